@@ -7,7 +7,7 @@ listed there. Everything else is private.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mcbhatta._errors import InputError, ReliabilityWarning
+from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning
 from mcbhatta._version import __version__
 from mcbhatta.analysis.compare import compare
 from mcbhatta.analysis.estimate import estimate, estimate_collapsed
@@ -21,10 +21,12 @@ if TYPE_CHECKING:
     from mcbhatta import exact, minimax, models, plots, quantum
     from mcbhatta.io.counts import read_counts
     from mcbhatta.io.load import load
+    from mcbhatta.models._evaluate import evaluate
     from mcbhatta.models._fit import fit
 
 __all__ = [
     "InputError",
+    "ModelWarning",
     "ReliabilityWarning",
     "__version__",
     "compare",
@@ -32,6 +34,7 @@ __all__ = [
     "draws_needed",
     "estimate",
     "estimate_collapsed",
+    "evaluate",
     "exact",
     "fit",
     "load",
@@ -46,7 +49,12 @@ __all__ = [
 ]
 
 # PyMC and Matplotlib take seconds to import, so whatever is not needed yet loads on first use.
-_LAZY_FUNCTIONS = {"fit": "models._fit", "load": "io.load", "read_counts": "io.counts"}
+_LAZY_FUNCTIONS = {
+    "evaluate": "models._evaluate",
+    "fit": "models._fit",
+    "load": "io.load",
+    "read_counts": "io.counts",
+}
 
 
 def __getattr__(name: str) -> Any:

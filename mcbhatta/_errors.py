@@ -1,4 +1,4 @@
-"""The package's one exception and one warning, and helpers that word them."""
+"""The package's exception and warnings, and helpers that word them."""
 
 import importlib
 import sys
@@ -15,16 +15,24 @@ class ReliabilityWarning(UserWarning):
     """A result was returned, but its error bar or bound should not be trusted as it stands."""
 
 
-InputError.__module__ = ReliabilityWarning.__module__ = "mcbhatta"
+class ModelWarning(UserWarning):
+    """The prior outweighs the data, or the model does not fit them. The MC errors still hold."""
 
 
-def warn_unreliable(message: str) -> None:
+InputError.__module__ = ReliabilityWarning.__module__ = ModelWarning.__module__ = "mcbhatta"
+
+
+def warn_user(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code that called into the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("mcbhatta."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ReliabilityWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_unreliable(message: str) -> None:
+    warn_user(message, ReliabilityWarning)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
@@ -34,12 +42,12 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(names[:most]) + more if names else "none"
 
 
-def require(module: str, extra: str, purpose: str) -> ModuleType:
+def require(module: str, extra: str, purpose: str, package: str | None = None) -> ModuleType:
     """Import an optional dependency, or say how to get it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {module}, which is not installed. Run `pip install {module}`, "
-            f"or install mcbhatta with its [{extra}] extra."
+            f"{purpose} needs {module}, which is not installed. Run `pip install "
+            f"{package or module}`, or install mcbhatta with its [{extra}] extra."
         ) from error

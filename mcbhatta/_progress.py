@@ -3,15 +3,27 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 QUIET_SECONDS = 2.0
+_shown = ContextVar("shown", default=True)
+
+
+@contextmanager
+def bars_shown(shown: bool) -> Iterator[None]:
+    """With False, nothing inside shows a bar."""
+    token = _shown.set(bool(shown) and _shown.get())
+    try:
+        yield
+    finally:
+        _shown.reset(token)
 
 
 @contextmanager
 def progress(description: str, enabled: bool = True) -> Iterator[Callable[[float, float], None]]:
     """Yields ``report(done, total)``."""
-    started = time.monotonic()
+    started, enabled = time.monotonic(), enabled and _shown.get()
     bar: Any = None
     with ExitStack() as stack:
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter import compact
 from mcbhatta.adapter.categories import (
     SUM_REMEDY,
     Reading,
@@ -22,16 +23,18 @@ from mcbhatta.adapter.samples import (
     sample_labels,
     sample_layout,
     select,
+    select_where_present,
 )
 from mcbhatta.adapter.trace import Group, Sampling, find_variable, open_group
 from mcbhatta.adapter.weights import attach_weights, detach_weights
+from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.roots import BadDraw
 
 
 @dataclass(frozen=True)
 class Draws:
     values: Any
-    """``(chain, draw, *batch, category)``: a view of the input, in NumPy or Dask.
+    """``(chain, draw, *batch, category)``: a view of the input, in NumPy or Dask, or a `Pooled`.
 
     Coins have a category axis of length one.
     """
@@ -49,6 +52,10 @@ class Draws:
     @property
     def chains(self) -> int:
         return int(self.values.shape[0])
+
+    @property
+    def pooled(self) -> bool:
+        return isinstance(self.values, Pooled)
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -90,6 +97,8 @@ def _own_dims(array: xr.DataArray, sample_dims: tuple[Hashable, ...]) -> list[Ha
 
 def candidates(group: Group, reading: Reading, sample_dims: SampleDims) -> list[Hashable]:
     """The probability vectors of a group, or, if it has none, its scalars in [0, 1]."""
+    if group.compact is not None:
+        return [*(name for name in compact.VECTORS if name in group.variables), "p"]
     if len(group.variables) == 1:
         return list(group.variables)
     ranks = {}
@@ -146,6 +155,24 @@ def arrange(
     )
 
 
+def _pooled_draws(
+    array: xr.DataArray, group: Group, sample_dims: SampleDims, coords: Mapping[Any, Any] | None
+) -> Draws:
+    """`array`, which is derived from a compact posterior, with nothing computed."""
+    kappa, mu, counts = compact.parts(group.compact)
+    dims = find_sample_dims(kappa, sample_dims, group.sample_dims)
+    array, counts = select(array, coords), select_where_present(counts, coords)
+    layout: dict[str, Any] = {"coords": None, "weights": None, "log_weights": None}
+    kappas, mus = (
+        arrange(select_where_present(part, coords), group, dims, None, **layout).values[..., 0]
+        for part in (kappa, mu)
+    )
+    kept = tuple(dim for dim in dims if dim in array.dims)
+    labels = Labels.of(array, counts.dims[-1], without=kept)
+    values = compact.pooled(group.compact, kappas, mus, counts)
+    return Draws(values, None, labels, False, group.sampling, array, kept)
+
+
 def read_draws(
     data: Any,
     var_name: Hashable | None = None,
@@ -160,6 +187,8 @@ def read_draws(
     log_weights: Any = None,
 ) -> Draws:
     source, reading = open_group(data, group), Reading(dim, binary, normalize)
+    if var_name is None and source.compact is not None:
+        var_name = "p"
     if var_name is None:
         found = candidates(source, reading, sample_dims)
         found = [
@@ -175,6 +204,11 @@ def read_draws(
         var_name = found[0]
     array = labelled(find_variable(source, var_name), var_name, reading, source.bare)
     dims = find_sample_dims(array, sample_dims, source.sample_dims)
+    if var_name == "p" and compact.derives(source.compact, var_name):
+        # Weights may depend on the draws of p itself, and the other options change its meaning.
+        plain = not (binary or normalize) and weights is None and log_weights is None
+        if plain and _keeps_vectors(array, dim, coords):
+            return _pooled_draws(array, source, sample_dims, coords)
     category = category_dim(array, _own_dims(array, dims), reading) if array.size else None
     draws = arrange(
         array,
@@ -193,3 +227,39 @@ def read_draws(
             "from the result instead, or pass normalize=True for the shares among those kept."
         )
     return draws
+
+
+def _keeps_vectors(array: xr.DataArray, dim: Hashable | None, coords: Any) -> bool:
+    category = array.dims[-1]
+    return dim in (None, category) and not (isinstance(coords, Mapping) and category in coords)
+
+
+def read_concentration(
+    data: Any,
+    var_name: Hashable,
+    *,
+    dim: Hashable | None = None,
+    group: str = "posterior",
+    coords: Mapping[Any, Any] | None = None,
+    sample_dims: SampleDims = None,
+    weights: Any = None,
+    log_weights: Any = None,
+) -> Draws:
+    """Draws of the concentration of a Dirichlet."""
+    source = open_group(data, group)
+    unweighted = weights is None and log_weights is None
+    if unweighted and var_name == "alpha" and compact.derives(source.compact, var_name):
+        array = find_variable(source, var_name)
+        if _keeps_vectors(array, dim, coords):
+            return _pooled_draws(array, source, sample_dims, coords)
+    return read_draws(
+        data,
+        var_name,
+        dim=dim,
+        normalize=True,
+        group=group,
+        coords=coords,
+        sample_dims=sample_dims,
+        weights=weights,
+        log_weights=log_weights,
+    )

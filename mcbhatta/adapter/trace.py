@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Mapping
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter import compact
 
 UNNAMED = "p"
 
@@ -28,6 +30,8 @@ class Group(NamedTuple):
     sample_dims: Any = None
     bare: bool = False
     """One array given by itself, so its name is ours."""
+    compact: Any = None
+    """The group as a Dataset, if it is the posterior of a direct fit."""
 
 
 def groups_of(data: Any) -> dict[str, Any] | None:
@@ -74,7 +78,9 @@ def _variables(container: Mapping[Hashable, Any], sampling: Sampling) -> Group:
     variables = dict(container.items())
     if not variables:
         raise InputError("The input holds no variables. Pass a trace with posterior draws.")
-    return Group(variables, sampling, getattr(container, "attrs", {}).get("sample_dims"))
+    sample_dims = getattr(container, "attrs", {}).get("sample_dims")
+    direct = container if compact.is_compact(container) else None
+    return Group(variables, sampling, sample_dims, compact=direct)
 
 
 def open_group(data: Any, group: str) -> Group:
@@ -113,6 +119,38 @@ def open_group(data: Any, group: str) -> Group:
 def find_variable(group: Group, var_name: Hashable) -> Any:
     if group.bare:
         return group.variables[UNNAMED]
+    if compact.derives(group.compact, var_name):
+        return compact.derived(group.compact, str(var_name))
     if not isinstance(var_name, Hashable) or var_name not in group.variables:
-        raise InputError(f"No variable {var_name!r}. Pass one of {listing(group.variables, 30)}.")
+        raise InputError(f"No variable {var_name!r}. Pass one of {listing(names_in(group), 30)}.")
     return group.variables[var_name]
+
+
+def names_in(group: Group) -> list[Hashable]:
+    derived = [name for name in compact.DERIVED if compact.derives(group.compact, name)]
+    return [*derived, *group.variables]
+
+
+def dims_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
+    """None for a bare array, or a name that the group lacks."""
+    known = not group.bare and var_name in names_in(group)
+    return getattr(find_variable(group, var_name), "dims", ()) if known else ()
+
+
+def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    direct = any(map(compact.is_compact, groups.values()))
+    return (compact.CompactTree if direct else xr.DataTree).from_dict(groups)
+
+
+def as_native(trace: Any) -> Any:
+    """Our own DataTree, in the container of the installed ArviZ."""
+    if not isinstance(trace, compact.CompactTree) or not version("arviz").startswith("0."):
+        return trace
+    import arviz
+
+    groups = groups_of(trace) or {}
+    posterior = groups["posterior"]
+    groups["posterior"] = compact.CompactDataset(
+        posterior.data_vars, posterior.coords, posterior.attrs
+    )
+    return arviz.InferenceData(**groups)

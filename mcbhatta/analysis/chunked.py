@@ -8,6 +8,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,9 @@ from dask.callbacks import Callback
 
 from mcbhatta._errors import InputError
 from mcbhatta._progress import progress
-from mcbhatta.core.blocks import BlockFunction, Tile, assemble, map_blocks
+from mcbhatta.core.blocks import BlockFunction, Tile, assemble, map_blocks, tiles
 from mcbhatta.core.job import Fields, Job
+from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.roots import BadDraw
 
 CHUNK_BYTES = 64 * 2**20
@@ -109,7 +111,7 @@ def _by_vector(values: da.Array) -> Iterator[da.Array]:
 
 
 def _run_chunk(
-    function: BlockFunction, job: Job, positions: np.ndarray, box: Tile, chunk: np.ndarray
+    function: BlockFunction, job: Job, positions: np.ndarray, box: Tile, chunk: Any
 ) -> Fields:
     try:
         return map_blocks(function, chunk, job, positions)
@@ -146,3 +148,26 @@ def map_chunks(
             for chunk, box in zip(regrouped.to_delayed().ravel(), boxes, strict=True)
         ]
         return assemble(positions.shape, boxes, _compute(tasks))
+
+
+def map_pooled(function: BlockFunction, values: Pooled, job: Job, positions: np.ndarray) -> Fields:
+    """As `map_chunks`. The draws of μ are small, so every task shares them whole."""
+    mu = values.mu.rechunk(-1).to_delayed().item()
+    vector_bytes = 8 * values.size // positions.size
+    boxes = tiles(positions.shape, max(1, CHUNK_BYTES // vector_bytes))
+    if len(boxes) > 1:
+        job = job._replace(threads=1)
+
+    def task(box: Tile) -> Any:
+        part = replace(values[:, :, *box], mu=None)
+        return dask.delayed(
+            partial(_run_part, function, job, np.asarray(positions[box]), box, part)
+        )(mu)
+
+    return assemble(positions.shape, boxes, _compute([task(box) for box in boxes]))
+
+
+def _run_part(
+    function: BlockFunction, job: Job, positions: np.ndarray, box: Tile, part: Pooled, mu: Any
+) -> Fields:
+    return _run_chunk(function, job, positions, box, replace(part, mu=mu))

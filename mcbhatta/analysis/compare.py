@@ -155,7 +155,8 @@ def compare(
     chosen = _resolve(estimators, draws)
     # The verdict needs the mean, whether or not it is reported.
     scored = chosen | {"mean": "mean"}
-    fields = run(partial(compare_block, estimators=list(scored.values())), draws, loss)
+    score = partial(compare_block, estimators=list(scored.values()))
+    fields = run(score, draws, loss, pooled=score)
     labels = draws.labels
     _, _, diagnosis, shared = label_estimate(fields, draws, loss)
     flags = series_flags(unpack(fields["each_paired_stats"]), draws.chains)

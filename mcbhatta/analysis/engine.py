@@ -1,30 +1,62 @@
 """Run a block computation over `Draws`, in memory or chunk by chunk."""
 
+from functools import partial
+
 import numpy as np
 
+from mcbhatta._progress import progress
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.core import backend
 from mcbhatta.core.blocks import BlockFunction, map_blocks
 from mcbhatta.core.job import Fields, Job
 from mcbhatta.core.losses import SQUARED
+from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.roots import BadDraw
 from mcbhatta.core.threads import thread_count
 
+# Each thread expands one vector of a `Pooled` at a time. Together they hold at most this many
+# values in each of their few arrays, so that more cores do not cost more memory.
+_EXPANDED_VALUES = 45_000_000
 
-def run(function: BlockFunction, draws: Draws, loss: str = SQUARED) -> Fields:
-    values = draws.values
+
+def pooled_threads(values_a_vector: int) -> int:
+    return max(1, min(thread_count(), _EXPANDED_VALUES // values_a_vector))
+
+
+def _on_drawn(function: BlockFunction, block: Pooled, job: Job, positions: np.ndarray) -> Fields:
+    return function(block.drawn_block(positions), job, positions)
+
+
+def run(
+    function: BlockFunction,
+    draws: Draws,
+    loss: str = SQUARED,
+    *,
+    pooled: BlockFunction | None = None,
+) -> Fields:
+    """`pooled` does the work of `function` on a `Pooled`. Without it, p is drawn block by block."""
+    values, threads, exact = draws.values, thread_count(), False
+    if isinstance(values, Pooled):
+        function = pooled or partial(_on_drawn, function)
+        if pooled and values.exact:
+            values, exact = values[:1, :1], True
+        threads = pooled_threads(int(np.prod(values.shape[:2])) * values.shape[-1])
     # The size of the whole input decides, so that chunking never changes a result.
     large = values.size >= backend.COMPILE_FROM
     job = Job(
-        loss, draws.chains, draws.weights, draws.normalize, large, thread_count() if large else 1
+        loss, values.shape[0], draws.weights, draws.normalize, large, threads if large else 1, exact
     )
     batch = values.shape[2:-1]
     positions = np.arange(int(np.prod(batch))).reshape(batch)
     try:
-        if hasattr(values, "dask"):
-            from mcbhatta.analysis.chunked import map_chunks
+        if hasattr(getattr(values, "mu", values), "dask"):
+            from mcbhatta.analysis.chunked import map_chunks, map_pooled
 
-            return map_chunks(function, values, job, positions)
-        return map_blocks(function, np.asarray(values), job, positions)
+            mapper = map_pooled if isinstance(values, Pooled) else map_chunks
+            return mapper(function, values, job, positions)
+        if not isinstance(values, Pooled):
+            return map_blocks(function, np.asarray(values), job, positions)
+        with progress("Estimating") as report:
+            return map_blocks(function, values, job, positions, report)
     except BadDraw as bad:
         raise draws.explain(bad) from None

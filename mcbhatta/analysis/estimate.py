@@ -7,16 +7,15 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.draws import Draws, read_draws
+from mcbhatta.adapter.draws import Draws, read_concentration, read_draws
 from mcbhatta.adapter.samples import SampleDims
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
 from mcbhatta.analysis.engine import run
-from mcbhatta.core.estimate import collapsed_block, estimate_block
+from mcbhatta.core.collapsed import collapsed_block
+from mcbhatta.core.estimate import estimate_block
 from mcbhatta.core.job import Fields, unpack
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.reliability import gross_disagreement, series_flags, vector_flags
-
-MAX_COLLAPSED_CATEGORIES = 5000
 
 
 class Labelled(NamedTuple):
@@ -60,8 +59,12 @@ def label_estimate(fields: Fields, draws: Draws, loss: str, name: str | None = N
     return Labelled(result, problems, diagnosis, shared)
 
 
+def estimate_fields(draws: Draws, loss: str) -> Fields:
+    return run(estimate_block, draws, loss, pooled=collapsed_block)
+
+
 def estimate_draws(draws: Draws, loss: str) -> Labelled:
-    return label_estimate(run(estimate_block, draws, loss), draws, loss)
+    return label_estimate(estimate_fields(draws, loss), draws, loss)
 
 
 def estimate(
@@ -147,14 +150,7 @@ def estimate(
 
 
 def collapsed_fields(draws: Draws, loss: str) -> Fields:
-    categories = draws.values.shape[-1]
-    if loss == SQUARED and categories > MAX_COLLAPSED_CATEGORIES:
-        raise InputError(
-            f"The collapsed 1-B^2 estimate needs a {categories}×{categories} matrix "
-            f"({8e-9 * categories**2:.1f} GB); the limit is {MAX_COLLAPSED_CATEGORIES} categories. "
-            "Use loss='1-B', or mb.estimate on draws of the probabilities."
-        )
-    return run(collapsed_block, draws, loss)
+    return run(collapsed_block, draws, loss, pooled=collapsed_block)
 
 
 def estimate_collapsed(
@@ -184,18 +180,17 @@ def estimate_collapsed(
     array([0.03, 0.97])
     """
     check_loss(loss)
-    draws = read_draws(
+    draws = read_concentration(
         data,
         var_name,
         dim=dim,
-        normalize=True,
         group=group,
         coords=coords,
         sample_dims=sample_dims,
         weights=weights,
         log_weights=log_weights,
     )
-    if _sums_to_one(draws):
+    if not draws.pooled and _sums_to_one(draws):
         raise InputError(
             f"{draws.name!r} sums to one in every draw, so it holds probabilities, not Dirichlet "
             "concentrations. Use mb.estimate, or name the variable that holds prior plus counts."

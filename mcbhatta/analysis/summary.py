@@ -12,11 +12,12 @@ from mcbhatta._errors import InputError
 from mcbhatta.adapter.categories import Reading
 from mcbhatta.adapter.draws import Draws, candidates, read_draws
 from mcbhatta.adapter.labels import entry_names
-from mcbhatta.adapter.trace import open_group
+from mcbhatta.adapter.trace import dims_of, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import estimate_draws
 from mcbhatta.analysis.rounding import rounded
+from mcbhatta.core.collapsed import pooled_marginals_block
 from mcbhatta.core.estimate import marginals_block
 from mcbhatta.core.losses import SQUARED, check_loss
 
@@ -24,7 +25,11 @@ from mcbhatta.core.losses import SQUARED, check_loss
 def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Dataset:
     """Add the posterior ``mean``, and the credible interval as ``ci_lower`` and ``ci_upper``."""
     number_between(ci_prob, "ci_prob", 0, 1)
-    fields = run(partial(marginals_block, prob=ci_prob), draws)
+    fields = run(
+        partial(marginals_block, prob=ci_prob),
+        draws,
+        pooled=partial(pooled_marginals_block, prob=ci_prob),
+    )
     names = {"mean": "mean", "ci_lower": "lower", "ci_upper": "upper"}
     added = {name: draws.labels.entries(fields[field]) for name, field in names.items()}
     return result.assign(added).assign_attrs(ci_prob=ci_prob)
@@ -94,7 +99,7 @@ def summary(
     if not names:
         raise InputError("var_names is empty. Name a variable, or leave it out for all of them.")
     coords = options.pop("coords", None) or {}
-    known = {name: set(getattr(group.variables.get(name), "dims", ())) for name in names}
+    known = {name: set(dims_of(group, name)) for name in names}
     anywhere = set().union(*known.values())
     tables, problems = [], []
     for name in names:

@@ -3,13 +3,14 @@
 import click
 
 from mcbhatta._version import __version__
+from mcbhatta.cli.evaluate import evaluate
 from mcbhatta.cli.fit import fit
 from mcbhatta.cli.minimax import minimax
 from mcbhatta.cli.traces import compare, estimate
 
 
 @click.group(
-    commands=[estimate, compare, fit, minimax],
+    commands=[estimate, compare, fit, evaluate, minimax],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="mcbhatta")
@@ -21,6 +22,7 @@ def main() -> None:
       mcbhatta estimate trace.nc --var p --plot p.png
       mcbhatta compare chain1.csv chain2.csv
       mcbhatta fit counts.csv --model hierarchical
+      mcbhatta evaluate counts.csv --depth 100
       mcbhatta minimax 10 --successes 3
 
     Data go to standard output; progress, notes and warnings to standard error. The exit status is 1

@@ -1,11 +1,21 @@
 """The report of an estimate, for `estimate` and `fit`."""
 
+from pathlib import Path
 from typing import Any
 
+import click
+import numpy as np
 import xarray as xr
 
-from mcbhatta.cli.output import Report
-from mcbhatta.cli.render import Column, as_table, printable
+from mcbhatta.cli.output import PATH, Report, text_writer
+from mcbhatta.cli.render import Column, as_matrix, printable, shortened_table
+
+SHORT_ROWS = 40
+matrix_option = click.option(
+    "--matrix",
+    type=PATH,
+    help="Also write the estimates as groups × categories, in CSV, or TSV if it ends in .tsv.",
+)
 
 _VARIABLES = (
     "estimate",
@@ -24,13 +34,25 @@ _VARIABLES = (
 
 def heading(result: xr.Dataset) -> str:
     attrs = result.attrs
-    return printable(
-        f"{attrs['var_name']}: loss {attrs['loss']}, {attrs['chains']} chain(s) of "
-        f"{attrs['draws']} draws"
-    )
+    source = f"{attrs['chains']} chain(s) of {attrs['draws']} draws"
+    source = "in closed form" if "ess" in result and np.isinf(result["ess"]).all() else source
+    return printable(f"{attrs['var_name']}: loss {attrs['loss']}, {source}")
 
 
-def estimate_report(result: xr.Dataset) -> Report:
+def _largest(result: xr.Dataset) -> tuple[np.ndarray, str]:
+    """The flat positions of the entries that a short table shows, and what they are."""
+    estimate, vectors = result["estimate"], result["risk"].size
+    by_vector = estimate.copy(data=np.arange(estimate.size).reshape(estimate.shape))
+    positions = by_vector.transpose(*result["risk"].dims, ...).values.reshape(vectors, -1)
+    each = min(max(SHORT_ROWS // vectors, 3), positions.shape[1])
+    positions = positions[: max(2 * SHORT_ROWS // each, 1)]
+    order = np.argsort(-estimate.values.ravel()[positions], axis=1, kind="stable")[:, :each]
+    groups = "each group" if len(positions) == vectors else f"the first {len(positions)} groups"
+    which = groups if each == positions.shape[1] else f"the {each} largest of {groups}"
+    return np.take_along_axis(positions, order, 1).ravel(), which
+
+
+def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
     tail = 50 * (1 - result.attrs["ci_prob"])
     # The posterior's columns get the digits that its width supports, not those of the MC error.
     shown = result.assign(posterior_error=(result["ci_upper"] - result["ci_lower"]) / 10)
@@ -49,17 +71,25 @@ def estimate_report(result: xr.Dataset) -> Report:
         Column("risk_mcse", "MC error", "risk_mcse"),
         Column("risk_reliable", "reliable"),
     ]
-    parts = [
-        heading(result),
-        as_table(shown, entries),
-        as_table(shown, risks),
-        "MC error is sampling noise, and falls with more draws; the post. columns describe the\n"
-        "posterior, and do not. Risk is the posterior expected loss of the estimate.",
-    ]
+
+    def table(most: int | None) -> str:
+        parts = [
+            heading(result),
+            shortened_table(shown, entries, *_largest(result), most),
+            shortened_table(shown, risks, np.arange(SHORT_ROWS), "the first", most),
+            "MC error is sampling noise, and falls with more draws; the post. columns describe "
+            "the\nposterior, and do not. Risk is the posterior expected loss of the estimate, if "
+            "the model holds.",
+        ]
+        return "\n\n".join(parts)
 
     def draw() -> Any:
         from mcbhatta.plots._forest import draw_forest
 
         return draw_forest(result)
 
-    return Report(result, "\n\n".join(parts), _VARIABLES, draw)
+    report = Report(result, table, _VARIABLES, draw)
+    if matrix is None:
+        return report
+    delimiter = "\t" if matrix.suffix.lower() == ".tsv" else ","
+    return report._replace(files={matrix: text_writer(lambda: as_matrix(result, delimiter))})

@@ -72,5 +72,9 @@ def minimax(trials: int, successes: int | None, tol: float, **coin: Any) -> Repo
     )
     extra = {name: result[name].values for name in ("support", "weight")}
     return Report(
-        shown, table, ["estimate", "lower", "upper"], lambda: _draw(result, rivals, coin), extra
+        shown,
+        lambda _: table,
+        ["estimate", "lower", "upper"],
+        lambda: _draw(result, rivals, coin),
+        extra,
     )

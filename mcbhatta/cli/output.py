@@ -11,26 +11,30 @@ from typing import Any, NamedTuple
 import click
 import xarray as xr
 
-from mcbhatta._errors import InputError, ReliabilityWarning, listing
+from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning, listing
 from mcbhatta.cli.render import as_csv, as_json, printable
 from mcbhatta.core.losses import LOSSES, SQUARED
-from mcbhatta.io.write import check_outputs, write_atomically
+from mcbhatta.io.write import Writer, check_outputs, write_together
 
 PATH = click.Path(path_type=Path, readable=False)
 _UNRELIABLE_STATUS = 3
+_TERMINAL_ROWS = 400
 _FORMAT_OF_SUFFIX = {".nc": "netcdf", ".csv": "csv", ".json": "json", ".txt": "table"}
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 class Report(NamedTuple):
     result: xr.Dataset
-    table: str
+    table: Callable[[int | None], str]
+    """Takes the most rows that a table may have before it is shortened."""
     variables: Sequence[str]
     """The columns of CSV and JSON."""
     draw: Callable[[], Any]
     """Draws the figure and returns its Axes."""
     extra: Mapping[str, Any] = {}
     """More for JSON."""
+    files: Mapping[Path, Writer] = {}
+    """More to write."""
 
 
 def with_options(*options: Callable[..., Any]) -> Callable[..., Any]:
@@ -81,25 +85,37 @@ def _save_figure(report: Report, path: Path) -> None:
 
     figure = np.ravel(report.draw())[0].figure
     try:
-        write_atomically(path, lambda partial: figure.savefig(partial, dpi=150))
+        figure.savefig(path, dpi=150)
     finally:
         plt.close(figure)
 
 
-def _deliver(report: Report, form: str, output: Path | None) -> None:
-    if output and form == "netcdf":
-        write_atomically(
-            output, lambda partial: report.result.to_netcdf(partial, engine="h5netcdf")
-        )
-        return
-    text = report.table
+def _text(report: Report, form: str, most_rows: int | None) -> str:
     if form == "csv":
-        text = as_csv(report.result, report.variables)
-    elif form == "json":
-        text = as_json(report.result, report.variables, report.extra)
-    if output:
-        write_atomically(output, lambda partial: partial.write_text(text + "\n", encoding="utf-8"))
-    else:
+        return as_csv(report.result, report.variables)
+    if form == "json":
+        return as_json(report.result, report.variables, report.extra)
+    return report.table(most_rows)
+
+
+def text_writer(text: Callable[[], str]) -> Writer:
+    return lambda path: path.write_text(text() + "\n", encoding="utf-8")
+
+
+def _on_terminal() -> bool:
+    return sys.stdout.isatty()
+
+
+def _deliver(report: Report, form: str, output: Path | None, plot: Path | None) -> None:
+    # The figure comes first: it is the likeliest to be refused.
+    files: dict[Path, Writer] = {plot: functools.partial(_save_figure, report)} if plot else {}
+    if output and form == "netcdf":
+        files[output] = lambda path: report.result.to_netcdf(path, engine="h5netcdf")
+    elif output:
+        files[output] = text_writer(lambda: _text(report, form, None))
+    text = "" if output else _text(report, form, _TERMINAL_ROWS if _on_terminal() else None)
+    write_together(files | dict(report.files))
+    if text:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
         click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
@@ -113,7 +129,7 @@ def _show_warnings(caught: list[warnings.WarningMessage]) -> None:
                 "The figure's font lacks some characters of the labels. Set font.family in "
                 "matplotlibrc."
             )
-        elif issubclass(item.category, ReliabilityWarning):
+        elif issubclass(item.category, ReliabilityWarning | ModelWarning):
             messages.append(str(item.message))
     for message in dict.fromkeys(messages):
         note(f"Warning: {message}")
@@ -160,9 +176,7 @@ def reporting(inputs: Sequence[str] = (), outputs: Sequence[str] = ()) -> Callab
                     # Samplers draw their progress bars on standard output.
                     with contextlib.redirect_stdout(sys.stderr):
                         report = command(**options)
-                    _deliver(report, form, output)
-                    if plot:
-                        _save_figure(report, plot)
+                    _deliver(report, form, output, plot)
                 except InputError as error:
                     raise click.ClickException(printable(error)) from None
                 finally:

@@ -6,16 +6,17 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError, require
 from mcbhatta.adapter.draws import read_draws
-from mcbhatta.adapter.trace import open_group
+from mcbhatta.adapter.trace import dims_of, find_variable, names_in, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
-from mcbhatta.cli.estimates import estimate_report, heading
+from mcbhatta.cli.estimates import SHORT_ROWS, estimate_report, heading, matrix_option
 from mcbhatta.cli.output import PATH, Report, loss_option, reporting, table_options, with_options
-from mcbhatta.cli.render import Column, as_table, printable
+from mcbhatta.cli.render import Column, printable, shortened_table
 
 _CONNECT_SECONDS = 10
 
@@ -52,10 +53,9 @@ def _coords(data: Any, group: str, select: tuple[str, ...]) -> dict[str, list[An
     """Match what was typed with labels of any type."""
     coords: dict[str, list[Any]] = {}
     for dim, text in _pairs(select, "--select"):
+        source = open_group(data, group)
         arrays = [
-            array
-            for array in open_group(data, group).variables.values()
-            if dim in getattr(array, "dims", ())
+            find_variable(source, name) for name in names_in(source) if dim in dims_of(source, name)
         ]
         labels = {str(label): label for label in arrays[0][dim].values} if arrays else {}
         coords.setdefault(dim, []).append(labels.get(text, int(text) if text.isdecimal() else text))
@@ -91,8 +91,11 @@ def _opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
 @click.option(
     "--ci-prob", default=0.95, show_default=True, help="The mass of the credible interval."
 )
-@reporting(inputs=["paths"])
-def estimate(paths: tuple[Path, ...], loss: str, ci_prob: float, **options: Any) -> Report:
+@matrix_option
+@reporting(inputs=["paths"], outputs=["matrix"])
+def estimate(
+    paths: tuple[Path, ...], loss: str, ci_prob: float, matrix: Path | None, **options: Any
+) -> Report:
     """Estimate probabilities from saved draws: netCDF, Zarr, CmdStan CSV, a table, npy or npz.
 
     \b
@@ -104,7 +107,7 @@ def estimate(paths: tuple[Path, ...], loss: str, ci_prob: float, **options: Any)
     with _opened(paths, options) as data:
         result, problems = summarise(read_draws(data, **options), loss, ci_prob)
     warn(problems)
-    return estimate_report(result)
+    return estimate_report(result, matrix)
 
 
 @click.command(short_help="Is the posterior mean good enough?")
@@ -150,9 +153,15 @@ def compare(paths: tuple[Path, ...], points: tuple[str, ...], **options: Any) ->
         Column("reliable", "reliable"),
     ]
     shown = result.transpose(..., "estimator")
-    table = "\n\n".join(
-        [heading(result), as_table(shown, columns), printable(result.attrs["verdict"])]
-    )
+
+    def table(most: int | None) -> str:
+        each = result.sizes["estimator"]
+        regrets = result["relative_regret"].sel(estimator="mean").values.ravel()
+        worst = np.argsort(-regrets, kind="stable")[: SHORT_ROWS // each + 1]
+        rows = (worst[:, None] * each + np.arange(each)).ravel()
+        scores = shortened_table(shown, columns, rows, "where the mean does worst", most)
+        return "\n\n".join([heading(result), scores, printable(result.attrs["verdict"])])
+
     return Report(
         result, table, [str(name) for name in result], lambda: mb.plots.comparison(result)
     )

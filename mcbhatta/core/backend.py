@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcbhatta.core import series
+from mcbhatta.core import dirichlet, series
 from mcbhatta.core.roots import checked_totals, shares
 
 # Below this many values, loading compiled code costs more time than it saves.
@@ -13,6 +13,10 @@ class Backend:
     def roots(self, block: np.ndarray, normalize: bool) -> np.ndarray:
         values = shares(block, checked_totals(block, normalize))
         return np.sqrt(values, out=values)
+
+    def half_moment(self, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`alpha`, which is contiguous, may be overwritten."""
+        return dirichlet.half_moment(alpha)
 
     def gram(self, roots: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """M = E[s sᵀ]."""

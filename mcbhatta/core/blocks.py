@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ BLOCK_VALUES = 500_000
 _SHORTEST_RUN = 80
 _LARGEST_REUSED_BYTES = 31 * 2**20
 
-BlockFunction = Callable[[np.ndarray, Job, np.ndarray], Fields]
+BlockFunction = Callable[[Any, Job, np.ndarray], Fields]
 """Takes a block, the job, and the flat positions of the block's vectors in the whole batch."""
 Tile = tuple[slice, ...]
 
@@ -40,10 +42,17 @@ def assemble(batch: tuple[int, ...], boxes: Sequence[Tile], parts: Sequence[Fiel
 
 
 def map_blocks(
-    function: BlockFunction, values: np.ndarray, job: Job, positions: np.ndarray
+    function: BlockFunction,
+    values: Any,
+    job: Job,
+    positions: np.ndarray,
+    report: Callable[[float, float], None] = lambda done, total: None,
 ) -> Fields:
-    """Apply `function` to ``(chain, draw, *batch, category)``; fields get the batch dims."""
-    chains, draws, categories = *values.shape[:2], values.shape[-1]
+    """Apply `function` to ``(chain, draw, *batch, category)``, an array or a `Pooled`.
+
+    The fields get the batch dims.
+    """
+    chains, draws, *_, categories = values.shape
     fitting = BLOCK_VALUES // (chains * draws * max(categories, 2))
     # Long chains get larger blocks: reading a few values from each draw wastes cache lines.
     boxes = tiles(positions.shape, max(fitting, min(_SHORTEST_RUN // categories, 4 * fitting)))
@@ -67,4 +76,9 @@ def map_blocks(
             raise local.shifted(tuple(cut.start for cut in box)) from None
         return {name: field.reshape(here.shape + field.shape[1:]) for name, field in fields.items()}
 
-    return assemble(positions.shape, boxes, list(in_order(run, boxes, job.threads)))
+    parts = []
+    with closing(in_order(run, boxes, job.threads)) as results:
+        for part in results:
+            parts.append(part)
+            report(len(parts), len(boxes))
+    return assemble(positions.shape, boxes, parts)

@@ -28,6 +28,11 @@ class CompiledBackend(Backend):
             return super().roots(block, normalize)
         return roots
 
+    def half_moment(self, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        excess = np.empty_like(alpha)
+        compiled(kernels.fill_half_moment, _ROW, _ROW)(alpha.reshape(-1), excess.reshape(-1))
+        return alpha, excess
+
     def gram(self, roots: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         vectors, categories, size = roots.shape
         if categories > _LOOPS_UP_TO:

@@ -3,10 +3,11 @@
 With A = Σα and u = Γ(α+½)/Γ(α): E[√p] = u/u(A) and E[√p √pᵀ] = (uuᵀ + diag(α − u²))/A.
 """
 
-import numpy as np
-from scipy.special import gamma
+from collections.abc import Callable
 
-from mcbhatta.core.estimators import unit
+import numpy as np
+from scipy.special import gamma, softmax
+
 from mcbhatta.core.losses import LINEAR
 
 _SERIES_FROM = 20.0
@@ -27,15 +28,22 @@ def half_moment(alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return root, excess
 
 
-def roots_and_spread(alpha: np.ndarray, loss: str) -> tuple[np.ndarray, np.ndarray]:
+def roots_and_spread(
+    alpha: np.ndarray,
+    loss: str,
+    moment: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] = half_moment,
+) -> tuple[np.ndarray, np.ndarray]:
     """Dirichlet(α) in the form that `estimators.linearise` takes."""
-    root, excess = half_moment(alpha)
     total = alpha.sum(1, keepdims=True)
+    root, excess = moment(alpha)
     if loss != LINEAR:
-        return root / np.sqrt(total), excess / total
+        root /= np.sqrt(total)
+        excess /= total
+        return root, excess
     total_root, total_excess = half_moment(total)
     variance = (excess.sum(1, keepdims=True) - total_excess) / total_root / total_root
-    return root / total_root, np.maximum(variance, 0)
+    root /= total_root
+    return root, np.maximum(variance, 0)
 
 
 def top_eigenvector(root: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
@@ -50,4 +58,19 @@ def top_eigenvector(root: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         shift = shift + step
         if (step <= 1e-14 * shift).all():
             break
-    return unit(root / (shift + depth))
+    vector = root / (shift + depth)
+    return vector / np.linalg.norm(vector, axis=1, keepdims=True)
+
+
+def dirichlet_draws(alpha: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One draw for each vector along the last axis. A tiny α cannot make a whole draw underflow."""
+    draws = rng.standard_gamma(alpha)
+    totals = draws.sum(-1, keepdims=True)
+    # Shares are independent of their total, so those with too small a total can be drawn afresh.
+    faint = totals[..., 0] < 1e-200
+    if faint.any():
+        shapes = np.maximum(alpha[faint], 1e-300)
+        logs = np.log(rng.standard_gamma(shapes + 1)) - rng.exponential(size=shapes.shape) / shapes
+        draws[faint], totals[faint] = softmax(logs, axis=-1), 1
+    draws /= totals
+    return draws

@@ -3,7 +3,9 @@
 Everything is on the root scale: the estimate is ``direction**2``.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,10 +80,12 @@ def _ties(roots: np.ndarray, spread: np.ndarray | None, solution: Solution, job:
     close = solution.rival_values[:, -1] > RIVAL_SHARE * solution.value
     if close.any():
         pair = np.stack([solution.direction[close], solution.rivals[close, :, -1]], axis=1)
-        projected = job.backend.product(pair, roots[close])
+        # A mask would copy the draws of a lone, large vector.
+        some = slice(None) if close.all() else close
+        projected = job.backend.product(pair, roots[some])
         pair_moments = projected[:, :, None] * projected[:, None]
         if spread is not None:
-            pair_moments += (pair[:, :, None] * pair[:, None]) @ spread[close, None]
+            pair_moments += (pair[:, :, None] * pair[:, None]) @ spread[some, None]
         tie[close] = tie_score(pair_moments, job)
     return tie
 
@@ -101,11 +105,27 @@ def second_moment(roots: np.ndarray, spread: np.ndarray | None, job: Job) -> np.
 
 def spread_loss(direction: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """What diag(spread) adds to 1 − B²: Σ spread·(1 − a²)."""
-    return np.einsum("bk,bkn->bn", 1 - direction**2, spread)
+    return ((1 - direction**2)[:, None] @ spread)[:, 0]
 
 
-def linearise(roots: np.ndarray, job: Job, spread: np.ndarray | None = None) -> Linearised:
-    """Fit the estimator to `roots`, which are overwritten.
+Response = Callable[[np.ndarray], np.ndarray]
+"""Multiplies by (λI − M)⁺, and may overwrite its argument."""
+Solver = Callable[[np.ndarray, Any, Job], tuple[Solution, Response]]
+"""Takes roots, their spread and the job, for 1−B²."""
+
+
+def solve_dense(
+    roots: np.ndarray, spread: np.ndarray | None, job: Job
+) -> tuple[Solution, Response]:
+    moment = second_moment(roots, spread, job)
+    solution = solve_squared(moment)
+    return solution, partial(job.backend.product, response(moment, solution))
+
+
+def linearise(
+    roots: np.ndarray, job: Job, spread: np.ndarray | None = None, solve: Solver = solve_dense
+) -> Linearised:
+    """Fit the estimator to `roots`. They and `spread` are overwritten.
 
     A draw may stand for a whole conditional posterior. For 1−B, `roots` is then its E[√p] and
     `spread` sums to its total variance; for 1−B², its E[√p √pᵀ] is ssᵀ + diag(`spread`).
@@ -115,8 +135,7 @@ def linearise(roots: np.ndarray, job: Job, spread: np.ndarray | None = None) -> 
         solution = solve_linear(average(roots, job.weights))
         tie = np.full(len(roots), np.inf)
     else:
-        moment = second_moment(roots, spread, job)
-        solution = solve_squared(moment)
+        solution, respond = solve(roots, spread, job)
         tie = _ties(roots, spread, solution, job)
     direction = solution.direction
     overlap = backend.product(direction[:, None], roots)[:, 0]
@@ -128,7 +147,7 @@ def linearise(roots: np.ndarray, job: Job, spread: np.ndarray | None = None) -> 
         return Linearised(solution, roots, linear_losses(distance, overlap), tie)
     if spread is not None:
         distance += spread_loss(direction, spread)
-        along = direction[:, None] ** 2 @ spread
-        roots += direction[:, :, None] * (spread - along)
-    influence = backend.product(response(moment, solution), roots)
-    return Linearised(solution, influence, distance, tie)
+        spread -= direction[:, None] ** 2 @ spread
+        spread *= direction[:, :, None]
+        roots += spread
+    return Linearised(solution, respond(roots), distance, tie)

@@ -19,12 +19,16 @@ class Job(NamedTuple):
     normalize: bool = False
     compiled: bool = False
     threads: int = 1
+    exact: bool = False
+    """The one draw is the whole posterior, so nothing has an MC error."""
 
     @property
     def backend(self) -> Backend:
         return backend_for(self.compiled)
 
     def stats(self, series: np.ndarray) -> SeriesStats:
+        if self.exact:
+            return SeriesStats(*(np.full(series.shape[:-1], x) for x in (0.0, np.inf, 1.0, np.inf)))
         return series_stats(series, self.chains, self.weights, self.backend.row_stats)
 
 

@@ -13,16 +13,30 @@ _ROWS = 8
 # Past this lag, or this lag-1 correlation, an FFT is cheaper than summing lag by lag.
 _LONGEST_DIRECT_LAG = 96
 _STICKY = 0.9
+_SHIFT = 10
+# (Γ(z + ¾)/Γ(z + ¼))² − z in odd powers of 1/z, highest first.
+_SQUARE_SERIES = (
+    0.052601649675,
+    -0.013259905215818,
+    0.004724945873022079,
+    -21429 / 2**23,
+    153 / 2**16,
+    -9 / 2**11,
+    1 / 32,
+)
 
 
 @cache
 def compiled(function: Callable[..., Any], *arguments: str) -> Callable[..., Any]:
     """Compile on first use, for one signature, so that array layouts never recompile.
 
-    An argument is a scalar type, or ``"dtype ndim layout"``; strided arrays are read-only.
+    An argument is a scalar type, ``"generator"``, or ``"dtype ndim layout"``; strided arrays are
+    read-only.
     """
 
     def numba_type(argument: str) -> Any:
+        if argument == "generator":
+            return numba.typeof(np.random.default_rng(0))
         dtype, *array = argument.split()
         scalar = getattr(numba.types, dtype)
         if not array:
@@ -77,6 +91,26 @@ def fill_roots(
                     for i in range(count):
                         row[i] = np.sqrt(row[i] * totals[i])
     return doubtful
+
+
+def fill_half_moment(alpha: np.ndarray, excess: np.ndarray) -> None:
+    """`dirichlet.half_moment`, with u written over α. It has no calls, so it vectorises."""
+    for i in range(len(alpha)):
+        value = alpha[i]
+        small = value < _SHIFT
+        # u(α)² = z + 1/(32z) − …, with z = α − ¼; small α are first shifted up.
+        z = value + (_SHIFT - 0.25 if small else -0.25)
+        inverse = 1 / z
+        series = 0.0
+        for coefficient in _SQUARE_SERIES:
+            series = series * inverse * inverse + coefficient
+        low, ratio_above, ratio_below = (value if small else 1.0), 1.0, 1.0
+        for j in range(_SHIFT):
+            ratio_above *= low + j
+            ratio_below *= low + j + 0.5
+        root = np.sqrt(z + series * inverse) * (ratio_above / ratio_below if small else 1.0)
+        alpha[i] = root
+        excess[i] = value - root * root if small else 0.25 - series * inverse
 
 
 def add_gram(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:

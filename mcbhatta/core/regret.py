@@ -6,13 +6,19 @@ the same difference inflates the plug-in regret by its mean square, which is sub
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from scipy.special import digamma
 
+from mcbhatta.core.collapsed import beta_quantile, linearise_concentration
+from mcbhatta.core.dirichlet import roots_and_spread
 from mcbhatta.core.estimate import fit_fields, linearise_block
-from mcbhatta.core.estimators import Linearised, Solution, unit
+from mcbhatta.core.estimators import Linearised, Solution, spread_loss, unit
 from mcbhatta.core.job import Fields, Job, pack
 from mcbhatta.core.losses import LINEAR, LOSSES, loss_of_draws
+from mcbhatta.core.pooled import Pooled
+from mcbhatta.core.roots import never_moves
 from mcbhatta.core.series import average, quantile_influence
 
 Candidate = tuple[np.ndarray, np.ndarray]
@@ -31,31 +37,112 @@ def _renormalised(roots: np.ndarray, influence: np.ndarray) -> Candidate:
     return direction, influence - direction[..., None] * _dot(direction, influence)[:, None]
 
 
-def _mean(roots: np.ndarray, job: Job) -> Candidate:
-    shares = roots**2
-    mean = average(shares, job.weights)[..., None]
+class _Sampled:
+    """A block of draws of p."""
+
+    def __init__(self, block: Any, job: Job, positions: np.ndarray) -> None:
+        self.block, self.job = block, job
+        self.roots = job.backend.roots(block, job.normalize)
+
+    def fit(self, loss: str) -> Linearised:
+        return linearise_block(self.block, self.job._replace(loss=loss))
+
+    def still(self) -> np.ndarray:
+        return never_moves(self.block)
+
+    def shares(self) -> np.ndarray:
+        return self.roots**2
+
+    def log_roots(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(self.roots)
+
+    def median_root(self) -> Candidate:
+        return quantile_influence(self.roots, 0.5, self.job.weights)[:2]
+
+    def losses(self, direction: np.ndarray) -> np.ndarray:
+        return loss_of_draws(self.roots, direction, self.job.loss)
+
+    def gradient(self, direction: np.ndarray) -> np.ndarray:
+        shape = len(self.roots), self.roots.shape[-1]
+        weights = 1.0 if self.job.weights is None else self.job.weights
+        return risk_gradient(
+            self.roots, direction, self.job.loss, np.broadcast_to(weights, shape) / shape[1]
+        )
+
+
+class _Conditional(_Sampled):
+    """A block whose every draw is a Dirichlet, with its exact expectations in place of values."""
+
+    def __init__(self, block: Pooled, job: Job, positions: np.ndarray) -> None:
+        self.block, self.job, self.positions = block, job, positions
+        self.roots, self.spread = roots_and_spread(
+            block.concentration(), job.loss, job.backend.half_moment
+        )
+
+    def fit(self, loss: str) -> Linearised:
+        return linearise_concentration(self.block.concentration(), self.job._replace(loss=loss))
+
+    def still(self) -> np.ndarray:
+        return self.block.never_moves()
+
+    def shares(self) -> np.ndarray:
+        return self.block.means()
+
+    def log_roots(self) -> np.ndarray:
+        alpha = self.block.concentration()
+        return (digamma(alpha) - digamma(alpha.sum(1, keepdims=True))) / 2
+
+    def median_root(self) -> Candidate:
+        if self.job.exact:
+            median = beta_quantile(self.block.concentration(), 0.5)
+            return np.sqrt(median[..., 0]), np.zeros_like(median)
+        roots = np.sqrt(self.block.draw(self.positions))
+        return quantile_influence(roots, 0.5, None)[:2]
+
+    def losses(self, direction: np.ndarray) -> np.ndarray:
+        if self.job.loss == LINEAR:
+            return super().losses(direction) + self.spread.sum(1) / 2
+        return super().losses(direction) + spread_loss(direction, self.spread)
+
+    def gradient(self, direction: np.ndarray) -> np.ndarray:
+        if self.job.loss == LINEAR:
+            return super().gradient(direction)
+        pull = 2 * self.spread.mean(-1) * direction
+        return super().gradient(direction) - _along_sphere(pull, direction)
+
+
+def _mean(draws: _Sampled) -> Candidate:
+    shares = draws.shares()
+    mean = average(shares, draws.job.weights)[..., None]
     root = np.sqrt(mean)
     return _renormalised(root[..., 0], (shares - mean) / (2 * np.where(root > 0, root, 1)))
 
 
-def _median(roots: np.ndarray, job: Job) -> Candidate:
-    return _renormalised(*quantile_influence(roots, 0.5, job.weights)[:2])
+def _median(draws: _Sampled) -> Candidate:
+    return _renormalised(*draws.median_root())
 
 
-def _geometric(roots: np.ndarray, job: Job) -> Candidate:
-    logs = np.log(np.where(roots > 0, roots, 1))
-    centre = average(logs, job.weights)
-    root = np.where(average(roots == 0, job.weights) > 0, 0, np.exp(centre))
+def _geometric(draws: _Sampled) -> Candidate:
+    logs, weights = draws.log_roots(), draws.job.weights
+    zero = ~np.isfinite(logs)
+    logs[zero] = 0
+    centre = average(logs, weights)
+    root = np.where(average(zero, weights) > 0, 0, np.exp(centre))
     root /= np.maximum(root.max(-1, keepdims=True), 1e-300)
     return _renormalised(root, root[..., None] * (logs - centre[..., None]))
 
 
-_SUMMARIES: dict[str, Callable[[np.ndarray, Job], Candidate]] = {
+_SUMMARIES: dict[str, Callable[[_Sampled], Candidate]] = {
     "mean": _mean,
     "median": _median,
     "geometric": _geometric,
 }
 ESTIMATORS = (*LOSSES, *_SUMMARIES)
+
+
+def _along_sphere(gradient: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    return gradient - direction * (direction * gradient).sum(1, keepdims=True)
 
 
 def _curvature(solution: Solution, noise: np.ndarray, job: Job) -> np.ndarray:
@@ -72,20 +159,17 @@ def risk_gradient(
 ) -> np.ndarray:
     """Of the weighted mean loss, along the sphere; `weights` are per vector and sum to one."""
     pull = weights if loss == LINEAR else 2 * weights * _dot(direction, roots)
-    gradient = -np.einsum("bkn,bn->bk", roots, pull)
-    return gradient - direction * (direction * gradient).sum(1, keepdims=True)
+    return _along_sphere(-np.einsum("bkn,bn->bk", roots, pull), direction)
 
 
-def _score(roots: np.ndarray, best: Linearised, candidate: Candidate, job: Job) -> Fields:
+def _score(draws: _Sampled, best: Linearised, candidate: Candidate, job: Job) -> Fields:
     direction, influence = candidate
     defined = ~np.isnan(direction[:, 0])
     direction = np.where(defined[:, None], direction, best.solution.direction)
     influence = np.nan_to_num(influence)
-    size = roots.shape[-1]
-    weights = np.broadcast_to(1.0 if job.weights is None else job.weights, best.losses.shape) / size
-    losses = loss_of_draws(roots, direction, job.loss)
+    losses = draws.losses(direction)
     risk, best_risk = average(losses, job.weights), average(best.losses, job.weights)
-    risk_series = losses + _dot(risk_gradient(roots, direction, job.loss, weights), influence)
+    risk_series = losses + _dot(draws.gradient(direction), influence)
 
     if candidate[0] is best.solution.direction:
         # The optimum's regret is zero by definition, not zero up to rounding.
@@ -119,26 +203,28 @@ def _score(roots: np.ndarray, best: Linearised, candidate: Candidate, job: Job) 
 
 
 def compare_block(
-    block: np.ndarray,
+    block: np.ndarray | Pooled,
     job: Job,
     positions: np.ndarray,
     *,
     estimators: list[str | np.ndarray],
 ) -> Fields:
     """Score named estimators and given points, ``(all vectors, category)``, along axis 1."""
-    roots = job.backend.roots(block, job.normalize)
-    best = linearise_block(block, job)
+    draws = (
+        _Conditional(block, job, positions)
+        if isinstance(block, Pooled)
+        else _Sampled(block, job, positions)
+    )
+    best = draws.fit(job.loss)
 
     def candidate(estimator: str | np.ndarray) -> Candidate:
         if not isinstance(estimator, str):
-            return unit(np.sqrt(estimator[positions])), np.zeros_like(roots)
+            return unit(np.sqrt(estimator[positions])), np.zeros_like(draws.roots)
         if estimator in _SUMMARIES:
-            return _SUMMARIES[estimator](roots, job)
-        fit = (
-            best if estimator == job.loss else linearise_block(block, job._replace(loss=estimator))
-        )
+            return _SUMMARIES[estimator](draws)
+        fit = best if estimator == job.loss else draws.fit(estimator)
         return fit.solution.direction, fit.influence
 
-    scores = [_score(roots, best, candidate(estimator), job) for estimator in estimators]
+    scores = [_score(draws, best, candidate(estimator), job) for estimator in estimators]
     stacked = {f"each_{name}": np.stack([s[name] for s in scores], axis=1) for name in scores[0]}
-    return fit_fields(block, best, job) | stacked
+    return fit_fields(draws.still(), best, job) | stacked

@@ -5,7 +5,7 @@ installed, that layer is unsafe after a fork or when called from several threads
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -27,7 +27,7 @@ def thread_count() -> int:
 
 def in_order(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Map over threads. Results come in the order of `items`, so sums do not depend on timing."""
     if threads == 1 or len(items) == 1:
         yield from map(function, items)

@@ -28,7 +28,7 @@ from mcbhatta.core.threads import in_order
 DENSE_UP_TO = 400
 _SLAB_VALUES = 2_000_000
 # Taking μ for an eigenvalue within this share of λ of it moves error bars by about that share.
-_NEGLIGIBLE = 0.004
+NEGLIGIBLE = 0.004
 _SPARE_VECTORS = 8
 
 
@@ -91,14 +91,14 @@ def _spectrum(slabs: _Slabs, root_weights: np.ndarray) -> _Spectrum:
         # The trace of M is one.
         rest = max(1 - values.sum(), 0) / (rank - len(values)) if rank > len(values) else 0.0
         # Sampling noise alone scatters eigenvalues up to about twice their mean, to no net effect.
-        noise = min(rest, 2 * _NEGLIGIBLE * values[0])
-        outstanding = int((values > rest + noise + _NEGLIGIBLE * values[0]).sum())
+        noise = min(rest, 2 * NEGLIGIBLE * values[0])
+        outstanding = int((values > rest + noise + NEGLIGIBLE * values[0]).sum())
         watched = rotation[:, : 2 * outstanding + _SPARE_VECTORS - 2]
         fresh = image @ watched - basis @ watched * values[: watched.shape[1]]
         errors = np.linalg.norm(fresh, axis=0) / values[0]
-        if errors[0] < 1e-11 and errors.max() < _NEGLIGIBLE / 8 and sweep >= 3:
+        if errors[0] < 1e-11 and errors.max() < NEGLIGIBLE / 8 and sweep >= 3:
             break
-    kept = max(int((values > rest + _NEGLIGIBLE / 8 * values[0]).sum()), 1)
+    kept = max(int((values > rest + NEGLIGIBLE / 8 * values[0]).sum()), 1)
     rotation = rotation[:, :kept] / np.sqrt(values[:kept])
     return _Spectrum(values[:kept], root_weights * (basis @ rotation), overlaps @ rotation, rest)
 

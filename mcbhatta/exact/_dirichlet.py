@@ -5,10 +5,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mcbhatta._checks import positive_array
-from mcbhatta.core.dirichlet import roots_and_spread, top_eigenvector
-from mcbhatta.core.estimators import linearise, spread_loss
+from mcbhatta.core.collapsed import linearise_concentration
+from mcbhatta.core.dirichlet import roots_and_spread
 from mcbhatta.core.job import Job
-from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, loss_of_draws
+from mcbhatta.core.losses import LINEAR, SQUARED, check_loss
 from mcbhatta.core.moments import check_pair_size
 from mcbhatta.exact._results import exact_result, labels_like
 
@@ -28,13 +28,8 @@ def dirichlet(alpha: ArrayLike, *, loss: str = SQUARED) -> xr.Dataset:
     check_loss(loss)
     values = positive_array(alpha, "alpha")
     labels = labels_like(alpha, values.shape)
-    roots, spread = roots_and_spread(values.reshape(-1, values.shape[-1], 1), loss)
-    if loss == LINEAR:
-        fit = linearise(roots, Job(loss), spread)
-        direction, risk = fit.solution.direction, fit.losses
-    else:
-        direction = top_eigenvector(roots[..., 0], spread[..., 0])
-        risk = loss_of_draws(roots, direction, loss) + spread_loss(direction, spread)
+    fit = linearise_concentration(values.reshape(-1, values.shape[-1], 1), Job(loss, exact=True))
+    direction, risk = fit.solution.direction, fit.losses
     return exact_result(
         labels, direction.reshape(values.shape), risk.reshape(values.shape[:-1]), loss
     )

@@ -39,6 +39,7 @@ _TRIALS = _names(r"(n[ _])?trials?|tested|tests|attempts|n|size|sample[ _]size")
 _OPPOSITES = _names(
     r"failures?|negatives?|misses|tails|no|absent|dead|against|losses|(not|non|un)[ _-]?\w+"
 )
+_LEADING_ZERO = re.compile(r"0\d+")
 _NAME_THEM = (
     "Name the count columns with categories= (--categories), or set this one aside with labels= or "
     "ignore= (--labels, --ignore)."
@@ -55,6 +56,9 @@ class Layout(NamedTuple):
     successes: int | None = None
     trials: int | None = None
     ignore: Sequence[int] = ()
+    parent: int | None = None
+    """One of the `labels`, which holds each group's class."""
+    rows_are_categories: bool = False
 
 
 def _holds_counts(table: Table, column: int, before_numbers: bool) -> bool:
@@ -75,7 +79,7 @@ def _refuse_id_like(
     steps = np.diff(values)
     reasons = {
         "stands among the label columns": column < last_text,
-        "has leading zeros": any(re.fullmatch(r"0\d+", cell) for cell in table.columns[column]),
+        "has leading zeros": any(map(_LEADING_ZERO.fullmatch, set(table.columns[column]))),
         "holds years": ((values >= 1900) & (values <= 2100)).all() and (first or len(values) > 2),
         "counts up by one": len(values) > (2 if first and last_text < 0 else 3)
         and (np.diff(np.sort(values)) == 1).all(),
@@ -194,8 +198,19 @@ def _label_columns(table: Table, texts: list[int], first_count: int) -> list[int
     return [i for i in texts if i < first_count or all(table.columns[i])]
 
 
-def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
+def infer_layout(
+    table: Table, given: Layout, decimal: str | None, wide: bool, parent: int | None
+) -> Layout:
     """Fill in what the user left open."""
+    if parent is not None and parent not in (given.labels or ()):
+        given = given._replace(ignore=[*(i for i in given.ignore if i != parent), parent])
+    layout = _roles(table, given._replace(rows_are_categories=wide), decimal)
+    if parent is None or parent in (layout.labels or ()):
+        return layout._replace(parent=parent)
+    return layout._replace(labels=sorted([*(layout.labels or ()), parent]), parent=parent)
+
+
+def _roles(table: Table, given: Layout, decimal: str | None) -> Layout:
     single = (given.category, given.counted, given.successes, given.trials)
     taken = [
         *(given.labels or ()),
@@ -211,7 +226,7 @@ def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
         )
     if coin and None in single[2:]:
         raise InputError("Name both columns: successes= and trials= (--successes, --trials).")
-    free = [i for i in range(len(table.header)) if i not in taken]
+    free = sorted(set(range(len(table.header))) - set(taken))
     if given.counted is not None:
         unnamed = _label_columns(table, free, given.counted) if given.category is None else free
         return _long(table, given, given.counted, unnamed)
@@ -220,7 +235,7 @@ def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
         if _holds_counts(table, column, before_numbers=not numeric or long):
             numeric.append(column)
     first_count = min([*numeric, *(given.categories or ()), *filter(None, single[2:])], default=0)
-    texts = _label_columns(table, [i for i in free if i not in numeric], first_count)
+    texts = _label_columns(table, sorted(set(free) - set(numeric)), first_count)
     labels = texts if given.labels is None else given.labels
     if coin or given.categories is not None:
         return given._replace(labels=labels)
@@ -230,10 +245,11 @@ def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
             "categories= (--categories)."
         )
     _refuse_missing_header(table, numeric)
-    if len(numeric) == 1:
+    wide = given.rows_are_categories
+    if len(numeric) == 1 and not wide:
         return _long(table, given, numeric[0], texts)
     counts = [i for i in numeric if _COUNT.fullmatch(table.header[i])]
-    if len(counts) == 1:
+    if len(counts) == 1 and not wide:
         others = sorted({*texts, *numeric} - {*counts})
         if long or _is_grid(table, others, [i for i in numeric if i != counts[0]]):
             return _long(table, given, counts[0], others)
@@ -244,7 +260,7 @@ def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
 
     mark = decimal_mark(table, numeric, decimal, whole=True)
     values = {column: column_values(table, column, mark) for column in numeric}
-    if len(numeric) == 2 and (pair := _coin(table, values)):
+    if len(numeric) == 2 and not wide and (pair := _coin(table, values)):
         return given._replace(labels=labels, successes=pair[0], trials=pair[1])
     _refuse_count_like(table, free, first_count)
     last_text = max((i for i in texts if i < max(numeric)), default=-1)

@@ -3,11 +3,15 @@
 import os
 import unicodedata
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.tables import transposed
+from mcbhatta.io.annotated import read_annotated
 from mcbhatta.io.count_layout import TOTAL, Layout, infer_layout
 from mcbhatta.io.numbers import column_values, decimal_mark
 from mcbhatta.io.table import Table, read_table
@@ -37,11 +41,13 @@ def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.nda
     return values.astype(np.int64)
 
 
-def _keys(table: Table, columns: Sequence[int]) -> list[Key]:
+def _keys(table: Table, columns: Sequence[int], numbered: bool = False) -> list[Key]:
     """The labels of each row, checked to be complete and distinct."""
     if not columns:
         return [(str(row),) for row in range(1, len(table.lines) + 1)]
     keys = list(zip(*(table.columns[column] for column in columns), strict=True))
+    if numbered:
+        keys = [(*key, str(row)) for row, key in enumerate(keys, 1)]
     seen: dict[Key, int] = {}
     for row, key in enumerate(keys):
         if "" in key and not _is_total(key):
@@ -132,7 +138,8 @@ def _as_array(table: Table, layout: Layout, decimal: str | None) -> xr.DataArray
         )
     else:
         columns = list(layout.categories or ())
-        reading = f"a wide table: categories {listing(header[i] for i in columns)}"
+        kind = "groups" if layout.rows_are_categories else "categories"
+        reading = f"a wide table: {kind} {listing(header[i] for i in columns)}"
     if not columns:
         raise InputError("categories is empty. Name at least two columns.")
     values, categories = _counts(table, columns, decimal), [header[i] for i in columns]
@@ -144,10 +151,12 @@ def _as_array(table: Table, layout: Layout, decimal: str | None) -> xr.DataArray
             raise InputError(
                 f"{place}: there are more successes than trials. Check the two columns."
             )
-    keys, values = _without_totals(table, _keys(table, key_columns), values, notes)
+    # Classes alone do not tell the rows apart.
+    numbered = key_columns == [layout.parent]
+    keys, values = _without_totals(table, _keys(table, key_columns, numbered), values, notes)
     if layout.counted is not None:
         keys, categories, values = _pivot(table, keys, values, notes)
-    if len(categories) < 2:
+    if len(categories) < 2 and not layout.rows_are_categories:
         raise InputError(
             f"{table.path} was read as {reading}, which leaves one category. It needs at least two."
         )
@@ -157,24 +166,27 @@ def _as_array(table: Table, layout: Layout, decimal: str | None) -> xr.DataArray
             "add a column of labels."
         )
 
-    if unused := [name for i, name in enumerate(header) if i not in {*columns, *key_columns}]:
+    used = {*columns, *key_columns}
+    if unused := [name for i, name in enumerate(header) if i not in used]:
         notes.append(f"not used: {listing(unused)}")
-    if not labels and len(values) == 1:
+    if not labels and len(values) == 1 and not layout.rows_are_categories:
         counts = xr.DataArray(values[0], {category_dim: categories}, [category_dim])
     else:
         names = [header[i] for i in labels]
-        group_dim = names[0] if len(names) == 1 and names[0] not in ("", category_dim) else "group"
+        own_name = len(names) == 1 and names[0] not in ("", category_dim) and not numbered
+        group_dim = names[0] if own_name else "row" if numbered and "group" in names else "group"
         coords = {group_dim: [" / ".join(key) for key in keys], category_dim: categories}
         counts = xr.DataArray(values, coords, [group_dim, category_dim])
-        if len(names) > 1:
+        if len(names) > 1 or numbered:
             each = {
                 name: (group_dim, [key[i] for key in keys])
                 for i, name in enumerate(names)
                 if name and name not in coords
             }
             counts = counts.assign_coords(each)
-        reading += f"; {len(keys)} group(s), " + (
-            f"labelled by {listing(names)}" if names else "numbered by row"
+        reading += (
+            f"; {len(keys)} {'categories' if layout.rows_are_categories else 'group(s)'}, "
+            + (f"labelled by {listing(names)}" if names else "numbered by row")
         )
     return counts.rename("counts").assign_attrs(read_as="; ".join([reading, *notes]))
 
@@ -189,14 +201,16 @@ def read_counts(
     successes: str | None = None,
     trials: str | None = None,
     ignore: Names = None,
+    transpose: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> xr.DataArray:
-    """Read a table of counts from CSV, TSV or xlsx, as ``(group, category)`` or ``(category,)``.
+    """Read a table of counts as ``(group, category)`` or ``(category,)``.
 
-    The layout is inferred, and ``attrs["read_as"]`` says how. Where it is ambiguous, an
-    `InputError` asks for the columns to be named, in any letter case.
+    It takes CSV, TSV and xlsx, and with their extras ``.h5ad`` and ``.biom``. The layout is
+    inferred, and ``attrs["read_as"]`` says how. Where it is ambiguous, an `InputError` asks for the
+    columns to be named, in any letter case.
 
     Parameters
     ----------
@@ -210,13 +224,62 @@ def read_counts(
         These become the categories ``success`` and ``failure``.
     ignore
         Columns to leave out.
+    transpose
+        The rows of a wide table are the categories, and its columns the groups. `labels` and
+        `categories` still name columns: those that label the rows, and those of counts.
     sheet, encoding, decimal
         The sheet of a workbook, the text encoding, and ``"."`` or ``","``.
     """
+    columns = {
+        "labels": labels,
+        "categories": categories,
+        "category": category,
+        "count": count,
+        "successes": successes,
+        "trials": trials,
+        "ignore": ignore,
+    }
+    text = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    return read_with_parent(path, None, transpose, **columns, **text)
+
+
+def read_with_parent(
+    path: str | os.PathLike[str], parent: str | None, transpose: bool, **options: Any
+) -> xr.DataArray:
+    """As `read_counts`. A column named by `parent` becomes a coord of that name."""
     file = existing(path)
-    check_size(
-        file, file.stat().st_size, MAX_BYTES, "Add up the counts first, or pass them as an array."
-    )
+    counts = read_annotated(file, options)
+    if counts is None:
+        if transpose and parent is not None:
+            raise InputError(
+                "--parent names a column, but with --transpose the columns are the groups. Save "
+                "the table with a row for each group, or pass parent= to mb.fit."
+            )
+        counts = _read_table(file, parent, transpose, **options)
+    if not transpose:
+        return counts
+    counts = transposed(counts)
+    shape = f"{counts.shape[0]:,} group(s) by {counts.shape[1]:,} categories"
+    return counts.assign_attrs(read_as=f"{counts.attrs['read_as']}; transposed, to {shape}")
+
+
+def _read_table(
+    file: Path,
+    parent: str | None,
+    transpose: bool,
+    *,
+    labels: Names,
+    categories: Names,
+    category: str | None,
+    count: str | None,
+    successes: str | None,
+    trials: str | None,
+    ignore: Names,
+    sheet: str | None,
+    encoding: str | None,
+    decimal: str | None,
+) -> xr.DataArray:
+    check_size(file, file.stat().st_size, MAX_BYTES, "Save it as .h5ad or .biom, or pass an array.")
     table = read_table(file, encoding=encoding, sheet=sheet)
 
     def several(names: Names) -> list[int] | None:
@@ -236,7 +299,13 @@ def read_counts(
         one(trials),
         several(ignore) or (),
     )
-    return _as_array(table, infer_layout(table, given, decimal), decimal)
+    if transpose and (category, count, successes, trials) != (None,) * 4:
+        raise InputError("transpose is for a wide table. Leave it out when you name these columns.")
+    layout = infer_layout(table, given, decimal, wide=transpose, parent=one(parent))
+    counts = _as_array(table, layout, decimal)
+    if parent is None or parent in counts.coords:
+        return counts
+    return counts.assign_coords({parent: counts[table.header[table.find(parent)]].variable})
 
 
 def read_matrix(

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing, require
-from mcbhatta.adapter.trace import open_group
+from mcbhatta.adapter.trace import as_tree, open_group
 from mcbhatta.io.cmdstan import is_cmdstan, read_cmdstan
 from mcbhatta.io.draw_columns import as_trace, numeric_columns
 from mcbhatta.io.stores import read_store
@@ -158,7 +158,7 @@ def _as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
         groups["sample_stats"] = joined(diverging)
     if any(open_group(trace, "posterior").sampling.method == "smc" for trace in traces):
         groups["posterior"].attrs["inference_method"] = "smc"
-    return xr.DataTree.from_dict(groups)
+    return as_tree(groups)
 
 
 def load(

@@ -35,7 +35,9 @@ def _plain(cell: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
-    return any(pattern.fullmatch(_plain(cell)) for pattern in _PATTERNS.values())
+    return cell.isdecimal() or any(
+        pattern.fullmatch(_plain(cell)) for pattern in _PATTERNS.values()
+    )
 
 
 def decimal_mark(table: "Table", columns: Sequence[int], given: str | None, whole: bool) -> str:
@@ -46,6 +48,9 @@ def decimal_mark(table: "Table", columns: Sequence[int], given: str | None, whol
         return given
     doubtful, unmarked = [], False
     for column in columns:
+        if "".join(table.columns[column]).isdecimal():
+            unmarked = True
+            continue
         for row, cell in enumerate(map(_plain, table.columns[column])):
             fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
             if len(fits) == 1:

@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from mcbhatta._errors import InputError, require
+from mcbhatta.adapter.trace import as_tree
 
 # Variables above this size stay on disk, in chunks of about this size.
 CHUNK_BYTES = 64 * 2**20
@@ -64,7 +65,7 @@ def read_store(path: Path, engine: str) -> xr.DataTree:
                 if engine == "zarr"
                 else xr.open_groups(path, engine=engine, cache=False)
             )
-            return xr.DataTree.from_dict({name: _prepared(group) for name, group in groups.items()})
+            return as_tree({name: _prepared(group) for name, group in groups.items()})
     except InputError:
         raise
     except Exception as error:  # each storage library has its own types for a damaged file

@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from mcbhatta._errors import InputError
@@ -36,15 +36,23 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
         checked.append(output)
 
 
-def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    target = path.resolve()
-    partial = target.with_name(f".{secrets.token_hex(6)}{path.suffix}")
+Writer = Callable[[Path], object]
+
+
+def write_together(files: Mapping[Path, Writer]) -> None:
+    """None of the files appears until all of them are written."""
+    partials = {
+        path: path.resolve().with_name(f".{secrets.token_hex(6)}{path.suffix}") for path in files
+    }
     try:
-        write(partial)
-        partial.replace(target)
+        for path, write in files.items():
+            write(partials[path])
+        for path, partial in partials.items():
+            partial.replace(path.resolve())
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. Choose another place."
         ) from None
     finally:
-        partial.unlink(missing_ok=True)
+        for partial in partials.values():
+            partial.unlink(missing_ok=True)

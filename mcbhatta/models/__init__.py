@@ -1,6 +1,22 @@
 """PyMC models of count data. Each has labelled dims, and names its probabilities ``p``."""
 
-from mcbhatta.models._builders import dirichlet, hierarchical, noisy_coin, noisy_multinomial
-from mcbhatta.models._tomography import tomography
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mcbhatta.models._builders import dirichlet, hierarchical, noisy_coin, noisy_multinomial
+    from mcbhatta.models._tomography import tomography
 
 __all__ = ["dirichlet", "hierarchical", "noisy_coin", "noisy_multinomial", "tomography"]
+
+
+def __getattr__(name: str) -> Any:
+    # The builders import PyMC, which a direct fit does without.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = "_tomography" if name == "tomography" else "_builders"
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -8,14 +8,16 @@ import xarray as xr
 
 from mcbhatta._checks import coin_counts, error_rates, positive_pair, refuse_where
 from mcbhatta._errors import InputError
+from mcbhatta.adapter.compact import CLASS_DIM
 from mcbhatta.models._inputs import (
-    as_labelled,
+    JEFFREYS,
     category_prior,
+    coin_table,
     confusion_matrix,
-    group_dims,
     labelled_counts,
     model_coords,
 )
+from mcbhatta.models._pooling import CLASS_LOG_SD, KAPPA_PRIOR, MEAN_PRIOR, pooling
 
 Rate = float | tuple[int, int]
 
@@ -24,7 +26,7 @@ def _observe(shares: Any, counts: xr.DataArray, dims: Any) -> None:
     pm.Multinomial("observed", counts.values.sum(-1), shares, observed=counts.values, dims=dims)
 
 
-def dirichlet(counts: Any, *, prior: Any = 0.5) -> pm.Model:
+def dirichlet(counts: Any, *, prior: Any = JEFFREYS) -> pm.Model:
     """p ~ Dirichlet(`prior`), counts ~ Multinomial(p), separately for each group.
 
     `counts` has categories on its last axis, and may be a DataArray, DataFrame, Series or dict.
@@ -37,7 +39,7 @@ def dirichlet(counts: Any, *, prior: Any = 0.5) -> pm.Model:
     return model
 
 
-def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = 0.5) -> pm.Model:
+def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = JEFFREYS) -> pm.Model:
     """p ~ Dirichlet(`prior`), counts ~ Multinomial(p @ `confusion`), separately for each group.
 
     ``confusion[i, j]`` is the known probability that category i is reported as j, so its rows sum
@@ -45,7 +47,7 @@ def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = 0.5) -> pm.Mo
     """
     table = labelled_counts(counts)
     *groups, category = table.dims
-    matrix, true_labels = confusion_matrix(confusion, table[category])
+    matrix, truth = confusion_matrix(confusion, table[category])
     impossible = (table.values > 0) & (matrix.sum(0) == 0)
     refuse_where(
         impossible,
@@ -53,9 +55,8 @@ def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = 0.5) -> pm.Mo
         "counts",
         "the confusion matrix never reports that category. Correct one of them",
     )
-    truth = xr.DataArray(true_labels, {category: true_labels}, [category])
     reported = f"reported_{category}"
-    coords = model_coords(table) | {str(category): true_labels, reported: table[category].values}
+    coords = model_coords(table) | {str(category): truth.values, reported: table[category].values}
     with pm.Model(coords=coords) as model:
         p = pm.Dirichlet("p", category_prior(prior, truth), dims=table.dims)
         _observe((p[..., None] * matrix).sum(-2), table, (*groups, reported))
@@ -65,8 +66,9 @@ def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = 0.5) -> pm.Mo
 def hierarchical(
     counts: Any,
     *,
-    prior: Any = 1.0,
-    kappa_prior: tuple[float, float] = (10.0, 1.5),
+    prior: Any = MEAN_PRIOR,
+    kappa_prior: tuple[float, float] = KAPPA_PRIOR,
+    parent: Any = None,
     collapsed: bool = False,
 ) -> pm.Model:
     """Groups that share a population mean: p ~ Dirichlet(κμ), counts ~ Multinomial(p).
@@ -74,19 +76,26 @@ def hierarchical(
     μ ~ Dirichlet(`prior`), and κ is log-normal, with `kappa_prior` its median and the standard
     deviation of its logarithm. Every axis of `counts` but the last runs over groups.
 
+    `parent` gives each group's class, as for `mb.fit`. A class then has a mean of its own,
+    ``mu_parent`` ~ Dirichlet(``kappa_between``·μ), and a ``kappa_within`` that is log-normal about
+    κ with log-sd ½; these take the place of μ and κ for its groups. ``kappa_between`` has the
+    same prior as κ.
+
     With `collapsed`, p is integrated out. The model then has ``alpha`` = κμ + counts in its place,
     which is what `mb.estimate_collapsed` takes.
     """
-    table = labelled_counts(counts)
-    if table.size < 2 * table.shape[-1]:
-        raise InputError(
-            "A hierarchical model needs at least two groups. For one, use the Dirichlet model."
-        )
-    median, log_sd = positive_pair(kappa_prior, "kappa_prior")
+    table, concentration, (median, log_sd), classes = pooling(counts, prior, kappa_prior, parent)
     category = table.dims[-1]
     with pm.Model(coords=model_coords(table)) as model:
-        mu = pm.Dirichlet("mu", category_prior(prior, table[category]), dims=category)
-        shared = pm.LogNormal("kappa", np.log(median), log_sd) * mu
+        mu = pm.Dirichlet("mu", concentration, dims=category)
+        kappa = pm.LogNormal("kappa", np.log(median), log_sd)
+        shared = kappa * mu
+        if classes is not None:
+            model.add_coord(CLASS_DIM, classes.labels)
+            between = pm.LogNormal("kappa_between", np.log(median), log_sd)
+            means = pm.Dirichlet("mu_parent", between * mu, dims=(CLASS_DIM, category))
+            within = pm.LogNormal("kappa_within", pm.math.log(kappa), CLASS_LOG_SD, dims=CLASS_DIM)
+            shared = (within[:, None] * means)[classes.member]
         if collapsed:
             values = table.values
             pm.DirichletMultinomial(
@@ -119,7 +128,7 @@ def noisy_coin(
     *,
     false_positive: Rate = 0.0,
     false_negative: Rate = 0.0,
-    prior: tuple[float, float] = (0.5, 0.5),
+    prior: tuple[float, float] = (JEFFREYS, JEFFREYS),
     error_prior: tuple[float, float] = (1.0, 1.0),
 ) -> pm.Model:
     """p ~ Beta(`prior`), seen through a test that errs.
@@ -129,12 +138,7 @@ def noisy_coin(
     ``(errors, tested)``; it is then learnt, from the prior Beta(`error_prior`). Several coins
     share the error rates, and are otherwise separate.
     """
-    successes, trials = as_labelled(successes, ()), as_labelled(trials, ())
-    if isinstance(successes, xr.DataArray) and isinstance(trials, xr.DataArray):
-        successes, trials = xr.broadcast(successes, trials)
-    hits, total = coin_counts(successes, trials)
-    if not isinstance(successes, xr.DataArray) or successes.shape != hits.shape:
-        successes = xr.DataArray(hits, dims=group_dims(hits.ndim))
+    successes, total = coin_table(successes, trials)
     given: dict[str, Any] = {"false_positive": false_positive, "false_negative": false_negative}
     start = positive_pair(error_prior, "error_prior")
     learnt = {name: _calibration(rate, name, start) for name, rate in given.items()}
@@ -149,5 +153,5 @@ def noisy_coin(
         )
         p = pm.Beta("p", *positive_pair(prior, "prior"), dims=dims)
         reported = p * (1 - negative) + (1 - p) * positive
-        pm.Binomial("observed", total, reported, observed=hits, dims=dims)
+        pm.Binomial("observed", total, reported, observed=successes.values, dims=dims)
     return model

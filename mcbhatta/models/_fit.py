@@ -1,37 +1,34 @@
-"""`fit`: build a model, sample it, and estimate."""
+"""`fit`: choose a method, sample a model, estimate, and check the model."""
 
-import importlib.util
-import inspect
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from scipy.special import softmax
 
-from mcbhatta._checks import choice, number_between, whole_number
-from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.draws import read_draws
+from mcbhatta import models
+from mcbhatta._checks import choice, number_between, real_array, whole_number
+from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
+from mcbhatta._memory import check_memory, fits
+from mcbhatta._progress import bars_shown
+from mcbhatta.adapter.tables import as_labelled, transposed
+from mcbhatta.adapter.trace import as_native
 from mcbhatta.analysis.diagnosis import warn
-from mcbhatta.analysis.estimate import Labelled, collapsed_fields, estimate_draws, label_estimate
 from mcbhatta.analysis.planning import projected_draws
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.series import MIN_DRAWS
-from mcbhatta.models import _builders
+from mcbhatta.models import _direct
+from mcbhatta.models._catalogue import Arguments, Model, find_model, split_options
+from mcbhatta.models._criticism import criticise
 from mcbhatta.models._inputs import labelled_counts
+from mcbhatta.models._pooling import with_parent_coord
+from mcbhatta.models._run import Sampler
 
-# Each model with the acceptance rate at which NUTS samples it without divergences. Error rates
-# leave a long flat tail toward p = 0 beside a sharp peak, which needs small steps.
-_MODELS: dict[str, tuple[Any, float]] = {
-    "dirichlet": (_builders.dirichlet, 0.95),
-    "hierarchical": (_builders.hierarchical, 0.9),
-    "noisy_coin": (_builders.noisy_coin, 0.99),
-    "noisy_multinomial": (_builders.noisy_multinomial, 0.99),
-}
-# Uncollapsed, the hierarchical model narrows into a funnel as κ grows.
+METHODS = ("auto", "nuts", "direct")
+# Up to this many cells NUTS takes well under a minute, and its trace about 100 MB.
+NUTS_UP_TO = 2000
+# Uncollapsed, a hierarchical model narrows into a funnel as κ grows. So does its level of classes.
 _FUNNEL_ACCEPTANCE = 0.97
-_FAILURE_LABELS = {"failure", "failures", "negative", "negatives", "neg", "no", "false"}
 # The projected number of draws is itself noisy; a margin usually saves another run.
 _MARGIN = 1.3
 
@@ -41,104 +38,151 @@ class Fit(NamedTuple):
     trace: Any
 
 
-def _coin_arguments(counts: Any, options: dict[str, Any]) -> dict[str, Any]:
-    if "trials" in options:
-        return {"successes": counts}
-    table = labelled_counts(counts)
-    sides = table[table.dims[-1]]
-    if sides.size != 2 or isinstance(counts, tuple):
-        raise InputError(
-            "The noisy coin takes two counts, as the list [successes, failures], or the successes "
-            "with trials=. For more categories, use the noisy multinomial."
-        )
-    if str(sides.values[0]).lower() in _FAILURE_LABELS:
-        raise InputError(
-            f"The noisy coin takes the successes first, but got {listing(sides.values)}. Swap them."
-        )
-    return {"successes": table.isel({sides.name: 0}, drop=True), "trials": table.sum([sides.name])}
+class Plan(NamedTuple):
+    model: Model
+    arguments: Arguments
+    """Of the model's builder, less ``collapsed``."""
+    method: str
+    sampler: Sampler
 
 
-def _build(counts: Any, name: str, options: dict[str, Any]) -> pm.Model:
-    """Takes the builder's keywords out of `options`."""
-    builder = _MODELS[name][0]
-    accepted = inspect.signature(builder).parameters
-    foreign = {key for other, _ in _MODELS.values() for key in inspect.signature(other).parameters}
-    if misplaced := (foreign - set(accepted)).intersection(options):
-        raise InputError(
-            f"The {name} model does not take {listing(sorted(misplaced))}. Leave it out, or "
-            "choose another model."
-        )
-    if name == "noisy_multinomial" and "confusion" not in options:
-        raise InputError(
-            "The noisy multinomial needs its confusion matrix. Pass confusion= (--confusion)."
-        )
-    if name == "hierarchical":
-        options.setdefault("collapsed", True)
-    data = _coin_arguments(counts, options) if name == "noisy_coin" else {"counts": counts}
-    return builder(**data, **{key: options.pop(key) for key in accepted if key in options})
+def prepared(counts: Any, parent: Any, transpose: bool) -> Any:
+    """Sparse and annotated tables made dense and labelled, once for all that reads them."""
+    counts = as_labelled(with_parent_coord(counts, parent)) if _is_table(counts) else counts
+    return transposed(labelled_counts(counts)) if transpose else counts
 
 
-def _sampler_options(name: str, funnel: bool, options: dict[str, Any]) -> dict[str, Any]:
+def _is_table(counts: Any) -> bool:
+    return len(getattr(counts, "shape", ())) == 2
+
+
+def plan(counts: Any, model: Model, method: str, options: Arguments) -> Plan:
+    choice(method, "method", METHODS)
     if "seed" in options:
         # Some samplers would ignore it without a word.
         raise InputError("fit has no keyword seed. Pass random_seed=.")
-    if not options.get("return_inferencedata", True):
-        raise InputError("fit needs a labelled trace. Leave out return_inferencedata=False.")
-    # The result carries its own diagnostics.
-    defaults: dict[str, Any] = {
-        "draws": 1000,
-        "tune": 1000,
-        "chains": 4,
-        "compute_convergence_checks": False,
+    own, settings = split_options(model, options)
+    collapsed = own.pop("collapsed", True)
+    arguments = model.arguments(counts, own)
+    cells = real_array(as_labelled(counts), "counts").size
+    for_nuts = sorted(set(settings) - _direct.OPTIONS) + ["collapsed=False"] * (not collapsed)
+    if method == "auto":
+        method = "direct" if model.direct and not for_nuts and cells > NUTS_UP_TO else "nuts"
+    if method == "direct":
+        if model.direct is None:
+            raise InputError(f"The {model.name} model has no direct method. Use method='nuts'.")
+        if for_nuts:
+            raise InputError(
+                f"The direct method does not take {listing(for_nuts)}; of pm.sample's options it "
+                f"takes {listing(sorted(_direct.OPTIONS))}. Leave that out, or use method='nuts'."
+            )
+        return Plan(model, arguments, method, model.direct(settings, **arguments))
+    from mcbhatta.models._nuts import nuts_sampler
+
+    built = getattr(models, model.name)(
+        **arguments, **({"collapsed": collapsed} if model.collapsible else {})
+    )
+    funnel = not collapsed or "parent" in arguments
+    accept = _FUNNEL_ACCEPTANCE if funnel else model.target_accept
+    return Plan(
+        model, arguments, method, nuts_sampler(built, cells, accept, model.binary, settings)
+    )
+
+
+def run_sampler(sampler: Sampler, draws: int, rng: np.random.Generator) -> Any:
+    work = f"Fitting this table with {sampler.chains} chain(s) of {draws:,} draws"
+    check_memory(sampler.bytes_needed(draws), work, sampler.remedy)
+    return sampler.sample(draws, rng)
+
+
+def seeded(random_seed: Any) -> tuple[np.random.Generator, dict[str, int]]:
+    """A generator, and the attrs that let the run be repeated."""
+    if random_seed is None:
+        random_seed = int(np.random.default_rng().integers(2**31))
+    attrs = {"random_seed": random_seed} if isinstance(random_seed, int) else {}
+    return np.random.default_rng(random_seed), attrs
+
+
+def fit_plan(
+    chosen: Plan,
+    loss: str = SQUARED,
+    target_mcse: float | None = None,
+    max_draws: int = 400_000,
+    random_seed: Any = None,
+) -> Fit:
+    """As `fit`. A direct trace stays a DataTree, so that ArviZ need not be imported."""
+    sampler, (rng, attrs) = chosen.sampler, seeded(random_seed)
+    draws, longest = sampler.draws, max(whole_number(max_draws, "max_draws") // sampler.chains, 1)
+    limit, shortfall = f"max_draws={max_draws}", None
+    if target_mcse is not None:
+        number_between(target_mcse, "target_mcse", 0, math.inf)
+        draws = min(max(draws, MIN_DRAWS), longest)
+    while True:
+        trace = run_sampler(sampler, draws, rng)
+        result, problems, *_ = sampler.estimate(trace, loss)
+        worst = float(result["mcse"].max())
+        if target_mcse is None or worst <= target_mcse or draws >= longest:
+            break
+        wanted = _MARGIN * projected_draws(result, target_mcse) / sampler.chains
+        draws = min(math.ceil(wanted), longest)
+        if not fits(sampler.bytes_needed(draws)):
+            limit = "the limit of memory"
+            break
+    sampler.finish(trace, rng)
+    if target_mcse is not None:
+        result.attrs["target_mcse"] = target_mcse
+        if worst > target_mcse:
+            shortfall = (
+                f"Stopped at {limit} with an MC error of {worst:.2g}, above "
+                f"target_mcse={target_mcse:g}. About {projected_draws(result, target_mcse):,} "
+                "draws would meet it."
+            )
+    criticism = criticise(chosen.model.predictive(trace, **chosen.arguments), rng)
+    warn(problems, shortfall)
+    if criticism:
+        warn_user(criticism, ModelWarning)
+    result.attrs |= {
+        "model": chosen.model.name,
+        "method": chosen.method,
+        "model_check": criticism or "passed",
+        **attrs,
     }
-    if not {"step", "nuts"} & set(options):
-        defaults["target_accept"] = _FUNNEL_ACCEPTANCE if funnel else _MODELS[name][1]
-    pymc_only = {"step", "nuts", "init", "initvals", "callback", "trace", "idata_kwargs"}
-    if importlib.util.find_spec("nutpie") and not pymc_only & set(options):
-        defaults["nuts_sampler"] = "nutpie"
-    merged = defaults | options
-    for key in "draws", "chains":
-        whole_number(merged[key], key)
-    return merged
-
-
-def _add_probabilities(trace: Any, rng: np.random.Generator) -> None:
-    """One draw of p from each conditional Dirichlet, in logs so that a tiny α cannot underflow."""
-    alpha = trace.posterior["alpha"]
-    logs = np.log(rng.gamma(alpha.values + 1)) - rng.exponential(size=alpha.shape) / alpha.values
-    trace.posterior["p"] = alpha.copy(data=softmax(logs, axis=-1))
-
-
-def _estimate(trace: Any, model: pm.Model, name: str, loss: str) -> Labelled:
-    if "p" not in model.named_vars:
-        draws = read_draws(
-            trace, "alpha", dim=model.named_vars_to_dims["alpha"][-1], normalize=True
-        )
-        return label_estimate(collapsed_fields(draws, loss), draws, loss, name="p")
-    draws = read_draws(trace, "p", binary=name == "noisy_coin")
-    return estimate_draws(draws, loss)
+    return Fit(result, trace)
 
 
 def fit(
     counts: Any,
     model: str = "dirichlet",
     *,
+    method: str = "auto",
+    parent: Any = None,
+    transpose: bool = False,
     loss: str = SQUARED,
     target_mcse: float | None = None,
     max_draws: int = 400_000,
     random_seed: Any = None,
     **options: Any,
 ) -> Fit:
-    """Sample one of `mb.models` and estimate its probabilities. Returns ``(result, trace)``.
+    """Fit one of `mb.models` and estimate its probabilities. Returns ``(result, trace)``.
 
     Parameters
     ----------
     counts
-        Categories on the last axis. For the noisy coin, ``[successes, failures]``, or the
-        successes together with ``trials=``.
+        Categories on the last axis: an array, a pandas or xarray object, a SciPy sparse matrix, an
+        AnnData or a BIOM table. For the noisy coin, ``[successes, failures]``, or the successes
+        together with ``trials=``.
     model
         ``"dirichlet"``, ``"hierarchical"``, ``"noisy_coin"`` or ``"noisy_multinomial"``. The
         hierarchical model is collapsed unless ``collapsed=False``; its trace has ``p`` either way.
+    method
+        ``"nuts"`` is PyMC. ``"direct"`` is the Dirichlet model's closed form, or the hierarchical
+        model's own sampler; its trace computes ``p`` on demand. ``"auto"`` is direct above 2000
+        cells, unless an option asks for PyMC. ``result.attrs["method"]`` says which was used.
+    parent
+        For the hierarchical model, each group's class: a sequence, a Series or mapping by group
+        label, or the name of a column or coord of `counts`. Groups are pooled within classes.
+    transpose
+        The categories are in the rows.
     target_mcse
         Sample afresh, with more draws, until no entry's Monte Carlo error is above this.
     max_draws
@@ -146,42 +190,32 @@ def fit(
     random_seed
         If none is given, one is drawn and recorded in ``result.attrs``.
     **options
-        Keywords of the model's builder go to it, and all others to ``pm.sample``. The defaults are
-        4 chains of 1000 draws, with nutpie if it is installed.
+        Keywords of the model's builder go to it, and all others to ``pm.sample``, with nutpie if
+        it is installed. The direct method takes ``draws``, ``tune``, ``chains``, ``cores`` and
+        ``progressbar``. The default is 4 chains of 1000 draws; with thousands of categories, the
+        direct method takes as few as 250.
+
+    Warns
+    -----
+    ModelWarning
+        If the prior outweighs the data, or the model does not fit them. ``risk`` holds only if the
+        model does.
+    ReliabilityWarning
+        If any error bar cannot be trusted.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> counts = [[9, 3, 0, 0], [7, 4, 1, 0], [8, 1, 0, 2]]
+    >>> result, trace = mb.fit(counts, "hierarchical", method="direct", random_seed=1)
+    >>> result.estimate.values[0].round(1)
+    array([0.7, 0.2, 0. , 0. ])
     """
     check_loss(loss)
-    name = choice(model.replace("-", "_") if isinstance(model, str) else model, "model", _MODELS)
-    if target_mcse is not None:
-        number_between(target_mcse, "target_mcse", 0, math.inf)
-    built = _build(counts, name, options)
-    sampler = _sampler_options(name, name == "hierarchical" and "p" in built.named_vars, options)
-    longest = max(whole_number(max_draws, "max_draws") // sampler["chains"], 1)
-    if target_mcse is not None:
-        sampler["draws"] = min(max(sampler["draws"], MIN_DRAWS), longest)
-    if random_seed is None:
-        random_seed = int(np.random.default_rng().integers(2**31))
-    rng = np.random.default_rng(random_seed)
-    while True:
-        trace = pm.sample(model=built, random_seed=int(rng.integers(2**30)), **sampler)
-        result, problems, *_ = _estimate(trace, built, name, loss)
-        worst = float(result["mcse"].max())
-        if target_mcse is None or worst <= target_mcse or sampler["draws"] >= longest:
-            break
-        wanted = _MARGIN * projected_draws(result, target_mcse) / sampler["chains"]
-        sampler["draws"] = min(math.ceil(wanted), longest)
-    if "p" not in built.named_vars:
-        _add_probabilities(trace, rng)
-    shortfall = None
-    if target_mcse is not None:
-        result.attrs["target_mcse"] = target_mcse
-        if worst > target_mcse:
-            shortfall = (
-                f"Stopped at max_draws={max_draws} with an MC error of {worst:.2g}, above "
-                f"target_mcse={target_mcse:g}. About {projected_draws(result, target_mcse):,} "
-                "draws would meet it."
-            )
-    warn(problems, shortfall)
-    result.attrs["model"] = name
-    if isinstance(random_seed, int):
-        result.attrs["random_seed"] = random_seed
-    return Fit(result, trace)
+    record = find_model(model)
+    if parent is not None:
+        options["parent"] = parent
+    chosen = plan(prepared(counts, parent, transpose), record, method, options)
+    with bars_shown(options.get("progressbar", True)):
+        result, trace = fit_plan(chosen, loss, target_mcse, max_draws, random_seed)
+    return Fit(result, as_native(trace))

@@ -1,36 +1,27 @@
 """Counts, priors and confusion matrices, checked and labelled for the builders."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from mcbhatta._checks import count_array, positive_array, probability_array, refuse_where
+from mcbhatta._checks import (
+    coin_counts,
+    count_array,
+    positive_array,
+    probability_array,
+    refuse_where,
+)
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.compact import CLASS_DIM, COUNTS, MEMBER
+from mcbhatta.adapter.tables import as_labelled, group_dims
 from mcbhatta.core.roots import SUM_TOLERANCE
 
-_RESERVED = {"chain", "draw", "p", "mu", "kappa", "alpha", "observed", "estimate", "risk", "flags"}
-
-
-def group_dims(count: int) -> list[str]:
-    return ["group"] if count == 1 else [f"group_{axis}" for axis in range(count)]
-
-
-def as_labelled(values: Any, last: Sequence[str] = ("category",)) -> Any:
-    """A DataArray for pandas objects and mappings; anything else as it is."""
-    if isinstance(values, dict):
-        values = pd.Series(values)
-    if not isinstance(values, pd.Series | pd.DataFrame):
-        return values
-    defaults = [*group_dims(values.ndim - len(last)), *last]
-    coords = {}
-    for axis, default in zip(values.axes, defaults, strict=True):
-        joined = isinstance(axis, pd.MultiIndex)
-        labels = [" / ".join(map(str, row)) for row in axis] if joined else axis.tolist()
-        coords[str(axis.name or default)] = labels
-    return xr.DataArray(values.to_numpy(), coords, list(coords))
+JEFFREYS = 0.5
+_RESERVED = {
+    *("chain", "draw", "p", "mu", "kappa", "alpha", "observed", "estimate", "risk", "flags"),
+    *("mu_parent", "kappa_between", "kappa_within", CLASS_DIM, COUNTS, MEMBER),
+}
 
 
 def labelled_counts(counts: Any) -> xr.DataArray:
@@ -44,6 +35,17 @@ def labelled_counts(counts: Any) -> xr.DataArray:
     if isinstance(counts, xr.DataArray):
         return counts.copy(data=values)
     return xr.DataArray(values, dims=[*group_dims(values.ndim - 1), "category"])
+
+
+def coin_table(successes: Any, trials: Any) -> tuple[xr.DataArray, np.ndarray]:
+    """The labelled successes, and the trials in the same shape."""
+    successes, trials = as_labelled(successes, ()), as_labelled(trials, ())
+    if isinstance(successes, xr.DataArray) and isinstance(trials, xr.DataArray):
+        successes, trials = xr.broadcast(successes, trials)
+    hits, total = coin_counts(successes, trials)
+    if isinstance(successes, xr.DataArray) and successes.shape == hits.shape:
+        return successes.copy(data=hits), total
+    return xr.DataArray(hits, dims=group_dims(hits.ndim)), total
 
 
 def model_coords(array: xr.DataArray) -> dict[str, Any]:
@@ -82,7 +84,7 @@ def by_label(array: xr.DataArray, dim: Any, labels: xr.DataArray, name: str) -> 
     return array.isel({dim: [position[str(label)] for label in labels.values]})
 
 
-def confusion_matrix(confusion: Any, reported: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+def confusion_matrix(confusion: Any, reported: xr.DataArray) -> tuple[np.ndarray, xr.DataArray]:
     """The matrix ``(true, reported)``, and the labels of the true categories."""
     confusion = as_labelled(confusion)
     values = probability_array(confusion, "confusion")
@@ -104,4 +106,4 @@ def confusion_matrix(confusion: Any, reported: xr.DataArray) -> tuple[np.ndarray
     remedy = "Its columns do, so pass its transpose" if transposed else "Divide each row by its sum"
     rule = f"each row, P(reported | true), must sum to one. {remedy}"
     refuse_where(np.abs(totals - 1) > SUM_TOLERANCE, totals, "The sum of confusion row ", rule)
-    return values / totals[:, None], labels
+    return values / totals[:, None], xr.DataArray(labels, [(reported.dims[0], labels)])

@@ -1,6 +1,7 @@
 """Figures. Each function takes ``ax=``, returns what it drew on, and follows the active style."""
 
 from mcbhatta.plots._comparison import comparison
+from mcbhatta.plots._evaluation import evaluation
 from mcbhatta.plots._forest import forest
 from mcbhatta.plots._minimax import estimators, prior, risk_curves
 from mcbhatta.plots._running import running
@@ -10,6 +11,7 @@ from mcbhatta.plots._ternary import ternary
 __all__ = [
     "comparison",
     "estimators",
+    "evaluation",
     "forest",
     "prior",
     "risk_curves",

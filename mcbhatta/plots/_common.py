@@ -15,6 +15,8 @@ from mcbhatta.adapter.draws import Draws
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 MARKERS = "osD^vP*X"
 MAX_ROWS = 400
+"""With more, a figure shows a selection of `FEW_ROWS`, and says so."""
+FEW_ROWS = 40
 _ROW_INCHES = 0.21
 _LONGEST_LABEL = 48
 
@@ -24,12 +26,13 @@ def axes_for(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
 
 
 def height_for(rows: int) -> float:
-    if rows > MAX_ROWS:
-        raise InputError(
-            f"The figure would have {rows} rows, and the limit is {MAX_ROWS}. Select fewer, with "
-            "coords= (--select)."
-        )
     return 1.7 + max(rows * _ROW_INCHES, min(rows * 0.4, 2.5))
+
+
+def spanning(values: np.ndarray) -> np.ndarray:
+    """The positions of `FEW_ROWS` values, evenly spaced by rank from the largest to the least."""
+    order = np.argsort(-values.ravel(), kind="stable")
+    return order[np.linspace(0, len(order) - 1, FEW_ROWS).round().astype(int)]
 
 
 def shortened(label: object) -> str:
@@ -37,12 +40,13 @@ def shortened(label: object) -> str:
     return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 13]}…{text[-12:]}"
 
 
-def row_labels(array: xr.DataArray, fallback: str) -> list[str]:
-    labels = [array[dim].values for dim in array.dims]
-    return [
-        ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True)) or fallback
-        for index in np.ndindex(array.shape)
-    ]
+def row_labels(array: xr.DataArray, fallback: str, rows: np.ndarray | None = None) -> list[str]:
+    """For the entries at the flat positions `rows` (default: all)."""
+    if not array.dims:
+        return [fallback]
+    index = np.unravel_index(np.arange(array.size) if rows is None else rows, array.shape)
+    labels = [array[dim].values[at] for dim, at in zip(array.dims, index, strict=True)]
+    return [", ".join(map(str, row)) or fallback for row in zip(*labels, strict=True)]
 
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:
@@ -64,11 +68,16 @@ def expect(result: Any, names: Sequence[str], source: str) -> None:
         raise InputError(f"This figure takes the result of {source}.")
 
 
-def single_vector(draws: Draws) -> np.ndarray:
-    """The draws as a block, if they are of one vector."""
+def check_one_vector(draws: Draws) -> None:
     if np.prod(draws.values.shape[2:-1]) != 1:
         raise InputError(
             f"This figure shows one vector. Select one along {listing(draws.labels.batch)} with "
             "coords=."
         )
-    return np.asarray(draws.values).reshape(*draws.values.shape[:2], 1, -1)
+
+
+def single_vector(draws: Draws) -> np.ndarray:
+    """The draws as a block, if they are of one vector."""
+    check_one_vector(draws)
+    block = draws.values.reshape(*draws.values.shape[:2], 1, draws.values.shape[-1])
+    return block.drawn_block(np.zeros(1, int)) if draws.pooled else np.asarray(block)

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from mcbhatta.plots._common import (
     MARKERS,
+    MAX_ROWS,
     PLAIN,
     axes_for,
     expect,
@@ -13,6 +14,7 @@ from mcbhatta.plots._common import (
     label_rows,
     legend,
     row_labels,
+    spanning,
 )
 
 
@@ -23,8 +25,13 @@ def comparison(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     error = 196 * result["relative_regret_mcse"].transpose("estimator", ...)
     names = [str(name) for name in result["estimator"].values]
     grouped = regret.ndim > 1
-    rows = row_labels(regret[0], "") if grouped else names
+    size = regret[0].size
+    key = regret.sel(estimator="mean") if "mean" in names else regret.max("estimator")
+    shown = spanning(key.values) if size > MAX_ROWS else np.arange(size)
+    rows = row_labels(regret[0], "", shown) if grouped else names
     ax = axes_for(ax, (7.5, height_for(len(rows))))
+    if size > MAX_ROWS:
+        ax.set_title(f"{len(rows)} of {size:,} vectors, from the most regret to the least")
     tolerance = 100 * result.attrs["tolerance"]
     handles: dict[str, object] = {}
     for i, name in enumerate(names):
@@ -32,7 +39,10 @@ def comparison(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         at = (
             np.arange(len(rows)) + 0.5 * (i - (len(names) - 1) / 2) / len(names) if grouped else [i]
         )
-        values, bars = regret[i].values.ravel(), np.nan_to_num(error[i].values.ravel())
+        values, bars = (
+            regret[i].values.ravel()[shown],
+            np.nan_to_num(error[i].values.ravel()[shown]),
+        )
         drawn = ax.errorbar(
             values,
             at,

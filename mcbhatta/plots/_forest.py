@@ -13,13 +13,23 @@ from mcbhatta.adapter.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.losses import SQUARED
-from mcbhatta.plots._common import PLAIN, height_for, label_rows, legend, row_labels, shortened
+from mcbhatta.plots._common import (
+    FEW_ROWS,
+    MAX_ROWS,
+    PLAIN,
+    height_for,
+    label_rows,
+    legend,
+    row_labels,
+    shortened,
+    spanning,
+)
 
 _MOST_PANELS = 6
 
 
-def _panel(ax: Axes, result: xr.Dataset) -> dict[str, Any]:
-    values = {name: array.values.ravel() for name, array in result.items()}
+def _panel(ax: Axes, result: xr.Dataset, shown: np.ndarray) -> dict[str, Any]:
+    values = {name: array.values.ravel()[shown] for name, array in result.items()}
     estimate, error = values["estimate"], 1.96 * np.nan_to_num(values["mcse"])
     rows, doubtful = np.arange(len(estimate)), ~values["reliable"]
     interval = ax.hlines(rows, values["ci_lower"], values["ci_upper"], color="0.55", linewidth=1.5)
@@ -67,15 +77,29 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
         (dim for dim in result["estimate"].dims if dim not in result["risk"].dims), None
     )
     entries = result[["estimate", "mcse", "reliable", "mean", "ci_lower", "ci_upper"]]
-    panels = {name: entries}
+    panels, left_out = {name: entries}, []
     if category is not None and result["risk"].size > 1:
-        labels = result[category].values
+        categories = result.sizes[category]
+        if result["estimate"].size > MAX_ROWS and categories > _MOST_PANELS:
+            sizes = result["estimate"].mean(result["risk"].dims).values
+            entries = entries.isel({category: np.argsort(-sizes, kind="stable")[:_MOST_PANELS]})
+            panels = {name: entries}
+            left_out.append(f"the {_MOST_PANELS} largest of {categories:,} categories")
+        labels = entries[category].values
         if not isinstance(ax, Axes) and len(labels) <= _MOST_PANELS:
             panels = {label: entries.isel({category: i}) for i, label in enumerate(labels)}
         # The second of two categories only mirrors the first.
         if len(labels) == 2 and (ax is None or isinstance(ax, Axes)):
             panels = {labels[0]: entries.isel({category: 0})}
-    rows = row_labels(next(iter(panels.values()))["estimate"], name)
+    first = next(iter(panels.values()))["estimate"]
+    shown = np.arange(first.size)
+    if first.size > MAX_ROWS and category in first.dims:
+        shown = np.argsort(-first.values.ravel(), kind="stable")[:FEW_ROWS]
+        left_out.append(f"the {FEW_ROWS} largest of {first.size:,} entries")
+    elif first.size > MAX_ROWS:
+        shown = spanning(first.values)
+        left_out.append(f"{FEW_ROWS} of {first.size:,} groups, from the largest share to the least")
+    rows = row_labels(first, name, shown)
     size = (max(7.0, 1.8 + 2.1 * len(panels)), height_for(len(rows)))
     given = (
         plt.subplots(1, len(panels), figsize=size, sharey=True, layout="constrained")[1]
@@ -90,12 +114,18 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
         )
     handles: dict[str, Any] = {}
     for panel_ax, (title, panel) in zip(axes, panels.items(), strict=True):
-        handles |= _panel(panel_ax, panel)
+        handles |= _panel(panel_ax, panel, shown)
         label_rows(panel_ax, rows)
         panel_ax.locator_params(axis="x", nbins=8 if len(panels) == 1 else 3)
         panel_ax.tick_params(labelleft=panel_ax is axes[0])
         panel_ax.set_title(shortened(title), fontsize=11, **PLAIN)
         panel_ax.set_xlabel("probability", fontsize=10)
+    if left_out:
+        remark = f"Showing {', and '.join(left_out)}"
+        if ax is None:
+            axes[0].figure.supxlabel(remark)
+        else:
+            axes[0].set_xlabel(f"probability\n{remark}", fontsize=10)
     if ax is None:
         legend(
             axes[0].figure,
@@ -122,7 +152,8 @@ def forest(
 
     `data` and `options` are those of `mb.estimate`. With several groups, up to six categories get
     a panel each (`ax` may hold one Axes for each), and of two categories only the first is shown.
-    Returns the Axes, or an array of them.
+    Of more than 400 entries it shows a selection, and says which. Returns the Axes, or an array of
+    them.
     """
     result, problems = summarise(read_draws(data, var_name, **options), loss, ci_prob)
     warn(problems)

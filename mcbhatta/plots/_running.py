@@ -13,13 +13,11 @@ from matplotlib.patches import Patch
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.draws import Draws, read_draws
 from mcbhatta.analysis.diagnosis import warn
-from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.estimate import estimate_draws
+from mcbhatta.analysis.estimate import estimate_draws, estimate_fields
 from mcbhatta.analysis.validate import on_same_entries
-from mcbhatta.core.estimate import estimate_block
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.series import MIN_DRAWS
-from mcbhatta.plots._common import PLAIN, axes_for, expect, legend, row_labels, single_vector
+from mcbhatta.plots._common import PLAIN, axes_for, check_one_vector, expect, legend, row_labels
 
 _STEPS = 40
 _MOST_LINES = 10
@@ -51,7 +49,8 @@ def running(
     """
     check_loss(loss)
     draws = read_draws(data, var_name, **options)
-    longest = single_vector(draws).shape[1]
+    check_one_vector(draws)
+    longest = draws.values.shape[1]
     if longest <= MIN_DRAWS:
         raise InputError(
             f"A running estimate needs more than {MIN_DRAWS} draws a chain. Sample more."
@@ -68,7 +67,7 @@ def running(
         truth = on_same_entries(exact["estimate"].squeeze(), result["estimate"].squeeze()).ravel()
     lengths = np.unique(np.geomspace(MIN_DRAWS, longest, _STEPS).round().astype(int))
     parts = [part for length in lengths if (part := _first(draws, length))]
-    fits = [run(estimate_block, part, loss) for part in parts]
+    fits = [estimate_fields(part, loss) for part in parts]
     totals = [np.prod(part.values.shape[:2]) for part in parts]
     roots = np.array([fit["direction"].ravel() for fit in fits])
     band = 1.96 * 2 * roots * [fit["direction_stats"][..., 0].ravel() for fit in fits]

@@ -9,8 +9,7 @@ from matplotlib.lines import Line2D
 
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.draws import read_draws
-from mcbhatta.analysis.engine import run
-from mcbhatta.core.estimate import estimate_block
+from mcbhatta.analysis.estimate import estimate_fields
 from mcbhatta.core.job import Job
 from mcbhatta.core.losses import LINEAR, LOSSES, SQUARED, check_loss
 from mcbhatta.core.series import average
@@ -40,7 +39,7 @@ def ternary(
         raise InputError(
             "A ternary plot needs three categories. Choose three with coords= and normalize=True."
         )
-    fits = {name: run(estimate_block, draws, name) for name in LOSSES}
+    fits = {name: estimate_fields(draws, name) for name in LOSSES}
     backend = Job().backend
     roots = backend.roots(block, draws.normalize)
     ax = axes_for(ax, (6.2, 5.4))

@@ -122,5 +122,3 @@ def test_collapsed_refuses_what_it_cannot_use(shares):
         mb.estimate_collapsed(shares, "p")
     with pytest.raises(mb.InputError, match="negative"):
         mb.estimate_collapsed(shares - 0.2, "p")
-    with pytest.raises(mb.InputError, match="limit is 5000"):
-        mb.estimate_collapsed(np.ones((1, 10, 5001)), "alpha")

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import mcbhatta as mb
 from mcbhatta.cli import main
-from mcbhatta.io.write import write_atomically
+from mcbhatta.io.write import write_together
 from tests.helpers import python
 
 
@@ -120,7 +120,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
     (tmp_path / "result").write_text("old")
     with pytest.raises(mb.InputError, match="No space"):
-        write_atomically(tmp_path / "result", fail)
+        write_together({tmp_path / "first": lambda path: path.touch(), tmp_path / "result": fail})
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 

@@ -92,7 +92,7 @@ def test_bad_requests(ax, shares, rng):
         (lambda: mb.plots.ternary(shares), "one vector"),
         (lambda: mb.plots.ternary(rng.dirichlet([1, 1], 500)), "three categories"),
         (lambda: mb.plots.comparison(mb.estimate(shares)), "mb.compare"),
-        (lambda: mb.plots.forest(rng.dirichlet(np.full(401, 9), 4000)), "limit is 400"),
+        (lambda: mb.plots.evaluation(mb.estimate(shares)), "mb.evaluate"),
     ]:
         with pytest.raises(mb.InputError, match=message):
             draw()

@@ -1,0 +1,475 @@
+"""Numba kernels of the direct sampler; docs/method.md derives the moves.
+
+A *level* is a table whose rows are Dirichlet-multinomial with one concentration α = κμ, which is
+kept as logarithms. Its likelihood is a product of rising factorials (α)_n, over a *column* for each
+category, divided by that of one more column, which holds the row totals and takes κ.
+
+One file, because Numba's cache notices changes only in the file of the function that it stores.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+_helper = register_jitable(error_model="numpy")
+
+# The first factors of (α)_n are taken one by one; Stirling's series gives the others.
+FACTORS = 8
+# Equal counts below this share one term.
+_BINS = 256
+_SMALLEST = 1e-200
+# Up to here a difference of logarithms, which is quicker than log1p, loses under 1e-7.
+_ONE_LOG_UP_TO = 1e7
+# The scale of a logistic distribution that best covers a unit normal one.
+_LOGISTIC = 0.6
+
+Terms = tuple[float, float, float]
+"""Of a log-likelihood L: its value, αL′ and −α²L″."""
+
+
+@_helper
+def tabulate(counts: np.ndarray, starts: np.ndarray, terms: np.ndarray, at: int) -> int:
+    """Write each column's terms from row `at` of `terms` on, and return where they end.
+
+    A term is (−j, times) for a factor α + j, or (n, times, n log n) for the n later factors.
+    """
+    rows, categories = counts.shape
+    bins, totals = np.zeros(_BINS), np.zeros(rows)
+    for column in range(categories + 1):
+        starts[column] = at
+        above, top = 0.0, 0
+        for row in range(rows):
+            count = totals[row] if column == categories else counts[row, column]
+            totals[row] += count
+            if count >= _BINS:
+                terms[at, 0], terms[at, 1] = count - FACTORS, 1.0
+                at, above, top = at + 1, above + 1, max(top, FACTORS)
+            elif count > 0:
+                bins[int(count)] += 1
+                top = max(top, int(count))
+        for value in range(top, 0, -1):
+            above += bins[value]
+            if value <= FACTORS or bins[value]:
+                terms[at, 0] = 1 - value if value <= FACTORS else value - FACTORS
+                terms[at, 1] = above if value <= FACTORS else bins[value]
+                at += 1
+            bins[value] = 0
+    starts[categories + 1] = at
+    for i in range(starts[0], at):
+        terms[i, 2] = terms[i, 0] * math.log(terms[i, 0]) if terms[i, 0] > 0 else 0.0
+    return at
+
+
+@_helper
+def _stirling(inverse: float) -> float:
+    square = inverse * inverse
+    return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+
+
+@_helper
+def rising(terms: np.ndarray, start: int, stop: int, alpha: float, log_alpha: float) -> Terms:
+    """Σ log (α)_n over one column, up to a constant. Nothing large cancels, whatever α and n."""
+    value, slope, bend = 0.0, 0.0, 0.0
+    low, near, log_low, near_series = alpha + FACTORS, 0.0, 0.0, 0.0
+    for i in range(start, stop):
+        size, times = terms[i, 0], terms[i, 1]
+        if size == 0:
+            value, slope, bend = value + times * log_alpha, slope + times, bend + times
+        elif size < 0:
+            share = alpha / (alpha - size)
+            value += times * math.log(alpha - size)
+            slope, bend = slope + times * share, bend + times * share * share
+        else:
+            if near == 0:
+                near, log_low = 1 / low, math.log(low)
+                near_series = _stirling(near)
+            far = 1 / (low + size)
+            if low + size < _ONE_LOG_UP_TO:
+                log_high = math.log(low + size)
+                growth, rest = log_high - log_low, size * log_high - terms[i, 2]
+            else:
+                growth, rest = math.log1p(size / low), size * math.log1p(low / size)
+            value += times * ((low - 0.5) * growth + rest + _stirling(far) - near_series)
+            # The derivatives only shape proposals, so two terms of their series are enough.
+            drop = size * near * far
+            slope += times * alpha * (growth + drop / 2)
+            bend += times * alpha * alpha * drop * (1 + (near + far) / 2)
+    return value, slope, bend
+
+
+@_helper
+def _log_gamma_draw(rng: Any, shape: float) -> float:
+    """In logs, so that a tiny shape cannot underflow."""
+    draw = math.log(rng.standard_gamma(shape + 1 if shape < 1 else shape))
+    return draw - rng.standard_exponential() / max(shape, _SMALLEST) if shape < 1 else draw
+
+
+@_helper
+def _log_sum(logs: np.ndarray) -> float:
+    top, total = -np.inf, 0.0
+    for value in logs:
+        top = max(top, value)
+    for value in logs:
+        if value > top - 50:
+            total += math.exp(value - top)
+    return top + math.log(total)
+
+
+@_helper
+def _gamma_fit(prior: float, pull: float, alpha: float, at: Terms) -> tuple[float, float]:
+    """The shape and rate that match the slope and bend of α's conditional density at `alpha`."""
+    shape = prior + at[2]
+    rate = pull - (at[1] - at[2]) / max(alpha, _SMALLEST)
+    # Far below the mode, the match has no positive rate.
+    return shape, max(rate, 0.25 * pull * shape / (prior + at[1]))
+
+
+@_helper
+def _move_each(
+    rng: Any,
+    logs: np.ndarray,
+    prior: np.ndarray,
+    totals: np.ndarray,
+    starts: np.ndarray,
+    terms: np.ndarray,
+    centre: float,
+    precision: float,
+    fewest_terms: int,
+    greedy: bool,
+) -> None:
+    """Metropolis-Hastings on each α_k. The proposal is exact where no count is above one."""
+    log_kappa = _log_sum(logs)
+    kappa, weight, decay = math.exp(log_kappa), 0.0, 0.0
+    for value in prior:
+        weight += value
+    # Given w ~ Beta(κ, n) for each row, Γ(κ)/Γ(κ + n) turns into w^κ.
+    for total in totals:
+        if total > 0:
+            odds = _log_gamma_draw(rng, total) - _log_gamma_draw(rng, kappa)
+            decay += max(odds, 0.0) + math.log1p(math.exp(-abs(odds)))
+    for k in range(len(logs)):
+        start, stop = starts[k], starts[k + 1]
+        if stop - start < fewest_terms:
+            continue
+        old_log = logs[k]
+        old = math.exp(old_log)
+        before = rising(terms, start, stop, old, old_log)
+        pull = decay + max(weight + precision * (log_kappa - centre), weight / 2) / kappa
+        shape, rate = _gamma_fit(prior[k], pull, old, before)
+        log_rate = math.log(rate)
+        new_log = _log_gamma_draw(rng, shape) - log_rate
+        new = math.exp(new_log)
+        after = rising(terms, start, stop, new, new_log)
+        new_kappa = max(kappa - old, _SMALLEST) + new
+        new_log_kappa = math.log(new_kappa)
+        offset = new_log_kappa - centre
+        pull = decay + max(weight + precision * offset, weight / 2) / new_kappa
+        back_shape, back_rate = _gamma_fit(prior[k], pull, new, after)
+        gain = (
+            (after[0] - before[0])
+            - decay * (new - old)
+            - weight * (new_log_kappa - log_kappa)
+            - precision / 2 * (offset**2 - (log_kappa - centre) ** 2)
+        )
+        uphill = greedy and gain + prior[k] * (new_log - old_log) > 0
+        # The prior's powers of α cancel against those of the two proposals.
+        gain += after[2] * old_log + back_shape * math.log(back_rate) - back_rate * old
+        gain -= before[2] * new_log + shape * log_rate - rate * new
+        if back_shape != shape:
+            gain += math.lgamma(shape) - math.lgamma(back_shape)
+        if uphill or gain > -rng.standard_exponential():
+            logs[k], kappa, log_kappa = new_log, new_kappa, new_log_kappa
+
+
+@_helper
+def _scaled(
+    logs: np.ndarray,
+    log_kappas: np.ndarray,
+    starts: np.ndarray,
+    terms: np.ndarray,
+    offset: float,
+    precision: float,
+    shift: float,
+) -> Terms:
+    """The log density with some levels' α times e^shift, and its slope and bend in the shift."""
+    offset += shift
+    value, slope, bend = -precision * offset**2 / 2, -precision * offset, precision
+    levels, categories = logs.shape
+    for level in range(levels):
+        for k in range(categories + 1):
+            start, stop = starts[level, k], starts[level, k + 1]
+            if stop > start:
+                log = shift + (logs[level, k] if k < categories else log_kappas[level])
+                part = rising(terms, start, stop, math.exp(log), log)
+                sign = 1.0 if k < categories else -1.0
+                value, slope = value + sign * part[0], slope + sign * part[1]
+                bend += sign * (part[2] - part[1])
+    return value, slope, bend
+
+
+@_helper
+def _newton(at: Terms, least_bend: float) -> tuple[float, float]:
+    """The centre and scale of a proposal for a shift."""
+    bend = max(at[2], least_bend)
+    return min(max(at[1] / bend, -1.0), 1.0), _LOGISTIC / math.sqrt(bend)
+
+
+@_helper
+def _log_logistic(value: float, scale: float) -> float:
+    distance = abs(value) / scale
+    return -distance - 2 * math.log1p(math.exp(-distance)) - math.log(scale)
+
+
+@_helper
+def _propose(rng: Any, at: Terms, least_bend: float) -> float:
+    step, scale = _newton(at, least_bend)
+    return step + scale * math.log(rng.standard_exponential() / rng.standard_exponential())
+
+
+@_helper
+def _accepts(
+    rng: Any, before: Terms, after: Terms, shift: float, least_bend: float, greedy: bool
+) -> bool:
+    if greedy and after[0] > before[0]:
+        return True
+    step, scale = _newton(before, least_bend)
+    back_step, back_scale = _newton(after, least_bend)
+    odds = _log_logistic(shift + back_step, back_scale) - _log_logistic(shift - step, scale)
+    return after[0] - before[0] + odds > -rng.standard_exponential()
+
+
+@_helper
+def _move_scale(
+    rng: Any,
+    logs: np.ndarray,
+    log_kappas: np.ndarray,
+    starts: np.ndarray,
+    terms: np.ndarray,
+    offset: float,
+    precision: float,
+    greedy: bool,
+) -> None:
+    """Scale some levels together with a κ whose log is `offset` above its prior's centre."""
+    before = _scaled(logs, log_kappas, starts, terms, offset, precision, 0.0)
+    shift = _propose(rng, before, precision)
+    after = _scaled(logs, log_kappas, starts, terms, offset, precision, shift)
+    if _accepts(rng, before, after, shift, precision, greedy):
+        for level in range(len(logs)):
+            log_kappas[level] += shift
+            for k in range(logs.shape[1]):
+                logs[level, k] += shift
+
+
+@_helper
+def _tilted(
+    logs: np.ndarray,
+    tilt: np.ndarray,
+    prior: np.ndarray,
+    starts: np.ndarray,
+    terms: np.ndarray,
+    centre: float,
+    precision: float,
+    shift: float,
+) -> Terms:
+    """As `_scaled`, for one level whose log α_k move by shift·tilt_k."""
+    value, slope, bend, weight = 0.0, 0.0, 0.0, 0.0
+    kappa, first, second = 0.0, 0.0, 0.0
+    for k in range(len(logs)):
+        pace = tilt[k]
+        log = logs[k] + shift * pace
+        alpha = math.exp(log)
+        kappa, weight = kappa + alpha, weight + prior[k]
+        if pace > 0:
+            part = rising(terms, starts[k], starts[k + 1], alpha, log)
+            value += part[0] + prior[k] * shift * pace
+            slope += pace * (part[1] + prior[k])
+            bend += pace * pace * (part[2] - part[1])
+            first, second = first + pace * alpha, second + pace * pace * alpha
+    log, pace = math.log(kappa), first / kappa
+    part = rising(terms, starts[-2], starts[-1], kappa, log)
+    pull = part[1] + weight + precision * (log - centre)
+    return (
+        value - part[0] - weight * log - precision / 2 * (log - centre) ** 2,
+        slope - pull * pace,
+        bend + pull * (second / kappa - pace**2) + (part[1] - part[2] + precision) * pace**2,
+    )
+
+
+@_helper
+def _move_abundant(
+    rng: Any,
+    logs: np.ndarray,
+    tilt: np.ndarray,
+    prior: np.ndarray,
+    starts: np.ndarray,
+    terms: np.ndarray,
+    centre: float,
+    precision: float,
+    greedy: bool,
+) -> None:
+    """Move κ along the ridge of deep counts, where abundant categories scale and rare ones stay.
+
+    The direction is fitted while the chain is `greedy`, and fixed from then on.
+    """
+    for k in range(len(logs) if greedy else 0):
+        start, stop, alpha = starts[k], starts[k + 1], math.exp(logs[k])
+        if stop - start > 1:
+            # A column's last term counts the rows in which it was seen.
+            bend = rising(terms, start, stop, alpha, logs[k])[2]
+            tilt[k] = min(terms[stop - 1, 1] * alpha / (prior[k] + bend), 1.0)
+    before = _tilted(logs, tilt, prior, starts, terms, centre, precision, 0.0)
+    shift = _propose(rng, before, precision)
+    after = _tilted(logs, tilt, prior, starts, terms, centre, precision, shift)
+    if _accepts(rng, before, after, shift, precision, greedy):
+        for k in range(len(logs)):
+            logs[k] += shift * tilt[k]
+
+
+@_helper
+def table_count(rng: Any, alpha: float, count: float) -> float:
+    """Σ Bernoulli(α/(α + j)) over j < `count`, exactly, in about √α·log(count) steps."""
+    tables, j = 1.0, 1.0
+    while j < count:
+        # Within a stretch, a binomial draw covers the chance that all j have in common.
+        stop = count if alpha < 30 else min(count, j + np.ceil(2 * (alpha + j) / math.sqrt(alpha)))
+        common = 0.0 if alpha < 30 else alpha / (alpha + stop)
+        others = stop - j
+        while j < stop:
+            # The chance left over only falls with j: skip ahead at its present value, and thin.
+            bound = (alpha / (alpha + j) - common) / (1 - common)
+            j += np.floor(rng.standard_exponential() / -math.log1p(-bound))
+            if j < stop and rng.random() * bound * (1 - common) < alpha / (alpha + j) - common:
+                tables, others = tables + 1, others - 1
+            j += 1
+        if common > 0:
+            tables += _binomial(rng, others, common)
+        j = stop
+    return tables
+
+
+@_helper
+def _binomial(rng: Any, trials: float, chance: float) -> float:
+    """By bisection on order statistics, which needs only the gamma sampler to be compiled."""
+    hits = 0.0
+    while trials > 16:
+        rank = np.floor(trials / 2) + 1
+        below = rng.standard_gamma(rank)
+        median = below / (below + rng.standard_gamma(trials + 1 - rank))
+        if median < chance:
+            hits, trials, chance = hits + rank, trials - rank, (chance - median) / (1 - median)
+        else:
+            trials, chance = rank - 1, chance / median
+    for _ in range(int(trials)):
+        hits += rng.random() < chance
+    return hits
+
+
+@_helper
+def _seat(rng: Any, logs: np.ndarray, counts: np.ndarray, tables: np.ndarray) -> float:
+    """Draw each category's table count, and return their sum."""
+    total = 0.0
+    for k in range(len(logs)):
+        tables[k] = 0.0
+    for row in range(len(counts)):
+        for k in range(len(logs)):
+            if counts[row, k] > 0:
+                alpha = min(max(math.exp(logs[k]), _SMALLEST), 1e15)
+                found = table_count(rng, alpha, counts[row, k])
+                tables[k], total = tables[k] + found, total + found
+    return total
+
+
+@_helper
+def _redraw(
+    rng: Any, logs: np.ndarray, log_kappa: float, prior: np.ndarray, tables: np.ndarray
+) -> None:
+    """μ ~ Dirichlet(prior + tables), at the same κ."""
+    for k in range(len(logs)):
+        logs[k] = _log_gamma_draw(rng, prior[k] + tables[k])
+    total = _log_sum(logs)
+    for k in range(len(logs)):
+        logs[k] = (logs[k] - total) + log_kappa
+
+
+def sweep(
+    rng: Any,
+    counts: np.ndarray,
+    totals: np.ndarray,
+    first_rows: np.ndarray,
+    prior: np.ndarray,
+    starts: np.ndarray,
+    terms: np.ndarray,
+    logs: np.ndarray,
+    tilts: np.ndarray,
+    log_kappas: np.ndarray,
+    centre: float,
+    precision: float,
+    class_precision: float,
+    sweeps: int,
+    greedy: bool,
+) -> None:
+    """Advance one chain. With no sweeps, only tabulate the counts, which a chain must do first.
+
+    Class c has the rows of `counts` from ``first_rows[c]`` on. `starts`, `logs`, `tilts` and
+    `log_kappas` have an entry for each class, then one for the top level; `log_kappas` ends with
+    the classes' common κ. Without classes, the top level's table is `counts`. `greedy` accepts
+    every step uphill too, which finds the posterior's bulk from afar.
+    """
+    top, categories = len(first_rows) - 1, len(prior)
+    if sweeps == 0:
+        at = np.int64(0)
+        for level in range(max(top, 1)):
+            rows = counts[first_rows[level] : first_rows[level + 1]] if top else counts
+            at = tabulate(rows, starts[level], terms, at)
+        starts[top, 0] = at if top else 0
+    tables, table_totals = np.zeros((top, categories)), np.zeros(top)
+    shared, scratch = np.empty(categories), np.empty(categories)
+    for _ in range(sweeps):
+        for k in range(categories if top else 0):
+            shared[k] = math.exp(logs[top, k])
+        for level in range(top + 1):
+            is_top = level == top
+            if is_top and top:
+                offset, mean = log_kappas[-1] - centre, 0.0
+                _move_scale(
+                    rng,
+                    logs[:top],
+                    log_kappas[:top],
+                    starts[:top],
+                    terms,
+                    offset,
+                    precision,
+                    greedy,
+                )
+                for c in range(top):
+                    rows = counts[first_rows[c] : first_rows[c + 1]]
+                    table_totals[c] = _seat(rng, logs[c], rows, tables[c])
+                    mean += class_precision * log_kappas[c]
+                both = precision + top * class_precision
+                mean = (mean + precision * centre) / both
+                log_kappas[-1] = mean + rng.standard_normal() / math.sqrt(both)
+                tabulate(tables, starts[top], terms, starts[top, 0])
+            if is_top:
+                sizes, weights = (table_totals if top else totals), prior
+                own = (centre, precision)
+            else:
+                sizes, weights = totals[first_rows[level] : first_rows[level + 1]], shared
+                own = (log_kappas[-1], class_precision)
+            row, columns, one = logs[level], starts[level], slice(level, level + 1)
+            # A class's categories with no count above one are drawn exactly, below.
+            fewest_terms = 0 if is_top else 2
+            _move_each(rng, row, weights, sizes, columns, terms, *own, fewest_terms, greedy)
+            _move_abundant(rng, row, tilts[level], weights, columns, terms, *own, greedy)
+            log_kappas[level] = _log_sum(row)
+            offset = log_kappas[level] - own[0]
+            _move_scale(rng, logs[one], log_kappas[one], starts[one], terms, offset, own[1], greedy)
+        # A prior that all but fixes κ rejects moves of one α_k. Table counts move μ alone.
+        if precision > 10:
+            _seat(rng, logs[top], tables if top else counts, scratch)
+            _redraw(rng, logs[top], log_kappas[top], prior, scratch)
+        for k in range(categories if top else 0):
+            shared[k] = math.exp(logs[top, k])
+        for c in range(top):
+            _redraw(rng, logs[c], log_kappas[c], shared, tables[c])

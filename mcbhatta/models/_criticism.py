@@ -1,0 +1,86 @@
+"""Does the prior outweigh the data, and could the fitted model have produced them?"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbhatta.adapter.labels import entry_names
+from mcbhatta.models._predictive import Predictive
+
+# Replicates of the table: as many as make this many cells, within these bounds.
+_CELLS, _FEWEST, _MOST = 10_000_000, 30, 200
+# A check fails if no replicate is as extreme as the data, and these lie this many sd away.
+_DEVIATIONS = 3
+
+
+class _Features(NamedTuple):
+    """Of the counts and of their replicate, on the first axis; then a posterior draw."""
+
+    filled: np.ndarray
+    """The number of cells that are not zero."""
+    misfit: np.ndarray
+    """For each group, the Freeman-Tukey distance from the expected counts."""
+
+
+def _features(predictive: Predictive, rng: np.random.Generator) -> _Features:
+    counts = predictive.table.values.reshape(-1, predictive.table.shape[-1])
+    totals, observed_roots = counts.sum(1), np.sqrt(counts)
+    replicates = int(np.clip(_CELLS // counts.size, _FEWEST, _MOST))
+    filled, misfit = np.empty((2, replicates)), np.empty((2, replicates, len(counts)))
+    filled[0] = np.count_nonzero(counts)
+    for i in range(replicates):
+        expected, source = predictive.shares(rng)
+        replicate = rng.multinomial(totals, source / source.sum(1, keepdims=True))
+        expected_roots = np.sqrt(totals[:, None] * expected)
+        filled[1, i] = np.count_nonzero(replicate)
+        for side, roots in enumerate((observed_roots, np.sqrt(replicate))):
+            misfit[side, i] = np.square(roots - expected_roots).sum(1)
+    return _Features(filled, misfit)
+
+
+def _exceeds(observed: np.ndarray, replicated: np.ndarray) -> bool:
+    excess = observed - replicated
+    return bool(excess.min() > 0 and excess.mean() > _DEVIATIONS * excess.std())
+
+
+def _failed_check(predictive: Predictive, rng: np.random.Generator) -> str | None:
+    """How the counts differ from replicates drawn from the posterior, if they do."""
+    filled, misfit = _features(predictive, rng)
+    if _exceeds(*filled) or _exceeds(*filled[::-1]):
+        return (
+            f"{filled[0, 0]:,.0f} cells are not zero, where it predicts {filled[1].mean():,.0f} "
+            f"± {filled[1].std():,.0f}"
+        )
+    # On the cube-root scale such distances are nearly normal, so groups can be compared.
+    scaled = np.cbrt(misfit)
+    centre, spread = scaled.mean((0, 1)), scaled[1].std(0)
+    scores = (scaled - scaled[1].mean(0)) / np.maximum(spread, 1e-3 * centre + 1e-12)
+    groups = predictive.table.isel({predictive.table.dims[-1]: 0}, drop=True)
+    if groups.size > 1 and _exceeds(*scores.max(2)):
+        worst = int(scores[0].mean(0).argmax())
+        name, ratio = entry_names("counts", groups, [worst])[0], misfit[:, :, worst]
+    elif _exceeds(*scaled.sum(2)):
+        name, ratio = "the counts", misfit.sum(2)
+    else:
+        return None
+    times = ratio[0].mean() / max(ratio[1].mean(), 1e-12)
+    return f"{name} are {times:.3g} times as far from what it expects as its own replicates are"
+
+
+def criticise(predictive: Predictive, rng: np.random.Generator) -> str | None:
+    """What a `ModelWarning` should say, if anything."""
+    failure, weight = _failed_check(predictive, rng), float(predictive.prior.sum())
+    # A vague prior over many categories also outweighs few counts, but harms only if they differ.
+    if 0 < predictive.evidence < weight and (failure or predictive.prior.mean() > 1):
+        misfit = f", and the model does not fit them: {failure}" if failure else ""
+        return (
+            f"The prior outweighs the data: it is worth {weight:,.0f} counts, against "
+            f"{predictive.evidence:,.0f} observed{misfit}. The estimate and its risk mostly "
+            f"reflect the prior. {predictive.prior_remedy}."
+        )
+    if failure:
+        return (
+            f"The model does not fit the counts: {failure}. The risk holds only if the model does, "
+            f"so the real loss may be higher. {predictive.fit_remedy}."
+        )
+    return None

@@ -1,0 +1,142 @@
+"""Fits without PyMC: the Dirichlet model's closed form, and the hierarchical one's sampler."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta._checks import whole_number
+from mcbhatta._version import __version__
+from mcbhatta.adapter import compact
+from mcbhatta.adapter.draws import read_draws
+from mcbhatta.adapter.trace import as_tree
+from mcbhatta.analysis.engine import pooled_threads, run
+from mcbhatta.analysis.estimate import Labelled, estimate_draws
+from mcbhatta.core.collapsed import mean_block
+from mcbhatta.core.threads import thread_count
+from mcbhatta.models._inputs import JEFFREYS, category_prior, labelled_counts, model_coords
+from mcbhatta.models._pooling import CLASS_LOG_SD, pooling
+from mcbhatta.models._run import Sampler
+
+OPTIONS = frozenset({"draws", "tune", "chains", "cores", "progressbar"})
+"""The keywords of ``pm.sample`` that mean the same here."""
+
+_SAMPLE_DIMS = ("chain", "draw")
+_DRAWS, _FEWEST_DRAWS, _TUNE = 1000, 250, 100
+# A larger trace gets fewer draws by default, and is kept in single precision.
+_TRACE_VALUES = 10_000_000
+# The result and the arrays that it is assembled from.
+_BYTES_A_CELL = 200
+_REMEDY = (
+    "Ask for fewer draws or chains, keep fewer groups, or merge the rarest categories into one."
+)
+
+
+def _trace(
+    table: xr.DataArray,
+    variables: Mapping[str, Any],
+    coords: Mapping[str, Any],
+    rng: np.random.Generator,
+    seconds: float = 0.0,
+) -> xr.DataTree:
+    labels = model_coords(table)
+    shape = variables["kappa"][1].shape
+    samples = {dim: np.arange(size) for dim, size in zip(_SAMPLE_DIMS, shape, strict=True)}
+    counts = compact.counts_coord(table, int(rng.integers(2**31)))
+    attrs = {
+        "inference_library": "mcbhatta",
+        "inference_library_version": __version__,
+        "sampling_time": seconds,
+    }
+    posterior = xr.Dataset(
+        variables, {**samples, **labels, **coords, compact.COUNTS: counts}, attrs
+    )
+    return as_tree(
+        {
+            "posterior": posterior,
+            # Nothing here can diverge, but programs written for NUTS look.
+            "sample_stats": xr.Dataset(
+                {"diverging": (_SAMPLE_DIMS, np.zeros(shape, bool))}, samples
+            ),
+            "observed_data": xr.Dataset({"observed": (table.dims, table.values)}, labels),
+        }
+    )
+
+
+def _estimate(trace: xr.DataTree, loss: str) -> Labelled:
+    return estimate_draws(read_draws(trace, "p"), loss)
+
+
+def _mean(trace: xr.DataTree) -> np.ndarray:
+    return run(mean_block, read_draws(trace, "p"), pooled=mean_block)["mean"]
+
+
+def _setting(options: Mapping[str, Any], name: str, default: int, least: int = 1) -> int:
+    value = options.get(name)
+    return default if value is None else whole_number(value, name, least)
+
+
+def closed_form(options: Mapping[str, Any], counts: Any, prior: Any = JEFFREYS) -> Sampler:
+    """The draws are only those of p that the trace offers on demand."""
+    table = labelled_counts(counts)
+    concentration = category_prior(prior, table[table.dims[-1]])
+    chains, kappa = _setting(options, "chains", 4), concentration.sum()
+
+    def sample(draws: int, rng: np.random.Generator) -> xr.DataTree:
+        variables = {"kappa": (_SAMPLE_DIMS, np.full((chains, draws), kappa))}
+        return _trace(table, variables, {"mu": (table.dims[-1], concentration / kappa)}, rng)
+
+    draws = _setting(options, "draws", _DRAWS)
+    return Sampler(
+        chains, draws, lambda _: _BYTES_A_CELL * table.size, _REMEDY, sample, _estimate, _mean
+    )
+
+
+def hierarchical_sampler(options: Mapping[str, Any], **arguments: Any) -> Sampler:
+    from mcbhatta.direct import sampler
+
+    table, prior, kappa_prior, classes = pooling(**arguments)
+    category, categories = table.dims[-1], table.shape[-1]
+    member = None if classes is None else classes.member.ravel()
+    counts = table.values.reshape(-1, categories)
+    model = sampler.Hierarchy(counts, prior, kappa_prior, member, CLASS_LOG_SD)
+    chains, tune = _setting(options, "chains", 4), _setting(options, "tune", _TUNE, 0)
+    threads = min(_setting(options, "cores", thread_count()), chains)
+    values_a_draw = chains * (model.classes + 1) * categories
+    default_draws = int(np.clip(_TRACE_VALUES // values_a_draw, _FEWEST_DRAWS, _DRAWS))
+
+    def dtype(draws: int) -> type:
+        return np.float32 if draws * values_a_draw > _TRACE_VALUES / 2 else np.float64
+
+    def bytes_needed(draws: int) -> float:
+        one_vector = chains * draws * categories
+        return (
+            float(draws * values_a_draw * np.dtype(dtype(draws)).itemsize)
+            + 24.0 * one_vector * pooled_threads(one_vector)
+            + _BYTES_A_CELL * table.size
+        )
+
+    def sample(draws: int, rng: np.random.Generator) -> xr.DataTree:
+        shares, kappas, seconds = sampler.sample(
+            model, rng, chains=chains, draws=draws, tune=tune, threads=threads, dtype=dtype(draws)
+        )
+        variables: dict[str, Any] = {"mu": ((*_SAMPLE_DIMS, category), shares[:, :, -1])}
+        if classes is None:
+            variables["kappa"] = (_SAMPLE_DIMS, kappas[..., 0])
+            return _trace(table, variables, {}, rng, seconds)
+        by_class = (*_SAMPLE_DIMS, compact.CLASS_DIM)
+        variables |= {
+            "kappa_between": (_SAMPLE_DIMS, kappas[..., -2]),
+            "mu_parent": ((*by_class, category), shares[:, :, :-1]),
+            "kappa": (_SAMPLE_DIMS, kappas[..., -1]),
+            "kappa_within": (by_class, kappas[..., :-2]),
+        }
+        coords = {
+            compact.CLASS_DIM: classes.labels,
+            compact.MEMBER: (table.dims[:-1], classes.labels[classes.member]),
+        }
+        return _trace(table, variables, coords, rng, seconds)
+
+    draws = _setting(options, "draws", default_draws)
+    return Sampler(chains, draws, bytes_needed, _REMEDY, sample, _estimate, _mean)

@@ -1,0 +1,153 @@
+"""What each fitted model expects of its counts, for `_criticism` to hold against them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta._checks import positive_pair
+from mcbhatta.adapter.trace import open_group
+from mcbhatta.core.dirichlet import dirichlet_draws
+from mcbhatta.models._inputs import (
+    JEFFREYS,
+    category_prior,
+    coin_table,
+    confusion_matrix,
+    labelled_counts,
+)
+from mcbhatta.models._pooling import KAPPA_PRIOR, MEAN_PRIOR, pooling
+
+_SHARPER_PRIOR = "Lower prior= (--prior)"
+
+
+class Predictive(NamedTuple):
+    table: xr.DataArray
+    """The counts, categories last."""
+    shares: Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]
+    """For a random posterior draw, ``(group, category)`` twice: the shares that counts are held
+    against, and those that a replicate of the table is drawn from."""
+    prior: np.ndarray
+    """The prior's worth in counts, for each category."""
+    evidence: float
+    """The counts that this prior stands against."""
+    prior_remedy: str
+    fit_remedy: str
+
+
+def _draws(trace: Any, *names: str) -> Callable[[np.random.Generator], list[np.ndarray]]:
+    variables = open_group(trace, "posterior").variables
+    arrays = [variables[name].transpose("chain", "draw", ...).values for name in names]
+
+    def pick(rng: np.random.Generator) -> list[np.ndarray]:
+        chain, draw = rng.integers(arrays[0].shape[:2])
+        return [np.asarray(array[chain, draw], dtype=float) for array in arrays]
+
+    return pick
+
+
+def _typical_total(table: xr.DataArray) -> float:
+    totals = table.values.sum(-1, dtype=float)
+    return float(np.median(totals[totals > 0])) if totals.any() else 0.0
+
+
+def dirichlet(trace: Any, counts: Any, prior: Any = JEFFREYS) -> Predictive:
+    table = labelled_counts(counts)
+    concentration = category_prior(prior, table[table.dims[-1]])
+    alpha = (table.values + concentration).reshape(-1, table.shape[-1])
+
+    def shares(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        p = dirichlet_draws(alpha, rng)
+        return p, p
+
+    pool = ", or let the groups share strength with model='hierarchical' (--model hierarchical)"
+    remedy = _SHARPER_PRIOR + pool * (len(alpha) > 1)
+    return Predictive(table, shares, concentration, _typical_total(table), remedy, remedy)
+
+
+def hierarchical(
+    trace: Any,
+    counts: Any,
+    prior: Any = MEAN_PRIOR,
+    kappa_prior: tuple[float, float] = KAPPA_PRIOR,
+    parent: Any = None,
+) -> Predictive:
+    """Replicates have new groups: a group's own p would follow its counts, whatever the model."""
+    table, concentration, _, classes = pooling(counts, prior, kappa_prior, parent)
+    categories = table.shape[-1]
+    pick = _draws(trace, *(("kappa", "mu") if classes is None else ("kappa_within", "mu_parent")))
+    member = np.zeros(table.size // categories, int) if classes is None else classes.member.ravel()
+
+    def shares(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        kappa, mu = pick(rng)
+        expected = mu.reshape(-1, categories)[member]
+        return expected, dirichlet_draws(kappa.reshape(-1, 1)[member] * expected, rng)
+
+    remedy = (
+        "If the groups fall into classes, name them with parent= (--parent)"
+        if classes is None
+        else "Try other classes as parent= (--parent), or fit unlike groups apart"
+    )
+    return Predictive(
+        table,
+        shares,
+        concentration,
+        float(table.values.sum(dtype=float)),
+        f"{_SHARPER_PRIOR}, or leave out categories that are never seen",
+        f"{remedy}; check kappa_prior=; and measure the real loss with mb.evaluate",
+    )
+
+
+def noisy_coin(
+    trace: Any,
+    successes: Any,
+    trials: Any,
+    prior: tuple[float, float] = (JEFFREYS, JEFFREYS),
+    error_prior: Any = None,
+    **rates: Any,
+) -> Predictive:
+    hits, total = coin_table(successes, trials)
+    table = xr.concat([hits, hits.copy(data=total - hits.values)], "_side").transpose(..., "_side")
+    learnt = [name for name, rate in rates.items() if np.ndim(rate)]
+    pick = _draws(trace, "p", *learnt)
+
+    def shares(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        p, *drawn = pick(rng)
+        now = {
+            "false_positive": 0,
+            "false_negative": 0,
+            **rates,
+            **dict(zip(learnt, drawn, strict=True)),
+        }
+        positive = (p * (1 - now["false_negative"]) + (1 - p) * now["false_positive"]).ravel()
+        both = np.stack([positive, 1 - positive], axis=1)
+        return both, both
+
+    return Predictive(
+        table,
+        shares,
+        np.array(positive_pair(prior, "prior")),
+        _typical_total(table),
+        _SHARPER_PRIOR,
+        "Check the prior and the error rates: the share of successes should lie between "
+        "false_positive and 1 − false_negative",
+    )
+
+
+def noisy_multinomial(trace: Any, counts: Any, confusion: Any, prior: Any = JEFFREYS) -> Predictive:
+    table = labelled_counts(counts)
+    matrix, truth = confusion_matrix(confusion, table[table.dims[-1]])
+    pick = _draws(trace, "p")
+
+    def shares(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        reported = pick(rng)[0].reshape(-1, len(matrix)) @ matrix
+        return reported, reported
+
+    return Predictive(
+        table,
+        shares,
+        category_prior(prior, truth),
+        _typical_total(table),
+        _SHARPER_PRIOR,
+        "Check the prior and the confusion matrix: no mixture of its rows is near the counts",
+    )

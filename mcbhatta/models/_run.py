@@ -1,0 +1,26 @@
+"""What `fit` needs from a method of sampling."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcbhatta.analysis.estimate import Labelled
+
+
+class Sampler(NamedTuple):
+    chains: int
+    draws: int
+    """A chain, in the first run."""
+    bytes_needed: Callable[[int], float]
+    """For this many draws a chain, with their estimate."""
+    remedy: str
+    """For a lack of memory."""
+    sample: Callable[[int, np.random.Generator], Any]
+    """This many draws a chain, as a trace."""
+    estimate: Callable[[Any, str], Labelled]
+    """Takes the trace and the loss."""
+    mean: Callable[[Any], np.ndarray]
+    """The posterior mean of p, from the trace."""
+    finish: Callable[[Any, np.random.Generator], None] = lambda trace, rng: None
+    """Completes the last run's trace."""
