@@ -82,7 +82,9 @@ def pooled(posterior: xr.Dataset, kappa: Any, mu: Any, counts: xr.DataArray) -> 
     """From `parts`, once κ and μ are arrays that start with ``(chain, draw)``."""
     exact = "mu" in posterior.coords
     seed = int(counts.attrs["seed"])
-    return Pooled(np.asarray(kappa), mu, counts.values, counts[MEMBER].values, seed, exact)
+    return Pooled(
+        np.asarray(kappa, dtype=float), mu, counts.values, counts[MEMBER].values, seed, exact
+    )
 
 
 class _OnDemand(xr.backends.BackendArray):
@@ -113,10 +115,8 @@ class _OnDemand(xr.backends.BackendArray):
             index = tuple(axis[i] for axis, i in zip(axes[first:-1], place, strict=True))
             position = int(np.ravel_multi_index(index, self.shape[first:-1])) if index else 0
             block = flat[:, :, position : position + 1]
-            rows = block.draw(np.array([position])) if self.name == "p" else block.concentration()
-            values[(slice(None),) * first + place] = rows[0].T.reshape(*self.sample_shape, -1)[
-                wanted
-            ]
+            rows = block.draw(np.array([position])) if self.name == "p" else block.alpha()
+            values[(slice(None),) * first + place] = rows.reshape(*self.sample_shape, -1)[wanted]
         return values.reshape([len(pick) for pick in picks if np.ndim(pick)])
 
 

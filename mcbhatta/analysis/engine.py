@@ -1,5 +1,6 @@
 """Run a block computation over `Draws`, in memory or chunk by chunk."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from mcbhatta.core.job import Fields, Job
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.roots import BadDraw
-from mcbhatta.core.threads import thread_count
+from mcbhatta.core.threads import serial_blas, thread_count
 
 # Each thread expands one vector of a `Pooled` at a time. Together they hold at most this many
 # values in each of their few arrays, so that more cores do not cost more memory.
@@ -24,7 +25,16 @@ def pooled_threads(values_a_vector: int) -> int:
 
 
 def _on_drawn(function: BlockFunction, block: Pooled, job: Job, positions: np.ndarray) -> Fields:
-    return function(block.drawn_block(positions), job, positions)
+    return function(block.draw(positions), job, positions)
+
+
+def _map_pooled(function: BlockFunction, values: Pooled, job: Job, positions: np.ndarray) -> Fields:
+    if hasattr(values.mu, "dask"):
+        from mcbhatta.analysis.chunked import map_pooled
+
+        return map_pooled(function, values, job, positions)
+    with progress("Estimating") as report:
+        return map_blocks(function, values, job, positions, report)
 
 
 def run(
@@ -49,14 +59,13 @@ def run(
     batch = values.shape[2:-1]
     positions = np.arange(int(np.prod(batch))).reshape(batch)
     try:
-        if hasattr(getattr(values, "mu", values), "dask"):
-            from mcbhatta.analysis.chunked import map_chunks, map_pooled
+        if isinstance(values, Pooled):
+            with serial_blas() if large else nullcontext():
+                return _map_pooled(function, values, job, positions)
+        if hasattr(values, "dask"):
+            from mcbhatta.analysis.chunked import map_chunks
 
-            mapper = map_pooled if isinstance(values, Pooled) else map_chunks
-            return mapper(function, values, job, positions)
-        if not isinstance(values, Pooled):
-            return map_blocks(function, np.asarray(values), job, positions)
-        with progress("Estimating") as report:
-            return map_blocks(function, values, job, positions, report)
+            return map_chunks(function, values, job, positions)
+        return map_blocks(function, np.asarray(values), job, positions)
     except BadDraw as bad:
         raise draws.explain(bad) from None

@@ -1,8 +1,11 @@
 """Numbers shown to the precision that their Monte Carlo error supports."""
 
 import math
+from functools import lru_cache
 
 
+# The columns of a row share their error.
+@lru_cache(maxsize=4)
 def decimals(error: float) -> int | None:
     """The decimal places that give `error` two significant digits; None if it says nothing."""
     if not math.isfinite(error) or error <= 0:

@@ -49,9 +49,8 @@ def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
         index=entry_names(result.attrs["var_name"], result["estimate"]),
     )
     if round_to == "auto":
-        errors = table["mcse"].tolist()
-        for name in on_scale:
-            table[name] = list(map(rounded, table[name].tolist(), errors))
+        rows = zip(table[on_scale].to_numpy().tolist(), table["mcse"].tolist(), strict=True)
+        table[on_scale] = [[rounded(value, error) for value in row] for row, error in rows]
         table = table.round({"ess": 0, "r_hat": 3})
     elif round_to not in (None, "none"):
         table = table.round(whole_number(round_to, "round_to, unless 'auto' or 'none',", 0))

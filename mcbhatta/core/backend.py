@@ -3,7 +3,8 @@
 import numpy as np
 
 from mcbhatta.core import dirichlet, series
-from mcbhatta.core.roots import checked_totals, shares
+from mcbhatta.core.pooled import Pooled
+from mcbhatta.core.roots import checked_totals, series_first, shares
 
 # Below this many values, loading compiled code costs more time than it saves.
 COMPILE_FROM = 2_000_000
@@ -13,6 +14,10 @@ class Backend:
     def roots(self, block: np.ndarray, normalize: bool) -> np.ndarray:
         values = shares(block, checked_totals(block, normalize))
         return np.sqrt(values, out=values)
+
+    def concentration(self, block: Pooled) -> np.ndarray:
+        """κμ + counts, laid out as roots are."""
+        return series_first(block.alpha())
 
     def half_moment(self, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`alpha`, which is contiguous, may be overwritten."""

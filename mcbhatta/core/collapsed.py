@@ -124,7 +124,7 @@ def linearise_concentration(alpha: np.ndarray, job: Job) -> Linearised:
 
 def collapsed_block(block: np.ndarray | Pooled, job: Job, _: np.ndarray) -> Fields:
     if isinstance(block, Pooled):
-        alpha, still = block.concentration(), block.never_moves()
+        alpha, still = job.backend.concentration(block), block.never_moves()
     else:
         checked_totals(block, normalize=True)
         alpha, still = series_first(block), never_moves(block)
@@ -140,8 +140,14 @@ def beta_quantile(alpha: np.ndarray, level: float) -> np.ndarray:
     return betaincinv(pairs.real, pairs.imag, level)[which].reshape(alpha.shape)
 
 
+def conditional_means(alpha: np.ndarray) -> np.ndarray:
+    """Written over `alpha`."""
+    alpha *= 1 / alpha.sum(1, keepdims=True)
+    return alpha
+
+
 def mean_block(block: Pooled, job: Job, _: np.ndarray) -> Fields:
-    return {"mean": block.means().mean(-1)}
+    return {"mean": conditional_means(job.backend.concentration(block)).mean(-1)}
 
 
 def pooled_marginals_block(
@@ -151,7 +157,9 @@ def pooled_marginals_block(
     levels = [(1 - prob) / 2, (1 + prob) / 2]
     mean = mean_block(block, job, positions)
     if job.exact:
-        lower, upper = (beta_quantile(block.concentration()[..., 0], level) for level in levels)
+        lower, upper = (beta_quantile(block.alpha()[0, 0], level) for level in levels)
     else:
-        lower, upper = quantiles(block.draw(positions), levels, None)
+        drawn = block.draw(positions)
+        slabs = np.array_split(drawn, min(1 + drawn.size // _SLAB_VALUES, drawn.shape[-1]), axis=-1)
+        lower, upper = np.concatenate([quantiles(series_first(s), levels, None) for s in slabs], -1)
     return mean | {"lower": lower, "upper": upper}

@@ -14,16 +14,6 @@ _ROWS = 8
 _LONGEST_DIRECT_LAG = 96
 _STICKY = 0.9
 _SHIFT = 10
-# (Γ(z + ¾)/Γ(z + ¼))² − z in odd powers of 1/z, highest first.
-_SQUARE_SERIES = (
-    0.052601649675,
-    -0.013259905215818,
-    0.004724945873022079,
-    -21429 / 2**23,
-    153 / 2**16,
-    -9 / 2**11,
-    1 / 32,
-)
 
 
 @cache
@@ -93,6 +83,24 @@ def fill_roots(
     return doubtful
 
 
+def fill_concentration(
+    mu: np.ndarray, kappa: np.ndarray, counts: np.ndarray, alpha: np.ndarray
+) -> int:
+    """One vector's κμ + counts, transposed. Returns the number of doubtful values."""
+    chains, draws, categories = mu.shape
+    doubtful = 0
+    for start in range(0, categories, 2 * _ROWS):
+        stop = min(start + 2 * _ROWS, categories)
+        for chain in range(chains):
+            for draw in range(draws):
+                row, scale, column = mu[chain, draw], kappa[chain, draw], chain * draws + draw
+                for k in range(np.uint64(start), np.uint64(stop)):
+                    value = scale * row[k]
+                    doubtful += not ((value >= 0) & (value < np.inf))
+                    alpha[k, np.uint64(column)] = value + counts[k]
+    return doubtful
+
+
 def fill_half_moment(alpha: np.ndarray, excess: np.ndarray) -> None:
     """`dirichlet.half_moment`, with u written over α. It has no calls, so it vectorises."""
     for i in range(len(alpha)):
@@ -101,9 +109,10 @@ def fill_half_moment(alpha: np.ndarray, excess: np.ndarray) -> None:
         # u(α)² = z + 1/(32z) − …, with z = α − ¼; small α are first shifted up.
         z = value + (_SHIFT - 0.25 if small else -0.25)
         inverse = 1 / z
-        series = 0.0
-        for coefficient in _SQUARE_SERIES:
-            series = series * inverse * inverse + coefficient
+        square = inverse * inverse
+        series = 0.004724945873022 + square * (-0.013259905215818 + square * 0.052601649675)
+        series = 153 / 2**16 + square * (-21429 / 2**23 + square * series)
+        series = 1 / 32 + square * (-9 / 2**11 + square * series)
         low, ratio_above, ratio_below = (value if small else 1.0), 1.0, 1.0
         for j in range(_SHIFT):
             ratio_above *= low + j

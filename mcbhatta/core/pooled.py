@@ -8,8 +8,7 @@ import numpy as np
 from mcbhatta.core.dirichlet import dirichlet_draws
 from mcbhatta.core.roots import checked_totals, never_moves
 
-# Categories transposed together: their draws then stay in cache.
-_TILE = 128
+_DRAWN_TOGETHER = 250
 
 
 @dataclass(frozen=True)
@@ -52,42 +51,23 @@ class Pooled:
         counts = self.counts.reshape(vectors, categories)
         return replace(self, counts=counts, member=self.member.reshape(vectors))
 
-    def concentration(self) -> np.ndarray:
-        """Of a block, laid out as roots are; raises `BadDraw`."""
-        chains, draws, vectors, categories = self.shape
-        alpha, mu = np.empty((vectors, categories, chains, draws)), np.asarray(self.mu)
-        kappa = self.kappa.transpose(2, 0, 1)[self.member, None]
-        for start in range(0, categories, _TILE):
-            cut = slice(start, start + _TILE)
-            shares = mu[..., cut][:, :, self.member]
-            np.multiply(shares.transpose(2, 3, 0, 1), kappa, out=alpha[:, cut])
-            sound = alpha[:, cut].min() >= 0 and alpha[:, cut].max() < np.inf
-            if not sound:
-                whole = mu[:, :, self.member] * self.kappa[:, :, self.member, None]
-                checked_totals(whole, normalize=True)
-            alpha[:, cut] += self.counts[:, cut, None, None]
-        return alpha.reshape(vectors, categories, -1)
-
-    def means(self) -> np.ndarray:
-        """E[p] given each draw, laid out as roots are."""
-        alpha = self.concentration()
-        alpha /= alpha.sum(1, keepdims=True)
-        return alpha
+    def alpha(self) -> np.ndarray:
+        """Of a block, ``(chain, draw, vector, category)``; raises `BadDraw`."""
+        alpha = np.asarray(self.mu)[:, :, self.member] * self.kappa[:, :, self.member, None]
+        checked_totals(alpha, normalize=True)
+        alpha += self.counts
+        return np.maximum(alpha, 0, out=alpha)
 
     def draw(self, positions: np.ndarray) -> np.ndarray:
-        """One p for each draw, laid out as roots are. A vector's depend only on its position."""
-        values = self.concentration()
-        for vector, position in zip(values, positions, strict=True):
+        """One p for each α. A vector's draws depend on its position, and not on its block."""
+        values = self.alpha()
+        for vector, position in enumerate(positions):
             rng = np.random.default_rng([self.seed, int(position)])
-            for start in range(0, vector.shape[1], _TILE):
-                some = vector[:, start : start + _TILE].T
-                some[:] = dirichlet_draws(np.ascontiguousarray(some), rng)
+            for chain in values[:, :, vector]:
+                for start in range(0, len(chain), _DRAWN_TOGETHER):
+                    some = chain[start : start + _DRAWN_TOGETHER]
+                    some[:] = dirichlet_draws(some, rng)
         return values
-
-    def drawn_block(self, positions: np.ndarray) -> np.ndarray:
-        chains, draws, vectors, categories = self.shape
-        values = self.draw(positions).reshape(vectors, categories, chains, draws)
-        return values.transpose(2, 3, 0, 1)
 
     def never_moves(self) -> np.ndarray:
         if self.exact:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma
 
-from mcbhatta.core.collapsed import beta_quantile, linearise_concentration
+from mcbhatta.core.collapsed import beta_quantile, conditional_means, linearise_concentration
 from mcbhatta.core.dirichlet import roots_and_spread
 from mcbhatta.core.estimate import fit_fields, linearise_block
 from mcbhatta.core.estimators import Linearised, Solution, spread_loss, unit
@@ -77,27 +77,30 @@ class _Conditional(_Sampled):
     def __init__(self, block: Pooled, job: Job, positions: np.ndarray) -> None:
         self.block, self.job, self.positions = block, job, positions
         self.roots, self.spread = roots_and_spread(
-            block.concentration(), job.loss, job.backend.half_moment
+            job.backend.concentration(block), job.loss, job.backend.half_moment
         )
 
     def fit(self, loss: str) -> Linearised:
-        return linearise_concentration(self.block.concentration(), self.job._replace(loss=loss))
+        return linearise_concentration(self.alpha(), self.job._replace(loss=loss))
+
+    def alpha(self) -> np.ndarray:
+        return self.job.backend.concentration(self.block)
 
     def still(self) -> np.ndarray:
         return self.block.never_moves()
 
     def shares(self) -> np.ndarray:
-        return self.block.means()
+        return conditional_means(self.alpha())
 
     def log_roots(self) -> np.ndarray:
-        alpha = self.block.concentration()
+        alpha = self.alpha()
         return (digamma(alpha) - digamma(alpha.sum(1, keepdims=True))) / 2
 
     def median_root(self) -> Candidate:
         if self.job.exact:
-            median = beta_quantile(self.block.concentration(), 0.5)
+            median = beta_quantile(self.alpha(), 0.5)
             return np.sqrt(median[..., 0]), np.zeros_like(median)
-        roots = np.sqrt(self.block.draw(self.positions))
+        roots = self.job.backend.roots(self.block.draw(self.positions), normalize=True)
         return quantile_influence(roots, 0.5, None)[:2]
 
     def losses(self, direction: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ installed, that layer is unsafe after a fork or when called from several threads
 import os
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 from mcbhatta._errors import InputError
@@ -23,6 +24,13 @@ def thread_count() -> int:
     if not setting.isdecimal() or int(setting) < 1:
         raise InputError(f"MCBHATTA_NUM_THREADS is {setting!r}. Set it to a positive integer.")
     return int(setting)
+
+
+def serial_blas() -> AbstractContextManager[object]:
+    """BLAS starts threads of its own for large products, and they would fight with ours."""
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
 
 
 def in_order(

@@ -123,7 +123,7 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
     if left_out:
         remark = f"Showing {', and '.join(left_out)}"
         if ax is None:
-            axes[0].figure.supxlabel(remark)
+            axes[0].figure.supxlabel(remark, fontsize=10)
         else:
             axes[0].set_xlabel(f"probability\n{remark}", fontsize=10)
     if ax is None:

@@ -96,3 +96,36 @@ def test_bad_requests(ax, shares, rng):
     ]:
         with pytest.raises(mb.InputError, match=message):
             draw()
+
+
+@pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")
+def test_large_tables_show_a_selection(ax, rng):
+    counts = rng.multinomial(500, rng.dirichlet(np.full(450, 0.05)), 3)
+    result, trace = mb.fit(counts, method="direct")
+    panels = mb.plots.forest(trace)
+    largest = np.argsort(-result.estimate.mean("group").values)[:6]
+    assert [panel.get_title() for panel in panels] == list(map(str, largest))
+    assert "6 largest of 450" in panels[0].figure.get_supxlabel()
+    one = mb.plots.forest(trace, coords={"group": 1}, ax=ax)
+    assert_allclose(one.lines[0].get_xdata(), np.sort(result.estimate[1])[::-1][:40])
+
+    result, trace = mb.fit(counts.T, method="direct")
+    shown = mb.plots.forest(trace)[0].lines[0].get_xdata()
+    assert_allclose(shown[[0, -1]], [result.estimate[:, 0].max(), result.estimate[:, 0].min()])
+    assert "40 of 450" in mb.plots.comparison(mb.compare(trace)).get_title()
+
+
+def test_a_direct_trace_in_the_one_vector_figures(ax):
+    result, trace = mb.fit([[9, 3, 0], [5, 5, 1]], "hierarchical", method="direct", random_seed=1)
+    _, second, third = result.estimate.values[1]
+    point = mb.plots.ternary(trace, coords={"group": 1}).lines[2].get_xydata()
+    assert_allclose(point, [[second + third / 2, third * np.sqrt(0.75)]])
+    lines = mb.plots.running(trace, coords={"group": 1}, ax=ax).lines
+    assert_allclose([line.get_ydata()[-1] for line in lines], result.estimate[1])
+
+
+def test_evaluation(ax, rng):
+    counts = rng.multinomial(10**5, rng.dirichlet(np.ones(5), 8))
+    result = mb.evaluate(counts, 10, model="dirichlet", random_seed=1)
+    shown = mb.plots.evaluation(result, ax=ax).containers[0].lines[0].get_xdata()
+    assert_allclose(shown.astype(float), 100 * (result.loss[:3] / result.loss[3] - 1))
