@@ -5,7 +5,7 @@ import itertools
 import warnings
 from functools import partial
 
-from benchmarks import speed_estimate, speed_solvers, speed_zarr
+from benchmarks import speed_direct, speed_estimate, speed_solvers, speed_zarr
 from benchmarks.report import print_table
 
 
@@ -15,6 +15,8 @@ def main() -> None:
     parser.add_argument(
         "--counts", help="a count table for the collapsed fit, in place of simulated counts"
     )
+    parser.add_argument("--sparse", help="the same, for the direct method against NUTS")
+    parser.add_argument("--large", help="the same, for a table that only the direct method takes")
     arguments = parser.parse_args()
     sections = {
         "groups": speed_estimate.groups,
@@ -23,6 +25,8 @@ def main() -> None:
         "startup": speed_estimate.startup,
         "zarr": speed_zarr.zarr,
         "collapsed": partial(speed_solvers.collapsed, arguments.counts),
+        "direct": partial(speed_direct.against_nuts, arguments.sparse, arguments.large),
+        "direct-scaling": speed_direct.scaling,
         "minimax": speed_solvers.minimax,
         "quantum": speed_solvers.quantum,
     }

@@ -1,0 +1,100 @@
+"""The direct method against NUTS, and as tables grow. Real tables can stand in for simulated."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import mcbhatta as mb
+from benchmarks.timing import Row, at_least, at_most, best_times, for_scale
+
+_ALLIGATORS = Path(__file__).parent.parent / "models/data/alligators.csv"
+_FIT = partial(mb.fit, model="hierarchical", random_seed=1, progressbar=False)
+_BOTH_LOSSES = """
+import sys, mcbhatta as mb
+counts = mb.read_counts(sys.argv[1])
+result, trace = mb.fit(counts, "hierarchical", random_seed=1, progressbar=False)
+other = mb.estimate(trace, loss="1-B")
+print(min(float(result.reliable.mean()), float(other.reliable.mean())), trace.posterior.nbytes)
+print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
+"""
+
+
+def _simulated(groups: int, categories: int, depth: int, kappa: float) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    mu = rng.dirichlet(np.full(categories, 0.5))
+    return rng.multinomial(depth, rng.dirichlet(kappa * mu + 1e-9, groups))
+
+
+def _shape(counts: np.ndarray) -> str:
+    return "×".join(f"{size:,}" for size in counts.shape)
+
+
+def against_nuts(medium: str | None, large: str | None) -> Iterator[Row]:
+    counts = _simulated(50, 225, 430, 200) if medium is None else mb.read_counts(medium)
+    results, seconds = {}, {}
+    _FIT(counts, method="direct")
+    for method in "direct", "nuts":
+        start = time.perf_counter()
+        results[method] = _FIT(counts, method=method).result
+        seconds[method] = time.perf_counter() - start
+    direct, nuts = results.values()
+    variance = float((direct["mcse"] / nuts["mcse"]).median()) ** 2
+    z = (direct["estimate"] - nuts["estimate"]) / np.hypot(direct["mcse"], nuts["mcse"])
+    work = f"Direct fit, {_shape(counts)}"
+    gain = seconds["nuts"] / seconds["direct"] / variance
+    yield at_least(work, gain, 20, "× NUTS's speed to an equal MC error")
+    yield for_scale(work, f"{seconds['direct']:.1f} s, against {seconds['nuts']:.0f} s")
+    yield for_scale(
+        work, f"z against NUTS: sd {float(z.std()):.2f}, largest {float(abs(z).max()):.1f}"
+    )
+    yield at_least(work, 100 * float(direct["reliable"].mean()), 98, "% reliable")
+
+    with tempfile.TemporaryDirectory() as folder:
+        if large is None:
+            large, table = str(Path(folder, "counts.csv")), _simulated(26, 19_000, 10**6, 650)
+            header = ",".join(f"taxon{k}" for k in range(table.shape[1]))
+            np.savetxt(large, table, "%d", ",", header=header, comments="")
+        work, start = (
+            f"Direct fit, {_shape(mb.read_counts(large))}, both losses",
+            time.perf_counter(),
+        )
+        command = [sys.executable, "-W", "ignore", "-c", _BOTH_LOSSES, large]
+        text = subprocess.run(command, check=True, capture_output=True).stdout
+    elapsed, (reliable, size, kilobytes) = time.perf_counter() - start, map(float, text.split())
+    yield at_most(work, elapsed / seconds["nuts"], 1, f"× NUTS's time for {_shape(counts)}")
+    yield at_most(work, kilobytes * 1024 / 1e9, 2, " GB peak")
+    yield at_least(work, 100 * reliable, 98, "% reliable")
+    yield for_scale(work, f"{elapsed:.0f} s, with a trace of {size / 1e6:.0f} MB")
+
+
+def scaling() -> Iterator[Row]:
+    tables = {
+        "base": _simulated(20, 500, 300, 100),
+        "groups": _simulated(200, 500, 300, 100),
+        "non-zero cells": _simulated(20, 5000, 3000, 1000),
+    }
+    fits = (partial(_FIT, table, method="direct", draws=250) for table in tables.values())
+    base, *others = best_times(*fits, repeats=2)
+    for name, seconds in zip(list(tables)[1:], others, strict=True):
+        yield at_most(f"Direct fit, ten times the {name}", seconds / base, 12, "× the time")
+
+    def process(*arguments: object) -> partial:
+        command = [sys.executable, *map(str, arguments)]
+        return partial(subprocess.run, command, check=True, capture_output=True)
+
+    fit = ("-m", "mcbhatta", "fit", _ALLIGATORS, "--model", "hierarchical", "--method", "direct")
+    bare, ours = best_times(process("-c", "import xarray, scipy.special"), process(*fit))
+    yield at_most(
+        "Direct fit of the alligators, new process", ours / bare, 3, "× importing xarray and SciPy"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        first = partial(process(*fit), env=os.environ | {"NUMBA_CACHE_DIR": cache})
+        cold = best_times(first, repeats=1)[0]
+    yield for_scale("Compiling the sampler, once for an install", f"{cold - ours:.0f} s")
