@@ -28,7 +28,7 @@ METHODS = ("auto", "nuts", "direct")
 # Up to this many cells NUTS takes well under a minute, and its trace about 100 MB.
 NUTS_UP_TO = 2000
 # Uncollapsed, a hierarchical model narrows into a funnel as κ grows. So does its level of classes.
-_FUNNEL_ACCEPTANCE = 0.97
+_FUNNEL_ACCEPTANCE, _NESTED_ACCEPTANCE = 0.97, 0.99
 # The projected number of draws is itself noisy; a margin usually saves another run.
 _MARGIN = 1.3
 
@@ -82,8 +82,9 @@ def plan(counts: Any, model: Model, method: str, options: Arguments) -> Plan:
     built = getattr(models, model.name)(
         **arguments, **({"collapsed": collapsed} if model.collapsible else {})
     )
-    funnel = not collapsed or "parent" in arguments
-    accept = _FUNNEL_ACCEPTANCE if funnel else model.target_accept
+    accept = model.target_accept if collapsed else _FUNNEL_ACCEPTANCE
+    if "parent" in arguments:
+        accept = _NESTED_ACCEPTANCE
     return Plan(
         model, arguments, method, nuts_sampler(built, cells, accept, model.binary, settings)
     )
