@@ -2,8 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST_ARGS ?= -n auto
+# Whatever leans on another library: each format, container, sampler and figure.
+OLDEST_TESTS = tests/adapter tests/cli/test_commands.py tests/core/test_compiled.py \
+	tests/analysis/test_chunked.py tests/analysis/test_flags.py tests/io/test_load.py \
+	tests/io/test_annotated.py tests/models/test_direct.py tests/plots -k "not nuts and not overlap"
 
-.PHONY: demo test lint benchmark calibration notebooks
+.PHONY: demo test lint oldest peers benchmark calibration notebooks
 
 demo: $(VENV)/.nutpie
 	$(BIN)/python models/demo.py
@@ -15,6 +19,21 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The least versions that pyproject.toml allows, on Python 3.11.
+oldest: VENV = .venv-oldest
+oldest:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python tests/oldest.py > $(VENV)/oldest.txt
+	$(BIN)/python -m pip install --quiet --no-compile --constraint $(VENV)/oldest.txt ".[all]" hypothesis mpmath pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(OLDEST_TESTS)
+
+# Against the real QuTiP, Qiskit, NumPyro, GetDist and pymc-extras, on Python 3.12 or later.
+peers: VENV = .venv-peers
+peers:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[peers]" hypothesis
+	$(BIN)/python -m pytest tests/test_peers.py
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

@@ -16,17 +16,20 @@ from mcbhatta.adapter.categories import (
     labelled,
     rank_as_candidate,
 )
+from mcbhatta.adapter.frames.table import ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.labels import Labels
 from mcbhatta.adapter.samples import (
     SampleDims,
     find_sample_dims,
+    name_axes,
     sample_labels,
     sample_layout,
     select,
     select_where_present,
 )
-from mcbhatta.adapter.trace import Group, Sampling, find_variable, open_group
-from mcbhatta.adapter.weights import attach_weights, detach_weights
+from mcbhatta.adapter.sampling import Sampling, attach_divergences, detach_divergences
+from mcbhatta.adapter.trace import Group, find_variable, open_group
+from mcbhatta.adapter.weights import attach_weights, detach_weights, weight_doubts
 from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.roots import BadDraw
 
@@ -42,6 +45,8 @@ class Draws:
     labels: Labels
     normalize: bool
     sampling: Sampling
+    divergences: int
+    """Among the draws that were selected."""
     source: xr.DataArray
     sample_dims: tuple[Hashable, ...]
 
@@ -95,6 +100,16 @@ def _own_dims(array: xr.DataArray, sample_dims: tuple[Hashable, ...]) -> list[Ha
     return [dim for dim in array.dims if dim not in sample_dims]
 
 
+def with_sample_dims(
+    array: xr.DataArray, given: Any, group: Group, asked: SampleDims
+) -> tuple[xr.DataArray, tuple[Hashable, ...], Group]:
+    """`array` is `given`, labelled. The group comes back with any doubt about its axes."""
+    if not isinstance(given, xr.DataArray):
+        array, asked, doubts = name_axes(array, asked)
+        group = group._replace(sampling=group.sampling.doubting(doubts))
+    return array, find_sample_dims(array, asked, group.sample_dims), group
+
+
 def candidates(group: Group, reading: Reading, sample_dims: SampleDims) -> list[Hashable]:
     """The probability vectors of a group, or, if it has none, its scalars in [0, 1]."""
     if group.compact is not None:
@@ -103,9 +118,12 @@ def candidates(group: Group, reading: Reading, sample_dims: SampleDims) -> list[
         return list(group.variables)
     ranks = {}
     for name, values in group.variables.items():
+        if getattr(values, "attrs", {}).get(ROLE) not in (None, WEIGHT_OR_PARAMETER):
+            continue
         try:
-            array = labelled(values, name, reading, alone=False)
-            dims = find_sample_dims(array, sample_dims, group.sample_dims)
+            array, dims, _ = with_sample_dims(
+                labelled(values, name, reading, False), values, group, sample_dims
+            )
         except InputError:
             continue
         ranks[name] = rank_as_candidate(array, _own_dims(array, dims), reading)
@@ -131,7 +149,9 @@ def arrange(
     normalize: bool = False,
 ) -> Draws:
     """Select, weight and lay out a variable whose sample and category dims are known."""
-    array = select(attach_weights(array, dims, group, weights, log_weights), coords)
+    array = attach_weights(array, dims, group, weights, log_weights)
+    array = select(attach_divergences(array, dims, group.sampling.diverging), coords)
+    array, divergences = detach_divergences(array)
     kept = tuple(dim for dim in dims if dim in array.dims)
     if dims[-1] not in kept:
         array, kept = array.expand_dims(dims[-1]), (*kept, dims[-1])
@@ -144,12 +164,14 @@ def arrange(
     own = labels.batch if category is None else (*labels.batch, category)
     values = array.variable.transpose(*kept, *own).data
     values = values.reshape(chains, -1, *values.shape[len(kept) :])
+    weights = detach_weights(array, kept)
     return Draws(
         values[..., None] if category is None else values,
-        detach_weights(array, kept),
+        weights,
         labels,
         normalize,
-        group.sampling,
+        group.sampling.doubting(weight_doubts(group, array.name) if weights is None else ()),
+        divergences,
         array,
         kept,
     )
@@ -170,7 +192,7 @@ def _pooled_draws(
     kept = tuple(dim for dim in dims if dim in array.dims)
     labels = Labels.of(array, counts.dims[-1], without=kept)
     values = compact.pooled(group.compact, kappas, mus, counts)
-    return Draws(values, None, labels, False, group.sampling, array, kept)
+    return Draws(values, None, labels, False, group.sampling, 0, array, kept)
 
 
 def read_draws(
@@ -202,8 +224,9 @@ def read_draws(
                 "(--var)."
             )
         var_name = found[0]
-    array = labelled(find_variable(source, var_name), var_name, reading, source.bare)
-    dims = find_sample_dims(array, sample_dims, source.sample_dims)
+    given = find_variable(source, var_name)
+    array = labelled(given, var_name, reading, source.bare)
+    array, dims, source = with_sample_dims(array, given, source, sample_dims)
     if var_name == "p" and compact.derives(source.compact, var_name):
         # Weights may depend on the draws of p itself, and the other options change its meaning.
         plain = not (binary or normalize) and weights is None and log_weights is None

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,39 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta._version import __version__
+
+
+def _needs_text(coord: xr.Variable) -> bool:
+    if not isinstance(coord.dtype, np.dtype):
+        return True
+    return coord.dtype.kind == "O" and not all(isinstance(x, str) for x in coord.values.flat)
+
+
+class _Savable(xr.Dataset):
+    """A result that keeps a MultiIndex, categories or intervals, and saves them as plain labels."""
+
+    __slots__ = ()
+
+    def to_netcdf(self, *arguments: Any, **options: Any) -> Any:
+        return with_plain_labels(self).to_netcdf(*arguments, **options)
+
+    def to_zarr(self, *arguments: Any, **options: Any) -> Any:
+        return with_plain_labels(self).to_zarr(*arguments, **options)
+
+
+def with_plain_labels(result: xr.Dataset) -> xr.Dataset:
+    def plain(coord: xr.Variable) -> xr.Variable:
+        if not _needs_text(coord):
+            return xr.Variable(coord.dims, coord.values, coord.attrs)
+        labels = list(np.asarray(coord.values, dtype=object).flat)
+        if not all(isinstance(label, Real) for label in labels):
+            labels = [" / ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
+        return xr.Variable(coord.dims, np.reshape(labels, coord.shape), coord.attrs)
+
+    coords = {name: plain(coord) for name, coord in result.coords.variables.items()}
+    return xr.Dataset(
+        {name: array.variable for name, array in result.items()}, coords, result.attrs
+    )
 
 
 @dataclass(frozen=True)
@@ -64,7 +98,8 @@ class Labels:
                 "of the input. Rename that one first, with .rename()."
             )
         attrs["mcbhatta_version"] = __version__
-        result = xr.Dataset(variables, self.coords, attrs)
+        awkward = any(map(_needs_text, self.coords.variables.values()))
+        result = (_Savable if awkward else xr.Dataset)(variables, self.coords, attrs)
         second = f"{self.category}_bis"
         if second in result.dims and self.category in result.coords:
             result = result.assign_coords({second: result[self.category].values})

@@ -8,7 +8,8 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 
-SampleDims = str | Sequence[Hashable] | None
+SampleDims = str | int | Sequence[Hashable] | None
+_MANY_CHAINS = 32
 
 
 def _stacked_dim(array: xr.DataArray) -> Hashable | None:
@@ -20,12 +21,43 @@ def _stacked_dim(array: xr.DataArray) -> Hashable | None:
     return None
 
 
+def as_dims(asked: SampleDims) -> tuple[Any, ...]:
+    return () if asked is None else (asked,) if isinstance(asked, str | int) else tuple(asked)
+
+
+def name_axes(
+    array: xr.DataArray, asked: SampleDims
+) -> tuple[xr.DataArray, SampleDims, tuple[str, ...]]:
+    """Rename the default dims of a bare array as `asked`; else say if they look wrong.
+
+    Returns the array, the sample dims that are left to find, and any doubt.
+    """
+    dims = as_dims(asked)
+    chains, draws = (array.sizes.get(dim, 1) for dim in ("chain", "draw"))
+    suspect = chains >= _MANY_CHAINS and chains > 2 * draws
+    if suspect and dims and set(dims) <= {"chain", "draw"}:
+        dims = (dims.index("chain"), dims.index("draw")) if len(set(dims)) == 2 else (0,)
+    if 0 < len(set(dims)) == len(dims) <= 2 and set(dims) <= set(range(array.ndim)):
+        names = dict(zip(dims, ("chain", "draw")[-len(dims) :], strict=True))
+        others = (f"{array.name}_dim_{i}" for i in range(array.ndim))
+        renamed = [names.get(axis) or next(others) for axis in range(array.ndim)]
+        return xr.DataArray(array.data, dims=renamed, name=array.name), None, ()
+    if asked is not None or not suspect:
+        return array, asked, ()
+    doubt = (
+        f"the array was read as {chains} chains of {draws} draws; say which axes run over draws "
+        "with sample_dims (--sample-dims): 0 for (draw, group, ...), as NumPyro gives; (1, 0) for "
+        "(step, walker, ...), as emcee gives; (0, 1) if these are chains and draws"
+    )
+    return array, asked, (doubt,)
+
+
 def find_sample_dims(
     array: xr.DataArray, asked: SampleDims, recorded: SampleDims = None
 ) -> tuple[Hashable, ...]:
     stacked = _stacked_dim(array)
     if asked is not None:
-        dims = (asked,) if isinstance(asked, str) else tuple(asked)
+        dims = as_dims(asked)
         if stacked is not None and set(dims) == {"chain", "draw"}:
             return (stacked,)
         if not dims or len(set(dims)) < len(dims) or not set(dims) <= set(array.dims):
@@ -44,10 +76,14 @@ def find_sample_dims(
     )
 
 
-def select(array: xr.DataArray, coords: Mapping[Any, Any] | None) -> xr.DataArray:
+def checked_coords(coords: Any) -> Mapping[Any, Any]:
     if coords is not None and not isinstance(coords, Mapping):
         raise InputError("coords must map dims to labels, as in coords={'chain': [0, 1]}.")
-    for dim, labels in (coords or {}).items():
+    return coords or {}
+
+
+def select(array: xr.DataArray, coords: Mapping[Any, Any] | None) -> xr.DataArray:
+    for dim, labels in checked_coords(coords).items():
         if dim not in array.dims and dim not in array.xindexes:
             raise InputError(
                 f"coords names the dim {dim!r}, but {array.name!r} has {listing(array.dims)}."

@@ -98,4 +98,6 @@ def transposed(counts: xr.DataArray) -> xr.DataArray:
     swap = {"group": "category", "category": "group"}
     rows, columns = counts.dims
     names = {dim: swap[str(dim)] for dim in counts.dims if dim in swap}
+    if set(names.values()) & (set(counts.coords) - set(names)):
+        names = {}
     return counts.transpose(columns, rows).rename(names)

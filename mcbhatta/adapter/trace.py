@@ -11,16 +11,10 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter import compact
+from mcbhatta.adapter.frames.table import frame_columns, table_trace
+from mcbhatta.adapter.sampling import Sampling, of_group, sampling_of
 
 UNNAMED = "p"
-
-
-class Sampling(NamedTuple):
-    """What the trace says about how it was drawn."""
-
-    divergences: int = 0
-    method: str | None = None
-    """``"smc"`` or ``"variational"``, if known."""
 
 
 class Group(NamedTuple):
@@ -32,6 +26,8 @@ class Group(NamedTuple):
     """One array given by itself, so its name is ours."""
     compact: Any = None
     """The group as a Dataset, if it is the posterior of a direct fit."""
+    rows: tuple[pd.Index, np.ndarray] | None = None
+    """Of a DataFrame: its index, and the row of each ``(chain, draw)``."""
 
 
 def groups_of(data: Any) -> dict[str, Any] | None:
@@ -47,33 +43,6 @@ def groups_of(data: Any) -> dict[str, Any] | None:
     return None
 
 
-def _divergences(stats: Mapping[Hashable, Any], draws: Any) -> int:
-    if "diverging" not in stats:
-        return 0
-    diverging = stats["diverging"]
-    if isinstance(diverging, xr.DataArray) and isinstance(draws, xr.Dataset):
-        # Draws that were cut from the posterior do not count.
-        for dim in set(diverging.indexes) & set(draws.indexes):
-            diverging = diverging.isel({dim: diverging.indexes[dim].isin(draws.indexes[dim])})
-    return int(np.nansum(np.asarray(diverging, dtype=float)))
-
-
-def _sampling(groups: Mapping[str, Any], group: str) -> Sampling:
-    if group not in ("posterior", "posterior_predictive"):
-        return Sampling()
-    stats, draws = groups.get("sample_stats", {}), groups.get("posterior", {})
-    attrs = getattr(draws, "attrs", {})
-    method = attrs.get("inference_method")
-    if "beta" in stats and "log_marginal_likelihood" in stats:
-        method = "smc"
-    elif (
-        attrs.get("inference_library") == "pymc" and "sampling_time" not in attrs and not len(stats)
-    ):
-        # PyMC leaves no mark on variational draws, but every sampler of its own leaves one.
-        method = "variational"
-    return Sampling(_divergences(stats, draws), method)
-
-
 def _variables(container: Mapping[Hashable, Any], sampling: Sampling) -> Group:
     variables = dict(container.items())
     if not variables:
@@ -83,6 +52,16 @@ def _variables(container: Mapping[Hashable, Any], sampling: Sampling) -> Group:
     return Group(variables, sampling, sample_dims, compact=direct)
 
 
+def _frame_group(frame: pd.DataFrame) -> Group:
+    table = table_trace("The DataFrame", frame_columns("The DataFrame", frame))
+    if table.plain and frame.shape[1] == len(frame_columns("", frame[:0])):
+        labels = {"category": frame.columns.to_flat_index()}
+        array = xr.DataArray(frame.to_numpy(), coords=labels, dims=("draw", "category"))
+        return Group({UNNAMED: array}, bare=True, rows=(frame.index, np.arange(len(frame))))
+    group = _variables(table.groups["posterior"], sampling_of(table.groups, "posterior"))
+    return group._replace(rows=None if table.rows is None else (frame.index, table.rows))
+
+
 def open_group(data: Any, group: str) -> Group:
     if isinstance(data, str | os.PathLike):
         raise InputError(
@@ -90,29 +69,33 @@ def open_group(data: Any, group: str) -> Group:
         )
     if isinstance(data, tuple) and hasattr(data, "trace"):
         raise InputError("Got the pair that mb.fit returns. Pass its .trace.")
+    if hasattr(data, "_straces"):
+        raise InputError(
+            "Got a PyMC MultiTrace. Convert it with pm.to_inference_data(trace), or sample without "
+            "return_inferencedata=False."
+        )
     groups = groups_of(data)
     if groups is not None:
         if group not in groups:
             raise InputError(
                 f"The trace has no group {group!r}. Pass group= one of {listing(groups)}."
             )
-        return _variables(groups[group], _sampling(groups, group))
+        return _variables(groups[group], sampling_of(groups, group))
     if isinstance(data, xr.DataTree):
         if group not in ("posterior", data.name):
             raise InputError(f"Got the group {data.name!r}, not {group!r}. Pass the whole trace.")
-        siblings = groups_of(data.parent) or {}
-        return _variables(data.to_dataset(), _sampling(siblings, str(data.name)))
+        siblings = groups_of(data.parent)
+        sampling = sampling_of(siblings, str(data.name)) if siblings else of_group(data)
+        return _variables(data.to_dataset(), sampling)
     if group != "posterior":
         raise InputError(f"The input has no groups, so no group {group!r}. Pass the whole trace.")
     if isinstance(data, pd.DataFrame):
-        columns = {"category": data.columns.to_flat_index()}
-        data = xr.DataArray(data.to_numpy(), coords=columns, dims=("draw", "category"))
+        return _frame_group(data)
     if isinstance(data, xr.DataArray):
         name = UNNAMED if data.name is None else data.name
         return Group({name: data}, Sampling(), data.attrs.get("sample_dims"), data.name is None)
     if isinstance(data, Mapping):
-        method = getattr(data, "attrs", {}).get("inference_method")
-        return _variables(data, Sampling(method=method))
+        return _variables(data, of_group(data))
     return Group({UNNAMED: data}, bare=True)
 
 

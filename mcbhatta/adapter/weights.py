@@ -8,6 +8,9 @@ import xarray as xr
 
 from mcbhatta._checks import real_array, refuse_where
 from mcbhatta._errors import InputError
+from mcbhatta.adapter.alignment import by_label, from_pandas
+from mcbhatta.adapter.frames.conventions import Role
+from mcbhatta.adapter.frames.table import ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.trace import Group, find_variable
 
 _COORD = "_mcbhatta_weight"
@@ -24,16 +27,29 @@ def _aligned(given: xr.DataArray, template: xr.DataArray, name: str) -> np.ndarr
                 f"{template.dims}. Sum a log-likelihood over its other dims first."
             )
         given = given.unstack()
-    for dim in set(given.indexes) & set(template.indexes):
-        ours, theirs = template.indexes[dim], given.indexes[dim]
-        if not ours.equals(theirs):
-            if len(ours) != len(theirs) or not theirs.is_unique or not ours.isin(theirs).all():
-                raise InputError(
-                    f"{name} has other {dim!r} labels than the draws. Give one weight for each "
-                    "draw."
-                )
-            given = given.isel({dim: theirs.get_indexer(ours)})
-    return given.transpose(*template.dims).values
+    return by_label(given, template.indexes, name).transpose(*template.dims).values
+
+
+def stored_weights(group: Group) -> tuple[Any, Any]:
+    """The names of the weights and log weights that came with the draws, of which one at most."""
+    for name, values in group.variables.items():
+        role = getattr(values, "attrs", {}).get(ROLE)
+        if role == Role.WEIGHT.name:
+            return name, None
+        if role == Role.LOG_WEIGHT.name or name == _STORED:
+            return None, name
+    return None, None
+
+
+def weight_doubts(group: Group, var_name: Hashable) -> tuple[str, ...]:
+    """For draws that are being taken as unweighted."""
+    return tuple(
+        f"the column {name!r} was taken for a parameter; if it weights the draws, pass "
+        f"weights={name!r} or log_weights={name!r} (--weights, --log-weights); if not, name the "
+        "columns of the vector with columns= (--columns), or drop it"
+        for name, values in group.variables.items()
+        if name != var_name and getattr(values, "attrs", {}).get(ROLE) == WEIGHT_OR_PARAMETER
+    )
 
 
 def attach_weights(
@@ -41,9 +57,9 @@ def attach_weights(
 ) -> xr.DataArray:
     """Add the checked log weights as a coord."""
     if weights is None and log_weights is None:
-        if _STORED not in group.variables:
-            return array
-        log_weights = _STORED
+        weights, log_weights = stored_weights(group)
+    if weights is None and log_weights is None:
+        return array
     if weights is not None and log_weights is not None:
         raise InputError("Got both weights and log_weights. Pass one of them.")
     name, given = ("weights", weights) if log_weights is None else ("log_weights", log_weights)
@@ -54,6 +70,12 @@ def attach_weights(
     )
     if isinstance(given, xr.DataArray):
         given = _aligned(given, template, name)
+    elif group.rows is not None:
+        index, rows = group.rows
+        given = from_pandas(given, ("row",), {"row": index}, name)
+        given = np.asarray(given)[rows] if np.shape(given) == index.shape else given
+    else:
+        given = from_pandas(given, dims, template.indexes, name)
     values = real_array(given, name)
     if values.shape == (template.size,) == template.shape[-1:]:
         values = values.reshape(template.shape)

@@ -5,10 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mcbhatta._checks import choice, number_between, probability_array, refuse_where
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.alignment import by_label, from_pandas
 from mcbhatta.adapter.draws import Draws, read_draws
 from mcbhatta.adapter.labels import entry_names
 from mcbhatta.analysis.diagnosis import warn
@@ -17,7 +19,7 @@ from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.core.job import unpack
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.regret import ESTIMATORS, compare_block
-from mcbhatta.core.reliability import Flag, series_flags
+from mcbhatta.core.reliability import Flag
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
 
 Estimators = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
@@ -34,12 +36,13 @@ def _point(values: Any, name: str, draws: Draws) -> np.ndarray:
         if isinstance(values, xr.DataArray):
             if set(values.dims) - set(labels.dims) or labels.category not in (None, *values.dims):
                 raise ValueError
-            shared = {
-                dim: template[dim].values for dim in values.indexes if dim in template.indexes
-            }
-            values = (
-                values.sel(shared).variable.set_dims(dict(template.sizes)).transpose(*labels.dims)
-            )
+            values = by_label(values, template.indexes, f"The point {name!r}", extra=True)
+            values = values.variable.set_dims(dict(template.sizes)).transpose(*labels.dims)
+        elif labels.category is not None and isinstance(values, dict | pd.Series):
+            along = from_pandas(values, (labels.category,), template.indexes, f"The point {name!r}")
+            values = xr.Variable([labels.category], along).set_dims(dict(template.sizes))
+        else:
+            values = from_pandas(values, labels.dims, template.indexes, f"The point {name!r}")
         array = probability_array(np.asarray(values), what)
         point = xr.Variable(labels.dims, np.broadcast_to(array, template.shape))
     except InputError:
@@ -159,10 +162,10 @@ def compare(
     fields = run(score, draws, loss, pooled=score)
     labels = draws.labels
     _, _, diagnosis, shared = label_estimate(fields, draws, loss)
-    flags = series_flags(unpack(fields["each_paired_stats"]), draws.chains)
+    flags = diagnosis.of_series(unpack(fields["each_paired_stats"]))
     # The paired series vanishes at the optimum, so the risk's own series speaks for all.
     flags &= ~int(Flag.FEW_DRAWS_CARRY_VARIANCE)
-    flags |= (series_flags(unpack(fields["risk_stats"]), draws.chains) | shared)[..., None]
+    flags |= (diagnosis.of_series(unpack(fields["risk_stats"])) | shared)[..., None]
     variables = {"estimate": labels.entries(fields["each_estimate"], "estimator")}
     for name in _SCORES:
         for field in name, f"{name}_mcse":

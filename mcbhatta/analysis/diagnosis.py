@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,8 +11,9 @@ from mcbhatta._errors import warn_unreliable
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.adapter.labels import entry_names
 from mcbhatta.core import reliability
-from mcbhatta.core.reliability import Flag
-from mcbhatta.core.series import MIN_DRAWS
+from mcbhatta.core.losses import LOSSES
+from mcbhatta.core.reliability import Flag, flag_where
+from mcbhatta.core.series import MIN_DRAWS, SeriesStats
 
 _ADVICE = {
     Flag.TOO_FEW_DRAWS: (
@@ -26,8 +28,8 @@ _ADVICE = {
         "reparametrise"
     ),
     Flag.NEAR_TIE: (
-        "the top two eigenvalues tie within MC error, so the 1-B^2 estimate is not unique; report "
-        "the modes separately, or use loss='1-B'"
+        "the top two eigenvalues tie within MC error, so the {squared} estimate is not unique; "
+        "report the modes separately, or use loss={linear!r}"
     ),
     Flag.FEW_DRAWS_CARRY_VARIANCE: (
         "a few draws carry the variance, as for a very rare category; sample more draws, or use "
@@ -51,8 +53,22 @@ _ADVICE = {
         "the draws come from a variational fit or another approximation, whose own error is not "
         "in the bar; check against NUTS"
     ),
+    Flag.DOUBTFUL_READING: "{doubts}",
+    Flag.BURN_IN: (
+        "a chain starts far from where it settles, so its burn-in was left in; drop it with "
+        "mb.load(..., burn_in=0.1) (--burn-in), or select the later draws with coords="
+    ),
+    Flag.UNIFORM_DRAWS: (
+        "many draws are exactly uniform, as when a sampler's small concentrations underflow; "
+        "sample in logarithms, unless the model has a point mass there"
+    ),
+    Flag.REPEATED_CHAINS: (
+        "two chains, or the halves of one, are the same, which understates the error; pass each "
+        "chain once, and give each its own seed"
+    ),
 }
 _NAMED_ENTRIES = 4
+_SYMPTOMS_OF_BURN_IN = Flag.FEW_DRAWS_CARRY_VARIANCE | Flag.LOW_ESS
 
 
 def pareto_k(weights: np.ndarray) -> float:
@@ -73,17 +89,26 @@ def pareto_k(weights: np.ndarray) -> float:
         return float(array_stats.psislw(-np.log(positive))[1])
 
 
-class Diagnosis:
-    """Collects the flagged entries of one call."""
+def _causes(flags: xr.DataArray) -> xr.DataArray:
+    """Without the flags that a burn-in explains, whose own advice would mislead."""
+    explained = flag_where(flags.values & int(Flag.BURN_IN), _SYMPTOMS_OF_BURN_IN)
+    return flags.copy(data=flags.values & ~explained)
 
-    def __init__(self, draws: Draws) -> None:
-        self.draws = draws
+
+class Diagnosis:
+    """The one place where the flags of a call are put together, and worded."""
+
+    def __init__(self, draws: Draws, losses: tuple[str, str] = LOSSES) -> None:
+        """`losses` are the squared loss and the linear one, as the caller names them."""
+        self.draws, self.losses = draws, losses
         self.attrs: dict[str, float] = {}
         """What the result should record about the weights."""
         self.common = Flag(0)
         """Faults of the whole trace."""
-        if draws.sampling.divergences:
+        if draws.divergences:
             self.common |= Flag.DIVERGENCES
+        if draws.sampling.doubts:
+            self.common |= Flag.DOUBTFUL_READING
         self.common |= {"smc": Flag.SMC, "variational": Flag.VARIATIONAL}.get(
             str(draws.sampling.method), Flag(0)
         )
@@ -94,6 +119,31 @@ class Diagnosis:
             if shape > reliability.MAX_PARETO_K or effective < min(reliability.MIN_ESS, size / 2):
                 self.common |= Flag.DEGENERATE_WEIGHTS
 
+    def of_series(self, stats: SeriesStats) -> np.ndarray:
+        return reliability.series_flags(stats, self.draws.chains)
+
+    def of_vectors(
+        self,
+        faults: np.ndarray,
+        entries: SeriesStats,
+        risk: SeriesStats | None = None,
+        tie: Any = np.inf,
+        starts_far: Any = False,
+    ) -> np.ndarray:
+        """The faults that spoil every number derived from a vector, whose `entries` come last.
+
+        The series of one entry can miss them: chains that differ in spread, or sit at different
+        vertices, disagree only in their losses.
+        """
+        flags = faults | self.common.value | reliability.gross_disagreement(entries.r_hat)
+        flags |= flag_where(np.asarray(tie) < reliability.MIN_TIE_SCORE, Flag.NEAR_TIE)
+        symptoms = np.bitwise_or.reduce(self.of_series(entries), axis=-1)
+        if risk is not None:
+            flags |= self.of_series(risk) & int(Flag.CHAINS_DISAGREE)
+            symptoms = symptoms | self.of_series(risk)
+        # A far start that harms no statistic is too short to matter.
+        return flags | flag_where(starts_far & (symptoms > 0), Flag.BURN_IN)
+
     def describe(self, flags: Mapping[str, xr.DataArray]) -> list[str]:
         """A line for each cause, naming the entries that it affects."""
         weights = ""
@@ -101,6 +151,14 @@ class Diagnosis:
             shape = self.attrs["pareto_k"]
             tail = "" if np.isnan(shape) else f"Pareto k = {shape:.2f}, "
             weights = f" ({tail}worth {self.attrs['weights_ess']:.0f} equal ones)"
+        flags = {name: _causes(array) for name, array in flags.items()}
+        wording = {
+            "weights": weights,
+            "divergences": self.draws.divergences,
+            "doubts": "; ".join(self.draws.sampling.doubts),
+            "squared": self.losses[0],
+            "linear": self.losses[1],
+        }
         raised = int(
             np.bitwise_or.reduce(
                 [np.bitwise_or.reduce(array.values, axis=None) for array in flags.values()]
@@ -126,10 +184,7 @@ class Diagnosis:
                 entries = ", ".join(names) + (
                     f" and {total - len(names)} more" if total > len(names) else ""
                 )
-            lines.append(
-                f"{entries}: "
-                f"{advice.format(weights=weights, divergences=self.draws.sampling.divergences)}."
-            )
+            lines.append(f"{entries}: {advice.format(**wording)}.")
         return lines
 
 
@@ -148,3 +203,8 @@ def flag_attrs() -> dict[str, object]:
         "flag_masks": np.array([flag.value for flag in Flag], dtype=np.int16),
         "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
     }
+
+
+def unexplained(flags: np.ndarray, reported: np.ndarray) -> np.ndarray:
+    """The flags that have not been reported for another number of the same vector."""
+    return flags & ~reported & ~flag_where(reported & int(Flag.BURN_IN), _SYMPTOMS_OF_BURN_IN)

@@ -9,13 +9,13 @@ import xarray as xr
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.draws import Draws, read_concentration, read_draws
 from mcbhatta.adapter.samples import SampleDims
-from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
+from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.collapsed import collapsed_block
 from mcbhatta.core.estimate import estimate_block
 from mcbhatta.core.job import Fields, unpack
 from mcbhatta.core.losses import SQUARED, check_loss
-from mcbhatta.core.reliability import gross_disagreement, series_flags, vector_flags
+from mcbhatta.core.reliability import Flag
 
 
 class Labelled(NamedTuple):
@@ -31,13 +31,13 @@ def label_estimate(fields: Fields, draws: Draws, loss: str, name: str | None = N
     name = name or draws.name
     direction = fields["direction"]
     stats, risk_stats = unpack(fields["direction_stats"]), unpack(fields["risk_stats"])
-    risk_flags = series_flags(risk_stats, draws.chains)
-    shared = vector_flags(risk_flags, fields["tie"], fields["still"]) | diagnosis.common.value
-    shared |= gross_disagreement(stats.r_hat)
-    flags = series_flags(stats, draws.chains) | shared[..., None]
-    risk_flags = risk_flags | shared
+    shared = diagnosis.of_vectors(
+        fields["faults"], stats, risk_stats, fields["tie"], fields["starts_far"]
+    )
+    flags = diagnosis.of_series(stats) | shared[..., None]
+    risk_flags = diagnosis.of_series(risk_stats) | shared
     # What is left of the error of a constant is rounding.
-    moves = ~fields["still"]
+    moves = fields["faults"] & int(Flag.CONSTANT_DRAWS) == 0
     result = labels.dataset(
         {
             "estimate": labels.entries(direction**2),
@@ -54,7 +54,9 @@ def label_estimate(fields: Fields, draws: Draws, loss: str, name: str | None = N
         **(draws.attrs | diagnosis.attrs | {"var_name": name}),
     )
     result["flags"].attrs = flag_attrs()
-    of_risk = result["risk"].copy(data=risk_flags & ~np.bitwise_or.reduce(flags, axis=-1))
+    of_risk = result["risk"].copy(
+        data=unexplained(risk_flags, np.bitwise_or.reduce(flags, axis=-1))
+    )
     problems = diagnosis.describe({name: result["flags"], f"the risk of {name}": of_risk})
     return Labelled(result, problems, diagnosis, shared)
 

@@ -11,7 +11,6 @@ from mcbhatta.analysis.diagnosis import Diagnosis, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.job import unpack
 from mcbhatta.core.moments import check_pair_size, moments_block
-from mcbhatta.core.reliability import Flag, flag_where, gross_disagreement, series_flags
 
 
 def moments(data: Any, var_name: Hashable | None = None, **options: Any) -> xr.Dataset:
@@ -37,12 +36,16 @@ def moments(data: Any, var_name: Hashable | None = None, **options: Any) -> xr.D
     check_pair_size(int(np.prod(shape[2:-1])), max(shape[-1], 2), "mb.estimate")
     fields, diagnosis = run(moments_block, draws), Diagnosis(draws)
     labels = draws.labels.with_outcomes()
-    shared = flag_where(fields["still"], Flag.CONSTANT_DRAWS) | diagnosis.common.value
-    shared |= gross_disagreement(unpack(fields["sqrt_p_stats"]).r_hat)
+    shared = diagnosis.of_vectors(
+        fields["faults"],
+        unpack(fields["sqrt_p_stats"]),
+        unpack(fields["spread_stats"]),
+        starts_far=fields["starts_far"],
+    )
     variables, flags = {}, {}
     for name, label, axes in ("sqrt_p", labels.entries, -1), ("sqrt_pp", labels.pairs, (-1, -2)):
         stats = unpack(fields[f"{name}_stats"])
-        flags[name] = series_flags(stats, draws.chains) | np.expand_dims(shared, axes)
+        flags[name] = diagnosis.of_series(stats) | np.expand_dims(shared, axes)
         variables[name] = label(fields[name])
         variables[f"{name}_mcse"] = label(stats.mcse)
         variables[f"{name}_reliable"] = label(flags[name] == 0)

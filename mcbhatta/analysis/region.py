@@ -9,13 +9,12 @@ import xarray as xr
 
 from mcbhatta._checks import number_between
 from mcbhatta.adapter.draws import read_draws
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.diagnosis import unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.core.job import unpack
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.region import region_block
-from mcbhatta.core.reliability import series_flags
 
 
 def credible_region(
@@ -50,7 +49,7 @@ def credible_region(
     fields = run(partial(region_block, prob=prob), draws, loss)
     result, problems, diagnosis, shared = label_estimate(fields, draws, loss)
     radius, stats = np.minimum(fields["radius"], 1), unpack(fields["radius_stats"])
-    flags = series_flags(stats, draws.chains)
+    flags = diagnosis.of_series(stats)
     label = draws.labels.vectors
     result = result.assign(
         radius=label(radius),
@@ -60,6 +59,6 @@ def credible_region(
             np.arcsin(np.sqrt(radius)) if loss == SQUARED else 2 * np.arcsin(np.sqrt(radius / 2))
         ),
     )
-    own = {f"the radius of {draws.name}": result["radius"].copy(data=flags & ~shared)}
+    own = {f"the radius of {draws.name}": result["radius"].copy(data=unexplained(flags, shared))}
     warn(problems + diagnosis.describe(own))
     return result.assign_attrs(prob=prob)

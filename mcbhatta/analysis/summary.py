@@ -12,6 +12,7 @@ from mcbhatta._errors import InputError
 from mcbhatta.adapter.categories import Reading
 from mcbhatta.adapter.draws import Draws, candidates, read_draws
 from mcbhatta.adapter.labels import entry_names
+from mcbhatta.adapter.samples import checked_coords
 from mcbhatta.adapter.trace import dims_of, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
@@ -97,7 +98,7 @@ def summary(
         names = list(var_names) if isinstance(var_names, list | tuple) else [var_names]
     if not names:
         raise InputError("var_names is empty. Name a variable, or leave it out for all of them.")
-    coords = options.pop("coords", None) or {}
+    coords = checked_coords(options.pop("coords", None))
     known = {name: set(dims_of(group, name)) for name in names}
     anywhere = set().union(*known.values())
     tables, problems = [], []

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 
 from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError
+from mcbhatta.adapter.alignment import positions
 
 _PAIRS = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse"}
 
@@ -21,11 +22,9 @@ def on_same_entries(exact: xr.DataArray, sampled: xr.DataArray) -> np.ndarray:
         )
     for theirs, ours in zip(exact.dims, sampled.dims, strict=True):
         if theirs in exact.indexes and ours in sampled.indexes:
-            given, wanted = exact.indexes[theirs], sampled.indexes[ours]
-            if given.equals(wanted):
-                continue
-            if given.is_unique and wanted.isin(given).all():
-                exact = exact.sel({theirs: wanted.values})
+            found = positions(exact.indexes[theirs], sampled.indexes[ours])
+            if found is not None:
+                exact = exact.isel({theirs: found})
             elif theirs == ours:
                 raise InputError(
                     f"The result and the exact answer have different {ours!r} labels. Use the "

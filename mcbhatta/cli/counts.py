@@ -1,6 +1,5 @@
 """What ``fit`` and ``evaluate`` share: reading a count table, and the options of a model."""
 
-import csv
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,13 +8,22 @@ import click
 import xarray as xr
 
 from mcbhatta._errors import InputError
-from mcbhatta.cli.output import PATH, loss_option, note, table_options, with_options
+from mcbhatta.cli.output import PATH, column_names, loss_option, note, table_options, with_options
 from mcbhatta.io.counts import read_with_parent
 from mcbhatta.models._catalogue import MODELS, Model
 from mcbhatta.models._fit import METHODS
 
 _LISTS = ("labels", "categories", "ignore")
-_READER_OPTIONS = ("category", "count", "successes", "trials", "sheet", "encoding", "decimal")
+_READER_OPTIONS = (
+    "category",
+    "count",
+    "successes",
+    "trials",
+    "tally",
+    "sheet",
+    "encoding",
+    "decimal",
+)
 _NUMBERS = {
     "false_positive": ("/", "a rate, or ERRORS/TESTED"),
     "false_negative": ("/", "a rate, or ERRORS/TESTED"),
@@ -85,11 +93,14 @@ reader_options = with_options(
         "--labels", metavar="COLUMNS", help="The columns that label the rows, separated by commas."
     ),
     click.option("--categories", metavar="COLUMNS", help="Wide table: the columns of counts."),
-    click.option("--transpose", is_flag=True, help="Wide table: the rows are the categories."),
+    click.option(
+        "--transpose/--no-transpose", default=None, help="Wide table: the rows are the categories."
+    ),
     click.option("--category", metavar="COLUMN", help="Long table: the column of category names."),
     click.option("--count", metavar="COLUMN", help="Long table: the column of counts."),
     click.option("--successes", metavar="COLUMN", help="The column of successes."),
     click.option("--trials", metavar="COLUMN", help="The column of trials."),
+    click.option("--tally", metavar="COLUMN", help="One row an observation: the column to count."),
     click.option("--ignore", metavar="COLUMNS", help="Columns to leave out."),
     table_options,
 )
@@ -98,9 +109,7 @@ reader_options = with_options(
 def read_table(path: Path, options: dict[str, Any]) -> xr.DataArray:
     """Takes the reader's keywords out of `options`."""
     reader = {key: options.pop(key) for key in (*_LISTS, *_READER_OPTIONS)}
-    reader |= {
-        key: next(csv.reader([reader[key]]), []) for key in _LISTS if reader[key] is not None
-    }
+    reader |= {key: column_names(reader[key]) for key in _LISTS}
     counts = read_with_parent(path, options["parent"], options.pop("transpose"), **reader)
     note(f"Read {path} as {counts.attrs['read_as']}.")
     return counts

@@ -1,6 +1,7 @@
 """What every command shares: output options, warnings, errors and the exit status."""
 
 import contextlib
+import csv
 import functools
 import sys
 import warnings
@@ -14,7 +15,7 @@ import xarray as xr
 from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning, listing
 from mcbhatta.cli.render import as_csv, as_json, printable
 from mcbhatta.core.losses import LOSSES, SQUARED
-from mcbhatta.io.write import Writer, check_outputs, write_together
+from mcbhatta.io.write import Writer, check_outputs, netcdf_writer, write_together
 
 PATH = click.Path(path_type=Path, readable=False)
 _UNRELIABLE_STATUS = 3
@@ -57,6 +58,11 @@ table_options = with_options(
         "--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."
     ),
 )
+
+
+def column_names(text: str | None) -> list[str] | None:
+    """Separated by commas, and quoted if they hold one."""
+    return None if text is None else next(csv.reader([text]), [])
 
 
 def note(message: str) -> None:
@@ -110,7 +116,7 @@ def _deliver(report: Report, form: str, output: Path | None, plot: Path | None) 
     # The figure comes first: it is the likeliest to be refused.
     files: dict[Path, Writer] = {plot: functools.partial(_save_figure, report)} if plot else {}
     if output and form == "netcdf":
-        files[output] = lambda path: report.result.to_netcdf(path, engine="h5netcdf")
+        files[output] = netcdf_writer(report.result)
     elif output:
         files[output] = text_writer(lambda: _text(report, form, None))
     text = "" if output else _text(report, form, _TERMINAL_ROWS if _on_terminal() else None)

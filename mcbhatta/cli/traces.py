@@ -15,8 +15,18 @@ from mcbhatta.adapter.trace import dims_of, find_variable, names_in, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.cli.estimates import SHORT_ROWS, estimate_report, heading, matrix_option
-from mcbhatta.cli.output import PATH, Report, loss_option, reporting, table_options, with_options
+from mcbhatta.cli.output import (
+    PATH,
+    Report,
+    column_names,
+    loss_option,
+    note,
+    reporting,
+    table_options,
+    with_options,
+)
 from mcbhatta.cli.render import Column, printable, shortened_table
+from mcbhatta.io.stores import STORE
 
 _CONNECT_SECONDS = 10
 
@@ -36,6 +46,18 @@ _trace_options = with_options(
     ),
     click.option("--weights", metavar="NAME", help="The variable that holds importance weights."),
     click.option("--log-weights", metavar="NAME", help="The same, as logarithms."),
+    click.option(
+        "--burn-in",
+        type=float,
+        metavar="ROWS",
+        help="Drop each chain's first rows: a number, or a fraction.",
+    ),
+    click.option("--columns", metavar="COLUMNS", help="A table's columns that make up the vector."),
+    click.option(
+        "--sample-dims",
+        metavar="DIMS",
+        help="The dims, or an array's axes, that run over draws, the chain first: 0, or 1,0.",
+    ),
     click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster."),
     table_options,
 )
@@ -66,11 +88,20 @@ def _coords(data: Any, group: str, select: tuple[str, ...]) -> dict[str, list[An
 def _opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
     """The draws, under the scheduler asked for. Leaves the keywords of `estimate` in `options`."""
     address = options.pop("scheduler")
+    burn_in, dims = options.pop("burn_in"), column_names(options["sample_dims"])
+    if dims is not None:
+        dims = [dim.strip("() ") for dim in dims]
+        options["sample_dims"] = [int(dim) if dim.isdecimal() else dim for dim in dims]
     # Workers have their own working directory.
     data = mb.load(
         [path.absolute() if address else path for path in paths],
+        burn_in=int(burn_in) if burn_in and burn_in.is_integer() else burn_in,
+        columns=column_names(options.pop("columns")),
         **{key: options.pop(key) for key in ("sheet", "encoding", "decimal")},
     )
+    reading = getattr(data, "attrs", {}).get("read_as", STORE)
+    if not reading.startswith(STORE):
+        note(f"Read {paths[0]}{' and the rest' * (len(paths) > 1)} as {reading}.")
     options["coords"] = _coords(data, options["group"], options.pop("select"))
     if address is None:
         yield data

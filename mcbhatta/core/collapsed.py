@@ -24,7 +24,8 @@ from mcbhatta.core.estimators import (
 )
 from mcbhatta.core.job import Fields, Job
 from mcbhatta.core.pooled import Pooled
-from mcbhatta.core.roots import checked_totals, never_moves, series_first
+from mcbhatta.core.reliability import Flag, draw_faults
+from mcbhatta.core.roots import checked_totals, series_first
 from mcbhatta.core.series import quantiles
 from mcbhatta.core.wide import NEGLIGIBLE
 
@@ -124,12 +125,14 @@ def linearise_concentration(alpha: np.ndarray, job: Job) -> Linearised:
 
 def collapsed_block(block: np.ndarray | Pooled, job: Job, _: np.ndarray) -> Fields:
     if isinstance(block, Pooled):
-        alpha, still = job.backend.concentration(block), block.never_moves()
+        alpha, faults = job.backend.concentration(block), block.faults()
     else:
         checked_totals(block, normalize=True)
-        alpha, still = series_first(block), never_moves(block)
+        alpha, faults = series_first(block), draw_faults(block)
+        # Equal concentrations are a symmetric prior, not a sampler's underflow.
+        faults &= ~int(Flag.UNIFORM_DRAWS)
         np.maximum(alpha, 0, out=alpha)
-    return fit_fields(still, linearise_concentration(alpha, job), job)
+    return fit_fields(faults, linearise_concentration(alpha, job), job)
 
 
 def beta_quantile(alpha: np.ndarray, level: float) -> np.ndarray:

@@ -6,7 +6,8 @@ from mcbhatta.core import wide
 from mcbhatta.core.estimators import Linearised, linearise
 from mcbhatta.core.job import Fields, Job, pack, unpack
 from mcbhatta.core.losses import LINEAR
-from mcbhatta.core.roots import checked_totals, never_moves, shares
+from mcbhatta.core.reliability import draw_faults, starts_far
+from mcbhatta.core.roots import checked_totals, shares
 from mcbhatta.core.series import SeriesStats, average, quantiles
 
 
@@ -18,7 +19,7 @@ def optimism(value: np.ndarray, direction_mcse: np.ndarray, loss: str) -> np.nda
     return value * np.square(direction_mcse).sum(-1) / (2 if loss == LINEAR else 1)
 
 
-def _fields(still: np.ndarray, fit: Linearised, stats: SeriesStats, job: Job) -> Fields:
+def _fields(faults: np.ndarray, fit: Linearised, stats: SeriesStats, job: Job) -> Fields:
     return {
         "direction": fit.solution.direction,
         "direction_stats": pack(stats),
@@ -26,13 +27,14 @@ def _fields(still: np.ndarray, fit: Linearised, stats: SeriesStats, job: Job) ->
         "risk_stats": pack(job.stats(fit.losses)),
         "optimism": optimism(fit.solution.value, stats.mcse, job.loss),
         "tie": fit.tie,
-        "still": still,
+        "faults": faults,
+        "starts_far": starts_far(fit.losses, job.chains, job.weights),
     }
 
 
-def fit_fields(still: np.ndarray, fit: Linearised, job: Job) -> Fields:
-    """`still` says which vectors are the same in every draw."""
-    return _fields(still, fit, job.stats(fit.influence), job)
+def fit_fields(faults: np.ndarray, fit: Linearised, job: Job) -> Fields:
+    """`faults` are those of `draw_faults`."""
+    return _fields(faults, fit, job.stats(fit.influence), job)
 
 
 def linearise_block(block: np.ndarray, job: Job) -> Linearised:
@@ -44,10 +46,10 @@ def linearise_block(block: np.ndarray, job: Job) -> Linearised:
 
 def estimate_block(block: np.ndarray, job: Job, _: np.ndarray) -> Fields:
     if block.shape[-1] <= wide.DENSE_UP_TO:
-        return fit_fields(never_moves(block), linearise_block(block, job), job)
+        return fit_fields(draw_faults(block), linearise_block(block, job), job)
     # Only the statistics of each slab's influence series are kept.
     fit = wide.linearise(block, job, lambda influence: pack(job.stats(influence)))
-    return _fields(never_moves(block), fit, unpack(fit.influence), job)
+    return _fields(draw_faults(block), fit, unpack(fit.influence), job)
 
 
 def marginals_block(block: np.ndarray, job: Job, _: np.ndarray, *, prob: float) -> Fields:

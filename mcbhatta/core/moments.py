@@ -4,7 +4,8 @@ import numpy as np
 
 from mcbhatta._errors import InputError
 from mcbhatta.core.job import Fields, Job, pack
-from mcbhatta.core.roots import never_moves
+from mcbhatta.core.losses import LINEAR, loss_of_draws
+from mcbhatta.core.reliability import draw_faults, starts_far
 from mcbhatta.core.series import average
 
 MAX_PAIR_ENTRIES = 25_000_000
@@ -28,10 +29,14 @@ def moments_block(block: np.ndarray, job: Job, _: np.ndarray) -> Fields:
         stats = pack(job.stats(roots[:, row, None] * roots[:, row:]))
         pair_stats[:, row, row:] = pair_stats[:, row:, row] = stats
     second = job.backend.gram(roots, job.weights)
+    mean = average(roots, job.weights)
+    spread = loss_of_draws(roots, mean, LINEAR)
     return {
-        "sqrt_p": average(roots, job.weights),
+        "spread_stats": pack(job.stats(spread)),
+        "starts_far": starts_far(spread, job.chains, job.weights),
+        "sqrt_p": mean,
         "sqrt_p_stats": pack(job.stats(roots)),
         "sqrt_pp": (second + second.mT) / 2,
         "sqrt_pp_stats": pair_stats,
-        "still": never_moves(block),
+        "faults": draw_faults(block),
     }

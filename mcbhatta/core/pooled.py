@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mcbhatta.core.dirichlet import dirichlet_draws
-from mcbhatta.core.roots import checked_totals, never_moves
+from mcbhatta.core.reliability import Flag, draw_faults
+from mcbhatta.core.roots import checked_totals
 
 _DRAWN_TOGETHER = 250
 
@@ -69,7 +70,8 @@ class Pooled:
                     some[:] = dirichlet_draws(some, rng)
         return values
 
-    def never_moves(self) -> np.ndarray:
+    def faults(self) -> np.ndarray:
+        """As `draw_faults`. μ and κ are sampled together, so κ speaks for both."""
         if self.exact:
-            return np.zeros(len(self.member), bool)
-        return (never_moves(self.mu) & never_moves(self.kappa[..., None]))[self.member]
+            return np.zeros(len(self.member), np.int16)
+        return draw_faults(self.kappa[..., None])[self.member] & ~int(Flag.UNIFORM_DRAWS)

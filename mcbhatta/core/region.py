@@ -5,7 +5,7 @@ import numpy as np
 from mcbhatta.core.estimate import fit_fields, linearise_block
 from mcbhatta.core.job import Fields, Job, pack
 from mcbhatta.core.regret import risk_gradient
-from mcbhatta.core.roots import never_moves
+from mcbhatta.core.reliability import draw_faults
 from mcbhatta.core.series import quantile_influence
 
 
@@ -18,7 +18,7 @@ def region_block(block: np.ndarray, job: Job, _: np.ndarray, *, prob: float) -> 
     shares = rim / np.maximum(rim.sum(1, keepdims=True), 1e-300)
     gradient = risk_gradient(roots, fit.solution.direction, job.loss, shares)
     influence += np.einsum("bk,bkn->bn", gradient, fit.influence)
-    return fit_fields(never_moves(block), fit, job) | {
+    return fit_fields(draw_faults(block), fit, job) | {
         "radius": radius,
         "radius_stats": pack(job.stats(influence)),
     }

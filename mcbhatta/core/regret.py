@@ -18,7 +18,7 @@ from mcbhatta.core.estimators import Linearised, Solution, spread_loss, unit
 from mcbhatta.core.job import Fields, Job, pack
 from mcbhatta.core.losses import LINEAR, LOSSES, loss_of_draws
 from mcbhatta.core.pooled import Pooled
-from mcbhatta.core.roots import never_moves
+from mcbhatta.core.reliability import draw_faults
 from mcbhatta.core.series import average, quantile_influence
 
 Candidate = tuple[np.ndarray, np.ndarray]
@@ -47,8 +47,8 @@ class _Sampled:
     def fit(self, loss: str) -> Linearised:
         return linearise_block(self.block, self.job._replace(loss=loss))
 
-    def still(self) -> np.ndarray:
-        return never_moves(self.block)
+    def faults(self) -> np.ndarray:
+        return draw_faults(self.block)
 
     def shares(self) -> np.ndarray:
         return self.roots**2
@@ -86,8 +86,8 @@ class _Conditional(_Sampled):
     def alpha(self) -> np.ndarray:
         return self.job.backend.concentration(self.block)
 
-    def still(self) -> np.ndarray:
-        return self.block.never_moves()
+    def faults(self) -> np.ndarray:
+        return self.block.faults()
 
     def shares(self) -> np.ndarray:
         return conditional_means(self.alpha())
@@ -230,4 +230,4 @@ def compare_block(
 
     scores = [_score(draws, best, candidate(estimator), job) for estimator in estimators]
     stacked = {f"each_{name}": np.stack([s[name] for s in scores], axis=1) for name in scores[0]}
-    return fit_fields(draws.still(), best, job) | stacked
+    return fit_fields(draws.faults(), best, job) | stacked

@@ -5,7 +5,8 @@ import enum
 import numpy as np
 from scipy.special import chdtri
 
-from mcbhatta.core.series import SeriesStats
+from mcbhatta.core.roots import never_moves
+from mcbhatta.core.series import MIN_DRAWS, SeriesStats
 
 MIN_ESS = 100
 HEALTHY_ESS = 400
@@ -14,6 +15,10 @@ MIN_TIE_SCORE = 4
 MAX_PARETO_K = 0.7
 # Healthy chains stay below this however many entries there are.
 GROSS_R_HAT = 1.1
+MOST_UNIFORM = 0.05
+_PROBED_DRAWS = 100
+# A chain's start is no draw from the posterior if it lies this many times further out than any.
+_FAR_START = 3
 
 
 class Flag(enum.IntFlag):
@@ -29,6 +34,10 @@ class Flag(enum.IntFlag):
     DIVERGENCES = 128
     SMC = 256
     VARIATIONAL = 512
+    DOUBTFUL_READING = 1024
+    BURN_IN = 2048
+    UNIFORM_DRAWS = 4096
+    REPEATED_CHAINS = 8192
 
 
 def flag_where(condition: np.ndarray, flag: Flag) -> np.ndarray:
@@ -61,13 +70,46 @@ def gross_disagreement(r_hat: np.ndarray) -> np.ndarray:
     return flag_where((r_hat > GROSS_R_HAT).any(-1), Flag.CHAINS_DISAGREE)
 
 
-def vector_flags(risk_flags: np.ndarray, tie: np.ndarray, still: np.ndarray) -> np.ndarray:
-    """Faults of a whole vector, which the influence series of one entry can miss.
+def _repeats(probe: np.ndarray) -> np.ndarray:
+    """Which vectors have two chains with the same, varied, values in ``(chain, draw, vector)``."""
+    sums = np.sort(np.einsum("cdv,d->cv", probe, np.sqrt(np.arange(2.0, probe.shape[1] + 2))), 0)
+    repeats = (sums[1:] == sums[:-1]).any(0)
+    for vector in np.flatnonzero(repeats):
+        chains, times = np.unique(probe[..., vector], axis=0, return_counts=True)
+        repeats[vector] = any(len(np.unique(chain)) > 7 for chain in chains[times > 1])
+    return repeats
 
-    Chains that differ in spread, or sit at different vertices, disagree only in their losses.
-    """
-    return (
-        (risk_flags & int(Flag.CHAINS_DISAGREE))
-        | flag_where(tie < MIN_TIE_SCORE, Flag.NEAR_TIE)
-        | flag_where(still, Flag.CONSTANT_DRAWS)
+
+def draw_faults(block: np.ndarray) -> np.ndarray:
+    """For each vector, the flags that its draws show before any statistic is taken."""
+    chains, draws = block.shape[:2]
+    # One file pasted twice makes a chain whose halves are the same.
+    runs = (
+        block.reshape(2, draws // 2, *block.shape[2:]) if chains == 1 and draws % 2 == 0 else block
     )
+    probe = np.asarray(
+        runs[:, :: max(1, len(runs) * runs.shape[1] // _PROBED_DRAWS), :, :64], float
+    )
+    still, uniform = never_moves(block), np.zeros(block.shape[2], bool)
+    for vector in np.flatnonzero((probe[..., 0] == probe[..., -1]).any((0, 1)) & ~still):
+        own = block[:, :, vector]
+        uniform[vector] = (own.min(-1) == own.max(-1)).sum() > max(MOST_UNIFORM * chains * draws, 4)
+    return (
+        flag_where(still, Flag.CONSTANT_DRAWS)
+        | flag_where(uniform, Flag.UNIFORM_DRAWS)
+        | flag_where(
+            _repeats((probe * np.sqrt(np.arange(2, probe.shape[-1] + 2))).sum(-1)),
+            Flag.REPEATED_CHAINS,
+        )
+    )
+
+
+def starts_far(losses: np.ndarray, chains: int, weights: np.ndarray | None) -> np.ndarray:
+    """Whether some chain starts further from the estimate than any later half of a chain goes."""
+    pulls = (losses if weights is None else losses * weights).reshape(
+        *losses.shape[:-1], chains, -1
+    )
+    if pulls.shape[-1] < 4 * MIN_DRAWS:
+        return np.zeros(losses.shape[:-1], bool)
+    later = pulls[..., pulls.shape[-1] // 2 :].max((-2, -1))
+    return pulls[..., 0].max(-1) > _FAR_START * later

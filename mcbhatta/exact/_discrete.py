@@ -1,11 +1,13 @@
 """A posterior on finitely many points."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from mcbhatta._checks import broadcast, probability_array, real_array, refuse_where
 from mcbhatta._errors import InputError, warn_unreliable
+from mcbhatta.adapter.alignment import by_label, from_pandas
 from mcbhatta.core.estimators import solve_linear, solve_squared
 from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, loss_of_draws
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
@@ -61,6 +63,14 @@ def discrete(
         "The sum of points",
         "each must sum to one along the last axis",
     )
+    if isinstance(points, xr.DataArray):
+        along = points.dims[: None if coins else -1]
+        if isinstance(weights, xr.DataArray) and set(weights.dims) <= set(along):
+            ordered = by_label(weights, points.indexes, "weights").variable
+            weights = ordered.set_dims({dim: points.sizes[dim] for dim in along}).values
+        weights = from_pandas(weights, along, points.indexes, "weights")
+    elif isinstance(points, pd.Series | pd.DataFrame):
+        weights = from_pandas(weights, ("point",), {"point": points.index}, "weights")
     mass = np.ones(values.shape[-2]) if weights is None else real_array(weights, "weights")
     if mass.shape[-1:] != values.shape[-2:-1]:
         raise InputError(

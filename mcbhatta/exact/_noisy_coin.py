@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, log_expit, xlog1py, xlogy
 
 from mcbhatta._checks import broadcast, coin_counts, error_rates, positive_pair
+from mcbhatta.adapter.alignment import aligned_together
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.exact._discrete import solve_discrete
 from mcbhatta.exact._results import exact_result, labels_like
@@ -114,12 +115,12 @@ def noisy_coin(
     (0.064941, 0.085218)
     """
     check_loss(loss)
-    given = [successes, trials, false_positive, false_negative]
-    labelled = [item for item in given if isinstance(item, xr.DataArray)]
-    if labelled:
-        labelled = list(xr.broadcast(*labelled))
-        aligned = iter(labelled)
-        given = [next(aligned) if isinstance(item, xr.DataArray) else item for item in given]
+    given, labelled = aligned_together(
+        successes=successes,
+        trials=trials,
+        false_positive=false_positive,
+        false_negative=false_negative,
+    )
     hits, total = coin_counts(*given[:2])
     positive, negative = error_rates(*given[2:])
     shape = broadcast(counts=hits, error_rates=positive)[0].shape
@@ -128,6 +129,6 @@ def noisy_coin(
         for rule in quadratures(hits, total, positive, negative, positive_pair(prior, "prior"))
     ]
     direction, risk, mean = map(np.concatenate, zip(*parts, strict=True))
-    labels = labels_like(labelled[0] if labelled else None, shape, coins=True)
+    labels = labels_like(labelled, shape, coins=True)
     result = exact_result(labels, direction.reshape(*shape, 2), risk.reshape(shape), loss)
     return result.assign(mean=labels.vectors(mean.reshape(shape)))

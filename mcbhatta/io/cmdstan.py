@@ -7,10 +7,9 @@ import math
 import re
 from pathlib import Path
 
-import xarray as xr
-
 from mcbhatta._errors import InputError
-from mcbhatta.io.draw_columns import as_trace, numeric_columns
+from mcbhatta.adapter.frames.roles import Columns
+from mcbhatta.io.draw_text import table_columns
 from mcbhatta.io.table import parse_text
 
 _COMMENT = re.compile(r'^[ \t]*"?#.*$', re.MULTILINE)
@@ -34,6 +33,9 @@ def _kept_rows(
         settings.get("save_warmup") in ("1", "true") and settings.get("algorithm") != "fixed_param"
     ):
         warmup = math.ceil(numbers.get("num_warmup", numbers.get("warmup", 0)) / thin)
+    if {"iter", "warmup"} <= set(numbers):
+        # RStan counts the warm-up among its iterations.
+        numbers.setdefault("num_samples", numbers["iter"] - numbers["warmup"])
     if "num_samples" in numbers:
         expected, found = math.ceil(numbers["num_samples"] / thin), max(len(lines) - warmup, 0)
         if found != expected:
@@ -49,7 +51,8 @@ def _kept_rows(
     return slice(warmup, None)
 
 
-def read_cmdstan(path: Path, text: str, decimal: str | None) -> xr.DataTree:
+def read_cmdstan(path: Path, text: str, decimal: str | None) -> tuple[Columns, dict[str, str]]:
+    """The draws after warm-up, and attrs for the posterior."""
     settings: dict[str, str] = {}
     for comment in _COMMENT.findall(text):
         if setting := _SETTING.search(comment):
@@ -68,13 +71,12 @@ def read_cmdstan(path: Path, text: str, decimal: str | None) -> xr.DataTree:
             "the file again."
         )
     table = parse_text(path, _COMMENT.sub("", text), [])
-    columns = numeric_columns(table, decimal)
+    columns = table_columns(table, decimal)
     if method == "sample":
         marker = text.find("# Adaptation terminated")
         kept = _kept_rows(
             path, settings, table.lines, None if marker < 0 else text.count("\n", 0, marker) + 1
         )
         columns = {name: values[kept] for name, values in columns.items()}
-    trace = as_trace(path, columns, "variational" if method in _APPROXIMATE else None)
-    trace["posterior"].attrs["model"] = settings.get("model", "")
-    return trace
+    approximate = {"inference_method": "variational"} if method in _APPROXIMATE else {}
+    return columns, {"model": settings.get("model", ""), **approximate}

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import xarray as xr
 
-from mcbhatta._errors import InputError, require
+from mcbhatta._errors import InputError, listing, require
 from mcbhatta.adapter.trace import as_tree
 
+STORE = "a saved trace"
 # Variables above this size stay on disk, in chunks of about this size.
 CHUNK_BYTES = 64 * 2**20
 
@@ -65,7 +66,7 @@ def read_store(path: Path, engine: str) -> xr.DataTree:
                 if engine == "zarr"
                 else xr.open_groups(path, engine=engine, cache=False)
             )
-            return as_tree({name: _prepared(group) for name, group in groups.items()})
+            trace = as_tree({name: _prepared(group) for name, group in groups.items()})
     except InputError:
         raise
     except Exception as error:  # each storage library has its own types for a damaged file
@@ -75,3 +76,5 @@ def read_store(path: Path, engine: str) -> xr.DataTree:
             f"({str(error).splitlines()[0][:120] if str(error) else type(error).__name__}). It "
             "may be cut off; save it again."
         ) from None
+    trace.attrs["read_as"] = f"{STORE} with the groups {listing(trace.children or '/')}"
+    return trace

@@ -8,8 +8,11 @@ import unicodedata
 import zipfile
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from mcbhatta._errors import InputError, listing, require
 from mcbhatta.io.numbers import MISSING, looks_numeric
@@ -21,12 +24,15 @@ Row = tuple[int, list[str]]
 _DELIMITERS = "\t;|,"
 _SNIFFED_LINES = 200
 _FOOTNOTE = re.compile(r"(#|\*|(source|note)s?\b)", re.IGNORECASE)
+# Comments, MrBayes's stamp, and Markdown's fences.
+_COMMENT = re.compile(r'\s*"?(#|\[ID: |```)')
 _MAX_SHEET_BYTES = 200_000_000
 
 
 @dataclass(frozen=True)
 class Table:
-    path: Path
+    path: Path | str
+    """Or what else to call it in a message."""
     header: list[str]
     columns: list[tuple[str, ...]]
     lines: list[int]
@@ -63,7 +69,10 @@ def _cells(lines: Any, delimiter: str, strict: bool = False) -> Any:
 
 def _delimiter(text: str) -> str:
     """The one that gives most lines the same number of cells."""
-    lines = [line for line in text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES] if line.strip()]
+    filled = (line for line in io.StringIO(text) if line.strip())
+    uncommented = (line for line in io.StringIO(text) if line.strip() and not _COMMENT.match(line))
+    lines = list(islice(uncommented, _SNIFFED_LINES)) or list(islice(filled, _SNIFFED_LINES))
+    lines = [line.rstrip("\n") for line in lines]
     best, best_score = None, 0
     for delimiter in _DELIMITERS + " ":
         if delimiter == " " and best:
@@ -108,6 +117,9 @@ def _reach(cells: list[str]) -> int:
 def _header_position(rows: list[Row]) -> int:
     """The first row that spans the table; what stands above it is a title."""
     width = Counter(_reach(cells) for _, cells in rows[:_SNIFFED_LINES][::-1]).most_common(1)[0][0]
+    if not any(looks_numeric(cell) for _, cells in rows[-_SNIFFED_LINES:][1:] for cell in cells):
+        # In a table of words alone, only its width sets the header apart from a title.
+        return next(i for i, (_, cells) in enumerate(rows) if _reach(cells) >= width)
     for position, (line, cells) in enumerate(rows[:-1]):
         below_line, below = rows[position + 1]
         filled, filled_below = (sum(map(bool, row)) for row in (cells, below))
@@ -124,7 +136,7 @@ def _header_position(rows: list[Row]) -> int:
     return 0
 
 
-def _table(path: Path, rows: list[Row], delimiter: str | None, notes: list[str]) -> Table:
+def rows_as_table(path: Path, rows: list[Row], delimiter: str | None, notes: list[str]) -> Table:
     rows = [row for row in rows if any(row[1])]
     if len(rows) < 2:
         raise InputError(
@@ -139,6 +151,7 @@ def _table(path: Path, rows: list[Row], delimiter: str | None, notes: list[str])
     end = len(body)
     while (
         end > 1
+        and (len(header) > 1 or any(looks_numeric(cells[0]) for _, cells in body[:1]))
         and sum(map(bool, body[end - 1][1])) == 1
         and not looks_numeric("".join(body[end - 1][1]))
     ):
@@ -191,6 +204,36 @@ def _table(path: Path, rows: list[Row], delimiter: str | None, notes: list[str])
     return Table(path, header, columns, [line for line, _ in body], delimiter, notes)
 
 
+def _uncommented(rows: list[Row]) -> list[Row]:
+    """Without the comments above the table. A header may start with # too, and is as wide as it."""
+    rows = [row for row in rows if any(row[1]) and not row[1][0].startswith(("```", "#q2:"))]
+    start = next((i for i, (_, cells) in enumerate(rows) if not _COMMENT.match(cells[0])), 0)
+    if not start:
+        return rows
+    width, (line, last) = _reach(rows[start][1]), rows[start - 1]
+    if last[0] == "#" and _reach(last) == width + 1:
+        rows[start - 1] = line, last[1:]
+    head = [row for row in rows[:start] if _reach(row[1]) >= width > 1]
+    if width == 1 or not any(map(looks_numeric, rows[start][1])):
+        return rows[start:]
+    while len(head) > 1 and not any(map(looks_numeric, head[1][1])):
+        del head[0]
+    return head + rows[start:]
+
+
+def _with_row_names(rows: list[Row], text: str, delimiter: str) -> list[Row]:
+    """R's write.table gives the column of row names no heading."""
+    if len(rows) < 3 or {len(cells) for _, cells in rows[1:]} != {len(rows[0][1]) + 1}:
+        return rows
+    names = {cells[0] for _, cells in rows[1:]}
+    # Unquoted, a comma too many in every row may be inside a number.
+    clear = delimiter != "," or text.lstrip().startswith('"')
+    titled = not any(map(looks_numeric, rows[1][1])) or not all(cells[-1] for _, cells in rows)
+    if clear and not titled and len(names) == len(rows) - 1 and len(rows[0][1]) > 1:
+        return [(rows[0][0], ["", *rows[0][1]]), *rows[1:]]
+    return rows
+
+
 def parse_text(path: Path, text: str, notes: list[str]) -> Table:
     declared = re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE)
     if declared:
@@ -208,7 +251,9 @@ def parse_text(path: Path, text: str, notes: list[str]) -> Table:
         raise InputError(
             f"{path}, line {line}, is not valid CSV: {error}. Correct that line."
         ) from None
-    return _table(path, rows, delimiter, notes)
+    return rows_as_table(
+        path, _with_row_names(_uncommented(rows), text, delimiter), delimiter, notes
+    )
 
 
 def _cell_text(value: Any) -> str:
@@ -222,6 +267,22 @@ def _cell_text(value: Any) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return "" if value is None else _trim(str(value))
+
+
+def frame_as_table(frame: pd.DataFrame) -> Table:
+    """As if it had been saved with its index, unless that only numbers the rows."""
+    numbered = frame.index.names == [None] and frame.index.dtype.kind in "iu"
+    levels = [] if numbered else range(frame.index.nlevels)
+    named = [(frame.index.names[i], frame.index.get_level_values(i)) for i in levels]
+    header, columns = [], []
+    for heading, values in (*named, *frame.items()):
+        header.append(
+            " / ".join(map(str, heading)) if isinstance(heading, tuple) else _cell_text(heading)
+        )
+        columns.append(tuple("" if pd.isna(cell) else _cell_text(cell) for cell in values.tolist()))
+    if frame.empty or len(set(filter(None, header))) < len(list(filter(None, header))):
+        raise InputError("The DataFrame is empty, or repeats a heading. Give each column its own.")
+    return Table("The DataFrame", header, columns, list(range(1, len(frame) + 1)), None, [])
 
 
 def _read_sheet(path: Path, sheet: str | None) -> Table:
@@ -260,7 +321,9 @@ def _read_sheet(path: Path, sheet: str | None) -> Table:
             "sheet= (--sheet)."
         )
     title = with_numbers[0]
-    return _table(path, filled[title], None, [f"sheet {title!r}"] * (len(book.sheetnames) > 1))
+    return rows_as_table(
+        path, filled[title], None, [f"sheet {title!r}"] * (len(book.sheetnames) > 1)
+    )
 
 
 def read_table(path: Path, *, encoding: str | None = None, sheet: str | None = None) -> Table:

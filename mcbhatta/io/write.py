@@ -1,9 +1,15 @@
 """Writing files so that no input is lost and nothing is left half-written."""
 
+import io
 import os
 import secrets
-from collections.abc import Callable, Iterable, Mapping
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from mcbhatta._errors import InputError
 
@@ -39,6 +45,34 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
 Writer = Callable[[Path], object]
 
 
+def netcdf_writer(data: Any) -> Writer:
+    """Through memory, because HDF5 can crash the process when its own write to a file fails."""
+
+    def write(path: Path) -> None:
+        buffer = io.BytesIO()
+        data.to_netcdf(buffer, engine="h5netcdf")
+        path.write_bytes(buffer.getvalue())
+
+    return write
+
+
+@contextmanager
+def _tidy_on_termination() -> Iterator[None]:
+    """By default SIGTERM and SIGHUP end the process at once, with no cleaning up."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, lambda received, frame: sys.exit(128 + received))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+@_tidy_on_termination()
 def write_together(files: Mapping[Path, Writer]) -> None:
     """None of the files appears until all of them are written."""
     partials = {

@@ -84,18 +84,19 @@ def estimator(
 
 
 def bayes_risk(
-    estimates: ArrayLike,
+    estimates: ArrayLike | xr.Dataset,
     prior: tuple[float, float] | None = None,
     *,
     support: ArrayLike | None = None,
     weight: ArrayLike | None = None,
-    loss: str = SQUARED,
-    false_positive: float = 0.0,
-    false_negative: float = 0.0,
+    loss: str | None = None,
+    false_positive: float | None = None,
+    false_negative: float | None = None,
 ) -> float:
     """The pointwise risk averaged over a prior.
 
     The prior is Beta(`prior`), by default Jeffreys', or has mass `weight` on the points `support`.
+    The other arguments are those of `max_risk`.
 
     Examples
     --------
@@ -195,7 +196,7 @@ def best_beta(
     variables: dict[str, Any] = {
         "beta": beta,
         "max_risk": global_maximum(coin, angle_of(estimates))[0],
-        "estimate": ("successes", estimates),
+        "estimate": ("successes", estimates, coin.attrs),
     }
     return xr.Dataset(
         variables, {"successes": coin.successes}, coin.attrs | {"estimator": estimator}

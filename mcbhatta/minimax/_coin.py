@@ -8,19 +8,47 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from scipy.special import gammaln
 
 from mcbhatta._checks import error_rates, probability_array, whole_number
 from mcbhatta._errors import InputError
-from mcbhatta.core.losses import LINEAR, check_loss
+from mcbhatta.adapter.alignment import positions
+from mcbhatta.core.losses import LINEAR, SQUARED, check_loss
 
 MAX_TRIALS = 2000
+DEFAULTS: dict[str, Any] = {"loss": SQUARED, "false_positive": 0.0, "false_negative": 0.0}
 QUARTER_TURN = np.pi / 2
 _VALUES_AT_ONCE = 1_000_000
 
 
 def angle_of(p: np.ndarray) -> np.ndarray:
     return np.arctan2(np.sqrt(p), np.sqrt(1 - p))
+
+
+def recorded(estimates: Any) -> dict[str, Any]:
+    attrs = getattr(estimates, "attrs", {})
+    return {name: attrs[name] for name in DEFAULTS if name in attrs}
+
+
+def estimate_table(estimates: Any, name: str) -> np.ndarray:
+    """One value for each number of successes, in that order."""
+    if isinstance(estimates, xr.Dataset):
+        if "estimate" not in estimates:
+            raise InputError(f"{name} has no estimate. Pass a result of mb.minimax, or the values.")
+        estimates = estimates["estimate"]
+    if isinstance(estimates, xr.DataArray) and estimates.ndim == 1:
+        estimates = estimates.to_series()
+    if isinstance(estimates, pd.Series):
+        order = positions(estimates.index, pd.RangeIndex(len(estimates)))
+        estimates = estimates if order is None else estimates.iloc[order]
+    values = probability_array(estimates, name)
+    if values.ndim != 1 or len(values) < 2:
+        raise InputError(
+            f"{name} has shape {values.shape}. Pass one value for each of 0, ..., N successes."
+        )
+    return values
 
 
 @dataclass(frozen=True)
@@ -43,15 +71,18 @@ class Coin:
         return cls(int(trials), check_loss(loss), float(positive), float(negative))
 
     @classmethod
-    def with_estimates(cls, estimates: Any, *rest: Any) -> tuple["Coin", np.ndarray]:
-        """The coin that a table of estimates is for, and their angles."""
-        values = probability_array(estimates, "estimates")
-        if values.ndim != 1 or len(values) < 2:
-            raise InputError(
-                f"estimates has shape {values.shape}. Pass one value for each of 0, ..., N "
-                "successes."
-            )
-        return cls.checked(len(values) - 1, *rest), angle_of(values)
+    def with_estimates(cls, estimates: Any, *given: Any) -> tuple["Coin", np.ndarray]:
+        """The coin that estimates, or a result that holds them, are for; and their angles.
+
+        Of the loss and the error rates, any that is None is what they record, or else the default.
+        """
+        values = estimate_table(estimates, "estimates")
+        settings = DEFAULTS | recorded(estimates)
+        chosen = (
+            own if value is None else value
+            for own, value in zip(settings.values(), given, strict=True)
+        )
+        return cls.checked(len(values) - 1, *chosen), angle_of(values)
 
     @property
     def frequency(self) -> int:

@@ -156,7 +156,7 @@ def binomial(
             f"above tol={tol:g}. Both still hold. Raise tol or max_iterations."
         )
     variables: dict[str, Any] = {
-        "estimate": ("successes", estimates),
+        "estimate": ("successes", estimates, coin.attrs),
         "support": ("point", np.sin(prior.theta) ** 2),
         "weight": ("point", prior.weight),
         "lower": fit.risk,

@@ -5,20 +5,22 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mcbhatta._checks import probability_array
-from mcbhatta.core.losses import SQUARED
 from mcbhatta.minimax._coin import Coin, angle_of
 from mcbhatta.minimax._peaks import global_maximum
 
 
 def pointwise_risk(
-    estimates: ArrayLike,
+    estimates: ArrayLike | xr.Dataset,
     p: ArrayLike,
     *,
-    loss: str = SQUARED,
-    false_positive: float = 0.0,
-    false_negative: float = 0.0,
+    loss: str | None = None,
+    false_positive: float | None = None,
+    false_negative: float | None = None,
 ) -> np.ndarray:
     """The expected loss over the data, when the true probability is `p`; shaped like `p`.
+
+    `estimates` may be a result of `mb.minimax`. The loss and the error rates are by default those
+    that it records, or else 1−B² and none.
 
     Examples
     --------
@@ -31,15 +33,18 @@ def pointwise_risk(
 
 
 def max_risk(
-    estimates: ArrayLike,
+    estimates: ArrayLike | xr.Dataset,
     *,
-    loss: str = SQUARED,
-    false_positive: float = 0.0,
-    false_negative: float = 0.0,
+    loss: str | None = None,
+    false_positive: float | None = None,
+    false_negative: float | None = None,
 ) -> xr.Dataset:
     """The worst pointwise risk over all probabilities, ``max_risk``, and a ``p`` that attains it.
 
     It is a proven upper bound, tight to a relative 2e-11, and not the maximum over a grid.
+
+    `estimates` may be a result of `mb.minimax`. The loss and the error rates are by default those
+    that it records, or else 1−B² and none.
 
     Examples
     --------

@@ -13,8 +13,8 @@ from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, loss_of_draws
 from mcbhatta.core.reliability import Flag
 from mcbhatta.models import _direct
 from mcbhatta.models._catalogue import find_model, split_options
-from mcbhatta.models._fit import Plan, plan, prepared, run_sampler, seeded
-from mcbhatta.models._inputs import labelled_counts
+from mcbhatta.models._fit import Plan, plan, run_sampler, seeded
+from mcbhatta.models._inputs import labelled_counts, prepared
 
 ESTIMATORS = ("raw", "mean", LINEAR, SQUARED)
 # The remainder cannot serve as the truth once its own error is this share of the least loss.

@@ -1,5 +1,7 @@
 """`fit`: choose a method, sample a model, estimate, and check the model."""
 
+import difflib
+import inspect
 import math
 from typing import Any, NamedTuple
 
@@ -11,7 +13,7 @@ from mcbhatta._checks import choice, number_between, real_array, whole_number
 from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
 from mcbhatta._memory import check_memory, fits
 from mcbhatta._progress import bars_shown
-from mcbhatta.adapter.tables import as_labelled, transposed
+from mcbhatta.adapter.tables import as_labelled
 from mcbhatta.adapter.trace import as_native
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.planning import projected_draws
@@ -20,8 +22,7 @@ from mcbhatta.core.series import MIN_DRAWS
 from mcbhatta.models import _direct
 from mcbhatta.models._catalogue import Arguments, Model, find_model, split_options
 from mcbhatta.models._criticism import criticise
-from mcbhatta.models._inputs import labelled_counts
-from mcbhatta.models._pooling import with_parent_coord
+from mcbhatta.models._inputs import prepared
 from mcbhatta.models._run import Sampler
 
 METHODS = ("auto", "nuts", "direct")
@@ -46,14 +47,18 @@ class Plan(NamedTuple):
     sampler: Sampler
 
 
-def prepared(counts: Any, parent: Any, transpose: bool) -> Any:
-    """Sparse and annotated tables made dense and labelled, once for all that reads them."""
-    counts = as_labelled(with_parent_coord(counts, parent)) if _is_table(counts) else counts
-    return transposed(labelled_counts(counts)) if transpose else counts
+def _refuse_unknown(model: Model, settings: Arguments) -> None:
+    from mcbhatta.models._nuts import sampler_keywords
 
-
-def _is_table(counts: Any) -> bool:
-    return len(getattr(counts, "shape", ())) == 2
+    known = sampler_keywords()
+    for name in sorted(set(settings) - known):
+        own = [*model.options, *inspect.signature(fit).parameters]
+        nearest = difflib.get_close_matches(name, [*own, *sorted(known)], 1)
+        guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        raise InputError(
+            f"Neither fit, the {model.name} model nor pm.sample has a keyword {name!r}.{guess} The "
+            f"model takes {listing(model.options)}."
+        )
 
 
 def plan(counts: Any, model: Model, method: str, options: Arguments) -> Plan:
@@ -66,6 +71,8 @@ def plan(counts: Any, model: Model, method: str, options: Arguments) -> Plan:
     arguments = model.arguments(counts, own)
     cells = real_array(as_labelled(counts), "counts").size
     for_nuts = sorted(set(settings) - _direct.OPTIONS) + ["collapsed=False"] * (not collapsed)
+    if set(settings) - _direct.OPTIONS:
+        _refuse_unknown(model, settings)
     if method == "auto":
         method = "direct" if model.direct and not for_nuts and cells > NUTS_UP_TO else "nuts"
     if method == "direct":
@@ -216,7 +223,15 @@ def fit(
     record = find_model(model)
     if parent is not None:
         options["parent"] = parent
-    chosen = plan(prepared(counts, parent, transpose), record, method, options)
+    # With trials=, the counts are successes alone, and no table of categories.
+    if transpose or "trials" not in options:
+        counts = prepared(counts, parent, transpose)
+    chosen = plan(
+        counts,
+        record,
+        method,
+        options,
+    )
     with bars_shown(options.get("progressbar", True)):
         result, trace = fit_plan(chosen, loss, target_mcse, max_draws, random_seed)
     return Fit(result, as_native(trace))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mcbhatta._checks import (
@@ -13,9 +14,11 @@ from mcbhatta._checks import (
     refuse_where,
 )
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.alignment import aligned_together, by_label
 from mcbhatta.adapter.compact import CLASS_DIM, COUNTS, MEMBER
-from mcbhatta.adapter.tables import as_labelled, group_dims
+from mcbhatta.adapter.tables import as_labelled, group_dims, transposed
 from mcbhatta.core.roots import SUM_TOLERANCE
+from mcbhatta.io.count_frames import read_frame
 
 JEFFREYS = 0.5
 _RESERVED = {
@@ -24,8 +27,19 @@ _RESERVED = {
 }
 
 
+def prepared(counts: Any, parent: Any = None, transpose: bool = False) -> Any:
+    """A table made dense and labelled, once for all that reads it. Lists stay as they are.
+
+    If `parent` names a DataFrame's column, that becomes a coord.
+    """
+    if isinstance(counts, pd.DataFrame):
+        column = parent if isinstance(parent, str) and parent in counts else None
+        return read_frame(counts, column, transpose)
+    return transposed(labelled_counts(counts)) if transpose else as_labelled(counts)
+
+
 def labelled_counts(counts: Any) -> xr.DataArray:
-    counts = as_labelled(counts)
+    counts = prepared(counts)
     values = count_array(counts, "counts")
     if values.ndim == 0 or values.shape[-1] < 2:
         raise InputError(
@@ -39,12 +53,14 @@ def labelled_counts(counts: Any) -> xr.DataArray:
 
 def coin_table(successes: Any, trials: Any) -> tuple[xr.DataArray, np.ndarray]:
     """The labelled successes, and the trials in the same shape."""
-    successes, trials = as_labelled(successes, ()), as_labelled(trials, ())
-    if isinstance(successes, xr.DataArray) and isinstance(trials, xr.DataArray):
-        successes, trials = xr.broadcast(successes, trials)
+    labelled = as_labelled(successes, ())
+    if not isinstance(successes, pd.Series | pd.DataFrame):
+        successes = labelled
+    (successes, trials), template = aligned_together(successes=successes, trials=trials)
+    template = labelled if template is None else template
     hits, total = coin_counts(successes, trials)
-    if isinstance(successes, xr.DataArray) and successes.shape == hits.shape:
-        return successes.copy(data=hits), total
+    if isinstance(template, xr.DataArray) and template.shape == hits.shape:
+        return template.copy(data=hits), total
     return xr.DataArray(hits, dims=group_dims(hits.ndim)), total
 
 
@@ -61,7 +77,7 @@ def category_prior(prior: Any, categories: xr.DataArray, name: str = "prior") ->
     """One Dirichlet concentration for each category; labelled ones are matched by label."""
     prior = as_labelled(prior)
     if isinstance(prior, xr.DataArray) and prior.ndim == 1:
-        prior = by_label(prior, prior.dims[0], categories, name)
+        prior = in_order_of(prior, prior.dims[0], categories, name)
     values = positive_array(prior, name)
     if values.shape not in ((), categories.shape):
         raise InputError(
@@ -71,17 +87,9 @@ def category_prior(prior: Any, categories: xr.DataArray, name: str = "prior") ->
     return np.broadcast_to(values, categories.shape).copy()
 
 
-def by_label(array: xr.DataArray, dim: Any, labels: xr.DataArray, name: str) -> xr.DataArray:
+def in_order_of(array: xr.DataArray, dim: Any, labels: xr.DataArray, name: str) -> xr.DataArray:
     """Reorder along `dim` to match the counts, if both carry labels."""
-    if dim not in array.indexes or not labels.indexes:
-        return array
-    if sorted(map(str, array[dim].values)) != sorted(map(str, labels.values)):
-        raise InputError(
-            f"{name} has the labels {listing(array[dim].values)}, but the counts have "
-            f"{listing(labels.values)}. Use the same ones, or pass a plain array."
-        )
-    position = {str(label): i for i, label in enumerate(array[dim].values)}
-    return array.isel({dim: [position[str(label)] for label in labels.values]})
+    return by_label(array, {dim: labels.to_index()}, name) if labels.indexes else array
 
 
 def confusion_matrix(confusion: Any, reported: xr.DataArray) -> tuple[np.ndarray, xr.DataArray]:
@@ -95,7 +103,7 @@ def confusion_matrix(confusion: Any, reported: xr.DataArray) -> tuple[np.ndarray
         )
     labels = reported.values if len(values) == reported.size else np.arange(len(values))
     if isinstance(confusion, xr.DataArray):
-        confusion = by_label(confusion, confusion.dims[1], reported, "confusion")
+        confusion = in_order_of(confusion, confusion.dims[1], reported, "confusion")
         values = confusion.values.astype(float)
         if confusion.dims[0] in confusion.indexes:
             labels = confusion[confusion.dims[0]].values

@@ -1,10 +1,13 @@
 """Sampling with PyMC."""
 
 import importlib.util
+import inspect
+import re
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -12,10 +15,37 @@ import pymc as pm
 from scipy.special import softmax
 
 from mcbhatta._checks import whole_number
-from mcbhatta._errors import InputError
+from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import read_concentration, read_draws
 from mcbhatta.analysis.estimate import Labelled, collapsed_fields, estimate_draws, label_estimate
 from mcbhatta.models._run import Sampler
+
+# The keywords of pm.sample that every sampler heeds. Any other asks for PyMC's own.
+_FOR_ANY_SAMPLER = {
+    *("draws", "tune", "chains", "cores", "progressbar", "quiet", "target_accept", "var_names"),
+    *("compute_convergence_checks", "return_inferencedata", "nuts_sampler", "nuts_sampler_kwargs"),
+    *("backend", "blas_cores", "progressbar_theme"),
+}
+_PYMC_5 = pm.__version__.startswith("5.")
+
+
+def _keywords(*functions: Any) -> set[str]:
+    return {name for function in functions for name in inspect.signature(function).parameters}
+
+
+def sampler_keywords() -> set[str]:
+    steps = {step.name for step in pm.STEP_METHODS}
+    tuning = _keywords(pm.NUTS.__init__, pm.NUTS.__mro__[1].__init__)
+    every = _keywords(pm.sample) | tuning | steps | {"target_accept", "start"}
+    return every - {"self", "kwargs", "step_kwargs", "model", "vars"}
+
+
+def _has_nutpie() -> bool:
+    """In a version that this PyMC takes."""
+    if not importlib.util.find_spec("nutpie"):
+        return False
+    installed = tuple(map(int, re.findall(r"\d+", version("nutpie"))[:3]))
+    return installed >= getattr(pm.sampling.mcmc, "NUTPIE_MIN_VERSION", ())
 
 
 def _sampler_options(target_accept: float, options: dict[str, Any]) -> dict[str, Any]:
@@ -28,15 +58,39 @@ def _sampler_options(target_accept: float, options: dict[str, Any]) -> dict[str,
         "chains": 4,
         "compute_convergence_checks": False,
     }
-    if not {"step", "nuts"} & set(options):
+    tuning = [options.get(key) or {} for key in ("nuts", "nuts_sampler_kwargs")]
+    if "step" not in options and not any("target_accept" in given for given in tuning):
         defaults["target_accept"] = target_accept
-    pymc_only = {"step", "nuts", "init", "initvals", "callback", "trace", "idata_kwargs"}
-    if importlib.util.find_spec("nutpie") and not pymc_only & set(options):
+    particular = set(options) - _FOR_ANY_SAMPLER
+    if not particular and _has_nutpie():
         defaults["nuts_sampler"] = "nutpie"
+    elif "nuts_sampler_kwargs" not in options:
+        defaults["nuts_sampler"] = "pymc"
     merged = defaults | options
+    if _PYMC_5:
+        _refuse_ignored(merged, particular)
     for key in "draws", "chains":
         whole_number(merged[key], key)
     return merged
+
+
+def _refuse_ignored(options: dict[str, Any], particular: set[str]) -> None:
+    """PyMC 5 drops, without a word, what the chosen sampler does not take."""
+    sampler = options.get("nuts_sampler", "pymc")
+    ignored = {"nuts_sampler_kwargs"} if options.get("nuts_sampler_kwargs") else set()
+    if sampler != "pymc":
+        heeded = {"nuts"} | (set() if sampler == "nutpie" else {"initvals", "idata_kwargs"})
+        ignored = (particular - heeded) | (set(options.get("nuts") or {}) - {"target_accept"})
+    if ignored:
+        raise InputError(
+            f"With the sampler {sampler!r}, PyMC 5 would ignore {listing(sorted(ignored))}. Leave "
+            "that out, or choose another with nuts_sampler=."
+        )
+    if sampler == "nutpie" and options.get("cores"):
+        options["nuts_sampler_kwargs"] = {
+            "cores": options["cores"],
+            **options.get("nuts_sampler_kwargs", {}),
+        }
 
 
 @contextmanager
@@ -76,7 +130,11 @@ def nuts_sampler(
     def sample(draws: int, rng: np.random.Generator) -> Any:
         with _interruptible():
             seed = int(rng.integers(2**30))
-            return pm.sample(model=model, random_seed=seed, **(settings | {"draws": draws}))
+            # PyMC writes into these dicts, which are the user's, and serve the next run too.
+            copies = {key: dict(item) for key, item in settings.items() if isinstance(item, dict)}
+            return pm.sample(
+                model=model, random_seed=seed, **(settings | copies | {"draws": draws})
+            )
 
     def estimate(trace: Any, loss: str) -> Labelled:
         if not collapsed:

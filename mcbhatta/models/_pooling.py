@@ -8,8 +8,9 @@ import xarray as xr
 
 from mcbhatta._checks import positive_pair
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.alignment import by_label
 from mcbhatta.adapter.tables import as_labelled
-from mcbhatta.models._inputs import by_label, category_prior, labelled_counts
+from mcbhatta.models._inputs import category_prior, labelled_counts, prepared
 
 MEAN_PRIOR = 1.0
 KAPPA_PRIOR = (10.0, 1.5)
@@ -30,14 +31,6 @@ class Pooling(NamedTuple):
     classes: Classes | None
 
 
-def with_parent_coord(counts: Any, parent: Any) -> Any:
-    """A DataFrame's column of classes, as a coord; it is not a category."""
-    if not (isinstance(counts, pd.DataFrame) and isinstance(parent, str) and parent in counts):
-        return counts
-    table = as_labelled(counts.drop(columns=parent))
-    return table.assign_coords({parent: (table.dims[0], np.asarray(counts[parent]))})
-
-
 def group_classes(parent: Any, table: xr.DataArray) -> Classes:
     groups = table.isel({table.dims[-1]: 0}, drop=True)
     if isinstance(parent, str):
@@ -47,7 +40,9 @@ def group_classes(parent: Any, table: xr.DataArray) -> Classes:
                 "Name one of those, or pass a class for each group."
             )
         parent = groups[parent]
-    elif isinstance(parent, dict | pd.Series):
+    elif isinstance(parent, dict | pd.Series) and not isinstance(
+        getattr(parent, "index", None), pd.RangeIndex
+    ):
         parent = as_labelled(parent, ())
         parent = parent.rename({parent.dims[0]: groups.dims[0]})
     if isinstance(parent, xr.DataArray):
@@ -55,8 +50,7 @@ def group_classes(parent: Any, table: xr.DataArray) -> Classes:
             raise InputError(
                 f"parent has the dims {parent.dims}, and the groups {groups.dims}. Rename them."
             )
-        for dim in parent.dims:
-            parent = by_label(parent, dim, groups[dim], "parent")
+        parent = by_label(parent, groups.indexes, "parent", extra=True)
         sizes = {dim: parent.sizes.get(dim, size) for dim, size in groups.sizes.items()}
         parent = parent.variable.set_dims(sizes).transpose(*groups.dims).values
     values = np.asarray(parent, dtype=object)
@@ -87,7 +81,7 @@ def pooling(
     kappa_prior: tuple[float, float] = KAPPA_PRIOR,
     parent: Any = None,
 ) -> Pooling:
-    table = labelled_counts(with_parent_coord(counts, parent))
+    table = labelled_counts(prepared(counts, parent))
     if table.size < 2 * table.shape[-1]:
         raise InputError(
             "A hierarchical model needs at least two groups. For one, use the Dirichlet model."

@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from mcbhatta._checks import probability_array
 from mcbhatta._errors import InputError
-from mcbhatta.core.losses import SQUARED
 from mcbhatta.minimax import pointwise_risk
+from mcbhatta.minimax._coin import DEFAULTS, estimate_table, recorded
 from mcbhatta.plots._common import MARKERS, PLAIN, axes_for, expect, legend
 
 _LINES = ("-", "--", "-.", ":")
@@ -19,12 +18,7 @@ _LINES = ("-", "--", "-.", ":")
 def _tables(named: Mapping[str, Any]) -> dict[str, np.ndarray]:
     if not isinstance(named, Mapping) or isinstance(named, xr.Dataset):
         raise InputError("Pass a mapping of name to estimates, as in {'minimax': result}.")
-    return {
-        str(name): probability_array(
-            item["estimate"] if isinstance(item, xr.Dataset) else item, str(name)
-        )
-        for name, item in named.items()
-    }
+    return {str(name): estimate_table(item, str(name)) for name, item in named.items()}
 
 
 def estimators(named: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
@@ -44,22 +38,31 @@ def estimators(named: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
 def risk_curves(
     named: Mapping[str, Any],
     *,
-    loss: str = SQUARED,
-    false_positive: float = 0.0,
-    false_negative: float = 0.0,
+    loss: str | None = None,
+    false_positive: float | None = None,
+    false_negative: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Pointwise risk against the true p, for estimators given as for `estimators`."""
+    """Pointwise risk against the true p, for estimators given as for `estimators`.
+
+    The loss and the error rates are by default those that each result records; plain values take
+    those of the first result. Where the curves' then differ, the legend says how.
+    """
     tables, ax, handles = _tables(named), axes_for(ax), {}
+    given = zip(DEFAULTS, (loss, false_positive, false_negative), strict=True)
+    chosen = {key: value for key, value in given if value is not None}
+    first = next(filter(None, map(recorded, named.values())), {})
+    settings: list[dict[str, Any]] = [
+        DEFAULTS | (recorded(item) or first) | chosen for item in named.values()
+    ]
+    differing = [key for key in DEFAULTS if len({own[key] for own in settings}) > 1]
     # Even steps in the angle resolve the peaks that crowd toward 0 and 1.
     p = np.sin(np.linspace(0, np.pi / 2, 1201)) ** 2
-    for i, (name, values) in enumerate(tables.items()):
-        risk = pointwise_risk(
-            values, p, loss=loss, false_positive=false_positive, false_negative=false_negative
-        )
-        handles[name] = ax.plot(p, risk, linestyle=_LINES[i % 4])[0]
+    for i, ((name, values), own) in enumerate(zip(tables.items(), settings, strict=True)):
+        label = ", ".join([name, *(f"{key.replace('_', ' ')} {own[key]}" for key in differing)])
+        handles[label] = ax.plot(p, pointwise_risk(values, p, **own), linestyle=_LINES[i % 4])[0]
     ax.set_xlabel("true p")
-    ax.set_ylabel(f"risk ({loss})", **PLAIN)
+    ax.set_ylabel(f"risk ({' or '.join(sorted({own['loss'] for own in settings}))})", **PLAIN)
     legend(ax, handles)
     return ax
 

@@ -9,7 +9,8 @@ from matplotlib.lines import Line2D
 
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.draws import read_draws
-from mcbhatta.analysis.estimate import estimate_fields
+from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.estimate import estimate_fields, label_estimate
 from mcbhatta.core.job import Job
 from mcbhatta.core.losses import LINEAR, LOSSES, SQUARED, check_loss
 from mcbhatta.core.series import average
@@ -40,6 +41,7 @@ def ternary(
             "A ternary plot needs three categories. Choose three with coords= and normalize=True."
         )
     fits = {name: estimate_fields(draws, name) for name in LOSSES}
+    warn(label_estimate(fits[loss], draws, loss).problems)
     backend = Job().backend
     roots = backend.roots(block, draws.normalize)
     ax = axes_for(ax, (6.2, 5.4))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta.core.job import Job
+from mcbhatta.core.reliability import starts_far
 from mcbhatta.core.series import SeriesStats
 from mcbhatta.quantum._curvature import softest_stiffness
 from mcbhatta.quantum._objective import Point, Problem, draw_values
@@ -22,6 +23,7 @@ class ErrorBars(NamedTuple):
     tie: np.ndarray
     regret: float
     regret_mcse: float
+    starts_far: np.ndarray
 
 
 def _entry_series(influence: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -72,4 +74,5 @@ def error_bars(problem: Problem, optimum: Optimum, at_mean: Point, job: Job) -> 
         model.stiffness[0] / np.maximum(softest_error, 1e-9),
         max(optimum.point.value - at_mean.value, 0.0),
         float(np.hypot(paired_error, optimism)),
+        starts_far(losses, job.chains, job.weights),
     )

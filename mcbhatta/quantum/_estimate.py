@@ -8,10 +8,10 @@ import xarray as xr
 
 from mcbhatta._checks import choice, number_between, whole_number
 from mcbhatta.adapter.samples import SampleDims
-from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
+from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.core.job import Job
-from mcbhatta.core.reliability import series_flags, vector_flags
-from mcbhatta.core.roots import never_moves
+from mcbhatta.core.reliability import draw_faults
+from mcbhatta.core.series import SeriesStats
 from mcbhatta.quantum._closed_forms import mean_state
 from mcbhatta.quantum._error_bars import error_bars
 from mcbhatta.quantum._inputs import VarName, read_states
@@ -96,11 +96,17 @@ def estimate(
     optimum = solve(problem, at_mean, tol, max_iterations, fast_paths)
     bars = error_bars(problem, optimum, at_mean, Job(chains=draws.chains, weights=draws.weights))
 
-    diagnosis, labels = Diagnosis(draws), draws.labels
-    still = never_moves(values.reshape(*values.shape[:2], 1, -1))[0]
-    risk_flags = series_flags(bars.risk, draws.chains)
-    shared = vector_flags(risk_flags, bars.tie, still) | diagnosis.common.value
-    flags = np.bitwise_or.reduce(series_flags(bars.entries, draws.chains)) | shared
+    diagnosis, labels = Diagnosis(draws, LOSSES), draws.labels
+    parts = np.stack([values.real, values.imag], axis=-1).reshape(*values.shape[:2], 1, -1)
+    shared = diagnosis.of_vectors(
+        draw_faults(parts)[0],
+        SeriesStats(*(field.ravel() for field in bars.entries)),
+        bars.risk,
+        bars.tie,
+        bars.starts_far,
+    )
+    risk_flags = diagnosis.of_series(bars.risk)
+    flags = np.bitwise_or.reduce(diagnosis.of_series(bars.entries)) | shared
     entries = {
         "estimate": optimum.point.state.astype(complex),
         "mcse": np.hypot(*bars.entries.mcse),
@@ -130,7 +136,7 @@ def estimate(
         **diagnosis.attrs,
     )
     result["flags"].attrs = flag_attrs()
-    of_risk = xr.DataArray(risk_flags & ~np.bitwise_or.reduce(flags, axis=None))
+    of_risk = xr.DataArray(unexplained(risk_flags, np.bitwise_or.reduce(flags, axis=None)))
     problems = diagnosis.describe({draws.name: result["flags"], "the risk": of_risk})
     shortfall = None
     if optimum.gap > tol:

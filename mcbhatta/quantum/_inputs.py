@@ -8,7 +8,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import Draws, arrange
-from mcbhatta.adapter.samples import SampleDims, find_sample_dims
+from mcbhatta.adapter.samples import SampleDims, find_sample_dims, name_axes
 from mcbhatta.adapter.trace import Group, find_variable, open_group
 from mcbhatta.quantum._states import MAX_DIMENSION, as_matrices
 
@@ -24,6 +24,12 @@ def _pairs(group: Group) -> dict[Hashable, tuple[str, str]]:
         for stem in (str(name).removesuffix(real) for name in group.variables)
         if stem + real in group.variables and stem + imaginary in group.variables
     }
+
+
+def _matrices(group: Group) -> list[Hashable]:
+    """The complex variables, which Stan keeps beside its real parameters."""
+    dtypes = {name: getattr(values, "dtype", float) for name, values in group.variables.items()}
+    return [name for name, dtype in dtypes.items() if np.issubdtype(dtype, np.complexfloating)]
 
 
 def _labelled(values: Any, name: Hashable) -> xr.DataArray:
@@ -42,7 +48,7 @@ def _labelled(values: Any, name: Hashable) -> xr.DataArray:
 def _variable(group: Group, var_name: VarName) -> xr.DataArray:
     pairs = _pairs(group)
     if var_name is None:
-        found = list(pairs) or list(group.variables)
+        found = list(pairs) or _matrices(group) or list(group.variables)
         if len(found) > 1:
             raise InputError(
                 f"Several variables could be the state: {listing(found)}. Name one, or its real "
@@ -85,6 +91,10 @@ def read_states(
 ) -> Draws:
     source = open_group(data, group)
     array = _variable(source, var_name)
+    if not any(isinstance(values, xr.DataArray) for values in source.variables.values()):
+        array, sample_dims, doubts = name_axes(array, sample_dims)
+        source = source._replace(sampling=source.sampling.doubting(doubts))
+        array = array.rename(dict(zip(array.dims[-2:], ("row", "column"), strict=True)))
     dims = find_sample_dims(array, sample_dims, source.sample_dims)
     category = next((dim for dim in reversed(array.dims) if dim not in dims), None)
     draws = arrange(

@@ -1,5 +1,6 @@
 """Density matrices: taking them in, checking them, factoring them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,7 +26,13 @@ def _unwrap(state: Any) -> Any:
     if isinstance(state, np.ndarray):
         return [_unwrap(item) for item in state] if state.dtype == object and state.ndim else state
     if callable(getattr(state, "full", None)):
-        array = state.full()
+        array, kind = state.full(), getattr(state, "type", None)
+        if kind in ("operator-ket", "operator-bra"):
+            # QuTiP stacks the columns of the matrix.
+            stacked = array.ravel().conj() if kind == "operator-bra" else array.ravel()
+            return stacked.reshape(math.isqrt(stacked.size), -1, order="F")
+        if kind == "super":
+            raise InputError("Got a QuTiP superoperator. Pass states, or a channel's Choi matrix.")
     elif callable(getattr(state, "dims", None)) and hasattr(state, "data"):
         array = np.asarray(state.data)
     else:

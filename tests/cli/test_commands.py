@@ -1,5 +1,7 @@
 import io
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from numpy.testing import assert_allclose
 import mcbhatta as mb
 from mcbhatta.cli import main
 from mcbhatta.io.write import write_together
-from tests.helpers import python
+from tests.helpers import minimiser, python
 
 
 @pytest.fixture
@@ -140,3 +142,40 @@ def test_version_and_help(run):
     assert mb.__version__ in run("--version").stdout
     for command in main.commands:
         assert f"mcbhatta {command}" in run(f"{command} --help").stdout
+
+
+def test_flags_for_reading_draws(run, rng, tmp_path):
+    draws = rng.dirichlet([2, 3, 5], 700)
+    pd.DataFrame(draws, columns=list("abc")).assign(d=0.5).to_csv("draws.csv")
+    done = run("estimate draws.csv --burn-in 100 --columns c,a --normalize --format json")
+    assert "Read draws.csv as a table of 1 chain(s) of 700 draws" in done.stderr
+    pair = draws[100:, [2, 0]] / draws[100:, [2, 0]].sum(1, keepdims=True)
+    found = [row["estimate"] for row in json.loads(done.stdout)["rows"]]
+    assert_allclose(found, minimiser(pair, "1-B^2")[0], 1e-5)
+    np.save("walkers.npy", draws.reshape(175, 4, 3))
+    assert "--sample-dims" in run("estimate walkers.npy --strict", 3).stderr
+    assert "4 chain(s) of 175" in run("estimate walkers.npy --sample-dims 1,0").stdout
+    (tmp_path / "seen.csv").write_text("prey\nfish\nfrog\nfish\n")
+    rows = json.loads(run("fit seen.csv --tally prey --method direct --format json").stdout)["rows"]
+    assert_allclose([row["mean"] for row in rows], [2.5 / 4, 1.5 / 4])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("trouble", "status"),
+    [
+        ("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))", 1),
+        (
+            "import os, pathlib; write = pathlib.Path.write_bytes\n"
+            "pathlib.Path.write_bytes = lambda *a: (write(*a), os.kill(os.getpid(), 15))",
+            143,
+        ),
+    ],
+    ids=["a size limit", "SIGTERM"],
+)
+def test_a_netcdf_write_that_is_cut_short(run, tmp_path, trouble, status):
+    program = f"from mcbhatta.cli import main\n{trouble}\nmain()"
+    command = [sys.executable, "-B", "-c", program, "estimate", "trace.nc", "-o", "result.nc"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == status, done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["trace.nc"]

@@ -8,7 +8,11 @@ KEY_COLUMNS = r"\b(chain|draw|count|successes|trials)\b"
 
 
 def _joined(rows, delimiter=",", cell=str, newline="\n"):
-    return newline.join(delimiter.join(map(cell, row)) for row in rows) + newline
+    def quoted(value):
+        text = cell(value)
+        return f'"{text}"' if "," in text and isinstance(value, str) and '"' not in text else text
+
+    return newline.join(delimiter.join(map(quoted, row)) for row in rows) + newline
 
 
 def _grouped(separator, decimal="."):

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import mcbhatta as mb
+from benchmarks.states import cloud
 
 
 def output(values, names="theta", warmup=0, adapted=True, **settings):
@@ -66,3 +67,32 @@ def test_variational_mean_row_is_dropped(load, rng):
 def test_faults_are_reported(load, texts, message):
     with pytest.raises(mb.InputError, match=message):
         load(*texts)
+
+
+@pytest.mark.filterwarnings("ignore::mcbhatta.ReliabilityWarning")
+def test_every_plain_name_is_a_variable(load, rng):
+    theta, order = np.sort(rng.random(30)), rng.permutation(30)
+    trace = load(output(np.stack([theta, 1 - theta, order], 1), "theta,theta_c,draw"))
+    assert_array_equal(trace["posterior"]["theta"], [theta])
+    assert_array_equal(trace["posterior"]["draw_"], [order])
+    assert mb.estimate(trace, "theta").estimate == mb.estimate(theta).estimate
+
+
+def test_complex_matrices(load, rng):
+    rho = cloud(rng, 600, 2)
+    names = ",".join(
+        f"rho.{i}.{j}.{part}" for j in (1, 2) for i in (1, 2) for part in ("real", "imag")
+    )
+    columns = np.stack([rho.real, rho.imag], 1)
+    trace = load(output(columns, names))
+    assert_array_equal(trace["posterior"]["rho"], [rho])
+    assert_allclose(mb.quantum.estimate(trace)["mean"], rho.mean(0))
+
+
+def test_rstan_file_cut_at_a_line_end(load, rng):
+    text = output(rng.random(8), warmup=3, iter=10, thin=1).replace(
+        "#   thin", "# warmup=5\n# thin"
+    )
+    assert load(text)["posterior"].sizes["draw"] == 5
+    with pytest.raises(mb.InputError, match="4 draws, but its header promises 5"):
+        load("\n".join(text.split("\n")[:-3]) + "\n")

@@ -1,9 +1,13 @@
+import functools
+
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 
 import mcbhatta as mb
+from mcbhatta.models._nuts import _sampler_options
 
 CONFUSION = np.array([[0.9, 0.1], [0.3, 0.7]])
 
@@ -55,3 +59,39 @@ def test_labels_reach_the_model():
 def test_bad_input(build, message):
     with pytest.raises(mb.InputError, match=message):
         build()
+
+
+def test_a_mistyped_keyword_is_not_passed_on():
+    with pytest.raises(mb.InputError, match=r"'false_positives'\. Did you mean 'false_positive'"):
+        mb.fit([30, 70], "noisy_coin", false_positives=0.25)
+
+
+@pytest.mark.parametrize(
+    ("options", "passed_on"),
+    [
+        ({"nuts": {"max_treedepth": 12}}, {"target_accept": 0.95, "nuts_sampler": "pymc"}),
+        ({"nuts": {"target_accept": 0.6}}, {"target_accept": None}),
+        ({"max_treedepth": 12}, {"nuts_sampler": "pymc", "max_treedepth": 12}),
+    ],
+)
+def test_options_reach_a_sampler_that_heeds_them(monkeypatch, options, passed_on):
+    @functools.wraps(pm.sample)
+    def sample(**given):
+        raise LookupError(given)
+
+    monkeypatch.setattr(pm, "sample", sample)
+    with pytest.raises(LookupError) as stopped:
+        mb.fit([30, 70], **options)
+    assert {key: stopped.value.args[0].get(key) for key in passed_on} == passed_on
+
+
+def test_a_nutpie_too_old_for_pymc_is_passed_over(monkeypatch):
+    monkeypatch.setattr(pm.sampling.mcmc, "NUTPIE_MIN_VERSION", (99,), raising=False)
+    assert _sampler_options(0.9, {})["nuts_sampler"] == "pymc"
+
+
+def test_a_multitrace_is_named():
+    with mb.models.dirichlet([1, 2]):
+        trace = pm.backends.base.MultiTrace([])
+    with pytest.raises(mb.InputError, match="to_inference_data"):
+        mb.estimate(trace)

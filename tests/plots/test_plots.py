@@ -129,3 +129,18 @@ def test_evaluation(ax, rng):
     result = mb.evaluate(counts, 10, model="dirichlet", random_seed=1)
     shown = mb.plots.evaluation(result, ax=ax).containers[0].lines[0].get_xdata()
     assert_allclose(shown.astype(float), 100 * (result.loss[:3] / result.loss[3] - 1))
+
+
+def test_a_minimax_result_is_scored_as_it_was_made(ax):
+    result = mb.minimax.binomial(10, loss="1-B", false_positive=0.1)
+    for given in result, result["estimate"], result.isel(successes=slice(None, None, -1)):
+        assert_allclose(mb.minimax.max_risk(given).max_risk, result.upper)
+    least_favourable = {"support": result.support, "weight": result.weight}
+    assert_allclose(mb.minimax.bayes_risk(result, **least_favourable), result.lower, rtol=1e-5)
+    lines = mb.plots.risk_curves({"result": result, "values": result.estimate.values}, ax=ax).lines
+    assert_allclose([line.get_ydata().max() for line in lines], result.upper, rtol=1e-5)
+    assert mb.minimax.max_risk(result, loss="1-B^2").max_risk > 1.5 * result.upper
+    legend = mb.plots.risk_curves(
+        {"a": result, "b": mb.minimax.binomial(2, loss="1-B")}
+    ).get_legend()
+    assert legend.get_texts()[0].get_text() == "a, false positive 0.1"

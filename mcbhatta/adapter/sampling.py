@@ -1,0 +1,109 @@
+"""What a trace says about how it was drawn."""
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta.adapter.frames.table import DOUBT
+
+_COORD = "_mcbhatta_diverging"
+# PyMC's ZarrTrace keeps each step method's statistics apart.
+_DIVERGING = re.compile(r"(sampler_\d+__)?diverging|divergent__")
+# The groups that pymc-extras adds for Pathfinder and for Laplace's approximation.
+_APPROXIMATION_GROUPS = {"pathfinder", "lbfgs", "optimizer_result"}
+
+
+class Sampling(NamedTuple):
+    diverging: xr.DataArray | None = None
+    method: str | None = None
+    """``"smc"`` or ``"variational"``, if known."""
+    doubts: tuple[str, ...] = ()
+    """How else the input could be read, and how to say which is meant."""
+
+    def doubting(self, doubts: tuple[str, ...]) -> "Sampling":
+        return self._replace(doubts=(*self.doubts, *doubts))
+
+
+def _diverging(stats: Mapping[Hashable, Any]) -> xr.DataArray | None:
+    found = None
+    for name in filter(lambda name: _DIVERGING.fullmatch(str(name)), stats):
+        marks = stats[name]
+        if not isinstance(marks, xr.DataArray):
+            marks = np.atleast_1d(marks)
+            marks = xr.DataArray(
+                marks, dims=("chain", "draw")[-marks.ndim :] if marks.ndim < 3 else None
+            )
+        marks = marks.astype(float).compute() > 0
+        found = marks if found is None else found | marks
+    return found
+
+
+def _method(groups: Mapping[str, Any]) -> str | None:
+    stats, attrs = groups.get("sample_stats", {}), getattr(groups.get("posterior"), "attrs", {})
+    library = attrs.get("inference_library")
+    if ("beta" in stats and "log_marginal_likelihood" in stats) or own_method(attrs) == "smc":
+        return "smc"
+    # Neither library marks its variational draws, but PyMC's samplers all leave a time, and
+    # NumPyro's all have chains.
+    unmarked = (library == "pymc" and "sampling_time" not in attrs) or (
+        library == "numpyro" and "chain" not in groups["posterior"].coords
+    )
+    if (unmarked and not len(stats)) or _APPROXIMATION_GROUPS & set(groups):
+        return "variational"
+    return own_method(attrs)
+
+
+def own_method(attrs: Mapping[Hashable, Any]) -> str | None:
+    """As far as a posterior's attrs show it."""
+    return "smc" if "SMC" in str(attrs.get("sampler")) else attrs.get("inference_method")
+
+
+def sampling_of(groups: Mapping[str, Any], group: str) -> Sampling:
+    """Every group but those of the prior and the warm-up is computed from the posterior's draws."""
+    if "prior" in group.split("_") and not group.startswith("log_"):
+        return Sampling()
+    stats = groups.get("warmup_sample_stats" if group.startswith("warmup") else "sample_stats", {})
+    return of_group(groups.get("posterior"))._replace(
+        diverging=_diverging(stats), method=_method(groups)
+    )
+
+
+def of_group(container: Any) -> Sampling:
+    """For draws that come without the rest of their trace."""
+    attrs = getattr(container, "attrs", {})
+    return Sampling(None, own_method(attrs), (attrs[DOUBT],) if DOUBT in attrs else ())
+
+
+def attach_divergences(
+    array: xr.DataArray, dims: tuple[Hashable, ...], marks: xr.DataArray | None
+) -> xr.DataArray:
+    """Add the count of divergences as a coord, so that only draws which stay selected count."""
+    if marks is None or not marks.any():
+        return array
+    others = [dim for dim in marks.dims if dim not in dims and dim not in array.coords]
+    counts = marks.sum(others).reset_coords(drop=True)
+    try:
+        if set(counts.dims) == set(dims):
+            shared = {
+                dim: array[dim].values
+                for dim in dims
+                if dim in counts.indexes and dim in array.indexes
+            }
+            counts = counts.reindex(shared, fill_value=0)
+        else:
+            counts = counts.sel(
+                {dim: array[dim].variable.to_base_variable() for dim in counts.dims}
+            )
+        return array.assign_coords({_COORD: counts.variable})
+    except (KeyError, ValueError, IndexError):
+        # The draws cannot be matched, so all of the divergences count.
+        return array.assign_coords({_COORD: int(marks.sum())})
+
+
+def detach_divergences(array: xr.DataArray) -> tuple[xr.DataArray, int]:
+    if _COORD not in array.coords:
+        return array, 0
+    return array.drop_vars(_COORD), int(array.coords[_COORD].sum())

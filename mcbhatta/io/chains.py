@@ -1,0 +1,136 @@
+"""Whole chains: joining those of several files, and dropping their burn-in."""
+
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.categories import Reading, labelled
+from mcbhatta.adapter.frames.table import DOUBT
+from mcbhatta.adapter.samples import name_axes
+from mcbhatta.adapter.trace import as_tree, open_group
+from mcbhatta.adapter.weights import stored_weights
+
+
+def _has_multiplicities(trace: xr.DataTree) -> bool:
+    """Such a chain counts its repeats in its weights, so its length is a matter of chance."""
+    group = open_group(trace, "posterior")
+    name = stored_weights(group)[0]
+    return name is not None and bool((group.variables[name] % 1 == 0).all())
+
+
+def _check_one_run(paths: list[Path], posteriors: list[xr.Dataset], methods: list[Any]) -> None:
+    first = posteriors[0]
+    for path, other, method in zip(paths[1:], posteriors[1:], methods[1:], strict=True):
+        if other.sizes["draw"] != first.sizes["draw"]:
+            raise InputError(
+                f"The chains have unequal lengths: {first.sizes['draw']} draws in {paths[0]}, and "
+                f"{other.sizes['draw']} in {path}. Pass chains of one run."
+            )
+        same_run = other.attrs.get("model") == first.attrs.get("model") and method == methods[0]
+        own = [item.drop_dims(["chain", "draw"]).coords for item in (first, other)]
+        shapes = [
+            {name: array.shape[2:] for name, array in item.items()} for item in (first, other)
+        ]
+        if not same_run or shapes[0] != shapes[1] or not own[0].equals(own[1]):
+            raise InputError(
+                f"{paths[0]} ({listing(first)}) and {path} ({listing(other)}) differ in "
+                "variables, labels, model or method. Pass chains of one run."
+            )
+
+
+def _stacked(parts: list[xr.Dataset]) -> xr.Dataset:
+    whole = xr.concat(
+        parts, "chain", data_vars="minimal", coords="minimal", compat="override", join="override"
+    )
+    return whole.assign_coords(chain=np.arange(whole.sizes["chain"]))
+
+
+def _divergences(posterior: xr.Dataset, marks: xr.DataArray | None) -> xr.Dataset:
+    """For exactly the posterior's draws."""
+    draws = xr.DataArray(False, [(dim, posterior[dim].values) for dim in ("chain", "draw")])
+    if marks is not None:
+        marks = marks.any([dim for dim in marks.dims if dim not in draws.dims])
+        draws = marks.reindex_like(draws, fill_value=False).broadcast_like(draws)
+    return draws.to_dataset(name="diverging")
+
+
+def as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
+    for path, trace in zip(paths, traces, strict=True):
+        if not isinstance(trace, xr.DataTree) or not {"chain", "draw"} <= set(
+            trace.children.get("posterior", trace).dims
+        ):
+            raise InputError(
+                f"{path} has no labelled chains to join with other files. Load it alone."
+            )
+    posteriors = [trace.children.get("posterior", trace).to_dataset() for trace in traces]
+    samplings = [open_group(trace, "posterior").sampling for trace in traces]
+    reading = f"{len(paths)} files joined as chains, the first {traces[0].attrs['read_as']}"
+    lengths = {posterior.sizes["draw"] for posterior in posteriors}
+    if len(lengths) > 1 and all(map(_has_multiplicities, traces)):
+        posteriors = [item.isel(draw=slice(-min(lengths), None)) for item in posteriors]
+        reading += f"; the last {min(lengths)} rows of each were kept"
+    _check_one_run(paths, posteriors, [sampling.method for sampling in samplings])
+
+    groups = {"posterior": _stacked(posteriors)}
+    if samplings[0].method:
+        groups["posterior"].attrs["inference_method"] = samplings[0].method
+    if doubts := dict.fromkeys(doubt for sampling in samplings for doubt in sampling.doubts):
+        groups["posterior"].attrs[DOUBT] = "; ".join(doubts)
+    if any(sampling.diverging is not None for sampling in samplings):
+        marks = (sampling.diverging for sampling in samplings)
+        groups["sample_stats"] = _stacked(list(map(_divergences, posteriors, marks)))
+    joined = as_tree(groups)
+    joined.attrs["read_as"] = reading
+    return joined
+
+
+def check_burn_in(burn_in: Any) -> None:
+    count = isinstance(burn_in, Integral) and int(burn_in) >= 0
+    fraction = isinstance(burn_in, Real) and 0 <= float(burn_in) < 1
+    if isinstance(burn_in, bool) or not (count or fraction):
+        raise InputError(
+            f"burn_in must be a whole number of rows, or a fraction below one, not {burn_in!r}."
+        )
+
+
+def _dropped(path: Path, burn_in: float, draws: int) -> int:
+    count = int(burn_in) if burn_in >= 1 else round(burn_in * draws)
+    if count >= draws:
+        raise InputError(
+            f"burn_in={burn_in:g} would drop all {draws} draws of each chain of {path}. It counts "
+            "saved rows, not the sampler's steps; or pass a fraction."
+        )
+    return count
+
+
+def without_burn_in(path: Path, trace: Any, burn_in: float) -> Any:
+    if isinstance(trace, dict):
+        return {name: without_burn_in(path, values, burn_in) for name, values in trace.items()}
+    if isinstance(trace, np.ndarray):
+        array = labelled(trace, "p", Reading(), alone=False)
+        if name_axes(array, None)[2]:
+            raise InputError(
+                f"{path} has shape {trace.shape}, so it is unclear which axis runs over draws. "
+                "Leave out burn_in, and slice the array."
+            )
+        return array.isel(draw=slice(_dropped(path, burn_in, array.sizes["draw"]), None)).data
+    posterior = trace.children.get("posterior", trace)
+    if "draw" not in posterior.dims:
+        raise InputError(f"{path} has no dim 'draw'. Leave out burn_in, and select with coords=.")
+    count = _dropped(path, burn_in, posterior.sizes["draw"])
+    groups = {}
+    for node in trace.subtree:
+        sampled = node.sizes.get("draw") == posterior.sizes["draw"] and not str(
+            node.name
+        ).startswith(("warmup", "prior"))
+        group = node.to_dataset()
+        groups[node.path] = group.isel(draw=slice(count, None)) if sampled else group
+    shortened = as_tree(groups)
+    shortened.attrs["read_as"] = (
+        f"{trace.attrs['read_as']}; the first {count} of each chain dropped"
+    )
+    return shortened

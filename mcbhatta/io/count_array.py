@@ -1,0 +1,228 @@
+"""A count table whose columns have their roles, as a labelled array."""
+
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.tables import transposed
+from mcbhatta.io.count_conventions import MARGIN, TOTAL
+from mcbhatta.io.count_doubts import TALLY
+from mcbhatta.io.count_layout import Layout
+from mcbhatta.io.numbers import column_values, decimal_mark
+from mcbhatta.io.table import Table
+
+MAX_CELLS = 20_000_000
+
+Key = tuple[str, ...]
+
+
+def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.ndarray:
+    mark = decimal_mark(table, columns, decimal, whole=True)
+    values = np.stack([column_values(table, column, mark) for column in columns], axis=1)
+    bad = ~((values >= 0) & (values <= 2**53) & (values == np.floor(values)))
+    if bad.any():
+        row, position = np.argwhere(bad)[0]
+        cell = table.columns[columns[position]][row]
+        fault = (
+            f"the count is missing ({cell!r}). Write 0 if none was seen, or remove the row"
+            if np.isnan(values[row, position])
+            else f"{cell!r} is not a count. Counts are whole numbers, not negative or fractional; "
+            "if this column holds something else, pass ignore= (--ignore)"
+        )
+        raise InputError(f"{table.place(row, columns[position])}: {fault}.")
+    return values.astype(np.int64)
+
+
+def _labels(table: Table, columns: Sequence[int]) -> list[Key]:
+    """Of each row, checked to be complete."""
+    keys = list(zip(*(table.columns[column] for column in columns), strict=True))
+    for row, key in enumerate(keys):
+        if "" in key and not any(
+            TOTAL.fullmatch(label) or MARGIN.fullmatch(label) for label in key
+        ):
+            raise InputError(
+                f"{table.place(row, columns[key.index('')])}: the label is empty. Fill it in "
+                "(merged cells are saved as empty ones), or remove the row if it is a total."
+            )
+    return keys
+
+
+def distinct_labels(table: Table, columns: Sequence[int], remedy: str) -> list[Key]:
+    keys, seen = _labels(table, columns), dict[Key, int]()
+    for row, key in enumerate(keys):
+        if seen.setdefault(key, row) != row:
+            raise InputError(
+                f"{table.path}: lines {table.lines[seen[key]]} and {table.lines[row]} both have "
+                f"the labels {listing(key)}. {remedy}"
+            )
+    return keys
+
+
+def _totals(keys: list[Key], values: np.ndarray, margins: bool) -> dict[int, bool]:
+    """The rows that are labelled like totals, and whether each is the sum of those it spans."""
+
+    def is_total(label: str) -> bool:
+        return bool(TOTAL.fullmatch(label) or (margins and MARGIN.fullmatch(label)))
+
+    marked = {row: key for row, key in enumerate(keys) if any(map(is_total, key))}
+    fixed = {
+        row: tuple(i for i, label in enumerate(key) if label and not is_total(label))
+        for row, key in marked.items()
+    }
+    sums: dict[tuple[object, ...], np.ndarray] = defaultdict(lambda: np.zeros_like(values[0]))
+    for columns in set(fixed.values()):
+        for row, key in enumerate(keys):
+            if row not in marked:
+                sums[columns, *(key[i] for i in columns)] += values[row]
+    return {
+        row: np.array_equal(sums[columns, *(keys[row][i] for i in columns)], values[row])
+        for row, columns in fixed.items()
+    }
+
+
+def _without_totals(
+    table: Table, keys: list[Key], values: np.ndarray, notes: list[str]
+) -> tuple[list[Key], np.ndarray]:
+    totals = _totals(keys, values, margins=True)
+    if not all(totals.values()):
+        totals = _totals(keys, values, margins=False)
+    for row in (row for row, adds_up in totals.items() if not adds_up):
+        raise InputError(
+            f"{table.path}, line {table.lines[row]}, is labelled like a total, but is not the "
+            "sum of the other rows. Remove it, or give it another label."
+        )
+    if totals:
+        notes.append(f"{len(totals)} row(s) of totals left out")
+    kept = [row for row in range(len(keys)) if row not in totals]
+    return [keys[row] for row in kept], values[kept]
+
+
+def _folded(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+
+
+def _pivot(
+    table: Table, keys: list[Key], values: np.ndarray, notes: list[str]
+) -> tuple[list[Key], list[str], np.ndarray]:
+    groups = {key: i for i, key in enumerate(dict.fromkeys(key[:-1] for key in keys))}
+    categories = {key: i for i, key in enumerate(dict.fromkeys(key[-1] for key in keys))}
+    cells = len(groups) * len(categories)
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"{table.path} would make {cells:,} cells, and the limit is {MAX_CELLS:,}. Check the "
+            "label columns."
+        )
+    if cells > len(keys):
+        for labels in map(set, zip(*keys, strict=True)):
+            folded: dict[str, str] = {}
+            for label in sorted(labels):
+                if (other := folded.setdefault(_folded(label), label)) != label:
+                    raise InputError(
+                        f"{table.path}: {other!r} and {label!r} differ only in letter case or "
+                        "typing. Spell "
+                        "them alike, or list every combination."
+                    )
+        notes.append(f"{cells - len(keys)} absent combination(s) taken as zero")
+    wide = np.zeros((len(groups), len(categories)), np.int64)
+    for key, count in zip(keys, values[:, 0], strict=True):
+        wide[groups[key[:-1]], categories[key[-1]]] = count
+    return list(groups), list(categories), wide
+
+
+def _by_category(
+    table: Table, layout: Layout, decimal: str | None, notes: list[str]
+) -> tuple[list[Key], list[str], np.ndarray, str]:
+    """For a table that names its categories in a column: groups, categories, counts, and how."""
+    header, labels = table.header, list(layout.labels or ())
+    if layout.tally is not None:
+        tallies = Counter(_labels(table, [*labels, layout.tally]))
+        keys, values = list(tallies), np.array(list(tallies.values()))[:, None]
+        reading = f"one row for each observation, counted by {header[layout.tally]!r}"
+    else:
+        count, category = layout.named[::-1]
+        remedy = f"Add them up, or name more label columns with labels= (--labels). {TALLY}"
+        values = _counts(table, [count], decimal)
+        keys = distinct_labels(table, [*labels, category], remedy)
+        keys, values = _without_totals(table, keys, values, notes)
+        reading = f"a long table: counts in {header[count]!r}, categories in {header[category]!r}"
+    return *_pivot(table, keys, values, notes), reading
+
+
+def _by_row(
+    table: Table, layout: Layout, decimal: str | None, notes: list[str]
+) -> tuple[list[Key], list[str], np.ndarray, str]:
+    """As `_by_category`, for a table with a column for each."""
+    header, labels, columns = table.header, list(layout.labels or ()), layout.named
+    if not columns:
+        raise InputError("categories is empty. Name at least two columns.")
+    values, categories = _counts(table, columns, decimal), [header[i] for i in columns]
+    kind = "groups" if layout.rows_are_categories else "categories"
+    reading = f"a wide table: {kind} {listing(categories)}"
+    if layout.trials is not None:
+        reading = f"successes in {categories[0]!r} out of trials in {categories[1]!r}"
+        values[:, 1] -= values[:, 0]
+        categories = ["success", "failure"]
+        if values.min() < 0:
+            place = table.place(int(values[:, 1].argmin()), columns[0])
+            raise InputError(
+                f"{place}: there are more successes than trials. Check the two columns."
+            )
+    if labels and not layout.numbered:
+        remedy = (
+            "Add them up, or name more label columns with labels= (--labels). If they are "
+            "separate groups, number the rows with labels=[] (--labels '')."
+        )
+        keys, values = _without_totals(table, distinct_labels(table, labels, remedy), values, notes)
+        return keys, categories, values, reading
+    if not labels and len(values) > 2 and np.array_equal(values[:-1].sum(0), values[-1]):
+        raise InputError(
+            f"{table.path}, line {table.lines[-1]}, is the sum of the rows above. Remove it, or "
+            "add a column of labels."
+        )
+    keys, values = _without_totals(
+        table, _labels(table, labels) or [()] * len(values), values, notes
+    )
+    return [(*key, str(row)) for row, key in enumerate(keys, 1)], categories, values, reading
+
+
+def as_array(table: Table, layout: Layout, decimal: str | None) -> xr.DataArray:
+    header, labels, notes = table.header, list(layout.labels or ()), list(table.notes)
+    naming = layout.category if layout.tally is None else layout.tally
+    keys, categories, values, reading = (_by_row if naming is None else _by_category)(
+        table, layout, decimal, notes
+    )
+    category_dim = "category" if naming is None else header[naming] or "category"
+    turned = bool(layout.rows_are_categories)
+    if len(keys if turned else categories) < 2:
+        raise InputError(
+            f"{table.path} was read as {reading}, which leaves one category. It needs at least two."
+        )
+    used = {*layout.named, *labels}
+    if unused := [name for i, name in enumerate(header) if i not in used]:
+        notes.append(f"not used: {listing(unused)}")
+    if not labels and len(values) == 1:
+        counts = xr.DataArray(values[0], {category_dim: categories}, [category_dim])
+    else:
+        names = [header[i] for i in labels]
+        own_name = len(names) == 1 and names[0] not in ("", category_dim) and not layout.numbered
+        group_dim = (
+            names[0] if own_name else "row" if layout.numbered and "group" in names else "group"
+        )
+        coords = {group_dim: [" / ".join(key) for key in keys], category_dim: categories}
+        each = {
+            name: (group_dim, [key[i] for key in keys])
+            for i, name in enumerate(names)
+            if name and name not in coords
+        }
+        counts = xr.DataArray(values, coords, [group_dim, category_dim]).assign_coords(each)
+        how = [f"labelled by {listing(names)}"] * bool(names) + ["numbered by row"] * (
+            layout.numbered or not names
+        )
+        reading += f"; {len(keys)} {'categories' if turned else 'group(s)'}, {' and '.join(how)}"
+    source = [f"as from {layout.tool}"] * bool(layout.tool)
+    counts = transposed(counts) if turned else counts
+    return counts.rename("counts").assign_attrs(read_as="; ".join([reading, *source, *notes]))

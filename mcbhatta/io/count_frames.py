@@ -1,0 +1,71 @@
+"""A DataFrame that is passed as the counts of a model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mcbhatta._errors import listing, warn_unreliable
+from mcbhatta.adapter.tables import as_labelled, transposed
+from mcbhatta.io import count_conventions as names
+from mcbhatta.io.counts import read_with_parent
+
+
+def _is_total(label: object) -> bool:
+    text = str(label[0] if isinstance(label, tuple) else label)
+    return bool(names.TOTAL.fullmatch(text) or names.MARGIN.fullmatch(text))
+
+
+def _without_margin(frame: pd.DataFrame) -> pd.DataFrame:
+    """Less a last row that is labelled as the total, and is."""
+    if len(frame) < 3 or not _is_total(frame.index[-1]):
+        return frame
+    values = frame.to_numpy()
+    return frame[:-1] if np.array_equal(values[:-1].sum(0), values[-1]) else frame
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    if column.dtype != object:
+        return pd.api.types.is_numeric_dtype(column.dtype)
+    return not any(isinstance(cell, str) and not cell.isdecimal() for cell in column)
+
+
+def _doubts(frame: pd.DataFrame) -> Iterator[str]:
+    kinds = (names.SURE_ID, names.LIKELY_ID, names.TOTAL, names.TRIALS, names.MEASURE)
+    # Labels and totals stand at the edges. Further in, such a name is a category's, as among words.
+    edges = [*frame.columns[:3], *frame.columns[3:][-1:]]
+    named = [name for name in edges if isinstance(name, str) and name != "N"]
+    if suspects := [name for name in named if any(kind.fullmatch(name) for kind in kinds)]:
+        yield (
+            f"{listing(suspects)} was read as a category. If it is a label, move it to the index; "
+            "if a total, drop it. Or pass mb.read_counts(frame, categories=...), which also takes "
+            "successes= and trials=."
+        )
+    if all(isinstance(name, str) and names.FEATURE.fullmatch(name) for name in frame.index):
+        yield "its rows are named like taxa, but were read as groups. Pass transpose=True."
+
+
+def read_frame(
+    frame: pd.DataFrame, parent: str | None = None, transpose: bool = False
+) -> xr.DataArray:
+    """One with text in it is read as a file would be. One of numbers is groups by categories.
+
+    Its labels then keep their types, and what a file's reader would ask about only warns.
+    """
+    numbers = frame if parent is None else frame.drop(columns=parent)
+    mixed = any(dtype.kind not in "biuf" for dtype in set(numbers.dtypes))
+    if mixed and not all(_is_numeric(column) for _, column in numbers.items()):
+        return read_with_parent(frame, parent, transpose or None)
+    if frame.empty:
+        return as_labelled(frame)
+    kept = _without_margin(numbers)
+    if _is_total(kept.columns[-1]):
+        kept = _without_margin(kept.T).T
+    if doubts := list(_doubts(kept.T if transpose else kept)):
+        warn_unreliable(f"The DataFrame may be misread: {' Also, '.join(doubts)}")
+    table = as_labelled(kept)
+    if parent is not None:
+        classes = np.asarray(frame[parent])[: len(kept)]
+        table = table.assign_coords({parent: (table.dims[0], classes)})
+    return transposed(table) if transpose else table

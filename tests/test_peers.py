@@ -1,0 +1,67 @@
+"""Real output of other libraries. Those that are not installed are skipped: `make peers`."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mcbhatta as mb
+
+pytestmark = pytest.mark.slow
+STATE = np.array([[0.7, 0.1 - 0.3j], [0.1 + 0.3j, 0.3]])
+
+
+def test_qutip():
+    qutip = pytest.importorskip("qutip")
+    stacked = qutip.operator_to_vector(qutip.Qobj(STATE))
+    for state in qutip.Qobj(STATE), stacked, stacked.dag():
+        assert_allclose(mb.quantum.fidelity(state, STATE), 1)
+    with pytest.raises(mb.InputError, match="superoperator"):
+        mb.quantum.fidelity(qutip.spre(qutip.sigmax()), np.eye(4) / 4)
+
+
+def test_qiskit():
+    info = pytest.importorskip("qiskit.quantum_info")
+    ket, mixed = info.random_statevector(2, seed=1), info.DensityMatrix(STATE)
+    assert_allclose(mb.quantum.fidelity(ket, mixed), info.state_fidelity(ket, mixed))
+
+
+def test_numpyro_svi():
+    numpyro = pytest.importorskip("numpyro")
+    import arviz as az
+    import jax
+    from numpyro import distributions, infer
+
+    def model():
+        p = numpyro.sample("p", distributions.Dirichlet(np.ones(3)))
+        numpyro.sample("y", distributions.Multinomial(10, p), obs=np.array([1, 2, 7]))
+
+    guide = infer.autoguide.AutoNormal(model)
+    svi = infer.SVI(model, guide, numpyro.optim.Adam(0.05), infer.Trace_ELBO())
+    fitted = svi.run(jax.random.PRNGKey(0), 100, progress_bar=False)
+    with pytest.warns(mb.ReliabilityWarning, match="variational"):
+        mb.estimate(az.from_numpyro_svi(svi, svi_result=fitted))
+
+
+def test_pymc_extras():
+    extras = pytest.importorskip("pymc_extras")
+    from pymc_extras.inference.smc.sampling import sample_smc_blackjax
+
+    with mb.models.dirichlet([1, 2, 7]):
+        pathfinder = extras.fit_pathfinder(num_paths=2, progressbar=False, random_seed=1)
+        particles = sample_smc_blackjax(
+            200, random_seed=1, inner_kernel_params={"step_size": 0.1, "integration_steps": 5}
+        )
+    for trace, message in (pathfinder, "variational"), (particles, "SMC"):
+        with pytest.warns(mb.ReliabilityWarning, match=message):
+            mb.estimate(trace, "p")
+
+
+def test_getdist(tmp_path, rng):
+    getdist = pytest.importorskip("getdist")
+    draws = rng.dirichlet([2, 3, 5], 1000)
+    samples = getdist.MCSamples(
+        samples=draws, weights=draws[:, 0] + 0.1, loglikes=draws[:, 1], names=list("abc")
+    )
+    samples.saveAsText(str(tmp_path / "run"))
+    table = mb.summary(mb.load(tmp_path / "run.txt"), round_to="none")
+    assert_allclose(table["mean"], samples.getMeans(), rtol=1e-6)
