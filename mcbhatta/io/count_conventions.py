@@ -28,6 +28,7 @@ LIKELY_ID = _names(
 """These usually label rows, but "run" or "day" could also be a category."""
 COUNT = _names(r"counts?|n|freq|frequency|value|number|observed")
 MEASURE = _names(r"(body[ _.]?)?(weight|mass|length|height|width|diameter|temperature)([ _.(].*)?")
+REMAINDER = _names(r"others?|rest|none|unknown|unassigned|unclassified")
 CATEGORY = _names(r"category|class|outcome|taxon|species|response|answer|choice|variable")
 SUCCESSES = _names(r"success(es)?|positives?|hits|events|cases|heads|k|x")
 TRIALS = _names(r"(n[ _])?trials?|tested|tests|attempts|n|size|sample[ _]size|at[ _.-]?bats")

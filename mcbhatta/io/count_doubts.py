@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.io import count_conventions as names
@@ -162,7 +163,7 @@ def doubts_of_wide(table: Table, values: Values) -> Iterator[str]:
     reasons = {
         i: "stands before a numbered series"
         for i, stem in zip(columns[:series], stems, strict=False)
-        if not stem
+        if not stem and not names.REMAINDER.fullmatch(heading[i])
     }
     if len(table.lines) > 5 and _is_coded(values[columns[0]]):
         reasons[columns[0]] = "runs like the codes of groups"
@@ -170,6 +171,15 @@ def doubts_of_wide(table: Table, values: Values) -> Iterator[str]:
     reasons |= dict.fromkeys(measures, "is named like a measurement")
     for column, reason in reasons.items():
         yield f"the column {heading[column]!r} {reason}, but was read as a category. {_NAME_THEM}"
+
+
+def doubts_of_rows(counts: xr.DataArray) -> Iterator[str]:
+    """A total under a label that is not known as one. Small counts can add up by chance."""
+    values = counts.values
+    telling = values.ndim == 2 and len(values) > 2 and values[-1].sum() > 20
+    if telling and np.array_equal(values[:-1].sum(0), values[-1]):
+        label = str(counts[counts.dims[0]].values[-1])
+        yield f"the last row, {label!r}, is the sum of the others. If it is a total, remove it."
 
 
 def doubts_of_long(table: Table, count: int, unused: Sequence[int]) -> Iterator[str]:

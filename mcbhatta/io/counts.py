@@ -12,6 +12,7 @@ from mcbhatta._errors import warn_unreliable
 from mcbhatta.adapter.tables import transposed
 from mcbhatta.io.annotated import read_annotated
 from mcbhatta.io.count_array import as_array, distinct_labels
+from mcbhatta.io.count_doubts import doubts_of_rows
 from mcbhatta.io.count_layout import Layout, infer_layout
 from mcbhatta.io.numbers import column_values, decimal_mark
 from mcbhatta.io.table import Table, frame_as_table, read_table
@@ -114,8 +115,11 @@ def _from_table(
             given[_FIELDS.get(option, option)] = table.find(names)
     layout = infer_layout(table, Layout(**given, rows_are_categories=transpose), options["decimal"])
     counts = as_array(table, layout, options["decimal"])
-    if layout.doubts:
-        warn_unreliable(f"{table.path} may be misread: {' Also, '.join(layout.doubts)}")
+    if doubts := [
+        *layout.doubts,
+        *doubts_of_rows(counts.T if layout.rows_are_categories else counts),
+    ]:
+        warn_unreliable(f"{table.path} may be misread: {' Also, '.join(doubts)}")
     if parent is None or parent in counts.coords:
         return counts
     return counts.assign_coords({parent: counts[table.header[given["parent"]]].variable})

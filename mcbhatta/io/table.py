@@ -138,11 +138,11 @@ def _header_position(rows: list[Row]) -> int:
 
 def rows_as_table(path: Path, rows: list[Row], delimiter: str | None, notes: list[str]) -> Table:
     rows = [row for row in rows if any(row[1])]
-    if len(rows) < 2:
+    start = _header_position(rows) if rows else 0
+    if len(rows) < start + 2:
         raise InputError(
             f"{path} holds no table. It needs a header row and at least one row of numbers."
         )
-    start = _header_position(rows)
     (header_line, header), body = rows[start], rows[start + 1 :]
     if delimiter == ",":
         header = _rejoin_indices(header)

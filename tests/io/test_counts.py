@@ -136,6 +136,7 @@ def test_several_labels(read):
         ("g,a,b/x,5,1", {"labels": "h"}, "no column 'h'"),
         ("g,a,b/x,5,1", {"successes": "a"}, "Name both"),
         ("", {}, "no table"),
+        ("# Constructed from biom file/#OTU ID\tS1\tS2", {}, "no table"),
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_named(read, text, options, message):
