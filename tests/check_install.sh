@@ -16,6 +16,9 @@ mcbhatta fit counts.csv --quiet --save-trace trace.nc | grep fish
 mcbhatta estimate trace.nc --plot figure.png | grep fish
 test -s figure.png
 mcbhatta compare trace.nc | grep 'posterior mean'
+printf 'site,fish,bird\na,700,30\nb,20,500\nc,90,800\n' > groups.csv
+mcbhatta fit groups.csv --model hierarchical --method direct --matrix shares.csv | grep fish
+mcbhatta evaluate groups.csv --depth 5 | grep 'raw shares'
 python -m mcbhatta minimax 10 | grep 'at most 0.023229'
 (mcbhatta estimate "$checkout/tests/io/saved/arviz0.zarr" 2>&1 || true) | grep 'pip install zarr'
 

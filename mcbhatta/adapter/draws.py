@@ -257,32 +257,12 @@ def _keeps_vectors(array: xr.DataArray, dim: Hashable | None, coords: Any) -> bo
     return dim in (None, category) and not (isinstance(coords, Mapping) and category in coords)
 
 
-def read_concentration(
-    data: Any,
-    var_name: Hashable,
-    *,
-    dim: Hashable | None = None,
-    group: str = "posterior",
-    coords: Mapping[Any, Any] | None = None,
-    sample_dims: SampleDims = None,
-    weights: Any = None,
-    log_weights: Any = None,
-) -> Draws:
-    """Draws of the concentration of a Dirichlet."""
-    source = open_group(data, group)
-    unweighted = weights is None and log_weights is None
+def read_concentration(data: Any, var_name: Hashable, **options: Any) -> Draws:
+    """Draws of the concentration of a Dirichlet. `options` are those of `read_draws`."""
+    source, option = open_group(data, options.get("group", "posterior")), options.get
+    unweighted = option("weights") is None and option("log_weights") is None
     if unweighted and var_name == "alpha" and compact.derives(source.compact, var_name):
         array = find_variable(source, var_name)
-        if _keeps_vectors(array, dim, coords):
-            return _pooled_draws(array, source, sample_dims, coords)
-    return read_draws(
-        data,
-        var_name,
-        dim=dim,
-        normalize=True,
-        group=group,
-        coords=coords,
-        sample_dims=sample_dims,
-        weights=weights,
-        log_weights=log_weights,
-    )
+        if _keeps_vectors(array, option("dim"), option("coords")):
+            return _pooled_draws(array, source, option("sample_dims"), option("coords"))
+    return read_draws(data, var_name, normalize=True, **options)

@@ -183,6 +183,9 @@ def _score(draws: _Sampled, best: Linearised, candidate: Candidate, job: Job) ->
     regret = np.maximum(risk - best_risk - np.nan_to_num(bias_terms.sum(1)), 0)
     # Near zero regret the linear error vanishes, and the chi-square's own spread is what is left.
     second_order = np.sqrt(2 * np.square(bias_terms).sum(1))
+    # A difference of two risks is no more exact than they are.
+    rounding = 1e-13 * (risk != best_risk) * best_risk
+    second_order = np.hypot(second_order, rounding)
     divisor = np.maximum(best_risk, 1e-30)
     relative = regret / divisor
     paired = risk_series - best.losses
