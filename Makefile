@@ -41,6 +41,7 @@ benchmark: $(VENV)/.dev
 calibration: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.direct_calibration
+	$(BIN)/python -m benchmarks.relabelling
 	$(BIN)/python -m benchmarks.quantum_calibration
 
 notebooks: $(VENV)/.dev

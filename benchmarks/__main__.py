@@ -5,7 +5,7 @@ import itertools
 import warnings
 from functools import partial
 
-from benchmarks import speed_direct, speed_estimate, speed_solvers, speed_zarr
+from benchmarks import relabelling, speed_direct, speed_estimate, speed_solvers, speed_zarr
 from benchmarks.report import print_table
 
 
@@ -27,6 +27,7 @@ def main() -> None:
         "collapsed": partial(speed_solvers.collapsed, arguments.counts),
         "direct": partial(speed_direct.against_nuts, arguments.sparse, arguments.large),
         "direct-scaling": speed_direct.scaling,
+        "relabel": relabelling.speed,
         "minimax": speed_solvers.minimax,
         "quantum": speed_solvers.quantum,
     }

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mcbhatta.io.load import load
     from mcbhatta.models._evaluate import evaluate
     from mcbhatta.models._fit import fit
+    from mcbhatta.relabelling.relabel import relabel
 
 __all__ = [
     "InputError",
@@ -44,6 +45,7 @@ __all__ = [
     "plots",
     "quantum",
     "read_counts",
+    "relabel",
     "summary",
     "validate",
 ]
@@ -54,6 +56,7 @@ _LAZY_FUNCTIONS = {
     "fit": "models._fit",
     "load": "io.load",
     "read_counts": "io.counts",
+    "relabel": "relabelling.relabel",
 }
 
 

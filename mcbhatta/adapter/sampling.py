@@ -9,6 +9,9 @@ import xarray as xr
 
 from mcbhatta.adapter.frames.table import DOUBT
 
+AMBIGUOUS = "mcbhatta_ambiguous"
+"""The attr of a coord that marks the components which `relabel` could not tell apart; or, if it is
+1, of a variable whose values stand for such components."""
 _COORD = "_mcbhatta_diverging"
 # PyMC's ZarrTrace keeps each step method's statistics apart.
 _DIVERGING = re.compile(r"(sampler_\d+__)?diverging|divergent__")

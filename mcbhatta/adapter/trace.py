@@ -125,6 +125,15 @@ def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
     return (compact.CompactTree if direct else xr.DataTree).from_dict(groups)
 
 
+def like_trace(trace: Any, groups: Mapping[str, Any]) -> Any:
+    """Other groups, in the same kind of container."""
+    if isinstance(trace, xr.DataTree):
+        return xr.DataTree.from_dict({"/": trace.to_dataset(), **groups})
+    if callable(getattr(trace, "groups", None)):
+        return type(trace)(attrs=dict(trace.attrs), **groups)
+    return dict(groups)
+
+
 def as_native(trace: Any) -> Any:
     """Our own DataTree, in the container of the installed ArviZ."""
     if not isinstance(trace, compact.CompactTree) or not version("arviz").startswith("0."):

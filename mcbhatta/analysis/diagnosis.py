@@ -10,6 +10,8 @@ import xarray as xr
 from mcbhatta._errors import warn_unreliable
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.adapter.labels import entry_names
+from mcbhatta.adapter.sampling import AMBIGUOUS
+from mcbhatta.analysis.switching import relabelling_call
 from mcbhatta.core import reliability
 from mcbhatta.core.losses import LOSSES
 from mcbhatta.core.reliability import Flag, flag_where
@@ -19,10 +21,7 @@ _ADVICE = {
     Flag.TOO_FEW_DRAWS: (
         f"too few draws for an error bar, which is NaN; sample at least {MIN_DRAWS} a chain"
     ),
-    Flag.CHAINS_DISAGREE: (
-        "the chains disagree (high R-hat); run them longer, and if they sit in different modes, "
-        "as in label switching, order the components or relabel the draws"
-    ),
+    Flag.CHAINS_DISAGREE: ("the chains disagree (high R-hat); {reconcile}"),
     Flag.LOW_ESS: (
         f"the effective sample size (ESS) is under {reliability.MIN_ESS}; sample more draws, or "
         "reparametrise"
@@ -65,6 +64,10 @@ _ADVICE = {
     Flag.REPEATED_CHAINS: (
         "two chains, or the halves of one, are the same, which understates the error; pass each "
         "chain once, and give each its own seed"
+    ),
+    Flag.AMBIGUOUS_LABELS: (
+        "relabelling could not tell these components from others, which pushes their estimates "
+        "apart; fit fewer components, or report only their sum"
     ),
 }
 _NAMED_ENTRIES = 4
@@ -119,6 +122,28 @@ class Diagnosis:
             if shape > reliability.MAX_PARETO_K or effective < min(reliability.MIN_ESS, size / 2):
                 self.common |= Flag.DEGENERATE_WEIGHTS
 
+    def _ambiguous(self) -> np.ndarray:
+        """For each vector, or for all at once. A vector over components needs every one of them."""
+        labels, marked = self.draws.labels, bool(self.draws.source.attrs.get(AMBIGUOUS))
+        marks = xr.Variable((), marked)
+        for coord in labels.coords.variables.values():
+            if AMBIGUOUS in coord.attrs:
+                marks = marks | (coord.any() if labels.category in coord.dims else coord)
+        if marks.ndim:
+            marks = marks.set_dims({dim: self.draws.source.sizes[dim] for dim in labels.batch})
+        return flag_where(marks.values, Flag.AMBIGUOUS_LABELS)
+
+    def _reconcile(self) -> str:
+        call = relabelling_call(self.draws)
+        if call:
+            return (
+                f"this is label switching, for a permutation reconciles them; undo it with {call}"
+            )
+        return (
+            "run them longer; if they sit in different modes that differ by more than their "
+            "labels, report each apart, and otherwise use mb.relabel"
+        )
+
     def of_series(self, stats: SeriesStats) -> np.ndarray:
         return reliability.series_flags(stats, self.draws.chains)
 
@@ -135,7 +160,12 @@ class Diagnosis:
         The series of one entry can miss them: chains that differ in spread, or sit at different
         vertices, disagree only in their losses.
         """
-        flags = faults | self.common.value | reliability.gross_disagreement(entries.r_hat)
+        flags = (
+            faults
+            | self.common.value
+            | self._ambiguous()
+            | reliability.gross_disagreement(entries.r_hat)
+        )
         flags |= flag_where(np.asarray(tie) < reliability.MIN_TIE_SCORE, Flag.NEAR_TIE)
         symptoms = np.bitwise_or.reduce(self.of_series(entries), axis=-1)
         if risk is not None:
@@ -164,6 +194,8 @@ class Diagnosis:
                 [np.bitwise_or.reduce(array.values, axis=None) for array in flags.values()]
             )
         )
+        if raised & Flag.CHAINS_DISAGREE:
+            wording["reconcile"] = self._reconcile()
         lines = []
         for flag, advice in _ADVICE.items():
             if not flag & raised:

@@ -7,11 +7,12 @@ from typing import Any
 
 import click
 import numpy as np
+import xarray as xr
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError, require
 from mcbhatta.adapter.draws import read_draws
-from mcbhatta.adapter.trace import dims_of, find_variable, names_in, open_group
+from mcbhatta.adapter.trace import dims_of, find_variable, groups_of, names_in, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.cli.estimates import SHORT_ROWS, estimate_report, heading, matrix_option
@@ -58,6 +59,15 @@ _trace_options = with_options(
         metavar="DIMS",
         help="The dims, or an array's axes, that run over draws, the chain first: 0, or 1,0.",
     ),
+    click.option("--relabel", metavar="DIMS", help="First undo label switching along these dims."),
+    click.option(
+        "--relabel-by", metavar="NAMES", help="The variables to match on.  [default: all]"
+    ),
+    click.option(
+        "--complement",
+        metavar="NAMES",
+        help="Weights that turn into 1 - weight when two components swap.",
+    ),
     click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster."),
     table_options,
 )
@@ -84,6 +94,25 @@ def _coords(data: Any, group: str, select: tuple[str, ...]) -> dict[str, list[An
     return coords
 
 
+def _relabelled(data: Any, options: dict[str, Any]) -> Any:
+    """Takes the flags for that out of `options`."""
+    dims, by, complement = (
+        column_names(options.pop(key)) for key in ("relabel", "relabel_by", "complement")
+    )
+    if dims is None:
+        if by or complement:
+            raise InputError("--relabel-by and --complement go with --relabel. Name its dims.")
+        return data
+    shared = {key: options[key] for key in ("sample_dims", "weights", "log_weights")}
+    moved = mb.relabel(data, dims, by=by, complement=complement, **shared)
+    if not isinstance(data, xr.DataTree):
+        # Bare arrays come back with their axes named.
+        options["sample_dims"] = None
+    record = (groups_of(moved) or {}).get("relabelling", moved)["relabel_permutation"].attrs
+    note(f"Relabelled by {record['relabel_by']}, in the order of {record['relabel_order']}.")
+    return moved
+
+
 @contextmanager
 def _opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
     """The draws, under the scheduler asked for. Leaves the keywords of `estimate` in `options`."""
@@ -104,7 +133,7 @@ def _opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
         note(f"Read {paths[0]}{' and the rest' * (len(paths) > 1)} as {reading}.")
     options["coords"] = _coords(data, options["group"], options.pop("select"))
     if address is None:
-        yield data
+        yield _relabelled(data, options)
         return
     distributed = require("distributed", "dask", "--scheduler")
     try:
@@ -114,7 +143,7 @@ def _opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
             f"Cannot reach a Dask scheduler at {address} ({error}). Check the address."
         ) from None
     with client:
-        yield data
+        yield _relabelled(data, options)
 
 
 @click.command(short_help="Estimate probabilities from saved draws.")

@@ -38,6 +38,7 @@ class Flag(enum.IntFlag):
     BURN_IN = 2048
     UNIFORM_DRAWS = 4096
     REPEATED_CHAINS = 8192
+    AMBIGUOUS_LABELS = 16384
 
 
 def flag_where(condition: np.ndarray, flag: Flag) -> np.ndarray:

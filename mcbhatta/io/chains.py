@@ -11,6 +11,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.categories import Reading, labelled
 from mcbhatta.adapter.frames.table import DOUBT
 from mcbhatta.adapter.samples import name_axes
+from mcbhatta.adapter.sampling import AMBIGUOUS
 from mcbhatta.adapter.trace import as_tree, open_group
 from mcbhatta.adapter.weights import stored_weights
 
@@ -76,6 +77,9 @@ def as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
     _check_one_run(paths, posteriors, [sampling.method for sampling in samplings])
 
     groups = {"posterior": _stacked(posteriors)}
+    for name, array in groups["posterior"].items():
+        if any(item[name].attrs.get(AMBIGUOUS) for item in posteriors):
+            array.attrs[AMBIGUOUS] = 1
     if samplings[0].method:
         groups["posterior"].attrs["inference_method"] = samplings[0].method
     if doubts := dict.fromkeys(doubt for sampling in samplings for doubt in sampling.doubts):

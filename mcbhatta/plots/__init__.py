@@ -4,6 +4,7 @@ from mcbhatta.plots._comparison import comparison
 from mcbhatta.plots._evaluation import evaluation
 from mcbhatta.plots._forest import forest
 from mcbhatta.plots._minimax import estimators, prior, risk_curves
+from mcbhatta.plots._relabelling import relabelling
 from mcbhatta.plots._running import running
 from mcbhatta.plots._state import state
 from mcbhatta.plots._ternary import ternary
@@ -14,6 +15,7 @@ __all__ = [
     "evaluation",
     "forest",
     "prior",
+    "relabelling",
     "risk_curves",
     "running",
     "state",

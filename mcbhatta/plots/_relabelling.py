@@ -1,0 +1,82 @@
+"""Draws before and after relabelling."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.labels import entry_names
+from mcbhatta.adapter.trace import find_variable, groups_of, open_group
+from mcbhatta.plots._common import PLAIN, legend, shortened
+from mcbhatta.relabelling.relabel import GROUP, PERMUTATION, take_along
+
+_SHOWN_DRAWS = 2000
+_MOST_NAMED = 10
+
+
+def relabelling(data: Any, var_name: Hashable | None = None, *, ax: Any = None) -> Any:
+    """Each component's draws before and after, for what `mb.relabel` returned.
+
+    By default the variable is the first that was matched on. If it has several entries for each
+    component, the one that differs most between them is shown. `ax` holds two Axes.
+    """
+    group, record = open_group(data, "posterior"), (groups_of(data) or {}).get(GROUP, data)
+    try:
+        permutations = record[PERMUTATION]
+    except (KeyError, IndexError, TypeError):
+        raise InputError("This figure takes what mb.relabel returns.") from None
+    *samples, first = permutations.dims
+    dims = [first, *permutations.attrs["relabel_dims"].split(", ")]
+    usable = [
+        name
+        for name, array in group.variables.items()
+        if sum(dim in dims for dim in array.dims) == 1 and not str(name).startswith("relabel_")
+    ]
+    matched = [name for name in permutations.attrs["relabel_by"].split(", ") if name in usable]
+    name = next(iter(matched or usable), None) if var_name is None else var_name
+    if name not in usable:
+        raise InputError(
+            f"This figure needs a value for each component. Choose from {listing(usable)}."
+        )
+    after = find_variable(group, name)
+    dim, title = next(dim for dim in after.dims if dim in dims), str(name)
+    spread = after.mean(samples).std(dim).compute()
+    if spread.ndim:
+        widest = int(spread.values.argmax())
+        title = entry_names(name, spread, [widest])[0]
+        after = after.isel(
+            dict(zip(spread.dims, np.unravel_index(widest, spread.shape), strict=True))
+        )
+    after = after.compute().transpose(*samples, dim)
+    before = take_along(
+        after, dim, xr.DataArray(permutations.values.argsort(-1), dims=permutations.dims)
+    )
+
+    given = (
+        plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")[1]
+        if ax is None
+        else ax
+    )
+    if np.size(given) != 2:
+        raise InputError("This figure has two panels. Pass two Axes.")
+    size, length = after.size // after.shape[-1], after.shape[-2]
+    shown = np.arange(0, size, max(1, size // _SHOWN_DRAWS))
+    for panel, array, stage in zip(
+        np.ravel(given), (before, after), ("before", "after"), strict=True
+    ):
+        lines = panel.plot(shown, array.values.reshape(size, -1)[shown], ".", markersize=2)
+        for start in range(length, size, length):
+            panel.axvline(start, color="0.6", linewidth=0.8)
+        panel.set(title=stage, xlabel="draws, chain after chain")
+    np.ravel(given)[0].set_ylabel(shortened(title), **PLAIN)
+    if len(lines) <= _MOST_NAMED:
+        handles = {
+            f"{dim} {label}": line for label, line in zip(after[dim].values, lines, strict=True)
+        }
+        legend(
+            panel, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=4
+        )
+    return given

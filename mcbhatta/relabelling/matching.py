@@ -1,0 +1,186 @@
+"""Each draw's permutation, by alternating between assignments and a reference.
+
+The risk is the geometric mean, over features, of their mean squared distance from the reference.
+For one variable of probability vectors that is the risk under 1−B, up to a constant factor. Given
+the reference and the variances, a linear assignment lowers it; given the assignments, so does the
+best reference. A permutation holds, for each place, the component of the draw that goes there.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from mcbhatta.core.threads import in_order
+from mcbhatta.relabelling.views import Real
+
+_BLOCK_VALUES, _LAZY_BLOCK_VALUES = 400_000, 8_000_000
+_TRIAL_VALUES, _FEWEST_TRIAL_DRAWS, _MOST_TRIAL_DRAWS = 2_000_000, 16, 200
+_PIVOTS = 3
+_MOST_ITERATIONS = 200
+# A swap nearly ties if it costs under this share of its usual cost; see docs/relabelling.md.
+_NEAR_TIE = 0.15
+_SELF_SUPPORT = 8
+_MOST_TIES = 0.01
+
+Reference = list[tuple[np.ndarray, np.ndarray]]
+"""For each view, ``(component, feature)`` and the variance of each feature."""
+Block = Callable[[], list[np.ndarray]]
+"""Reads the features of some draws, for each view."""
+
+
+class Step(NamedTuple):
+    permutations: np.ndarray
+    scores: np.ndarray
+    """``(draw, component, place)``: what the assignments maximised."""
+    reference: Reference
+    """The best for these permutations."""
+    risk: float
+
+
+class Matching(NamedTuple):
+    permutations: np.ndarray
+    near_ties: np.ndarray
+    """``(draw, place)``."""
+    ambiguous: np.ndarray
+    """The places with many near ties."""
+    order: str
+    risks: list[float]
+
+
+def assign(scores: np.ndarray) -> np.ndarray:
+    """The permutation with the largest sum of ``scores[draw, component, place]``."""
+    best = scores.argmax(1)
+    clashes = (np.sort(best, 1) != np.arange(best.shape[1])).any(1)
+    for draw in np.flatnonzero(clashes):
+        best[draw] = linear_sum_assignment(scores[draw].T, maximize=True)[1]
+    return best
+
+
+class _Problem(NamedTuple):
+    views: Sequence[Real]
+    blocks: Sequence[tuple[Block, np.ndarray]]
+    """Each with the weights of its draws, which sum to one over all blocks."""
+    threads: int = 1
+
+    def step(self, reference: Reference) -> Step:
+        pulls = [(centre / variance).T for centre, variance in reference]
+        places = np.arange(self.views[0].components)
+
+        def run(block: tuple[Block, np.ndarray]) -> tuple[Any, ...]:
+            features, weights = block[0](), block[1]
+            flat = [own.reshape(-1, own.shape[-1]) for own in features]
+            scores = np.zeros((len(weights), len(places), len(places)))
+            for view, own, pull in zip(self.views, flat, pulls, strict=True):
+                with np.errstate(invalid="ignore"):
+                    scores += (own @ pull.astype(own.dtype, copy=False)).reshape(scores.shape)
+                if not np.isfinite(scores).all():
+                    raise view.refuse()
+            permutations = assign(scores)
+            chosen = (permutations.T[..., None] == places) * weights[:, None]
+            sums = [chosen.reshape(len(places), -1).astype(own.dtype) @ own for own in flat]
+            squares = [
+                view.squares(own, weights) for view, own in zip(self.views, features, strict=True)
+            ]
+            return permutations, scores, sums, squares
+
+        parts, means, squares = (
+            [],
+            [np.zeros(centre.shape) for centre, _ in reference],
+            [0.0] * len(pulls),
+        )
+        for *part, sums, more in in_order(run, self.blocks, self.threads):
+            parts.append(part)
+            squares = [total + own for total, own in zip(squares, more, strict=True)]
+            for total, own in zip(means, sums, strict=True):
+                total += own
+        fitted = [view.fit(means[i], squares[i]) for i, view in enumerate(self.views)]
+        risk = np.exp(np.log(np.concatenate([variance for _, variance in fitted])).mean())
+        permutations, scores = map(np.concatenate, zip(*parts, strict=True))
+        return Step(permutations, scores, fitted, float(risk))
+
+    def solve(self, reference: Reference) -> tuple[Step, list[float]]:
+        step = self.step(reference)
+        risks = [step.risk]
+        for _ in range(_MOST_ITERATIONS):
+            before, step = step.permutations, self.step(step.reference)
+            risks.append(step.risk)
+            # Exact ties can trade places for ever, at no gain.
+            if np.array_equal(before, step.permutations) or risks[-1] >= risks[-2]:
+                break
+        return step, risks
+
+
+def _starts(features: list[np.ndarray]) -> Iterator[Reference]:
+    """Single draws, which have no labels but their own; and each view in the lead."""
+    spreads = [
+        np.full(own.shape[-1], max(float(own.var((0, 1)).mean()), 1e-12)) for own in features
+    ]
+    for pivot in np.linspace(len(features[0]) - 1, 0, _PIVOTS, endpoint=False).astype(int):
+        yield [(own[pivot], spread) for own, spread in zip(features, spreads, strict=True)]
+    for lead in range(len(features) if len(features) > 1 else 0):
+        yield [
+            (own[-1], spread * (1 if i == lead else 1e3))
+            for i, (own, spread) in enumerate(zip(features, spreads, strict=True))
+        ]
+
+
+def _start(views: Sequence[Real], weights: np.ndarray, size: int) -> Reference:
+    """The best of several starts, tried on a few draws that the weights pick."""
+    count = min(
+        weights.size, int(np.clip(_TRIAL_VALUES // size, _FEWEST_TRIAL_DRAWS, _MOST_TRIAL_DRAWS))
+    )
+    picks = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+    places = list(zip(*np.unravel_index(picks, weights.shape), strict=True))
+    features = []
+    for view in views:
+        some = np.asarray(np.stack([view.values[place] for place in places]))
+        if not np.isfinite(some).all():
+            raise view.refuse()
+        view.prepare(some)
+        features.append(view.features(some))
+    trial = _Problem(views, [(lambda: features, np.full(count, 1 / count))])
+    steps = (trial.solve(start)[0] for start in _starts(features))
+    # Rounding must not choose between starts that end alike.
+    return min(steps, key=lambda step: round(np.log(step.risk), 9)).reference
+
+
+def _near_ties(step: Step, weights: np.ndarray) -> np.ndarray:
+    """Whether each place could trade with another at little cost."""
+    placed = np.take_along_axis(step.scores, step.permutations[..., None], 1)
+    own = np.einsum("nkk->nk", placed)
+    cost = own[:, :, None] + own[:, None] - placed - placed.mT
+    features = sum(len(variance) for _, variance in step.reference)
+    # A draw is part of the reference, which with many features favours the place that it has.
+    support = _SELF_SUPPORT * features * np.square(weights).sum()
+    near = cost <= np.maximum(_NEAR_TIE * np.tensordot(weights, cost, 1), support)
+    return (near & ~np.eye(own.shape[1], dtype=bool)).any(2)
+
+
+def match(views: Sequence[Real], weights: np.ndarray, threads: int) -> Matching:
+    """`weights` has the shape of the sample dims. The draws come back flat."""
+    weights = weights / weights.sum()
+    size = sum(view.values.size for view in views) // weights.size
+    lazy = any(hasattr(view.values, "dask") for view in views)
+    length = max(1, (_LAZY_BLOCK_VALUES if lazy else _BLOCK_VALUES) // size)
+
+    def reader(cut: tuple[Any, ...]) -> Block:
+        return lambda: [view.features(np.asarray(view.values[cut])) for view in views]
+
+    cuts = [
+        (*chain, slice(start, start + length))
+        for chain in np.ndindex(weights.shape[:-1])
+        for start in range(0, weights.shape[-1], length)
+    ]
+    problem = _Problem(views, [(reader(cut), weights[cut]) for cut in cuts], 1 if lazy else threads)
+    step, risks = problem.solve(_start(views, weights, size))
+
+    claims = (view.order(*own) for view, own in zip(views, step.reference, strict=True))
+    _, key, wording = max(claims, key=lambda claim: claim[0])
+    order, flat = np.argsort(key, kind="stable"), weights.ravel()
+    near = _near_ties(step, flat)[:, order]
+    # The bias that ties leave must stay under an error bar, which shrinks with more draws.
+    tolerated = min(_MOST_TIES, np.linalg.norm(flat) / 2)
+    ambiguous = (flat @ near > tolerated) & (near.sum(0) > 1)
+    return Matching(step.permutations[:, order], near, ambiguous, wording, risks)
