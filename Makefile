@@ -3,9 +3,12 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST_ARGS ?= -n auto
 # Whatever leans on another library: each format, container, sampler and figure.
-OLDEST_TESTS = tests/adapter tests/cli/test_commands.py tests/core/test_compiled.py \
-	tests/analysis/test_chunked.py tests/analysis/test_flags.py tests/io/test_load.py \
-	tests/io/test_annotated.py tests/models/test_direct.py tests/plots -k "not nuts and not overlap"
+OLDEST_TESTS = tests/adapter tests/core/test_compiled.py tests/analysis/test_chunked.py \
+	tests/io/test_load.py tests/io/test_annotated.py tests/cli/test_commands.py::test_every_output \
+	tests/cli/test_commands.py::test_fit_keeps_progress_off_standard_output \
+	tests/analysis/test_flags.py::test_any_labels_can_be_saved \
+	tests/models/test_direct.py::test_saved_joined_and_chunked \
+	tests/relabelling/test_relabel.py::test_other_containers
 
 .PHONY: demo test lint oldest peers benchmark calibration notebooks
 

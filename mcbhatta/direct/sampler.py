@@ -132,6 +132,8 @@ def sample(
         sweeps = max(1, min(_WORK_A_DRAW // chain.work, _MOST_SWEEPS))
         for first in range(0, tune, 10):
             chain.advance(sweeps * min(10, tune - first), stop)
+            if stop.is_set():
+                return
             done[index] = first
         for draw in range(draws):
             chain.advance(sweeps, stop)

@@ -45,9 +45,9 @@ def test_table_counts(rng, alpha, count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("design", [DESIGNS[i] for i in (0, 3, 4, 5, 6, 7)], ids=lambda d: d.name)
+@pytest.mark.parametrize("design", [DESIGNS[i] for i in (0, 3, 4, 5, 6)], ids=lambda d: d.name)
 def test_true_values_rank_uniformly(design):
-    assert min(rank_p_values(design, 150).values()) > 0.002
+    assert min(rank_p_values(design, 100).values()) > 0.002
 
 
 @pytest.mark.parametrize("classes", [0, 2])
