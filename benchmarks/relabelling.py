@@ -49,7 +49,7 @@ def speed() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     values = switched_topics(rng, 4000, 20, 5000)
     ours = partial(mb.relabel, xr.DataArray(values, dims=("draw", "topic", "word")), "topic")
-    mine, peer = best_times(ours, partial(stephens, values), repeats=1)
+    mine, peer = best_times(ours, partial(stephens, values), repeats=2)
     found, expected = ours().values[::40, :, :50], stephens(values[::40])[..., :50]
     np.testing.assert_array_equal(np.sort(found, 1), np.sort(expected, 1))
     np.testing.assert_array_equal(*(each[:, each[0, :, 0].argsort()] for each in (found, expected)))

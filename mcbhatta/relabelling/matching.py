@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 from mcbhatta.core.threads import in_order
 from mcbhatta.relabelling.views import Real
 
-_BLOCK_VALUES, _LAZY_BLOCK_VALUES = 400_000, 8_000_000
+_BLOCK_VALUES, _LAZY_BLOCK_VALUES = 800_000, 8_000_000
 _TRIAL_VALUES, _FEWEST_TRIAL_DRAWS, _MOST_TRIAL_DRAWS = 2_000_000, 16, 200
 _PIVOTS = 3
 _MOST_ITERATIONS = 200
@@ -100,10 +100,24 @@ class _Problem(NamedTuple):
         permutations, scores = map(np.concatenate, zip(*parts, strict=True))
         return Step(permutations, scores, fitted, float(risk))
 
+    def is_settled(self, reference: Reference, step: Step) -> bool:
+        """Whether every place is so clearly won that the move to `step.reference` cannot matter.
+
+        That saves the pass which would confirm it.
+        """
+        if len(self.views) > 1 or self.views[0].longest == np.inf:
+            return False
+        old, new = (centre / variance for centre, variance in (*reference, *step.reference))
+        scale = float(np.vdot(old, new) / np.vdot(old, old))
+        runner_up, best = np.moveaxis(np.sort(step.scores, 1)[:, -2:], 1, 0)
+        reach = 2 * self.views[0].longest * np.linalg.norm(new - scale * old, axis=1)
+        won = np.array_equal(step.scores.argmax(1), step.permutations)
+        return won and bool((scale * (best - runner_up) > reach).all())
+
     def solve(self, reference: Reference) -> tuple[Step, list[float]]:
         step = self.step(reference)
         risks = [step.risk]
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(0 if self.is_settled(reference, step) else _MOST_ITERATIONS):
             before, step = step.permutations, self.step(step.reference)
             risks.append(step.risk)
             # Exact ties can trade places for ever, at no gain.

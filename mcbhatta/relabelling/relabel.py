@@ -16,11 +16,12 @@ from mcbhatta.adapter.sampling import AMBIGUOUS
 from mcbhatta.adapter.trace import Group, groups_of, like_trace, open_group
 from mcbhatta.adapter.weights import attach_weights, detach_weights
 from mcbhatta.core import backend
-from mcbhatta.core.threads import serial_blas, thread_count
+from mcbhatta.core.threads import in_order, serial_blas, thread_count
 from mcbhatta.relabelling.matching import Matching, match
 from mcbhatta.relabelling.views import Allocation, Real, Shares, Square
 
 GROUP, PERMUTATION, NEAR_TIE = "relabelling", "relabel_permutation", "relabel_near_tie"
+_LARGE_DRAW = 4000
 
 Names = Hashable | Sequence[Hashable] | None
 Arrays = dict[Hashable, xr.DataArray]
@@ -159,6 +160,22 @@ def _take(values: np.ndarray, permutations: np.ndarray, sample_axes: int) -> np.
     return values[*(axis[..., None] for axis in index), order]
 
 
+def _take_in_memory(values: np.ndarray, permutations: np.ndarray) -> np.ndarray:
+    """As `_take`. Large draws are copied one by one on threads, straight into their place."""
+    shape = permutations.shape[:-1]
+    if values.size < _LARGE_DRAW * np.prod(shape):
+        return _take(values, permutations, len(shape))
+    taken = np.empty(values.shape, values.dtype)
+
+    def copy(positions: np.ndarray) -> None:
+        for place in zip(*np.unravel_index(positions, shape), strict=True):
+            np.take(values[place], permutations[place], 0, taken[place], "clip")
+
+    threads = thread_count()
+    list(in_order(copy, np.array_split(np.arange(np.prod(shape)), 8 * threads), threads))
+    return taken
+
+
 def take_along(array: xr.DataArray, dim: Hashable, permutations: xr.DataArray) -> xr.DataArray:
     """`permutations` is ``(*sample, component)``, and says what goes in each place along `dim`."""
     samples, order = permutations.dims[:-1], permutations.values
@@ -175,7 +192,7 @@ def take_along(array: xr.DataArray, dim: Hashable, permutations: xr.DataArray) -
             _take, values, lazy, sample_axes=len(samples), dtype=values.dtype, meta=values._meta
         )
     else:
-        taken = _take(values, order, len(samples))
+        taken = _take_in_memory(values, order)
     return array.transpose(*samples, dim, ...).copy(deep=False, data=taken).transpose(*array.dims)
 
 
@@ -366,10 +383,14 @@ def relabel(
         return like_trace(data, groups | {GROUP: record})
     if isinstance(data, xr.Dataset | xr.DataTree):
         whole = relabelled(data if isinstance(data, xr.Dataset) else data.to_dataset())
-        whole = whole.assign(record.data_vars).assign_attrs(record.attrs)
+        whole = whole.assign({name: own.variable for name, own in record.items()}).assign_attrs(
+            record.attrs
+        )
         return whole if isinstance(data, xr.Dataset) else xr.DataTree(whole, name=data.name)
     moved = relabelled(arrays)
     if len(moved) > 1 or isinstance(data, Mapping):
         return moved | dict(record.data_vars)
     (array,) = moved.values()
-    return array.assign_coords(record.data_vars).assign_attrs(record.attrs)
+    return array.assign_coords({name: own.variable for name, own in record.items()}).assign_attrs(
+        record.attrs
+    )

@@ -50,6 +50,11 @@ class Real:
         entry = f" (its entry {best})" * (reference.shape[1] > 1)
         return (3, separation[best]), reference[:, best], f"rising mean of {self.name!r}{entry}"
 
+    @property
+    def longest(self) -> float:
+        """A bound on the length of one component's features, if one is known."""
+        return np.inf
+
     def refuse(self) -> InputError:
         return InputError(
             f"{self.name!r} has values that are not finite, or shares below zero. Fix the model, "
@@ -83,12 +88,18 @@ class Shares(Real):
         pass
 
     def features(self, draws: np.ndarray) -> np.ndarray:
-        roots = self.raw(draws).astype(self.dtype)
-        if roots.min() < 0:
+        shares = self.raw(draws)
+        try:
+            with np.errstate(invalid="raise"):
+                return np.sqrt(shares, dtype=self.dtype, order="C")
+        except FloatingPointError:
             # A last share computed as one minus the others can fall just below zero.
-            roots[(roots < 0) & (roots > -1e-9)] = 0
-        with np.errstate(invalid="ignore"):
-            return np.sqrt(roots, out=roots)
+            return np.sqrt(np.where(shares > -1e-9, np.abs(shares), np.nan), dtype=self.dtype)
+
+    @property
+    def longest(self) -> float:
+        vectors = np.prod(self.shape) / self.shape[self.simplex_axis]
+        return 1.001 * np.sqrt(vectors / self.components if self.simplex_axis else vectors)
 
     def squares(self, features: np.ndarray, weights: np.ndarray) -> Any:
         return 0.0

@@ -85,7 +85,9 @@ def test_evaluate(table):
 
 @pytest.mark.slow
 def test_ctrl_c_leaves_no_file(table, tmp_path):
-    command = "fit counts.csv --ignore kind --model hierarchical --tune 1000000000000 --save-trace t.nc"
+    command = (
+        "fit counts.csv --ignore kind --model hierarchical --tune 1000000000000 --save-trace t.nc"
+    )
     announce = (
         "import sys, signal; from mcbhatta.direct import sampler; wait = sampler.wait\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"

@@ -100,7 +100,7 @@ def test_assignments_match_brute_force(seed, size):
 @given(seed=seeds, size=sizes)
 def test_each_draw_is_as_close_as_can_be_to_the_bayes_estimate(seed, size):
     rng = np.random.default_rng(seed)
-    moved = mb.relabel(switched(rng, posterior(rng, size, 0.3))["topics"], "state")
+    moved = mb.relabel(switched(rng, posterior(rng, size, 0.3, (2, 250)))["topics"], "state")
     roots = np.sqrt(moved.values).reshape(-1, size, 6)
     reference = roots.mean(0) / np.linalg.norm(roots.mean(0), axis=1, keepdims=True)
     overlaps = [
