@@ -72,37 +72,33 @@ def gross_disagreement(r_hat: np.ndarray) -> np.ndarray:
 
 
 def _repeats(probe: np.ndarray) -> np.ndarray:
-    """Which vectors have two chains with the same, varied, values in ``(chain, draw, vector)``."""
-    sums = np.sort(np.einsum("cdv,d->cv", probe, np.sqrt(np.arange(2.0, probe.shape[1] + 2))), 0)
-    repeats = (sums[1:] == sums[:-1]).any(0)
+    """Which vectors have two chains with the same, varied, values in a few draws."""
+    ends = np.sort(probe[:, -1].sum(-1) + probe[:, 0, :, 0], axis=0)
+    repeats = (ends[1:] == ends[:-1]).any(0)
     for vector in np.flatnonzero(repeats):
-        chains, times = np.unique(probe[..., vector], axis=0, return_counts=True)
-        repeats[vector] = any(len(np.unique(chain)) > 7 for chain in chains[times > 1])
+        chains, times = np.unique(probe[:, :, vector], axis=0, return_counts=True)
+        repeats[vector] = any(len(np.unique(chain, axis=0)) > 7 for chain in chains[times > 1])
     return repeats
 
 
 def draw_faults(block: np.ndarray) -> np.ndarray:
-    """For each vector, the flags that its draws show before any statistic is taken."""
+    """For each vector, the flags that its draws show before any statistic is taken.
+
+    This runs for every block, so it reads a few values, and more only where those are suspect.
+    """
     chains, draws = block.shape[:2]
     # One file pasted twice makes a chain whose halves are the same.
-    runs = (
-        block.reshape(2, draws // 2, *block.shape[2:]) if chains == 1 and draws % 2 == 0 else block
-    )
-    probe = np.asarray(
-        runs[:, :: max(1, len(runs) * runs.shape[1] // _PROBED_DRAWS), :, :64], float
-    )
-    still, uniform = never_moves(block), np.zeros(block.shape[2], bool)
+    halves = chains == 1 and draws % 2 == 0
+    runs = block.reshape(2, draws // 2, *block.shape[2:]) if halves else block
+    probe = runs[:, :: max(1, min(chains * draws // _PROBED_DRAWS, runs.shape[1] // 16)), :, :64]
+    still, flags = never_moves(block), np.zeros(block.shape[2], np.int16)
+    flags[still] = Flag.CONSTANT_DRAWS
+    flags[_repeats(probe)] |= Flag.REPEATED_CHAINS.value
     for vector in np.flatnonzero((probe[..., 0] == probe[..., -1]).any((0, 1)) & ~still):
         own = block[:, :, vector]
-        uniform[vector] = (own.min(-1) == own.max(-1)).sum() > max(MOST_UNIFORM * chains * draws, 4)
-    return (
-        flag_where(still, Flag.CONSTANT_DRAWS)
-        | flag_where(uniform, Flag.UNIFORM_DRAWS)
-        | flag_where(
-            _repeats((probe * np.sqrt(np.arange(2, probe.shape[-1] + 2))).sum(-1)),
-            Flag.REPEATED_CHAINS,
-        )
-    )
+        if (own.min(-1) == own.max(-1)).sum() > max(MOST_UNIFORM * chains * draws, 4):
+            flags[vector] |= Flag.UNIFORM_DRAWS.value
+    return flags
 
 
 def starts_far(losses: np.ndarray, chains: int, weights: np.ndarray | None) -> np.ndarray:

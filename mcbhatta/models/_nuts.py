@@ -34,7 +34,7 @@ def _keywords(*functions: Any) -> set[str]:
 
 
 def sampler_keywords() -> set[str]:
-    steps = {step.name for step in pm.STEP_METHODS}
+    steps = {step.name for step in pm.step_methods.STEP_METHODS}
     tuning = _keywords(pm.NUTS.__init__, pm.NUTS.__mro__[1].__init__)
     every = _keywords(pm.sample) | tuning | steps | {"target_accept", "start"}
     return every - {"self", "kwargs", "step_kwargs", "model", "vars"}

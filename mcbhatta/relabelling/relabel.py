@@ -367,7 +367,15 @@ def relabel(
             if isinstance(array, xr.DataArray) and set(samples) <= set(array.dims)
         }
         if isinstance(variables, xr.Dataset):
-            return variables.drop_vars(marks, errors="ignore").assign(moved)
+            coords = {
+                mark: own[mark].variable
+                for own in moved.values()
+                for mark in marks
+                if mark in own.coords
+            }
+            return variables.assign(
+                {name: own.variable for name, own in moved.items()}
+            ).assign_coords(coords)
         return {**variables, **moved}
 
     groups = groups_of(data)
