@@ -64,9 +64,14 @@ def own_method(attrs: Mapping[Hashable, Any]) -> str | None:
     return "smc" if "SMC" in str(attrs.get("sampler")) else attrs.get("inference_method")
 
 
+def is_of_prior(group: str) -> bool:
+    """``log_prior`` is not: it is evaluated at the posterior's draws."""
+    return "prior" in group.split("_") and not group.startswith("log_")
+
+
 def sampling_of(groups: Mapping[str, Any], group: str) -> Sampling:
     """Every group but those of the prior and the warm-up is computed from the posterior's draws."""
-    if "prior" in group.split("_") and not group.startswith("log_"):
+    if is_of_prior(group):
         return Sampling()
     stats = groups.get("warmup_sample_stats" if group.startswith("warmup") else "sample_stats", {})
     return of_group(groups.get("posterior"))._replace(

@@ -53,8 +53,9 @@ def _variables(container: Mapping[Hashable, Any], sampling: Sampling) -> Group:
 
 
 def _frame_group(frame: pd.DataFrame) -> Group:
-    table = table_trace("The DataFrame", frame_columns("The DataFrame", frame))
-    if table.plain and frame.shape[1] == len(frame_columns("", frame[:0])):
+    columns = frame_columns("The DataFrame", frame)
+    table = table_trace("The DataFrame", columns)
+    if table.plain and frame.shape[1] == len(columns):
         labels = {"category": frame.columns.to_flat_index()}
         array = xr.DataArray(frame.to_numpy(), coords=labels, dims=("draw", "category"))
         return Group({UNNAMED: array}, bare=True, rows=(frame.index, np.arange(len(frame))))
@@ -115,7 +116,7 @@ def names_in(group: Group) -> list[Hashable]:
 
 
 def dims_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
-    """None for a bare array, or a name that the group lacks."""
+    """Empty for a bare array, or a name that the group lacks."""
     known = not group.bare and var_name in names_in(group)
     return getattr(find_variable(group, var_name), "dims", ()) if known else ()
 

@@ -62,6 +62,12 @@ def top_eigenvector(root: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     return vector / np.linalg.norm(vector, axis=1, keepdims=True)
 
 
+def dirichlet_draws_in_logs(alpha: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """As `dirichlet_draws`, more slowly, with no step at which a tiny α can underflow."""
+    logs = np.log(rng.standard_gamma(alpha + 1)) - rng.exponential(size=alpha.shape) / alpha
+    return softmax(logs, axis=-1)
+
+
 def dirichlet_draws(alpha: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One draw for each vector along the last axis. A tiny α cannot make a whole draw underflow."""
     draws = rng.standard_gamma(alpha)
@@ -69,8 +75,7 @@ def dirichlet_draws(alpha: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     # Shares are independent of their total, so those with too small a total can be drawn afresh.
     faint = totals[..., 0] < 1e-200
     if faint.any():
-        shapes = np.maximum(alpha[faint], 1e-300)
-        logs = np.log(rng.standard_gamma(shapes + 1)) - rng.exponential(size=shapes.shape) / shapes
-        draws[faint], totals[faint] = softmax(logs, axis=-1), 1
+        draws[faint] = dirichlet_draws_in_logs(np.maximum(alpha[faint], 1e-300), rng)
+        totals[faint] = 1
     draws /= totals
     return draws

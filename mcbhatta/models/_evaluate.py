@@ -11,8 +11,7 @@ from mcbhatta._progress import bars_shown
 from mcbhatta.adapter.labels import Labels
 from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, loss_of_draws
 from mcbhatta.core.reliability import Flag
-from mcbhatta.models import _direct
-from mcbhatta.models._catalogue import find_model, split_options
+from mcbhatta.models._catalogue import find_model
 from mcbhatta.models._fit import Plan, plan, run_sampler, seeded
 from mcbhatta.models._inputs import labelled_counts, prepared
 
@@ -155,8 +154,6 @@ def evaluate(
         )
     if parent is not None:
         options["parent"] = parent
-    if method == "auto" and set(split_options(record, options)[1]) <= _direct.OPTIONS:
-        method = "direct" if options.get("collapsed", True) else method
     table = labelled_counts(prepared(counts, parent, transpose))
     rows = table.values.reshape(-1, table.shape[-1])
     scored = rows.sum(1) > depth
@@ -170,7 +167,8 @@ def evaluate(
     with bars_shown(options.get("progressbar", True)):
         for _ in range(repeats):
             kept = np.array([thinned(row, depth, rng) for row in rows])
-            chosen = plan(table.copy(data=kept.reshape(table.shape)), record, method, options)
+            thin = table.copy(data=kept.reshape(table.shape))
+            chosen = plan(thin, record, method, options, nuts_up_to=0)
             points, risk, sound = _estimates(chosen, loss, rng)
             points["raw"], rest = kept / depth, (rows - kept)[scored]
             truth = np.sqrt(rest / rest.sum(1, keepdims=True))[..., None]

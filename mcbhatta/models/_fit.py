@@ -61,7 +61,9 @@ def _refuse_unknown(model: Model, settings: Arguments) -> None:
         )
 
 
-def plan(counts: Any, model: Model, method: str, options: Arguments) -> Plan:
+def plan(
+    counts: Any, model: Model, method: str, options: Arguments, nuts_up_to: int = NUTS_UP_TO
+) -> Plan:
     choice(method, "method", METHODS)
     if "seed" in options:
         # Some samplers would ignore it without a word.
@@ -74,7 +76,7 @@ def plan(counts: Any, model: Model, method: str, options: Arguments) -> Plan:
     if set(settings) - _direct.OPTIONS:
         _refuse_unknown(model, settings)
     if method == "auto":
-        method = "direct" if model.direct and not for_nuts and cells > NUTS_UP_TO else "nuts"
+        method = "direct" if model.direct and not for_nuts and cells > nuts_up_to else "nuts"
     if method == "direct":
         if model.direct is None:
             raise InputError(f"The {model.name} model has no direct method. Use method='nuts'.")
@@ -226,12 +228,7 @@ def fit(
     # With trials=, the counts are successes alone, and no table of categories.
     if transpose or "trials" not in options:
         counts = prepared(counts, parent, transpose)
-    chosen = plan(
-        counts,
-        record,
-        method,
-        options,
-    )
+    chosen = plan(counts, record, method, options)
     with bars_shown(options.get("progressbar", True)):
         result, trace = fit_plan(chosen, loss, target_mcse, max_draws, random_seed)
     return Fit(result, as_native(trace))

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy.special import softmax
 
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import read_concentration, read_draws
 from mcbhatta.analysis.estimate import Labelled, collapsed_fields, estimate_draws, label_estimate
+from mcbhatta.core.dirichlet import dirichlet_draws_in_logs
 from mcbhatta.models._run import Sampler
 
 # The keywords of pm.sample that every sampler heeds. Any other asks for PyMC's own.
@@ -117,8 +117,7 @@ def _interruptible() -> Iterator[None]:
 def _add_probabilities(trace: Any, rng: np.random.Generator) -> None:
     """One draw of p from each conditional Dirichlet, in logs so that a tiny α cannot underflow."""
     alpha = trace.posterior["alpha"]
-    logs = np.log(rng.gamma(alpha.values + 1)) - rng.exponential(size=alpha.shape) / alpha.values
-    trace.posterior["p"] = alpha.copy(data=softmax(logs, axis=-1))
+    trace.posterior["p"] = alpha.copy(data=dirichlet_draws_in_logs(alpha.values, rng))
 
 
 def nuts_sampler(

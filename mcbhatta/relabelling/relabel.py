@@ -12,7 +12,7 @@ from mcbhatta.adapter.categories import Reading, labelled, simplex_dim
 from mcbhatta.adapter.draws import with_sample_dims
 from mcbhatta.adapter.frames.table import PART, ROLE
 from mcbhatta.adapter.samples import SampleDims
-from mcbhatta.adapter.sampling import AMBIGUOUS
+from mcbhatta.adapter.sampling import AMBIGUOUS, is_of_prior
 from mcbhatta.adapter.trace import Group, groups_of, like_trace, open_group
 from mcbhatta.adapter.weights import attach_weights, detach_weights
 from mcbhatta.core import backend
@@ -382,7 +382,7 @@ def relabel(
     if groups is not None:
         if not isinstance(groups["posterior"], xr.Dataset):
             groups["posterior"] = arrays
-        drawn = [name for name in groups if "prior" not in name.split("_") or name == "log_prior"]
+        drawn = [name for name in groups if not is_of_prior(name)]
         groups |= {
             name: relabelled(groups[name])
             for name in drawn
