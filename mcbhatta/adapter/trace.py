@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta._version import __version__
 from mcbhatta.adapter import compact
 from mcbhatta.adapter.frames.table import frame_columns, table_trace
 from mcbhatta.adapter.sampling import Sampling, of_group, sampling_of
@@ -135,15 +136,24 @@ def like_trace(trace: Any, groups: Mapping[str, Any]) -> Any:
     return dict(groups)
 
 
+def own_attrs(seconds: float) -> dict[str, Any]:
+    """For the posterior of one of our own samplers."""
+    return {
+        "inference_library": "mcbhatta",
+        "inference_library_version": __version__,
+        "sampling_time": seconds,
+    }
+
+
 def as_native(trace: Any) -> Any:
     """Our own DataTree, in the container of the installed ArviZ."""
-    if not isinstance(trace, compact.CompactTree) or not version("arviz").startswith("0."):
+    if not isinstance(trace, xr.DataTree) or not version("arviz").startswith("0."):
         return trace
     import arviz
 
     groups = groups_of(trace) or {}
-    posterior = groups["posterior"]
-    groups["posterior"] = compact.CompactDataset(
-        posterior.data_vars, posterior.coords, posterior.attrs
-    )
+    if compact.is_compact(posterior := groups["posterior"]):
+        groups["posterior"] = compact.CompactDataset(
+            posterior.data_vars, posterior.coords, posterior.attrs
+        )
     return arviz.InferenceData(**groups)

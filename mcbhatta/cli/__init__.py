@@ -6,11 +6,12 @@ from mcbhatta._version import __version__
 from mcbhatta.cli.evaluate import evaluate
 from mcbhatta.cli.fit import fit
 from mcbhatta.cli.minimax import minimax
+from mcbhatta.cli.tomography import tomography
 from mcbhatta.cli.traces import compare, estimate
 
 
 @click.group(
-    commands=[estimate, compare, fit, evaluate, minimax],
+    commands=[estimate, compare, fit, evaluate, minimax, tomography],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="mcbhatta")
@@ -24,6 +25,7 @@ def main() -> None:
       mcbhatta fit counts.csv --model hierarchical
       mcbhatta evaluate counts.csv --depth 100
       mcbhatta minimax 10 --successes 3
+      mcbhatta tomography ghz.json --target 000+i111
 
     Data go to standard output; progress, notes and warnings to standard error. The exit status is 1
     for bad input, 2 for bad usage, and 3 for an unreliable result under --strict.

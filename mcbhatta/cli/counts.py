@@ -8,7 +8,15 @@ import click
 import xarray as xr
 
 from mcbhatta._errors import InputError
-from mcbhatta.cli.output import PATH, column_names, loss_option, note, table_options, with_options
+from mcbhatta.cli.output import (
+    PATH,
+    chain_options,
+    column_names,
+    loss_option,
+    note,
+    table_options,
+    with_options,
+)
 from mcbhatta.io.counts import read_with_parent
 from mcbhatta.models._catalogue import MODELS, Model
 from mcbhatta.models._fit import METHODS
@@ -77,14 +85,12 @@ def model_options(default: str, offered: Callable[[Model], bool]) -> Callable[..
             type=click.IntRange(1),
             help="Tuning steps in each chain.  [default: 1000; direct: 100]",
         ),
-        click.option("--chains", type=click.IntRange(1), default=4, show_default=True),
         click.option(
             "--target-accept",
             type=click.FloatRange(0, 1, min_open=True, max_open=True),
             help="NUTS: raise it if there are divergences.",
         ),
-        click.option("--seed", "random_seed", type=click.IntRange(0), default=0, show_default=True),
-        click.option("--quiet", "-q", is_flag=True, help="No progress bar."),
+        chain_options,
     )
 
 

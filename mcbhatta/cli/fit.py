@@ -12,7 +12,7 @@ from mcbhatta.adapter.trace import as_tree, groups_of
 from mcbhatta.analysis.summary import with_marginals
 from mcbhatta.cli.counts import given_options, model_options, read_table, reader_options
 from mcbhatta.cli.estimates import estimate_report, matrix_option
-from mcbhatta.cli.output import PATH, Report, note, reporting
+from mcbhatta.cli.output import PATH, Report, ci_prob_option, note, reporting, save_trace_option
 from mcbhatta.io.counts import read_matrix
 from mcbhatta.io.write import netcdf_writer
 from mcbhatta.models._catalogue import find_model
@@ -38,15 +38,9 @@ _RUN_OPTIONS = ("loss", "target_mcse", "max_draws", "random_seed")
     type=click.IntRange(1),
     help="The cap for --target-mcse, over all chains.  [default: 400000]",
 )
-@click.option("--save-trace", type=PATH, help="Save the draws as netCDF.")
+@save_trace_option
 @matrix_option
-@click.option(
-    "--ci-prob",
-    type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    default=0.95,
-    show_default=True,
-    help="The mass of the credible interval.",
-)
+@ci_prob_option
 @reader_options
 @reporting(inputs=["path", "confusion"], outputs=["save_trace", "matrix"])
 def fit(

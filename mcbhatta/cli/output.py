@@ -51,6 +51,19 @@ loss_option = click.option(
     show_default=True,
     help="The loss to minimise.",
 )
+ci_prob_option = click.option(
+    "--ci-prob",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.95,
+    show_default=True,
+    help="The mass of the credible interval.",
+)
+save_trace_option = click.option("--save-trace", type=PATH, help="Save the draws as netCDF.")
+chain_options = with_options(
+    click.option("--chains", type=click.IntRange(1), default=4, show_default=True),
+    click.option("--seed", "random_seed", type=click.IntRange(0), default=0, show_default=True),
+    click.option("--quiet", "-q", is_flag=True, help="No progress bar."),
+)
 table_options = with_options(
     click.option("--sheet", help="The sheet of an xlsx workbook."),
     click.option("--encoding", help="The text encoding, if not UTF-8, UTF-16 or Windows-1252."),

@@ -6,7 +6,7 @@ from mcbhatta.core import wide
 from mcbhatta.core.estimators import Linearised, linearise
 from mcbhatta.core.job import Fields, Job, pack, unpack
 from mcbhatta.core.losses import LINEAR
-from mcbhatta.core.reliability import draw_faults, starts_far
+from mcbhatta.core.reliability import draw_faults, mind_the_tail, starts_far
 from mcbhatta.core.roots import checked_totals, shares
 from mcbhatta.core.series import SeriesStats, average, quantiles
 
@@ -24,7 +24,7 @@ def _fields(faults: np.ndarray, fit: Linearised, stats: SeriesStats, job: Job) -
         "direction": fit.solution.direction,
         "direction_stats": pack(stats),
         "risk": average(fit.losses, job.weights),
-        "risk_stats": pack(job.stats(fit.losses)),
+        "risk_stats": pack(mind_the_tail(job.stats(fit.losses), fit.losses)),
         "optimism": optimism(fit.solution.value, stats.mcse, job.loss),
         "tie": fit.tie,
         "faults": faults,

@@ -21,7 +21,7 @@ def compiled(function: Callable[..., Any], *arguments: str) -> Callable[..., Any
     """Compile on first use, for one signature, so that array layouts never recompile.
 
     An argument is a scalar type, ``"generator"``, or ``"dtype ndim layout"``; strided arrays are
-    read-only.
+    read-only. With no arguments the first call sets the signature, as records need.
     """
 
     def numba_type(argument: str) -> Any:
@@ -33,7 +33,7 @@ def compiled(function: Callable[..., Any], *arguments: str) -> Callable[..., Any
             return scalar
         return numba.types.Array(scalar, int(array[0]), array[1], readonly=array[1] == "A")
 
-    signature = tuple(map(numba_type, arguments))
+    signature = tuple(map(numba_type, arguments)) or None
     # Sums may be reordered into vector instructions, but NaN must still compare as NaN.
     options = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
     try:

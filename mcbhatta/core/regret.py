@@ -18,8 +18,8 @@ from mcbhatta.core.estimators import Linearised, Solution, spread_loss, unit
 from mcbhatta.core.job import Fields, Job, pack
 from mcbhatta.core.losses import LINEAR, LOSSES, loss_of_draws
 from mcbhatta.core.pooled import Pooled
-from mcbhatta.core.reliability import draw_faults
-from mcbhatta.core.series import average, quantile_influence
+from mcbhatta.core.reliability import draw_faults, mind_the_tail
+from mcbhatta.core.series import SeriesStats, average, quantile_influence
 
 Candidate = tuple[np.ndarray, np.ndarray]
 """A direction, and the influence of each draw on it."""
@@ -190,6 +190,8 @@ def _score(draws: _Sampled, best: Linearised, candidate: Candidate, job: Job) ->
     relative = regret / divisor
     paired = risk_series - best.losses
     stats = job.stats(np.stack([risk_series, paired, paired - relative[:, None] * best.losses], 1))
+    own = mind_the_tail(SeriesStats(*(field[:, 0] for field in stats)), risk_series)
+    stats.carriers[:, 0] = own.carriers
     # A point fitted to the draws flatters its own risk as far as it moves with the optimum.
     flattery = _curvature(best.solution, influence, job) * np.square(job.stats(influence).mcse).sum(
         1

@@ -11,6 +11,8 @@ from mcbhatta.core.series import MIN_DRAWS, SeriesStats
 MIN_ESS = 100
 HEALTHY_ESS = 400
 MIN_CARRIERS = 12
+# A loss whose tail has a larger Pareto shape needs this many times the carriers.
+HEAVY_TAIL, _HEAVY_TAIL_FACTOR = 0.25, 4
 MIN_TIE_SCORE = 4
 MAX_PARETO_K = 0.7
 # Healthy chains stay below this however many entries there are.
@@ -64,6 +66,33 @@ def series_flags(stats: SeriesStats, chains: int) -> np.ndarray:
         | flag_where(low_ess, Flag.LOW_ESS)
         | flag_where((stats.carriers < MIN_CARRIERS) & ~low_ess, Flag.FEW_DRAWS_CARRY_VARIANCE)
     )
+
+
+def _tail_shape(series: np.ndarray) -> np.ndarray:
+    """Pareto's k for the largest values, by probability-weighted moments (Hosking and Wallis 1987).
+
+    It saturates near 1, which does not matter here, and unlike ArviZ's fit it takes many series.
+    """
+    size = series.shape[-1]
+    count = int(min(size / 5, 3 * np.sqrt(size)))
+    tail = np.sort(series)[:, -count - 1 :]
+    excess = tail[:, 1:] - tail[:, :1]
+    mean, weighted = excess.mean(1), excess @ (1 - (np.arange(count) + 0.65) / count) / count
+    return 2 - mean / np.maximum(mean - 2 * weighted, 1e-300)
+
+
+def mind_the_tail(stats: SeriesStats, losses: np.ndarray) -> SeriesStats:
+    """The `stats` of `losses`, ``(series, draw)``, with fewer carriers where the tail is heavy.
+
+    A run that has met too little of such a tail looks tame, and both its mean and its bar are low.
+    """
+    carriers = stats.carriers.copy()
+    doubtful = np.flatnonzero(
+        (carriers >= MIN_CARRIERS) & (carriers < _HEAVY_TAIL_FACTOR * MIN_CARRIERS)
+    )
+    if len(doubtful):
+        carriers[doubtful[_tail_shape(losses[doubtful]) > HEAVY_TAIL]] /= _HEAVY_TAIL_FACTOR
+    return stats._replace(carriers=carriers)
 
 
 def gross_disagreement(r_hat: np.ndarray) -> np.ndarray:

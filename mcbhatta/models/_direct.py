@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import whole_number
-from mcbhatta._version import __version__
 from mcbhatta.adapter import compact
 from mcbhatta.adapter.draws import read_draws
-from mcbhatta.adapter.trace import as_tree
+from mcbhatta.adapter.trace import as_tree, own_attrs
 from mcbhatta.analysis.engine import pooled_threads, run
 from mcbhatta.analysis.estimate import Labelled, estimate_draws
 from mcbhatta.core.collapsed import mean_block
@@ -44,13 +43,8 @@ def _trace(
     shape = variables["kappa"][1].shape
     samples = {dim: np.arange(size) for dim, size in zip(_SAMPLE_DIMS, shape, strict=True)}
     counts = compact.counts_coord(table, int(rng.integers(2**31)))
-    attrs = {
-        "inference_library": "mcbhatta",
-        "inference_library_version": __version__,
-        "sampling_time": seconds,
-    }
     posterior = xr.Dataset(
-        variables, {**samples, **labels, **coords, compact.COUNTS: counts}, attrs
+        variables, {**samples, **labels, **coords, compact.COUNTS: counts}, own_attrs(seconds)
     )
     return as_tree(
         {

@@ -7,12 +7,13 @@ import xarray as xr
 
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, warn_unreliable
+from mcbhatta._fitted import seeded
 from mcbhatta._progress import bars_shown
 from mcbhatta.adapter.labels import Labels
 from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, loss_of_draws
 from mcbhatta.core.reliability import Flag
 from mcbhatta.models._catalogue import find_model
-from mcbhatta.models._fit import Plan, plan, run_sampler, seeded
+from mcbhatta.models._fit import Plan, plan, run_sampler
 from mcbhatta.models._inputs import labelled_counts, prepared
 
 ESTIMATORS = ("raw", "mean", LINEAR, SQUARED)

@@ -6,11 +6,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from mcbhatta import models
 from mcbhatta._checks import choice, number_between, real_array, whole_number
 from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
+from mcbhatta._fitted import Fit, seeded
 from mcbhatta._memory import check_memory, fits
 from mcbhatta._progress import bars_shown
 from mcbhatta.adapter.tables import as_labelled
@@ -32,11 +32,6 @@ NUTS_UP_TO = 2000
 _FUNNEL_ACCEPTANCE, _NESTED_ACCEPTANCE = 0.97, 0.99
 # The projected number of draws is itself noisy; a margin usually saves another run.
 _MARGIN = 1.3
-
-
-class Fit(NamedTuple):
-    result: xr.Dataset
-    trace: Any
 
 
 class Plan(NamedTuple):
@@ -103,14 +98,6 @@ def run_sampler(sampler: Sampler, draws: int, rng: np.random.Generator) -> Any:
     work = f"Fitting this table with {sampler.chains} chain(s) of {draws:,} draws"
     check_memory(sampler.bytes_needed(draws), work, sampler.remedy)
     return sampler.sample(draws, rng)
-
-
-def seeded(random_seed: Any) -> tuple[np.random.Generator, dict[str, int]]:
-    """A generator, and the attrs that let the run be repeated."""
-    if random_seed is None:
-        random_seed = int(np.random.default_rng().integers(2**31))
-    attrs = {"random_seed": random_seed} if isinstance(random_seed, int) else {}
-    return np.random.default_rng(random_seed), attrs
 
 
 def fit_plan(

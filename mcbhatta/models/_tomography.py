@@ -6,11 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from mcbhatta._checks import choice, count_array, number_between, refuse_where
+from mcbhatta._checks import choice, count_array, number_between
 from mcbhatta._errors import InputError
-from mcbhatta.quantum._states import as_matrices, check_positive
-
-_PROPORTION_TOLERANCE = 1e-6
+from mcbhatta.quantum._measurements import checked_effects, is_whole
+from mcbhatta.quantum._states import as_matrices
 
 
 def _state(size: int, ancilla: float, trace_sd: float) -> tuple[Any, Any]:
@@ -77,23 +76,10 @@ def tomography(
     choice(likelihood, "likelihood", ("multinomial", "poisson"))
     matrices = as_matrices(effects, "effects")
     observed = count_array(counts, "counts")
-    if matrices.ndim != 3 or observed.shape != matrices.shape[:1]:
-        raise InputError(
-            f"effects has shape {matrices.shape} and counts {observed.shape}. "
-            "Pass (effect, d, d) and one count for each effect."
-        )
-    check_positive(matrices, lambda index: f"Effect {index}")
+    checked_effects(matrices, observed)
     size = matrices.shape[-1]
-    strengths = np.einsum("eii->e", matrices).real
-    refuse_where(
-        strengths <= 0,
-        strengths,
-        "The trace of effects",
-        "it must be positive. Leave that effect out",
-    )
-    scale = strengths.sum() / size
-    complete = np.abs(matrices.sum(0) / scale - np.eye(size)).max() < _PROPORTION_TOLERANCE
-    if likelihood == "multinomial" and not complete:
+    scale = np.einsum("eii->", matrices).real / size
+    if likelihood == "multinomial" and not is_whole(matrices.sum(0)):
         raise InputError(
             "The effects do not sum to a multiple of the identity, so they are not whole "
             "measurements. Add the missing outcomes, or pass likelihood='poisson'."

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta.core.job import Job
-from mcbhatta.core.reliability import starts_far
+from mcbhatta.core.reliability import MIN_TIE_SCORE, mind_the_tail, starts_far
 from mcbhatta.core.series import SeriesStats
-from mcbhatta.quantum._curvature import softest_stiffness
-from mcbhatta.quantum._objective import Point, Problem, draw_values
+from mcbhatta.quantum._curvature import Curvature, softest_stiffness
+from mcbhatta.quantum._objective import Point, Problem, draw_values, evaluate, split
 from mcbhatta.quantum._solver import Optimum
 from mcbhatta.quantum._states import adjoint
 
 # An influence this small is what the solver left undone, not sampling noise.
 _NOISE = 1e-12
+_LARGEST_GROWTH = 0.02
 
 
 class ErrorBars(NamedTuple):
@@ -39,6 +40,22 @@ def _mirrored(upper: np.ndarray, size: int) -> SeriesStats:
     stats = np.empty((4, 2, size, size))
     stats[:, :, rows, columns] = stats[:, :, columns, rows] = upper.reshape(4, 2, -1)
     return SeriesStats(*stats)
+
+
+def _growth_score(problem: Problem, point: Point, model: Curvature, size: float, job: Job) -> float:
+    """If the softest mode only adds rank: what an eigenvalue of this `size` costs, in MC errors.
+
+    The stiffness is that cost's slope at zero. Under 1−√F one draw nearly orthogonal to σ makes it
+    noisy, though only for eigenvalues far below any that the error bars could show.
+    """
+    mode = model.modes[:, 0]
+    if not np.abs(np.tensordot(mode, model.changes, 1)).max() < size:
+        return 0.0
+    growth = np.sqrt(size) * np.tensordot(mode, model.generators, 1) * point.amplitudes
+    basis, amplitudes = split(np.concatenate([np.diag(point.amplitudes), growth], axis=1))
+    grown = evaluate(problem, point.basis @ basis, amplitudes)
+    cost = draw_values(problem, point) - draw_values(problem, grown)
+    return float(problem.mass @ cost / max(job.stats(cost).mcse, 1e-9 * size))
 
 
 def error_bars(problem: Problem, optimum: Optimum, at_mean: Point, job: Job) -> ErrorBars:
@@ -68,10 +85,16 @@ def error_bars(problem: Problem, optimum: Optimum, at_mean: Point, job: Job) -> 
 
     # Fitting to the same draws flatters the risk by half the squared error in the Hessian norm.
     optimism = power / 2 * np.square(modes[0]).sum()
+    risk = mind_the_tail(SeriesStats(*scalars[:, :1]), losses[None])
+    tie = model.stiffness[0] / np.maximum(softest_error, 1e-9)
+    if tie < MIN_TIE_SCORE:
+        # A real tie inflates the errors, so they cannot be the yardstick without a cap.
+        size = min(entries[0].max(), _LARGEST_GROWTH)
+        tie = max(tie, _growth_score(problem, point, model, size, job))
     return ErrorBars(
         _mirrored(entries, len(point.basis)),
-        SeriesStats(np.hypot(risk_error, optimism), *scalars[1:, 0]),
-        model.stiffness[0] / np.maximum(softest_error, 1e-9),
+        SeriesStats(np.hypot(risk_error, optimism), *np.stack(risk)[1:, 0]),
+        tie,
         max(optimum.point.value - at_mean.value, 0.0),
         float(np.hypot(paired_error, optimism)),
         starts_far(losses, job.chains, job.weights),

@@ -16,8 +16,10 @@ from mcbhatta.quantum._closed_forms import mean_state
 from mcbhatta.quantum._error_bars import error_bars
 from mcbhatta.quantum._inputs import VarName, read_states
 from mcbhatta.quantum._objective import Problem, split_state
+from mcbhatta.quantum._properties import SUFFIXES, properties
 from mcbhatta.quantum._solver import interior, solve
 from mcbhatta.quantum._states import factorise
+from mcbhatta.quantum._target import target_factor
 
 LOSSES = ("1-F", "1-sqrt(F)")
 
@@ -27,6 +29,8 @@ def estimate(
     var_name: VarName = None,
     *,
     loss: str = "1-F",
+    target: Any = None,
+    ci_prob: float | None = None,
     tol: float = 1e-9,
     weights: Any = None,
     log_weights: Any = None,
@@ -48,6 +52,10 @@ def estimate(
         two names ``(real, imaginary)``.
     loss
         ``"1-F"`` or ``"1-sqrt(F)"``.
+    target, ci_prob
+        Either adds the posterior mean and the equal-tailed interval (by default 95%) of the
+        ``purity``, of the ``concurrence`` if d is 4, and of the ``fidelity`` with the target. That
+        is a ket, a density matrix, a QuTiP or Qiskit state, or text such as ``"00+11"``.
     tol, max_iterations
         Stop once ``gap`` is at most `tol`. Stopping short of it warns.
     weights, log_weights, group, coords, sample_dims
@@ -62,7 +70,8 @@ def estimate(
         each entry, ``mcse`` (their root sum of squares), ``ess``, ``r_hat``, ``reliable`` and
         ``flags``. ``risk``, ``risk_mcse`` and ``risk_reliable``. ``mean_regret``, what reporting
         the mean would add to the risk, and ``mean_regret_mcse``. ``gap``: on these draws, no state
-        has a risk below ``risk - gap``.
+        has a risk below ``risk - gap``. ``fidelity``, ``fidelity_lower`` and ``fidelity_upper``
+        each have an ``_mcse``, and share ``fidelity_reliable``; likewise the other two.
 
     Examples
     --------
@@ -75,6 +84,7 @@ def estimate(
     choice(loss, "loss", LOSSES)
     number_between(tol, "tol", 0, 1)
     whole_number(max_iterations, "max_iterations", 0)
+    prob = 0.95 if ci_prob is None else number_between(ci_prob, "ci_prob", 0, 1)
     draws = read_states(
         data,
         var_name,
@@ -85,6 +95,7 @@ def estimate(
         log_weights=log_weights,
     )
     values = np.asarray(draws.values)
+    aim = None if target is None else target_factor(target, values.shape[-1])
     factors = factorise(
         values.reshape(-1, *values.shape[2:]),
         lambda index: f"The matrix {draws.name!r} at {draws.draw_label(index)}",
@@ -94,7 +105,8 @@ def estimate(
     mean = mean_state(problem)
     at_mean = interior(problem, *split_state(mean))
     optimum = solve(problem, at_mean, tol, max_iterations, fast_paths)
-    bars = error_bars(problem, optimum, at_mean, Job(chains=draws.chains, weights=draws.weights))
+    job = Job(chains=draws.chains, weights=draws.weights)
+    bars = error_bars(problem, optimum, at_mean, job)
 
     diagnosis, labels = Diagnosis(draws, LOSSES), draws.labels
     parts = np.stack([values.real, values.imag], axis=-1).reshape(*values.shape[:2], 1, -1)
@@ -126,18 +138,28 @@ def estimate(
         "mean_regret": bars.regret,
         "mean_regret_mcse": bars.regret_mcse,
     }
+    own_flags, attrs = {"the risk": risk_flags}, {}
+    if target is not None or ci_prob is not None:
+        attrs = {"ci_prob": prob}
+        for name, (numbers, stats) in properties(factors, aim, prob, job).items():
+            for suffix, number, mcse in zip(SUFFIXES, numbers, stats.mcse, strict=True):
+                scalars |= {name + suffix: number, f"{name}{suffix}_mcse": mcse}
+            own_flags[f"the {name}"] = own = np.bitwise_or.reduce(diagnosis.of_series(stats))
+            scalars[f"{name}_reliable"] = (own | shared) == 0
     result = labels.dataset(
         {name: labels.entries(array) for name, array in entries.items()}
         | {name: xr.Variable((), value) for name, value in scalars.items()},
         loss=loss,
         method=optimum.method,
         iterations=optimum.iterations,
+        **attrs,
         **draws.attrs,
         **diagnosis.attrs,
     )
     result["flags"].attrs = flag_attrs()
-    of_risk = xr.DataArray(unexplained(risk_flags, np.bitwise_or.reduce(flags, axis=None)))
-    problems = diagnosis.describe({draws.name: result["flags"], "the risk": of_risk})
+    reported = np.bitwise_or.reduce(flags, axis=None)
+    others = {name: xr.DataArray(unexplained(own, reported)) for name, own in own_flags.items()}
+    problems = diagnosis.describe({draws.name: result["flags"], **others})
     shortfall = None
     if optimum.gap > tol:
         shortfall = (

@@ -11,6 +11,8 @@ from mcbhatta._errors import InputError
 MAX_DIMENSION = 32
 # Allows for float32 and for six printed digits.
 TOLERANCE = 1e-5
+_DOUBLE = np.finfo(float).eps
+_ENOUGH_TO_SHOW_ROUNDING = 30
 
 Namer = Callable[[int], str]
 
@@ -94,7 +96,7 @@ def _spectra(matrices: np.ndarray, namer: Namer) -> tuple[np.ndarray, np.ndarray
     values, vectors = np.linalg.eigh(matrices)
     fault = (
         "is not positive: it has the eigenvalue {:.3g}. Linear inversion gives such matrices; "
-        "use a model that keeps them positive, such as mb.models.tomography"
+        "use a model that keeps them positive, such as mb.quantum.fit's"
     )
     _refuse(values[:, 0] < -TOLERANCE, values[:, 0], namer, fault)
     return values, vectors
@@ -102,6 +104,23 @@ def _spectra(matrices: np.ndarray, namer: Namer) -> tuple[np.ndarray, np.ndarray
 
 def check_positive(matrices: np.ndarray, namer: Namer) -> None:
     _spectra(_hermitian(matrices, namer), namer)
+
+
+def _rounding(
+    states: np.ndarray, values: np.ndarray, vectors: np.ndarray, precision: float
+) -> np.ndarray:
+    """For each eigenvalue, the size below which it may be nothing but rounding."""
+    units = 4 * np.sqrt(states.shape[-1])
+    floor = np.maximum(units * _DOUBLE, -2 * values[:, :1])
+    if precision <= _DOUBLE:
+        return floor
+    # Each entry is rounded relative to its own size, so a small block keeps its digits.
+    sizes = np.abs(vectors)
+    unit = np.maximum(precision * (sizes * (np.abs(states) @ sizes)).sum(1), 1e-300)
+    if len(np.unique(values[:, 0])) >= _ENOUGH_TO_SHOW_ROUNDING:
+        # Rounding goes both ways, so the negative eigenvalues show how large it really is.
+        units = min(units, -2 * (values / unit).min())
+    return np.maximum(floor, units * unit)
 
 
 def factorise(matrices: np.ndarray, namer: Namer) -> np.ndarray:
@@ -124,11 +143,14 @@ def factorise(matrices: np.ndarray, namer: Namer) -> np.ndarray:
         pass
     values, vectors = _spectra(states, namer)
     # Fidelity takes square roots, which would turn rounding of 1e-16 into errors of 1e-8.
-    noise = np.maximum(4 * np.sqrt(states.shape[-1]) * precision, -2 * values[:, :1])
-    values = np.where(values > noise, values, 0)
+    values = np.where(values > _rounding(states, values, vectors, precision), values, 0)
     values /= values.sum(1, keepdims=True)
     rank = int((values > 0).sum(1).max())
     return np.ascontiguousarray((vectors * np.sqrt(values)[:, None])[:, :, : -rank - 1 : -1])
+
+
+def factor_fidelity(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.minimum(np.linalg.svd(adjoint(left) @ right, compute_uv=False).sum(-1) ** 2, 1)
 
 
 def fidelity(rho: Any, sigma: Any) -> Any:
@@ -149,9 +171,8 @@ def fidelity(rho: Any, sigma: Any) -> Any:
 
     left, right = factors(rho, "rho"), factors(sigma, "sigma")
     try:
-        overlap = adjoint(left) @ right
+        return factor_fidelity(left, right)
     except ValueError:
         raise InputError(
             "rho and sigma differ in dimension or in number. Pass states that match."
         ) from None
-    return np.minimum(np.linalg.svd(overlap, compute_uv=False).sum(-1) ** 2, 1)

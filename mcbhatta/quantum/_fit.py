@@ -1,0 +1,275 @@
+"""`quantum.fit`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta._checks import choice, number_between, whole_number
+from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
+from mcbhatta._fitted import Fit, seeded
+from mcbhatta._memory import check_memory
+from mcbhatta._progress import bars_shown
+from mcbhatta.adapter.trace import as_native, own_attrs
+from mcbhatta.core.threads import thread_count
+from mcbhatta.quantum._criticism import (
+    MISFIT_LEVEL,
+    Misfit,
+    Reach,
+    linear_inversion,
+    misfit,
+    with_fitted_readout,
+)
+from mcbhatta.quantum._estimate import LOSSES, estimate
+from mcbhatta.quantum._measurements import Measurements, read_measurements
+from mcbhatta.quantum._objective import Problem, split_state
+from mcbhatta.quantum._priors import Prior, choose_prior
+from mcbhatta.quantum._samples import Samples
+from mcbhatta.quantum._solver import interior
+from mcbhatta.quantum._states import adjoint
+from mcbhatta.quantum._target import target_factor
+
+_SAMPLE_DIMS = ("chain", "draw")
+# The draws, their factors, and the solver's and the error bars' arrays of the same size.
+_BYTES_AN_ENTRY = 300
+# The prior is checked at this mass whatever interval is asked for, so that false alarms stay rare.
+_CHECKED_PROB = 0.95
+
+
+class Settings(NamedTuple):
+    """The keywords of `fit` that do not describe the counts."""
+
+    prior: str | None
+    rank: int | None
+    overdispersed: bool
+    loss: str
+    ci_prob: float
+    draws: int
+    tune: int
+    chains: int
+    cores: int | None
+    random_seed: Any
+
+
+def _trace(found: Measurements, samples: Samples, overdispersed: bool) -> xr.DataTree:
+    shape, matrix = samples.drift.shape, (*_SAMPLE_DIMS, "row", "column")
+    numbers = {dim: np.arange(size) for dim, size in zip(_SAMPLE_DIMS, shape, strict=True)}
+    posterior = xr.Dataset(
+        {"rho_real": (matrix, samples.states.real), "rho_imag": (matrix, samples.states.imag)},
+        {**numbers, "row": found.basis, "column": found.basis},
+        own_attrs(samples.seconds),
+    )
+    if overdispersed:
+        posterior["drift"] = _SAMPLE_DIMS, samples.drift
+    if qubits := samples.error_rates.shape[2]:
+        posterior["readout_error"] = (*_SAMPLE_DIMS, "qubit", "prepared"), samples.error_rates
+        posterior = posterior.assign_coords(qubit=range(qubits), prepared=[0, 1])
+    stats = xr.Dataset({"acceptance_rate": (_SAMPLE_DIMS, samples.acceptance)}, numbers)
+    counts = {"observed": ("outcome", found.design.counts.astype(np.int64))}
+    observed = xr.Dataset(counts, {"outcome": found.outcomes})
+    return xr.DataTree.from_dict(
+        {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
+    )
+
+
+def _witness(target: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """The gradient of the fidelity with the target; for a pure target, its projector."""
+    point = interior(Problem(target[None], np.ones(1), True), *split_state(state))
+    return point.basis @ point.gradient @ adjoint(point.basis)
+
+
+def _incomplete(found: Measurements, reach: Reach, measured: bool | None) -> str:
+    parameters = found.design.size**2 - 1
+    lines = [
+        f"The settings determine {parameters - reach.undetermined} of the state's {parameters} "
+        "parameters, and the prior supplies the rest."
+    ]
+    if measured is not None:
+        lines.append(
+            f"They {'do' if measured else 'do not'} determine the fidelity with the target."
+        )
+    lines.append(f"Not measured: {listing(found.missing)}." if found.missing else "Add effects.")
+    return " ".join(lines)
+
+
+def _poor_fit(check: Misfit, prior: Prior, overdispersed: bool) -> str | None:
+    if check.low_p_value < MISFIT_LEVEL / 5:
+        return (
+            f"The counts fit too well: the deviance (χ²) is {check.deviance:,.1f}, where about "
+            f"{check.expected:,.1f} is expected. The intervals assume independent shots, and may "
+            "be too narrow if a simulator gave each setting the same seed, or the counts were "
+            "copied or corrected. Pass raw counts."
+        )
+    if overdispersed:
+        return None
+    if check.p_value < MISFIT_LEVEL:
+        return (
+            f"The counts fit no state: the likeliest has a deviance (χ²) of {check.deviance:,.1f}, "
+            f"where about {check.expected:,.1f} is expected. The intervals and the risk are too "
+            "small. Look for drift, wrong labels or readout errors; overdispersed=True "
+            "(--overdispersed) widens the intervals to match."
+        )
+    if check.posterior_p_value < MISFIT_LEVEL / 5 and prior.name == "low-rank":
+        return (
+            f"The counts fit a state, but none of rank {prior.rank}. Raise rank, or use "
+            "prior='purity'."
+        )
+    return None
+
+
+def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fit:
+    """The trace is a DataTree, whichever ArviZ is installed."""
+    from mcbhatta.quantum._sampler import maximum_likelihood, sample
+
+    design, size = found.design, found.design.size
+    choice(settings.loss, "loss", LOSSES)
+    number_between(settings.ci_prob, "ci_prob", 0, 1)
+    chains, draws = whole_number(settings.chains, "chains"), whole_number(settings.draws, "draws")
+    tune = whole_number(settings.tune, "tune", 100)
+    cores = thread_count() if settings.cores is None else whole_number(settings.cores, "cores")
+    if not isinstance(settings.overdispersed, bool | np.bool_):
+        raise InputError(f"overdispersed must be True or False, not {settings.overdispersed!r}.")
+    overdispersed = bool(settings.overdispersed)
+    check_memory(_BYTES_AN_ENTRY * chains * draws * size**2, "This fit", "Ask for fewer draws.")
+    factor = None if target is None else target_factor(target, size)
+    ket = factor[:, 0] if factor is not None and factor.shape[1] == 1 else None
+    reach = Reach(design)
+    aimed = ket is not None and reach.determines(np.outer(ket, ket.conj()))
+    prior = choose_prior(settings.prior, settings.rank, size, ket, aimed)
+    rng, seed = seeded(settings.random_seed)
+    samples = sample(
+        design,
+        prior,
+        rng,
+        overdispersed=overdispersed,
+        chains=chains,
+        draws=draws,
+        tune=tune,
+        threads=min(cores, chains),
+    )
+    trace = _trace(found, samples, overdispersed)
+    result = estimate(trace, "rho", loss=settings.loss, target=target, ci_prob=settings.ci_prob)
+    best = maximum_likelihood(with_fitted_readout(design, samples), result["mean"].values)
+    check = misfit(design, samples, best, rng)
+    doubts, measured = [_poor_fit(check, prior, overdispersed)], None
+    if factor is not None:
+        witness = _witness(factor, result["mean"].values)
+        if measured := reach.determines(witness):
+            linear = linear_inversion(design, samples, witness, _CHECKED_PROB)
+            if ket is not None:
+                result["fidelity_linear"], result["fidelity_linear_se"] = linear.value, linear.se
+            # Where no state fits, linear inversion and any posterior must disagree.
+            if linear.moved and (overdispersed or check.p_value >= MISFIT_LEVEL):
+                better = "Leave prior at its default, or take" if settings.prior else "Take"
+                doubts.append(
+                    f"The prior moves the fidelity further than its interval allows: linear "
+                    f"inversion, which has no prior, gives {linear.value:.5f} ± {linear.se:.5f}, "
+                    f"against [{result['fidelity_lower']:.5f}, {result['fidelity_upper']:.5f}]. "
+                    f"{better} more shots, and report both."
+                )
+    if reach.undetermined:
+        doubts.append(_incomplete(found, reach, measured))
+    warnings = [doubt for doubt in doubts if doubt]
+    result.attrs |= {
+        "read_as": found.read_as,
+        "prior": prior.name,
+        "rank": prior.rank,
+        "likelihood": "overdispersed" if overdispersed else "multinomial",
+        "deviance": check.deviance,
+        "expected_deviance": check.expected,
+        "misfit_p_value": check.p_value,
+        "undetermined": reach.undetermined,
+        "not_measured": " ".join(found.missing),
+        "model_warning": "\n".join(warnings),
+        **seed,
+    }
+    if warnings:
+        warn_user("\n".join(warnings), ModelWarning)
+    return Fit(result, trace)
+
+
+def fit(
+    counts: Any,
+    *,
+    effects: Any = None,
+    prior: str | None = None,
+    rank: int | None = None,
+    readout: Any = None,
+    target: Any = None,
+    overdispersed: bool = False,
+    loss: str = "1-F",
+    ci_prob: float = 0.95,
+    draws: int = 1000,
+    tune: int = 400,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Fit:
+    """Tomography: from counts to the Bayes estimate of the state, and its fidelity with a target.
+
+    A `ModelWarning` says when the counts fit no state, when the settings leave the state open, and
+    when the prior moves the fidelity further than its interval allows.
+
+    Parameters
+    ----------
+    counts : dict, ExperimentData, DataFrame, path or array
+        ``{setting: {bitstring: count}}`` for Pauli settings, with qubit 0 last, as in Qiskit;
+        ``{projector: count}`` for labels of H, V, D, A, R = (H−iV)/√2 and L; a result of Qiskit
+        Experiments; or a table or JSON file of these. With `effects`, one count for each.
+    effects : array, list or dict, optional
+        Positive matrices, as ``(effect, d, d)`` or ``(setting, outcome, d, d)``. Each setting has
+        its own number of shots, as has each whole measurement in a flat list; other effects share
+        one unknown rate.
+    prior : {"target", "purity", "flat", "bures", "low-rank"}, optional
+        ``"purity"`` learns how pure the state is, and ``"target"`` also how well it is aligned
+        with the target. The default is ``"target"`` when the target is pure and the settings
+        determine the fidelity with it, and otherwise ``"purity"``.
+    rank : int, optional
+        For the low-rank prior.
+    readout : array or dict, optional
+        One 2×2 assignment matrix, or one for each qubit from qubit 0 up; or calibration counts,
+        ``{prepared bitstring: {bitstring: count}}``, to learn them from.
+    target : array, str or state, optional
+        A ket, a density matrix, a QuTiP or Qiskit state, or text such as ``"000+i111"``.
+    overdispersed : bool
+        Let each setting's probabilities drift from those of the state, by a learnt amount.
+    loss : {"1-F", "1-sqrt(F)"}
+        The loss that the estimate minimises.
+    ci_prob : float
+        The mass of the equal-tailed credible intervals.
+    draws, tune, chains, cores : int
+        As in ``pm.sample``.
+    random_seed : int or Generator, optional
+        Makes the run repeatable.
+    progressbar : bool
+        Show a bar once the work has proved long.
+
+    Returns
+    -------
+    result : xarray.Dataset
+        That of `mb.quantum.estimate`, with the purity, concurrence and fidelity. For a pure
+        target, ``fidelity_linear`` and ``fidelity_linear_se`` come from linear inversion.
+    trace : InferenceData or DataTree
+        ``rho_real`` and ``rho_imag``; ``readout_error`` and ``drift`` where they were learnt.
+
+    See Also
+    --------
+    mcbhatta.quantum.estimate : The same result from any draws of a state.
+    mcbhatta.models.tomography : A PyMC model to extend.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> counts = {"X": {"0": 980, "1": 20}, "Y": {"0": 507, "1": 493}, "Z": {"0": 488, "1": 512}}
+    >>> result, trace = mb.quantum.fit(counts, target="0+1", random_seed=1)
+    >>> [round(float(result[f"fidelity{end}"]), 2) for end in ("_lower", "", "_upper")]
+    [0.97, 0.98, 0.99]
+    """
+    found = read_measurements(counts, effects, readout)
+    settings = Settings(
+        prior, rank, overdispersed, loss, ci_prob, draws, tune, chains, cores, random_seed
+    )
+    with bars_shown(progressbar):
+        result, trace = fit_measurements(found, target, settings)
+    return Fit(result, as_native(trace))
