@@ -8,6 +8,7 @@ import mixture_weights
 import rat_tumours
 import santa_clara
 import two_photon
+import xarray as xr
 
 import mcbhatta as mb
 
@@ -28,8 +29,7 @@ def classical_row(name: str, trace: object) -> str:
     )
 
 
-def quantum_row(name: str, trace: object) -> str:
-    result = mb.quantum.estimate(trace, "rho")
+def quantum_row(name: str, result: xr.Dataset) -> str:
     regret, error = (
         100 * float(result[key] / result["risk"]) for key in ("mean_regret", "mean_regret_mcse")
     )
@@ -45,7 +45,7 @@ def table(**options: object) -> str:
     ]
     for model in alligators, alligators_softmax, rat_tumours, santa_clara, mixture_weights:
         rows.append(classical_row(f"`{model.__name__}.py`", model.sample(**options)))
-    rows.append(quantum_row("`two_photon.py`", two_photon.sample(**options)))
+    rows.append(quantum_row("`two_photon.py`", two_photon.fit(**options).result))
     return "\n".join(rows)
 
 

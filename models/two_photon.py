@@ -1,56 +1,49 @@
-"""Two-photon tomography, from counts to a certified estimate of the state.
+"""Two-photon tomography, from counts to a state and its fidelity with a Bell state.
 
 Data: James, Kwiat, Munro and White (2001), Phys. Rev. A 64, 052312.
 Pass a file name to save a picture of the state.
 """
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 import mcbhatta as mb
 
 DATA = Path(__file__).parent / "data" / "two_photon.csv"
-HALF = np.sqrt(0.5)
-KETS = {
-    "H": [1, 0],
-    "V": [0, 1],
-    "D": [HALF, HALF],
-    "R": [HALF, -1j * HALF],
-    "L": [HALF, 1j * HALF],
-}
-BELL = np.outer([HALF, 0, 0, HALF], [HALF, 0, 0, HALF])
+TARGET = "HH+VV"
 
 
-def measurements() -> tuple[np.ndarray, np.ndarray]:
-    """The 16 projectors, and their counts."""
-    counts = mb.read_counts(DATA)
-    kets = np.array(
-        [np.kron(KETS[first], KETS[second]) for first, second in counts["projector"].values]
-    )
-    return kets[:, :, None] * kets[:, None].conj(), counts.values
+def fit(**options: Any) -> Any:
+    # No state explains these counts with shot noise alone, so the likelihood allows for drift.
+    return mb.quantum.fit(DATA, target=TARGET, random_seed=1, **{"overdispersed": True} | options)
 
 
-def sample(**options: Any) -> Any:
-    # The projectors are not whole measurements, so the counts are Poisson with a common rate.
-    with mb.models.tomography(
-        *measurements(), likelihood="poisson", basis=["HH", "HV", "VH", "VV"]
-    ):
-        return pm.sample(chains=4, random_seed=1, target_accept=0.95, **options)
+def describe(result: Any, name: str) -> str:
+    lower, upper = float(result[f"{name}_lower"]), float(result[f"{name}_upper"])
+    return f"{name} {float(result[name]):.3f}, 95% interval [{lower:.3f}, {upper:.3f}]"
 
 
 if __name__ == "__main__":
-    result = mb.quantum.estimate(sample(), "rho")
-    state = result["estimate"].values
-    print(np.array2string(state, precision=4, suppress_small=True, max_line_width=100))
+    with warnings.catch_warnings(action="ignore", category=mb.ModelWarning):
+        naive = fit(overdispersed=False).result
+    print(f"With shot noise alone: {describe(naive, 'fidelity')}")
+    print(naive.attrs["model_warning"], end="\n\n")
+
+    result, trace = fit()
+    print(f"With a drift of {float(trace.posterior['drift'].mean()):.3f}:")
+    for name in "fidelity", "purity", "concurrence":
+        print(f"  {describe(result, name)}")
+    print(np.array2string(result["estimate"].values, precision=3, suppress_small=True))
     print(f"Largest MC error of an entry: {float(result['mcse'].max()):.2g}")
-    print(f"Eigenvalues: {np.linalg.eigvalsh(state).round(5)}")
-    print(f"Fidelity with (HH+VV)/sqrt(2): {mb.quantum.fidelity(state, BELL):.4f}")
     print(f"Risk (1-F): {float(result['risk']):.3g}, MC error {float(result['risk_mcse']):.2g}")
     print(f"No state does better on these draws by more than {float(result['gap']):.1g}")
-    print(f"The mean state would add {float(result['mean_regret']):.2g} to the risk")
+    regret, error = (
+        float(result[key] / result["risk"]) for key in ("mean_regret", "mean_regret_mcse")
+    )
+    print(f"The mean state would add {regret:.1%} ± {error:.1%} to the risk")
     if len(sys.argv) > 1:
         mb.plots.state(result)[0].figure.savefig(sys.argv[1], dpi=110)

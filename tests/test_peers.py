@@ -65,3 +65,30 @@ def test_getdist(tmp_path, rng):
     samples.saveAsText(str(tmp_path / "run"))
     table = mb.summary(mb.load(tmp_path / "run.txt"), round_to="none")
     assert_allclose(table["mean"], samples.getMeans(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("mitigated", [False, True])
+def test_qiskit_experiments(mitigated):
+    """A state that no swap of qubits, and no change in the sign of Y, leaves alone."""
+    library = pytest.importorskip("qiskit_experiments.library")
+    from qiskit import QuantumCircuit
+    from qiskit.quantum_info import Statevector
+    from qiskit_aer import AerSimulator, noise
+
+    circuit = QuantumCircuit(3)
+    circuit.rx(1.0, 0)
+    circuit.ry(0.6, 1)
+    circuit.cx(0, 2)
+    circuit.t(2)
+    errors = noise.NoiseModel()
+    if mitigated:
+        errors.add_readout_error([[0.98, 0.02], [0.1, 0.9]], [0])
+    kind = library.MitigatedStateTomography if mitigated else library.StateTomography
+    data = kind(circuit).run(AerSimulator(noise_model=errors), shots=4000, seed_simulator=1)
+    result, trace = mb.quantum.fit(data, target=Statevector(circuit), prior="purity", random_seed=1)
+    assert result["fidelity"] > 0.98
+    theirs = data.analysis_results("state", dataframe=True).iloc[0].value
+    assert mb.quantum.fidelity(theirs, result["estimate"].values) > 0.96
+    if mitigated:
+        rates = trace.posterior["readout_error"].mean(("chain", "draw"))
+        np.testing.assert_allclose(rates, [[0.02, 0.1], [0, 0], [0, 0]], atol=0.01)

@@ -181,7 +181,10 @@ def reporting(inputs: Sequence[str] = (), outputs: Sequence[str] = ()) -> Callab
         ) -> None:
             given = [options[name] for name in inputs]
             sources = [
-                path for item in given for path in (item if isinstance(item, tuple) else [item])
+                path
+                for item in given
+                for path in (item if isinstance(item, tuple) else [item])
+                if isinstance(path, Path)
             ]
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")

@@ -94,11 +94,16 @@ def _table(result: xr.Dataset, most_rows: int | None) -> str:
     return "\n\n".join([title, entries, _checks(result), _intervals(result)])
 
 
+def _path_or_text(context: click.Context, option: click.Parameter, value: str | None) -> Any:
+    return Path(value) if value and value.lower().endswith((".npy", ".json")) else value
+
+
 @click.command(short_help="Estimate a quantum state, and its fidelity, from counts.")
 @click.argument("path", metavar="COUNTS", type=PATH)
 @click.option(
     "--target",
     metavar="STATE",
+    callback=_path_or_text,
     help="Such as 000+i111 or HV-VH, or a .npy or .json file of a ket or a density matrix.",
 )
 @click.option(
@@ -133,7 +138,7 @@ def _table(result: xr.Dataset, most_rows: int | None) -> str:
 @chain_options
 @save_trace_option
 @table_options
-@reporting(inputs=["path", "readout", "effects"], outputs=["save_trace"])
+@reporting(inputs=["path", "readout", "effects", "target"], outputs=["save_trace"])
 def tomography(
     path: Path,
     target: Any,
@@ -157,7 +162,7 @@ def tomography(
     text = {key: options.pop(key) for key in ("sheet", "encoding", "decimal")}
     found = read_measurements(path, effects, readout, **text)
     note(f"Read {path} as {found.read_as}.")
-    if target is not None and Path(target).suffix.lower() in (".npy", ".json"):
+    if isinstance(target, Path):
         target = read_tomography(target)
     with bars_shown(not quiet):
         result, trace = fit_measurements(found, target, Settings(cores=None, **options))

@@ -1,4 +1,4 @@
-"""Numba kernels of the tomography sampler; docs/quantum.md derives the moves.
+"""Numba kernels of the tomography sampler; docs/tomography.md describes the moves.
 
 ρ ∝ AA†, where the entries of A are independent normals whose variances are set by a few
 *hyperparameters*. A is kept transposed, in a basis whose first vector is the target.

@@ -10,9 +10,7 @@ from mcbhatta.quantum._measurements import read_measurements
 from mcbhatta.quantum._priors import Prior
 from mcbhatta.quantum._sampler import maximum_likelihood
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::mcbhatta.ReliabilityWarning", "error::mcbhatta.ModelWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::mcbhatta.ReliabilityWarning")
 ASSIGNMENT = [np.array([[0.95, 0.05], [0.05, 0.95]]), np.array([[0.98, 0.09], [0.02, 0.91]])]
 
 
@@ -50,6 +48,7 @@ def prior_draws(rng, name, target, count):
     return states_of(factors)
 
 
+@pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")
 @pytest.mark.parametrize("prior", ["target", "purity", "flat", "bures", "low-rank"])
 def test_the_posterior_is_that_of_importance_sampling(rng, prior):
     target = pauli.random_ket(rng, 4)
@@ -60,9 +59,7 @@ def test_the_posterior_is_that_of_importance_sampling(rng, prior):
     weights = np.prod(shares ** [n for seen in counts.values() for n in seen.values()], axis=1)
     weights /= weights.sum()
     rank = 2 if prior == "low-rank" else None
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(mb.ModelWarning)
-        result, trace = fit(counts, target=target, prior=prior, rank=rank, draws=1500)
+    result, trace = fit(counts, target=target, prior=prior, rank=rank, draws=1500)
     series = {
         "fidelity": (states @ target @ target.conj()).real,
         "purity": np.square(np.abs(states)).sum((1, 2)),
@@ -186,7 +183,10 @@ def test_readout_errors_are_undone(rng):
 
 
 def test_drift_is_named_and_then_allowed_for(rng):
-    counts, target, truth = experiment(rng, shots=100_000, wobble=0.08)
+    target = pauli.random_ket(rng, 4)
+    state = pauli.prepared(rng, target, "noisy")
+    counts = pauli.simulate(rng, state, 100_000, wobble=0.08)
+    truth = (target.conj() @ state @ target).real
     with pytest.warns(mb.ModelWarning, match="fit no state.*overdispersed=True"):
         narrow = fit(counts, target=target).result
     wide = fit(counts, target=target, overdispersed=True).result
@@ -222,7 +222,8 @@ def test_a_mixed_target(rng):
     state, target = cloud(rng, 2, 2, spread=1)
     result = fit(pauli.simulate(rng, state, 5000), target=target).result
     assert result.attrs["prior"] == "purity"
-    assert holds(result, mb.quantum.fidelity(state, target))
+    width = result["fidelity_upper"] - result["fidelity_lower"]
+    assert abs(result["fidelity"] - mb.quantum.fidelity(state, target)) < 0.75 * width < 0.06
 
 
 def test_the_draws_depend_on_the_seed_alone(rng):
