@@ -13,7 +13,7 @@ OLDEST_TESTS = tests/adapter tests/core/test_compiled.py tests/analysis/test_chu
 .PHONY: demo test lint oldest peers benchmark calibration notebooks
 
 demo: $(VENV)/.nutpie
-	$(BIN)/python models/demo.py
+	$(BIN)/python -u models/demo.py
 
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest $(PYTEST_ARGS)
@@ -55,5 +55,6 @@ $(BIN)/python:
 
 # A stamp for each extra that has been installed.
 $(VENV)/.nutpie $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@echo "Installing mcbhatta and PyMC into $(VENV); this takes a few minutes, once."
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@

@@ -5,7 +5,14 @@ import itertools
 import warnings
 from functools import partial
 
-from benchmarks import relabelling, speed_direct, speed_estimate, speed_solvers, speed_zarr
+from benchmarks import (
+    relabelling,
+    speed_direct,
+    speed_estimate,
+    speed_parallel,
+    speed_solvers,
+    speed_zarr,
+)
 from benchmarks.report import print_table
 
 
@@ -20,10 +27,13 @@ def main() -> None:
     arguments = parser.parse_args()
     sections = {
         "groups": speed_estimate.groups,
+        "verbs": speed_estimate.verbs,
         "scaling": speed_estimate.scaling,
         "categories": speed_estimate.categories,
         "startup": speed_estimate.startup,
         "zarr": speed_zarr.zarr,
+        "workers": speed_parallel.workers,
+        "refit": speed_solvers.refit,
         "collapsed": partial(speed_solvers.collapsed, arguments.counts),
         "direct": partial(speed_direct.against_nuts, arguments.sparse, arguments.large),
         "direct-scaling": speed_direct.scaling,
@@ -35,7 +45,7 @@ def main() -> None:
         parser.error(f"choose sections from {', '.join(sections)}")
     warnings.simplefilter("ignore")
     rows = (sections[name]() for name in arguments.sections or sections)
-    print_table(["Work", "Measured", "Target", "Met"], itertools.chain.from_iterable(rows))
+    print_table(["Work", "Measured"], itertools.chain.from_iterable(rows))
 
 
 if __name__ == "__main__":

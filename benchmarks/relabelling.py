@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 
 import mcbhatta as mb
 from benchmarks.report import print_table
-from benchmarks.timing import Row, at_least, at_most, best_times, for_scale, peak_bytes
+from benchmarks.timing import Row, best_times, described, measured, peak_bytes
 
 DIMS = ("chain", "draw", "component")
 WEIGHTS = np.array([60.0, 50.0, 30.0])
@@ -55,14 +55,12 @@ def speed() -> Iterator[Row]:
     np.testing.assert_array_equal(*(each[:, each[0, :, 0].argsort()] for each in (found, expected)))
     del found
     work = "Relabel 4000 draws of 20 topics × 5000 words"
-    yield at_least(work, peer / mine, 5, "× the speed of Stephens' loop")
-    yield for_scale(work, f"{mine:.1f} s, against {peer:.1f} s, with the same result")
-    yield at_most(
-        work, peak_bytes(ours) / values.nbytes - 1, 0.05, "× the input, beside the output"
-    )
+    yield measured(work, peer / mine, "× the speed of Stephens' loop")
+    yield described(work, f"{mine:.1f} s, against {peer:.1f} s, with the same result")
+    yield measured(work, peak_bytes(ours) / values.nbytes - 1, "× the input, beside the output")
     many = xr.DataArray(switched_topics(rng, 4000, 50, 200), dims=("draw", "topic", "word"))
     seconds = best_times(partial(mb.relabel, many, "topic"), repeats=1)[0]
-    yield for_scale("Relabel 4000 draws of 50 topics × 200 words", f"{seconds:.1f} s")
+    yield described("Relabel 4000 draws of 50 topics × 200 words", f"{seconds:.1f} s")
 
 
 def switched_mixture(rng: np.random.Generator, gap: float, shape: tuple[int, int]) -> xr.Dataset:

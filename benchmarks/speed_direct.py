@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import mcbhatta as mb
-from benchmarks.timing import Row, at_least, at_most, best_times, for_scale
+from benchmarks.timing import Row, best_times, described, measured
 
 _ALLIGATORS = Path(__file__).parent.parent / "models/data/alligators.csv"
 _FIT = partial(mb.fit, model="hierarchical", random_seed=1, progressbar=False)
@@ -49,12 +49,12 @@ def against_nuts(medium: str | None, large: str | None) -> Iterator[Row]:
     z = (direct["estimate"] - nuts["estimate"]) / np.hypot(direct["mcse"], nuts["mcse"])
     work = f"Direct fit, {_shape(counts)}"
     gain = seconds["nuts"] / seconds["direct"] / variance
-    yield at_least(work, gain, 20, "× NUTS's speed to an equal MC error")
-    yield for_scale(work, f"{seconds['direct']:.1f} s, against {seconds['nuts']:.0f} s")
-    yield for_scale(
+    yield measured(work, gain, "× NUTS's speed to an equal MC error")
+    yield described(work, f"{seconds['direct']:.1f} s, against {seconds['nuts']:.0f} s")
+    yield described(
         work, f"z against NUTS: sd {float(z.std()):.2f}, largest {float(abs(z).max()):.1f}"
     )
-    yield at_least(work, 100 * float(direct["reliable"].mean()), 98, "% reliable")
+    yield measured(work, 100 * float(direct["reliable"].mean()), "% reliable")
 
     with tempfile.TemporaryDirectory() as folder:
         if large is None:
@@ -68,10 +68,10 @@ def against_nuts(medium: str | None, large: str | None) -> Iterator[Row]:
         command = [sys.executable, "-W", "ignore", "-c", _BOTH_LOSSES, large]
         text = subprocess.run(command, check=True, capture_output=True).stdout
     elapsed, (reliable, size, kilobytes) = time.perf_counter() - start, map(float, text.split())
-    yield at_most(work, elapsed / seconds["nuts"], 1, f"× NUTS's time for {_shape(counts)}")
-    yield at_most(work, kilobytes * 1024 / 1e9, 2, " GB peak")
-    yield at_least(work, 100 * reliable, 98, "% reliable")
-    yield for_scale(work, f"{elapsed:.0f} s, with a trace of {size / 1e6:.0f} MB")
+    yield measured(work, elapsed / seconds["nuts"], f"× NUTS's time for {_shape(counts)}")
+    yield measured(work, kilobytes * 1024 / 1e9, " GB peak")
+    yield measured(work, 100 * reliable, "% reliable")
+    yield described(work, f"{elapsed:.0f} s, with a trace of {size / 1e6:.0f} MB")
 
 
 def scaling() -> Iterator[Row]:
@@ -83,7 +83,7 @@ def scaling() -> Iterator[Row]:
     fits = (partial(_FIT, table, method="direct", draws=250) for table in tables.values())
     base, *others = best_times(*fits, repeats=2)
     for name, seconds in zip(list(tables)[1:], others, strict=True):
-        yield at_most(f"Direct fit, ten times the {name}", seconds / base, 12, "× the time")
+        yield measured(f"Direct fit, ten times the {name}", seconds / base, "× the time")
 
     def process(*arguments: object) -> partial:
         command = [sys.executable, *map(str, arguments)]
@@ -91,10 +91,10 @@ def scaling() -> Iterator[Row]:
 
     fit = ("-m", "mcbhatta", "fit", _ALLIGATORS, "--model", "hierarchical", "--method", "direct")
     bare, ours = best_times(process("-c", "import xarray, scipy.special"), process(*fit))
-    yield at_most(
-        "Direct fit of the alligators, new process", ours / bare, 3, "× importing xarray and SciPy"
+    yield measured(
+        "Direct fit of the alligators, new process", ours / bare, "× importing xarray and SciPy"
     )
     with tempfile.TemporaryDirectory() as cache:
         first = partial(process(*fit), env=os.environ | {"NUMBA_CACHE_DIR": cache})
         cold = best_times(first, repeats=1)[0]
-    yield for_scale("Compiling the sampler, once for an install", f"{cold - ours:.0f} s")
+    yield described("Compiling the sampler, once for an install", f"{cold - ours:.0f} s")

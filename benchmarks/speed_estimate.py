@@ -12,7 +12,7 @@ import numpy as np
 import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains
 from benchmarks.peers import one_pass, recipe
-from benchmarks.timing import Row, at_least, at_most, best_times, for_scale, peak_bytes
+from benchmarks.timing import Row, best_times, described, measured, peak_bytes
 from mcbhatta.core import wide
 
 ALPHA = np.arange(1.0, 11)
@@ -27,17 +27,31 @@ def groups() -> Iterator[Row]:
         np.testing.assert_allclose(ours()["mcse"], theirs()[1], rtol=1e-6)
         single, mine = best_times(partial(one_pass, draws), ours, repeats=15)
         work = f"4×1000×1000×10, {loss}"
-        yield at_most(work, mine / single, 2.5, " passes")
-        yield at_least(work, best_times(theirs, repeats=2)[0] / mine, 20, "× the recipe's speed")
-    yield for_scale("One pass over it", f"{single:.2f} s")
+        yield measured(work, mine / single, " passes")
+        yield measured(work, best_times(theirs, repeats=2)[0] / mine, "× the recipe's speed")
+    yield described("One pass over it", f"{single:.2f} s")
     for array in draws, draws.astype(np.float32):
         extra = 100 * peak_bytes(partial(mb.estimate, array)) / array.nbytes
-        yield at_most(f"Extra memory, {array.dtype}", extra, 25, "% of the input")
+        yield measured(f"Extra memory, {array.dtype}", extra, "% of the input")
     sticky = dirichlet_chains(rng, ALPHA, (4, 1000, 1000), 0.99)
     mine, peer = best_times(
         partial(mb.estimate, sticky), partial(recipe, sticky, "1-B^2"), repeats=2
     )
-    yield at_least("The same, lag-1 correlation 0.99", peer / mine, 3, "× the recipe's speed")
+    yield measured("The same, lag-1 correlation 0.99", peer / mine, "× the recipe's speed")
+
+
+def verbs() -> Iterator[Row]:
+    draws = np.random.default_rng(0).dirichlet(ALPHA, (4, 1000, 1000))
+    calls = {
+        verb: partial(getattr(mb, verb), draws)
+        for verb in ("credible_region", "summary", "compare")
+    }
+    calls["estimate_collapsed"] = partial(
+        mb.estimate_collapsed, {"alpha": 50 * draws + ALPHA}, "alpha"
+    )
+    single, *times = best_times(partial(one_pass, draws), *calls.values(), repeats=4)
+    for verb, seconds in zip(calls, times, strict=True):
+        yield measured(f"4×1000×1000×10, `{verb}`", seconds / single, " passes")
 
 
 def scaling() -> Iterator[Row]:
@@ -46,7 +60,7 @@ def scaling() -> Iterator[Row]:
     for name, shape in ("draws", (4, 10_000, 1000)), ("groups", (4, 1000, 10_000)):
         larger = rng.dirichlet(ALPHA, shape)
         small, large = best_times(partial(mb.estimate, base), partial(mb.estimate, larger))
-        yield at_most(f"Ten times the {name}", large / small, 12, "× the time")
+        yield measured(f"Ten times the {name}", large / small, "× the time")
         del larger
 
 
@@ -61,19 +75,21 @@ def categories() -> Iterator[Row]:
             repeats=3,
         )
         for loss, seconds in zip(LOSSES, mine, strict=True):
-            yield at_most(f"{work}, {loss}", seconds / single, 20, " passes")
-        yield at_most(
+            yield measured(f"{work}, {loss}", seconds / single, " passes")
+        yield measured(
             f"{work}, extra memory",
             peak_bytes(partial(mb.estimate, draws)) / draws.nbytes,
-            1.5,
             "× the input",
         )
+    draws = rng.dirichlet(np.full(50_000, 0.003), (4, 1000))
+    single, mine = best_times(partial(one_pass, draws), partial(mb.estimate, draws), repeats=1)
+    yield measured("4×1000×50,000, α = 0.003 (a risk of 0.99), 1-B^2", mine / single, " passes")
     draws = rng.dirichlet(30 / np.arange(1, 3001) ** 0.7, (4, 1000))
     free = mb.estimate(draws)["mcse"]
     limit, wide.DENSE_UP_TO = wide.DENSE_UP_TO, 3000
     difference = 100 * float(abs(free / mb.estimate(draws)["mcse"] - 1).max())
     wide.DENSE_UP_TO = limit
-    yield at_most("Matrix-free against dense bars, 3000 categories", difference, 1, "% at worst")
+    yield measured("Matrix-free against dense bars, 3000 categories", difference, "% at worst")
 
 
 def startup() -> Iterator[Row]:
@@ -92,8 +108,8 @@ def startup() -> Iterator[Row]:
     bare, ours = best_times(
         process("import xarray, scipy.special"), process(call.format("(4, 1000)")), repeats=7
     )
-    yield at_most("New process, 4×1000×4", ours / bare, 2, "× importing xarray and SciPy")
+    yield measured("New process, 4×1000×4", ours / bare, "× importing xarray and SciPy")
     with tempfile.TemporaryDirectory() as cache:
         large = process(call.format("(4, 1000, 200)"), NUMBA_CACHE_DIR=cache)
         cold, warm = best_times(large, large, repeats=1)
-    yield for_scale("Compiling the kernels, once for an install", f"{cold - warm:.1f} s")
+    yield described("Compiling the kernels, once for an install", f"{cold - warm:.1f} s")

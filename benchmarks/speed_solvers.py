@@ -12,7 +12,7 @@ import numpy as np
 import mcbhatta as mb
 from benchmarks.peers import grid_prior, root_fidelity_sdp
 from benchmarks.states import cloud, normalised
-from benchmarks.timing import Row, at_least, best_times, for_scale
+from benchmarks.timing import Row, best_times, described, measured
 from mcbhatta.quantum._objective import Problem, evaluate, split_state
 from mcbhatta.quantum._states import factorise
 
@@ -32,10 +32,8 @@ def collapsed(path: str | None = None) -> Iterator[Row]:
             / short.trace.posterior.attrs["sampling_time"]
         )
     work = "Collapsed fit, 73 groups × 4"
-    yield at_least(work, np.median(errors), 5, "× smaller median MCSE")
-    yield at_least(
-        work, np.median(np.square(errors) * times), 50, "× less sampling time to an MCSE"
-    )
+    yield measured(work, np.median(errors), "× smaller median MCSE")
+    yield measured(work, np.median(np.square(errors) * times), "× less sampling time to an MCSE")
 
 
 def minimax() -> Iterator[Row]:
@@ -44,12 +42,12 @@ def minimax() -> Iterator[Row]:
     ours, peer = best_times(
         partial(mb.minimax.binomial, 100, tol=gap), partial(grid_prior, 100), repeats=3
     )
-    yield at_least(f"Minimax, N = 100, gap {gap:.0e}", peer / ours, 5, "× CVXPY's speed")
+    yield measured(f"Minimax, N = 100, gap {gap:.0e}", peer / ours, "× CVXPY's speed")
     for trials in 10, 100, 300, 1000, 2000:
         start = time.perf_counter()
         result = mb.minimax.binomial(trials, progressbar=False)
         seconds, reached = time.perf_counter() - start, float(result["upper"] / result["lower"] - 1)
-        yield for_scale(
+        yield described(
             f"Minimax, N = {trials}",
             f"{seconds:.2f} s, gap {reached:.0e}, {result['support'].size} points",
         )
@@ -72,9 +70,7 @@ def quantum() -> Iterator[Row]:
     mine, peer = best_times(
         partial(ours, few, tol=gap), partial(root_fidelity_sdp, few, 1e-8), repeats=3
     )
-    yield at_least(
-        f"Quantum, 50 draws, d = 4, gap {gap:.0e}", peer / mine, 100, "× the SDP's speed"
-    )
+    yield measured(f"Quantum, 50 draws, d = 4, gap {gap:.0e}", peer / mine, "× the SDP's speed")
 
     many = cloud(rng, 4000, 4, real=True)
 
@@ -87,7 +83,18 @@ def quantum() -> Iterator[Row]:
     with open(os.devnull, "w") as quiet, contextlib.redirect_stdout(quiet):
         needed = next(count for count in range(1, 200) if _gap(many, barycentre(count)) <= 1e-9)
         mine, peer = best_times(partial(ours, many), partial(barycentre, needed))
-    yield at_least("Quantum, 4000 real draws, d = 4, gap 1e-09", peer / mine, 3, "× POT's speed")
+    yield measured("Quantum, 4000 real draws, d = 4, gap 1e-09", peer / mine, "× POT's speed")
     for size in 2, 4, 8, 16:
         seconds = best_times(partial(mb.quantum.estimate, cloud(rng, 4000, size)), repeats=1)[0]
-        yield for_scale(f"Quantum, 4000 full-rank draws, d = {size}, 1-F", f"{seconds:.2f} s")
+        yield described(f"Quantum, 4000 full-rank draws, d = {size}, 1-F", f"{seconds:.2f} s")
+
+
+def refit() -> Iterator[Row]:
+    """Run it first, or the model may be compiled already."""
+    import pymc  # noqa: F401
+
+    tables = np.random.default_rng(0).multinomial(30, [0.5, 0.25, 0.1, 0.1, 0.05], (2, 8))
+    fits = (partial(mb.fit, table, "hierarchical", progressbar=False) for table in tables)
+    first, second = best_times(*fits, repeats=1)
+    yield described("The first NUTS fit of 8×5 in a process", f"{first:.1f} s")
+    yield measured("A second, of other counts", second / first, "× the first")

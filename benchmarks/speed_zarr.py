@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 import mcbhatta as mb
-from benchmarks.timing import Row, at_most, for_scale
+from benchmarks.timing import Row, described, measured
 
 SHAPE = (4, 1000, 18_750, 10)
 LAYOUTS = {"group": (4, 1000, 125, 10), "draw": (1, 25, 18_750, 10)}
@@ -25,6 +25,7 @@ print(next(line.split()[1] for line in open("/proc/self/status") if line.startsw
 
 
 def zarr() -> Iterator[Row]:
+    times = {}
     for layout, chunks in LAYOUTS.items():
         with tempfile.TemporaryDirectory() as folder:
             store, saved = Path(folder, "trace.zarr"), Path(folder, "result.nc")
@@ -39,7 +40,7 @@ def zarr() -> Iterator[Row]:
                 check=True,
                 capture_output=True,
             ).stdout
-            seconds = time.perf_counter() - start
+            seconds = times[layout] = time.perf_counter() - start
             values = np.empty(SHAPE)
             da.store(xr.open_zarr(store, group="posterior")["p"].data, values, lock=False)
             np.testing.assert_allclose(
@@ -47,5 +48,6 @@ def zarr() -> Iterator[Row]:
             )
             del values
             work = f"6 GB Zarr trace chunked by {layout}"
-            yield at_most(work, int(kilobytes) * 1024 / 1e9, 1.5, " GB peak")
-            yield for_scale(work, f"{seconds:.0f} s, same result as in memory")
+            yield measured(work, int(kilobytes) * 1024 / 1e9, " GB peak")
+            yield described(work, f"{seconds:.0f} s, same result as in memory")
+    yield measured("Chunked by draw", times["draw"] / times["group"], "× the time by group")

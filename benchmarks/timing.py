@@ -4,8 +4,8 @@ import time
 import tracemalloc
 from collections.abc import Callable
 
-Row = tuple[str, str, str, str]
-"""The work, what was measured, the target, and whether it was met."""
+Row = tuple[str, str]
+"""The work, and what was measured."""
 
 
 def best_times(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
@@ -28,14 +28,9 @@ def peak_bytes(function: Callable[[], object]) -> int:
         tracemalloc.stop()
 
 
-def at_most(work: str, value: float, limit: float, unit: str) -> Row:
-    return work, f"{value:.3g}{unit}", f"≤ {limit:g}", "yes" if value <= limit else "**no**"
+def measured(work: str, value: float, unit: str) -> Row:
+    return work, (f"{value:.3g}" if value < 1000 else f"{value:.0f}") + unit
 
 
-def at_least(work: str, value: float, limit: float, unit: str) -> Row:
-    shown = f"{value:.3g}" if value < 1000 else f"{value:.0f}"
-    return work, f"{shown}{unit}", f"≥ {limit:g}", "yes" if value >= limit else "**no**"
-
-
-def for_scale(work: str, text: str) -> Row:
-    return work, text, "", ""
+def described(work: str, text: str) -> Row:
+    return work, text

@@ -1,8 +1,8 @@
-"""A progress bar on standard error, which appears only once the work has proved long."""
+"""A progress bar on standard error, for a terminal or a notebook, once work has proved long."""
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -20,6 +20,22 @@ def bars_shown(shown: bool) -> Iterator[None]:
         _shown.reset(token)
 
 
+def _console() -> Any:
+    """Standard error, or None if nobody is watching it."""
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    return console if console.is_terminal or console.is_jupyter else None
+
+
+@contextmanager
+def waiting(description: str) -> Iterator[None]:
+    """For work that is known to be long, and cannot tell how far it is."""
+    console = _console() if _shown.get() else None
+    with console.status(description) if console else nullcontext():
+        yield
+
+
 @contextmanager
 def progress(description: str, enabled: bool = True) -> Iterator[Callable[[float, float], None]]:
     """Yields ``report(done, total)``."""
@@ -28,17 +44,17 @@ def progress(description: str, enabled: bool = True) -> Iterator[Callable[[float
     with ExitStack() as stack:
 
         def report(done: float, total: float) -> None:
-            nonlocal bar
+            nonlocal bar, enabled
             if not enabled or time.monotonic() - started < QUIET_SECONDS:
                 return
             if bar is None:
-                from rich.console import Console
                 from rich.progress import Progress
 
-                bar = stack.enter_context(
-                    Progress(console=Console(stderr=True), redirect_stdout=False)
-                )
-                bar.add_task(description)
+                if (console := _console()) is None:
+                    enabled = False
+                    return
+                bar = Progress(console=console, redirect_stdout=False, transient=True)
+                stack.enter_context(bar).add_task(description)
             bar.update(bar.task_ids[0], completed=done, total=total)
 
         yield report

@@ -11,12 +11,14 @@ DATA = Path(__file__).parent / "data" / "alligators.csv"
 
 def main() -> None:
     counts = mb.read_counts(DATA).rename(category="food")
+    print("Loading PyMC and compiling the hierarchical model; up to a minute the first time.")
     result, _ = mb.fit(counts, "hierarchical", random_seed=1)
     print("\nWhat alligators eat: optimal estimates under the loss 1-B^2\n")
     print(result["estimate"].to_pandas().round(3).to_string())
     print(f"\nThe largest Monte Carlo error is {float(result['mcse'].max()):.4f}.\n")
 
     one_group = counts.sel(group="Hancock / large")
+    print("Compiling a second model, to check the sampler against an exact answer.")
     sampled, _ = mb.fit(one_group, "dirichlet", random_seed=1)
     exact = mb.exact.dirichlet(one_group + 0.5)
     check = mb.validate(sampled, exact)

@@ -4,12 +4,13 @@ An error bar needs every draw of a vector, so work is divided by vector. Sampler
 way, a few draws of everything at a time, and such a trace has to be regrouped first.
 """
 
+import itertools
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -32,32 +33,51 @@ REGROUP_IN_MEMORY_BYTES = 256 * 2**20
 
 
 class _ScratchFile:
-    """An array on disk, vector by vector. Each access maps it afresh, so nothing stays resident."""
+    """An array on disk, in pieces that are each written whole and read whole.
 
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.path, self.shape, self.dtype, self.ndim = path, shape, dtype, len(shape)
-        with path.open("wb") as file:
-            file.truncate(int(np.prod(shape)) * dtype.itemsize)
+    A piece is what one chunk of the writer and one of the reader have in common.
+    """
 
-    def _view(self, mode: Any) -> np.ndarray:
-        stored = (*self.shape[2:-1], *self.shape[:2], self.shape[-1])
-        return np.moveaxis(np.memmap(self.path, self.dtype, mode, shape=stored), (-3, -2), (0, 1))
+    def __init__(self, path: Path, written: da.Array, read: da.Array) -> None:
+        self.path, self.shape, self.dtype, self.ndim = path, read.shape, read.dtype, read.ndim
+        pairs = zip(written.chunks, read.chunks, strict=True)
+        self.edges = [np.union1d(np.cumsum((0, *a)), np.cumsum((0, *b))) for a, b in pairs]
+        sizes = reduce(np.multiply.outer, map(np.diff, self.edges)) * self.dtype.itemsize
+        self.offsets = sizes.cumsum().reshape(sizes.shape) - sizes
+        path.touch()
+
+    def _pieces(self, key: Tile) -> Iterator[tuple[int, Tile]]:
+        """The offset of each piece in a chunk, and its place there."""
+        axes = [
+            [
+                (index, slice(low - cut.start, high - cut.start))
+                for index, (low, high) in enumerate(itertools.pairwise(edges.tolist()))
+                if cut.start <= low < cut.stop
+            ]
+            for edges, cut in zip(self.edges, key, strict=True)
+        ]
+        for piece in itertools.product(*axes):
+            index, place = zip(*piece, strict=True)
+            yield int(self.offsets[index]), place
 
     def __getitem__(self, key: Tile) -> np.ndarray:
-        return np.array(self._view("r")[key])
+        key = tuple(slice(*cut.indices(size)) for cut, size in zip(key, self.shape, strict=True))
+        chunk = np.empty([cut.stop - cut.start for cut in key], self.dtype)
+        with self.path.open("rb") as file:
+            for offset, place in self._pieces(key):
+                file.seek(offset)
+                piece = chunk[place]
+                if piece.flags.c_contiguous:
+                    file.readinto(piece.data)
+                else:
+                    piece[:] = np.fromfile(file, self.dtype, piece.size).reshape(piece.shape)
+        return chunk
 
-    def __setitem__(self, key: Tile, values: np.ndarray) -> None:
-        # Plain writes: a mapping would fault in whole pages around each short run.
-        chains, draws, *batch, categories = self.shape
-        chain_cut, draw_cut, *batch_cuts, _ = key
-        vectors = np.arange(int(np.prod(batch))).reshape(batch)[tuple(batch_cuts)].ravel()
-        values = values.reshape(*values.shape[:2], len(vectors), categories)
-        row_bytes = categories * self.dtype.itemsize
+    def __setitem__(self, key: Tile, chunk: np.ndarray) -> None:
         with self.path.open("r+b") as file:
-            for here, vector in enumerate(vectors):
-                for chain, run in enumerate(values[:, :, here], chain_cut.start):
-                    file.seek(((int(vector) * chains + chain) * draws + draw_cut.start) * row_bytes)
-                    file.write(run.tobytes())
+            for offset, place in self._pieces(key):
+                file.seek(offset)
+                file.write(np.ascontiguousarray(chunk[place], self.dtype).data)
 
 
 def _client() -> Any:
@@ -102,8 +122,8 @@ def _by_vector(values: da.Array) -> Iterator[da.Array]:
                 f"Regrouping this trace by vector needs {values.nbytes / 1e9:.1f} GB in "
                 f"{Path(folder).parent}. Free some space, or set DASK_TEMPORARY_DIRECTORY."
             )
-        scratch = _ScratchFile(Path(folder, "draws"), values.shape, values.dtype)
         longer_runs = values.rechunk({1: "auto", values.ndim - 1: -1}, block_size_limit=CHUNK_BYTES)
+        scratch = _ScratchFile(Path(folder, "draws"), longer_runs, regrouped)
         with _local_progress("Regrouping draws"):
             da.store(longer_runs, scratch, lock=False)
         meta = np.empty((0,) * values.ndim, values.dtype)

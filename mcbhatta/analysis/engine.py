@@ -66,6 +66,7 @@ def run(
             from mcbhatta.analysis.chunked import map_chunks
 
             return map_chunks(function, values, job, positions)
-        return map_blocks(function, np.asarray(values), job, positions)
+        with progress("Estimating") as report:
+            return map_blocks(function, np.asarray(values), job, positions, report)
     except BadDraw as bad:
         raise draws.explain(bad) from None

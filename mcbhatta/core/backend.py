@@ -15,6 +15,16 @@ class Backend:
         values = shares(block, checked_totals(block, normalize))
         return np.sqrt(values, out=values)
 
+    def unscaled(self, block: np.ndarray) -> np.ndarray:
+        """Checked values of any scale, laid out as roots are."""
+        checked_totals(block, normalize=True)
+        values = series_first(block)
+        return np.maximum(values, 0, out=values)
+
+    def slab(self, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The roots of some categories of one vector, ``(category, draw)``, times `scale`."""
+        return np.sqrt(np.maximum(series_first(values[:, :, None])[0], 0)) * scale
+
     def concentration(self, block: Pooled) -> np.ndarray:
         """κμ + counts, laid out as roots are."""
         return series_first(block.alpha())
@@ -37,6 +47,24 @@ class Backend:
         if squared:
             roots *= overlap[:, None]
         return distance
+
+    def distances(
+        self, roots: np.ndarray, direction: np.ndarray, overlap: np.ndarray
+    ) -> np.ndarray:
+        """‖s − `overlap`·a‖² for each draw."""
+        return np.square(roots - direction[:, :, None] * overlap[:, None]).sum(1)
+
+    def tangent(
+        self, series: np.ndarray, centre: np.ndarray, scale: np.ndarray, direction: np.ndarray
+    ) -> None:
+        """Overwrite x with (x − `centre`)·`scale`, less its part along `direction`."""
+        series -= centre[..., None]
+        series *= scale[..., None]
+        series -= direction[..., None] * (direction[:, None] @ series)
+
+    def transform(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """`product` for a square matrix. It may overwrite `rows`."""
+        return matrix @ rows
 
     def product(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return matrix @ rows

@@ -56,7 +56,7 @@ def map_blocks(
     fitting = BLOCK_VALUES // (chains * draws * max(categories, 2))
     # Long chains get larger blocks: reading a few values from each draw wastes cache lines.
     boxes = tiles(positions.shape, max(fitting, min(_SHORTEST_RUN // categories, 4 * fitting)))
-    inner = job._replace(threads=1) if len(boxes) > 1 else job
+    inner = job._replace(threads=1) if len(boxes) > 1 else job._replace(report=report)
 
     if len(boxes) > 1:
         # glibc hands freed memory back once it exceeds twice the largest array freed so far, and

@@ -25,7 +25,7 @@ from mcbhatta.core.estimators import (
 from mcbhatta.core.job import Fields, Job
 from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.reliability import Flag, draw_faults
-from mcbhatta.core.roots import checked_totals, series_first
+from mcbhatta.core.roots import series_first
 from mcbhatta.core.series import quantiles
 from mcbhatta.core.wide import NEGLIGIBLE
 
@@ -127,11 +127,9 @@ def collapsed_block(block: np.ndarray | Pooled, job: Job, _: np.ndarray) -> Fiel
     if isinstance(block, Pooled):
         alpha, faults = job.backend.concentration(block), block.faults()
     else:
-        checked_totals(block, normalize=True)
-        alpha, faults = series_first(block), draw_faults(block)
+        alpha, faults = job.backend.unscaled(block), draw_faults(block)
         # Equal concentrations are a symmetric prior, not a sampler's underflow.
         faults &= ~int(Flag.UNIFORM_DRAWS)
-        np.maximum(alpha, 0, out=alpha)
     return fit_fields(faults, linearise_concentration(alpha, job), job)
 
 

@@ -12,27 +12,43 @@ from mcbhatta.core.roots import SUM_TOLERANCE
 _LOOPS_UP_TO = 32
 # OpenBLAS starts threads of its own for larger products, and they would fight with ours.
 _SERIAL_BLAS = 262_144
+_DRAWS_A_TILE = 128
 _ROW, _MATRIX, _STACK = "float64 1 C", "float64 2 C", "float64 3 C"
+_STRIDED = "float64 2 A"
+
+
+def _floating(values: np.ndarray) -> np.ndarray:
+    return values if values.dtype in (np.float32, np.float64) else values.astype(float)
 
 
 class CompiledBackend(Backend):
-    def roots(self, block: np.ndarray, normalize: bool) -> np.ndarray:
-        if block.dtype not in (np.float32, np.float64):
-            block = block.astype(float)
+    def _transposed(self, block: np.ndarray, normalize: bool, raw: bool) -> np.ndarray | None:
+        block = _floating(block)
         chains, draws, vectors, categories = block.shape
-        roots = np.empty((vectors, categories, chains * draws))
+        out = np.empty((vectors, categories, chains * draws))
         limits = (1e-290, 1e290) if normalize else (1 - SUM_TOLERANCE, 1 + SUM_TOLERANCE)
-        fill = compiled(
-            kernels.fill_roots, f"{block.dtype} 4 A", _STACK, _ROW, "float64", "float64"
-        )
-        if fill(block, roots, np.empty(chains * draws), *limits):
-            return super().roots(block, normalize)
+        signature = (f"{block.dtype} 4 A", _STACK, _MATRIX, "float64", "float64", "boolean")
+        fill = compiled(kernels.fill_roots, *signature)
+        room = np.empty((categories + 1, _DRAWS_A_TILE))
+        return None if fill(block, out, room, *limits, raw) else out
+
+    def roots(self, block: np.ndarray, normalize: bool) -> np.ndarray:
+        roots = self._transposed(block, normalize, raw=False)
+        return super().roots(block, normalize) if roots is None else roots
+
+    def unscaled(self, block: np.ndarray) -> np.ndarray:
+        values = self._transposed(block, normalize=True, raw=True)
+        return super().unscaled(block) if values is None else values
+
+    def slab(self, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        values, roots = _floating(values), np.empty((values.shape[-1], len(scale)))
+        compiled(kernels.fill_slab, f"{values.dtype} 3 A", _ROW, _MATRIX)(values, scale, roots)
         return roots
 
     def concentration(self, block: Pooled) -> np.ndarray:
         chains, draws, vectors, categories = block.shape
         alpha = np.empty((vectors, categories, chains * draws))
-        signature = (f"{block.mu.dtype} 3 A", "float64 2 A", _ROW, _MATRIX)
+        signature = (f"{block.mu.dtype} 3 A", _STRIDED, _ROW, _MATRIX)
         fill = compiled(kernels.fill_concentration, *signature)
         for out, counts, member in zip(alpha, block.counts, block.member, strict=True):
             if fill(block.mu[:, :, member], block.kappa[..., member], counts.astype(float), out):
@@ -57,9 +73,35 @@ class CompiledBackend(Backend):
         self, roots: np.ndarray, direction: np.ndarray, overlap: np.ndarray, squared: bool
     ) -> np.ndarray:
         distance = np.zeros(overlap.shape)
-        make = compiled(kernels.make_residuals, _STACK, "float64 2 A", _MATRIX, "boolean", _MATRIX)
+        make = compiled(kernels.make_residuals, _STACK, _STRIDED, _MATRIX, "boolean", _MATRIX)
         make(roots, direction, np.ascontiguousarray(overlap), squared, distance)
         return distance
+
+    def distances(
+        self, roots: np.ndarray, direction: np.ndarray, overlap: np.ndarray
+    ) -> np.ndarray:
+        out = np.zeros(overlap.shape)
+        fill = compiled(kernels.fill_distances, _STACK, _STRIDED, _MATRIX, _MATRIX)
+        fill(roots, direction, np.ascontiguousarray(overlap), out)
+        return out
+
+    def tangent(
+        self, series: np.ndarray, centre: np.ndarray, scale: np.ndarray, direction: np.ndarray
+    ) -> None:
+        make = compiled(kernels.make_tangent, _STACK, _STRIDED, _STRIDED, _STRIDED, _ROW)
+        make(series, centre, scale, direction, np.empty(series.shape[-1]))
+
+    def transform(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        width = _SERIAL_BLAS // matrix[0].size // 256 * 256
+        if not width:
+            return super().transform(matrix, rows)
+        # A piece at a time, through room that stays in cache.
+        room = np.empty((rows.shape[1], width))
+        for square, series in zip(matrix, rows, strict=True):
+            for start in range(0, rows.shape[2], width):
+                piece = series[:, start : start + width]
+                piece[:] = np.matmul(square, piece, out=room[:, : piece.shape[1]])
+        return rows
 
     def product(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         width = _SERIAL_BLAS // matrix[0].size // 256 * 256

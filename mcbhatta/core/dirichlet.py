@@ -37,7 +37,7 @@ def roots_and_spread(
     total = alpha.sum(1, keepdims=True)
     root, excess = moment(alpha)
     if loss != LINEAR:
-        root /= np.sqrt(total)
+        root *= 1 / np.sqrt(total)
         excess /= total
         return root, excess
     total_root, total_excess = half_moment(total)

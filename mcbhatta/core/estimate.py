@@ -7,8 +7,7 @@ from mcbhatta.core.estimators import Linearised, linearise
 from mcbhatta.core.job import Fields, Job, pack, unpack
 from mcbhatta.core.losses import LINEAR
 from mcbhatta.core.reliability import draw_faults, mind_the_tail, starts_far
-from mcbhatta.core.roots import checked_totals, shares
-from mcbhatta.core.series import SeriesStats, average, quantiles
+from mcbhatta.core.series import SeriesStats, average, quantiles, sorted_quantiles
 
 
 def optimism(value: np.ndarray, direction_mcse: np.ndarray, loss: str) -> np.ndarray:
@@ -54,6 +53,13 @@ def estimate_block(block: np.ndarray, job: Job, _: np.ndarray) -> Fields:
 
 def marginals_block(block: np.ndarray, job: Job, _: np.ndarray, *, prob: float) -> Fields:
     """The posterior mean and equal-tailed credible interval of each category."""
-    values = shares(block, checked_totals(block, job.normalize))
-    lower, upper = quantiles(values, [(1 - prob) / 2, (1 + prob) / 2], job.weights)
-    return {"mean": average(values, job.weights), "lower": lower, "upper": upper}
+    values = job.backend.unscaled(block)
+    values /= values.sum(1, keepdims=True)
+    levels = [(1 - prob) / 2, (1 + prob) / 2]
+    mean = average(values, job.weights)
+    if job.weights is None:
+        values.sort()
+        lower, upper = sorted_quantiles(values, levels)
+    else:
+        lower, upper = quantiles(values, levels, job.weights)
+    return {"mean": mean, "lower": lower, "upper": upper}

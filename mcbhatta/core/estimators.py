@@ -119,7 +119,7 @@ def solve_dense(
 ) -> tuple[Solution, Response]:
     moment = second_moment(roots, spread, job)
     solution = solve_squared(moment)
-    return solution, partial(job.backend.product, response(moment, solution))
+    return solution, partial(job.backend.transform, response(moment, solution))
 
 
 def linearise(

@@ -1,5 +1,6 @@
 """What every computation on a block of draws needs to know."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ class Job(NamedTuple):
     threads: int = 1
     exact: bool = False
     """The one draw is the whole posterior, so nothing has an MC error."""
+    report: Callable[[float, float], None] | None = None
+    """Takes the work done and its total, where one block is all the work."""
 
     @property
     def backend(self) -> Backend:

@@ -6,6 +6,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 _TILE = 512
 # Draws transposed together: they fill one cache line of the output.
@@ -14,6 +17,7 @@ _ROWS = 8
 _LONGEST_DIRECT_LAG = 96
 _STICKY = 0.9
 _SHIFT = 10
+_CACHE_LINE, _PAGE = 64, 4096
 
 
 @cache
@@ -43,33 +47,46 @@ def compiled(function: Callable[..., Any], *arguments: str) -> Callable[..., Any
         return numba.njit(signature, **options)(function)
 
 
+@intrinsic
+def _prefetch(typing: Any, address: Any) -> Any:
+    """Ask the processor for a cache line. Any address is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        call = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        builder.call(call, [pointer, word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return numba.types.void(numba.types.intp), generate
+
+
 def fill_roots(
-    block: np.ndarray, roots: np.ndarray, totals: np.ndarray, low: float, high: float
+    block: np.ndarray, roots: np.ndarray, room: np.ndarray, low: float, high: float, raw: bool
 ) -> int:
-    """Transpose, check, renormalise and take roots. Returns the number of doubtful values."""
+    """Transpose and check; unless `raw`, renormalise and take roots. Counts doubtful values.
+
+    `room` has a row for each category and one for the totals, and a column for each draw of a tile.
+    """
     chains, draws, vectors, categories = block.shape
-    doubtful = 0
+    doubtful, totals, tile = 0, room[categories], room.shape[1]
+    address, run = np.intp(block.ctypes.data), min(vectors * block.strides[2], _PAGE)
     for chain in range(chains):
-        for start in range(0, draws, _TILE):
-            count, offset = min(_TILE, draws - start), chain * draws + start
-            for first in range(0, count - _ROWS + 1, _ROWS):
-                # Unsigned indices and a fixed count let the compiler unroll, with no wrap-around.
-                source, target = np.uint64(start + first), np.uint64(offset + first)
-                for vector in range(vectors):
-                    for category in range(categories):
-                        for i in range(_ROWS):
-                            value = block[chain, source + np.uint64(i), vector, category]
-                            roots[vector, category, target + np.uint64(i)] = value
-            for i in range(count - count % _ROWS, count):
-                for vector in range(vectors):
-                    for category in range(categories):
-                        value = block[chain, start + i, vector, category]
-                        roots[vector, category, offset + i] = value
+        for start in range(0, draws, tile):
+            count, offset = min(tile, draws - start), chain * draws + start
             for vector in range(vectors):
+                # Each draw's run of values is too short for the processor to foresee the next.
+                for i in range(vector * tile // vectors, (vector + 1) * tile // vectors):
+                    ahead = chain * block.strides[0] + (start + tile + i) * block.strides[1]
+                    for byte in range(0, run + _CACHE_LINE - 1, _CACHE_LINE):
+                        _prefetch(address + ahead + byte)
                 for i in range(count):
                     totals[i] = 0.0
                 for category in range(categories):
-                    row = roots[vector, category, offset:]
+                    source, row = block[chain, start:, vector, category], room[category]
+                    for i in range(count):
+                        row[i] = source[np.uint64(i)]
                     for i in range(count):
                         totals[i] += row[i]
                         doubtful += row[i] < 0
@@ -77,10 +94,25 @@ def fill_roots(
                     doubtful += not ((totals[i] >= low) & (totals[i] <= high))
                     totals[i] = 1 / totals[i]
                 for category in range(categories):
-                    row = roots[vector, category, offset:]
+                    row, out = room[category], roots[vector, category, offset:]
                     for i in range(count):
-                        row[i] = np.sqrt(row[i] * totals[i])
+                        out[i] = row[i] if raw else np.sqrt(row[i] * totals[i])
     return doubtful
+
+
+def fill_slab(values: np.ndarray, scale: np.ndarray, roots: np.ndarray) -> None:
+    """Transpose ``(chain, draw, category)``, take roots, and scale each draw."""
+    chains, draws, categories = values.shape
+    for chain in range(chains):
+        for start in range(0, draws, 8 * _ROWS):
+            count, offset = min(8 * _ROWS, draws - start), chain * draws + start
+            factor = scale[offset:]
+            for category in range(categories):
+                source, out = values[chain, start:, category], roots[category, offset:]
+                for i in range(count):
+                    out[i] = source[np.uint64(i)]
+                for i in range(count):
+                    out[i] = np.sqrt(max(out[i], 0.0)) * factor[i]
 
 
 def fill_concentration(
@@ -126,17 +158,30 @@ def add_gram(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """out += left @ rightᵀ, for a product that is known to be symmetric."""
     vectors, categories, size = left.shape
     for vector in range(vectors):
-        for start in range(0, size, _TILE):
-            count = min(_TILE, size - start)
-            for j in range(categories):
-                first = left[vector, j, start:]
-                for k in range(j + 1):
-                    second = right[vector, k, start:]
-                    total = 0.0
+        for start in range(0, size, 2 * _TILE):
+            count = min(2 * _TILE, size - start)
+            # Two rows against two: each value that is loaded serves two sums.
+            for j in range(0, categories, 2):
+                j2 = min(j + 1, categories - 1)
+                a, b = left[vector, j, start:], left[vector, j2, start:]
+                for k in range(0, j + 1, 2):
+                    k2 = min(k + 1, categories - 1)
+                    c, d = right[vector, k, start:], right[vector, k2, start:]
+                    ac, ad, bc, bd = 0.0, 0.0, 0.0, 0.0
                     for i in range(count):
-                        total += first[i] * second[i]
-                    out[vector, j, k] += total
-                    out[vector, k, j] = out[vector, j, k]
+                        ac += a[i] * c[i]
+                        ad += a[i] * d[i]
+                        bc += b[i] * c[i]
+                        bd += b[i] * d[i]
+                    out[vector, j, k] += ac
+                    if k < j:
+                        out[vector, j, k2] += ad
+                    if j2 > j:
+                        out[vector, j2, k] += bc
+                        out[vector, j2, k2] += bd
+        for j in range(categories):
+            for k in range(j):
+                out[vector, k, j] = out[vector, j, k]
 
 
 def make_residuals(
@@ -153,6 +198,44 @@ def make_residuals(
                     residual = row[i] - a * along[i]
                     distance[i] += residual * residual
                     row[i] = residual * along[i] if squared else residual
+
+
+def fill_distances(
+    roots: np.ndarray, direction: np.ndarray, overlap: np.ndarray, out: np.ndarray
+) -> None:
+    vectors, categories, size = roots.shape
+    for vector in range(vectors):
+        along, distance = overlap[vector], out[vector]
+        for category in range(categories):
+            row, a = roots[vector, category], direction[vector, category]
+            for i in range(size):
+                residual = row[i] - a * along[i]
+                distance[i] += residual * residual
+
+
+def make_tangent(
+    series: np.ndarray,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    direction: np.ndarray,
+    along: np.ndarray,
+) -> None:
+    vectors, categories, size = series.shape
+    for vector in range(vectors):
+        for start in range(0, size, _TILE):
+            count = min(_TILE, size - start)
+            for i in range(count):
+                along[i] = 0.0
+            for k in range(categories):
+                row, a = series[vector, k, start:], direction[vector, k]
+                middle, factor = centre[vector, k], scale[vector, k]
+                for i in range(count):
+                    row[i] = (row[i] - middle) * factor
+                    along[i] += a * row[i]
+            for k in range(categories):
+                row, a = series[vector, k, start:], direction[vector, k]
+                for i in range(count):
+                    row[i] -= a * along[i]
 
 
 def fill_row_stats(rows: np.ndarray, halves: np.ndarray, out: np.ndarray) -> None:

@@ -6,7 +6,7 @@ the same difference inflates the plug-in regret by its mean square, which is sub
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import digamma
@@ -14,27 +14,38 @@ from scipy.special import digamma
 from mcbhatta.core.collapsed import beta_quantile, conditional_means, linearise_concentration
 from mcbhatta.core.dirichlet import roots_and_spread
 from mcbhatta.core.estimate import fit_fields, linearise_block
-from mcbhatta.core.estimators import Linearised, Solution, spread_loss, unit
-from mcbhatta.core.job import Fields, Job, pack
-from mcbhatta.core.losses import LINEAR, LOSSES, loss_of_draws
+from mcbhatta.core.estimators import Linearised, Solution, linearise, spread_loss, unit
+from mcbhatta.core.job import Fields, Job, pack, unpack
+from mcbhatta.core.losses import LINEAR, LOSSES
 from mcbhatta.core.pooled import Pooled
-from mcbhatta.core.reliability import draw_faults, mind_the_tail
-from mcbhatta.core.series import SeriesStats, average, quantile_influence
-
-Candidate = tuple[np.ndarray, np.ndarray]
-"""A direction, and the influence of each draw on it."""
+from mcbhatta.core.reliability import draw_faults
+from mcbhatta.core.series import average, quantile_with_slope
+from mcbhatta.core.wide import DENSE_UP_TO
 
 
-def _dot(direction: np.ndarray, series: np.ndarray) -> np.ndarray:
-    return np.einsum("bk,bkn->bn", direction, series)
+class Candidate(NamedTuple):
+    direction: np.ndarray
+    """NaN for a vector whose candidate is undefined."""
+    influence: np.ndarray | None
+    """Of each draw on the direction; None if the point is given."""
 
 
-def _renormalised(roots: np.ndarray, influence: np.ndarray) -> Candidate:
-    """A vector of zeros cannot be renormalised, and becomes NaN."""
+def _renormalised(
+    roots: np.ndarray, series: np.ndarray, centre: np.ndarray, scale: np.ndarray, job: Job
+) -> Candidate:
+    """The influence on `roots` is (`series` − `centre`)·`scale`, and is written over `series`."""
     length = np.linalg.norm(roots, axis=-1, keepdims=True)
-    length[length == 0] = np.nan
-    direction, influence = roots / length, influence / length[..., None]
-    return direction, influence - direction[..., None] * _dot(direction, influence)[:, None]
+    defined = length > 0
+    length[~defined] = np.inf
+    direction = roots / length
+    job.backend.tangent(series, centre, scale / length, direction)
+    return Candidate(np.where(defined, direction, np.nan), series)
+
+
+def _median_of(roots: np.ndarray, job: Job) -> Candidate:
+    median = quantile_with_slope(roots, 0.5, job.weights)
+    below = np.less_equal(roots, median.value[..., None], out=np.empty_like(roots))
+    return _renormalised(median.value, below, np.full_like(median.value, 0.5), -median.slope, job)
 
 
 class _Sampled:
@@ -45,30 +56,36 @@ class _Sampled:
         self.roots = job.backend.roots(block, job.normalize)
 
     def fit(self, loss: str) -> Linearised:
-        return linearise_block(self.block, self.job._replace(loss=loss))
+        job = self.job._replace(loss=loss)
+        if self.roots.shape[1] > DENSE_UP_TO:
+            return linearise_block(self.block, job)
+        return linearise(self.roots.copy(), job)
 
     def faults(self) -> np.ndarray:
         return draw_faults(self.block)
 
     def shares(self) -> np.ndarray:
-        return self.roots**2
+        return np.square(self.roots)
 
     def log_roots(self) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return np.log(self.roots)
 
-    def median_root(self) -> Candidate:
-        return quantile_influence(self.roots, 0.5, self.job.weights)[:2]
+    def median(self) -> Candidate:
+        return _median_of(self.roots, self.job)
 
-    def losses(self, direction: np.ndarray) -> np.ndarray:
-        return loss_of_draws(self.roots, direction, self.job.loss)
-
-    def gradient(self, direction: np.ndarray) -> np.ndarray:
-        shape = len(self.roots), self.roots.shape[-1]
-        weights = 1.0 if self.job.weights is None else self.job.weights
-        return risk_gradient(
-            self.roots, direction, self.job.loss, np.broadcast_to(weights, shape) / shape[1]
-        )
+    def losses_and_gradient(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loss against each draw, and the gradient of its mean along the sphere."""
+        job, size = self.job, self.roots.shape[-1]
+        if job.loss == LINEAR:
+            overlap = np.ones((len(direction), size))
+        else:
+            overlap = job.backend.product(direction[:, None], self.roots)[:, 0]
+        # Written as a squared distance, because 1 − B cancels when the loss is small.
+        losses = job.backend.distances(self.roots, direction, overlap)
+        pull = overlap if job.weights is None else overlap * job.weights
+        gradient = _along_sphere((self.roots @ pull[..., None])[..., 0] * (-2 / size), direction)
+        return (losses / 2, gradient / 2) if job.loss == LINEAR else (losses, gradient)
 
 
 class _Conditional(_Sampled):
@@ -96,49 +113,46 @@ class _Conditional(_Sampled):
         alpha = self.alpha()
         return (digamma(alpha) - digamma(alpha.sum(1, keepdims=True))) / 2
 
-    def median_root(self) -> Candidate:
-        if self.job.exact:
-            median = beta_quantile(self.alpha(), 0.5)
-            return np.sqrt(median[..., 0]), np.zeros_like(median)
-        roots = self.job.backend.roots(self.block.draw(self.positions), normalize=True)
-        return quantile_influence(roots, 0.5, None)[:2]
+    def median(self) -> Candidate:
+        if not self.job.exact:
+            return _median_of(
+                self.job.backend.roots(self.block.draw(self.positions), True), self.job
+            )
+        median = np.sqrt(beta_quantile(self.alpha(), 0.5))
+        nothing = np.zeros(median.shape[:2])
+        return _renormalised(median[..., 0], np.zeros_like(median), nothing, nothing, self.job)
 
-    def losses(self, direction: np.ndarray) -> np.ndarray:
+    def losses_and_gradient(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        losses, gradient = super().losses_and_gradient(direction)
         if self.job.loss == LINEAR:
-            return super().losses(direction) + self.spread.sum(1) / 2
-        return super().losses(direction) + spread_loss(direction, self.spread)
-
-    def gradient(self, direction: np.ndarray) -> np.ndarray:
-        if self.job.loss == LINEAR:
-            return super().gradient(direction)
-        pull = 2 * self.spread.mean(-1) * direction
-        return super().gradient(direction) - _along_sphere(pull, direction)
+            return losses + self.spread.sum(1) / 2, gradient
+        pull = _along_sphere(2 * self.spread.mean(-1) * direction, direction)
+        return losses + spread_loss(direction, self.spread), gradient - pull
 
 
 def _mean(draws: _Sampled) -> Candidate:
     shares = draws.shares()
-    mean = average(shares, draws.job.weights)[..., None]
+    mean = average(shares, draws.job.weights)
     root = np.sqrt(mean)
-    return _renormalised(root[..., 0], (shares - mean) / (2 * np.where(root > 0, root, 1)))
-
-
-def _median(draws: _Sampled) -> Candidate:
-    return _renormalised(*draws.median_root())
+    return _renormalised(root, shares, mean, 0.5 / np.where(root > 0, root, 1), draws.job)
 
 
 def _geometric(draws: _Sampled) -> Candidate:
     logs, weights = draws.log_roots(), draws.job.weights
-    zero = ~np.isfinite(logs)
-    logs[zero] = 0
+    vanishes = ~np.isfinite(logs.sum(-1))
+    if vanishes.any():
+        zero = ~np.isfinite(logs)
+        logs[zero] = 0
+        vanishes = average(zero, weights) > 0
     centre = average(logs, weights)
-    root = np.where(average(zero, weights) > 0, 0, np.exp(centre))
+    root = np.where(vanishes, 0, np.exp(centre))
     root /= np.maximum(root.max(-1, keepdims=True), 1e-300)
-    return _renormalised(root, root[..., None] * (logs - centre[..., None]))
+    return _renormalised(root, logs, centre, root, draws.job)
 
 
 _SUMMARIES: dict[str, Callable[[_Sampled], Candidate]] = {
     "mean": _mean,
-    "median": _median,
+    "median": lambda draws: draws.median(),
     "geometric": _geometric,
 }
 ESTIMATORS = (*LOSSES, *_SUMMARIES)
@@ -152,8 +166,13 @@ def _curvature(solution: Solution, noise: np.ndarray, job: Job) -> np.ndarray:
     """The regret's quadratic form, averaged over the directions in which `noise` points."""
     if job.loss == LINEAR:
         return solution.value / 2
-    along = average(np.square(solution.rivals.mT @ noise), job.weights)
-    total = average(np.square(noise).sum(1), job.weights)
+    rivals = solution.rivals
+    if 2 * rivals.shape[2] >= rivals.shape[1]:
+        moment = job.backend.gram(noise, job.weights)
+        along, total = (rivals * (moment @ rivals)).sum(1), np.einsum("bkk->b", moment)
+    else:
+        along = average(np.square(rivals.mT @ noise), job.weights)
+        total = average(np.einsum("bkn,bkn->bn", noise, noise), job.weights)
     return solution.value - (solution.rival_values * along).sum(1) / np.maximum(total, 1e-300)
 
 
@@ -161,25 +180,37 @@ def risk_gradient(
     roots: np.ndarray, direction: np.ndarray, loss: str, weights: np.ndarray
 ) -> np.ndarray:
     """Of the weighted mean loss, along the sphere; `weights` are per vector and sum to one."""
-    pull = weights if loss == LINEAR else 2 * weights * _dot(direction, roots)
+    pull = weights if loss == LINEAR else 2 * weights * (direction[:, None] @ roots)[:, 0]
     return _along_sphere(-np.einsum("bkn,bn->bk", roots, pull), direction)
 
 
-def _score(draws: _Sampled, best: Linearised, candidate: Candidate, job: Job) -> Fields:
+def _wobble(best: Solution, series: np.ndarray, job: Job, mcse: np.ndarray | None) -> np.ndarray:
+    """For each category, the regret that the MC error of this influence series would cause."""
+    mcse = job.stats(series).mcse if mcse is None else mcse
+    return _curvature(best, series, job)[:, None] * mcse**2
+
+
+def _score(
+    draws: _Sampled, best: Linearised, best_wobble: np.ndarray, candidate: Candidate, job: Job
+) -> Fields:
+    """The candidate's influence is overwritten, unless it is that of `best`."""
     direction, influence = candidate
     defined = ~np.isnan(direction[:, 0])
     direction = np.where(defined[:, None], direction, best.solution.direction)
-    influence = np.nan_to_num(influence)
-    losses = draws.losses(direction)
-    risk, best_risk = average(losses, job.weights), average(best.losses, job.weights)
-    risk_series = losses + _dot(draws.gradient(direction), influence)
-
-    if candidate[0] is best.solution.direction:
+    best_risk = average(best.losses, job.weights)
+    if influence is best.influence:
         # The optimum's regret is zero by definition, not zero up to rounding.
         risk, risk_series = best_risk.copy(), best.losses
-
-    noise = influence - best.influence
-    bias_terms = _curvature(best.solution, noise, job)[:, None] * job.stats(noise).mcse ** 2
+        own_wobble, bias_terms = best_wobble, 0 * best_wobble
+    else:
+        risk_series, gradient = draws.losses_and_gradient(direction)
+        risk = average(risk_series, job.weights)
+        own_wobble, bias_terms = 0 * best_wobble, best_wobble
+        if influence is not None:
+            risk_series += job.backend.product(gradient[:, None], influence)[:, 0]
+            own_wobble = _wobble(best.solution, influence, job, None)
+            influence -= best.influence
+            bias_terms = _wobble(best.solution, influence, job, None)
     regret = np.maximum(risk - best_risk - np.nan_to_num(bias_terms.sum(1)), 0)
     # Near zero regret the linear error vanishes, and the chi-square's own spread is what is left.
     second_order = np.sqrt(2 * np.square(bias_terms).sum(1))
@@ -190,12 +221,8 @@ def _score(draws: _Sampled, best: Linearised, candidate: Candidate, job: Job) ->
     relative = regret / divisor
     paired = risk_series - best.losses
     stats = job.stats(np.stack([risk_series, paired, paired - relative[:, None] * best.losses], 1))
-    own = mind_the_tail(SeriesStats(*(field[:, 0] for field in stats)), risk_series)
-    stats.carriers[:, 0] = own.carriers
     # A point fitted to the draws flatters its own risk as far as it moves with the optimum.
-    flattery = _curvature(best.solution, influence, job) * np.square(job.stats(influence).mcse).sum(
-        1
-    )
+    flattery = own_wobble.sum(1)
     fields = {
         "estimate": direction**2,
         "risk": risk,
@@ -225,14 +252,19 @@ def compare_block(
     )
     best = draws.fit(job.loss)
 
+    fields = fit_fields(draws.faults(), best, job)
+    best_wobble = _wobble(
+        best.solution, best.influence, job, unpack(fields["direction_stats"]).mcse
+    )
+
     def candidate(estimator: str | np.ndarray) -> Candidate:
         if not isinstance(estimator, str):
-            return unit(np.sqrt(estimator[positions])), np.zeros_like(draws.roots)
+            return Candidate(unit(np.sqrt(estimator[positions])), None)
         if estimator in _SUMMARIES:
             return _SUMMARIES[estimator](draws)
         fit = best if estimator == job.loss else draws.fit(estimator)
-        return fit.solution.direction, fit.influence
+        return Candidate(fit.solution.direction, fit.influence)
 
-    scores = [_score(draws, best, candidate(estimator), job) for estimator in estimators]
+    scores = [_score(draws, best, best_wobble, candidate(each), job) for each in estimators]
     stacked = {f"each_{name}": np.stack([s[name] for s in scores], axis=1) for name in scores[0]}
-    return fit_fields(draws.faults(), best, job) | stacked
+    return fields | stacked

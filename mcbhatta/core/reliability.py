@@ -13,6 +13,8 @@ HEALTHY_ESS = 400
 MIN_CARRIERS = 12
 # A loss whose tail has a larger Pareto shape needs this many times the carriers.
 HEAVY_TAIL, _HEAVY_TAIL_FACTOR = 0.25, 4
+# The loss of a normal posterior has a kurtosis of at most 15.
+_TAME_KURTOSIS = 20
 MIN_TIE_SCORE = 4
 MAX_PARETO_K = 0.7
 # Healthy chains stay below this however many entries there are.
@@ -87,9 +89,8 @@ def mind_the_tail(stats: SeriesStats, losses: np.ndarray) -> SeriesStats:
     A run that has met too little of such a tail looks tame, and both its mean and its bar are low.
     """
     carriers = stats.carriers.copy()
-    doubtful = np.flatnonzero(
-        (carriers >= MIN_CARRIERS) & (carriers < _HEAVY_TAIL_FACTOR * MIN_CARRIERS)
-    )
+    enough = np.minimum(_HEAVY_TAIL_FACTOR * MIN_CARRIERS, stats.ess / _TAME_KURTOSIS)
+    doubtful = np.flatnonzero((carriers >= MIN_CARRIERS) & (carriers < enough))
     if len(doubtful):
         carriers[doubtful[_tail_shape(losses[doubtful]) > HEAVY_TAIL]] /= _HEAVY_TAIL_FACTOR
     return stats._replace(carriers=carriers)

@@ -103,21 +103,43 @@ def average(series: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     return series.mean(-1) if weights is None else series @ weights / len(weights)
 
 
+def sorted_quantiles(ordered: np.ndarray, levels: list[float]) -> np.ndarray:
+    """As ``np.quantile``. NumPy's vectorised sort is several times as fast."""
+    last = ordered.shape[-1] - 1
+    positions = np.multiply(levels, last)
+    below = positions.astype(int)
+    low, high = ordered[..., below], ordered[..., np.minimum(below + 1, last)]
+    return np.moveaxis(low + (high - low) * (positions - below), -1, 0)
+
+
 def quantiles(series: np.ndarray, levels: list[float], weights: np.ndarray | None) -> np.ndarray:
     """Quantiles along the last axis, with the level first."""
-    if weights is None:
-        return np.quantile(series, levels, axis=-1)
-    return np.quantile(series, levels, axis=-1, weights=weights, method="inverted_cdf")
+    if weights is not None:
+        return np.quantile(series, levels, axis=-1, weights=weights, method="inverted_cdf")
+    return sorted_quantiles(np.sort(series), levels)
+
+
+class Quantile(NamedTuple):
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    """Two quantiles close by."""
+    slope: np.ndarray
+    """Of the value against the level: the reciprocal of the density."""
+
+
+def quantile_with_slope(series: np.ndarray, level: float, weights: np.ndarray | None) -> Quantile:
+    # The density comes from a spacing that narrows as n^(-1/3), the rate that suits error bars.
+    step = min(
+        2 * np.sqrt(level * (1 - level)) * series.shape[-1] ** (-1 / 3), 0.5 * min(level, 1 - level)
+    )
+    low, middle, high = quantiles(series, [level - step, level, level + step], weights)
+    return Quantile(middle, low, high, (high - low) / (2 * step))
 
 
 def quantile_influence(
     series: np.ndarray, level: float, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A quantile, its influence series, and a mask of the draws that lie near it."""
-    # The density comes from a spacing that narrows as n^(-1/3), the rate that suits error bars.
-    step = min(
-        2 * np.sqrt(level * (1 - level)) * series.shape[-1] ** (-1 / 3), 0.5 * min(level, 1 - level)
-    )
-    low, middle, high = quantiles(series, [level - step, level, level + step], weights)[..., None]
-    influence = (level - (series <= middle)) * (high - low) / (2 * step)
-    return middle[..., 0], influence, (series >= low) & (series <= high)
+    value, low, high, slope = (x[..., None] for x in quantile_with_slope(series, level, weights))
+    return value[..., 0], (level - (series <= value)) * slope, (series >= low) & (series <= high)

@@ -4,11 +4,15 @@ M = S W Sᵀ/n shares its non-zero eigenvalues with G = W^½ SᵀS W^½/n, which
 over slabs of categories multiplies G by a block of vectors, and a block Krylov method needs only a
 few sweeps. The eigenvalues other than λ sum to the risk, so few are large against λ; only those
 correct (λI − M)⁺ ≈ I/(λ − μ), where μ is the mean of the others.
+
+When the risk is near one, λ is so small that sampling noise alone makes thousands of them matter.
+It is then cheaper to form the n×n matrix once, in single precision, which an error bar can afford.
 """
 
 import itertools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,41 +27,88 @@ from mcbhatta.core.estimators import (
 from mcbhatta.core.job import Job
 from mcbhatta.core.losses import LINEAR
 from mcbhatta.core.roots import BadDraw, checked_totals
-from mcbhatta.core.threads import in_order
+from mcbhatta.core.threads import in_order, serial_blas
 
 DENSE_UP_TO = 400
 _SLAB_VALUES = 2_000_000
 # Taking μ for an eigenvalue within this share of λ of it moves error bars by about that share.
 NEGLIGIBLE = 0.004
-_SPARE_VECTORS = 8
+_SPARE_VECTORS = _USUAL_SWEEPS = 8
+_MOST_DRAWS_SQUARED = 10_000
+_CACHED_VALUES = 250_000
 
 
 class _Slabs:
     """The roots of one vector's draws, a slab of categories at a time."""
 
     def __init__(self, block: np.ndarray, job: Job) -> None:
-        self.block, self.job = block, job
+        self.block, self.job, self.sweeps = block, job, 0
         self.size = block.shape[0] * block.shape[1]
         self.scale = 1 / np.sqrt(checked_totals(block, job.normalize).ravel())
         self.dips_below_zero = block.min() < 0
-        width = max(16, _SLAB_VALUES // self.size)
-        self.cuts = [slice(start, start + width) for start in range(0, block.shape[-1], width)]
 
-    def unscaled(self, cut: slice) -> np.ndarray:
-        values = self.block[:, :, 0, cut]
-        if self.dips_below_zero:
-            values = np.maximum(values, 0)
-        return np.sqrt(values, dtype=float, order="C").reshape(self.size, -1)
+    def cuts(self, values: int) -> list[slice]:
+        width = max(16, values // self.size)
+        return [slice(start, start + width) for start in range(0, self.block.shape[-1], width)]
+
+    def roots(self, cut: slice) -> np.ndarray:
+        return self.job.backend.slab(self.block[:, :, 0, cut], self.scale)
+
+    def map(self, function: Callable[[slice], Any], values: int = _CACHED_VALUES) -> Iterator[Any]:
+        cuts = self.cuts(values)
+        with serial_blas() if self.job.threads > 1 else nullcontext():
+            for done, part in enumerate(in_order(function, cuts, self.job.threads), 1):
+                self.report(done / len(cuts))
+                yield part
+        self.sweeps += 1
+
+    def report(self, share: float) -> None:
+        """The number of sweeps is not known beforehand."""
+        if self.job.report:
+            self.job.report(self.sweeps + share, max(_USUAL_SWEEPS, self.sweeps + 2))
 
     def overlaps(self, mixtures: np.ndarray) -> np.ndarray:
         """SᵀS·mixtures: the overlap of every draw with each mixture of draws."""
-        scaled = mixtures * self.scale[:, None]
-        total = np.zeros_like(scaled)
-        # BLAS brings its own threads.
-        for cut in self.cuts:
-            roots = self.unscaled(cut)
-            total += roots @ (roots.T @ scaled)
-        return total * self.scale[:, None]
+        scaled = np.ascontiguousarray(mixtures.T * self.scale)
+
+        def part(cut: slice) -> np.ndarray:
+            values = self.block[:, :, 0, cut]
+            if self.dips_below_zero:
+                values = np.maximum(values, 0)
+            roots = np.sqrt(values, dtype=float, order="C").reshape(self.size, -1)
+            return scaled @ roots @ roots.T
+
+        return (sum(self.map(part, _SLAB_VALUES)) * self.scale).T
+
+
+def _scaled_residuals(
+    roots: np.ndarray, mixture: np.ndarray, overlap: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """s − (s·a)a in single precision, each category over its own size; and those sizes."""
+    residuals = roots - np.outer(roots @ mixture, overlap)
+    sizes = np.maximum(roots.max(1, keepdims=True), 1e-300)
+    return (residuals / sizes).astype(np.float32), sizes
+
+
+def _whole_correction(
+    slabs: _Slabs, weights: np.ndarray, value: float, mixture: np.ndarray, overlap: np.ndarray
+) -> np.ndarray:
+    """C, where (λI − M)⁺R = R(I + C)/λ for the residuals R."""
+    from scipy.linalg import blas, inv
+
+    gram = np.zeros((slabs.size, slabs.size), np.float32, order="F")
+    for cut in slabs.cuts(2 * _SLAB_VALUES):
+        residuals, sizes = _scaled_residuals(slabs.roots(cut), mixture, overlap)
+        # Subnormal numbers would slow the product a hundredfold.
+        residuals *= np.where(sizes > 1e-9, sizes, 0).astype(np.float32)
+        blas.ssyrk(1, residuals.T, 1, gram, overwrite_c=True)
+    gram += np.triu(gram, 1).T
+    gram *= (-weights / value).astype(np.float32)
+    # The excess over one keeps an exact tie finite.
+    gram[np.diag_indices(slabs.size)] += 1 + 1e-5
+    correction = inv(gram, overwrite_a=True, check_finite=False)
+    correction[np.diag_indices(slabs.size)] -= 1
+    return correction
 
 
 class _Spectrum(NamedTuple):
@@ -69,6 +120,8 @@ class _Spectrum(NamedTuple):
     """Of each draw with each eigenvector."""
     rest: float
     """The mean of the eigenvalues that are left out."""
+    crowded: bool
+    """Too many matter, so the search was cut short once the first had settled."""
 
 
 def _spectrum(slabs: _Slabs, root_weights: np.ndarray) -> _Spectrum:
@@ -78,6 +131,9 @@ def _spectrum(slabs: _Slabs, root_weights: np.ndarray) -> _Spectrum:
     # A fixed seed: the start only affects rounding, and results should repeat.
     fresh = np.random.default_rng(0).standard_normal((size, _SPARE_VECTORS))
     fresh[:, 0] = root_weights[:, 0]
+    # The search is given a fair share of what the whole matrix would cost.
+    affordable = size / 60 + size**2 / (20 * slabs.block.shape[-1]) + 4 * _SPARE_VECTORS
+    crowded = False
     for sweep in itertools.count(1):
         fresh = np.linalg.qr(np.hstack([basis, fresh]))[0][:, basis.shape[1] :]
         basis = np.hstack([basis, fresh])
@@ -86,21 +142,25 @@ def _spectrum(slabs: _Slabs, root_weights: np.ndarray) -> _Spectrum:
         values, rotation = np.linalg.eigh(basis.T @ image)
         values, rotation = values[::-1], rotation[:, ::-1]
         if basis.shape[1] == size:
-            rest = 0.0
+            rest, crowded = 0.0, False
             break
         # The trace of M is one.
         rest = max(1 - values.sum(), 0) / (rank - len(values)) if rank > len(values) else 0.0
         # Sampling noise alone scatters eigenvalues up to about twice their mean, to no net effect.
         noise = min(rest, 2 * NEGLIGIBLE * values[0])
         outstanding = int((values > rest + noise + NEGLIGIBLE * values[0]).sum())
-        watched = rotation[:, : 2 * outstanding + _SPARE_VECTORS - 2]
+        width = 2 * outstanding + _SPARE_VECTORS - 2
+        if size <= _MOST_DRAWS_SQUARED and outstanding > _SPARE_VECTORS:
+            crowded |= len(values) + width > affordable
+        watched = rotation[:, : _SPARE_VECTORS if crowded else width]
         fresh = image @ watched - basis @ watched * values[: watched.shape[1]]
         errors = np.linalg.norm(fresh, axis=0) / values[0]
-        if errors[0] < 1e-11 and errors.max() < NEGLIGIBLE / 8 and sweep >= 3:
+        if errors[0] < 1e-11 and (crowded or errors.max() < NEGLIGIBLE / 8) and sweep >= 3:
             break
     kept = max(int((values > rest + NEGLIGIBLE / 8 * values[0]).sum()), 1)
     rotation = rotation[:, :kept] / np.sqrt(values[:kept])
-    return _Spectrum(values[:kept], root_weights * (basis @ rotation), overlaps @ rotation, rest)
+    mixtures = root_weights * (basis @ rotation)
+    return _Spectrum(values[:kept], mixtures, overlaps @ rotation, rest, crowded)
 
 
 def _linearise_one(
@@ -111,27 +171,34 @@ def _linearise_one(
     if job.loss == LINEAR:
         overlaps = slabs.overlaps(weights)
         values = np.sqrt(weights.T @ overlaps)[0]
-        mixtures, overlaps, rest = weights / values, overlaps / values, 0.0
+        mixtures, overlaps, rest, crowded = weights / values, overlaps / values, 0.0, False
     else:
-        values, mixtures, overlaps, rest = _spectrum(slabs, np.sqrt(weights))
+        values, mixtures, overlaps, rest, crowded = _spectrum(slabs, np.sqrt(weights))
         mixtures[:, 0], overlaps[:, 0] = np.abs(mixtures[:, 0]), np.abs(overlaps[:, 0])
     overlap = np.ascontiguousarray(overlaps[:, 0])
     gains = (values[1:] - rest) / eigenvalue_gaps(values[:1], values[None, 1:])[0]
     pulls = gains[:, None] * overlaps[:, 1:].T * overlap
 
+    if crowded:
+        whole = _whole_correction(slabs, weights, values[0], mixtures[:, 0], overlap)
+
     def run(cut: slice) -> tuple[np.ndarray, ...]:
-        roots = np.multiply(slabs.unscaled(cut).T, slabs.scale, order="C")[None]
+        roots = slabs.roots(cut)[None]
         vectors = roots[0] @ mixtures
+        if crowded:
+            residuals, sizes = _scaled_residuals(roots[0], mixtures[:, 0], overlap)
         direction = np.ascontiguousarray(vectors[None, :, 0])
         distance = job.backend.residuals(roots, direction, overlap[None], job.loss != LINEAR)
-        if len(pulls):
-            roots += job.backend.product(vectors[None, :, 1:], pulls[None])
-        roots *= 1 / (values[0] - rest)
+        if crowded:
+            roots += residuals @ whole * sizes * overlap
+        elif len(pulls):
+            roots += vectors[:, 1:] @ pulls
+        roots *= 1 / (values[0] if crowded else values[0] - rest)
         return vectors, keep(roots), distance
 
     distance = np.zeros((1, slabs.size))
     vector_parts, kept_parts = [], []
-    for vectors, kept, part in in_order(run, slabs.cuts, job.threads):
+    for vectors, kept, part in slabs.map(run, _SLAB_VALUES if crowded else _CACHED_VALUES):
         vector_parts.append(vectors)
         kept_parts.append(kept)
         distance += part

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from mcbhatta._checks import coin_counts, error_rates, positive_pair, refuse_where
 from mcbhatta._errors import InputError
@@ -17,13 +16,10 @@ from mcbhatta.models._inputs import (
     labelled_counts,
     model_coords,
 )
+from mcbhatta.models._likelihoods import binomial, dirichlet_multinomial, multinomial
 from mcbhatta.models._pooling import CLASS_LOG_SD, KAPPA_PRIOR, MEAN_PRIOR, pooling
 
 Rate = float | tuple[int, int]
-
-
-def _observe(shares: Any, counts: xr.DataArray, dims: Any) -> None:
-    pm.Multinomial("observed", counts.values.sum(-1), shares, observed=counts.values, dims=dims)
 
 
 def dirichlet(counts: Any, *, prior: Any = JEFFREYS) -> pm.Model:
@@ -35,7 +31,7 @@ def dirichlet(counts: Any, *, prior: Any = JEFFREYS) -> pm.Model:
     table = labelled_counts(counts)
     concentration = category_prior(prior, table[table.dims[-1]])
     with pm.Model(coords=model_coords(table)) as model:
-        _observe(pm.Dirichlet("p", concentration, dims=table.dims), table, table.dims)
+        multinomial(pm.Dirichlet("p", concentration, dims=table.dims), table.values, table.dims)
     return model
 
 
@@ -59,7 +55,7 @@ def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = JEFFREYS) -> 
     coords = model_coords(table) | {str(category): truth.values, reported: table[category].values}
     with pm.Model(coords=coords) as model:
         p = pm.Dirichlet("p", category_prior(prior, truth), dims=table.dims)
-        _observe((p[..., None] * matrix).sum(-2), table, (*groups, reported))
+        multinomial((p[..., None] * matrix).sum(-2), table.values, (*groups, reported))
     return model
 
 
@@ -97,13 +93,10 @@ def hierarchical(
             within = pm.LogNormal("kappa_within", pm.math.log(kappa), CLASS_LOG_SD, dims=CLASS_DIM)
             shared = (within[:, None] * means)[classes.member]
         if collapsed:
-            values = table.values
-            pm.DirichletMultinomial(
-                "observed", values.sum(-1), shared, observed=values, dims=table.dims
-            )
-            pm.Deterministic("alpha", shared + values, dims=table.dims)
+            alpha = dirichlet_multinomial(shared, table.values, table.dims)
+            pm.Deterministic("alpha", alpha, dims=table.dims)
         else:
-            _observe(pm.Dirichlet("p", shared, dims=table.dims), table, table.dims)
+            multinomial(pm.Dirichlet("p", shared, dims=table.dims), table.values, table.dims)
     return model
 
 
@@ -153,5 +146,5 @@ def noisy_coin(
         )
         p = pm.Beta("p", *positive_pair(prior, "prior"), dims=dims)
         reported = p * (1 - negative) + (1 - p) * positive
-        pm.Binomial("observed", total, reported, observed=successes.values, dims=dims)
+        binomial(reported, successes.values, total, dims)
     return model

@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,14 +84,13 @@ def plan(
         return Plan(model, arguments, method, model.direct(settings, **arguments))
     from mcbhatta.models._nuts import nuts_sampler
 
-    built = getattr(models, model.name)(
-        **arguments, **({"collapsed": collapsed} if model.collapsible else {})
-    )
+    form = {"collapsed": collapsed} if model.collapsible else {}
+    build = partial(getattr(models, model.name), **arguments, **form)
     accept = model.target_accept if collapsed else _FUNNEL_ACCEPTANCE
     if "parent" in arguments:
         accept = _NESTED_ACCEPTANCE
     return Plan(
-        model, arguments, method, nuts_sampler(built, cells, accept, model.binary, settings)
+        model, arguments, method, nuts_sampler(build, cells, accept, model.binary, settings)
     )
 
 

@@ -5,7 +5,7 @@ import inspect
 import re
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
@@ -18,6 +18,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import read_concentration, read_draws
 from mcbhatta.analysis.estimate import Labelled, collapsed_fields, estimate_draws, label_estimate
 from mcbhatta.core.dirichlet import dirichlet_draws_in_logs
+from mcbhatta.models import _nutpie
 from mcbhatta.models._run import Sampler
 
 # The keywords of pm.sample that every sampler heeds. Any other asks for PyMC's own.
@@ -121,14 +122,24 @@ def _add_probabilities(trace: Any, rng: np.random.Generator) -> None:
 
 
 def nuts_sampler(
-    model: pm.Model, cells: int, target_accept: float, binary: bool, options: dict[str, Any]
+    build: Callable[[], pm.Model],
+    cells: int,
+    target_accept: float,
+    binary: bool,
+    options: dict[str, Any],
 ) -> Sampler:
     """`options` go to ``pm.sample``."""
+    model = build()
     settings, collapsed = _sampler_options(target_accept, options), "p" not in model.named_vars
+    kept = None
+    if settings.get("nuts_sampler") == "nutpie" and _has_nutpie() and _nutpie.takes(options):
+        kept = _nutpie.sampler(build, model, settings)
 
     def sample(draws: int, rng: np.random.Generator) -> Any:
         with _interruptible():
             seed = int(rng.integers(2**30))
+            if kept:
+                return kept(draws, seed)
             # PyMC writes into these dicts, which are the user's, and serve the next run too.
             copies = {key: dict(item) for key, item in settings.items() if isinstance(item, dict)}
             return pm.sample(

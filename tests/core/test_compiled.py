@@ -48,6 +48,27 @@ def test_fused_checks_name_the_same_draw(shares, compiled, monkeypatch, value):
         mb.estimate(shares)
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("categories", [3, 6])
+def test_every_verb_agrees_with_plain_numpy(rng, compiled, loss, weighted, categories):
+    draws = dirichlet_chains(rng, np.linspace(0.1, 3, categories), (2, 301, 3), 0.3)
+    draws[0, 5, 0] = np.eye(categories)[0]
+    options = {"loss": loss, "weights": rng.uniform(0.7, 1.3, (2, 301)) if weighted else None}
+
+    def results():
+        return (
+            mb.compare(draws, estimators={"flat": np.ones(categories) / categories}, **options),
+            mb.summary(draws, round_to="none", **options).to_xarray(),
+            mb.credible_region(draws, **options),
+            mb.estimate_collapsed({"alpha": 30 * draws}, "alpha", **options),
+        )
+
+    plain = results()
+    compiled()
+    for ours, theirs in zip(results(), plain, strict=True):
+        xr.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-15)
+
+
 def test_threads_and_strides_change_nothing(rng, compiled, monkeypatch):
     draws = rng.dirichlet([1, 2, 3], size=(2, 200, 7, 5))
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 4000)

@@ -20,6 +20,7 @@ def modes(rng, count, shape=(2, 200, 2), categories=450):
 POSTERIORS = {
     "dense": lambda rng: rng.dirichlet(np.full(450, 3.0), (2, 200, 2)),
     "sparse": lambda rng: rng.dirichlet(np.full(450, 0.01), (2, 200)),
+    "risk near one": lambda rng: rng.dirichlet(np.full(450, 0.003), (2, 150)),
     "three modes": lambda rng: modes(rng, 3),
     "thirty modes": lambda rng: modes(rng, 30),
     "few draws": lambda rng: rng.dirichlet(np.ones(450), (1, 12)),
@@ -35,6 +36,7 @@ def test_matches_the_dense_path(rng, monkeypatch, loss, name, weighted):
         "weights": rng.uniform(0.5, 1.5, draws.shape[:2]) if weighted else None,
     }
     monkeypatch.setattr(wide, "_SLAB_VALUES", 40_000)
+    monkeypatch.setattr(wide, "_CACHED_VALUES", 40_000)
     free, regrets = mb.estimate(draws, **options), mb.compare(draws, estimators="mean", **options)
     monkeypatch.setattr(wide, "DENSE_UP_TO", 10**6)
     dense = mb.estimate(draws, **options)
@@ -47,13 +49,31 @@ def test_matches_the_dense_path(rng, monkeypatch, loss, name, weighted):
     assert (abs(regrets.regret - expected.regret) <= 0.1 * expected.regret_mcse).all()
 
 
-def test_needs_no_square_matrix(rng):
-    draws = rng.dirichlet(np.ones(30_000), (2, 20))
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_crowded_spectrum_takes_few_sweeps_and_is_exact(rng, monkeypatch, compiled, weighted):
+    draws = np.pad(rng.dirichlet(np.full(900, 0.01), (2, 300)), [(0, 0), (0, 0), (0, 1)])
+    weights = rng.uniform(0, 2, (2, 300)).round() if weighted else None
+    sweeps, overlaps = [], wide._Slabs.overlaps
+    monkeypatch.setattr(
+        wide._Slabs, "overlaps", lambda *given: sweeps.append(given[1].shape[1]) or overlaps(*given)
+    )
+    compiled()
+    free = mb.estimate(draws, weights=weights)
+    assert sum(sweeps) < 150
+    monkeypatch.setattr(wide, "DENSE_UP_TO", 10**6)
+    dense = mb.estimate(draws, weights=weights)
+    assert_allclose(free.mcse * np.sqrt(free.ess), dense.mcse * np.sqrt(dense.ess), rtol=1e-4)
+
+
+def test_needs_neither_a_square_matrix_nor_a_copy(rng, monkeypatch):
+    monkeypatch.setenv("MCBHATTA_NUM_THREADS", "2")
+    draws = rng.dirichlet(np.ones(30_000), (2, 250))
+    mb.estimate(draws[..., :5000], normalize=True)  # Loads the kernels.
     tracemalloc.start()
     mb.estimate(draws)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 0.03 * 8 * 30_000**2
+    assert peak < 0.5 * draws.nbytes
 
 
 def test_zero_category_and_bad_draw(rng):

@@ -1,0 +1,47 @@
+"""From one Dask worker, or one core, to two."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from distributed import Client
+
+import mcbhatta as mb
+from benchmarks.timing import Row, best_times, measured
+
+
+def _fit(counts: np.ndarray, cores: int) -> xr.DataTree:
+    with mock.patch.dict(os.environ, MCBHATTA_NUM_THREADS=str(cores)):
+        return mb.fit(counts, "hierarchical", method="direct", random_seed=1).trace
+
+
+def workers() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    counts = rng.multinomial(400, rng.dirichlet(100 * rng.dirichlet(np.full(400, 0.5)) + 1e-3, 200))
+    one, two = best_times(partial(_fit, counts, 1), partial(_fit, counts, 2), repeats=2)
+    yield measured("A direct fit of 200×400, from one core to two", one / two, "× as fast")
+    with tempfile.TemporaryDirectory() as folder:
+        plain, direct = Path(folder, "plain.zarr"), Path(folder, "direct.nc")
+        gammas = da.random.default_rng(0).standard_exponential(
+            (4, 1000, 4000, 10), chunks=(4, 1000, 125, 10)
+        )
+        shares = ("chain", "draw", "group", "k"), gammas / gammas.sum(-1, keepdims=True)
+        xr.DataTree.from_dict({"posterior": xr.Dataset({"p": shares})}).to_zarr(plain)
+        _fit(counts, 2).to_netcdf(direct, engine="h5netcdf")
+        traces = {
+            "`estimate` of a 1.3 GB Zarr trace": mb.load(plain),
+            "`estimate` of that fit's trace": xr.open_datatree(direct, chunks={}),
+        }
+        times = []
+        for count in 1, 2:
+            with Client(n_workers=count, threads_per_worker=1, dashboard_address=None):
+                calls = [partial(mb.estimate, trace, "p") for trace in traces.values()]
+                times.append(best_times(*calls, repeats=2))
+        for work, one, two in zip(traces, *times, strict=True):
+            yield measured(f"{work}, from one Dask worker to two", one / two, "× as fast")

@@ -1,0 +1,127 @@
+"""Sampling with nutpie itself, so that a model is compiled once however often it is sampled."""
+
+import threading
+import time
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_observations
+from pytensor.graph.basic import Constant
+
+from mcbhatta._progress import waiting
+from mcbhatta.adapter.trace import groups_of, like_trace
+from mcbhatta.models._likelihoods import lean
+
+_COUNTED = ("draws", "tune", "chains", "cores")
+_KEPT_MODELS = 16
+_compiled: dict[Hashable, Any] = {}
+_compiling = threading.Lock()
+
+
+def takes(options: Mapping[str, Any]) -> bool:
+    """Whether these keywords of ``pm.sample`` are valid, and mean the same here."""
+    plain: dict[str, Callable[[Any], bool]] = {
+        **dict.fromkeys(_COUNTED, lambda value: isinstance(value, int) and value > 0),
+        "progressbar": lambda value: isinstance(value, bool),
+        "target_accept": lambda value: isinstance(value, float) and 0 < value < 1,
+        "nuts_sampler": lambda value: value == "nutpie",
+    }
+    return all(key in plain and plain[key](value) for key, value in options.items())
+
+
+def _fingerprint(model: pm.Model) -> Hashable:
+    """Equal for models that differ only in their labels and their swappable data."""
+    numbers: dict[Any, int] = {}
+    parts: list[Hashable] = []
+
+    def visit(variable: Any) -> int:
+        if variable not in numbers:
+            part: Any = variable.name, str(variable.type)
+            if variable.owner:
+                part += str(variable.owner.op), variable.index, *map(visit, variable.owner.inputs)
+            elif isinstance(variable, Constant):
+                data = variable.data
+                part += (data.tobytes() if isinstance(data, np.ndarray) else repr(data),)
+            numbers[variable] = len(parts)
+            parts.append(part)
+        return numbers[variable]
+
+    for variable in model.named_vars.values():
+        visit(variable)
+    sizes = {dim: len(labels) for dim, labels in model.coords.items()}
+    return tuple(parts), repr(model.named_vars_to_dims), repr(sizes)
+
+
+def _compile(model: pm.Model) -> Any:
+    import nutpie
+
+    key = _fingerprint(model)
+    with _compiling:
+        compiled = _compiled.pop(key, None)
+        if compiled is None:
+            # The starting point is computed a few times, which is not worth a compiler.
+            with (
+                waiting("Compiling the model, once for tables of this shape"),
+                pytensor.config.change_flags(mode="FAST_COMPILE"),
+            ):
+                compiled = nutpie.compile_pymc_model(model)
+        _compiled[key] = compiled
+        if len(_compiled) > _KEPT_MODELS:
+            del _compiled[next(iter(_compiled))]
+    return compiled
+
+
+def _as_from_pymc(trace: Any, model: pm.Model, seconds: float, tune: int) -> Any:
+    """With this table's labels and counts, and the attrs that ``pm.sample`` adds."""
+    import nutpie
+
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    groups = {
+        name: group.assign_coords({dim: coords[dim] for dim in group.dims if dim in coords})
+        for name, group in (groups_of(trace) or {}).items()
+    }
+    groups["posterior"].attrs |= {
+        "inference_library": "nutpie",
+        "inference_library_version": nutpie.__version__,
+        "sampling_time": seconds,
+        "tuning_steps": tune,
+    }
+    counts = find_observations(model)["observed"]
+    own = dims.get("observed", ["observed_dim_0"])
+    groups["observed_data"] = xr.Dataset(
+        {"observed": (own, np.atleast_1d(counts))},
+        {dim: coords.get(dim, [0]) for dim in own},
+    )
+    groups["constant_data"] = xr.Dataset()
+    return like_trace(trace, groups)
+
+
+def sampler(
+    build: Callable[[], pm.Model], model: pm.Model, settings: Mapping[str, Any]
+) -> Callable[[int, int], Any]:
+    """Takes the draws and a seed. `model` is what `build` makes outside `lean`."""
+    import nutpie
+
+    with lean() as data:
+        slim = build()
+
+    def sample(draws: int, seed: int) -> Any:
+        compiled, started = _compile(slim).with_data(**data), time.perf_counter()
+        trace = nutpie.sample(
+            compiled,
+            draws=draws,
+            tune=settings["tune"],
+            chains=settings["chains"],
+            cores=settings.get("cores"),
+            target_accept=settings["target_accept"],
+            seed=seed,
+            save_warmup=pm.__version__.startswith("5."),
+            progress_bar=bool(settings.get("progressbar", True)),
+        )
+        return _as_from_pymc(trace, model, time.perf_counter() - started, settings["tune"])
+
+    return sample
