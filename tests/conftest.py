@@ -1,4 +1,3 @@
-import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
@@ -6,7 +5,6 @@ from hypothesis import settings
 
 from mcbhatta.core import backend
 
-matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 

@@ -9,7 +9,6 @@ import pytest
 from click.testing import CliRunner
 from nbclient import NotebookClient
 
-import mcbhatta as mb
 from mcbhatta.cli import main
 from tests.helpers import ROOT, python
 
@@ -46,27 +45,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_resolve(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_reference_is_complete():
-    api, commands = (
-        (ROOT / "docs" / page).read_text("utf-8") for page in ("api.md", "command-line.md")
-    )
-    names = [f"mb.{item}" for item in mb.__all__]
-    names += [
-        f"mb.{part}.{item}"
-        for part in mb.__all__
-        for item in getattr(getattr(mb, part), "__all__", [])
-    ]
-    assert [item for item in names if item not in api] == []
-    flags = {
-        flag
-        for command in main.commands.values()
-        for option in command.params
-        for flag in option.opts
-        if flag.startswith("--")
-    }
-    assert [flag for flag in flags if flag not in commands] == []
 
 
 @pytest.mark.slow

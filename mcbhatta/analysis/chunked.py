@@ -23,8 +23,9 @@ from dask.callbacks import Callback
 from mcbhatta._errors import InputError
 from mcbhatta._progress import progress
 from mcbhatta.core.blocks import BlockFunction, Tile, assemble, map_blocks, tiles
-from mcbhatta.core.job import Fields, Job
+from mcbhatta.core.job import Job
 from mcbhatta.core.pooled import Pooled
+from mcbhatta.core.records import Record
 from mcbhatta.core.roots import BadDraw
 
 CHUNK_BYTES = 64 * 2**20
@@ -131,15 +132,15 @@ def _by_vector(values: da.Array) -> Iterator[da.Array]:
 
 
 def _run_chunk(
-    function: BlockFunction, job: Job, positions: np.ndarray, box: Tile, chunk: Any
-) -> Fields:
+    function: BlockFunction[Record], job: Job, positions: np.ndarray, box: Tile, chunk: Any
+) -> Record:
     try:
         return map_blocks(function, chunk, job, positions)
     except BadDraw as bad:
         raise bad.shifted(tuple(cut.start for cut in box)) from None
 
 
-def _compute(tasks: list[Any]) -> list[Fields]:
+def _compute(tasks: list[Any]) -> list[Record]:
     client = _client()
     if client is None:
         with _local_progress("Estimating"):
@@ -156,8 +157,8 @@ def _compute(tasks: list[Any]) -> list[Fields]:
 
 
 def map_chunks(
-    function: BlockFunction, values: da.Array, job: Job, positions: np.ndarray
-) -> Fields:
+    function: BlockFunction[Record], values: da.Array, job: Job, positions: np.ndarray
+) -> Record:
     """As `map_blocks`, which runs on each chunk."""
     with _by_vector(values) as regrouped:
         boxes = [cuts[2:-1] for cuts in da.core.slices_from_chunks(regrouped.chunks)]
@@ -170,7 +171,9 @@ def map_chunks(
         return assemble(positions.shape, boxes, _compute(tasks))
 
 
-def map_pooled(function: BlockFunction, values: Pooled, job: Job, positions: np.ndarray) -> Fields:
+def map_pooled(
+    function: BlockFunction[Record], values: Pooled, job: Job, positions: np.ndarray
+) -> Record:
     """As `map_chunks`. The draws of μ are small, so every task shares them whole."""
     mu = values.mu.rechunk(-1).to_delayed().item()
     vector_bytes = 8 * values.size // positions.size
@@ -188,6 +191,11 @@ def map_pooled(function: BlockFunction, values: Pooled, job: Job, positions: np.
 
 
 def _run_part(
-    function: BlockFunction, job: Job, positions: np.ndarray, box: Tile, part: Pooled, mu: Any
-) -> Fields:
+    function: BlockFunction[Record],
+    job: Job,
+    positions: np.ndarray,
+    box: Tile,
+    part: Pooled,
+    mu: Any,
+) -> Record:
     return _run_chunk(function, job, positions, box, replace(part, mu=mu))

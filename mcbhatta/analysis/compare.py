@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,13 @@ import xarray as xr
 
 from mcbhatta._checks import choice, number_between, probability_array, refuse_where
 from mcbhatta._errors import InputError, listing
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.alignment import by_label, from_pandas
 from mcbhatta.adapter.draws import Draws, read_draws
 from mcbhatta.adapter.labels import entry_names
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
-from mcbhatta.core.job import unpack
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.regret import ESTIMATORS, compare_block
 from mcbhatta.core.reliability import Flag
@@ -111,6 +111,7 @@ def _verdict(mean: xr.Dataset, name: str, tolerance: float) -> str:
     return f"{opening}: its risk exceeds the optimum by {cost}, {standing}."
 
 
+@public("compare")
 def compare(
     data: Any,
     var_name: Hashable | None = None,
@@ -118,22 +119,18 @@ def compare(
     estimators: Estimators = None,
     loss: str = SQUARED,
     tolerance: float = 0.01,
-    **options: Any,
+    **options: Unpack[DrawOptions],
 ) -> xr.Dataset:
     """The posterior risk of several point estimates, and what each loses against the optimum.
 
     Parameters
     ----------
-    estimators
+    estimators : str, dict or list, optional
         By default ``"1-B^2"``, ``"1-B"``, ``"mean"``, ``"median"`` and ``"geometric"`` (the last
         two renormalised). A mapping of name to point adds your own to these. A list, of names and
         such mappings, picks exactly what is compared.
-    loss
-        The loss by which all are judged.
-    tolerance
+    tolerance : float
         The relative regret up to which the verdict calls the mean good enough.
-    **options
-        As for `estimate`.
 
     Returns
     -------
@@ -143,6 +140,11 @@ def compare(
         above 1.96 errors) and ``reliable``. ``attrs["verdict"]`` answers whether the mean is good
         enough. The optimum is fitted to the same draws, which inflates its lead; ``regret`` has
         that removed, so it is slightly less than the difference of the risks.
+
+    See Also
+    --------
+    mcbhatta.evaluate : The same question, asked of held-out counts.
+    mcbhatta.plots.comparison : The regrets as a picture.
 
     Examples
     --------
@@ -159,21 +161,19 @@ def compare(
     # The verdict needs the mean, whether or not it is reported.
     scored = chosen | {"mean": "mean"}
     score = partial(compare_block, estimators=list(scored.values()))
-    fields = run(score, draws, loss, pooled=score)
+    optimum, scores = run(score, draws, loss, pooled=score)
     labels = draws.labels
-    _, _, diagnosis, shared = label_estimate(fields, draws, loss)
-    flags = diagnosis.of_series(unpack(fields["each_paired_stats"]))
+    _, _, diagnosis, shared = label_estimate(optimum, draws, loss)
+    flags = diagnosis.of_series(scores.paired_stats)
     # The paired series vanishes at the optimum, so the risk's own series speaks for all.
     flags &= ~int(Flag.FEW_DRAWS_CARRY_VARIANCE)
-    flags |= (diagnosis.of_series(unpack(fields["risk_stats"])) | shared)[..., None]
-    variables = {"estimate": labels.entries(fields["each_estimate"], "estimator")}
+    flags |= (diagnosis.of_series(optimum.risk_stats) | shared)[..., None]
+    variables = {"estimate": labels.entries(scores.estimate, "estimator")}
     for name in _SCORES:
         for field in name, f"{name}_mcse":
-            variables[field] = labels.vectors(fields[f"each_{field}"], "estimator")
+            variables[field] = labels.vectors(getattr(scores, field), "estimator")
     variables["worse"] = variables["regret"] > _Z * variables["regret_mcse"]
-    variables["reliable"] = labels.vectors(
-        (flags == 0) & ~np.isnan(fields["each_risk"]), "estimator"
-    )
+    variables["reliable"] = labels.vectors((flags == 0) & ~np.isnan(scores.risk), "estimator")
     if "estimator" in labels.dims:
         raise InputError("The input has a dim named 'estimator'. Rename it first, with .rename().")
     result = labels.dataset(

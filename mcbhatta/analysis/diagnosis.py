@@ -71,6 +71,7 @@ _ADVICE = {
     ),
 }
 _NAMED_ENTRIES = 4
+_CHANCE_DISAGREEMENT = 0.01
 _SYMPTOMS_OF_BURN_IN = Flag.FEW_DRAWS_CARRY_VARIANCE | Flag.LOW_ESS
 
 
@@ -133,8 +134,12 @@ class Diagnosis:
             marks = marks.set_dims({dim: self.draws.source.sizes[dim] for dim in labels.batch})
         return flag_where(marks.values, Flag.AMBIGUOUS_LABELS)
 
-    def _reconcile(self) -> str:
-        call = relabelling_call(self.draws)
+    def _reconcile(self, flags: Mapping[str, xr.DataArray]) -> str:
+        # A few flags among very many entries are chance, and not worth reading the draws again.
+        share = max(
+            (array.values & int(Flag.CHAINS_DISAGREE) > 0).mean() for array in flags.values()
+        )
+        call = relabelling_call(self.draws) if share > _CHANCE_DISAGREEMENT else None
         if call:
             return (
                 f"this is label switching, for a permutation reconciles them; undo it with {call}"
@@ -195,7 +200,7 @@ class Diagnosis:
             )
         )
         if raised & Flag.CHAINS_DISAGREE:
-            wording["reconcile"] = self._reconcile()
+            wording["reconcile"] = self._reconcile(flags)
         lines = []
         for flag, advice in _ADVICE.items():
             if not flag & raised:

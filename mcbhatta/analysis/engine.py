@@ -9,9 +9,10 @@ from mcbhatta._progress import progress
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.core import backend
 from mcbhatta.core.blocks import BlockFunction, map_blocks
-from mcbhatta.core.job import Fields, Job
-from mcbhatta.core.losses import SQUARED
+from mcbhatta.core.job import Job
+from mcbhatta.core.losses import SQUARED, find_loss
 from mcbhatta.core.pooled import Pooled
+from mcbhatta.core.records import Record
 from mcbhatta.core.roots import BadDraw
 from mcbhatta.core.threads import serial_blas, thread_count
 
@@ -24,11 +25,15 @@ def pooled_threads(values_a_vector: int) -> int:
     return max(1, min(thread_count(), _EXPANDED_VALUES // values_a_vector))
 
 
-def _on_drawn(function: BlockFunction, block: Pooled, job: Job, positions: np.ndarray) -> Fields:
+def _on_drawn(
+    function: BlockFunction[Record], block: Pooled, job: Job, positions: np.ndarray
+) -> Record:
     return function(block.draw(positions), job, positions)
 
 
-def _map_pooled(function: BlockFunction, values: Pooled, job: Job, positions: np.ndarray) -> Fields:
+def _map_pooled(
+    function: BlockFunction[Record], values: Pooled, job: Job, positions: np.ndarray
+) -> Record:
     if hasattr(values.mu, "dask"):
         from mcbhatta.analysis.chunked import map_pooled
 
@@ -38,12 +43,12 @@ def _map_pooled(function: BlockFunction, values: Pooled, job: Job, positions: np
 
 
 def run(
-    function: BlockFunction,
+    function: BlockFunction[Record],
     draws: Draws,
     loss: str = SQUARED,
     *,
-    pooled: BlockFunction | None = None,
-) -> Fields:
+    pooled: BlockFunction[Record] | None = None,
+) -> Record:
     """`pooled` does the work of `function` on a `Pooled`. Without it, p is drawn block by block."""
     values, threads, exact = draws.values, thread_count(), False
     if isinstance(values, Pooled):
@@ -54,7 +59,13 @@ def run(
     # The size of the whole input decides, so that chunking never changes a result.
     large = values.size >= backend.COMPILE_FROM
     job = Job(
-        loss, values.shape[0], draws.weights, draws.normalize, large, threads if large else 1, exact
+        find_loss(loss),
+        values.shape[0],
+        draws.weights,
+        draws.normalize,
+        large,
+        threads if large else 1,
+        exact,
     )
     batch = values.shape[2:-1]
     positions = np.arange(int(np.prod(batch))).reshape(batch)

@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError
+from mcbhatta._public import public
 from mcbhatta.adapter.draws import Draws, read_concentration, read_draws
 from mcbhatta.adapter.samples import SampleDims
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.collapsed import collapsed_block
-from mcbhatta.core.estimate import estimate_block
-from mcbhatta.core.job import Fields, unpack
+from mcbhatta.core.estimate import Estimated, estimate_block
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.reliability import Flag
 
@@ -26,18 +26,16 @@ class Labelled(NamedTuple):
     """For each vector, the faults that spoil every number derived from it."""
 
 
-def label_estimate(fields: Fields, draws: Draws, loss: str, name: str | None = None) -> Labelled:
+def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None = None) -> Labelled:
     labels, diagnosis = draws.labels, Diagnosis(draws)
     name = name or draws.name
-    direction = fields["direction"]
-    stats, risk_stats = unpack(fields["direction_stats"]), unpack(fields["risk_stats"])
-    shared = diagnosis.of_vectors(
-        fields["faults"], stats, risk_stats, fields["tie"], fields["starts_far"]
-    )
+    direction = found.direction
+    stats, risk_stats = found.direction_stats, found.risk_stats
+    shared = diagnosis.of_vectors(found.faults, stats, risk_stats, found.tie, found.starts_far)
     flags = diagnosis.of_series(stats) | shared[..., None]
     risk_flags = diagnosis.of_series(risk_stats) | shared
     # What is left of the error of a constant is rounding.
-    moves = fields["faults"] & int(Flag.CONSTANT_DRAWS) == 0
+    moves = found.faults & int(Flag.CONSTANT_DRAWS) == 0
     result = labels.dataset(
         {
             "estimate": labels.entries(direction**2),
@@ -46,8 +44,8 @@ def label_estimate(fields: Fields, draws: Draws, loss: str, name: str | None = N
             "r_hat": labels.entries(stats.r_hat),
             "reliable": labels.entries(flags == 0),
             "flags": labels.entries(flags),
-            "risk": labels.vectors(fields["risk"]),
-            "risk_mcse": labels.vectors(np.hypot(risk_stats.mcse, fields["optimism"]) * moves),
+            "risk": labels.vectors(found.risk),
+            "risk_mcse": labels.vectors(np.hypot(risk_stats.mcse, found.optimism) * moves),
             "risk_reliable": labels.vectors(risk_flags == 0),
         },
         loss=loss,
@@ -61,14 +59,15 @@ def label_estimate(fields: Fields, draws: Draws, loss: str, name: str | None = N
     return Labelled(result, problems, diagnosis, shared)
 
 
-def estimate_fields(draws: Draws, loss: str) -> Fields:
+def run_estimate(draws: Draws, loss: str) -> Estimated:
     return run(estimate_block, draws, loss, pooled=collapsed_block)
 
 
 def estimate_draws(draws: Draws, loss: str) -> Labelled:
-    return label_estimate(estimate_fields(draws, loss), draws, loss)
+    return label_estimate(run_estimate(draws, loss), draws, loss)
 
 
+@public("estimate")
 def estimate(
     data: Any,
     var_name: Hashable | None = None,
@@ -89,26 +88,6 @@ def estimate(
     loss 1−B, and the top eigenvector of E[√(p_i p_j)] for 1−B² (Ferrie and Blume-Kohout,
     arXiv:1612.07946).
 
-    Parameters
-    ----------
-    data
-        InferenceData, DataTree, Dataset, DataArray, a mapping of arrays, or an array
-        ``(chain, draw, ..., category)``, ``(draw, category)`` or ``(draw,)``.
-    var_name
-        The variable. Needed if several are probability vectors.
-    loss
-        ``"1-B^2"`` or ``"1-B"``.
-    dim
-        The category dim. By default, the last along which the draws sum to one.
-    binary
-        Read each entry as a probability of its own, the coin (p, 1−p). Implied for a scalar.
-    normalize
-        Divide each draw by its sum.
-    group, coords, sample_dims
-        The group of a trace, labels to select, and the dims that run over draws (chain first).
-    weights, log_weights
-        One importance weight for each draw, on any scale: an array, or the name of a variable.
-
     Returns
     -------
     xarray.Dataset
@@ -125,6 +104,12 @@ def estimate(
     -----
     ReliabilityWarning
         Once, if any error bar cannot be trusted.
+
+    See Also
+    --------
+    mcbhatta.summary : The same as a table, beside the posterior mean and interval.
+    mcbhatta.compare : What another estimate would lose.
+    mcbhatta.estimate_collapsed : A smaller MC error, where p is conditionally Dirichlet.
 
     Examples
     --------
@@ -151,10 +136,11 @@ def estimate(
     return labelled.result
 
 
-def collapsed_fields(draws: Draws, loss: str) -> Fields:
+def run_collapsed(draws: Draws, loss: str) -> Estimated:
     return run(collapsed_block, draws, loss, pooled=collapsed_block)
 
 
+@public("estimate_collapsed")
 def estimate_collapsed(
     data: Any,
     var_name: Hashable,
@@ -171,8 +157,23 @@ def estimate_collapsed(
 
     Where p given the other parameters is Dirichlet(α), averaging its exact moments over draws of α
     (Rao-Blackwellisation) leaves far less Monte Carlo error than averaging draws of p.
-    `var_name` is the *posterior* concentration, prior plus counts. Its categories are along `dim`,
-    by default the last. The other arguments and the result are those of `estimate`.
+
+    Parameters
+    ----------
+    var_name : str
+        The *posterior* concentration, prior plus counts.
+    dim : str, optional
+        The category dim. By default, the last.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `estimate`.
+
+    See Also
+    --------
+    mcbhatta.estimate : From draws of p itself.
+    mcbhatta.exact.dirichlet : For one known concentration.
 
     Examples
     --------
@@ -197,7 +198,7 @@ def estimate_collapsed(
             f"{draws.name!r} sums to one in every draw, so it holds probabilities, not Dirichlet "
             "concentrations. Use mb.estimate, or name the variable that holds prior plus counts."
         )
-    labelled = label_estimate(collapsed_fields(draws, loss), draws, loss)
+    labelled = label_estimate(run_collapsed(draws, loss), draws, loss)
     warn(labelled.problems)
     return labelled.result
 

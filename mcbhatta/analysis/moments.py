@@ -1,28 +1,34 @@
 """`moments`."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.draws import read_draws
 from mcbhatta.analysis.diagnosis import Diagnosis, warn
 from mcbhatta.analysis.engine import run
-from mcbhatta.core.job import unpack
 from mcbhatta.core.moments import check_pair_size, moments_block
 
 
-def moments(data: Any, var_name: Hashable | None = None, **options: Any) -> xr.Dataset:
+@public("moments")
+def moments(
+    data: Any, var_name: Hashable | None = None, **options: Unpack[DrawOptions]
+) -> xr.Dataset:
     """The root moments E[√p] and E[√(p_i p_j)], with their Monte Carlo errors.
-
-    `options` are those of `estimate`, less `loss`.
 
     Returns
     -------
     xarray.Dataset
         ``sqrt_p`` and ``sqrt_pp``, each with its ``_mcse`` and ``_reliable``. The second category
         dim is ``<dim>_bis``. A single probability gets the dim ``outcome``, for p and 1−p.
+
+    See Also
+    --------
+    mcbhatta.estimate : The optimal point, with its MC error.
+    mcbhatta.exact.dirichlet_moments : The same in closed form.
 
     Examples
     --------
@@ -34,19 +40,18 @@ def moments(data: Any, var_name: Hashable | None = None, **options: Any) -> xr.D
     draws = read_draws(data, var_name, **options)
     shape = draws.values.shape
     check_pair_size(int(np.prod(shape[2:-1])), max(shape[-1], 2), "mb.estimate")
-    fields, diagnosis = run(moments_block, draws), Diagnosis(draws)
+    found, diagnosis = run(moments_block, draws), Diagnosis(draws)
     labels = draws.labels.with_outcomes()
     shared = diagnosis.of_vectors(
-        fields["faults"],
-        unpack(fields["sqrt_p_stats"]),
-        unpack(fields["spread_stats"]),
-        starts_far=fields["starts_far"],
+        found.faults, found.first_stats, found.spread_stats, starts_far=found.starts_far
     )
     variables, flags = {}, {}
-    for name, label, axes in ("sqrt_p", labels.entries, -1), ("sqrt_pp", labels.pairs, (-1, -2)):
-        stats = unpack(fields[f"{name}_stats"])
+    for name, values, stats, label, axes in (
+        ("sqrt_p", found.first, found.first_stats, labels.entries, -1),
+        ("sqrt_pp", found.second, found.second_stats, labels.pairs, (-1, -2)),
+    ):
         flags[name] = diagnosis.of_series(stats) | np.expand_dims(shared, axes)
-        variables[name] = label(fields[name])
+        variables[name] = label(values)
         variables[f"{name}_mcse"] = label(stats.mcse)
         variables[f"{name}_reliable"] = label(flags[name] == 0)
         flags[name] = label(flags[name])

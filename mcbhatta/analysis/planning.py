@@ -7,6 +7,7 @@ import xarray as xr
 
 from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError, warn_unreliable
+from mcbhatta._public import public
 
 
 def projected_draws(result: xr.Dataset, mcse: float) -> int:
@@ -16,10 +17,27 @@ def projected_draws(result: xr.Dataset, mcse: float) -> int:
     return max(1, math.ceil(result.attrs["chains"] * result.attrs["draws"] * (worst / mcse) ** 2))
 
 
+@public("draws_needed")
 def draws_needed(result: xr.Dataset, mcse: float) -> int:
     """The total draws, over all chains, at which no entry's Monte Carlo error exceeds `mcse`.
 
     The error falls as one over the root of the draws, if the sampler goes on mixing as it has.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A sampled result, such as that of `estimate`.
+    mcse : float
+        The largest Monte Carlo error to allow.
+
+    Returns
+    -------
+    int
+        The draws, over all chains.
+
+    See Also
+    --------
+    mcbhatta.fit : Its ``target_mcse`` samples until an error is met.
 
     Examples
     --------

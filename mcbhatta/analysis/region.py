@@ -2,39 +2,49 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import number_between
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.draws import read_draws
 from mcbhatta.analysis.diagnosis import unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
-from mcbhatta.core.job import unpack
-from mcbhatta.core.losses import SQUARED, check_loss
+from mcbhatta.core.losses import SQUARED, check_loss, find_loss
 from mcbhatta.core.region import region_block
 
 
+@public("credible_region")
 def credible_region(
     data: Any,
     var_name: Hashable | None = None,
     *,
     prob: float = 0.95,
     loss: str = SQUARED,
-    **options: Any,
+    **options: Unpack[DrawOptions],
 ) -> xr.Dataset:
     """The ball {p : loss(p, estimate) ≤ radius} that holds the posterior mass `prob`.
 
-    The radius is posterior uncertainty, and does not shrink with more draws. `options` are those
-    of `estimate`.
+    The radius is posterior uncertainty, and does not shrink with more draws.
+
+    Parameters
+    ----------
+    prob : float
+        The posterior mass of the ball.
 
     Returns
     -------
     xarray.Dataset
         The result of `estimate`, and for each vector ``radius`` (in units of the loss),
         ``radius_mcse``, ``radius_reliable``, and ``angle``: the same radius as arccos B.
+
+    See Also
+    --------
+    mcbhatta.estimate : The optimal point, with its MC error.
+    mcbhatta.summary : An interval for each entry.
 
     Examples
     --------
@@ -46,18 +56,16 @@ def credible_region(
     check_loss(loss)
     number_between(prob, "prob", 0, 1)
     draws = read_draws(data, var_name, **options)
-    fields = run(partial(region_block, prob=prob), draws, loss)
-    result, problems, diagnosis, shared = label_estimate(fields, draws, loss)
-    radius, stats = np.minimum(fields["radius"], 1), unpack(fields["radius_stats"])
+    found = run(partial(region_block, prob=prob), draws, loss)
+    result, problems, diagnosis, shared = label_estimate(found.centre, draws, loss)
+    radius, stats = np.minimum(found.radius, 1), found.radius_stats
     flags = diagnosis.of_series(stats)
     label = draws.labels.vectors
     result = result.assign(
         radius=label(radius),
         radius_mcse=label(stats.mcse),
         radius_reliable=label((flags | shared) == 0),
-        angle=label(
-            np.arcsin(np.sqrt(radius)) if loss == SQUARED else 2 * np.arcsin(np.sqrt(radius / 2))
-        ),
+        angle=label(find_loss(loss).angle(radius)),
     )
     own = {f"the radius of {draws.name}": result["radius"].copy(data=unexplained(flags, shared))}
     warn(problems + diagnosis.describe(own))

@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 import xarray as xr
 
 from mcbhatta._checks import number_between, whole_number
 from mcbhatta._errors import InputError
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.categories import Reading
 from mcbhatta.adapter.draws import Draws, candidates, read_draws
 from mcbhatta.adapter.labels import entry_names
@@ -26,13 +27,13 @@ from mcbhatta.core.losses import SQUARED, check_loss
 def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Dataset:
     """Add the posterior ``mean``, and the credible interval as ``ci_lower`` and ``ci_upper``."""
     number_between(ci_prob, "ci_prob", 0, 1)
-    fields = run(
+    found = run(
         partial(marginals_block, prob=ci_prob),
         draws,
         pooled=partial(pooled_marginals_block, prob=ci_prob),
     )
-    names = {"mean": "mean", "ci_lower": "lower", "ci_upper": "upper"}
-    added = {name: draws.labels.entries(fields[field]) for name, field in names.items()}
+    names = {"mean": found.mean, "ci_lower": found.lower, "ci_upper": found.upper}
+    added = {name: draws.labels.entries(values) for name, values in names.items()}
     return result.assign(added).assign_attrs(ci_prob=ci_prob)
 
 
@@ -58,6 +59,7 @@ def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
     return table.rename(columns=headings)
 
 
+@public("summary")
 def summary(
     data: Any,
     var_names: Hashable | Sequence[Hashable] | None = None,
@@ -65,7 +67,7 @@ def summary(
     loss: str = SQUARED,
     ci_prob: float = 0.95,
     round_to: int | str | None = "auto",
-    **options: Any,
+    **options: Unpack[DrawOptions],
 ) -> pd.DataFrame:
     """A table of estimates in the manner of ``az.summary``, a row for each entry.
 
@@ -74,14 +76,23 @@ def summary(
 
     Parameters
     ----------
-    var_names
+    var_names : str or list of str, optional
         By default every probability vector, or, if there is none, every scalar in [0, 1].
-    ci_prob
-        The posterior mass of the credible interval.
-    round_to
+    round_to : int, "auto" or "none"
         ``"auto"`` rounds each row to two digits of its ``mcse``; ``"none"`` keeps every digit.
-    **options
-        As for `estimate`. Each variable takes the part of `coords` that applies to it.
+    coords : dict, optional
+        Labels to select. Each variable takes the dims that apply to it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``estimate``, ``mcse``, ``mean``, the two ends of the interval, ``ess``, ``r_hat`` and
+        ``reliable``.
+
+    See Also
+    --------
+    mcbhatta.estimate : The same numbers as a labelled Dataset, with the risk.
+    mcbhatta.plots.forest : The same as a picture.
 
     Examples
     --------
@@ -92,19 +103,22 @@ def summary(
     """
     group = open_group(data, options.get("group", "posterior"))
     if var_names is None:
-        reading = Reading(**{key: options[key] for key in Reading._fields if key in options})
+        reading = Reading(
+            options.get("dim"), options.get("binary", False), options.get("normalize", False)
+        )
         names = candidates(group, reading, options.get("sample_dims"))
     else:
         names = list(var_names) if isinstance(var_names, list | tuple) else [var_names]
     if not names:
         raise InputError("var_names is empty. Name a variable, or leave it out for all of them.")
-    coords = checked_coords(options.pop("coords", None))
+    coords = checked_coords(options.get("coords"))
     known = {name: set(dims_of(group, name)) for name in names}
     anywhere = set().union(*known.values())
     tables, problems = [], []
     for name in names:
         own = {dim: at for dim, at in coords.items() if dim in known[name] or dim not in anywhere}
-        result, lines = summarise(read_draws(data, name, coords=own, **options), loss, ci_prob)
+        options["coords"] = own
+        result, lines = summarise(read_draws(data, name, **options), loss, ci_prob)
         tables.append(_table(result, round_to))
         problems += lines
     warn(problems)

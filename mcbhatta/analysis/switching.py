@@ -6,7 +6,7 @@ import numpy as np
 
 from mcbhatta.adapter.draws import Draws
 
-_PROBED_DRAWS = 200
+_PROBED_DRAWS, _FEWEST_DRAWS, _PROBED_VALUES = 200, 10, 2_000_000
 _MOST_COMPONENTS = 200
 # What may be left of the squared distance between chains.
 _RECONCILED = 0.1
@@ -32,9 +32,10 @@ def _left_after(means: np.ndarray, axes: tuple[int, ...]) -> float:
 def relabelling_call(draws: Draws) -> str | None:
     if draws.pooled or draws.chains < 2 or draws.values.dtype.kind == "c":
         return None
-    some = np.abs(
-        np.asarray(draws.values[:, :: max(1, draws.values.shape[1] // _PROBED_DRAWS)], float)
-    )
+    length = draws.values.shape[1]
+    probed = max(min(_PROBED_DRAWS, _PROBED_VALUES * length // draws.values.size), _FEWEST_DRAWS)
+    some = np.array(draws.values[:, :: -(-length // probed)], float)
+    np.abs(some, out=some)
     labels = draws.labels
     if labels.category is None and not labels.batch:
         sides = np.sqrt(np.concatenate([some, np.abs(1 - some)], -1)).mean(1)
@@ -47,7 +48,7 @@ def relabelling_call(draws: Draws) -> str | None:
     if labels.category is not None:
         some /= some.sum(-1, keepdims=True)
     means, dims = (
-        np.sqrt(some).mean(1),
+        np.sqrt(some, out=some).mean(1),
         [*labels.batch, *[labels.category] * (labels.category is not None)],
     )
     single = [(axis,) for axis in range(len(dims)) if 1 < means.shape[axis + 1] <= _MOST_COMPONENTS]

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 
 from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError
+from mcbhatta._public import public
 from mcbhatta.adapter.alignment import positions
 
 _PAIRS = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse"}
@@ -33,15 +34,17 @@ def on_same_entries(exact: xr.DataArray, sampled: xr.DataArray) -> np.ndarray:
     return exact.values
 
 
+@public("validate")
 def validate(result: xr.Dataset, exact: xr.Dataset, *, level: float = 0.01) -> xr.Dataset:
     """Check a sampled result against an exact one, in units of its Monte Carlo error.
 
-    Takes the output of `estimate` and of an `mb.exact` function, or of `moments` and
-    `mb.exact.dirichlet_moments` (then E[√p] is checked).
-
     Parameters
     ----------
-    level
+    result : xarray.Dataset
+        From `estimate`, or from `moments`; then E[√p] is checked.
+    exact : xarray.Dataset
+        From the matching function of `mb.exact`.
+    level : float
         The chance that a correct result fails. The limit on z allows for the number of entries
         (Bonferroni, which holds however they are correlated).
 
@@ -50,6 +53,11 @@ def validate(result: xr.Dataset, exact: xr.Dataset, *, level: float = 0.01) -> x
     xarray.Dataset
         ``z`` for each entry, the ``threshold`` on its size, and whether all ``passed``.
         ``attrs["verdict"]`` says so in a sentence.
+
+    See Also
+    --------
+    mcbhatta.exact.dirichlet : An exact answer to check against.
+    mcbhatta.plots.running : The estimate approaching it.
 
     Examples
     --------

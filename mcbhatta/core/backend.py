@@ -71,11 +71,3 @@ class Backend:
 
     def row_stats(self, rows: np.ndarray) -> np.ndarray:
         return series.row_stats(rows)
-
-
-def backend_for(compiled: bool) -> Backend:
-    if not compiled:
-        return Backend()
-    from mcbhatta.core.compiled import CompiledBackend
-
-    return CompiledBackend()

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mcbhatta.core.job import Fields, Job
+from mcbhatta.core.job import Job
+from mcbhatta.core.records import Record, map_arrays
 from mcbhatta.core.roots import BadDraw, as_coins
 from mcbhatta.core.threads import in_order
 
@@ -15,7 +16,7 @@ BLOCK_VALUES = 500_000
 _SHORTEST_RUN = 80
 _LARGEST_REUSED_BYTES = 31 * 2**20
 
-BlockFunction = Callable[[Any, Job, np.ndarray], Fields]
+BlockFunction = Callable[[Any, Job, np.ndarray], Record]
 """Takes a block, the job, and the flat positions of the block's vectors in the whole batch."""
 Tile = tuple[slice, ...]
 
@@ -30,27 +31,26 @@ def tiles(batch: tuple[int, ...], vectors: int) -> list[Tile]:
     return list(itertools.product(*reversed(cuts)))
 
 
-def assemble(batch: tuple[int, ...], boxes: Sequence[Tile], parts: Sequence[Fields]) -> Fields:
-    whole = {
-        name: np.empty(batch + field.shape[len(batch) :], field.dtype)
-        for name, field in parts[0].items()
-    }
-    for box, part in zip(boxes, parts, strict=True):
-        for name, field in part.items():
-            whole[name][box] = field
-    return whole
+def assemble(batch: tuple[int, ...], boxes: Sequence[Tile], parts: Sequence[Record]) -> Record:
+    def whole(*arrays: np.ndarray) -> np.ndarray:
+        out = np.empty(batch + arrays[0].shape[len(batch) :], arrays[0].dtype)
+        for box, array in zip(boxes, arrays, strict=True):
+            out[box] = array
+        return out
+
+    return map_arrays(whole, *parts)
 
 
 def map_blocks(
-    function: BlockFunction,
+    function: BlockFunction[Record],
     values: Any,
     job: Job,
     positions: np.ndarray,
     report: Callable[[float, float], None] = lambda done, total: None,
-) -> Fields:
+) -> Record:
     """Apply `function` to ``(chain, draw, *batch, category)``, an array or a `Pooled`.
 
-    The fields get the batch dims.
+    The record's arrays get the batch dims.
     """
     chains, draws, *_, categories = values.shape
     fitting = BLOCK_VALUES // (chains * draws * max(categories, 2))
@@ -64,17 +64,17 @@ def map_blocks(
         block_bytes = 8 * values.size // len(boxes)
         np.empty(min(2 * block_bytes, _LARGEST_REUSED_BYTES), np.uint8)
 
-    def run(box: Tile) -> Fields:
+    def run(box: Tile) -> Record:
         here = np.asarray(positions[box])
         block = values[:, :, *box].reshape(chains, draws, -1, categories)
         try:
-            fields = function(as_coins(block) if categories == 1 else block, inner, here.ravel())
+            record = function(as_coins(block) if categories == 1 else block, inner, here.ravel())
         except BadDraw as bad:
             chain, draw, vector, category = bad.index
             where = (int(i) for i in np.unravel_index(vector, here.shape))
             local = BadDraw(bad.kind, bad.value, (chain, draw, *where, category))
             raise local.shifted(tuple(cut.start for cut in box)) from None
-        return {name: field.reshape(here.shape + field.shape[1:]) for name, field in fields.items()}
+        return map_arrays(lambda array: array.reshape(here.shape + array.shape[1:]), record)
 
     parts = []
     with closing(in_order(run, boxes, job.threads)) as results:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from mcbhatta.core.dirichlet import roots_and_spread, top_eigenvector
-from mcbhatta.core.estimate import fit_fields
+from mcbhatta.core.estimate import Estimated, Marginals, estimated
 from mcbhatta.core.estimators import (
     SMALLEST_GAP,
     Linearised,
@@ -22,7 +22,7 @@ from mcbhatta.core.estimators import (
     solve_dense,
     unit,
 )
-from mcbhatta.core.job import Fields, Job
+from mcbhatta.core.job import Job
 from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.reliability import Flag, draw_faults
 from mcbhatta.core.roots import series_first
@@ -123,14 +123,14 @@ def linearise_concentration(alpha: np.ndarray, job: Job) -> Linearised:
     )
 
 
-def collapsed_block(block: np.ndarray | Pooled, job: Job, _: np.ndarray) -> Fields:
+def collapsed_block(block: np.ndarray | Pooled, job: Job, _: np.ndarray) -> Estimated:
     if isinstance(block, Pooled):
         alpha, faults = job.backend.concentration(block), block.faults()
     else:
         alpha, faults = job.backend.unscaled(block), draw_faults(block)
         # Equal concentrations are a symmetric prior, not a sampler's underflow.
         faults &= ~int(Flag.UNIFORM_DRAWS)
-    return fit_fields(faults, linearise_concentration(alpha, job), job)
+    return estimated(faults, linearise_concentration(alpha, job), job)
 
 
 def beta_quantile(alpha: np.ndarray, level: float) -> np.ndarray:
@@ -147,13 +147,13 @@ def conditional_means(alpha: np.ndarray) -> np.ndarray:
     return alpha
 
 
-def mean_block(block: Pooled, job: Job, _: np.ndarray) -> Fields:
-    return {"mean": conditional_means(job.backend.concentration(block)).mean(-1)}
+def mean_block(block: Pooled, job: Job, _: np.ndarray) -> np.ndarray:
+    return conditional_means(job.backend.concentration(block)).mean(-1)
 
 
 def pooled_marginals_block(
     block: Pooled, job: Job, positions: np.ndarray, *, prob: float
-) -> Fields:
+) -> Marginals:
     """As `marginals_block`. The mean needs no draws of p, and an exact posterior none at all."""
     levels = [(1 - prob) / 2, (1 + prob) / 2]
     mean = mean_block(block, job, positions)
@@ -163,4 +163,4 @@ def pooled_marginals_block(
         drawn = block.draw(positions)
         slabs = np.array_split(drawn, min(1 + drawn.size // _SLAB_VALUES, drawn.shape[-1]), axis=-1)
         lower, upper = np.concatenate([quantiles(series_first(s), levels, None) for s in slabs], -1)
-    return mean | {"lower": lower, "upper": upper}
+    return Marginals(mean, lower, upper)

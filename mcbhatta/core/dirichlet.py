@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gamma, softmax
 
-from mcbhatta.core.losses import LINEAR
+from mcbhatta.core.losses import Loss
 
 _SERIES_FROM = 20.0
 # Stirling's series for log(u/√α), in odd powers of 1/α, highest first.
@@ -30,13 +30,13 @@ def half_moment(alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def roots_and_spread(
     alpha: np.ndarray,
-    loss: str,
+    loss: Loss,
     moment: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] = half_moment,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Dirichlet(α) in the form that `estimators.linearise` takes."""
     total = alpha.sum(1, keepdims=True)
     root, excess = moment(alpha)
-    if loss != LINEAR:
+    if loss.by_eigenvector:
         root *= 1 / np.sqrt(total)
         excess /= total
         return root, excess

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcbhatta.core.job import Job
-from mcbhatta.core.losses import LINEAR
 from mcbhatta.core.series import average
 
 # A second eigenvalue below this share of the first is too far off to tie with it.
@@ -31,8 +30,8 @@ class Solution(NamedTuple):
 
 class Linearised(NamedTuple):
     solution: Solution
-    influence: np.ndarray
-    """Of each draw on the direction, laid out as roots are."""
+    influence: Any
+    """Of each draw on the direction, laid out as roots are; or what `wide` kept of it."""
     losses: np.ndarray
     """Of the estimate against each draw."""
     tie: np.ndarray
@@ -90,22 +89,12 @@ def _ties(roots: np.ndarray, spread: np.ndarray | None, solution: Solution, job:
     return tie
 
 
-def linear_losses(distance: np.ndarray, overlap: np.ndarray) -> np.ndarray:
-    """1 − B from 1 − B² and B, without cancellation."""
-    return distance / (1 + overlap)
-
-
 def second_moment(roots: np.ndarray, spread: np.ndarray | None, job: Job) -> np.ndarray:
     moment = job.backend.gram(roots, job.weights)
     if spread is not None:
         diagonal = np.arange(roots.shape[1])
         moment[:, diagonal, diagonal] += average(spread, job.weights)
     return moment
-
-
-def spread_loss(direction: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """What diag(spread) adds to 1 − B²: Σ spread·(1 − a²)."""
-    return ((1 - direction**2)[:, None] @ spread)[:, 0]
 
 
 Response = Callable[[np.ndarray], np.ndarray]
@@ -130,23 +119,22 @@ def linearise(
     A draw may stand for a whole conditional posterior. For 1−B, `roots` is then its E[√p] and
     `spread` sums to its total variance; for 1−B², its E[√p √pᵀ] is ssᵀ + diag(`spread`).
     """
-    backend = job.backend
-    if job.loss == LINEAR:
+    backend, loss = job.backend, job.loss
+    if not loss.by_eigenvector:
         solution = solve_linear(average(roots, job.weights))
-        tie = np.full(len(roots), np.inf)
-    else:
-        solution, respond = solve(roots, spread, job)
-        tie = _ties(roots, spread, solution, job)
-    direction = solution.direction
-    overlap = backend.product(direction[:, None], roots)[:, 0]
-    distance = backend.residuals(roots, direction, overlap, job.loss != LINEAR)
-    if job.loss == LINEAR:
+        overlap = backend.product(solution.direction[:, None], roots)[:, 0]
+        distance = backend.residuals(roots, solution.direction, overlap, False)
         if spread is not None:
             distance += spread.sum(1)
         roots *= 1 / solution.value[:, None, None]
-        return Linearised(solution, roots, linear_losses(distance, overlap), tie)
+        tie = np.full(len(roots), np.inf)
+        return Linearised(solution, roots, loss.of_distance(distance, overlap), tie)
+    solution, respond = solve(roots, spread, job)
+    tie, direction = _ties(roots, spread, solution, job), solution.direction
+    overlap = backend.product(direction[:, None], roots)[:, 0]
+    distance = backend.residuals(roots, direction, overlap, True)
     if spread is not None:
-        distance += spread_loss(direction, spread)
+        distance += loss.of_spread(direction, spread)
         spread -= direction[:, None] ** 2 @ spread
         spread *= direction[:, :, None]
         roots += spread

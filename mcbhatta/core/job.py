@@ -5,16 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.backend import Backend, backend_for
-from mcbhatta.core.losses import SQUARED
+from mcbhatta.core.backend import Backend
+from mcbhatta.core.losses import SQUARED, Loss, find_loss
 from mcbhatta.core.series import SeriesStats, series_stats
 
-Fields = dict[str, np.ndarray]
-"""Results for a block; every array has the vector axis first."""
+
+def backend_for(compiled: bool) -> Backend:
+    if not compiled:
+        return Backend()
+    from mcbhatta.core.compiled import CompiledBackend
+
+    return CompiledBackend()
 
 
 class Job(NamedTuple):
-    loss: str = SQUARED
+    loss: Loss = find_loss(SQUARED)
     chains: int = 1
     weights: np.ndarray | None = None
     normalize: bool = False
@@ -33,12 +38,3 @@ class Job(NamedTuple):
         if self.exact:
             return SeriesStats(*(np.full(series.shape[:-1], x) for x in (0.0, np.inf, 1.0, np.inf)))
         return series_stats(series, self.chains, self.weights, self.backend.row_stats)
-
-
-def pack(stats: SeriesStats) -> np.ndarray:
-    """`SeriesStats` as one field, with the statistic on the last axis."""
-    return np.stack(stats, axis=-1)
-
-
-def unpack(field: np.ndarray) -> SeriesStats:
-    return SeriesStats(*np.moveaxis(field, -1, 0))

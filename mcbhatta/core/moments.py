@@ -1,14 +1,27 @@
 """E[√p] and E[√(p_i p_j)] for each vector in a block."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mcbhatta._errors import InputError
-from mcbhatta.core.job import Fields, Job, pack
-from mcbhatta.core.losses import LINEAR, loss_of_draws
+from mcbhatta.core.job import Job
+from mcbhatta.core.losses import LINEAR, find_loss
 from mcbhatta.core.reliability import draw_faults, starts_far
-from mcbhatta.core.series import average
+from mcbhatta.core.series import SeriesStats, average
 
 MAX_PAIR_ENTRIES = 25_000_000
+
+
+class Moments(NamedTuple):
+    first: np.ndarray
+    first_stats: SeriesStats
+    second: np.ndarray
+    second_stats: SeriesStats
+    spread_stats: SeriesStats
+    """Of each draw's distance from the first moment, which stands in for a loss."""
+    starts_far: np.ndarray
+    faults: np.ndarray
 
 
 def check_pair_size(vectors: int, categories: int, alternative: str) -> None:
@@ -21,22 +34,22 @@ def check_pair_size(vectors: int, categories: int, alternative: str) -> None:
         )
 
 
-def moments_block(block: np.ndarray, job: Job, _: np.ndarray) -> Fields:
+def moments_block(block: np.ndarray, job: Job, _: np.ndarray) -> Moments:
     roots = job.backend.roots(block, job.normalize)
     vectors, categories = roots.shape[:2]
-    pair_stats = np.empty((vectors, categories, categories, 4))
+    pair_stats = np.empty((len(SeriesStats._fields), vectors, categories, categories))
     for row in range(categories):
-        stats = pack(job.stats(roots[:, row, None] * roots[:, row:]))
-        pair_stats[:, row, row:] = pair_stats[:, row:, row] = stats
+        stats = job.stats(roots[:, row, None] * roots[:, row:])
+        pair_stats[:, :, row, row:] = pair_stats[:, :, row:, row] = stats
     second = job.backend.gram(roots, job.weights)
     mean = average(roots, job.weights)
-    spread = loss_of_draws(roots, mean, LINEAR)
-    return {
-        "spread_stats": pack(job.stats(spread)),
-        "starts_far": starts_far(spread, job.chains, job.weights),
-        "sqrt_p": mean,
-        "sqrt_p_stats": pack(job.stats(roots)),
-        "sqrt_pp": (second + second.mT) / 2,
-        "sqrt_pp_stats": pair_stats,
-        "faults": draw_faults(block),
-    }
+    spread = find_loss(LINEAR).of_draws(roots, mean)
+    return Moments(
+        mean,
+        job.stats(roots),
+        (second + second.mT) / 2,
+        SeriesStats(*pair_stats),
+        job.stats(spread),
+        starts_far(spread, job.chains, job.weights),
+        draw_faults(block),
+    )

@@ -13,14 +13,34 @@ from scipy.special import digamma
 
 from mcbhatta.core.collapsed import beta_quantile, conditional_means, linearise_concentration
 from mcbhatta.core.dirichlet import roots_and_spread
-from mcbhatta.core.estimate import fit_fields, linearise_block
-from mcbhatta.core.estimators import Linearised, Solution, linearise, spread_loss, unit
-from mcbhatta.core.job import Fields, Job, pack, unpack
-from mcbhatta.core.losses import LINEAR, LOSSES
+from mcbhatta.core.estimate import Estimated, estimated, linearise_block
+from mcbhatta.core.estimators import Linearised, Solution, linearise, unit
+from mcbhatta.core.job import Job
+from mcbhatta.core.losses import LOSSES, Loss, find_loss
 from mcbhatta.core.pooled import Pooled
+from mcbhatta.core.records import stacked
 from mcbhatta.core.reliability import draw_faults
-from mcbhatta.core.series import average, quantile_with_slope
+from mcbhatta.core.series import SeriesStats, average, quantile_with_slope
 from mcbhatta.core.wide import DENSE_UP_TO
+
+
+class Score(NamedTuple):
+    """All but the last are variables of the result of `compare`."""
+
+    estimate: np.ndarray
+    risk: np.ndarray
+    risk_mcse: np.ndarray
+    regret: np.ndarray
+    regret_mcse: np.ndarray
+    relative_regret: np.ndarray
+    relative_regret_mcse: np.ndarray
+    paired_stats: SeriesStats
+
+
+class Compared(NamedTuple):
+    optimum: Estimated
+    scores: Score
+    """With the estimators on the axis after the vectors."""
 
 
 class Candidate(NamedTuple):
@@ -56,7 +76,7 @@ class _Sampled:
         self.roots = job.backend.roots(block, job.normalize)
 
     def fit(self, loss: str) -> Linearised:
-        job = self.job._replace(loss=loss)
+        job = self.job._replace(loss=find_loss(loss))
         if self.roots.shape[1] > DENSE_UP_TO:
             return linearise_block(self.block, job)
         return linearise(self.roots.copy(), job)
@@ -77,15 +97,10 @@ class _Sampled:
     def losses_and_gradient(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loss against each draw, and the gradient of its mean along the sphere."""
         job, size = self.job, self.roots.shape[-1]
-        if job.loss == LINEAR:
-            overlap = np.ones((len(direction), size))
-        else:
-            overlap = job.backend.product(direction[:, None], self.roots)[:, 0]
-        # Written as a squared distance, because 1 − B cancels when the loss is small.
-        losses = job.backend.distances(self.roots, direction, overlap)
-        pull = overlap if job.weights is None else overlap * job.weights
-        gradient = _along_sphere((self.roots @ pull[..., None])[..., 0] * (-2 / size), direction)
-        return (losses / 2, gradient / 2) if job.loss == LINEAR else (losses, gradient)
+        pull = job.loss.pull(self.roots, direction)
+        losses = job.loss.scale * job.backend.distances(self.roots, direction, pull)
+        weighted = pull * (1 / size if job.weights is None else job.weights / size)
+        return losses, risk_gradient(self.roots, direction, weighted, job.loss)
 
 
 class _Conditional(_Sampled):
@@ -98,7 +113,7 @@ class _Conditional(_Sampled):
         )
 
     def fit(self, loss: str) -> Linearised:
-        return linearise_concentration(self.alpha(), self.job._replace(loss=loss))
+        return linearise_concentration(self.alpha(), self.job._replace(loss=find_loss(loss)))
 
     def alpha(self) -> np.ndarray:
         return self.job.backend.concentration(self.block)
@@ -124,10 +139,10 @@ class _Conditional(_Sampled):
 
     def losses_and_gradient(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         losses, gradient = super().losses_and_gradient(direction)
-        if self.job.loss == LINEAR:
-            return losses + self.spread.sum(1) / 2, gradient
-        pull = _along_sphere(2 * self.spread.mean(-1) * direction, direction)
-        return losses + spread_loss(direction, self.spread), gradient - pull
+        loss = self.job.loss
+        # Of Σ spread·(1 − a²) for 1−B²; for 1−B the spread's part does not depend on a.
+        slope = _along_sphere(2 * (loss.power - 1) * self.spread.mean(-1) * direction, direction)
+        return losses + loss.of_spread(direction, self.spread), gradient - slope
 
 
 def _mean(draws: _Sampled) -> Candidate:
@@ -164,7 +179,7 @@ def _along_sphere(gradient: np.ndarray, direction: np.ndarray) -> np.ndarray:
 
 def _curvature(solution: Solution, noise: np.ndarray, job: Job) -> np.ndarray:
     """The regret's quadratic form, averaged over the directions in which `noise` points."""
-    if job.loss == LINEAR:
+    if not job.loss.by_eigenvector:
         return solution.value / 2
     rivals = solution.rivals
     if 2 * rivals.shape[2] >= rivals.shape[1]:
@@ -177,11 +192,10 @@ def _curvature(solution: Solution, noise: np.ndarray, job: Job) -> np.ndarray:
 
 
 def risk_gradient(
-    roots: np.ndarray, direction: np.ndarray, loss: str, weights: np.ndarray
+    roots: np.ndarray, direction: np.ndarray, pulls: np.ndarray, loss: Loss
 ) -> np.ndarray:
-    """Of the weighted mean loss, along the sphere; `weights` are per vector and sum to one."""
-    pull = weights if loss == LINEAR else 2 * weights * (direction[:, None] @ roots)[:, 0]
-    return _along_sphere(-np.einsum("bkn,bn->bk", roots, pull), direction)
+    """Of a weighted mean loss, along the sphere. `pulls` is `Loss.pull` times the weights."""
+    return _along_sphere(-loss.power * (roots @ pulls[..., None])[..., 0], direction)
 
 
 def _wobble(best: Solution, series: np.ndarray, job: Job, mcse: np.ndarray | None) -> np.ndarray:
@@ -192,7 +206,7 @@ def _wobble(best: Solution, series: np.ndarray, job: Job, mcse: np.ndarray | Non
 
 def _score(
     draws: _Sampled, best: Linearised, best_wobble: np.ndarray, candidate: Candidate, job: Job
-) -> Fields:
+) -> Score:
     """The candidate's influence is overwritten, unless it is that of `best`."""
     direction, influence = candidate
     defined = ~np.isnan(direction[:, 0])
@@ -220,21 +234,22 @@ def _score(
     divisor = np.maximum(best_risk, 1e-30)
     relative = regret / divisor
     paired = risk_series - best.losses
-    stats = job.stats(np.stack([risk_series, paired, paired - relative[:, None] * best.losses], 1))
+    stats = job.stats(np.stack([risk_series, paired, paired - relative[:, None] * best.losses]))
+    risk_stats, paired_stats, relative_stats = map(SeriesStats._make, zip(*stats, strict=True))
     # A point fitted to the draws flatters its own risk as far as it moves with the optimum.
     flattery = own_wobble.sum(1)
-    fields = {
-        "estimate": direction**2,
-        "risk": risk,
-        "risk_mcse": np.hypot(stats.mcse[:, 0], flattery),
-        "regret": regret,
-        "regret_mcse": np.hypot(stats.mcse[:, 1], second_order),
-        "relative_regret": relative,
-        "relative_regret_mcse": np.hypot(stats.mcse[:, 2], second_order) / divisor,
-    }
-    for field in fields.values():
-        field[~defined] = np.nan
-    return fields | {"paired_stats": pack(stats)[:, 1]}
+    numbers = [
+        direction**2,
+        risk,
+        np.hypot(risk_stats.mcse, flattery),
+        regret,
+        np.hypot(paired_stats.mcse, second_order),
+        relative,
+        np.hypot(relative_stats.mcse, second_order) / divisor,
+    ]
+    for number in numbers:
+        number[~defined] = np.nan
+    return Score._make([*numbers, paired_stats])
 
 
 def compare_block(
@@ -243,28 +258,25 @@ def compare_block(
     positions: np.ndarray,
     *,
     estimators: list[str | np.ndarray],
-) -> Fields:
+) -> Compared:
     """Score named estimators and given points, ``(all vectors, category)``, along axis 1."""
     draws = (
         _Conditional(block, job, positions)
         if isinstance(block, Pooled)
         else _Sampled(block, job, positions)
     )
-    best = draws.fit(job.loss)
+    best = draws.fit(job.loss.name)
 
-    fields = fit_fields(draws.faults(), best, job)
-    best_wobble = _wobble(
-        best.solution, best.influence, job, unpack(fields["direction_stats"]).mcse
-    )
+    optimum = estimated(draws.faults(), best, job)
+    best_wobble = _wobble(best.solution, best.influence, job, optimum.direction_stats.mcse)
 
     def candidate(estimator: str | np.ndarray) -> Candidate:
         if not isinstance(estimator, str):
             return Candidate(unit(np.sqrt(estimator[positions])), None)
         if estimator in _SUMMARIES:
             return _SUMMARIES[estimator](draws)
-        fit = best if estimator == job.loss else draws.fit(estimator)
+        fit = best if estimator == job.loss.name else draws.fit(estimator)
         return Candidate(fit.solution.direction, fit.influence)
 
     scores = [_score(draws, best, best_wobble, candidate(each), job) for each in estimators]
-    stacked = {f"each_{name}": np.stack([s[name] for s in scores], axis=1) for name in scores[0]}
-    return fields | stacked
+    return Compared(optimum, stacked(scores, 1))

@@ -21,11 +21,10 @@ from mcbhatta.core.estimators import (
     Linearised,
     Solution,
     eigenvalue_gaps,
-    linear_losses,
     tie_score,
 )
 from mcbhatta.core.job import Job
-from mcbhatta.core.losses import LINEAR
+from mcbhatta.core.records import joined
 from mcbhatta.core.roots import BadDraw, checked_totals
 from mcbhatta.core.threads import in_order, serial_blas
 
@@ -163,12 +162,10 @@ def _spectrum(slabs: _Slabs, root_weights: np.ndarray) -> _Spectrum:
     return _Spectrum(values[:kept], mixtures, overlaps @ rotation, rest, crowded)
 
 
-def _linearise_one(
-    block: np.ndarray, job: Job, keep: Callable[[np.ndarray], np.ndarray]
-) -> Linearised:
+def _linearise_one(block: np.ndarray, job: Job, keep: Callable[[np.ndarray], Any]) -> Linearised:
     slabs = _Slabs(block, job)
     weights = (np.ones(slabs.size) if job.weights is None else job.weights)[:, None] / slabs.size
-    if job.loss == LINEAR:
+    if not job.loss.by_eigenvector:
         overlaps = slabs.overlaps(weights)
         values = np.sqrt(weights.T @ overlaps)[0]
         mixtures, overlaps, rest, crowded = weights / values, overlaps / values, 0.0, False
@@ -182,13 +179,13 @@ def _linearise_one(
     if crowded:
         whole = _whole_correction(slabs, weights, values[0], mixtures[:, 0], overlap)
 
-    def run(cut: slice) -> tuple[np.ndarray, ...]:
+    def run(cut: slice) -> tuple[np.ndarray, Any, np.ndarray]:
         roots = slabs.roots(cut)[None]
         vectors = roots[0] @ mixtures
         if crowded:
             residuals, sizes = _scaled_residuals(roots[0], mixtures[:, 0], overlap)
         direction = np.ascontiguousarray(vectors[None, :, 0])
-        distance = job.backend.residuals(roots, direction, overlap[None], job.loss != LINEAR)
+        distance = job.backend.residuals(roots, direction, overlap[None], job.loss.by_eigenvector)
         if crowded:
             roots += residuals @ whole * sizes * overlap
         elif len(pulls):
@@ -208,11 +205,11 @@ def _linearise_one(
         pair = overlaps.T[None, :2]
         tie = tie_score(pair[:, :, None] * pair[:, None], job)
     solution = Solution(vectors[..., 0], values[:1], vectors[..., :0:-1], values[None, :0:-1])
-    losses = linear_losses(distance, overlap) if job.loss == LINEAR else distance
-    return Linearised(solution, np.concatenate(kept_parts, axis=1), losses, tie)
+    losses = job.loss.of_distance(distance, overlap)
+    return Linearised(solution, joined(kept_parts, 1), losses, tie)
 
 
-def linearise(block: np.ndarray, job: Job, keep: Callable[[np.ndarray], np.ndarray]) -> Linearised:
+def linearise(block: np.ndarray, job: Job, keep: Callable[[np.ndarray], Any]) -> Linearised:
     """As `estimators.linearise`, storing only ``keep(influence)`` of each slab of categories."""
     fits = []
     for vector in range(block.shape[2]):
@@ -227,6 +224,8 @@ def linearise(block: np.ndarray, job: Job, keep: Callable[[np.ndarray], np.ndarr
     def padded(array: np.ndarray) -> np.ndarray:
         return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(rank - array.shape[-1], 0)])
 
-    solutions = [(*fit.solution[:2], *map(padded, fit.solution[2:])) for fit in fits]
-    solution = Solution(*map(np.concatenate, zip(*solutions, strict=True)))
-    return Linearised(solution, *map(np.concatenate, zip(*(fit[1:] for fit in fits), strict=True)))
+    def even(fit: Linearised) -> Linearised:
+        rivals, values = padded(fit.solution.rivals), padded(fit.solution.rival_values)
+        return fit._replace(solution=fit.solution._replace(rivals=rivals, rival_values=values))
+
+    return joined([even(fit) for fit in fits], 0)

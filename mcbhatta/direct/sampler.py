@@ -37,12 +37,13 @@ class Hierarchy(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """Both start with ``(chain, draw)``."""
+    """The arrays start with ``(chain, draw)``. Without classes, the last three mean nothing."""
 
-    shares: np.ndarray
-    """Then a level (each class, then the top one) and a category."""
-    kappas: np.ndarray
-    """Then a level, and after those the classes' common κ."""
+    mu: np.ndarray
+    kappa: np.ndarray
+    mu_parent: np.ndarray
+    kappa_within: np.ndarray
+    kappa_between: np.ndarray
     seconds: float
 
 
@@ -155,4 +156,14 @@ def sample(
                 report(done.sum(), chains * total)
         finally:
             stop.set()
-    return Samples(shares, np.exp(kappas), time.perf_counter() - started)
+    # The levels are each class, then the top one; after their κ comes the classes' common κ.
+    classes, kappas = model.classes, np.exp(kappas)
+    top, common = kappas[..., classes], kappas[..., classes + 1]
+    return Samples(
+        mu=shares[:, :, classes],
+        kappa=common if classes else top,
+        mu_parent=shares[:, :, :classes],
+        kappa_within=kappas[..., :classes],
+        kappa_between=top,
+        seconds=time.perf_counter() - started,
+    )

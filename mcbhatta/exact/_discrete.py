@@ -7,16 +7,18 @@ from numpy.typing import ArrayLike
 
 from mcbhatta._checks import broadcast, probability_array, real_array, refuse_where
 from mcbhatta._errors import InputError, warn_unreliable
+from mcbhatta._public import public
 from mcbhatta.adapter.alignment import by_label, from_pandas
 from mcbhatta.core.estimators import solve_linear, solve_squared
-from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, loss_of_draws
+from mcbhatta.core.losses import SQUARED, check_loss, find_loss
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
 from mcbhatta.exact._results import exact_result, labels_like
 
 
 def solve_discrete(roots: np.ndarray, mass: np.ndarray, loss: str) -> tuple[np.ndarray, np.ndarray]:
     """Direction and risk, for roots ``(vector, category, point)`` and mass that sums to one."""
-    if loss == LINEAR:
+    record = find_loss(loss)
+    if not record.by_eigenvector:
         direction = solve_linear(np.einsum("bkn,bn->bk", roots, mass)).direction
     else:
         scaled = roots * np.sqrt(mass[:, None])
@@ -32,16 +34,30 @@ def solve_discrete(roots: np.ndarray, mass: np.ndarray, loss: str) -> tuple[np.n
                 "The top two eigenvalues tie, so the 1-B^2 estimate is one of many with the same "
                 "risk. Report the modes separately, or use loss='1-B'."
             )
-    return direction, (loss_of_draws(roots, direction, loss) * mass).sum(1)
+    return direction, (record.of_draws(roots, direction) * mass).sum(1)
 
 
+@public("exact.discrete")
 def discrete(
     points: ArrayLike, weights: ArrayLike | None = None, *, loss: str = SQUARED
 ) -> xr.Dataset:
     """The Bayes estimate and its risk for a posterior with mass `weights` on `points`.
 
-    `points` is ``(..., point, category)``, or 1-D for single probabilities. `weights` is
-    ``(..., point)``, on any scale, and equal by default. Leading axes broadcast.
+    Parameters
+    ----------
+    points : array, DataFrame or DataArray
+        ``(..., point, category)``, or 1-D for single probabilities.
+    weights : array, optional
+        ``(..., point)``, on any scale, and equal by default. Leading axes broadcast.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``estimate`` and ``risk``, with ``mcse`` and ``risk_mcse`` of zero.
+
+    See Also
+    --------
+    mcbhatta.estimate : For points that are draws, and so have an MC error.
 
     Examples
     --------

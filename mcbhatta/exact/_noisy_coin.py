@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, log_expit, xlog1py, xlogy
 
 from mcbhatta._checks import broadcast, coin_counts, error_rates, positive_pair
+from mcbhatta._public import public
 from mcbhatta.adapter.alignment import aligned_together
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.exact._discrete import solve_discrete
@@ -92,6 +93,7 @@ def quadratures(
         yield _quadrature(flat[:, start : start + _COINS_AT_ONCE], prior)
 
 
+@public("exact.noisy_coin")
 def noisy_coin(
     successes: ArrayLike,
     trials: ArrayLike,
@@ -103,9 +105,27 @@ def noisy_coin(
 ) -> xr.Dataset:
     """The Bayes estimate of p ~ Beta(`prior`), by quadrature, from a test with known error rates.
 
-    A trial is reported as a success with probability p·(1 − `false_negative`) +
-    (1 − p)·`false_positive`. Counts and rates broadcast. Returns ``estimate``, ``risk`` and the
-    posterior ``mean``, with ``mcse`` and ``risk_mcse`` of zero.
+    A trial is reported as a success with probability p·(1 − `false_negative`) + (1 −
+    p)·`false_positive`. Counts and rates broadcast.
+
+    Parameters
+    ----------
+    successes : int or array
+        The trials that were reported as successes.
+    trials : int or array
+        All trials.
+    prior : (float, float)
+        The Beta prior's concentrations, for success and for failure.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``estimate``, ``risk`` and the posterior ``mean``, with ``mcse`` and ``risk_mcse`` of zero.
+
+    See Also
+    --------
+    mcbhatta.models.noisy_coin : A model that can learn the error rates.
+    mcbhatta.validate : Checks a sampled result against this.
 
     Examples
     --------

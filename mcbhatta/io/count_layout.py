@@ -13,7 +13,8 @@ import numpy as np
 from mcbhatta._errors import InputError, listing
 from mcbhatta.io import count_conventions as names
 from mcbhatta.io import count_doubts as doubts
-from mcbhatta.io.numbers import MISSING, column_values, decimal_mark, looks_numeric
+from mcbhatta.io.columns import column_values, decimal_mark
+from mcbhatta.io.numbers import MISSING, looks_numeric
 from mcbhatta.io.table import Table
 
 _RANGE = re.compile(r"\d[\d.,]*\s*([-–]|to)\s*\d[\d.,]*|\d+\+")

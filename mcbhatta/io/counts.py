@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import warn_unreliable
+from mcbhatta._public import public
 from mcbhatta.adapter.tables import transposed
 from mcbhatta.io.annotated import read_annotated
+from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.count_array import as_array, distinct_labels
 from mcbhatta.io.count_doubts import doubts_of_rows
 from mcbhatta.io.count_layout import Layout, infer_layout
-from mcbhatta.io.numbers import column_values, decimal_mark
 from mcbhatta.io.table import Table, frame_as_table, read_table
 from mcbhatta.io.text import check_size, existing
 
@@ -28,6 +29,7 @@ _FIELDS = {"count": "counted"}
 _LISTS = ("labels", "categories", "ignore")
 
 
+@public("read_counts")
 def read_counts(
     path: Source,
     *,
@@ -52,24 +54,45 @@ def read_counts(
 
     Parameters
     ----------
-    labels
+    path : path or DataFrame
+        The table.
+    labels : str or list of str, optional
         The columns that label the groups. Several are joined into one dim, ``group``.
-    categories
+    categories : str or list of str, optional
         A wide table's columns of counts.
-    category, count
-        A long table's columns of category names and of counts.
-    successes, trials
-        These become the categories ``success`` and ``failure``.
-    tally
-        With one row for each observation, the column whose values are counted.
-    ignore
+    category : str, optional
+        A long table's column of category names.
+    count : str, optional
+        A long table's column of counts.
+    successes : str, optional
+        With `trials`, it gives the categories ``success`` and ``failure``.
+    trials : str, optional
+        The column of all trials.
+    ignore : str or list of str, optional
         Columns to leave out.
-    transpose
+    tally : str, optional
+        With one row for each observation, the column whose values are counted.
+    transpose : bool, optional
         The rows of a wide table are the categories, and its columns the groups. `labels` and
         `categories` still name columns: those that label the rows, and those of counts. By default
         only the tables of tools that write them so, such as BIOM text, are transposed.
-    sheet, encoding, decimal
-        The sheet of a workbook, the text encoding, and ``"."`` or ``","``.
+
+    Returns
+    -------
+    xarray.DataArray
+        The counts, with the categories last.
+
+    See Also
+    --------
+    mcbhatta.fit : Fits a model of the counts.
+    mcbhatta.load : Reads draws, not counts.
+
+    Examples
+    --------
+    >>> import pandas as pd, mcbhatta as mb
+    >>> table = pd.DataFrame({"lake": ["George", "Hancock"], "fish": [16, 7], "bird": [2, 9]})
+    >>> int(mb.read_counts(table).sel(lake="George", category="fish"))
+    16
     """
     columns = {
         "labels": labels,

@@ -11,7 +11,8 @@ from mcbhatta._errors import InputError
 from mcbhatta.adapter.frames.conventions import is_counter
 from mcbhatta.adapter.frames.headings import from_arviz, parse_heading
 from mcbhatta.adapter.frames.roles import Columns
-from mcbhatta.io.numbers import MISSING, column_values, decimal_mark, looks_numeric
+from mcbhatta.io.columns import column_values, decimal_mark
+from mcbhatta.io.numbers import MISSING, looks_numeric
 from mcbhatta.io.table import Table, parse_text, rows_as_table
 from mcbhatta.io.text import read_text
 

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, require
+from mcbhatta._public import public
 from mcbhatta.adapter.frames.roles import Columns
 from mcbhatta.adapter.frames.table import frame_columns, table_trace
 from mcbhatta.adapter.trace import as_tree
@@ -119,6 +120,7 @@ def _read_table(
     return trace
 
 
+@public("load")
 def load(
     path_or_paths: PathLike | Iterable[PathLike],
     *,
@@ -136,18 +138,31 @@ def load(
 
     Parameters
     ----------
-    burn_in
+    path_or_paths : path or list of paths
+        A file or a Zarr folder, or one for each chain.
+    burn_in : int or float, optional
         Drop this many of each chain's first rows or, if it is below one, this share of them.
-    columns
+    columns : str or list of str, optional
         The columns of a table that make up the vector, which is then named ``p``.
-    encoding, decimal, sheet
-        For tables, as in `read_counts`.
 
     Returns
     -------
     xarray.DataTree
         Its ``attrs["read_as"]`` says how the file was read. ``.npy`` gives an array instead, and
         ``.npz`` a dict of arrays.
+
+    See Also
+    --------
+    mcbhatta.estimate : The optimal point, with its MC error.
+    mcbhatta.read_counts : Reads counts, not draws.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> from pathlib import Path
+    >>> _ = Path("draws.csv").write_text("p[1],p[2]\\n0.2,0.8\\n0.3,0.7\\n0.1,0.9\\n")
+    >>> mb.load("draws.csv").posterior["p"].shape
+    (1, 3, 2)
     """
     if isinstance(path_or_paths, str | os.PathLike) or not isinstance(path_or_paths, Iterable):
         path_or_paths = [path_or_paths]

@@ -2,15 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
-
-import numpy as np
-
-from mcbhatta._errors import InputError
-
-if TYPE_CHECKING:
-    from mcbhatta.io.table import Table
 
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "-", "–", "—", ".", "?"}
 
@@ -23,81 +14,14 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     )
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-def _plain(cell: str) -> str:
+def plain(cell: str) -> str:
     """Folds no-break spaces, full-width digits and the minus sign; drops Excel's text mark."""
     cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")
     return cell.removeprefix("'")
 
 
 def looks_numeric(cell: str) -> bool:
-    return cell.isdecimal() or any(
-        pattern.fullmatch(_plain(cell)) for pattern in _PATTERNS.values()
-    )
-
-
-def decimal_mark(table: "Table", columns: Sequence[int], given: str | None, whole: bool) -> str:
-    """Decide between point and comma from the cells; `whole` says that they hold counts."""
-    if given is not None:
-        if given not in _PATTERNS:
-            raise InputError(f"decimal must be '.' or ',', not {given!r}.")
-        return given
-    doubtful, unmarked = [], False
-    for column in columns:
-        if "".join(table.columns[column]).isdecimal():
-            unmarked = True
-            continue
-        for row, cell in enumerate(map(_plain, table.columns[column])):
-            fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
-            if len(fits) == 1:
-                return fits[0]
-            if _EITHER_WAY.fullmatch(cell):
-                doubtful.append((row, column, cell))
-            else:
-                unmarked = True
-    if not doubtful:
-        return "."
-    mark = doubtful[0][2][-4]
-    alike = all(cell[-4] == mark for *_, cell in doubtful)
-    all_round = all(cell.endswith("000") for *_, cell in doubtful)
-    if alike and mark == "." and table.delimiter == "," and not (whole and unmarked):
-        return "."
-    # A comma file groups digits with commas, and a semicolon file with points.
-    groups_digits = mark == ("." if table.delimiter == ";" else ",")
-    if alike and whole and groups_digits and (unmarked or not all_round):
-        return "," if mark == "." else "."
-    row, column, cell = doubtful[0]
-    raise InputError(
-        f"{table.place(row, column)}: {cell!r} could be {cell.replace(mark, '')} or the fractional "
-        f"{cell.replace(mark, '.')}. Say which mark is the decimal one with decimal= (--decimal)."
-    )
-
-
-def column_values(table: "Table", column: int, decimal: str) -> np.ndarray:
-    """The column as floats, with NaN for missing cells."""
-    cells = table.columns[column]
-    if decimal == "." and "_" not in "".join(cells):
-        try:
-            return np.array(cells, dtype=float)
-        except ValueError:
-            pass
-    values = np.full(len(cells), np.nan)
-    for row, cell in enumerate(map(_plain, cells)):
-        if _PATTERNS[decimal].fullmatch(cell):
-            values[row] = float(re.sub(rf"[^\deE+\-{decimal}]", "", cell).replace(",", "."))
-        elif _INFINITE.fullmatch(cell):
-            values[row] = float(cell)
-        elif cell.lower() not in MISSING:
-            fault = (
-                f"does not use the decimal mark {decimal!r} as the other cells do"
-                if looks_numeric(cell)
-                else "is not a number"
-            )
-            raise InputError(
-                f"{table.place(row, column)}: {cells[row]!r} {fault}. Correct that cell."
-            )
-    return values
+    return cell.isdecimal() or any(pattern.fullmatch(plain(cell)) for pattern in PATTERNS.values())

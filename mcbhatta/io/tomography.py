@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.counts import MAX_BYTES
-from mcbhatta.io.numbers import column_values, decimal_mark, looks_numeric
+from mcbhatta.io.numbers import looks_numeric
 from mcbhatta.io.table import Table, frame_as_table, parse_text, read_table
 from mcbhatta.io.text import check_size, existing, read_bytes, read_text
 

@@ -12,7 +12,8 @@ from scipy.special import softmax
 from mcbhatta import exact
 from mcbhatta._checks import choice, positive_pair, probability_array
 from mcbhatta._errors import InputError, warn_unreliable
-from mcbhatta.core.losses import SQUARED, loss_of_draws
+from mcbhatta._public import public
+from mcbhatta.core.losses import SQUARED, find_loss
 from mcbhatta.exact._noisy_coin import Quadrature, quadratures
 from mcbhatta.minimax._coin import Coin, angle_of
 from mcbhatta.minimax._peaks import RiskScan, global_maximum
@@ -50,13 +51,14 @@ def _posterior_risks(
     directions = np.stack([np.sin(phi), np.cos(phi)], axis=1)
     risks, evidence, done = [], [], 0
     for rule in _posteriors(coin, prior):
-        losses = loss_of_draws(rule.roots, directions[done : done + len(rule.mass)], coin.loss)
+        losses = find_loss(coin.loss).of_draws(rule.roots, directions[done : done + len(rule.mass)])
         risks.append((losses * rule.mass).sum(1))
         evidence.append(rule.log_evidence)
         done += len(rule.mass)
     return np.concatenate(risks), softmax(np.concatenate(evidence) + coin.log_binomials)
 
 
+@public("minimax.estimator")
 def estimator(
     n: int,
     kind: str = "bayes",
@@ -68,7 +70,23 @@ def estimator(
 ) -> xr.DataArray:
     """A standard estimator's values at 0, ..., `n` successes.
 
-    `kind` is ``"mle"``, or, under the prior Beta(`prior`), ``"mean"`` or ``"bayes"`` (for `loss`).
+    Parameters
+    ----------
+    kind : {"bayes", "mean", "mle"}
+        The Bayes estimator for `loss` or the posterior mean, both under `prior`; or maximum
+        likelihood.
+    prior : (float, float)
+        The Beta prior's concentrations, for success and for failure.
+
+    Returns
+    -------
+    xarray.DataArray
+        Along ``successes``.
+
+    See Also
+    --------
+    mcbhatta.minimax.binomial : The estimator whose worst risk is least.
+    mcbhatta.minimax.max_risk : The worst risk of any estimator.
 
     Examples
     --------
@@ -83,6 +101,7 @@ def estimator(
     return xr.DataArray(values, {"successes": coin.successes}, ["successes"], kind, coin.attrs)
 
 
+@public("minimax.bayes_risk")
 def bayes_risk(
     estimates: ArrayLike | xr.Dataset,
     prior: tuple[float, float] | None = None,
@@ -95,8 +114,23 @@ def bayes_risk(
 ) -> float:
     """The pointwise risk averaged over a prior.
 
-    The prior is Beta(`prior`), by default Jeffreys', or has mass `weight` on the points `support`.
-    The other arguments are those of `max_risk`.
+    Parameters
+    ----------
+    prior : (float, float), optional
+        A Beta prior's concentrations; by default Jeffreys'.
+    support : array, optional
+        The points of a discrete prior, in place of `prior`.
+    weight : array, optional
+        Their masses, which sum to one.
+
+    Returns
+    -------
+    float
+        The Bayes risk.
+
+    See Also
+    --------
+    mcbhatta.minimax.max_risk : The worst risk of any estimator.
 
     Examples
     --------
@@ -116,6 +150,7 @@ def bayes_risk(
     return float(coin.risk(angle_of(points), phi) @ mass)
 
 
+@public("minimax.suboptimality")
 def suboptimality(
     n: int,
     *,
@@ -126,12 +161,21 @@ def suboptimality(
 ) -> xr.Dataset:
     """How much worse the posterior mean does than the Bayes estimator, under Beta(`prior`).
 
+    Parameters
+    ----------
+    prior : (float, float)
+        The Beta prior's concentrations, for success and for failure.
+
     Returns
     -------
     xarray.Dataset
         For each number of successes, the mean's extra posterior risk as a share of the optimum's
         risk (``of_loss``) and of its fidelity, one less the risk (``of_fidelity``). The same for
         the Bayes risks, which average over the data: ``average_of_loss``, ``average_of_fidelity``.
+
+    See Also
+    --------
+    mcbhatta.compare : The same for any posterior.
 
     Examples
     --------
@@ -155,6 +199,7 @@ def suboptimality(
     return xr.Dataset(variables, {"successes": coin.successes}, coin.attrs)
 
 
+@public("minimax.best_beta")
 def best_beta(
     n: int,
     *,
@@ -163,9 +208,21 @@ def best_beta(
     false_positive: float = 0.0,
     false_negative: float = 0.0,
 ) -> xr.Dataset:
-    """The Beta(β, β) prior whose `estimator`, ``"bayes"`` or ``"mean"``, has the least worst risk.
+    """The Beta(β, β) prior whose estimator has the least worst risk.
 
-    Returns ``beta``, ``max_risk``, and the ``estimate`` at 0, ..., `n` successes.
+    Parameters
+    ----------
+    estimator : {"bayes", "mean"}
+        The estimator whose prior is chosen.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``beta``, ``max_risk``, and the ``estimate`` at 0, ..., `n` successes.
+
+    See Also
+    --------
+    mcbhatta.minimax.binomial : The estimator whose worst risk is least.
 
     Examples
     --------

@@ -15,7 +15,7 @@ from scipy.special import gammaln
 from mcbhatta._checks import error_rates, probability_array, whole_number
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.alignment import positions
-from mcbhatta.core.losses import LINEAR, SQUARED, check_loss
+from mcbhatta.core.losses import SQUARED, check_loss, find_loss
 
 MAX_TRIALS = 2000
 DEFAULTS: dict[str, Any] = {"loss": SQUARED, "false_positive": 0.0, "false_negative": 0.0}
@@ -86,7 +86,7 @@ class Coin:
 
     @property
     def frequency(self) -> int:
-        return 1 if self.loss == LINEAR else 2
+        return find_loss(self.loss).power
 
     @property
     def contrast(self) -> float:

@@ -9,6 +9,7 @@ import xarray as xr
 from mcbhatta._checks import number_between, whole_number
 from mcbhatta._errors import warn_unreliable
 from mcbhatta._progress import progress
+from mcbhatta._public import public
 from mcbhatta._version import __version__
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.minimax._coin import QUARTER_TURN, Coin, angle_of
@@ -103,6 +104,7 @@ def _search(coin: Coin, tol: float, max_iterations: int, show_progress: bool) ->
     return best, iterations
 
 
+@public("minimax.binomial")
 def binomial(
     n: int,
     *,
@@ -120,11 +122,11 @@ def binomial(
 
     Parameters
     ----------
-    tol, max_iterations
-        Stop once (upper − lower)/lower is at most `tol`. Stopping short of it warns; the bounds
-        hold either way.
-    false_positive, false_negative
-        Known rates at which a failure is reported as a success, and the reverse.
+    tol : float
+        Stop once (upper − lower)/lower is at most this. Stopping short of it warns; the bounds hold
+        either way.
+    max_iterations : int
+        Stop after this many in any case.
 
     Returns
     -------
@@ -132,6 +134,11 @@ def binomial(
         ``estimate`` at 0, ..., `n` successes; the prior's ``support`` and ``weight``; ``lower``,
         its Bayes risk, which no estimator's worst case can beat; and ``upper``, the proven maximum
         risk of ``estimate``.
+
+    See Also
+    --------
+    mcbhatta.minimax.best_beta : A Beta prior that comes close.
+    mcbhatta.plots.prior : The least favourable prior as a picture.
 
     Examples
     --------

@@ -5,10 +5,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mcbhatta._checks import probability_array
+from mcbhatta._public import public
 from mcbhatta.minimax._coin import Coin, angle_of
 from mcbhatta.minimax._peaks import global_maximum
 
 
+@public("minimax.pointwise_risk")
 def pointwise_risk(
     estimates: ArrayLike | xr.Dataset,
     p: ArrayLike,
@@ -17,10 +19,22 @@ def pointwise_risk(
     false_positive: float | None = None,
     false_negative: float | None = None,
 ) -> np.ndarray:
-    """The expected loss over the data, when the true probability is `p`; shaped like `p`.
+    """The expected loss over the data, when the true probability is `p`.
 
-    `estimates` may be a result of `mb.minimax`. The loss and the error rates are by default those
-    that it records, or else 1−B² and none.
+    Parameters
+    ----------
+    p : float or array
+        The true probability.
+
+    Returns
+    -------
+    numpy.ndarray
+        Shaped like `p`.
+
+    See Also
+    --------
+    mcbhatta.minimax.max_risk : The worst risk of any estimator.
+    mcbhatta.plots.risk_curves : The same as a picture.
 
     Examples
     --------
@@ -32,6 +46,7 @@ def pointwise_risk(
     return coin.risk(np.asarray(angle_of(probability_array(p, "p"))), phi)
 
 
+@public("minimax.max_risk")
 def max_risk(
     estimates: ArrayLike | xr.Dataset,
     *,
@@ -39,12 +54,19 @@ def max_risk(
     false_positive: float | None = None,
     false_negative: float | None = None,
 ) -> xr.Dataset:
-    """The worst pointwise risk over all probabilities, ``max_risk``, and a ``p`` that attains it.
+    """The worst pointwise risk over all probabilities.
 
     It is a proven upper bound, tight to a relative 2e-11, and not the maximum over a grid.
 
-    `estimates` may be a result of `mb.minimax`. The loss and the error rates are by default those
-    that it records, or else 1−B² and none.
+    Returns
+    -------
+    xarray.Dataset
+        ``max_risk``, and a ``p`` that attains it.
+
+    See Also
+    --------
+    mcbhatta.minimax.binomial : The estimator whose worst risk is least.
+    mcbhatta.minimax.pointwise_risk : The risk at each p.
 
     Examples
     --------

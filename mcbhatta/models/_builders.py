@@ -7,6 +7,7 @@ import pymc as pm
 
 from mcbhatta._checks import coin_counts, error_rates, positive_pair, refuse_where
 from mcbhatta._errors import InputError
+from mcbhatta._public import public
 from mcbhatta.adapter.compact import CLASS_DIM
 from mcbhatta.models._inputs import (
     JEFFREYS,
@@ -22,11 +23,27 @@ from mcbhatta.models._pooling import CLASS_LOG_SD, KAPPA_PRIOR, MEAN_PRIOR, pool
 Rate = float | tuple[int, int]
 
 
+@public("models.dirichlet")
 def dirichlet(counts: Any, *, prior: Any = JEFFREYS) -> pm.Model:
     """p ~ Dirichlet(`prior`), counts ~ Multinomial(p), separately for each group.
 
-    `counts` has categories on its last axis, and may be a DataArray, DataFrame, Series or dict.
-    The default prior is Jeffreys'. `mb.exact.dirichlet` solves this model without sampling.
+    The default prior is Jeffreys'.
+
+    Returns
+    -------
+    pymc.Model
+        With ``p``.
+
+    See Also
+    --------
+    mcbhatta.fit : Builds, samples and estimates in one call.
+    mcbhatta.exact.dirichlet : Solves this model without sampling.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> sorted(mb.models.dirichlet([7, 0, 2]).named_vars)
+    ['observed', 'p']
     """
     table = labelled_counts(counts)
     concentration = category_prior(prior, table[table.dims[-1]])
@@ -35,11 +52,31 @@ def dirichlet(counts: Any, *, prior: Any = JEFFREYS) -> pm.Model:
     return model
 
 
+@public("models.noisy_multinomial")
 def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = JEFFREYS) -> pm.Model:
     """p ~ Dirichlet(`prior`), counts ~ Multinomial(p @ `confusion`), separately for each group.
 
-    ``confusion[i, j]`` is the known probability that category i is reported as j, so its rows sum
-    to one. It need not be square.
+    Parameters
+    ----------
+    confusion : array, DataFrame or DataArray
+        ``confusion[i, j]`` is the known probability that category i is reported as j, so its rows
+        sum to one. It need not be square.
+
+    Returns
+    -------
+    pymc.Model
+        With ``p``, over the true categories.
+
+    See Also
+    --------
+    mcbhatta.fit : Builds, samples and estimates in one call.
+    mcbhatta.models.noisy_coin : Two categories, with error rates that may be learnt.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> sorted(mb.models.noisy_multinomial([7, 2], [[0.9, 0.1], [0.2, 0.8]]).named_vars)
+    ['observed', 'p']
     """
     table = labelled_counts(counts)
     *groups, category = table.dims
@@ -59,6 +96,7 @@ def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = JEFFREYS) -> 
     return model
 
 
+@public("models.hierarchical")
 def hierarchical(
     counts: Any,
     *,
@@ -69,16 +107,34 @@ def hierarchical(
 ) -> pm.Model:
     """Groups that share a population mean: p ~ Dirichlet(κμ), counts ~ Multinomial(p).
 
-    μ ~ Dirichlet(`prior`), and κ is log-normal, with `kappa_prior` its median and the standard
-    deviation of its logarithm. Every axis of `counts` but the last runs over groups.
+    μ ~ Dirichlet(`prior`), and κ is log-normal. Every axis of `counts` but the last runs over
+    groups.
 
-    `parent` gives each group's class, as for `mb.fit`. A class then has a mean of its own,
-    ``mu_parent`` ~ Dirichlet(``kappa_between``·μ), and a ``kappa_within`` that is log-normal about
-    κ with log-sd ½; these take the place of μ and κ for its groups. ``kappa_between`` has the
-    same prior as κ.
+    With `parent`, a class has a mean of its own, ``mu_parent`` ~ Dirichlet(``kappa_between``·μ),
+    and a ``kappa_within`` that is log-normal about κ with log-sd ½; these take the place of μ and κ
+    for its groups. ``kappa_between`` has the same prior as κ.
 
-    With `collapsed`, p is integrated out. The model then has ``alpha`` = κμ + counts in its place,
-    which is what `mb.estimate_collapsed` takes.
+    Parameters
+    ----------
+    collapsed : bool
+        Integrate p out. The model then has ``alpha`` = κμ + counts in its place, which is what
+        `mb.estimate_collapsed` takes.
+
+    Returns
+    -------
+    pymc.Model
+        With ``mu``, ``kappa``, and ``p`` or ``alpha``.
+
+    See Also
+    --------
+    mcbhatta.fit : Builds, samples and estimates in one call.
+    mcbhatta.estimate_collapsed : The estimate from a collapsed model.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> sorted(mb.models.hierarchical([[7, 0, 2], [1, 4, 4]], collapsed=True).named_vars)
+    ['alpha', 'kappa', 'mu', 'observed']
     """
     table, concentration, (median, log_sd), classes = pooling(counts, prior, kappa_prior, parent)
     category = table.dims[-1]
@@ -115,6 +171,7 @@ def _calibration(rate: Rate, name: str, prior: tuple[float, float]) -> tuple[flo
     return prior[0] + float(errors), prior[1] + float(tested - errors)
 
 
+@public("models.noisy_coin")
 def noisy_coin(
     successes: Any,
     trials: Any,
@@ -126,10 +183,40 @@ def noisy_coin(
 ) -> pm.Model:
     """p ~ Beta(`prior`), seen through a test that errs.
 
-    A trial is reported as a success with probability p·(1 − `false_negative`) +
-    (1 − p)·`false_positive`. Each error rate is either a known number, or calibration counts
-    ``(errors, tested)``; it is then learnt, from the prior Beta(`error_prior`). Several coins
-    share the error rates, and are otherwise separate.
+    A trial is reported as a success with probability p·(1 − `false_negative`) + (1 −
+    p)·`false_positive`. Several coins share the error rates, and are otherwise separate.
+
+    Parameters
+    ----------
+    successes : int or array
+        The trials that were reported as successes.
+    trials : int or array
+        All trials.
+    false_positive : float or (int, int)
+        The known rate at which a failure is reported as a success, or calibration counts ``(errors,
+        tested)`` to learn it from.
+    false_negative : float or (int, int)
+        Likewise, for a success reported as a failure.
+    error_prior : (float, float)
+        The Beta prior of a rate that is learnt.
+    prior : (float, float)
+        The Beta prior's concentrations, for success and for failure.
+
+    Returns
+    -------
+    pymc.Model
+        With ``p``, and each rate that is learnt.
+
+    See Also
+    --------
+    mcbhatta.fit : Builds, samples and estimates in one call.
+    mcbhatta.exact.noisy_coin : The exact answer for known error rates.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> sorted(mb.models.noisy_coin(50, 3330, false_positive=(2, 401)).named_vars)
+    ['false_positive', 'observed', 'p']
     """
     successes, total = coin_table(successes, trials)
     given: dict[str, Any] = {"false_positive": false_positive, "false_negative": false_negative}

@@ -63,7 +63,7 @@ def _estimate(trace: xr.DataTree, loss: str) -> Labelled:
 
 
 def _mean(trace: xr.DataTree) -> np.ndarray:
-    return run(mean_block, read_draws(trace, "p"), pooled=mean_block)["mean"]
+    return run(mean_block, read_draws(trace, "p"), pooled=mean_block)
 
 
 def _setting(options: Mapping[str, Any], name: str, default: int, least: int = 1) -> int:
@@ -112,25 +112,25 @@ def hierarchical_sampler(options: Mapping[str, Any], **arguments: Any) -> Sample
         )
 
     def sample(draws: int, rng: np.random.Generator) -> xr.DataTree:
-        shares, kappas, seconds = sampler.sample(
+        drawn = sampler.sample(
             model, rng, chains=chains, draws=draws, tune=tune, threads=threads, dtype=dtype(draws)
         )
-        variables: dict[str, Any] = {"mu": ((*_SAMPLE_DIMS, category), shares[:, :, -1])}
+        variables: dict[str, Any] = {"mu": ((*_SAMPLE_DIMS, category), drawn.mu)}
         if classes is None:
-            variables["kappa"] = (_SAMPLE_DIMS, kappas[..., 0])
-            return _trace(table, variables, {}, rng, seconds)
+            variables["kappa"] = (_SAMPLE_DIMS, drawn.kappa)
+            return _trace(table, variables, {}, rng, drawn.seconds)
         by_class = (*_SAMPLE_DIMS, compact.CLASS_DIM)
         variables |= {
-            "kappa_between": (_SAMPLE_DIMS, kappas[..., -2]),
-            "mu_parent": ((*by_class, category), shares[:, :, :-1]),
-            "kappa": (_SAMPLE_DIMS, kappas[..., -1]),
-            "kappa_within": (by_class, kappas[..., :-2]),
+            "kappa_between": (_SAMPLE_DIMS, drawn.kappa_between),
+            "mu_parent": ((*by_class, category), drawn.mu_parent),
+            "kappa": (_SAMPLE_DIMS, drawn.kappa),
+            "kappa_within": (by_class, drawn.kappa_within),
         }
         coords = {
             compact.CLASS_DIM: classes.labels,
             compact.MEMBER: (table.dims[:-1], classes.labels[classes.member]),
         }
-        return _trace(table, variables, coords, rng, seconds)
+        return _trace(table, variables, coords, rng, drawn.seconds)
 
     draws = _setting(options, "draws", default_draws)
     return Sampler(chains, draws, bytes_needed, _REMEDY, sample, _estimate, _mean)

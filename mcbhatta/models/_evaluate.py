@@ -9,11 +9,12 @@ from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._fitted import seeded
 from mcbhatta._progress import bars_shown
+from mcbhatta._public import public
 from mcbhatta.adapter.labels import Labels
-from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, loss_of_draws
+from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, find_loss
 from mcbhatta.core.reliability import Flag
 from mcbhatta.models._catalogue import find_model
-from mcbhatta.models._fit import Plan, plan, run_sampler
+from mcbhatta.models._fit import Plan, given, plan, run_sampler
 from mcbhatta.models._inputs import labelled_counts, prepared
 
 ESTIMATORS = ("raw", "mean", LINEAR, SQUARED)
@@ -42,7 +43,7 @@ def _remainder_error(rest: np.ndarray, loss: str) -> np.ndarray:
     """
     totals = rest.sum(1)
     unseen, noise = (rest == 1).sum(1) / totals, (np.count_nonzero(rest, 1) - 1) / (4 * totals)
-    return np.minimum(unseen + noise, 1) / (2 if loss == LINEAR else 1)
+    return np.minimum(unseen + noise, 1) * find_loss(loss).scale
 
 
 def _estimates(
@@ -88,6 +89,7 @@ def _verdict(result: xr.Dataset, loss: str) -> str:
     )
 
 
+@public("evaluate")
 def evaluate(
     counts: Any,
     depth: int,
@@ -99,25 +101,31 @@ def evaluate(
     loss: str = SQUARED,
     repeats: int = 3,
     random_seed: Any = None,
+    prior: Any = None,
+    kappa_prior: tuple[float, float] | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    target_accept: float | None = None,
+    progressbar: Any = None,
     **options: Any,
 ) -> xr.Dataset:
     """Which estimate is closest to the truth? Thin each group, fit, and score against the rest.
 
     Parameters
     ----------
-    counts, parent, transpose, **options
-        As for `fit`.
-    depth
+    depth : int
         The counts that each group keeps. The rest stand in for the truth, so they should be many
         more. A group with no more than `depth` is fitted whole, and is not scored.
-    model
-        ``"hierarchical"`` or ``"dirichlet"``.
-    method
+    model : {"hierarchical", "dirichlet"}
+        As for `fit`.
+    method : {"auto", "nuts", "direct"}
         As for `fit`, but ``"auto"`` is direct at any size, unless an option asks for PyMC.
-    loss
-        The loss by which all are scored.
-    repeats
+    repeats : int
         How many times to thin and fit.
+    **options
+        Any other keyword of `fit`'s model or of ``pm.sample``.
 
     Returns
     -------
@@ -132,6 +140,11 @@ def evaluate(
     -----
     ReliabilityWarning
         If the remainder is too shallow to serve as the truth, or a fit did not converge.
+
+    See Also
+    --------
+    mcbhatta.fit : The fit that is scored.
+    mcbhatta.plots.evaluation : The scores as a picture.
 
     Examples
     --------
@@ -153,8 +166,17 @@ def evaluate(
             f"Under the {record.name} model the counts are misreported, so held-out counts are not "
             "the truth. Use the hierarchical or the Dirichlet model."
         )
-    if parent is not None:
-        options["parent"] = parent
+    options |= given(
+        parent=parent,
+        prior=prior,
+        kappa_prior=kappa_prior,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        cores=cores,
+        target_accept=target_accept,
+        progressbar=progressbar,
+    )
     table = labelled_counts(prepared(counts, parent, transpose))
     rows = table.values.reshape(-1, table.shape[-1])
     scored = rows.sum(1) > depth
@@ -169,12 +191,12 @@ def evaluate(
         for _ in range(repeats):
             kept = np.array([thinned(row, depth, rng) for row in rows])
             thin = table.copy(data=kept.reshape(table.shape))
-            chosen = plan(thin, record, method, options, nuts_up_to=0)
+            chosen = plan(thin, record, method, options, nuts_up_to=0, caller=evaluate)
             points, risk, sound = _estimates(chosen, loss, rng)
             points["raw"], rest = kept / depth, (rows - kept)[scored]
             truth = np.sqrt(rest / rest.sum(1, keepdims=True))[..., None]
             directions = (np.sqrt(points[name].reshape(rows.shape)[scored]) for name in ESTIMATORS)
-            losses.append([loss_of_draws(truth, point, loss)[:, 0] for point in directions])
+            losses.append([find_loss(loss).of_draws(truth, point)[:, 0] for point in directions])
             risks.append(risk.ravel()[scored])
             errors.append(_remainder_error(rest, loss))
             converged &= sound

@@ -1,8 +1,8 @@
 """`fit`: choose a method, sample a model, estimate, and check the model."""
 
-import difflib
 import inspect
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
 from mcbhatta._fitted import Fit, seeded
 from mcbhatta._memory import check_memory, fits
 from mcbhatta._progress import bars_shown
+from mcbhatta._public import public, suggestion
 from mcbhatta.adapter.tables import as_labelled
 from mcbhatta.adapter.trace import as_native
 from mcbhatta.analysis.diagnosis import warn
@@ -43,34 +44,43 @@ class Plan(NamedTuple):
     sampler: Sampler
 
 
-def _refuse_unknown(model: Model, settings: Arguments) -> None:
+def given(**keywords: Any) -> Arguments:
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def _refuse_unknown(model: Model, settings: Arguments, caller: Callable[..., Any]) -> None:
     from mcbhatta.models._nuts import sampler_keywords
 
     known = sampler_keywords()
     for name in sorted(set(settings) - known):
-        own = [*model.options, *inspect.signature(fit).parameters]
-        nearest = difflib.get_close_matches(name, [*own, *sorted(known)], 1)
-        guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        guess = suggestion(name, [*inspect.signature(caller).parameters, *sorted(known)])
         raise InputError(
-            f"Neither fit, the {model.name} model nor pm.sample has a keyword {name!r}.{guess} The "
-            f"model takes {listing(model.options)}."
+            f"Neither mb.{caller.__name__}, the {model.name} model nor pm.sample has a keyword "
+            f"{name!r}.{guess} The model takes {listing(model.options)}."
         )
 
 
 def plan(
-    counts: Any, model: Model, method: str, options: Arguments, nuts_up_to: int = NUTS_UP_TO
+    counts: Any,
+    model: Model,
+    method: str,
+    options: Arguments,
+    nuts_up_to: int = NUTS_UP_TO,
+    caller: Callable[..., Any] | None = None,
 ) -> Plan:
+    """`caller` is the public function that got the options, if that is not `fit`."""
+    caller = caller or fit
     choice(method, "method", METHODS)
     if "seed" in options:
         # Some samplers would ignore it without a word.
-        raise InputError("fit has no keyword seed. Pass random_seed=.")
+        raise InputError(f"mb.{caller.__name__} has no keyword seed. Pass random_seed=.")
     own, settings = split_options(model, options)
     collapsed = own.pop("collapsed", True)
     arguments = model.arguments(counts, own)
     cells = real_array(as_labelled(counts), "counts").size
     for_nuts = sorted(set(settings) - _direct.OPTIONS) + ["collapsed=False"] * (not collapsed)
     if set(settings) - _direct.OPTIONS:
-        _refuse_unknown(model, settings)
+        _refuse_unknown(model, settings, caller)
     if method == "auto":
         method = "direct" if model.direct and not for_nuts and cells > nuts_up_to else "nuts"
     if method == "direct":
@@ -147,6 +157,7 @@ def fit_plan(
     return Fit(result, trace)
 
 
+@public("fit")
 def fit(
     counts: Any,
     model: str = "dirichlet",
@@ -158,39 +169,62 @@ def fit(
     target_mcse: float | None = None,
     max_draws: int = 400_000,
     random_seed: Any = None,
+    prior: Any = None,
+    kappa_prior: tuple[float, float] | None = None,
+    collapsed: bool | None = None,
+    trials: Any = None,
+    false_positive: Any = None,
+    false_negative: Any = None,
+    error_prior: tuple[float, float] | None = None,
+    confusion: Any = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    target_accept: float | None = None,
+    progressbar: Any = None,
     **options: Any,
 ) -> Fit:
-    """Fit one of `mb.models` and estimate its probabilities. Returns ``(result, trace)``.
+    """Fit one of `mb.models` and estimate its probabilities.
 
     Parameters
     ----------
-    counts
-        Categories on the last axis: an array, a pandas or xarray object, a SciPy sparse matrix, an
-        AnnData or a BIOM table. For the noisy coin, ``[successes, failures]``, or the successes
-        together with ``trials=``.
-    model
-        ``"dirichlet"``, ``"hierarchical"``, ``"noisy_coin"`` or ``"noisy_multinomial"``. The
-        hierarchical model is collapsed unless ``collapsed=False``; its trace has ``p`` either way.
-    method
-        ``"nuts"`` is PyMC. ``"direct"`` is the Dirichlet model's closed form, or the hierarchical
-        model's own sampler; its trace computes ``p`` on demand. ``"auto"`` is direct above 2000
-        cells, unless an option asks for PyMC. ``result.attrs["method"]`` says which was used.
-    parent
-        For the hierarchical model, each group's class: a sequence, a Series or mapping by group
-        label, or the name of a column or coord of `counts`. Groups are pooled within classes.
-    transpose
-        The categories are in the rows.
-    target_mcse
+    model : {"dirichlet", "hierarchical", "noisy_coin", "noisy_multinomial"}
+        The noisy coin takes ``[successes, failures]``, or the successes with `trials`.
+    method : {"auto", "nuts", "direct"}
+        ``"nuts"`` is PyMC, with nutpie if it is installed. ``"direct"`` is the Dirichlet model's
+        closed form, or the hierarchical model's own sampler; its trace computes ``p`` on demand.
+        ``"auto"`` is direct above 2000 cells, unless an option asks for PyMC.
+    target_mcse : float, optional
         Sample afresh, with more draws, until no entry's Monte Carlo error is above this.
-    max_draws
+    max_draws : int
         The cap for `target_mcse`, on the draws of one run over all its chains. Reaching it warns.
-    random_seed
-        If none is given, one is drawn and recorded in ``result.attrs``.
+    collapsed : bool, optional
+        Whether the hierarchical model integrates p out, as by default. Its trace has ``p`` either
+        way.
+    trials : int or array, optional
+        For the noisy coin, all trials.
+    confusion : array, optional
+        For the noisy multinomial: ``confusion[i, j]`` is the known probability that category i is
+        reported as j, so its rows sum to one. It need not be square.
+    draws : int, optional
+        In each chain: 1000, or with thousands of categories and the direct method as few as 250.
+    false_positive : float or (int, int)
+        The known rate at which a failure is reported as a success, or calibration counts ``(errors,
+        tested)`` to learn it from.
+    false_negative : float or (int, int)
+        Likewise, for a success reported as a failure.
+    error_prior : (float, float)
+        The Beta prior of a rate that is learnt.
     **options
-        Keywords of the model's builder go to it, and all others to ``pm.sample``, with nutpie if
-        it is installed. The direct method takes ``draws``, ``tune``, ``chains``, ``cores`` and
-        ``progressbar``. The default is 4 chains of 1000 draws; with thousands of categories, the
-        direct method takes as few as 250.
+        Any other keyword of ``pm.sample``. It asks for NUTS.
+
+    Returns
+    -------
+    result : xarray.Dataset
+        As from `estimate`, with ``method`` and ``model_check`` among its attrs.
+    trace : InferenceData or DataTree
+        In the container of the installed ArviZ.
 
     Warns
     -----
@@ -199,6 +233,12 @@ def fit(
         model does.
     ReliabilityWarning
         If any error bar cannot be trusted.
+
+    See Also
+    --------
+    mcbhatta.evaluate : Scores a model's estimates against held-out counts.
+    mcbhatta.read_counts : Reads a table of counts.
+    mcbhatta.estimate : For a model of your own.
 
     Examples
     --------
@@ -210,8 +250,23 @@ def fit(
     """
     check_loss(loss)
     record = find_model(model)
-    if parent is not None:
-        options["parent"] = parent
+    options |= given(
+        parent=parent,
+        prior=prior,
+        kappa_prior=kappa_prior,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        cores=cores,
+        target_accept=target_accept,
+        progressbar=progressbar,
+        collapsed=collapsed,
+        trials=trials,
+        false_positive=false_positive,
+        false_negative=false_negative,
+        error_prior=error_prior,
+        confusion=confusion,
+    )
     # With trials=, the counts are successes alone, and no table of categories.
     if transpose or "trials" not in options:
         counts = prepared(counts, parent, transpose)

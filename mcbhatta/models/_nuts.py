@@ -16,7 +16,7 @@ import pymc as pm
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import read_concentration, read_draws
-from mcbhatta.analysis.estimate import Labelled, collapsed_fields, estimate_draws, label_estimate
+from mcbhatta.analysis.estimate import Labelled, estimate_draws, label_estimate, run_collapsed
 from mcbhatta.core.dirichlet import dirichlet_draws_in_logs
 from mcbhatta.models import _nutpie
 from mcbhatta.models._run import Sampler
@@ -150,7 +150,7 @@ def nuts_sampler(
         if not collapsed:
             return estimate_draws(read_draws(trace, "p", binary=binary), loss)
         draws = read_concentration(trace, "alpha", dim=model.named_vars_to_dims["alpha"][-1])
-        return label_estimate(collapsed_fields(draws, loss), draws, loss, name="p")
+        return label_estimate(run_collapsed(draws, loss), draws, loss, name="p")
 
     def mean(trace: Any) -> np.ndarray:
         values = trace.posterior["alpha" if collapsed else "p"].values

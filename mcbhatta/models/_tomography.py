@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from mcbhatta._checks import choice, count_array, number_between
 from mcbhatta._errors import InputError
+from mcbhatta._public import public
 from mcbhatta.quantum._measurements import checked_effects, is_whole
 from mcbhatta.quantum._states import as_matrices
 
@@ -43,6 +44,7 @@ def _state(size: int, ancilla: float, trace_sd: float) -> tuple[Any, Any]:
     )
 
 
+@public("models.tomography")
 def tomography(
     effects: Any,
     counts: Any,
@@ -53,25 +55,40 @@ def tomography(
 ) -> pm.Model:
     """A density matrix ρ, seen through counts of effects with probabilities tr(ρE).
 
-    The model has ``rho_real`` and ``rho_imag``, which `mb.quantum.estimate` takes as ``"rho"``,
-    and ``p``, each effect's share of the expected counts.
-
     Parameters
     ----------
-    effects
+    effects : array or list
         Positive matrices ``(effect, d, d)``, or a list of QuTiP or Qiskit operators.
-    counts
+    counts : array
         One for each effect.
-    likelihood
+    likelihood : {"multinomial", "poisson"}
         ``"multinomial"``: the effects are whole measurements, one or several, so they sum to a
         multiple of the identity. ``"poisson"``: any effects, counted for equally long at a common
         unknown ``rate``, whose prior is log-normal with log-sd 2 around the rate that a maximally
         mixed state would need.
-    ancilla
+    ancilla : float, optional
         The prior is the measure induced by tracing out an ancilla of this dimension, above d − 1.
         The default, d, is the Hilbert-Schmidt (flat) measure; larger values favour mixed states.
-    basis
+    basis : sequence, optional
         Labels for the rows and columns of ρ.
+
+    Returns
+    -------
+    pymc.Model
+        With ``rho_real`` and ``rho_imag``, which `mb.quantum.estimate` takes as ``"rho"``, and
+        ``p``, each effect's share of the expected counts.
+
+    See Also
+    --------
+    mcbhatta.quantum.fit : Tomography in one call, with more priors and no PyMC.
+    mcbhatta.quantum.estimate : The estimate from this model's trace.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> model = mb.models.tomography([np.diag([1, 0]), np.diag([0, 1])], [17, 3])
+    >>> model.named_vars_to_dims["rho_real"]
+    ('row', 'column')
     """
     choice(likelihood, "likelihood", ("multinomial", "poisson"))
     matrices = as_matrices(effects, "effects")

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb, to_rgba
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import Draws
@@ -21,12 +22,42 @@ _ROW_INCHES = 0.21
 _LONGEST_LABEL = 48
 
 
+def paper() -> Any:
+    """The style's background."""
+    for key in "axes.facecolor", "figure.facecolor":
+        if to_rgba(colour := plt.rcParams[key])[3]:  # type: ignore[index]
+            return colour
+    return "white"
+
+
+def ink(strength: float = 1.0) -> Any:
+    """The style's text colour, faded toward its background."""
+    text, background = (np.array(to_rgb(x)) for x in (plt.rcParams["text.color"], paper()))
+    return tuple(strength * text + (1 - strength) * background)
+
+
+def is_result(data: Any, *names: str) -> bool:
+    return isinstance(data, xr.Dataset) and set(names) <= set(data) and "loss" in data.attrs
+
+
+def as_it_stands(result: xr.Dataset, var_name: Any, options: Mapping[str, Any]) -> xr.Dataset:
+    """A result takes `coords`, and none of the other options that find draws."""
+    given = {"var_name": var_name, **options}
+    if used := [key for key, value in given.items() if key != "coords" and value is not None]:
+        raise InputError(f"This is a result, so {listing(used)} cannot apply. Pass the draws.")
+    try:
+        return result.sel(options.get("coords"))
+    except (KeyError, ValueError) as error:
+        raise InputError(f"coords does not match the result: {error}. Use its labels.") from None
+
+
 def axes_for(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
     return ax if ax is not None else plt.subplots(figsize=size, layout="constrained")[1]
 
 
 def height_for(rows: int) -> float:
-    return 1.7 + max(rows * _ROW_INCHES, min(rows * 0.4, 2.5))
+    row = _ROW_INCHES * plt.rcParams["font.size"] / 10
+    return 1.7 + max(rows * row, min(rows * 0.4, 2.5))
 
 
 def spanning(values: np.ndarray) -> np.ndarray:
@@ -50,13 +81,15 @@ def row_labels(array: xr.DataArray, fallback: str, rows: np.ndarray | None = Non
 
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:
-    ax.set_yticks(range(len(labels)), [shortened(label) for label in labels], fontsize=9, **PLAIN)
+    ax.set_yticks(
+        range(len(labels)), [shortened(label) for label in labels], fontsize="small", **PLAIN
+    )
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
 def legend(owner: Any, handles: Mapping[str, Any], **options: Any) -> None:
     drawn = owner.legend(
-        list(handles.values()), ["-"] * len(handles), **({"fontsize": 9} | options)
+        list(handles.values()), ["-"] * len(handles), **({"fontsize": "small"} | options)
     )
     # Set afterwards, because Matplotlib hides labels that start with an underscore.
     for text, label in zip(drawn.get_texts(), handles, strict=True):

@@ -1,9 +1,12 @@
 """The comparison of estimators."""
 
+from typing import Any
+
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 
+from mcbhatta._public import public
+from mcbhatta.analysis.compare import compare
 from mcbhatta.plots._common import (
     MARKERS,
     MAX_ROWS,
@@ -11,6 +14,8 @@ from mcbhatta.plots._common import (
     axes_for,
     expect,
     height_for,
+    ink,
+    is_result,
     label_rows,
     legend,
     row_labels,
@@ -18,8 +23,32 @@ from mcbhatta.plots._common import (
 )
 
 
-def comparison(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The relative regret of each estimator in a result of `mb.compare`, with 95% MC error bars."""
+@public("plots.comparison")
+def comparison(result: Any, *, ax: Axes | None = None) -> Axes:
+    """The relative regret of each estimator, with 95% MC error bars.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, trace or array
+        A result of `mb.compare`, or draws to give to it with its defaults.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        What was drawn on.
+
+    See Also
+    --------
+    mcbhatta.compare : The numbers, and all its options.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> draws = np.random.default_rng(1).dirichlet([1, 3, 6], size=(4, 1000))
+    >>> ax = mb.plots.comparison(mb.compare(draws))
+    """
+    if not is_result(result):
+        result = compare(result)
     expect(result, ["relative_regret", "relative_regret_mcse"], "mb.compare")
     regret = 100 * result["relative_regret"].transpose("estimator", ...)
     error = 196 * result["relative_regret_mcse"].transpose("estimator", ...)
@@ -54,17 +83,17 @@ def comparison(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         if grouped:
             handles[name] = drawn
     handles[f"{tolerance:g}% tolerance"] = ax.axvline(
-        tolerance, color="0.4", linestyle="--", linewidth=1
+        tolerance, color=ink(0.6), linestyle="--", linewidth=1
     )
     ax.set_xscale("symlog", linthresh=tolerance)
     ax.set_xticks(tolerance * np.array([0, 0.5, 1, 3, 10, 30, 100, 1e3, 1e4]))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set_xlim(-tolerance / 20, 1.3 * max(float((regret + error.fillna(0)).max()), 2 * tolerance))
     label_rows(ax, rows)
-    ax.tick_params(axis="x", labelsize=9, labeltop=len(rows) > 30)
+    ax.tick_params(axis="x", labelsize="small", labeltop=len(rows) > 30)
     ax.set_xlabel(
         f"extra {result.attrs['loss']} risk over the optimum, in % (bars: 95% MC error)",
-        fontsize=10,
+        fontsize="medium",
         **PLAIN,
     )
     legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -1,7 +1,7 @@
 """The forest plot."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Unpack
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from mcbhatta._errors import InputError
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
@@ -17,22 +18,26 @@ from mcbhatta.plots._common import (
     FEW_ROWS,
     MAX_ROWS,
     PLAIN,
+    as_it_stands,
     height_for,
+    ink,
+    is_result,
     label_rows,
     legend,
+    paper,
     row_labels,
     shortened,
     spanning,
 )
 
 _MOST_PANELS = 6
+_SHOWN = ("estimate", "mcse", "reliable", "mean", "ci_lower", "ci_upper")
 
 
 def _panel(ax: Axes, result: xr.Dataset, shown: np.ndarray) -> dict[str, Any]:
     values = {name: array.values.ravel()[shown] for name, array in result.items()}
     estimate, error = values["estimate"], 1.96 * np.nan_to_num(values["mcse"])
-    rows, doubtful = np.arange(len(estimate)), ~values["reliable"]
-    interval = ax.hlines(rows, values["ci_lower"], values["ci_upper"], color="0.55", linewidth=1.5)
+    rows, doubtful = np.arange(len(estimate)), ~values.get("reliable", np.array(True))
     band = ax.barh(
         rows,
         2 * error,
@@ -44,39 +49,43 @@ def _panel(ax: Axes, result: xr.Dataset, shown: np.ndarray) -> dict[str, Any]:
         zorder=2,
     )
     # The three are often close, so the two points sit on opposite sides of the line.
-    handles = {
+    handles: dict[str, Any] = {
         f"estimate ({result.attrs['loss']})": ax.plot(
             estimate, rows - 0.17, "v", color="C0", markersize=5.5, zorder=4
         )[0],
-        "MC error of the estimate (95%)": band,
-        "posterior mean": ax.plot(
+    }
+    if error.any():
+        handles["MC error of the estimate (95%)"] = band
+    if "mean" in values:
+        handles["posterior mean"] = ax.plot(
             values["mean"],
             rows + 0.17,
             "^",
-            color="0.15",
-            markerfacecolor="white",
+            color=ink(0.85),
+            markerfacecolor=paper(),
             markersize=5,
             zorder=3,
-        )[0],
-        f"{100 * result.attrs['ci_prob']:g}% credible interval": interval,
-    }
+        )[0]
+    if "ci_lower" in values:
+        handles[f"{100 * result.attrs['ci_prob']:g}% credible interval"] = ax.hlines(
+            rows, values["ci_lower"], values["ci_upper"], color=ink(0.45), linewidth=1.5, zorder=1.9
+        )
     if doubtful.any():
         handles["unreliable MC error"] = ax.plot(
-            estimate[doubtful], rows[doubtful], "x", color="red", markersize=9, zorder=5
+            estimate[doubtful], rows[doubtful], "x", color="C3", markersize=9, zorder=5
         )[0]
     ax.use_sticky_edges = False
     ax.autoscale_view()
-    ax.tick_params(axis="x", labelsize=9, labeltop=len(rows) > 30)
+    ax.tick_params(axis="x", labelsize="small", labeltop=len(rows) > 30)
     return handles
 
 
 def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
-    """For a result with its marginals."""
-    name = result.attrs["var_name"]
+    name = result.attrs.get("var_name", "p")
     category = next(
         (dim for dim in result["estimate"].dims if dim not in result["risk"].dims), None
     )
-    entries = result[["estimate", "mcse", "reliable", "mean", "ci_lower", "ci_upper"]]
+    entries = result[[key for key in _SHOWN if key in result]]
     panels, left_out = {name: entries}, []
     if category is not None and result["risk"].size > 1:
         categories = result.sizes[category]
@@ -118,14 +127,14 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
         label_rows(panel_ax, rows)
         panel_ax.locator_params(axis="x", nbins=8 if len(panels) == 1 else 3)
         panel_ax.tick_params(labelleft=panel_ax is axes[0])
-        panel_ax.set_title(shortened(title), fontsize=11, **PLAIN)
-        panel_ax.set_xlabel("probability", fontsize=10)
+        panel_ax.set_title(shortened(title), fontsize="large", **PLAIN)
+        panel_ax.set_xlabel("probability", fontsize="medium")
     if left_out:
         remark = f"Showing {', and '.join(left_out)}"
         if ax is None:
-            axes[0].figure.supxlabel(remark, fontsize=10)
+            axes[0].figure.supxlabel(remark, fontsize="medium")
         else:
-            axes[0].set_xlabel(f"probability\n{remark}", fontsize=10)
+            axes[0].set_xlabel(f"probability\n{remark}", fontsize="medium")
     if ax is None:
         legend(
             axes[0].figure,
@@ -139,6 +148,7 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
     return given
 
 
+@public("plots.forest")
 def forest(
     data: Any,
     var_name: Hashable | None = None,
@@ -146,15 +156,39 @@ def forest(
     loss: str = SQUARED,
     ci_prob: float = 0.95,
     ax: Any = None,
-    **options: Any,
+    **options: Unpack[DrawOptions],
 ) -> Any:
     """Each entry's estimate, its Monte Carlo error, the posterior mean and the credible interval.
 
-    `data` and `options` are those of `mb.estimate`. With several groups, up to six categories get
-    a panel each (`ax` may hold one Axes for each), and of two categories only the first is shown.
-    Of more than 400 entries it shows a selection, and says which. Returns the Axes, or an array of
-    them.
+    With several groups, up to six categories get a panel each, and of two categories only the first
+    is shown. Of more than 400 entries it shows a selection, and says which.
+
+    Parameters
+    ----------
+    data : trace, array or xarray.Dataset
+        Posterior draws, in any form that `mb.estimate` takes, or a result of it, of `mb.fit` or of
+        `mb.exact`. A result is drawn as it stands, with what it holds.
+    ax : Axes or array of Axes, optional
+        One, or one for each category. By default, in a new figure.
+
+    Returns
+    -------
+    Axes or array of Axes
+        What was drawn on.
+
+    See Also
+    --------
+    mcbhatta.summary : The same as a table.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> draws = np.random.default_rng(1).dirichlet([1, 3, 6], size=(4, 1000))
+    >>> ax = mb.plots.forest(draws)
+    >>> ax = mb.plots.forest(mb.estimate(draws))
     """
+    if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
+        return draw_forest(as_it_stands(data, var_name, options), ax)
     result, problems = summarise(read_draws(data, var_name, **options), loss, ci_prob)
     warn(problems)
     return draw_forest(result, ax)

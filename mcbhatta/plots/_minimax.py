@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from mcbhatta._errors import InputError
+from mcbhatta._public import public
 from mcbhatta.minimax import pointwise_risk
 from mcbhatta.minimax._coin import DEFAULTS, estimate_table, recorded
 from mcbhatta.plots._common import MARKERS, PLAIN, axes_for, expect, legend
@@ -21,8 +22,30 @@ def _tables(named: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {str(name): estimate_table(item, str(name)) for name, item in named.items()}
 
 
+@public("plots.estimators")
 def estimators(named: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
-    """Estimates against successes. `named` maps a name to values, or to an `mb.minimax` result."""
+    """Estimates of a binomial probability against the number of successes.
+
+    Parameters
+    ----------
+    named : dict
+        For each name, values at 0, ..., N successes, or a result of `mb.minimax`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        What was drawn on.
+
+    See Also
+    --------
+    mcbhatta.minimax.estimator : The standard estimators.
+    mcbhatta.minimax.binomial : The estimator whose worst risk is least.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> ax = mb.plots.estimators({"minimax": mb.minimax.binomial(2), "MLE": [0, 0.5, 1]})
+    """
     tables, ax, handles = _tables(named), axes_for(ax), {}
     for i, (name, values) in enumerate(tables.items()):
         marker = MARKERS[i % len(MARKERS)] if len(values) <= 40 else ""
@@ -35,6 +58,7 @@ def estimators(named: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@public("plots.risk_curves")
 def risk_curves(
     named: Mapping[str, Any],
     *,
@@ -47,6 +71,25 @@ def risk_curves(
 
     The loss and the error rates are by default those that each result records; plain values take
     those of the first result. Where the curves' then differ, the legend says how.
+
+    Parameters
+    ----------
+    named : dict
+        For each name, values at 0, ..., N successes, or a result of `mb.minimax`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        What was drawn on.
+
+    See Also
+    --------
+    mcbhatta.minimax.pointwise_risk : The numbers.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> ax = mb.plots.risk_curves({"minimax": mb.minimax.binomial(2), "MLE": [0, 0.5, 1]})
     """
     tables, ax, handles = _tables(named), axes_for(ax), {}
     given = zip(DEFAULTS, (loss, false_positive, false_negative), strict=True)
@@ -67,8 +110,29 @@ def risk_curves(
     return ax
 
 
+@public("plots.prior")
 def prior(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The least favourable prior in a result of `mb.minimax.binomial`."""
+    """The least favourable prior.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A result of `mb.minimax.binomial`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        What was drawn on.
+
+    See Also
+    --------
+    mcbhatta.minimax.binomial : The estimator whose worst risk is least.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> ax = mb.plots.prior(mb.minimax.binomial(5))
+    """
     expect(result, ["support", "weight"], "mb.minimax.binomial")
     ax = axes_for(ax)
     ax.vlines(result["support"], 0, result["weight"], color="C0", linewidth=1.2)

@@ -8,20 +8,48 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta._public import public
 from mcbhatta.adapter.labels import entry_names
 from mcbhatta.adapter.trace import find_variable, groups_of, open_group
-from mcbhatta.plots._common import PLAIN, legend, shortened
+from mcbhatta.plots._common import PLAIN, ink, legend, shortened
 from mcbhatta.relabelling.relabel import GROUP, PERMUTATION, take_along
 
 _SHOWN_DRAWS = 2000
 _MOST_NAMED = 10
 
 
+@public("plots.relabelling")
 def relabelling(data: Any, var_name: Hashable | None = None, *, ax: Any = None) -> Any:
-    """Each component's draws before and after, for what `mb.relabel` returned.
+    """Each component's draws before and after relabelling.
 
-    By default the variable is the first that was matched on. If it has several entries for each
-    component, the one that differs most between them is shown. `ax` holds two Axes.
+    If the variable has several entries for each component, the one that differs most between them
+    is shown.
+
+    Parameters
+    ----------
+    data : trace, Dataset or DataArray
+        What `mb.relabel` returned.
+    var_name : str, optional
+        By default, the first variable that was matched on.
+    ax : pair of Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    array of Axes
+        Before, and after.
+
+    See Also
+    --------
+    mcbhatta.relabel : Undoes label switching.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, mcbhatta as mb
+    >>> rng = np.random.default_rng(1)
+    >>> mu = rng.permuted(rng.normal([-2, 3], 0.1, (4, 500, 2)), axis=-1)
+    >>> draws = xr.Dataset({"mu": (["chain", "draw", "component"], mu)})
+    >>> before, after = mb.plots.relabelling(mb.relabel(draws, "component"))
     """
     group, record = open_group(data, "posterior"), (groups_of(data) or {}).get(GROUP, data)
     try:
@@ -69,7 +97,7 @@ def relabelling(data: Any, var_name: Hashable | None = None, *, ax: Any = None) 
     ):
         lines = panel.plot(shown, array.values.reshape(size, -1)[shown], ".", markersize=2)
         for start in range(length, size, length):
-            panel.axvline(start, color="0.6", linewidth=0.8)
+            panel.axvline(start, color=ink(0.4), linewidth=0.8)
         panel.set(title=stage, xlabel="draws, chain after chain")
     np.ravel(given)[0].set_ylabel(shortened(title), **PLAIN)
     if len(lines) <= _MOST_NAMED:

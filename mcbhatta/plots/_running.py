@@ -2,22 +2,31 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from mcbhatta._errors import InputError
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.draws import Draws, read_draws
 from mcbhatta.analysis.diagnosis import warn
-from mcbhatta.analysis.estimate import estimate_draws, estimate_fields
+from mcbhatta.analysis.estimate import estimate_draws, run_estimate
 from mcbhatta.analysis.validate import on_same_entries
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.series import MIN_DRAWS
-from mcbhatta.plots._common import PLAIN, axes_for, check_one_vector, expect, legend, row_labels
+from mcbhatta.plots._common import (
+    PLAIN,
+    axes_for,
+    check_one_vector,
+    expect,
+    ink,
+    legend,
+    row_labels,
+    shortened,
+)
 
 _STEPS = 40
 _MOST_LINES = 10
@@ -33,6 +42,7 @@ def _first(draws: Draws, length: int) -> Draws | None:
     return replace(draws, values=draws.values[:, :length], weights=weights)
 
 
+@public("plots.running")
 def running(
     data: Any,
     var_name: Hashable | None = None,
@@ -40,12 +50,32 @@ def running(
     loss: str = SQUARED,
     exact: xr.Dataset | None = None,
     ax: Axes | None = None,
-    **options: Any,
+    **options: Unpack[DrawOptions],
 ) -> Axes:
     """The estimate from the first draws of every chain, with its 95% Monte Carlo error band.
 
-    `data` and `options` are those of `mb.estimate`; select one vector with ``coords=``. `exact`, a
-    result of `mb.exact`, is drawn as dashed lines. The ten largest categories are shown.
+    Select one vector with `coords`. Each of the ten largest categories has a scale of its own.
+
+    Parameters
+    ----------
+    exact : xarray.Dataset, optional
+        A result of `mb.exact`, drawn as dashed lines.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The frame, whose ``child_axes`` are the categories' panels.
+
+    See Also
+    --------
+    mcbhatta.draws_needed : The draws for a given MC error.
+    mcbhatta.validate : Checks a sampled result against this.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> draws = np.random.default_rng(1).dirichlet([1, 3, 6], size=(4, 1000))
+    >>> ax = mb.plots.running(draws, exact=mb.exact.dirichlet([1, 3, 6]))
     """
     check_loss(loss)
     draws = read_draws(data, var_name, **options)
@@ -67,33 +97,31 @@ def running(
         truth = on_same_entries(exact["estimate"].squeeze(), result["estimate"].squeeze()).ravel()
     lengths = np.unique(np.geomspace(MIN_DRAWS, longest, _STEPS).round().astype(int))
     parts = [part for length in lengths if (part := _first(draws, length))]
-    fits = [estimate_fields(part, loss) for part in parts]
+    fits = [run_estimate(part, loss) for part in parts]
     totals = [np.prod(part.values.shape[:2]) for part in parts]
-    roots = np.array([fit["direction"].ravel() for fit in fits])
-    band = 1.96 * 2 * roots * [fit["direction_stats"][..., 0].ravel() for fit in fits]
+    roots = np.array([fit.direction.ravel() for fit in fits])
+    band = 1.96 * 2 * roots * [fit.direction_stats.mcse.ravel() for fit in fits]
 
-    ax = axes_for(ax, (7.5, 4.4))
-    labels, handles = row_labels(result["estimate"], draws.name), dict[str, Any]()
-    for colour, i in enumerate(
-        np.sort(np.argsort(-result["estimate"].values.ravel())[:_MOST_LINES])
-    ):
+    labels = row_labels(result["estimate"], draws.name)
+    shown = np.sort(np.argsort(-result["estimate"].values.ravel())[:_MOST_LINES])
+    ax = axes_for(ax, (7.5, max(3.2, 1.2 + 1.05 * len(shown))))
+    ax.set(xscale="log", xlim=(totals[0], totals[-1]), yticks=[], xlabel="draws, over all chains")
+    ax.grid(False)
+    for place, i in enumerate(shown):
+        panel = ax.inset_axes((0, 1 - (place + 1) / len(shown), 1, 1 / len(shown)), sharex=ax)
         line = roots[:, i] ** 2
-        handles[labels[i]] = ax.plot(totals, line, color=f"C{colour}")[0]
-        ax.fill_between(
-            totals,
-            line - band[:, i],
-            line + band[:, i],
-            color=f"C{colour}",
-            alpha=0.25,
-            linewidth=0,
-        )
+        handles = {
+            f"estimate ({loss})": panel.plot(totals, line, color="C0")[0],
+            "95% MC error": panel.fill_between(
+                totals, line - band[:, i], line + band[:, i], color="C0", alpha=0.25, linewidth=0
+            ),
+        }
         if exact is not None:
-            ax.axhline(truth[i], color="0.2", linestyle="--", linewidth=0.9)
-    handles["95% MC error"] = Patch(color="0.5", alpha=0.3)
-    if exact is not None:
-        handles["exact"] = Line2D([], [], color="0.2", linestyle="--")
-    ax.set_xscale("log")
-    ax.set_xlabel("draws, over all chains")
-    ax.set_ylabel(f"estimate ({loss})", **PLAIN)
-    legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+            handles["exact"] = panel.axhline(truth[i], color=ink(), linestyle="--", linewidth=0.9)
+        panel.yaxis.set_major_locator(MaxNLocator(4, prune="both"))
+        panel.ticklabel_format(axis="y", useOffset=False, style="plain")
+        panel.tick_params(which="both", bottom=False, labelbottom=False, labelsize="small")
+        place_label: dict[str, Any] = {"transform": panel.transAxes, "ha": "right", "va": "top"}
+        panel.text(0.99, 0.93, shortened(labels[i]), **place_label, **PLAIN)
+    legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

@@ -4,16 +4,44 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 
 from mcbhatta._errors import InputError
-from mcbhatta.plots._common import PLAIN, expect, shortened
+from mcbhatta._public import public
+from mcbhatta.plots._common import PLAIN, expect, is_result, shortened
+from mcbhatta.quantum import estimate
 
 _NUMBERS_UP_TO = 8
 
 
-def state(result: xr.Dataset, *, ax: Any = None) -> Any:
-    """The real and imaginary parts of a result of `mb.quantum.estimate`, on two Axes."""
+@public("plots.state")
+def state(result: Any, *, ax: Any = None) -> Any:
+    """The real and imaginary parts of an estimated density matrix.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, trace or array
+        A result of `mb.quantum.estimate` or `mb.quantum.fit`, or draws of a state to estimate.
+    ax : pair of Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    array of Axes
+        The real part, and the imaginary part.
+
+    See Also
+    --------
+    mcbhatta.quantum.estimate : The numbers.
+    mcbhatta.quantum.fit : The same from counts.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> shares = np.random.default_rng(1).dirichlet([2, 6], size=2000)
+    >>> real, imaginary = mb.plots.state(shares[:, None] * np.eye(2))
+    """
+    if not is_result(result):
+        result = estimate(result)
     expect(result, ["estimate", "gap"], "mb.quantum.estimate")
     axes = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")[1] if ax is None else ax
     if np.size(axes) != 2:
@@ -38,7 +66,7 @@ def state(result: xr.Dataset, *, ax: Any = None) -> Any:
                     ha="center",
                     va="center",
                     color=colour,
-                    fontsize=min(10, 52 / size),
+                    fontsize="medium" if size <= 4 else "x-small",
                 )
     panel.figure.colorbar(image, ax=np.ravel(axes), shrink=0.8)
     return axes

@@ -1,102 +1,174 @@
 """The ternary plot."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from mcbhatta._errors import InputError
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
-from mcbhatta.analysis.estimate import estimate_fields, label_estimate
+from mcbhatta.analysis.estimate import label_estimate, run_estimate
 from mcbhatta.core.job import Job
-from mcbhatta.core.losses import LINEAR, LOSSES, SQUARED, check_loss
+from mcbhatta.core.losses import LOSSES, SQUARED, check_loss, find_loss
 from mcbhatta.core.series import average
-from mcbhatta.plots._common import PLAIN, axes_for, legend, shortened, single_vector
+from mcbhatta.plots._common import (
+    PLAIN,
+    as_it_stands,
+    axes_for,
+    ink,
+    is_result,
+    legend,
+    paper,
+    row_labels,
+    shortened,
+    single_vector,
+)
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 _SHOWN_DRAWS = 1500
 _MESH = 150
+_OUTLINE = _CORNERS[[0, 1, 2, 0]]
+_SIZE, _INSET = (6.6, 5.6), (0.74, 0.66, 0.24, 0.276)
+_MOST_NAMED = 12
 
 
+def _check_three(categories: int) -> None:
+    if categories != 3:
+        raise InputError(
+            "A ternary plot needs three categories. Choose three of the draws with coords= and "
+            "normalize=True."
+        )
+
+
+def _frame(ax: Axes, labels: Any) -> None:
+    ax.plot(*_OUTLINE.T, color=ink(0.8), linewidth=1)
+    for (x, y), label in zip(_CORNERS, labels, strict=True):
+        shift, side = (0.02, "bottom") if y else (-0.02, "top")
+        ax.text(x, y + shift, shortened(label), ha="center", va=side, fontsize="large", **PLAIN)
+    ax.set(aspect="equal", xlim=(-0.08, 1.08), ylim=(-0.07, 0.94))
+    ax.set_axis_off()
+
+
+def _contours(
+    ax: Axes, roots: np.ndarray, weights: np.ndarray | None, loss: str, least: float
+) -> None:
+    # Even steps in √p put the mesh where the loss bends most, at the edges.
+    steps = [(i, j, _MESH - i - j) for i in range(_MESH + 1) for j in range(_MESH + 1 - i)]
+    mesh = steps / np.linalg.norm(steps, axis=1, keepdims=True)
+    if find_loss(loss).by_eigenvector:
+        risk = 1 - np.einsum("ni,ij,nj->n", mesh, Job().backend.gram(roots, weights)[0], mesh)
+    else:
+        risk = 1 - mesh @ average(roots[0], weights)
+    x, y = (mesh**2 @ _CORNERS).T
+    levels = max(least, 1e-12) * np.array([1.1, 1.5, 2, 4, 8])
+    ax.tricontour(x, y, risk, levels, colors="C2", linewidths=0.9)
+
+
+def _thinned(size: int, weights: np.ndarray | None) -> np.ndarray:
+    if weights is None:
+        return np.linspace(0, size - 1, min(size, _SHOWN_DRAWS)).astype(int)
+    evenly = (np.arange(_SHOWN_DRAWS) + 0.5) * size / _SHOWN_DRAWS
+    return np.searchsorted(np.cumsum(weights), evenly)
+
+
+def _marks(
+    ax: Axes, mean: np.ndarray, points: dict[str, np.ndarray], size: float
+) -> dict[str, Any]:
+    """Each with a rim in the background's colour, which sets it off from the draws."""
+    style: dict[str, Any] = {
+        "markersize": size,
+        "zorder": 4,
+        "path_effects": [withStroke(linewidth=3, foreground=paper())],
+    }
+    marks = {"posterior mean": ax.plot(*mean, "^", color=ink(), mfc=paper(), **style)[0]}
+    for (name, point), shape in zip(points.items(), ("C0o", "C1+"), strict=True):
+        marks[f"estimate ({name})"] = ax.plot(*point, shape, markeredgewidth=1.5, **style)[0]
+    return marks
+
+
+def _of_result(result: xr.Dataset, ax: Axes | None) -> Axes:
+    estimate = result["estimate"].transpose(*result["risk"].dims, ...)
+    _check_three(estimate.size // result["risk"].size)
+    points, ax = estimate.values.reshape(-1, 3) @ _CORNERS, axes_for(ax, _SIZE)
+    handles = {f"estimate ({result.attrs['loss']})": ax.plot(*points.T, "C0o", zorder=4)[0]}
+    if 1 < len(points) <= _MOST_NAMED:
+        for point, label in zip(points, row_labels(result["risk"], ""), strict=True):
+            beside: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small"}
+            ax.annotate(shortened(label), point, (5, 3), **beside, **PLAIN)
+    _frame(ax, estimate[estimate.dims[-1]].values)
+    legend(ax, handles, loc="upper left", frameon=False)
+    return ax
+
+
+@public("plots.ternary")
 def ternary(
     data: Any,
     var_name: Hashable | None = None,
     *,
     loss: str = SQUARED,
     ax: Axes | None = None,
-    **options: Any,
+    **options: Unpack[DrawOptions],
 ) -> Axes:
     """Draws of three categories, contours of the posterior expected `loss`, and the estimates.
 
-    `data` and `options` are those of `mb.estimate`; select one vector with ``coords=``.
+    An inset magnifies the estimates and the mean.
+
+    Parameters
+    ----------
+    data : trace, array or xarray.Dataset
+        Posterior draws, in any form that `mb.estimate` takes, or a result. Of draws, select one
+        vector with `coords`; of a result, every vector's estimate is shown.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        What was drawn on.
+
+    See Also
+    --------
+    mcbhatta.plots.forest : For any number of categories.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> draws = np.random.default_rng(1).dirichlet([1, 3, 6], size=(4, 1000))
+    >>> ax = mb.plots.ternary(draws)
     """
     check_loss(loss)
+    if is_result(data, "estimate", "risk") and "gap" not in data:
+        return _of_result(as_it_stands(data, var_name, options), ax)
     draws = read_draws(data, var_name, **options)
     block = single_vector(draws)
-    if block.shape[-1] != 3:
-        raise InputError(
-            "A ternary plot needs three categories. Choose three with coords= and normalize=True."
-        )
-    fits = {name: estimate_fields(draws, name) for name in LOSSES}
+    _check_three(block.shape[-1])
+    fits = {name: run_estimate(draws, name) for name in LOSSES}
     warn(label_estimate(fits[loss], draws, loss).problems)
-    backend = Job().backend
-    roots = backend.roots(block, draws.normalize)
-    ax = axes_for(ax, (6.2, 5.4))
-
-    # Even steps in √p put the mesh where the loss bends most, at the edges.
-    steps = np.array(
-        [(i, j, _MESH - i - j) for i in range(_MESH + 1) for j in range(_MESH + 1 - i)]
-    )
-    mesh = steps / np.linalg.norm(steps, axis=1, keepdims=True)
-    if loss == LINEAR:
-        risk = 1 - mesh @ average(roots[0], draws.weights)
-    else:
-        risk = 1 - np.einsum("ni,ij,nj->n", mesh, backend.gram(roots, draws.weights)[0], mesh)
-    levels = max(fits[loss]["risk"].item(), 1e-12) * np.array([1.1, 1.5, 2, 4, 8])
-    x, y = (mesh**2 @ _CORNERS).T
-    ax.tricontour(x, y, risk, levels, colors="C2", linewidths=0.9)
-
-    size = roots.shape[-1]
-    shown = np.linspace(0, size - 1, min(size, _SHOWN_DRAWS)).astype(int)
-    if draws.weights is not None:
-        shown = np.searchsorted(
-            np.cumsum(draws.weights), (np.arange(_SHOWN_DRAWS) + 0.5) * size / _SHOWN_DRAWS
-        )
+    roots = Job().backend.roots(block, draws.normalize)
+    ax = axes_for(ax, _SIZE)
+    _contours(ax, roots, draws.weights, loss, fits[loss].risk.item())
+    cloud = roots[0].T[_thinned(roots.shape[-1], draws.weights)] ** 2 @ _CORNERS
+    mean = average(roots[0] ** 2, draws.weights) @ _CORNERS
+    points = {name: fits[name].direction.ravel() ** 2 @ _CORNERS for name in LOSSES}
     handles = {
-        "draws": ax.plot(
-            *(roots[0].T[shown] ** 2 @ _CORNERS).T,
-            ".",
-            color="0.55",
-            markersize=2.5,
-            alpha=0.45,
-            zorder=1,
-        )[0],
+        "draws": ax.plot(*cloud.T, ".", color=ink(0.4), markersize=2, alpha=0.35, zorder=1)[0],
         f"{loss} risk: 1.1, 1.5, 2, 4, 8 × least": Line2D([], [], color="C2"),
     }
-    mean = average(roots[0] ** 2, draws.weights)
-    handles["posterior mean"] = ax.plot(
-        *mean @ _CORNERS, "^", color="0.15", markerfacecolor="white", markersize=8
-    )[0]
-    for name, style in (SQUARED, "C0o"), (LINEAR, "C1+"):
-        point = fits[name]["direction"].ravel() ** 2 @ _CORNERS
-        handles[f"estimate ({name})"] = ax.plot(*point, style, markersize=8, markeredgewidth=1.5)[0]
+    _marks(ax, mean, points, size=6)
+    _frame(ax, draws.source[draws.labels.category].values)
 
-    ax.plot(*_CORNERS[[0, 1, 2, 0]].T, color="0.2", linewidth=1)
-    for corner, label in zip(_CORNERS, draws.source[draws.labels.category].values, strict=True):
-        above = corner[1] > 0
-        ax.text(
-            corner[0],
-            corner[1] + (0.02 if above else -0.02),
-            shortened(label),
-            ha="center",
-            va="bottom" if above else "top",
-            fontsize=11,
-            **PLAIN,
-        )
-    ax.set(aspect="equal", xlim=(-0.08, 1.08), ylim=(-0.07, 0.94))
-    ax.set_axis_off()
-    legend(ax, handles, loc="upper left", bbox_to_anchor=(-0.08, 1), frameon=False, fontsize=8)
+    near = np.array([mean, *points.values()])
+    centre, reach = (near.min(0) + near.max(0)) / 2, max(np.ptp(near, axis=0).max(), 1e-6)
+    (left, bottom), (right, top) = centre - reach, centre + reach
+    inset = ax.inset_axes(_INSET, xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[])
+    inset.plot(*_OUTLINE.T, color=ink(0.8), linewidth=1)
+    handles |= _marks(inset, mean, points, size=10)
+    inset.set_title(f"{_INSET[2] * np.ptp(ax.get_xlim()) / (2 * reach):,.0f}× closer", size="small")
+    for spine in inset.spines.values():
+        spine.set(visible=True, color=ink(0.5))
+    legend(ax, handles, loc="upper left", bbox_to_anchor=(-0.1, 1.04), frameon=False)
     return ax

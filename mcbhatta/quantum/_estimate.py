@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import choice, number_between, whole_number
+from mcbhatta._public import public
 from mcbhatta.adapter.samples import SampleDims
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.core.job import Job
@@ -24,6 +25,7 @@ from mcbhatta.quantum._target import target_factor
 LOSSES = ("1-F", "1-sqrt(F)")
 
 
+@public("quantum.estimate")
 def estimate(
     data: Any,
     var_name: VarName = None,
@@ -44,24 +46,27 @@ def estimate(
 
     Parameters
     ----------
-    data
-        An array ``(draw, d, d)`` or ``(chain, draw, d, d)``, a list of QuTiP or Qiskit states, or
-        a trace.
-    var_name
-        In a trace: a variable, the stem of a pair such as ``rho_real`` and ``rho_imag``, or the
-        two names ``(real, imaginary)``.
-    loss
-        ``"1-F"`` or ``"1-sqrt(F)"``.
-    target, ci_prob
-        Either adds the posterior mean and the equal-tailed interval (by default 95%) of the
-        ``purity``, of the ``concurrence`` if d is 4, and of the ``fidelity`` with the target. That
-        is a ket, a density matrix, a QuTiP or Qiskit state, or text such as ``"00+11"``.
-    tol, max_iterations
-        Stop once ``gap`` is at most `tol`. Stopping short of it warns.
-    weights, log_weights, group, coords, sample_dims
-        As for `mb.estimate`.
-    fast_paths
+    data : array, list of states or trace
+        An array ``(draw, d, d)`` or ``(chain, draw, d, d)``, a list of QuTiP or Qiskit states, or a
+        trace.
+    var_name : str or (str, str), optional
+        In a trace: a variable, the stem of a pair such as ``rho_real`` and ``rho_imag``, or the two
+        names ``(real, imaginary)``.
+    target : array, str or state, optional
+        A ket, a density matrix, a QuTiP or Qiskit state, or text such as ``"00+11"``. It adds the
+        posterior mean and interval of the ``fidelity`` with it, of the ``purity``, and of the
+        ``concurrence`` if d is 4.
+    ci_prob : float, optional
+        The mass of those equal-tailed intervals, 0.95 by default. Given alone, it adds the last
+        two.
+    tol : float
+        Stop once ``gap`` is at most this. Stopping short of it warns.
+    max_iterations : int
+        Stop after this many in any case.
+    fast_paths : bool
         Use the closed forms for commuting, pure and one-qubit draws.
+    loss : {"1-F", "1-sqrt(F)"}
+        The loss that the estimate minimises.
 
     Returns
     -------
@@ -72,6 +77,11 @@ def estimate(
         the mean would add to the risk, and ``mean_regret_mcse``. ``gap``: on these draws, no state
         has a risk below ``risk - gap``. ``fidelity``, ``fidelity_lower`` and ``fidelity_upper``
         each have an ``_mcse``, and share ``fidelity_reliable``; likewise the other two.
+
+    See Also
+    --------
+    mcbhatta.quantum.fit : From counts to this result.
+    mcbhatta.plots.state : The estimate as a picture.
 
     Examples
     --------

@@ -10,6 +10,7 @@ from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
 from mcbhatta._fitted import Fit, seeded
 from mcbhatta._memory import check_memory
 from mcbhatta._progress import bars_shown
+from mcbhatta._public import public
 from mcbhatta.adapter.trace import as_native, own_attrs
 from mcbhatta.core.threads import thread_count
 from mcbhatta.quantum._criticism import (
@@ -188,6 +189,7 @@ def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fi
     return Fit(result, trace)
 
 
+@public("quantum.fit")
 def fit(
     counts: Any,
     *,
@@ -236,14 +238,6 @@ def fit(
         Let each setting's probabilities drift from those of the state, by a learnt amount.
     loss : {"1-F", "1-sqrt(F)"}
         The loss that the estimate minimises.
-    ci_prob : float
-        The mass of the equal-tailed credible intervals.
-    draws, tune, chains, cores : int
-        As in ``pm.sample``.
-    random_seed : int or Generator, optional
-        Makes the run repeatable.
-    progressbar : bool
-        Show a bar once the work has proved long.
 
     Returns
     -------

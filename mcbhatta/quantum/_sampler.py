@@ -94,8 +94,8 @@ class _Ensemble:
         work = self.chains[0].layers.shape[1] * self.model.maps.shape[2] + 2 * size**3 + 300
         a_call = thin * max(1, int(_WORK_A_CALL / (work * self.steps * thin)))
         parts = []
-        some: np.ndarray
-        for some in np.split(heats, np.arange(a_call, len(heats), a_call)):
+        for start in range(0, len(heats), a_call):
+            some = heats[start : start + a_call]
 
             def advance(index: int, some: np.ndarray = some) -> list[np.ndarray]:
                 return [part[::thin].copy() for part in self._advance(index, some, tuning)]
@@ -114,7 +114,7 @@ class _Ensemble:
     def retune(self, window: Samples) -> None:
         """Set the masses by the squared gradients, and the trajectories by how far they went."""
         size, rank = len(self.model.mirror), len(self.model.gap_chances)
-        squares, shares = sum(chain.pulls for chain in self.chains) / window.drift.size
+        squares, shares = np.sum([chain.pulls for chain in self.chains], 0) / window.drift.size
         columns = squares[:rank] / size
         own = np.maximum(columns - columns.sum() * shares[:rank], columns / 4)
         step = np.exp(np.mean([np.log(chain.step) for chain in self.chains]))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcbhatta._errors import InputError
+from mcbhatta._public import public
 
 MAX_DIMENSION = 32
 # Allows for float32 and for six printed digits.
@@ -153,8 +154,25 @@ def factor_fidelity(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.minimum(np.linalg.svd(adjoint(left) @ right, compute_uv=False).sum(-1) ** 2, 1)
 
 
+@public("quantum.fidelity")
 def fidelity(rho: Any, sigma: Any) -> Any:
     """F(ρ, σ) = (tr √(√ρ σ √ρ))², the squared convention. Leading axes broadcast.
+
+    Parameters
+    ----------
+    rho : array or state
+        Density matrices ``(..., d, d)``, or QuTiP or Qiskit states.
+    sigma : array or state
+        Likewise.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        One for each pair.
+
+    See Also
+    --------
+    mcbhatta.quantum.estimate : The posterior of the fidelity with a target.
 
     Examples
     --------

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing, warn_unreliable
+from mcbhatta._public import public
 from mcbhatta.adapter.categories import Reading, labelled, simplex_dim
 from mcbhatta.adapter.draws import with_sample_dims
 from mcbhatta.adapter.frames.table import PART, ROLE
@@ -279,6 +280,7 @@ def _remarks(found: Matching, views: list[Real], labels: np.ndarray) -> list[str
     return remarks
 
 
+@public("relabel")
 def relabel(
     data: Any,
     dim: Hashable | Sequence[Hashable],
@@ -297,32 +299,36 @@ def relabel(
 
     Parameters
     ----------
-    data
-        A trace, a Dataset, a DataArray, or a mapping of them. Bare arrays come back as DataArrays.
-    dim
+    data : InferenceData, DataTree, Dataset, DataArray or dict
+        Bare arrays come back as DataArrays.
+    dim : str or list of str
         The dim of the components, or several: both axes of a transition matrix, or the dims that
         each variable has to itself. Every variable with one of them is permuted.
-    by
+    by : str or list of str, optional
         The variables to match on; by default, all of those. `allocations` may be among them.
-    allocations
+    allocations : str or list of str, optional
         Integer variables whose values are components.
-    complement
+    complement : str or list of str, optional
         With two components, probabilities of the first, which turn into one minus themselves.
-    sample_dims, weights, log_weights
-        As for `estimate`.
 
     Returns
     -------
-    The same kind of container, with the posterior and the groups computed from it relabelled. A
-    trace gains the group ``relabelling``, with ``relabel_permutation`` (the old position of what
-    is now in each place), ``relabel_near_tie``, and the attrs ``relabel_by`` and
-    ``relabel_order``. Other containers hold these themselves.
+    same type as data
+        With the posterior and the groups computed from it relabelled. A trace gains the group
+        ``relabelling``, with ``relabel_permutation`` (the old position of what is now in each
+        place), ``relabel_near_tie``, and the attrs ``relabel_by`` and ``relabel_order``. Other
+        containers hold these themselves.
 
     Warns
     -----
     ReliabilityWarning
         If components overlap or are empty, which flags their estimates; or if there are only
         weights to match on.
+
+    See Also
+    --------
+    mcbhatta.plots.relabelling : The draws before and after.
+    mcbhatta.estimate : The optimal point, with its MC error.
 
     Examples
     --------

@@ -126,7 +126,10 @@ def test_read_only_install(tmp_path, user_cache):
     home.mkdir() if user_cache else home.touch()
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
-    assert float(
-        python("-c", LARGE + "print(total())", cwd=tmp_path, env=environment)
-    ) == pytest.approx(200)
+    report = "print(mb.__file__); print(*mb.estimate(draws, loss='1-B').estimate.values[7])"
+    place, numbers = python("-c", LARGE + report, cwd=tmp_path, env=environment).splitlines()
+    assert place == str(package / "__init__.py")
+    roots = np.sqrt(np.random.default_rng(0).dirichlet([1, 2, 3], size=(4, 1000, 200)))[:, :, 7]
+    expected = roots.mean((0, 1)) ** 2
+    np.testing.assert_allclose(np.array(numbers.split(), float), expected / expected.sum(), 1e-12)
     assert any(tmp_path.rglob("*.nbc")) == user_cache

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.chains import autoregressive
-from mcbhatta.core.backend import backend_for
+from mcbhatta.core.job import backend_for
 from mcbhatta.core.series import series_stats
 from tests.helpers import arviz_stat
 

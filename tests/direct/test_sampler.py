@@ -66,8 +66,8 @@ def test_threads_do_not_change_the_draws():
         sample(model, np.random.default_rng(1), chains=3, draws=50, tune=10, threads=threads)
         for threads in (1, 3)
     )
-    assert_array_equal(one.shares, three.shares)
-    assert len({*one.kappas[:, -1, 0]}) == 3
+    assert_array_equal(one.mu, three.mu)
+    assert len({*one.kappa[:, -1]}) == 3
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@ from itertools import pairwise
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose
 
 import mcbhatta as mb
@@ -53,12 +54,41 @@ def test_ternary(ax, vector):
 def test_running(ax, vector):
     exact = mb.exact.dirichlet([1, 3, 6])
     mb.plots.running(vector, exact=exact, ax=ax).figure.canvas.draw()
+    panels, result = ax.child_axes, mb.estimate(vector)
     assert_allclose(
-        [line.get_xydata()[-1] for line in ax.lines[::2]],
-        [[1000, value] for value in mb.estimate(vector).estimate.values],
+        [panel.lines[0].get_xydata()[-1] for panel in panels],
+        [[1000, value] for value in result.estimate.values],
     )
-    assert_allclose([line.get_ydata()[0] for line in ax.lines[1::2]], exact.estimate)
-    assert "_fish" in [text.get_text() for text in ax.get_legend().get_texts()]
+    assert_allclose([panel.lines[1].get_ydata()[0] for panel in panels], exact.estimate)
+    assert panels[1].texts[0].get_text() == "_fish"
+    # The last band is wide enough to see.
+    assert all(3.92 * result.mcse / [np.ptp(panel.get_ylim()) for panel in panels] > 0.08)
+
+
+def test_results_and_draws_alike(ax, shares, rng):
+    result = mb.estimate(shares, loss="1-B")
+    one = mb.plots.forest(result, coords={"lake": "George"}, ax=ax)
+    assert_allclose(one.lines[0].get_xdata(), result.estimate[0])
+    assert one.get_legend().get_texts()[0].get_text() == "estimate (1-B)"
+    exact = mb.exact.dirichlet([1, 3, 6])
+    assert_allclose(mb.plots.forest(exact).lines[0].get_xdata(), exact.estimate)
+    assert_allclose(
+        mb.plots.ternary(result).lines[0].get_ydata(), result.estimate[:, 2] * 0.75**0.5
+    )
+    regrets = mb.plots.comparison(shares).containers[2].lines[0].get_xdata().astype(float)
+    assert_allclose(regrets, 100 * mb.compare(shares).relative_regret.sel(estimator="mean"))
+    states = cloud(rng, 1000, 2)
+    shown = mb.plots.state(states)[0].images[0].get_array()
+    assert_allclose(shown, mb.quantum.estimate(states).estimate.real)
+    with pytest.raises(mb.InputError, match="'weights' cannot apply"):
+        mb.plots.forest(result, weights=np.ones(1000))
+
+
+def test_the_style_sets_fonts_and_colours(ax, vector):
+    with plt.style.context(["dark_background", {"font.size": 20}]):
+        drawn = mb.plots.forest(vector)
+        assert min(to_rgb(drawn.lines[1].get_color())) > 0.8
+        assert drawn.get_yticklabels()[0].get_fontsize() > 15
 
 
 def test_comparison(ax, vector):
@@ -120,8 +150,8 @@ def test_a_direct_trace_in_the_one_vector_figures(ax):
     _, second, third = result.estimate.values[1]
     point = mb.plots.ternary(trace, coords={"group": 1}).lines[2].get_xydata()
     assert_allclose(point, [[second + third / 2, third * np.sqrt(0.75)]])
-    lines = mb.plots.running(trace, coords={"group": 1}, ax=ax).lines
-    assert_allclose([line.get_ydata()[-1] for line in lines], result.estimate[1])
+    panels = mb.plots.running(trace, coords={"group": 1}, ax=ax).child_axes
+    assert_allclose([panel.lines[0].get_ydata()[-1] for panel in panels], result.estimate[1])
 
 
 def test_evaluation(ax, rng):
