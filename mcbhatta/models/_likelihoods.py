@@ -28,14 +28,15 @@ def lean() -> Iterator[dict[str, np.ndarray]]:
         _swappable.reset(token)
 
 
-def _shared(name: str, values: np.ndarray) -> Any:
+def _shared(values: np.ndarray) -> Any:
+    """One for a model: each further use of a shared variable costs nutpie a second to compile."""
     data = _swappable.get()
     if data is None:
         return None
     # The transforms already keep every parameter in range.
     pm.modelcontext(None).check_bounds = False
-    data[name] = np.array(values, float, order="C")
-    return pytensor.shared(data[name], name, shape=data[name].shape)
+    data["counts"] = np.array(values, float, order="C")
+    return pytensor.shared(data["counts"], "counts", shape=values.shape)
 
 
 def _weighted_logs(counts: Any, shares: Any) -> Any:
@@ -43,31 +44,28 @@ def _weighted_logs(counts: Any, shares: Any) -> Any:
 
 
 def multinomial(shares: Any, values: np.ndarray, dims: Any) -> None:
-    if (counts := _shared("counts", values)) is None:
+    if (counts := _shared(values)) is None:
         pm.Multinomial("observed", values.sum(-1), shares, observed=values, dims=dims)
     else:
         pm.Potential("likelihood", _weighted_logs(counts, shares))
 
 
 def dirichlet_multinomial(concentration: Any, values: np.ndarray, dims: Any) -> Any:
-    """Returns the posterior concentration."""
-    if (counts := _shared("counts", values)) is None:
+    """Returns ``alpha``. In a lean model it lacks the counts, which are added to its draws."""
+    if (counts := _shared(values)) is None:
         pm.DirichletMultinomial(
             "observed", values.sum(-1), concentration, observed=values, dims=dims
         )
         return concentration + values
-    posterior, total = concentration + counts, concentration.sum(-1)
-    cells = pt.gammaln(posterior) - pt.gammaln(concentration)
-    rows = pt.gammaln(total + _shared("totals", values.sum(-1))) - pt.gammaln(total)
+    total = concentration.sum(-1)
+    cells = pt.gammaln(concentration + counts) - pt.gammaln(concentration)
+    rows = pt.gammaln(total + counts.sum(-1)) - pt.gammaln(total)
     pm.Potential("likelihood", cells.sum() - rows.sum())
-    return posterior
+    return pt.broadcast_to(concentration, values.shape)
 
 
 def binomial(chance: Any, successes: np.ndarray, trials: np.ndarray, dims: Any) -> None:
-    if (hits := _shared("successes", successes)) is None:
+    if (counts := _shared(np.stack([successes, trials - successes]))) is None:
         pm.Binomial("observed", trials, chance, observed=successes, dims=dims)
     else:
-        misses = _shared("failures", trials - successes)
-        pm.Potential(
-            "likelihood", _weighted_logs(hits, chance) + _weighted_logs(misses, 1 - chance)
-        )
+        pm.Potential("likelihood", _weighted_logs(counts, pt.stack([chance, 1 - chance])))

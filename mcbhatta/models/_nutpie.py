@@ -91,6 +91,9 @@ def _as_from_pymc(trace: Any, model: pm.Model, seconds: float, tune: int) -> Any
         "tuning_steps": tune,
     }
     counts = find_observations(model)["observed"]
+    for group in groups.values():
+        if "alpha" in group:
+            group["alpha"] = group["alpha"] + counts
     own = dims.get("observed", ["observed_dim_0"])
     groups["observed_data"] = xr.Dataset(
         {"observed": (own, np.atleast_1d(counts))},
