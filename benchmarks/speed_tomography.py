@@ -22,17 +22,19 @@ import json, sys
 import numpy as np
 from qiskit.quantum_info import Statevector
 from qiskit_experiments.framework import ExperimentData
-from qiskit_experiments.library.tomography import StateTomographyAnalysis
+from qiskit_experiments.library.tomography import StateTomographyAnalysis, basis
 
 counts = json.load(open(sys.argv[1]))
 qubits = list(range(len(next(iter(counts)))))
 data = ExperimentData()
 data.metadata["m_qubits"] = qubits
 for setting, seen in counts.items():
-    about = {"clbits": qubits, "m_idx": ["ZXY".index(axis) for axis in setting[::-1]]}
+    axes = ["ZXY".index(axis) for axis in setting[::-1]]
+    about = {"clbits": qubits, "cond_clbits": None, "m_idx": axes}
     data.add_data({"counts": seen, "shots": sum(seen.values()), "metadata": about})
 target = Statevector(np.array([1, *[0] * (2 ** len(qubits) - 2), 1j]) / np.sqrt(2))
-done = StateTomographyAnalysis().run(data, target=target, target_bootstrap_samples=100)
+options = {"measurement_basis": basis.PauliMeasurementBasis(), "target_bootstrap_samples": 100}
+done = StateTomographyAnalysis().run(data, target=target, **options)
 print(done.block_for_results().analysis_results("state_fidelity", dataframe=True).iloc[0].value.s)
 """
 
@@ -43,7 +45,7 @@ def _measured(*arguments: str) -> tuple[float, float]:
     child = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(child.pid, 0)
     if status:
-        raise RuntimeError(f"{arguments[:3]} failed")
+        raise RuntimeError(f"python {arguments[0]} failed")
     return time.perf_counter() - started, usage.ru_maxrss / 1e6
 
 

@@ -34,7 +34,7 @@ _SLAB_VALUES = 2_000_000
 NEGLIGIBLE = 0.004
 _SPARE_VECTORS = _USUAL_SWEEPS = 8
 _MOST_DRAWS_SQUARED = 10_000
-_CACHED_VALUES = 250_000
+_CACHED_VALUES, _SLABS_A_PRODUCT = 250_000, 24
 
 
 class _Slabs:
@@ -84,9 +84,10 @@ def _scaled_residuals(
     roots: np.ndarray, mixture: np.ndarray, overlap: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """s − (s·a)a in single precision, each category over its own size; and those sizes."""
-    residuals = roots - np.outer(roots @ mixture, overlap)
     sizes = np.maximum(roots.max(1, keepdims=True), 1e-300)
-    return (residuals / sizes).astype(np.float32), sizes
+    residuals = np.multiply(roots, 1 / sizes, out=np.empty(roots.shape, np.float32))
+    residuals -= (roots @ mixture[:, None] / sizes).astype(np.float32) * overlap.astype(np.float32)
+    return residuals, sizes
 
 
 def _whole_correction(
@@ -96,11 +97,18 @@ def _whole_correction(
     from scipy.linalg import blas, inv
 
     gram = np.zeros((slabs.size, slabs.size), np.float32, order="F")
-    for cut in slabs.cuts(2 * _SLAB_VALUES):
+
+    def part(cut: slice) -> np.ndarray:
         residuals, sizes = _scaled_residuals(slabs.roots(cut), mixture, overlap)
         # Subnormal numbers would slow the product a hundredfold.
-        residuals *= np.where(sizes > 1e-9, sizes, 0).astype(np.float32)
-        blas.ssyrk(1, residuals.T, 1, gram, overwrite_c=True)
+        return residuals * np.where(sizes > 1e-9, sizes, 0).astype(np.float32)
+
+    cuts = slabs.cuts(_CACHED_VALUES)
+    for start in range(0, len(cuts), _SLABS_A_PRODUCT):
+        parts = in_order(part, cuts[start : start + _SLABS_A_PRODUCT], slabs.job.threads)
+        blas.ssyrk(1, np.concatenate(list(parts)).T, 1, gram, overwrite_c=True)
+        slabs.report(start / len(cuts))
+    slabs.sweeps += 1
     gram += np.triu(gram, 1).T
     gram *= (-weights / value).astype(np.float32)
     # The excess over one keeps an exact tie finite.
@@ -187,7 +195,9 @@ def _linearise_one(block: np.ndarray, job: Job, keep: Callable[[np.ndarray], Any
         direction = np.ascontiguousarray(vectors[None, :, 0])
         distance = job.backend.residuals(roots, direction, overlap[None], job.loss.by_eigenvector)
         if crowded:
-            roots += residuals @ whole * sizes * overlap
+            residuals = residuals @ whole
+            residuals *= overlap.astype(np.float32)
+            roots += residuals * sizes
         elif len(pulls):
             roots += vectors[:, 1:] @ pulls
         roots *= 1 / (values[0] if crowded else values[0] - rest)

@@ -1,0 +1,108 @@
+"""The site is the Markdown of this folder, the README and the notebooks, plus a reference."""
+
+import inspect
+import re
+import shutil
+from pathlib import Path
+
+import mcbhatta as mb
+
+ROOT = Path(__file__).parent.parent
+
+project, release = "mcbhatta", mb.__version__
+copyright = "The mcbhatta developers"
+extensions = [
+    "myst_nb",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_click",
+]
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+autodoc_typehints = "none"
+default_role = "literal"
+smartquotes = False
+html_theme = "pydata_sphinx_theme"
+html_title = "mcbhatta"
+html_static_path, html_css_files = ["_static"], ["site.css"]
+html_sidebars = {"index": []}
+html_theme_options = {"navbar_align": "left", "show_toc_level": 2}
+
+# The site's sections: a title, a line about it, and its pages.
+SECTIONS = {
+    "start": (
+        "Start",
+        "From your own model to a result, and whether it is worth it.",
+        ["getting-started", "when-it-matters"],
+    ),
+    "user-guide": (
+        "Guide",
+        "One topic a page.",
+        ["guide", "inputs", "sparse", "relabelling", "tomography", "quantum", "minimax"],
+    ),
+    "examples": ("Examples", "Real data, worked through.", ["gallery", "notebooks/*", "data"]),
+    "reference": ("Reference", "Every public name and flag.", ["api", "command-line"]),
+    "inside": (
+        "Inside",
+        "How it works, how well, and how to add to it.",
+        ["method", "calibration", "benchmarks", "paper", "architecture", "contributing"],
+    ),
+}
+# Links that work in the repository, and where they lead on the site.
+LINKS = {"../notebooks/": "notebooks/", "../models/data/README.md": "data.md"}
+
+
+def toctree(pages: list[str], *options: str) -> str:
+    return "\n".join(["\n```{toctree}", *options, "", *pages, "```\n"])
+
+
+def public_names() -> list[str]:
+    names = []
+    for name in mb.__all__:
+        item = getattr(mb, name)
+        if inspect.ismodule(item):
+            names += [f"{name}.{part}" for part in item.__all__]
+        elif callable(item):
+            names.append(name)
+    return names
+
+
+def assemble(source: Path) -> None:
+    """Write the pages into the build's own folder, so that the repository's stay plain."""
+    shutil.copytree(ROOT / "notebooks", source / "notebooks", ignore=shutil.ignore_patterns("*.py"))
+    shutil.copy(ROOT / "models" / "data" / "README.md", source / "data.md")
+    for picture in (ROOT / "docs").glob("*.png"):
+        shutil.copy(picture, source)
+    pages = {path.stem: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
+    readme = (ROOT / "README.md").read_text("utf-8")
+    pages["index"] = readme.replace("](docs/", "](").replace("](models/", "](../models/")
+    pages["index"] += toctree(list(SECTIONS), ":hidden:")
+    for name, (title, about, members) in SECTIONS.items():
+        pages[name] = f"# {title}\n\n{about}\n{toctree(members, ':glob:', ':maxdepth: 1')}"
+    pages["api"] = re.sub(r"`mb\.([\w.]+)`", link_to_reference, pages["api"])
+    pages["api"] += toctree(["api/*"], ":glob:", ":hidden:")
+    pages["command-line"] += (
+        "\n## The help of each command\n\n```{eval-rst}\n.. click:: mcbhatta.cli:main\n"
+        "   :prog: mcbhatta\n   :nested: full\n```\n"
+    )
+    for name, text in pages.items():
+        for link, target in LINKS.items():
+            text = text.replace(f"]({link}", f"]({target}")
+        (source / f"{name}.md").write_text(text, "utf-8")
+    (source / "api").mkdir()
+    for name in public_names():
+        kind = "autoexception" if name[0].isupper() else "autofunction"
+        page = f"{name}\n{'=' * len(name)}\n\n.. {kind}:: mcbhatta.{name}\n"
+        (source / "api" / f"{name}.rst").write_text(page, "utf-8")
+
+
+def link_to_reference(found: re.Match[str]) -> str:
+    return f"[{found[0]}](api/{found[1]}.rst)" if found[1] in public_names() else found[0]
+
+
+numpydoc_show_class_members = False
+
+
+def setup(app):
+    assemble(Path(app.srcdir))
