@@ -10,7 +10,7 @@ OLDEST_TESTS = tests/adapter tests/core/test_compiled.py tests/analysis/test_chu
 	tests/models/test_direct.py::test_saved_joined_and_chunked \
 	tests/relabelling/test_relabel.py::test_other_containers
 
-.PHONY: demo test lint oldest peers benchmark calibration notebooks
+.PHONY: demo test lint docs oldest peers benchmark calibration tomography notebooks
 
 demo: $(VENV)/.nutpie
 	$(BIN)/python -u models/demo.py
@@ -23,6 +23,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# docs/conf.py gathers the pages into build/pages.
+docs: $(VENV)/.docs
+	rm -rf build/pages build/site
+	mkdir -p build/pages
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs build/pages build/site
 
 # The least versions that pyproject.toml allows, on Python 3.11.
 oldest: VENV = .venv-oldest
@@ -48,14 +54,19 @@ calibration: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.relabelling
 	$(BIN)/python -m benchmarks.quantum_calibration
 
+tomography: $(VENV)/.peers
+	$(BIN)/python -m benchmarks.speed_tomography
+	$(BIN)/python -m benchmarks.tomography
+
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/refresh.py
+	$(BIN)/python -m docs.refresh
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each extra that has been installed.
-$(VENV)/.nutpie $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.nutpie $(VENV)/.dev $(VENV)/.docs $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	@echo "Installing mcbhatta and PyMC into $(VENV); this takes a few minutes, once."
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@

@@ -1,7 +1,7 @@
 """The whole command beside Qiskit Experiments. Run ``python -m benchmarks.speed_tomography``.
 
 Both start a new process, read the same counts, and give a fidelity with an uncertainty. It needs
-Qiskit Experiments, which ``make peers`` installs.
+Qiskit Experiments, which ``make tomography`` installs.
 """
 
 import json

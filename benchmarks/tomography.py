@@ -1,6 +1,6 @@
 """How good are the state and the fidelity's interval? Run ``python -m benchmarks.tomography``.
 
-It needs Qiskit Experiments, which ``make peers`` installs.
+It needs Qiskit Experiments, which ``make tomography`` installs.
 """
 
 import itertools

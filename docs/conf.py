@@ -22,6 +22,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"
 autodoc_typehints = "none"
 default_role = "literal"
+numpydoc_show_class_members = False
 smartquotes = False
 html_theme = "pydata_sphinx_theme"
 html_title = "mcbhatta"
@@ -70,7 +71,10 @@ def public_names() -> list[str]:
 
 def assemble(source: Path) -> None:
     """Write the pages into the build's own folder, so that the repository's stay plain."""
-    shutil.copytree(ROOT / "notebooks", source / "notebooks", ignore=shutil.ignore_patterns("*.py"))
+    (source / "notebooks").mkdir()
+    for notebook in (ROOT / "notebooks").glob("*.ipynb"):
+        text = notebook.read_text("utf-8").replace("](../docs/", "](../")
+        (source / "notebooks" / notebook.name).write_text(text, "utf-8")
     shutil.copy(ROOT / "models" / "data" / "README.md", source / "data.md")
     for picture in (ROOT / "docs").glob("*.png"):
         shutil.copy(picture, source)
@@ -99,9 +103,6 @@ def assemble(source: Path) -> None:
 
 def link_to_reference(found: re.Match[str]) -> str:
     return f"[{found[0]}](api/{found[1]}.rst)" if found[1] in public_names() else found[0]
-
-
-numpydoc_show_class_members = False
 
 
 def setup(app):

@@ -12,17 +12,25 @@ export PATH="$scratch/env/bin:$PATH"
 pip wheel --quiet --no-deps --wheel-dir wheels "$checkout"
 pip install --quiet --no-compile wheels/*.whl
 printf 'fish,bird,other\n7,0,2\n' > counts.csv
-mcbhatta fit counts.csv --quiet --save-trace trace.nc | grep fish
-mcbhatta estimate trace.nc --plot figure.png | grep fish
-test -s figure.png
-mcbhatta compare trace.nc | grep 'posterior mean'
 printf 'site,fish,bird\na,700,30\nb,20,500\nc,90,800\n' > groups.csv
+echo '{"X": {"0": 98, "1": 2}, "Y": {"0": 51, "1": 49}, "Z": {"0": 47, "1": 53}}' > qubit.json
+
+every_command() {
+  rm -f trace.nc figure.png
+  mcbhatta fit counts.csv --quiet --save-trace trace.nc "$@" | grep fish
+  mcbhatta estimate trace.nc --plot figure.png | grep fish
+  test -s figure.png
+  mcbhatta compare trace.nc | grep 'posterior mean'
+  mcbhatta evaluate groups.csv --depth 5 | grep 'raw shares'
+  mcbhatta tomography qubit.json --target 0+1 | grep '^fidelity  *0.9'
+  python -m mcbhatta minimax 10 | grep 'at most 0.023229'
+}
+
+every_command --method nuts
 mcbhatta fit groups.csv --model hierarchical --method direct --matrix shares.csv | grep fish
-mcbhatta evaluate groups.csv --depth 5 | grep 'raw shares'
-python -m mcbhatta minimax 10 | grep 'at most 0.023229'
 (mcbhatta estimate "$checkout/tests/io/saved/arviz0.zarr" 2>&1 || true) | grep 'pip install zarr'
 
 pip uninstall --quiet --yes mcbhatta
 pip install --quiet "git+file://$checkout"
-mcbhatta fit counts.csv --quiet | grep fish
+every_command --method direct
 echo "The wheel and the git URL both install and run."

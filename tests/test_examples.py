@@ -9,12 +9,16 @@ import pytest
 from click.testing import CliRunner
 from nbclient import NotebookClient
 
+from docs.refresh import EXAMPLE, printed
 from mcbhatta.cli import main
 from tests.helpers import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def without_numbers(text):
+    return re.sub(r"\d+(\.\d*)?(e-\d+)?", "#", text).split()
 
 
 def name(path):
@@ -30,10 +34,13 @@ def name(path):
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models" / "data", tmp_path / "models" / "data")
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
+    namespace, text = {}, page.read_text("utf-8")
+    # Another version of PyMC gives other draws.
+    comparable = without_numbers if "pm.sample(" in text else str.split
+    for language, code, shown in EXAMPLE.findall(text):
         if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
+            output = printed(code, namespace)
+            assert not shown or comparable(output) == comparable(shown)
         for command in re.findall(r"^mcbhatta (.*)", code, re.MULTILINE):
             done = CliRunner().invoke(
                 main, shlex.split(command, comments=True), catch_exceptions=False

@@ -121,7 +121,7 @@ def running(
         panel.yaxis.set_major_locator(MaxNLocator(4, prune="both"))
         panel.ticklabel_format(axis="y", useOffset=False, style="plain")
         panel.tick_params(which="both", bottom=False, labelbottom=False, labelsize="small")
-        place_label: dict[str, Any] = {"transform": panel.transAxes, "ha": "right", "va": "top"}
-        panel.text(0.99, 0.93, shortened(labels[i]), **place_label, **PLAIN)
+        panel.yaxis.set_label_position("right")
+        panel.set_ylabel(shortened(labels[i]), rotation=0, ha="left", va="center", **PLAIN)
     legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

@@ -60,7 +60,7 @@ def test_running(ax, vector):
         [[1000, value] for value in result.estimate.values],
     )
     assert_allclose([panel.lines[1].get_ydata()[0] for panel in panels], exact.estimate)
-    assert panels[1].texts[0].get_text() == "_fish"
+    assert panels[1].get_ylabel() == "_fish"
     # The last band is wide enough to see.
     assert all(3.92 * result.mcse / [np.ptp(panel.get_ylim()) for panel in panels] > 0.08)
 
