@@ -109,7 +109,8 @@ def sampler(
     """Takes the draws and a seed. `model` is what `build` makes outside `lean`."""
     import nutpie
 
-    with lean() as data:
+    # A parent of its own, in case the user's model is open and already holds these names.
+    with pm.Model(model=None), lean() as data:
         slim = build()
 
     def sample(draws: int, seed: int) -> Any:

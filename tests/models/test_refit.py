@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor
 import pytest
 
 import mcbhatta as mb
@@ -27,8 +29,6 @@ def fingerprint(build, *arguments, **options):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", BUILDERS)
 def test_the_lean_density_is_that_of_pymc_up_to_a_constant(rng, name):
-    import pytensor
-
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         whole = BUILDERS[name](COUNTS)
         with lean():
@@ -60,9 +60,10 @@ def test_a_second_fit_compiles_nothing_and_has_its_own_counts_and_labels(monkeyp
     nutpie = pytest.importorskip("nutpie")
     mb.fit(pd.Series({"a": 30, "b": 90}), progressbar=False, random_seed=1)
     monkeypatch.setattr(nutpie, "compile_pymc_model", None)
-    result, trace = mb.fit(
-        pd.Series({"x": 70, "y": 5}), progressbar=False, random_seed=1, target_mcse=4e-4
-    )
+    with pm.Model():
+        result, trace = mb.fit(
+            pd.Series({"x": 70, "y": 5}), progressbar=False, random_seed=1, target_mcse=4e-4
+        )
     assert result.attrs["draws"] > 1000
     exact = mb.exact.dirichlet([70.5, 5.5])["estimate"].values
     assert abs(result["estimate"].sel(category="x") - exact[0]) < 4 * result["mcse"][0]
