@@ -177,6 +177,7 @@ def regular_cases() -> list[Case]:
         weighted("Weights, wide proposal, ρ = 0.5", [4, 8, 12], [2, 4, 6], rho=0.5),
         collapsed("Collapsed", 0),
         collapsed("Collapsed, ρ = 0.7", 0.7),
+        dirichlet("α = 1, 50", [1, 50], 4, 250),
     ]
 
 

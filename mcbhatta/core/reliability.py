@@ -13,8 +13,8 @@ HEALTHY_ESS = 400
 MIN_CARRIERS = 12
 # A loss whose tail has a larger Pareto shape needs this many times the carriers.
 HEAVY_TAIL, _HEAVY_TAIL_FACTOR = 0.25, 4
-# The loss of a normal posterior has a kurtosis of at most 15.
-_TAME_KURTOSIS = 20
+# Three times a normal posterior's most. With few draws, a light tail can pass for a heavy one.
+_TAME_KURTOSIS = 45
 MIN_TIE_SCORE = 4
 MAX_PARETO_K = 0.7
 # Healthy chains stay below this however many entries there are.

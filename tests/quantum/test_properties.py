@@ -63,6 +63,13 @@ def test_a_heavy_tail_is_seldom_called_reliable(rng, quantum):
 
 
 @quiet
+@pytest.mark.parametrize(("draws", "most"), [(250, 0.1), (1000, 0.005)])
+def test_a_skewed_loss_is_seldom_taken_for_a_heavy_tail(rng, draws, most):
+    result = mb.estimate(rng.dirichlet([1, 50], (4, draws, 500)))
+    assert (~result["risk_reliable"]).mean() <= most
+
+
+@quiet
 @pytest.mark.parametrize("small", [5e-7, 0])
 def test_single_precision_keeps_what_it_resolves(rng, small):
     turn = stats.unitary_group.rvs(4, random_state=rng)
