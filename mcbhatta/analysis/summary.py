@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import pandas as pd
 import xarray as xr
@@ -17,29 +17,54 @@ from mcbhatta.adapter.samples import checked_coords
 from mcbhatta.adapter.trace import dims_of, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.estimate import estimate_draws
+from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.analysis.rounding import rounded
-from mcbhatta.core.collapsed import pooled_marginals_block
-from mcbhatta.core.estimate import marginals_block
-from mcbhatta.core.losses import SQUARED, check_loss
+from mcbhatta.core.blocks import BlockFunction
+from mcbhatta.core.collapsed import collapsed_block, pooled_marginals_block
+from mcbhatta.core.estimate import Estimated, Marginals, estimate_block, marginals_block
+from mcbhatta.core.losses import SQUARED
 
 
-def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Dataset:
-    """Add the posterior ``mean``, and the credible interval as ``ci_lower`` and ``ci_upper``."""
-    number_between(ci_prob, "ci_prob", 0, 1)
-    found = run(
-        partial(marginals_block, prob=ci_prob),
-        draws,
-        pooled=partial(pooled_marginals_block, prob=ci_prob),
-    )
+def _added(result: xr.Dataset, found: Marginals, draws: Draws, ci_prob: float) -> xr.Dataset:
     names = {"mean": found.mean, "ci_lower": found.lower, "ci_upper": found.upper}
     added = {name: draws.labels.entries(values) for name, values in names.items()}
     return result.assign(added).assign_attrs(ci_prob=ci_prob)
 
 
+def _marginals(ci_prob: float) -> tuple[BlockFunction[Marginals], BlockFunction[Marginals]]:
+    """For draws of p, and for a `Pooled`."""
+    prob = number_between(ci_prob, "ci_prob", 0, 1)
+    return partial(marginals_block, prob=prob), partial(pooled_marginals_block, prob=prob)
+
+
+def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Dataset:
+    """Add the posterior ``mean``, and the credible interval as ``ci_lower`` and ``ci_upper``."""
+    sampled, pooled = _marginals(ci_prob)
+    return _added(result, run(sampled, draws, pooled=pooled), draws, ci_prob)
+
+
+class _Summary(NamedTuple):
+    estimated: Estimated
+    marginals: Marginals
+
+
+def _both(
+    estimate: BlockFunction[Estimated], marginals: BlockFunction[Marginals], *block: Any
+) -> _Summary:
+    return _Summary(estimate(*block), marginals(*block))
+
+
 def summarise(draws: Draws, loss: str, ci_prob: float) -> tuple[xr.Dataset, list[str]]:
-    labelled = estimate_draws(draws, check_loss(loss))
-    return with_marginals(labelled.result, draws, ci_prob), labelled.problems
+    """In one run, so that a trace on disk is read once."""
+    sampled, pooled = _marginals(ci_prob)
+    found = run(
+        partial(_both, estimate_block, sampled),
+        draws,
+        loss,
+        pooled=partial(_both, collapsed_block, pooled),
+    )
+    labelled = label_estimate(found.estimated, draws, loss)
+    return _added(labelled.result, found.marginals, draws, ci_prob), labelled.problems
 
 
 def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
