@@ -73,19 +73,12 @@ def rank_p_values(design: Design, replications: int, seed: int = 0) -> dict[str,
     for replication in range(replications):
         counts, truth = simulate(design, rng)
         model = Hierarchy(counts, prior, design.kappa_prior, design.member, 0.5)
-        shares, kappas, _ = sample(model, rng, chains=2, draws=_KEPT * _THINNED, tune=30, threads=1)
-        # The two chains start differently, so they take turns.
-        shares, kappas = (array[replication % 2, ::_THINNED] for array in (shares, kappas))
-        drawn = {
-            "kappa": kappas[:, -1 if design.classes else 0],
-            "mu": shares[:, -1, 0],
-            "kappa_between": kappas[:, -2],
-            "kappa_within": kappas[:, 0],
-            "mu_parent": shares[:, 0, 0],
-        }
+        samples = sample(model, rng, chains=2, draws=_KEPT * _THINNED, tune=30, threads=1)
         for name, value in truth.items():
+            # The two chains start differently, so they take turns. Of a vector, the first entry.
+            drawn = getattr(samples, name)[replication % 2, ::_THINNED].reshape(_KEPT, -1)[:, 0]
             # Shares that underflow tie at zero.
-            rank = (drawn[name] < value).sum() + rng.integers((drawn[name] == value).sum() + 1)
+            rank = (drawn < value).sum() + rng.integers((drawn == value).sum() + 1)
             ranks.setdefault(name, []).append(rank * _BINS // (_KEPT + 1))
     return {
         name: chisquare(np.bincount(bins, minlength=_BINS)).pvalue for name, bins in ranks.items()

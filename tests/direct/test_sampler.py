@@ -54,10 +54,10 @@ def test_true_values_rank_uniformly(design):
 def test_without_counts_it_samples_the_prior(rng, classes):
     member = np.arange(4) % classes if classes else None
     model = Hierarchy(np.zeros((4, 3)), np.array([0.3, 1, 4]), (20, 1), member, 0.5)
-    shares, kappas, _ = sample(model, rng, chains=2, draws=3000, tune=10, threads=1)
-    assert stats.kstest(shares[:, ::3, -1, 0].ravel(), stats.beta(0.3, 5).cdf).pvalue > 0.002
-    for kappa in kappas[:, ::3, -2:].T if classes else [kappas[:, ::3, 0]]:
-        assert stats.kstest(kappa.ravel(), stats.lognorm(1, scale=20).cdf).pvalue > 0.002
+    drawn = sample(model, rng, chains=2, draws=3000, tune=10, threads=1)
+    assert stats.kstest(drawn.mu[:, ::3, 0].ravel(), stats.beta(0.3, 5).cdf).pvalue > 0.002
+    for kappa in [drawn.kappa, drawn.kappa_between] if classes else [drawn.kappa]:
+        assert stats.kstest(kappa[:, ::3].ravel(), stats.lognorm(1, scale=20).cdf).pvalue > 0.002
 
 
 def test_threads_do_not_change_the_draws():
