@@ -11,6 +11,7 @@ from matplotlib.colors import to_rgb, to_rgba
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import Draws
+from mcbhatta.core.losses import SQUARED
 
 # Users' labels are text: a dollar sign must not start mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -20,6 +21,7 @@ MAX_ROWS = 400
 FEW_ROWS = 40
 _ROW_INCHES = 0.21
 _LONGEST_LABEL = 48
+_USUAL = {"loss": SQUARED, "ci_prob": 0.95}
 
 
 def paper() -> Any:
@@ -40,10 +42,16 @@ def is_result(data: Any, *names: str) -> bool:
     return isinstance(data, xr.Dataset) and set(names) <= set(data) and "loss" in data.attrs
 
 
-def as_it_stands(result: xr.Dataset, var_name: Any, options: Mapping[str, Any]) -> xr.Dataset:
-    """A result takes `coords`, and none of the other options that find draws."""
+def as_it_stands(
+    result: xr.Dataset, var_name: Any, options: Mapping[str, Any], **settings: Any
+) -> xr.Dataset:
+    """A result takes `coords`, no other option that finds draws, and only its own `settings`."""
     given = {"var_name": var_name, **options}
-    if used := [key for key, value in given.items() if key != "coords" and value is not None]:
+    used = [key for key, value in given.items() if key != "coords" and value is not None]
+    used += [
+        key for key, value in settings.items() if value not in (_USUAL[key], result.attrs.get(key))
+    ]
+    if used:
         raise InputError(f"This is a result, so {listing(used)} cannot apply. Pass the draws.")
     try:
         return result.sel(options.get("coords"))

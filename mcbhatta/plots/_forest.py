@@ -188,7 +188,7 @@ def forest(
     >>> ax = mb.plots.forest(mb.estimate(draws))
     """
     if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
-        return draw_forest(as_it_stands(data, var_name, options), ax)
+        return draw_forest(as_it_stands(data, var_name, options, loss=loss, ci_prob=ci_prob), ax)
     result, problems = summarise(read_draws(data, var_name, **options), loss, ci_prob)
     warn(problems)
     return draw_forest(result, ax)

@@ -142,7 +142,7 @@ def ternary(
     """
     check_loss(loss)
     if is_result(data, "estimate", "risk") and "gap" not in data:
-        return _of_result(as_it_stands(data, var_name, options), ax)
+        return _of_result(as_it_stands(data, var_name, options, loss=loss), ax)
     draws = read_draws(data, var_name, **options)
     block = single_vector(draws)
     _check_three(block.shape[-1])

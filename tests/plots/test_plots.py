@@ -84,6 +84,18 @@ def test_results_and_draws_alike(ax, shares, rng):
         mb.plots.forest(result, weights=np.ones(1000))
 
 
+@pytest.mark.parametrize("plot", [mb.plots.forest, mb.plots.ternary])
+def test_a_result_cannot_be_drawn_under_another_loss(shares, plot):
+    plot(mb.estimate(shares, loss="1-B"), loss="1-B")
+    with pytest.raises(mb.InputError, match="'loss' cannot apply"):
+        plot(mb.estimate(shares), loss="1-B")
+
+
+def test_a_result_gains_no_interval(shares):
+    with pytest.raises(mb.InputError, match="'ci_prob' cannot apply"):
+        mb.plots.forest(mb.estimate(shares), ci_prob=0.9)
+
+
 def test_the_style_sets_fonts_and_colours(ax, vector):
     with plt.style.context(["dark_background", {"font.size": 20}]):
         drawn = mb.plots.forest(vector)
