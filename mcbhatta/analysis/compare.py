@@ -92,7 +92,9 @@ def _verdict(mean: xr.Dataset, name: str, tolerance: float) -> str:
     over = reliable & (relative - _Z * error > tolerance)
     under = relative + _Z * error < tolerance
     worst = int(np.argmax(np.where(over == over.any(), relative, -1)))
-    cost = f"{100 * relative.flat[worst]:.2g}% (MC error {100 * error.flat[worst]:.1g}%)"
+    # An exact posterior leaves only rounding error.
+    bar = f" (MC error {100 * error.flat[worst]:.1g}%)" if error.flat[worst] > 1e-12 else ""
+    cost = f"{100 * relative.flat[worst]:.2g}%{bar}"
     limit = f"the {100 * tolerance:g}% tolerance"
     if relative.size > 1:
         cost = f"at worst {cost}, for {entry_names(name, mean['regret'], [worst])[0]}"

@@ -15,6 +15,8 @@ MIN_CARRIERS = 12
 HEAVY_TAIL, _HEAVY_TAIL_FACTOR = 0.25, 4
 # Three times a normal posterior's most. With few draws, a light tail can pass for a heavy one.
 _TAME_KURTOSIS = 45
+# A collapsed draw's loss is an expectation, so it is steady, and its bars cover despite its tail.
+_STEADY_SPREAD = 0.5
 MIN_TIE_SCORE = 4
 MAX_PARETO_K = 0.7
 # Healthy chains stay below this however many entries there are.
@@ -92,7 +94,9 @@ def mind_the_tail(stats: SeriesStats, losses: np.ndarray) -> SeriesStats:
     enough = np.minimum(_HEAVY_TAIL_FACTOR * MIN_CARRIERS, stats.ess / _TAME_KURTOSIS)
     doubtful = np.flatnonzero((carriers >= MIN_CARRIERS) & (carriers < enough))
     if len(doubtful):
-        carriers[doubtful[_tail_shape(losses[doubtful]) > HEAVY_TAIL]] /= _HEAVY_TAIL_FACTOR
+        suspects = losses[doubtful]
+        varied = suspects.std(-1) > _STEADY_SPREAD * suspects.mean(-1)
+        carriers[doubtful[varied & (_tail_shape(suspects) > HEAVY_TAIL)]] /= _HEAVY_TAIL_FACTOR
     return stats._replace(carriers=carriers)
 
 

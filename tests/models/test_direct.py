@@ -58,10 +58,19 @@ def test_closed_form():
     median = marginal.median() / marginal.median().sum()
     assert_allclose(scores.estimate.sel(estimator="median"), median)
     assert scores.reliable.all()
+    assert "MC error" not in scores.attrs["verdict"]
     assert (
         stats.kstest(trace.posterior["p"].values[..., 0].ravel(), stats.beta(0.5, 25.5).cdf)[1]
         > 0.01
     )
+
+
+@allow_unreliable
+def test_a_steady_loss_is_not_taken_for_a_heavy_tail():
+    """κ's tail gives these losses a high kurtosis, yet their bars cover 95% to 98%."""
+    counts = np.array([[700, 30], [20, 500], [90, 800]])
+    fits = [mb.fit(counts, "hierarchical", method="direct", random_seed=seed) for seed in range(4)]
+    assert np.sum([~fit.result["risk_reliable"] for fit in fits]) <= 1
 
 
 def test_the_trace_is_arvizs_own_and_small(fit):
