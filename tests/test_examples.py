@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 
 import nbformat
 import pytest
@@ -73,3 +75,10 @@ for model in alligators, alligators_softmax, mixture_weights, rat_tumours, santa
 """
     rows = python("-c", check, cwd=ROOT / "models").splitlines()
     assert [row.split("|")[1].strip() for row in rows] == ["0"] * 5
+
+
+@pytest.mark.slow
+def test_the_demo_runs_without_a_warning():
+    done = subprocess.run([sys.executable, ROOT / "models/demo.py"], capture_output=True, text=True)
+    assert "Agrees with the exact answer" in done.stdout
+    assert not done.stderr

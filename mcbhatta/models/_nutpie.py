@@ -2,6 +2,7 @@
 
 import threading
 import time
+import warnings
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -67,7 +68,10 @@ def _compile(model: pm.Model) -> Any:
             with (
                 waiting("Compiling the model, once for tables of this shape"),
                 pytensor.config.change_flags(mode="FAST_COMPILE"),
+                warnings.catch_warnings(),
             ):
+                # PyTensor's own BLAS plays no part here: Numba compiles the model.
+                warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
                 compiled = nutpie.compile_pymc_model(model)
         _compiled[key] = compiled
         if len(_compiled) > _KEPT_MODELS:
