@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST_ARGS ?= -n auto
+PYTEST_ARGS ?= -n auto --dist worksteal -m "not study"
 # Whatever leans on another library: each format, container, sampler and figure.
 OLDEST_TESTS = tests/adapter tests/core/test_compiled.py tests/analysis/test_chunked.py \
 	tests/io/test_load.py tests/io/test_annotated.py tests/cli/test_commands.py::test_every_output \
@@ -49,6 +49,7 @@ benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
 
 calibration: $(VENV)/.dev
+	$(BIN)/python -m pytest -m study
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.direct_calibration
 	$(BIN)/python -m benchmarks.relabelling

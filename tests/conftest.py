@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +10,11 @@ from mcbhatta.core import backend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+# PyTensor locks its cache while it compiles C, so workers that shared one would take turns.
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+    cache = Path(__file__).parents[1] / "build" / "pytensor" / worker
+    os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={cache},{os.environ.get('PYTENSOR_FLAGS', '')}"
 
 
 @pytest.fixture

@@ -66,6 +66,7 @@ def test_notebook(path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_worked_models_sample_without_divergences():
     check = """
 import alligators, alligators_softmax, compare_all, mixture_weights, rat_tumours, santa_clara

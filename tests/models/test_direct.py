@@ -165,6 +165,7 @@ def test_saved_joined_and_chunked(fit, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @allow_unreliable
 def test_agrees_with_nuts(fit):
     parent = "lake" if "mu_parent" in fit.trace.posterior else None

@@ -302,6 +302,7 @@ def test_bars_cover_or_are_flagged():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_real_mixture_agrees_with_an_ordering_constraint():
     moved, ordered, trace = study.against_ordering(markov=False)
     assert moved.reliable.all()
