@@ -71,3 +71,11 @@ class Backend:
 
     def row_stats(self, rows: np.ndarray) -> np.ndarray:
         return series.row_stats(rows)
+
+    def sorted_ends(self, values: np.ndarray, count: int) -> np.ndarray:
+        """Series that start and end with the same `count` values as the sorted ones.
+
+        `values`, which is contiguous, may be overwritten.
+        """
+        values.sort()
+        return values

@@ -13,6 +13,8 @@ _LOOPS_UP_TO = 32
 # OpenBLAS starts threads of its own for larger products, and they would fight with ours.
 _SERIAL_BLAS = 262_144
 _DRAWS_A_TILE = 128
+# One draw in this many shows roughly where the tails of a series begin.
+_THINNING = 16
 _ROW, _MATRIX, _STACK = "float64 1 C", "float64 2 C", "float64 3 C"
 _STRIDED = "float64 2 A"
 
@@ -125,3 +127,19 @@ class CompiledBackend(Backend):
             some = declined[start : start + step]
             stats[:, some] = super().row_stats(rows[some])
         return stats
+
+    def sorted_ends(self, values: np.ndarray, count: int) -> np.ndarray:
+        # The cuts, and the room for what lies beyond them, allow for the thinned draws' noise.
+        rank = int(count / _THINNING + 3 * np.sqrt(count / _THINNING)) + 1
+        half = _THINNING * int(rank + 2 * np.sqrt(rank))
+        if 6 * half > values.shape[-1]:
+            return super().sorted_ends(values, count)
+        rows = values.reshape(-1, values.shape[-1])
+        cuts = np.sort(rows[:, ::_THINNING])[:, [rank - 1, -rank]]
+        ends, found = np.empty((len(rows), 2 * half)), np.empty(len(rows))
+        compiled(kernels.fill_tails, _MATRIX, _STRIDED, _MATRIX, _ROW)(rows, cuts, ends, found)
+        ends.sort()
+        declined = found < count
+        ordered = super().sorted_ends(rows[declined], count)
+        ends[declined] = np.hstack([ordered[:, :half], ordered[:, -half:]])
+        return ends.reshape(*values.shape[:-1], -1)

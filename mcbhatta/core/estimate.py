@@ -72,8 +72,9 @@ def marginals_block(block: np.ndarray, job: Job, _: np.ndarray, *, prob: float) 
     levels = [(1 - prob) / 2, (1 + prob) / 2]
     mean = average(values, job.weights)
     if job.weights is None:
-        values.sort()
-        lower, upper = sorted_quantiles(values, levels)
+        size = values.shape[-1]
+        ends = job.backend.sorted_ends(values, int(levels[0] * size) + 3)
+        lower, upper = sorted_quantiles(ends, levels, size)
     else:
         lower, upper = quantiles(values, levels, job.weights)
     return Marginals(mean, lower, upper)

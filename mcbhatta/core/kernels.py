@@ -311,3 +311,22 @@ def fill_row_stats(rows: np.ndarray, halves: np.ndarray, out: np.ndarray) -> Non
 def scratch_for_row_stats(chains: int, draws: int) -> np.ndarray:
     half = draws // 2
     return np.zeros(2 * chains * (half + min(half, _LONGEST_DIRECT_LAG + 2)))
+
+
+def fill_tails(rows: np.ndarray, cuts: np.ndarray, tails: np.ndarray, found: np.ndarray) -> None:
+    """Copy each row's values at or beyond its two cuts, and fill up with the lower cut.
+
+    `found` is the size of the smaller tail, or 0 if the two do not fit.
+    """
+    room = tails.shape[1]
+    for row in range(len(rows)):
+        low, high, out = cuts[row, 0], cuts[row, 1], tails[row]
+        kept = below = 0
+        for value in rows[row]:
+            # Always storing avoids a branch that cannot be predicted.
+            out[min(kept, room - 1)] = value
+            kept += (value <= low) | (value >= high)
+            below += value <= low
+        for rest in range(kept, room):
+            out[rest] = low
+        found[row] = min(below, kept - below) if kept < room else 0

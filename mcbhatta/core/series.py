@@ -103,12 +103,17 @@ def average(series: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     return series.mean(-1) if weights is None else series @ weights / len(weights)
 
 
-def sorted_quantiles(ordered: np.ndarray, levels: list[float]) -> np.ndarray:
-    """As ``np.quantile``. NumPy's vectorised sort is several times as fast."""
-    last = ordered.shape[-1] - 1
-    positions = np.multiply(levels, last)
+def sorted_quantiles(ordered: np.ndarray, levels: list[float], size: int) -> np.ndarray:
+    """As ``np.quantile`` of `size` values. NumPy's vectorised sort is several times as fast.
+
+    `ordered` may lack their middle, since the upper half is counted from the end.
+    """
+    positions = np.multiply(levels, size - 1)
     below = positions.astype(int)
-    low, high = ordered[..., below], ordered[..., np.minimum(below + 1, last)]
+    low, high = (
+        ordered[..., np.where(rank < size / 2, rank, rank - size)]
+        for rank in (below, np.minimum(below + 1, size - 1))
+    )
     return np.moveaxis(low + (high - low) * (positions - below), -1, 0)
 
 
@@ -116,7 +121,7 @@ def quantiles(series: np.ndarray, levels: list[float], weights: np.ndarray | Non
     """Quantiles along the last axis, with the level first."""
     if weights is not None:
         return np.quantile(series, levels, axis=-1, weights=weights, method="inverted_cdf")
-    return sorted_quantiles(np.sort(series), levels)
+    return sorted_quantiles(np.sort(series), levels, series.shape[-1])
 
 
 class Quantile(NamedTuple):

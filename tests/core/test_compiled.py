@@ -133,3 +133,23 @@ def test_read_only_install(tmp_path, user_cache):
     expected = roots.mean((0, 1)) ** 2
     np.testing.assert_allclose(np.array(numbers.split(), float), expected / expected.sum(), 1e-12)
     assert any(tmp_path.rglob("*.nbc")) == user_cache
+
+
+@pytest.mark.parametrize("ci_prob", [0.2, 0.89, 0.95, 0.9999])
+@pytest.mark.parametrize("length", [4000, 4001, 9000])
+def test_intervals_from_the_tails_alone_are_numpys(rng, compiled, ci_prob, length):
+    series = rng.uniform(0.3, 0.7, (length, 24))
+    series[:, 0] = np.sort(series[:, 0])
+    series[:, 1] = series[:, 1].round(1)
+    series[rng.random(length) < 0.5, 2] = 0
+    series[:, 3] = 0.5
+    # Thinned draws that put the cuts too far out, on one side or both, and too far in.
+    series[::16, 4] -= 0.3
+    series[::16, 5] += 0.3
+    series[::16, 6] = 0.5 + series[::16, 6] / 100
+    series[::16, 7] = 2 * series[::16, 7] - 0.5
+    draws = np.stack([series, 1 - series], -1)
+    compiled()
+    table = mb.summary(draws[None], ci_prob=ci_prob, round_to="none")
+    expected = np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
+    np.testing.assert_allclose(table.filter(like="ci_").T, expected.reshape(2, -1), rtol=1e-12)
