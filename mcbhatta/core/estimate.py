@@ -73,6 +73,7 @@ def marginals_block(block: np.ndarray, job: Job, _: np.ndarray, *, prob: float) 
     mean = average(values, job.weights)
     if job.weights is None:
         size = values.shape[-1]
+        # A tail, the two values that its quantile lies between, and one against rounding.
         ends = job.backend.sorted_ends(values, int(levels[0] * size) + 3)
         lower, upper = sorted_quantiles(ends, levels, size)
     else:
