@@ -13,8 +13,8 @@ import mcbhatta as mb
 from benchmarks.peers import grid_prior, root_fidelity_sdp
 from benchmarks.states import cloud, normalised
 from benchmarks.timing import Row, best_times, described, measured
+from mcbhatta.core.states import factorise
 from mcbhatta.quantum._objective import Problem, evaluate, split_state
-from mcbhatta.quantum._states import factorise
 
 
 def collapsed(path: str | None = None) -> Iterator[Row]:

@@ -19,8 +19,8 @@ from mcbhatta.analysis.validate import validate
 
 if TYPE_CHECKING:
     from mcbhatta import exact, minimax, models, plots, quantum
-    from mcbhatta.io.counts import read_counts
-    from mcbhatta.io.load import load
+    from mcbhatta.io.counts.read import read_counts
+    from mcbhatta.io.draws.load import load
     from mcbhatta.models._evaluate import evaluate
     from mcbhatta.models._fit import fit
     from mcbhatta.relabelling.relabel import relabel
@@ -54,8 +54,8 @@ __all__ = [
 _LAZY_FUNCTIONS = {
     "evaluate": "models._evaluate",
     "fit": "models._fit",
-    "load": "io.load",
-    "read_counts": "io.counts",
+    "load": "io.draws.load",
+    "read_counts": "io.counts.read",
     "relabel": "relabelling.relabel",
 }
 

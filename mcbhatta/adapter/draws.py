@@ -16,9 +16,10 @@ from mcbhatta.adapter.categories import (
     labelled,
     rank_as_candidate,
 )
-from mcbhatta.adapter.frames.table import ROLE, WEIGHT_OR_PARAMETER
+from mcbhatta.adapter.frames.assembly import ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.labels import Labels
-from mcbhatta.adapter.samples import (
+from mcbhatta.adapter.provenance import Provenance, attach_divergences, detach_divergences
+from mcbhatta.adapter.sample_dims import (
     SampleDims,
     find_sample_dims,
     name_axes,
@@ -27,7 +28,6 @@ from mcbhatta.adapter.samples import (
     select,
     select_where_present,
 )
-from mcbhatta.adapter.sampling import Sampling, attach_divergences, detach_divergences
 from mcbhatta.adapter.trace import Group, find_variable, open_group
 from mcbhatta.adapter.weights import attach_weights, detach_weights, weight_doubts
 from mcbhatta.core.pooled import Pooled
@@ -44,7 +44,7 @@ class Draws:
     weights: np.ndarray | None
     labels: Labels
     normalize: bool
-    sampling: Sampling
+    provenance: Provenance
     divergences: int
     """Among the draws that were selected."""
     source: xr.DataArray
@@ -106,7 +106,7 @@ def with_sample_dims(
     """`array` is `given`, labelled. The group comes back with any doubt about its axes."""
     if not isinstance(given, xr.DataArray):
         array, asked, doubts = name_axes(array, asked)
-        group = group._replace(sampling=group.sampling.doubting(doubts))
+        group = group._replace(provenance=group.provenance.doubting(doubts))
     return array, find_sample_dims(array, asked, group.sample_dims), group
 
 
@@ -150,7 +150,7 @@ def arrange(
 ) -> Draws:
     """Select, weight and lay out a variable whose sample and category dims are known."""
     array = attach_weights(array, dims, group, weights, log_weights)
-    array = select(attach_divergences(array, dims, group.sampling.diverging), coords)
+    array = select(attach_divergences(array, dims, group.provenance.diverging), coords)
     array, divergences = detach_divergences(array)
     kept = tuple(dim for dim in dims if dim in array.dims)
     if dims[-1] not in kept:
@@ -170,7 +170,7 @@ def arrange(
         weights,
         labels,
         normalize,
-        group.sampling.doubting(weight_doubts(group, array.name) if weights is None else ()),
+        group.provenance.doubting(weight_doubts(group, array.name) if weights is None else ()),
         divergences,
         array,
         kept,
@@ -192,7 +192,7 @@ def _pooled_draws(
     kept = tuple(dim for dim in dims if dim in array.dims)
     labels = Labels.of(array, counts.dims[-1], without=kept)
     values = compact.pooled(group.compact, kappas, mus, counts)
-    return Draws(values, None, labels, False, group.sampling, 0, array, kept)
+    return Draws(values, None, labels, False, group.provenance, 0, array, kept)
 
 
 def read_draws(

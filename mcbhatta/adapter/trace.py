@@ -12,8 +12,8 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta._version import __version__
 from mcbhatta.adapter import compact
-from mcbhatta.adapter.frames.table import frame_columns, table_trace
-from mcbhatta.adapter.sampling import Sampling, of_group, sampling_of
+from mcbhatta.adapter.frames.assembly import frame_columns, table_trace
+from mcbhatta.adapter.provenance import Provenance, of_group, provenance_of
 
 UNNAMED = "p"
 
@@ -21,7 +21,7 @@ UNNAMED = "p"
 class Group(NamedTuple):
     variables: Mapping[Hashable, Any]
     """DataArrays, or bare arrays whose dims are still to be named."""
-    sampling: Sampling = Sampling()
+    provenance: Provenance = Provenance()
     sample_dims: Any = None
     bare: bool = False
     """One array given by itself, so its name is ours."""
@@ -44,13 +44,13 @@ def groups_of(data: Any) -> dict[str, Any] | None:
     return None
 
 
-def _variables(container: Mapping[Hashable, Any], sampling: Sampling) -> Group:
+def _variables(container: Mapping[Hashable, Any], provenance: Provenance) -> Group:
     variables = dict(container.items())
     if not variables:
         raise InputError("The input holds no variables. Pass a trace with posterior draws.")
     sample_dims = getattr(container, "attrs", {}).get("sample_dims")
     direct = container if compact.is_compact(container) else None
-    return Group(variables, sampling, sample_dims, compact=direct)
+    return Group(variables, provenance, sample_dims, compact=direct)
 
 
 def _frame_group(frame: pd.DataFrame) -> Group:
@@ -60,7 +60,7 @@ def _frame_group(frame: pd.DataFrame) -> Group:
         labels = {"category": frame.columns.to_flat_index()}
         array = xr.DataArray(frame.to_numpy(), coords=labels, dims=("draw", "category"))
         return Group({UNNAMED: array}, bare=True, rows=(frame.index, np.arange(len(frame))))
-    group = _variables(table.groups["posterior"], sampling_of(table.groups, "posterior"))
+    group = _variables(table.groups["posterior"], provenance_of(table.groups, "posterior"))
     return group._replace(rows=None if table.rows is None else (frame.index, table.rows))
 
 
@@ -82,20 +82,20 @@ def open_group(data: Any, group: str) -> Group:
             raise InputError(
                 f"The trace has no group {group!r}. Pass group= one of {listing(groups)}."
             )
-        return _variables(groups[group], sampling_of(groups, group))
+        return _variables(groups[group], provenance_of(groups, group))
     if isinstance(data, xr.DataTree):
         if group not in ("posterior", data.name):
             raise InputError(f"Got the group {data.name!r}, not {group!r}. Pass the whole trace.")
         siblings = groups_of(data.parent)
-        sampling = sampling_of(siblings, str(data.name)) if siblings else of_group(data)
-        return _variables(data.to_dataset(), sampling)
+        provenance = provenance_of(siblings, str(data.name)) if siblings else of_group(data)
+        return _variables(data.to_dataset(), provenance)
     if group != "posterior":
         raise InputError(f"The input has no groups, so no group {group!r}. Pass the whole trace.")
     if isinstance(data, pd.DataFrame):
         return _frame_group(data)
     if isinstance(data, xr.DataArray):
         name = UNNAMED if data.name is None else data.name
-        return Group({name: data}, Sampling(), data.attrs.get("sample_dims"), data.name is None)
+        return Group({name: data}, Provenance(), data.attrs.get("sample_dims"), data.name is None)
     if isinstance(data, Mapping):
         return _variables(data, of_group(data))
     return Group({UNNAMED: data}, bare=True)

@@ -9,8 +9,8 @@ import xarray as xr
 from mcbhatta._checks import real_array, refuse_where
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.alignment import by_label, from_pandas
+from mcbhatta.adapter.frames.assembly import ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.frames.conventions import Role
-from mcbhatta.adapter.frames.table import ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.trace import Group, find_variable
 
 _COORD = "_mcbhatta_weight"

@@ -10,7 +10,7 @@ import xarray as xr
 from mcbhatta._errors import warn_unreliable
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.adapter.labels import entry_names
-from mcbhatta.adapter.sampling import AMBIGUOUS
+from mcbhatta.adapter.provenance import AMBIGUOUS
 from mcbhatta.analysis.switching import relabelling_call
 from mcbhatta.core import reliability
 from mcbhatta.core.losses import LOSSES
@@ -111,10 +111,10 @@ class Diagnosis:
         """Faults of the whole trace."""
         if draws.divergences:
             self.common |= Flag.DIVERGENCES
-        if draws.sampling.doubts:
+        if draws.provenance.doubts:
             self.common |= Flag.DOUBTFUL_READING
         self.common |= {"smc": Flag.SMC, "variational": Flag.VARIATIONAL}.get(
-            str(draws.sampling.method), Flag(0)
+            str(draws.provenance.method), Flag(0)
         )
         if draws.weights is not None:
             size, shape = len(draws.weights), pareto_k(draws.weights)
@@ -190,7 +190,7 @@ class Diagnosis:
         wording = {
             "weights": weights,
             "divergences": self.draws.divergences,
-            "doubts": "; ".join(self.draws.sampling.doubts),
+            "doubts": "; ".join(self.draws.provenance.doubts),
             "squared": self.losses[0],
             "linear": self.losses[1],
         }

@@ -9,7 +9,7 @@ import xarray as xr
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.adapter.draws import Draws, read_concentration, read_draws
-from mcbhatta.adapter.samples import SampleDims
+from mcbhatta.adapter.sample_dims import SampleDims
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.collapsed import collapsed_block

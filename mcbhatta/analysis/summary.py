@@ -13,7 +13,7 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.categories import Reading
 from mcbhatta.adapter.draws import Draws, candidates, read_draws
 from mcbhatta.adapter.labels import entry_names
-from mcbhatta.adapter.samples import checked_coords
+from mcbhatta.adapter.sample_dims import checked_coords
 from mcbhatta.adapter.trace import dims_of, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run

@@ -17,7 +17,7 @@ from mcbhatta.cli.output import (
     table_options,
     with_options,
 )
-from mcbhatta.io.counts import read_with_parent
+from mcbhatta.io.counts.read import read_with_parent
 from mcbhatta.models._catalogue import MODELS, Model
 from mcbhatta.models._fit import METHODS
 

@@ -13,7 +13,7 @@ from mcbhatta.analysis.summary import with_marginals
 from mcbhatta.cli.counts import given_options, model_options, read_table, reader_options
 from mcbhatta.cli.estimates import estimate_report, matrix_option
 from mcbhatta.cli.output import PATH, Report, ci_prob_option, note, reporting, save_trace_option
-from mcbhatta.io.counts import read_matrix
+from mcbhatta.io.counts.read import read_matrix
 from mcbhatta.io.write import netcdf_writer
 from mcbhatta.models._catalogue import find_model
 from mcbhatta.models._fit import fit_plan, plan

@@ -22,12 +22,12 @@ from mcbhatta.cli.output import (
     table_options,
 )
 from mcbhatta.cli.render import Column, as_table, shortened_table
-from mcbhatta.io.tomography import read_tomography
 from mcbhatta.io.write import netcdf_writer
 from mcbhatta.quantum._estimate import LOSSES
 from mcbhatta.quantum._fit import Settings, fit_measurements
-from mcbhatta.quantum._measurements import read_measurements
-from mcbhatta.quantum._priors import PRIORS
+from mcbhatta.tomography.files import read_tomography
+from mcbhatta.tomography.measurements import read_measurements
+from mcbhatta.tomography.priors import PRIORS
 
 _ENTRIES = ("estimate_real", "estimate_imag", "mcse_real", "mcse_imag", "reliable")
 _QUANTITIES = ("fidelity", "purity", "concurrence")

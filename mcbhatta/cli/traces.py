@@ -27,7 +27,7 @@ from mcbhatta.cli.output import (
     with_options,
 )
 from mcbhatta.cli.render import Column, printable, shortened_table
-from mcbhatta.io.stores import STORE
+from mcbhatta.io.draws.stores import STORE
 
 _CONNECT_SECONDS = 10
 

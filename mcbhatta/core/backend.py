@@ -1,4 +1,4 @@
-"""The few loops that touch every draw, in plain NumPy. `compiled` overrides them for speed."""
+"""The few loops that touch every draw, in plain NumPy. `numba_backend` overrides them."""
 
 import numpy as np
 

@@ -10,12 +10,12 @@ from mcbhatta.core.losses import SQUARED, Loss, find_loss
 from mcbhatta.core.series import SeriesStats, series_stats
 
 
-def backend_for(compiled: bool) -> Backend:
-    if not compiled:
+def backend_for(large: bool) -> Backend:
+    if not large:
         return Backend()
-    from mcbhatta.core.compiled import CompiledBackend
+    from mcbhatta.core.numba_backend import NumbaBackend
 
-    return CompiledBackend()
+    return NumbaBackend()
 
 
 class Job(NamedTuple):
@@ -23,7 +23,8 @@ class Job(NamedTuple):
     chains: int = 1
     weights: np.ndarray | None = None
     normalize: bool = False
-    compiled: bool = False
+    large: bool = False
+    """Worth loading compiled code for."""
     threads: int = 1
     exact: bool = False
     """The one draw is the whole posterior, so nothing has an MC error."""
@@ -32,7 +33,7 @@ class Job(NamedTuple):
 
     @property
     def backend(self) -> Backend:
-        return backend_for(self.compiled)
+        return backend_for(self.large)
 
     def stats(self, series: np.ndarray) -> SeriesStats:
         if self.exact:

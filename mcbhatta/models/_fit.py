@@ -15,7 +15,7 @@ from mcbhatta._fitted import Fit, seeded
 from mcbhatta._memory import check_memory, fits
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public, suggestion
-from mcbhatta.adapter.tables import as_labelled
+from mcbhatta.adapter.count_containers import as_labelled
 from mcbhatta.adapter.trace import as_native
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.planning import projected_draws

@@ -16,9 +16,9 @@ from mcbhatta._checks import (
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.alignment import aligned_together, by_label
 from mcbhatta.adapter.compact import CLASS_DIM, COUNTS, MEMBER
-from mcbhatta.adapter.tables import as_labelled, group_dims, transposed
+from mcbhatta.adapter.count_containers import as_labelled, group_dims, transposed
 from mcbhatta.core.roots import SUM_TOLERANCE
-from mcbhatta.io.count_frames import read_frame
+from mcbhatta.io.counts.frames import read_frame
 
 JEFFREYS = 0.5
 _RESERVED = {

@@ -9,7 +9,7 @@ import xarray as xr
 from mcbhatta._checks import positive_pair
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.alignment import by_label
-from mcbhatta.adapter.tables import as_labelled
+from mcbhatta.adapter.count_containers import as_labelled
 from mcbhatta.models._inputs import category_prior, labelled_counts, prepared
 
 MEAN_PRIOR = 1.0

@@ -12,7 +12,8 @@ from mcbhatta._public import public
 from mcbhatta.adapter.labels import entry_names
 from mcbhatta.adapter.trace import find_variable, groups_of, open_group
 from mcbhatta.plots._common import PLAIN, ink, legend, shortened
-from mcbhatta.relabelling.relabel import GROUP, PERMUTATION, take_along
+from mcbhatta.relabelling.permuting import take_along
+from mcbhatta.relabelling.task import GROUP, PERMUTATION
 
 _SHOWN_DRAWS = 2000
 _MOST_NAMED = 10

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mcbhatta.core.estimators import solve_linear, solve_squared
+from mcbhatta.core.states import adjoint
 from mcbhatta.quantum._objective import Problem, split, split_state
-from mcbhatta.quantum._states import adjoint
 
 Split = tuple[np.ndarray, np.ndarray]
 

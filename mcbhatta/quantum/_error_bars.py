@@ -7,10 +7,10 @@ import numpy as np
 from mcbhatta.core.job import Job
 from mcbhatta.core.reliability import MIN_TIE_SCORE, mind_the_tail, starts_far
 from mcbhatta.core.series import SeriesStats
+from mcbhatta.core.states import adjoint
 from mcbhatta.quantum._curvature import Curvature, softest_stiffness
 from mcbhatta.quantum._objective import Point, Problem, draw_values, evaluate, split
 from mcbhatta.quantum._solver import Optimum
-from mcbhatta.quantum._states import adjoint
 
 # An influence this small is what the solver left undone, not sampling noise.
 _NOISE = 1e-12

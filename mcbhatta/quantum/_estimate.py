@@ -8,18 +8,18 @@ import xarray as xr
 
 from mcbhatta._checks import choice, number_between, whole_number
 from mcbhatta._public import public
-from mcbhatta.adapter.samples import SampleDims
+from mcbhatta.adapter.sample_dims import SampleDims
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.core.job import Job
 from mcbhatta.core.reliability import draw_faults
 from mcbhatta.core.series import SeriesStats
+from mcbhatta.core.states import factorise
 from mcbhatta.quantum._closed_forms import mean_state
 from mcbhatta.quantum._error_bars import error_bars
 from mcbhatta.quantum._inputs import VarName, read_states
 from mcbhatta.quantum._objective import Problem, split_state
 from mcbhatta.quantum._properties import SUFFIXES, properties
 from mcbhatta.quantum._solver import interior, solve
-from mcbhatta.quantum._states import factorise
 from mcbhatta.quantum._target import target_factor
 
 LOSSES = ("1-F", "1-sqrt(F)")

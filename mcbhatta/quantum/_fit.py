@@ -12,8 +12,13 @@ from mcbhatta._memory import check_memory
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
 from mcbhatta.adapter.trace import as_native, own_attrs
+from mcbhatta.core.states import adjoint
 from mcbhatta.core.threads import thread_count
-from mcbhatta.quantum._criticism import (
+from mcbhatta.quantum._estimate import LOSSES, estimate
+from mcbhatta.quantum._objective import Problem, split_state
+from mcbhatta.quantum._solver import interior
+from mcbhatta.quantum._target import target_factor
+from mcbhatta.tomography.criticism import (
     MISFIT_LEVEL,
     Misfit,
     Reach,
@@ -21,14 +26,9 @@ from mcbhatta.quantum._criticism import (
     misfit,
     with_fitted_readout,
 )
-from mcbhatta.quantum._estimate import LOSSES, estimate
-from mcbhatta.quantum._measurements import Measurements, read_measurements
-from mcbhatta.quantum._objective import Problem, split_state
-from mcbhatta.quantum._priors import Prior, choose_prior
-from mcbhatta.quantum._samples import Samples
-from mcbhatta.quantum._solver import interior
-from mcbhatta.quantum._states import adjoint
-from mcbhatta.quantum._target import target_factor
+from mcbhatta.tomography.measurements import Measurements, read_measurements
+from mcbhatta.tomography.priors import Prior, choose_prior
+from mcbhatta.tomography.run import Samples
 
 _SAMPLE_DIMS = ("chain", "draw")
 # The draws, their factors, and the solver's and the error bars' arrays of the same size.
@@ -120,7 +120,7 @@ def _poor_fit(check: Misfit, prior: Prior, overdispersed: bool) -> str | None:
 
 def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fit:
     """The trace is a DataTree, whichever ArviZ is installed."""
-    from mcbhatta.quantum._sampler import maximum_likelihood, sample
+    from mcbhatta.tomography.sampler import maximum_likelihood, sample
 
     design, size = found.design, found.design.size
     choice(settings.loss, "loss", LOSSES)

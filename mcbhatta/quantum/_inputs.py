@@ -8,9 +8,9 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import Draws, arrange
-from mcbhatta.adapter.samples import SampleDims, find_sample_dims, name_axes
+from mcbhatta.adapter.sample_dims import SampleDims, find_sample_dims, name_axes
 from mcbhatta.adapter.trace import Group, find_variable, open_group
-from mcbhatta.quantum._states import MAX_DIMENSION, as_matrices
+from mcbhatta.core.states import MAX_DIMENSION, as_matrices
 
 VarName = Hashable | tuple[Hashable, Hashable] | None
 
@@ -93,7 +93,7 @@ def read_states(
     array = _variable(source, var_name)
     if not any(isinstance(values, xr.DataArray) for values in source.variables.values()):
         array, sample_dims, doubts = name_axes(array, sample_dims)
-        source = source._replace(sampling=source.sampling.doubting(doubts))
+        source = source._replace(provenance=source.provenance.doubting(doubts))
         array = array.rename(dict(zip(array.dims[-2:], ("row", "column"), strict=True)))
     dims = find_sample_dims(array, sample_dims, source.sample_dims)
     category = next((dim for dim in reversed(array.dims) if dim not in dims), None)

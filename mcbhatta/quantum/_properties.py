@@ -6,8 +6,8 @@ import numpy as np
 
 from mcbhatta.core.job import Job
 from mcbhatta.core.series import SeriesStats, average, quantile_influence
-from mcbhatta.quantum._design import PAULIS
-from mcbhatta.quantum._states import adjoint, factor_fidelity
+from mcbhatta.core.states import adjoint, factor_fidelity
+from mcbhatta.tomography.design import PAULIS
 
 SUFFIXES = ("", "_lower", "_upper")
 _SPIN_FLIP = np.kron(PAULIS[2], PAULIS[2]).real

@@ -1,5 +1,6 @@
 """Undoing label switching. Private.
 
-`views` turns each variable into numbers that belong to a component, `matching` finds each draw's
-permutation from them, and `relabel` applies it to a trace.
+`task` checks what was asked; `choice` picks the `views` that turn each variable into numbers of a
+component; `matching` finds each draw's permutation from them; `permuting` applies it; `report` says
+what was done. `relabel` calls them in turn.
 """

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 import mcbhatta as mb
 from mcbhatta.analysis import chunked
 from mcbhatta.cli import main
-from mcbhatta.io import stores
+from mcbhatta.io.draws import stores
 from tests.helpers import allow_unreliable
 
 pytestmark = allow_unreliable

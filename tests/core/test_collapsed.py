@@ -10,8 +10,8 @@ from scipy.special import poch
 
 import mcbhatta as mb
 from mcbhatta.core import collapsed
-from mcbhatta.core.compiled import CompiledBackend
 from mcbhatta.core.dirichlet import dirichlet_draws
+from mcbhatta.core.numba_backend import NumbaBackend
 from tests.helpers import allow_unreliable
 
 pytestmark = allow_unreliable
@@ -72,7 +72,7 @@ def test_compiled_half_moment():
     with mpmath.workdps(60):
         roots = [mpmath.rf(mpmath.mpf(a), 0.5) for a in alpha]
         excess = [float(a - u**2) for a, u in zip(alpha, roots, strict=True)]
-    found = CompiledBackend().half_moment(alpha.copy())
+    found = NumbaBackend().half_moment(alpha.copy())
     assert_allclose(found[0], np.array(roots, float), rtol=1e-14)
     assert_allclose(found[1], excess, rtol=1e-12)
 

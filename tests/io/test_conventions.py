@@ -36,7 +36,7 @@ def test_draws_come_back(name, seed, size, form):
     for data in loaded, as_frame(rows):
         found = read_draws(data)
         assert_array_equal(found.values.reshape(draws.shape), draws)
-        assert not found.sampling.doubts
+        assert not found.provenance.doubts
 
 
 @pytest.mark.parametrize("name", [*COUNTS, "observations"])

@@ -102,7 +102,7 @@ def test_stores(tmp_path, shares, suffix, monkeypatch):
         # ArviZ 0 writes Zarr 3 only through a DataTree.
         (trace.to_datatree() if OLD_ARVIZ else trace).to_zarr(path)
     xr.testing.assert_allclose(mb.estimate(mb.load(path)), mb.estimate(shares))
-    monkeypatch.setattr("mcbhatta.io.stores.CHUNK_BYTES", 30_000)
+    monkeypatch.setattr("mcbhatta.io.draws.stores.CHUNK_BYTES", 30_000)
     lazy = mb.load(path)
     assert lazy["posterior"]["p"].chunks
     xr.testing.assert_allclose(mb.estimate(lazy), mb.estimate(shares))

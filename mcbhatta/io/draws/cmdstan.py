@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.frames.roles import Columns
-from mcbhatta.io.draw_text import table_columns
+from mcbhatta.io.draws.text_files import table_columns
 from mcbhatta.io.table import parse_text
 
 _COMMENT = re.compile(r'^[ \t]*"?#.*$', re.MULTILINE)

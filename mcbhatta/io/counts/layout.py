@@ -1,7 +1,7 @@
 """A role for every column of a count table: from the user, a convention, or its name and values.
 
 A wrong guess gives a confident, wrong result. So a column is set aside unasked only when its name
-says what it is, and `count_doubts` questions what is left.
+says what it is, and `doubts` questions what is left.
 """
 
 import re
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.io import count_conventions as names
-from mcbhatta.io import count_doubts as doubts
 from mcbhatta.io.columns import column_values, decimal_mark
+from mcbhatta.io.counts import conventions as names
+from mcbhatta.io.counts import doubts
 from mcbhatta.io.numbers import MISSING, looks_numeric
 from mcbhatta.io.table import Table
 

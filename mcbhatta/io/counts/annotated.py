@@ -10,7 +10,7 @@ import xarray as xr
 
 from mcbhatta._checks import count_array
 from mcbhatta._errors import InputError, listing, require
-from mcbhatta.adapter.tables import as_labelled
+from mcbhatta.adapter.count_containers import as_labelled
 from mcbhatta.io.text import read_bytes
 
 

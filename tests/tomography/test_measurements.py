@@ -10,8 +10,8 @@ import pytest
 import mcbhatta as mb
 from benchmarks import pauli
 from benchmarks.states import cloud
-from mcbhatta.quantum._measurements import read_measurements
 from mcbhatta.quantum._target import target_factor
+from mcbhatta.tomography.measurements import read_measurements
 
 RNG = np.random.default_rng(5)
 STATE = cloud(RNG, 1, 4)[0]

@@ -9,10 +9,10 @@ import numpy as np
 
 from mcbhatta._checks import count_array, probability_array, refuse_where
 from mcbhatta._errors import InputError, listing
-from mcbhatta.io.tomography import is_source, read_tomography
-from mcbhatta.quantum._design import AXES, Design, effect_design, pauli_design
-from mcbhatta.quantum._qiskit import experiment_counts, is_experiment
-from mcbhatta.quantum._states import MAX_DIMENSION, as_matrices, check_positive
+from mcbhatta.core.states import MAX_DIMENSION, as_matrices, check_positive
+from mcbhatta.tomography.design import AXES, Design, effect_design, pauli_design
+from mcbhatta.tomography.files import is_source, read_tomography
+from mcbhatta.tomography.qiskit import experiment_counts, is_experiment
 
 # In the order of a qubit's outcomes: X, Y, Z, each with the eigenvalue +1 first.
 POLARISATIONS = "DALRHV"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from mcbhatta.adapter.frames.table import DOUBT
+from mcbhatta.adapter.frames.assembly import DOUBT
 
 AMBIGUOUS = "mcbhatta_ambiguous"
 """The attr of a coord that marks the components which `relabel` could not tell apart; or, if it is
@@ -19,14 +19,14 @@ _DIVERGING = re.compile(r"(sampler_\d+__)?diverging|divergent__")
 _APPROXIMATION_GROUPS = {"pathfinder", "lbfgs", "optimizer_result"}
 
 
-class Sampling(NamedTuple):
+class Provenance(NamedTuple):
     diverging: xr.DataArray | None = None
     method: str | None = None
     """``"smc"`` or ``"variational"``, if known."""
     doubts: tuple[str, ...] = ()
     """How else the input could be read, and how to say which is meant."""
 
-    def doubting(self, doubts: tuple[str, ...]) -> "Sampling":
+    def doubting(self, doubts: tuple[str, ...]) -> "Provenance":
         return self._replace(doubts=(*self.doubts, *doubts))
 
 
@@ -69,20 +69,20 @@ def is_of_prior(group: str) -> bool:
     return "prior" in group.split("_") and not group.startswith("log_")
 
 
-def sampling_of(groups: Mapping[str, Any], group: str) -> Sampling:
+def provenance_of(groups: Mapping[str, Any], group: str) -> Provenance:
     """Every group but those of the prior and the warm-up is computed from the posterior's draws."""
     if is_of_prior(group):
-        return Sampling()
+        return Provenance()
     stats = groups.get("warmup_sample_stats" if group.startswith("warmup") else "sample_stats", {})
     return of_group(groups.get("posterior"))._replace(
         diverging=_diverging(stats), method=_method(groups)
     )
 
 
-def of_group(container: Any) -> Sampling:
+def of_group(container: Any) -> Provenance:
     """For draws that come without the rest of their trace."""
     attrs = getattr(container, "attrs", {})
-    return Sampling(None, own_method(attrs), (attrs[DOUBT],) if DOUBT in attrs else ())
+    return Provenance(None, own_method(attrs), (attrs[DOUBT],) if DOUBT in attrs else ())
 
 
 def attach_divergences(

@@ -10,12 +10,12 @@ import xarray as xr
 
 from mcbhatta._errors import warn_unreliable
 from mcbhatta._public import public
-from mcbhatta.adapter.tables import transposed
-from mcbhatta.io.annotated import read_annotated
+from mcbhatta.adapter.count_containers import transposed
 from mcbhatta.io.columns import column_values, decimal_mark
-from mcbhatta.io.count_array import as_array, distinct_labels
-from mcbhatta.io.count_doubts import doubts_of_rows
-from mcbhatta.io.count_layout import Layout, infer_layout
+from mcbhatta.io.counts.annotated import read_annotated
+from mcbhatta.io.counts.array import as_array, distinct_labels
+from mcbhatta.io.counts.doubts import doubts_of_rows
+from mcbhatta.io.counts.layout import Layout, infer_layout
 from mcbhatta.io.table import Table, frame_as_table, read_table
 from mcbhatta.io.text import check_size, existing
 

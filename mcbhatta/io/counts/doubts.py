@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.io import count_conventions as names
+from mcbhatta.io.counts import conventions as names
 from mcbhatta.io.numbers import looks_numeric
 from mcbhatta.io.table import Table
 

@@ -12,13 +12,13 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, require
 from mcbhatta._public import public
+from mcbhatta.adapter.frames.assembly import frame_columns, table_trace
 from mcbhatta.adapter.frames.roles import Columns
-from mcbhatta.adapter.frames.table import frame_columns, table_trace
 from mcbhatta.adapter.trace import as_tree
-from mcbhatta.io.chains import as_chains, check_burn_in, without_burn_in
-from mcbhatta.io.cmdstan import is_cmdstan, read_cmdstan
-from mcbhatta.io.draw_text import table_columns, text_columns
-from mcbhatta.io.stores import read_store
+from mcbhatta.io.draws.chains import as_chains, check_burn_in, without_burn_in
+from mcbhatta.io.draws.cmdstan import is_cmdstan, read_cmdstan
+from mcbhatta.io.draws.stores import read_store
+from mcbhatta.io.draws.text_files import table_columns, text_columns
 from mcbhatta.io.table import read_table
 from mcbhatta.io.text import check_size, existing, read_bytes, read_text
 

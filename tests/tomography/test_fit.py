@@ -5,10 +5,10 @@ from scipy import integrate, stats
 import mcbhatta as mb
 from benchmarks import pauli
 from benchmarks.states import cloud, ginibre, states_of
-from mcbhatta.quantum import _kernels
-from mcbhatta.quantum._measurements import read_measurements
-from mcbhatta.quantum._priors import Prior
-from mcbhatta.quantum._sampler import maximum_likelihood
+from mcbhatta.tomography import kernels
+from mcbhatta.tomography.measurements import read_measurements
+from mcbhatta.tomography.priors import Prior
+from mcbhatta.tomography.sampler import maximum_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcbhatta.ReliabilityWarning")
 ASSIGNMENT = [np.array([[0.95, 0.05], [0.05, 0.95]]), np.array([[0.98, 0.09], [0.02, 0.91]])]
@@ -40,7 +40,7 @@ def prior_draws(rng, name, target, count):
         factors = (np.eye(size) + stats.unitary_group.rvs(size, count, rng)) @ factors
     if name in ("purity", "target"):
         real = rng.random((count, size)) < Prior(name, size).gap_chances
-        gaps = rng.exponential(1 / np.where(real, _kernels.GAP_RATE, _kernels.SLIGHT_RATE))
+        gaps = rng.exponential(1 / np.where(real, kernels.GAP_RATE, kernels.SLIGHT_RATE))
         factors[:, :, 1:] *= np.exp(-np.cumsum(gaps[:, 1:], axis=1) / 2)[:, None]
         if name == "target":
             along = np.outer(factors[:, :, 0] @ target.conj(), target)
@@ -95,7 +95,7 @@ def test_drift_and_learnt_readout_against_quadrature():
     counts, z = {"Z": {"0": 170, "1": 30}}, np.linspace(0, 1, 401)[1:-1, None]
     drift = np.linspace(0, 0.6, 301)[1:]
     weights = stats.betabinom.pmf(170, 200, z / drift**2, (1 - z) / drift**2) * z * (1 - z)
-    weights *= np.exp(-drift / _kernels.DRIFT_MEAN)
+    weights *= np.exp(-drift / kernels.DRIFT_MEAN)
     result, trace = fit(counts, target="0", prior="flat", overdispersed=True, draws=2000)
     mean = np.average(z[:, 0], weights=weights.sum(1))
     assert abs(result["fidelity"] - mean) < 4 * result["fidelity_mcse"]

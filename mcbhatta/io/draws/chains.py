@@ -9,9 +9,9 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.categories import Reading, labelled
-from mcbhatta.adapter.frames.table import DOUBT
-from mcbhatta.adapter.samples import name_axes
-from mcbhatta.adapter.sampling import AMBIGUOUS
+from mcbhatta.adapter.frames.assembly import DOUBT
+from mcbhatta.adapter.provenance import AMBIGUOUS
+from mcbhatta.adapter.sample_dims import name_axes
 from mcbhatta.adapter.trace import as_tree, open_group
 from mcbhatta.adapter.weights import stored_weights
 
@@ -68,24 +68,24 @@ def as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
                 f"{path} has no labelled chains to join with other files. Load it alone."
             )
     posteriors = [trace.children.get("posterior", trace).to_dataset() for trace in traces]
-    samplings = [open_group(trace, "posterior").sampling for trace in traces]
+    provenances = [open_group(trace, "posterior").provenance for trace in traces]
     reading = f"{len(paths)} files joined as chains, the first {traces[0].attrs['read_as']}"
     lengths = {posterior.sizes["draw"] for posterior in posteriors}
     if len(lengths) > 1 and all(map(_has_multiplicities, traces)):
         posteriors = [item.isel(draw=slice(-min(lengths), None)) for item in posteriors]
         reading += f"; the last {min(lengths)} rows of each were kept"
-    _check_one_run(paths, posteriors, [sampling.method for sampling in samplings])
+    _check_one_run(paths, posteriors, [provenance.method for provenance in provenances])
 
     groups = {"posterior": _stacked(posteriors)}
     for name, array in groups["posterior"].items():
         if any(item[name].attrs.get(AMBIGUOUS) for item in posteriors):
             array.attrs[AMBIGUOUS] = 1
-    if samplings[0].method:
-        groups["posterior"].attrs["inference_method"] = samplings[0].method
-    if doubts := dict.fromkeys(doubt for sampling in samplings for doubt in sampling.doubts):
+    if provenances[0].method:
+        groups["posterior"].attrs["inference_method"] = provenances[0].method
+    if doubts := dict.fromkeys(doubt for provenance in provenances for doubt in provenance.doubts):
         groups["posterior"].attrs[DOUBT] = "; ".join(doubts)
-    if any(sampling.diverging is not None for sampling in samplings):
-        marks = (sampling.diverging for sampling in samplings)
+    if any(provenance.diverging is not None for provenance in provenances):
+        marks = (provenance.diverging for provenance in provenances)
         groups["sample_stats"] = _stacked(list(map(_divergences, posteriors, marks)))
     joined = as_tree(groups)
     joined.attrs["read_as"] = reading

@@ -23,7 +23,7 @@ def _floating(values: np.ndarray) -> np.ndarray:
     return values if values.dtype in (np.float32, np.float64) else values.astype(float)
 
 
-class CompiledBackend(Backend):
+class NumbaBackend(Backend):
     def _transposed(self, block: np.ndarray, normalize: bool, raw: bool) -> np.ndarray | None:
         block = _floating(block)
         chains, draws, vectors, categories = block.shape

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtri, xlogy
 
-from mcbhatta.quantum._design import Design
-from mcbhatta.quantum._samples import Samples
+from mcbhatta.tomography.design import Design
+from mcbhatta.tomography.run import Samples
 
 MISFIT_LEVEL = 0.005
 _PRIOR_LEVEL = 0.01

@@ -10,10 +10,10 @@ from mcbhatta._progress import progress
 from mcbhatta.core.kernels import compiled
 from mcbhatta.core.series import series_stats
 from mcbhatta.core.threads import in_order
-from mcbhatta.quantum import _kernels as kernels
-from mcbhatta.quantum._design import Design
-from mcbhatta.quantum._priors import Prior
-from mcbhatta.quantum._samples import Samples
+from mcbhatta.tomography import kernels
+from mcbhatta.tomography.design import Design
+from mcbhatta.tomography.priors import Prior
+from mcbhatta.tomography.run import Samples
 
 _FAMILIES = {"bures": kernels.BURES, "purity": kernels.GAPS, "target": kernels.GAPS}
 _WINDOWS = 8

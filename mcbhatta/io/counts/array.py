@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.tables import transposed
+from mcbhatta.adapter.count_containers import transposed
 from mcbhatta.io.columns import column_values, decimal_mark
-from mcbhatta.io.count_conventions import MARGIN, TOTAL
-from mcbhatta.io.count_doubts import TALLY
-from mcbhatta.io.count_layout import Layout
+from mcbhatta.io.counts.conventions import MARGIN, TOTAL
+from mcbhatta.io.counts.doubts import TALLY
+from mcbhatta.io.counts.layout import Layout
 from mcbhatta.io.table import Table
 
 MAX_CELLS = 20_000_000

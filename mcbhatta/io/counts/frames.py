@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import listing, warn_unreliable
-from mcbhatta.adapter.tables import as_labelled, transposed
-from mcbhatta.io import count_conventions as names
-from mcbhatta.io.counts import read_with_parent
+from mcbhatta.adapter.count_containers import as_labelled, transposed
+from mcbhatta.io.counts import conventions as names
+from mcbhatta.io.counts.read import read_with_parent
 
 
 def _is_total(label: object) -> bool:

@@ -1,0 +1,1 @@
+"""Tables of counts. `read` opens one, `layout` gives its columns roles, and `array` builds it."""

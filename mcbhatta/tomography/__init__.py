@@ -1,0 +1,1 @@
+"""The laboratory behind `quantum.fit`: measurements, priors, a sampler and checks. Private."""
