@@ -4,7 +4,8 @@ BIN = $(VENV)/bin
 PYTEST_ARGS ?= -n auto --dist worksteal -m "not study"
 # Whatever leans on another library: each format, container, sampler and figure.
 OLDEST_TESTS = tests/adapter tests/core/test_numba_backend.py tests/analysis/test_chunked.py \
-	tests/io/test_load.py tests/io/test_annotated.py tests/cli/test_commands.py::test_every_output \
+	tests/io/test_load.py tests/io/test_save.py \
+	tests/io/test_annotated.py tests/cli/test_commands.py::test_every_output \
 	tests/cli/test_commands.py::test_fit_keeps_progress_off_standard_output \
 	tests/analysis/test_flags.py::test_any_labels_can_be_saved \
 	tests/models/test_direct.py::test_saved_joined_and_chunked \

@@ -11,6 +11,7 @@ from benchmarks import (
     speed_estimate,
     speed_parallel,
     speed_solvers,
+    speed_sparse,
     speed_zarr,
 )
 from benchmarks.report import print_table
@@ -24,6 +25,12 @@ def main() -> None:
     )
     parser.add_argument("--sparse", help="the same, for the direct method against NUTS")
     parser.add_argument("--large", help="the same, for a table that only the direct method takes")
+    parser.add_argument(
+        "--table",
+        action="append",
+        default=[],
+        help="the same, for the sparse path; may be repeated",
+    )
     arguments = parser.parse_args()
     sections = {
         "groups": speed_estimate.groups,
@@ -37,6 +44,8 @@ def main() -> None:
         "collapsed": partial(speed_solvers.collapsed, arguments.counts),
         "direct": partial(speed_direct.against_nuts, arguments.sparse, arguments.large),
         "direct-scaling": speed_direct.scaling,
+        "sparse": partial(speed_sparse.after_sampling, arguments.table),
+        "very-large": speed_sparse.very_large,
         "relabel": relabelling.speed,
         "minimax": speed_solvers.minimax,
         "quantum": speed_solvers.quantum,

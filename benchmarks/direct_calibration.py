@@ -45,6 +45,7 @@ DESIGNS = (
     Design("8×5, 25 counts, κ nearly fixed", 8, 5, 25, (10.0, 0.02)),
     Design("9×12, 30 counts, 3 classes", 9, 12, 30, classes=3),
     Design("7×8, 20,000 counts, 4 classes", 7, 8, 20_000, (100.0, 1.0), classes=4),
+    Design("6×5, 300 counts, 2 classes, κ nearly fixed", 6, 5, 300, (3.0, 0.05), classes=2),
 )
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import mcbhatta as mb
+from benchmarks.speed_sparse import simulated, write_table
 from benchmarks.timing import Row, best_times, described, measured
 
 _ALLIGATORS = Path(__file__).parent.parent / "models/data/alligators.csv"
@@ -21,15 +22,9 @@ import sys, mcbhatta as mb
 counts = mb.read_counts(sys.argv[1])
 result, trace = mb.fit(counts, "hierarchical", random_seed=1, progressbar=False)
 other = mb.estimate(trace, loss="1-B")
-print(min(float(result.reliable.mean()), float(other.reliable.mean())), trace.posterior.nbytes)
+print(min(float(result.reliable.mean()), float(other.reliable.mean())), trace.posterior["mu"].nbytes)
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
 """
-
-
-def _simulated(groups: int, categories: int, depth: int, kappa: float) -> np.ndarray:
-    rng = np.random.default_rng(0)
-    mu = rng.dirichlet(np.full(categories, 0.5))
-    return rng.multinomial(depth, rng.dirichlet(kappa * mu + 1e-9, groups))
 
 
 def _shape(counts: np.ndarray) -> str:
@@ -37,7 +32,7 @@ def _shape(counts: np.ndarray) -> str:
 
 
 def against_nuts(medium: str | None, large: str | None) -> Iterator[Row]:
-    counts = _simulated(50, 225, 430, 200) if medium is None else mb.read_counts(medium)
+    counts = simulated(50, 225, 430, 200) if medium is None else mb.read_counts(medium)
     results, seconds = {}, {}
     _FIT(counts, method="direct")
     for method in "direct", "nuts":
@@ -58,9 +53,8 @@ def against_nuts(medium: str | None, large: str | None) -> Iterator[Row]:
 
     with tempfile.TemporaryDirectory() as folder:
         if large is None:
-            large, table = str(Path(folder, "counts.csv")), _simulated(26, 19_000, 10**6, 650)
-            header = ",".join(f"taxon{k}" for k in range(table.shape[1]))
-            np.savetxt(large, table, "%d", ",", header=header, comments="")
+            large = str(Path(folder, "counts.csv"))
+            write_table(Path(large), simulated(26, 19_000, 10**6, 650))
         work, start = (
             f"Direct fit, {_shape(mb.read_counts(large))}, both losses",
             time.perf_counter(),
@@ -76,9 +70,9 @@ def against_nuts(medium: str | None, large: str | None) -> Iterator[Row]:
 
 def scaling() -> Iterator[Row]:
     tables = {
-        "base": _simulated(20, 500, 300, 100),
-        "groups": _simulated(200, 500, 300, 100),
-        "non-zero cells": _simulated(20, 5000, 3000, 1000),
+        "base": simulated(20, 500, 300, 100),
+        "groups": simulated(200, 500, 300, 100),
+        "non-zero cells": simulated(20, 5000, 3000, 1000),
     }
     fits = (partial(_FIT, table, method="direct", draws=250) for table in tables.values())
     base, *others = best_times(*fits, repeats=2)

@@ -27,21 +27,20 @@ def workers() -> Iterator[Row]:
     one, two = best_times(partial(_fit, counts, 1), partial(_fit, counts, 2), repeats=2)
     yield measured("A direct fit of 200×400, from one core to two", one / two, "× as fast")
     with tempfile.TemporaryDirectory() as folder:
-        plain, direct = Path(folder, "plain.zarr"), Path(folder, "direct.nc")
+        plain = Path(folder, "plain.zarr")
         gammas = da.random.default_rng(0).standard_exponential(
             (4, 1000, 4000, 10), chunks=(4, 1000, 125, 10)
         )
         shares = ("chain", "draw", "group", "k"), gammas / gammas.sum(-1, keepdims=True)
         xr.DataTree.from_dict({"posterior": xr.Dataset({"p": shares})}).to_zarr(plain)
-        _fit(counts, 2).to_netcdf(direct, engine="h5netcdf")
-        traces = {
-            "`estimate` of a 1.3 GB Zarr trace": mb.load(plain),
-            "`estimate` of that fit's trace": xr.open_datatree(direct, chunks={}),
+        trace, direct = mb.load(plain), _fit(counts, 2).posterior["p"].chunk()
+        calls = {
+            "`estimate` of a 1.3 GB Zarr trace": partial(mb.estimate, trace, "p"),
+            "`credible_region` of that fit's trace": partial(mb.credible_region, direct),
         }
         times = []
         for count in 1, 2:
             with Client(n_workers=count, threads_per_worker=1, dashboard_address=None):
-                calls = [partial(mb.estimate, trace, "p") for trace in traces.values()]
-                times.append(best_times(*calls, repeats=2))
-        for work, one, two in zip(traces, *times, strict=True):
+                times.append(best_times(*calls.values(), repeats=2))
+        for work, one, two in zip(calls, *times, strict=True):
             yield measured(f"{work}, from one Dask worker to two", one / two, "× as fast")

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mcbhatta import exact, minimax, models, plots, quantum
     from mcbhatta.io.counts.read import read_counts
     from mcbhatta.io.draws.load import load
+    from mcbhatta.io.save import save
     from mcbhatta.models._evaluate import evaluate
     from mcbhatta.models._fit import fit
     from mcbhatta.relabelling.relabel import relabel
@@ -46,6 +47,7 @@ __all__ = [
     "quantum",
     "read_counts",
     "relabel",
+    "save",
     "summary",
     "validate",
 ]
@@ -57,6 +59,7 @@ _LAZY_FUNCTIONS = {
     "load": "io.draws.load",
     "read_counts": "io.counts.read",
     "relabel": "relabelling.relabel",
+    "save": "io.save",
 }
 
 

@@ -8,6 +8,8 @@ import typing
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypedDict, TypeVar
 
+import xarray as xr
+
 from mcbhatta._errors import listing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -136,6 +138,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
+def as_dataset(item: Any) -> Any:
+    """`mb.load` gives a saved result as a tree of one node."""
+    saved = isinstance(item, xr.DataTree) and item.is_leaf
+    return item.to_dataset() if saved and {"loss", "mcbhatta_version"} & set(item.attrs) else item
+
+
 def public(name: str) -> Callable[[Function], Function]:
     """`name` is the one that follows ``mb.``."""
 
@@ -151,7 +159,8 @@ def public(name: str) -> Callable[[Function], Function]:
                     f"mb.{name} has no keyword {keyword!r}.{suggestion(keyword, known)} It takes "
                     f"{listing(known, len(known))}."
                 )
-            return function(*arguments, **keywords)
+            keywords = {keyword: as_dataset(item) for keyword, item in keywords.items()}
+            return function(*map(as_dataset, arguments), **keywords)
 
         checked.__signature__ = signature  # type: ignore[attr-defined]
         # Under python -OO there is none.

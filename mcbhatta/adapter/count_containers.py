@@ -33,6 +33,8 @@ def _dense(matrix: Any) -> np.ndarray:
     )
     if hasattr(matrix, "to_memory"):
         matrix = matrix.to_memory()
+    elif _is(matrix, "dask.array", "Array"):
+        matrix = matrix.compute()
     return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
 
 
@@ -77,9 +79,8 @@ def as_labelled(values: Any, last: Sequence[str] = ("category",)) -> Any:
     if _is(values, "anndata", "AnnData"):
         if values.X is None:
             raise InputError("The AnnData has no X. Pass a layer of counts: data.to_df('counts').")
-        return _with_metadata(
-            _from_matrix(values.X, values.obs_names, values.var_names), values.obs
-        )
+        facts = values.obs if isinstance(values.obs, pd.DataFrame) else values.obs.to_memory()
+        return _with_metadata(_from_matrix(values.X, values.obs_names, values.var_names), facts)
     if _is(values, "biom", "Table"):
         samples = pd.Index(values.ids("sample"), name="sample")
         observations = pd.Index(values.ids("observation"), name="observation")

@@ -1,14 +1,14 @@
 """`Draws`, the one form that the analyses take."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter import compact
+from mcbhatta.adapter import recognition
 from mcbhatta.adapter.categories import (
     SUM_REMEDY,
     Reading,
@@ -16,6 +16,8 @@ from mcbhatta.adapter.categories import (
     labelled,
     rank_as_candidate,
 )
+from mcbhatta.adapter.computed import computed_array, unread, values_of
+from mcbhatta.adapter.forms import VECTORS
 from mcbhatta.adapter.frames.assembly import ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.labels import Labels
 from mcbhatta.adapter.provenance import Provenance, attach_divergences, detach_divergences
@@ -26,20 +28,19 @@ from mcbhatta.adapter.sample_dims import (
     sample_labels,
     sample_layout,
     select,
-    select_where_present,
 )
 from mcbhatta.adapter.trace import Group, find_variable, open_group
 from mcbhatta.adapter.weights import attach_weights, detach_weights, weight_doubts
-from mcbhatta.core.pooled import Pooled
+from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.roots import BadDraw
 
 
 @dataclass(frozen=True)
 class Draws:
     values: Any
-    """``(chain, draw, *batch, category)``: a view of the input, in NumPy or Dask, or a `Pooled`.
+    """``(chain, draw, *batch, category)``: a view of the input, in NumPy or Dask.
 
-    Coins have a category axis of length one.
+    The p or α of a direct fit is `DirichletDraws`. Coins have a category axis of length one.
     """
     weights: np.ndarray | None
     labels: Labels
@@ -59,8 +60,8 @@ class Draws:
         return int(self.values.shape[0])
 
     @property
-    def pooled(self) -> bool:
-        return isinstance(self.values, Pooled)
+    def conditional(self) -> bool:
+        return isinstance(self.values, DirichletDraws)
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -112,8 +113,8 @@ def with_sample_dims(
 
 def candidates(group: Group, reading: Reading, sample_dims: SampleDims) -> list[Hashable]:
     """The probability vectors of a group, or, if it has none, its scalars in [0, 1]."""
-    if group.compact is not None:
-        return [*(name for name in compact.VECTORS if name in group.variables), "p"]
+    if group.compact is not None and "p" in group.variables:
+        return [name for name in VECTORS if name in group.variables]
     if len(group.variables) == 1:
         return list(group.variables)
     ranks = {}
@@ -147,8 +148,12 @@ def arrange(
     weights: Any,
     log_weights: Any,
     normalize: bool = False,
+    uncomputed: bool = False,
 ) -> Draws:
-    """Select, weight and lay out a variable whose sample and category dims are known."""
+    """Select, weight and lay out a variable whose sample and category dims are known.
+
+    With `uncomputed`, the values are `DirichletDraws`, or None if they cannot be.
+    """
     array = attach_weights(array, dims, group, weights, log_weights)
     array = select(attach_divergences(array, dims, group.provenance.diverging), coords)
     array, divergences = detach_divergences(array)
@@ -162,8 +167,13 @@ def arrange(
     array, chains = sample_layout(array, kept)
     labels = Labels.of(array, category, without=kept)
     own = labels.batch if category is None else (*labels.batch, category)
-    values = array.variable.transpose(*kept, *own).data
-    values = values.reshape(chains, -1, *values.shape[len(kept) :])
+    variable = array.variable.transpose(*kept, *own)
+    values: Any
+    if uncomputed:
+        selection = unread(variable)
+        values = selection and selection.as_draws(len(kept), chains)
+    else:
+        values = values_of(variable).reshape(chains, -1, *variable.shape[len(kept) :])
     weights = detach_weights(array, kept)
     return Draws(
         values[..., None] if category is None else values,
@@ -177,22 +187,31 @@ def arrange(
     )
 
 
-def _pooled_draws(
-    array: xr.DataArray, group: Group, sample_dims: SampleDims, coords: Mapping[Any, Any] | None
-) -> Draws:
-    """`array`, which is derived from a compact posterior, with nothing computed."""
-    kappa, mu, counts = compact.parts(group.compact)
-    dims = find_sample_dims(kappa, sample_dims, group.sample_dims)
-    array, counts = select(array, coords), select_where_present(counts, coords)
-    layout: dict[str, Any] = {"coords": None, "weights": None, "log_weights": None}
-    kappas, mus = (
-        arrange(select_where_present(part, coords), group, dims, None, **layout).values[..., 0]
-        for part in (kappa, mu)
-    )
-    kept = tuple(dim for dim in dims if dim in array.dims)
-    labels = Labels.of(array, counts.dims[-1], without=kept)
-    values = compact.pooled(group.compact, kappas, mus, counts)
-    return Draws(values, None, labels, False, group.provenance, 0, array, kept)
+def _of_direct_fit(
+    array: xr.DataArray,
+    name: str,
+    group: Group,
+    dims: tuple[Hashable, ...],
+    dim: Hashable | None,
+    **layout: Any,
+) -> Draws | None:
+    """If `array` is still the `name` of a direct fit, and its vectors stay whole."""
+    fitted = recognition.as_fitted(array, name, group.compact)
+    category = None if fitted is None else recognition.category_of(fitted)
+    if fitted is None or category is None or dim not in (None, category):
+        return None
+    draws = arrange(fitted, group, dims, category, uncomputed=True, **layout)
+    if draws.values is None:
+        return None
+    if unread(array.variable) is None:
+        stored = arrange(array, group, dims, category, **layout).values
+        if not recognition.holds(stored, draws.values, name):
+            return None
+    # Weights, like a choice of single draws, may depend on the draws of p itself.
+    fair = draws.weights is None and (name == "alpha" or recognition.evenly_spaced(draws.values))
+    variables = [array, *(group.variables.values() if group.compact is not None else ())]
+    chunked = any(variable.chunks for variable in variables)
+    return replace(draws, values=replace(draws.values, collapsible=fair, chunked=chunked))
 
 
 def read_draws(
@@ -224,45 +243,50 @@ def read_draws(
                 "(--var)."
             )
         var_name = found[0]
+    layout = {"coords": coords, "weights": weights, "log_weights": log_weights}
+    return _read(source, var_name, reading, sample_dims, layout, None if binary else "p")
+
+
+def read_concentration(
+    data: Any,
+    var_name: Hashable,
+    *,
+    dim: Hashable | None = None,
+    group: str = "posterior",
+    coords: Mapping[Any, Any] | None = None,
+    sample_dims: SampleDims = None,
+    weights: Any = None,
+    log_weights: Any = None,
+) -> Draws:
+    """Draws of the concentration of a Dirichlet."""
+    layout = {"coords": coords, "weights": weights, "log_weights": log_weights}
+    reading = Reading(dim, normalize=True)
+    return _read(open_group(data, group), var_name, reading, sample_dims, layout, "alpha")
+
+
+def _read(
+    source: Group,
+    var_name: Hashable,
+    reading: Reading,
+    sample_dims: SampleDims,
+    layout: dict[str, Any],
+    fitted_name: str | None,
+) -> Draws:
+    """`fitted_name` is the variable of a direct fit that the analysis can take uncomputed."""
     given = find_variable(source, var_name)
     array = labelled(given, var_name, reading, source.bare)
     array, dims, source = with_sample_dims(array, given, source, sample_dims)
-    if var_name == "p" and compact.derives(source.compact, var_name):
-        # Weights may depend on the draws of p itself, and the other options change its meaning.
-        plain = not (binary or normalize) and weights is None and log_weights is None
-        if plain and _keeps_vectors(array, dim, coords):
-            return _pooled_draws(array, source, sample_dims, coords)
+    if fitted_name and (var_name == fitted_name or computed_array(array.variable) is not None):
+        draws = _of_direct_fit(array, fitted_name, source, dims, reading.dim, **layout)
+        if draws is not None and (fitted_name == "p" or draws.values.collapsible):
+            return draws
     category = category_dim(array, _own_dims(array, dims), reading) if array.size else None
-    draws = arrange(
-        array,
-        source,
-        dims,
-        category,
-        coords=coords,
-        weights=weights,
-        log_weights=log_weights,
-        normalize=normalize,
-    )
+    normalize = reading.normalize
+    draws = arrange(array, source, dims, category, normalize=normalize, **layout)
     if category is not None and not normalize and draws.values.shape[-1] < array.sizes[category]:
         raise InputError(
             f"coords drops categories along {category!r}, so the draws no longer sum to one. "
-            "Select "
-            "from the result instead, or pass normalize=True for the shares among those kept."
+            "Select from the result instead, or pass normalize=True for the shares among those "
+            "kept."
         )
     return draws
-
-
-def _keeps_vectors(array: xr.DataArray, dim: Hashable | None, coords: Any) -> bool:
-    category = array.dims[-1]
-    return dim in (None, category) and not (isinstance(coords, Mapping) and category in coords)
-
-
-def read_concentration(data: Any, var_name: Hashable, **options: Any) -> Draws:
-    """Draws of the concentration of a Dirichlet. `options` are those of `read_draws`."""
-    source, option = open_group(data, options.get("group", "posterior")), options.get
-    unweighted = option("weights") is None and option("log_weights") is None
-    if unweighted and var_name == "alpha" and compact.derives(source.compact, var_name):
-        array = find_variable(source, var_name)
-        if _keeps_vectors(array, option("dim"), option("coords")):
-            return _pooled_draws(array, source, option("sample_dims"), option("coords"))
-    return read_draws(data, var_name, normalize=True, **options)

@@ -114,3 +114,13 @@ def entry_names(name: Hashable, array: xr.DataArray, positions: Any = None) -> l
     index = np.unravel_index(flat, array.shape)
     columns = [array.get_index(dim)[i] for dim, i in zip(array.dims, index, strict=True)]
     return [f"{name}[{', '.join(map(str, row))}]" for row in zip(*columns, strict=True)]
+
+
+def categories_last(group: xr.Dataset, category: Hashable) -> xr.Dataset:
+    """With the variables so ordered that `category` is the last dim to appear.
+
+    Otherwise the summary of ArviZ 1.3 gives the rows of p each other's labels.
+    """
+    dims = {name: group.variables[name].dims for name in group.data_vars}
+    names = sorted(dims, key=lambda name: (category in dims[name], name != "p"))
+    return xr.Dataset({name: group.variables[name] for name in names}, group.coords, group.attrs)

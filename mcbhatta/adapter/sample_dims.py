@@ -105,11 +105,6 @@ def select(array: xr.DataArray, coords: Mapping[Any, Any] | None) -> xr.DataArra
     return array
 
 
-def select_where_present(array: xr.DataArray, coords: Mapping[Any, Any] | None) -> xr.DataArray:
-    present = {*array.dims, *array.xindexes}
-    return select(array, {dim: at for dim, at in (coords or {}).items() if dim in present})
-
-
 def _select_level(array: xr.DataArray, level: Hashable, wanted: Any) -> xr.DataArray:
     """Select chains or draws from a stacked dim, whatever its order."""
     labels = np.unique(array[level].values)

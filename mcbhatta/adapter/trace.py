@@ -45,6 +45,7 @@ def groups_of(data: Any) -> dict[str, Any] | None:
 
 
 def _variables(container: Mapping[Hashable, Any], provenance: Provenance) -> Group:
+    container = compact.restored(container)
     variables = dict(container.items())
     if not variables:
         raise InputError("The input holds no variables. Pass a trace with posterior draws.")
@@ -104,27 +105,22 @@ def open_group(data: Any, group: str) -> Group:
 def find_variable(group: Group, var_name: Hashable) -> Any:
     if group.bare:
         return group.variables[UNNAMED]
-    if compact.derives(group.compact, var_name):
-        return compact.derived(group.compact, str(var_name))
+    if isinstance(var_name, str) and var_name in compact.left_out(group.compact):
+        # It could not be restored, and this says why.
+        compact.computed_variables(group.compact, [var_name])
     if not isinstance(var_name, Hashable) or var_name not in group.variables:
-        raise InputError(f"No variable {var_name!r}. Pass one of {listing(names_in(group), 30)}.")
+        raise InputError(f"No variable {var_name!r}. Pass one of {listing(group.variables, 30)}.")
     return group.variables[var_name]
-
-
-def names_in(group: Group) -> list[Hashable]:
-    derived = [name for name in compact.DERIVED if compact.derives(group.compact, name)]
-    return [*derived, *group.variables]
 
 
 def dims_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
     """Empty for a bare array, or a name that the group lacks."""
-    known = not group.bare and var_name in names_in(group)
-    return getattr(find_variable(group, var_name), "dims", ()) if known else ()
+    known = not group.bare and isinstance(var_name, Hashable) and var_name in group.variables
+    return getattr(group.variables[var_name], "dims", ()) if known else ()
 
 
 def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
-    direct = any(map(compact.is_compact, groups.values()))
-    return (compact.CompactTree if direct else xr.DataTree).from_dict(groups)
+    return xr.DataTree.from_dict({name: compact.restored(own) for name, own in groups.items()})
 
 
 def like_trace(trace: Any, groups: Mapping[str, Any]) -> Any:
@@ -151,9 +147,4 @@ def as_native(trace: Any) -> Any:
         return trace
     import arviz
 
-    groups = groups_of(trace) or {}
-    if compact.is_compact(posterior := groups["posterior"]):
-        groups["posterior"] = compact.CompactDataset(
-            posterior.data_vars, posterior.coords, posterior.attrs
-        )
-    return arviz.InferenceData(**groups)
+    return arviz.InferenceData(**(groups_of(trace) or {}))

@@ -23,8 +23,8 @@ from dask.callbacks import Callback
 from mcbhatta._errors import InputError
 from mcbhatta._progress import progress
 from mcbhatta.core.blocks import BlockFunction, Tile, assemble, map_blocks, tiles
+from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.job import Job
-from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.records import Record
 from mcbhatta.core.roots import BadDraw
 
@@ -171,31 +171,23 @@ def map_chunks(
         return assemble(positions.shape, boxes, _compute(tasks))
 
 
-def map_pooled(
-    function: BlockFunction[Record], values: Pooled, job: Job, positions: np.ndarray
+def _run_part(
+    function: BlockFunction[Record], job: Job, positions: np.ndarray, box: Tile, whole: Any
 ) -> Record:
-    """As `map_chunks`. The draws of μ are small, so every task shares them whole."""
-    mu = values.mu.rechunk(-1).to_delayed().item()
-    vector_bytes = 8 * values.size // positions.size
-    boxes = tiles(positions.shape, max(1, CHUNK_BYTES // vector_bytes))
+    return _run_chunk(function, job, positions, box, whole[:, :, *box])
+
+
+def map_conditional(
+    function: BlockFunction[Record], values: DirichletDraws, job: Job, positions: np.ndarray
+) -> Record:
+    """As `map_chunks`. What p is computed from is small, so every task shares it whole."""
+    # Inside a partial, Dask neither hashes it nor takes it apart.
+    whole = dask.delayed(partial(replace, values))()
+    boxes = tiles(positions.shape, max(1, CHUNK_BYTES * positions.size // (8 * values.size)))
     if len(boxes) > 1:
         job = job._replace(threads=1)
-
-    def task(box: Tile) -> Any:
-        part = replace(values[:, :, *box], mu=None)
-        return dask.delayed(
-            partial(_run_part, function, job, np.asarray(positions[box]), box, part)
-        )(mu)
-
-    return assemble(positions.shape, boxes, _compute([task(box) for box in boxes]))
-
-
-def _run_part(
-    function: BlockFunction[Record],
-    job: Job,
-    positions: np.ndarray,
-    box: Tile,
-    part: Pooled,
-    mu: Any,
-) -> Record:
-    return _run_chunk(function, job, positions, box, replace(part, mu=mu))
+    tasks = [
+        dask.delayed(partial(_run_part, function, job, np.asarray(positions[box]), box))(whole)
+        for box in boxes
+    ]
+    return assemble(positions.shape, boxes, _compute(tasks))

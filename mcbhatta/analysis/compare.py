@@ -163,7 +163,7 @@ def compare(
     # The verdict needs the mean, whether or not it is reported.
     scored = chosen | {"mean": "mean"}
     score = partial(compare_block, estimators=list(scored.values()))
-    optimum, scores = run(score, draws, loss, pooled=score)
+    optimum, scores = run(score, draws, loss, collapsed=score)
     labels = draws.labels
     _, _, diagnosis, shared = label_estimate(optimum, draws, loss)
     flags = diagnosis.of_series(scores.paired_stats)

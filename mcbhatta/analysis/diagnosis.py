@@ -237,7 +237,7 @@ def warn(lines: list[str], shortfall: str | None = None) -> None:
 def flag_attrs() -> dict[str, object]:
     """The CF convention's description of a bit field."""
     return {
-        "flag_masks": np.array([flag.value for flag in Flag], dtype=np.int16),
+        "flag_masks": np.array([flag.value for flag in Flag], dtype=reliability.FLAG_TYPE),
         "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
     }
 

@@ -1,5 +1,6 @@
 """Run a block computation over `Draws`, in memory or chunk by chunk."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 
@@ -9,37 +10,47 @@ from mcbhatta._progress import progress
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.core import backend
 from mcbhatta.core.blocks import BlockFunction, map_blocks
+from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.job import Job
 from mcbhatta.core.losses import SQUARED, find_loss
-from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.records import Record
 from mcbhatta.core.roots import BadDraw
 from mcbhatta.core.threads import serial_blas, thread_count
 
-# Each thread expands one vector of a `Pooled` at a time. Together they hold at most this many
+# Each thread expands one vector of `DirichletDraws` at a time. Together they hold at most this many
 # values in each of their few arrays, so that more cores do not cost more memory.
 _EXPANDED_VALUES = 45_000_000
 
+Shortcut = Callable[[DirichletDraws, Job], Record | None]
+"""Takes all the vectors at once, to share work among them. None declines."""
 
-def pooled_threads(values_a_vector: int) -> int:
+
+def expanding_threads(values_a_vector: int) -> int:
     return max(1, min(thread_count(), _EXPANDED_VALUES // values_a_vector))
 
 
 def _on_drawn(
-    function: BlockFunction[Record], block: Pooled, job: Job, positions: np.ndarray
+    function: BlockFunction[Record], block: DirichletDraws, job: Job, positions: np.ndarray
 ) -> Record:
-    return function(block.draw(positions), job, positions)
+    return function(block.draw(), job, positions)
 
 
-def _map_pooled(
-    function: BlockFunction[Record], values: Pooled, job: Job, positions: np.ndarray
+def _map_conditional(
+    function: BlockFunction[Record],
+    shortcut: Shortcut[Record] | None,
+    values: DirichletDraws,
+    job: Job,
+    positions: np.ndarray,
 ) -> Record:
-    if hasattr(values.mu, "dask"):
-        from mcbhatta.analysis.chunked import map_pooled
-
-        return map_pooled(function, values, job, positions)
     with progress("Estimating") as report:
-        return map_blocks(function, values, job, positions, report)
+        found = shortcut(values, job._replace(report=report)) if shortcut else None
+        if found is not None:
+            return found
+        if not values.chunked:
+            return map_blocks(function, values, job, positions, report)
+    from mcbhatta.analysis.chunked import map_conditional
+
+    return map_conditional(function, values, job, positions)
 
 
 def run(
@@ -47,15 +58,21 @@ def run(
     draws: Draws,
     loss: str = SQUARED,
     *,
-    pooled: BlockFunction[Record] | None = None,
+    collapsed: BlockFunction[Record] | None = None,
+    shortcut: Shortcut[Record] | None = None,
 ) -> Record:
-    """`pooled` does the work of `function` on a `Pooled`. Without it, p is drawn block by block."""
+    """The keywords do the work of `function` on `DirichletDraws`, by their exact moments.
+
+    Without them, p is drawn block by block.
+    """
     values, threads, exact = draws.values, thread_count(), False
-    if isinstance(values, Pooled):
-        function = pooled or partial(_on_drawn, function)
-        if pooled and values.exact:
-            values, exact = values[:1, :1], True
-        threads = pooled_threads(int(np.prod(values.shape[:2])) * values.shape[-1])
+    if isinstance(values, DirichletDraws):
+        if collapsed is None or not values.collapsible:
+            function, shortcut = partial(_on_drawn, function), None
+        else:
+            function, exact = collapsed, values.exact
+        values = values[:1, :1] if exact else values
+        threads = expanding_threads(values.samples.size * values.shape[-1])
     # The size of the whole input decides, so that chunking never changes a result.
     large = values.size >= backend.COMPILE_FROM
     job = Job(
@@ -70,9 +87,9 @@ def run(
     batch = values.shape[2:-1]
     positions = np.arange(int(np.prod(batch))).reshape(batch)
     try:
-        if isinstance(values, Pooled):
+        if isinstance(values, DirichletDraws):
             with serial_blas() if large else nullcontext():
-                return _map_pooled(function, values, job, positions)
+                return _map_conditional(function, shortcut, values, job, positions)
         if hasattr(values, "dask"):
             from mcbhatta.analysis.chunked import map_chunks
 

@@ -16,6 +16,7 @@ from mcbhatta.core.collapsed import collapsed_block
 from mcbhatta.core.estimate import Estimated, estimate_block
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.reliability import Flag
+from mcbhatta.core.sparse import sparse_estimates
 
 
 class Labelled(NamedTuple):
@@ -60,7 +61,7 @@ def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None =
 
 
 def run_estimate(draws: Draws, loss: str) -> Estimated:
-    return run(estimate_block, draws, loss, pooled=collapsed_block)
+    return run(estimate_block, draws, loss, collapsed=collapsed_block, shortcut=sparse_estimates)
 
 
 def estimate_draws(draws: Draws, loss: str) -> Labelled:
@@ -137,7 +138,7 @@ def estimate(
 
 
 def run_collapsed(draws: Draws, loss: str) -> Estimated:
-    return run(collapsed_block, draws, loss, pooled=collapsed_block)
+    return run(collapsed_block, draws, loss, collapsed=collapsed_block, shortcut=sparse_estimates)
 
 
 @public("estimate_collapsed")
@@ -193,7 +194,7 @@ def estimate_collapsed(
         weights=weights,
         log_weights=log_weights,
     )
-    if not draws.pooled and _sums_to_one(draws):
+    if not draws.conditional and _sums_to_one(draws):
         raise InputError(
             f"{draws.name!r} sums to one in every draw, so it holds probabilities, not Dirichlet "
             "concentrations. Use mb.estimate, or name the variable that holds prior plus counts."

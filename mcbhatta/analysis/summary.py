@@ -17,12 +17,12 @@ from mcbhatta.adapter.sample_dims import checked_coords
 from mcbhatta.adapter.trace import dims_of, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.estimate import label_estimate
+from mcbhatta.analysis.estimate import estimate_draws, label_estimate
 from mcbhatta.analysis.rounding import rounded
-from mcbhatta.core.blocks import BlockFunction
-from mcbhatta.core.collapsed import collapsed_block, pooled_marginals_block
+from mcbhatta.core.collapsed import conditional_marginals_block
 from mcbhatta.core.estimate import Estimated, Marginals, estimate_block, marginals_block
 from mcbhatta.core.losses import SQUARED
+from mcbhatta.core.sparse_marginals import sparse_marginals
 
 
 def _added(result: xr.Dataset, found: Marginals, draws: Draws, ci_prob: float) -> xr.Dataset:
@@ -31,16 +31,16 @@ def _added(result: xr.Dataset, found: Marginals, draws: Draws, ci_prob: float) -
     return result.assign(added).assign_attrs(ci_prob=ci_prob)
 
 
-def _marginals(ci_prob: float) -> tuple[BlockFunction[Marginals], BlockFunction[Marginals]]:
-    """For draws of p, and for a `Pooled`."""
-    prob = number_between(ci_prob, "ci_prob", 0, 1)
-    return partial(marginals_block, prob=prob), partial(pooled_marginals_block, prob=prob)
-
-
 def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Dataset:
     """Add the posterior ``mean``, and the credible interval as ``ci_lower`` and ``ci_upper``."""
-    sampled, pooled = _marginals(ci_prob)
-    return _added(result, run(sampled, draws, pooled=pooled), draws, ci_prob)
+    prob = number_between(ci_prob, "ci_prob", 0, 1)
+    found = run(
+        partial(marginals_block, prob=prob),
+        draws,
+        collapsed=partial(conditional_marginals_block, prob=prob),
+        shortcut=partial(sparse_marginals, prob=prob),
+    )
+    return _added(result, found, draws, ci_prob)
 
 
 class _Summary(NamedTuple):
@@ -48,21 +48,17 @@ class _Summary(NamedTuple):
     marginals: Marginals
 
 
-def _both(
-    estimate: BlockFunction[Estimated], marginals: BlockFunction[Marginals], *block: Any
-) -> _Summary:
-    return _Summary(estimate(*block), marginals(*block))
+def _summary_block(prob: float, *block: Any) -> _Summary:
+    return _Summary(estimate_block(*block), marginals_block(*block, prob=prob))
 
 
 def summarise(draws: Draws, loss: str, ci_prob: float) -> tuple[xr.Dataset, list[str]]:
-    """In one run, so that a trace on disk is read once."""
-    sampled, pooled = _marginals(ci_prob)
-    found = run(
-        partial(_both, estimate_block, sampled),
-        draws,
-        loss,
-        pooled=partial(_both, collapsed_block, pooled),
-    )
+    prob = number_between(ci_prob, "ci_prob", 0, 1)
+    if draws.conditional and draws.values.collapsible:
+        labelled = estimate_draws(draws, loss)
+        return with_marginals(labelled.result, draws, ci_prob), labelled.problems
+    # In one run, so that a trace on disk is read once.
+    found = run(partial(_summary_block, prob), draws, loss)
     labelled = label_estimate(found.estimated, draws, loss)
     return _added(labelled.result, found.marginals, draws, ci_prob), labelled.problems
 

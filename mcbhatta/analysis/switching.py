@@ -30,7 +30,7 @@ def _left_after(means: np.ndarray, axes: tuple[int, ...]) -> float:
 
 
 def relabelling_call(draws: Draws) -> str | None:
-    if draws.pooled or draws.chains < 2 or draws.values.dtype.kind == "c":
+    if draws.conditional or draws.chains < 2 or draws.values.dtype.kind == "c":
         return None
     length = draws.values.shape[1]
     probed = max(min(_PROBED_DRAWS, _PROBED_VALUES * length // draws.values.size), _FEWEST_DRAWS)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta.cli.output import PATH, Report, text_writer
-from mcbhatta.cli.render import Column, as_matrix, printable, shortened_table
+from mcbhatta.cli.render import Column, Text, as_matrix, printable, separated, shortened_table
 
 SHORT_ROWS = 40
 matrix_option = click.option(
@@ -54,8 +54,6 @@ def _largest(result: xr.Dataset) -> tuple[np.ndarray, str]:
 
 def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
     tail = 50 * (1 - result.attrs["ci_prob"])
-    # The posterior's columns get the digits that its width supports, not those of the MC error.
-    shown = result.assign(posterior_error=(result["ci_upper"] - result["ci_lower"]) / 10)
     entries = [
         Column("estimate", "estimate", "mcse"),
         Column("mcse", "MC error", "mcse"),
@@ -72,7 +70,9 @@ def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
         Column("risk_reliable", "reliable"),
     ]
 
-    def table(most: int | None) -> str:
+    def table(most: int | None) -> Text:
+        # The posterior's columns get the digits that its width supports, not those of the MC error.
+        shown = result.assign(posterior_error=(result["ci_upper"] - result["ci_lower"]) / 10)
         parts = [
             heading(result),
             shortened_table(shown, entries, *_largest(result), most),
@@ -81,7 +81,7 @@ def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
             "the\nposterior, and do not. Risk is the posterior expected loss of the estimate, if "
             "the model holds.",
         ]
-        return "\n\n".join(parts)
+        return separated(parts)
 
     def draw() -> Any:
         from mcbhatta.plots._forest import draw_forest

@@ -8,13 +8,12 @@ import click
 
 from mcbhatta._progress import bars_shown
 from mcbhatta.adapter.draws import read_draws
-from mcbhatta.adapter.trace import as_tree, groups_of
 from mcbhatta.analysis.summary import with_marginals
 from mcbhatta.cli.counts import given_options, model_options, read_table, reader_options
 from mcbhatta.cli.estimates import estimate_report, matrix_option
 from mcbhatta.cli.output import PATH, Report, ci_prob_option, note, reporting, save_trace_option
 from mcbhatta.io.counts.read import read_matrix
-from mcbhatta.io.write import netcdf_writer
+from mcbhatta.io.save import netcdf_writer
 from mcbhatta.models._catalogue import find_model
 from mcbhatta.models._fit import fit_plan, plan
 
@@ -81,5 +80,5 @@ def fit(
     report = estimate_report(result, matrix)
     if save_trace is None:
         return report
-    saved = {save_trace: netcdf_writer(as_tree(groups_of(trace) or {}))}
+    saved = {save_trace: netcdf_writer(trace, note)}
     return report._replace(files={**report.files, **saved})

@@ -13,9 +13,10 @@ import click
 import xarray as xr
 
 from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning, listing
-from mcbhatta.cli.render import as_csv, as_json, printable
+from mcbhatta.cli.render import Text, as_csv, as_json, pieces, printable
 from mcbhatta.core.losses import LOSSES, SQUARED
-from mcbhatta.io.write import Writer, check_outputs, netcdf_writer, write_together
+from mcbhatta.io.save import netcdf_writer
+from mcbhatta.io.write import Writer, check_outputs, write_together
 
 PATH = click.Path(path_type=Path, readable=False)
 _UNRELIABLE_STATUS = 3
@@ -26,7 +27,7 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 class Report(NamedTuple):
     result: xr.Dataset
-    table: Callable[[int | None], str]
+    table: Callable[[int | None], Text]
     """Takes the most rows that a table may have before it is shortened."""
     variables: Sequence[str]
     """The columns of CSV and JSON."""
@@ -109,7 +110,7 @@ def _save_figure(report: Report, path: Path) -> None:
         plt.close(figure)
 
 
-def _text(report: Report, form: str, most_rows: int | None) -> str:
+def _text(report: Report, form: str, most_rows: int | None) -> Text:
     if form == "csv":
         return as_csv(report.result, report.variables)
     if form == "json":
@@ -117,8 +118,13 @@ def _text(report: Report, form: str, most_rows: int | None) -> str:
     return report.table(most_rows)
 
 
-def text_writer(text: Callable[[], str]) -> Writer:
-    return lambda path: path.write_text(text() + "\n", encoding="utf-8")
+def text_writer(text: Callable[[], Text]) -> Writer:
+    def write(path: Path) -> None:
+        with path.open("w", encoding="utf-8") as file:
+            file.writelines(pieces(text()))
+            file.write("\n")
+
+    return write
 
 
 def _on_terminal() -> bool:
@@ -129,14 +135,15 @@ def _deliver(report: Report, form: str, output: Path | None, plot: Path | None) 
     # The figure comes first: it is the likeliest to be refused.
     files: dict[Path, Writer] = {plot: functools.partial(_save_figure, report)} if plot else {}
     if output and form == "netcdf":
-        files[output] = netcdf_writer(report.result)
+        files[output] = netcdf_writer(report.result, note)
     elif output:
         files[output] = text_writer(lambda: _text(report, form, None))
-    text = "" if output else _text(report, form, _TERMINAL_ROWS if _on_terminal() else None)
     write_together(files | dict(report.files))
-    if text:
+    if not output:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-        click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+        for piece in pieces(_text(report, form, _TERMINAL_ROWS if _on_terminal() else None)):
+            click.echo(piece.encode(encoding, "backslashreplace").decode(encoding), nl=False)
+        click.echo()
 
 
 def _show_warnings(caught: list[warnings.WarningMessage]) -> None:

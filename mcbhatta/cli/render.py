@@ -7,7 +7,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,11 @@ from rich.cells import cell_len
 from mcbhatta.analysis.rounding import formatted
 
 _NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d+)?")
+# As Python objects, rows take ten times their size as text, so only this many are held at once.
+_ROWS_AT_ONCE = 100_000
+
+Text = str | Iterable[str]
+"""Whole, or in pieces."""
 
 
 class Column(NamedTuple):
@@ -39,21 +44,38 @@ def printable(text: object) -> str:
     )
 
 
-def _columns(
-    result: xr.Dataset, names: Sequence[str], rows: Any = slice(None)
-) -> tuple[list[str], dict[str, list[Any]]]:
-    """The dims of the first variable; and, for its entries at `rows`, their labels and values."""
+def pieces(text: Text) -> Iterable[str]:
+    return [text] if isinstance(text, str) else text
+
+
+def separated(parts: Iterable[Text], gap: str = "\n\n") -> Iterator[str]:
+    for i, part in enumerate(parts):
+        yield gap * (i > 0)
+        yield from pieces(part)
+
+
+def _in_runs(
+    result: xr.Dataset, names: Sequence[str], rows: np.ndarray | None = None
+) -> Iterator[dict[str, list[Any]]]:
+    """The labels and values of the first variable's entries, or of those at `rows`, in runs."""
     template = result[names[0]]
     dims, sizes = [str(dim) for dim in template.dims], dict(template.sizes)
-    columns = {}
+    arrays = {}
     for name in [*dims, *names]:
         variable = result[name].variable
         if variable.dtype.kind in "MmSU":
             # As objects, a label is stored once however many rows show it.
             text = pd.Index(variable.values.ravel()).astype(str).to_numpy(object)
             variable = xr.Variable(variable.dims, text.reshape(variable.shape))
-        columns[name] = variable.set_dims(sizes).transpose(*dims).values.ravel()[rows].tolist()
-    return dims, columns
+        arrays[name] = variable.set_dims(sizes).transpose(*dims).values
+    for start in range(0, template.size if rows is None else len(rows), _ROWS_AT_ONCE):
+        run = slice(start, start + _ROWS_AT_ONCE)
+        at = run if rows is None else rows[run]
+        yield {name: array.flat[at].tolist() for name, array in arrays.items()}
+
+
+def _column(result: xr.Dataset, variable: str, name: str) -> list[Any]:
+    return [value for run in _in_runs(result, [variable]) for value in run[name]]
 
 
 def _cells(values: Mapping[str, list[Any]], column: Column) -> list[str]:
@@ -66,33 +88,41 @@ def _cells(values: Mapping[str, list[Any]], column: Column) -> list[str]:
     return [formatted(value * column.scale, error * column.scale) for value, error in pairs]
 
 
-def as_table(result: xr.Dataset, columns: Sequence[Column], rows: Any = slice(None)) -> str:
-    """`rows` are flat positions among the entries of the first column."""
+def _table(result: xr.Dataset, columns: Sequence[Column], rows: np.ndarray | None) -> Iterator[str]:
+    """A column is as wide as the rows so far need."""
     names = dict.fromkeys(
         name for column in columns for name in (column.variable, column.error) if name
     )
-    dims, values = _columns(result, list(names), rows)
-    padded = []
-    for dim in dims:
-        labels = {label: printable(label) for label in {dim, *values[dim]}}
-        width = max(map(cell_len, labels.values()))
-        shown = {key: text + " " * (width - cell_len(text)) for key, text in labels.items()}
-        padded.append([shown[dim], "-" * width, *map(shown.get, values.pop(dim))])
-    for column in columns:
-        cells = [column.heading, "", *_cells(values, column)]
-        width = max(map(len, cells))
-        cells[1] = "-" * width
-        padded.append([cell.rjust(width) for cell in cells])
-    return "\n".join(map("  ".join, zip(*padded, strict=True)))
+    dims = [str(dim) for dim in result[columns[0].variable].dims]
+    widths = [0] * (len(dims) + len(columns))
+    for run, values in enumerate(_in_runs(result, list(names), rows)):
+        padded = []
+        for i, dim in enumerate(dims):
+            labels = {label: printable(label) for label in {dim, *values[dim]}}
+            width = widths[i] = max(widths[i], *map(cell_len, labels.values()))
+            shown = {key: text + " " * (width - cell_len(text)) for key, text in labels.items()}
+            padded.append([shown[dim], "-" * width, *map(shown.get, values.pop(dim))])
+        for i, column in enumerate(columns, len(dims)):
+            cells = [column.heading, "", *_cells(values, column)]
+            width = widths[i] = max(widths[i], max(map(len, cells)))
+            cells[1] = "-" * width
+            padded.append([cell.rjust(width) for cell in cells])
+        lines = list(map("  ".join, zip(*padded, strict=True)))
+        yield "\n".join(["", *lines[2:]] if run else lines)
+
+
+def as_table(result: xr.Dataset, columns: Sequence[Column], rows: np.ndarray | None = None) -> str:
+    """`rows` are flat positions among the entries of the first column."""
+    return "".join(_table(result, columns, rows))
 
 
 def shortened_table(
     result: xr.Dataset, columns: Sequence[Column], rows: np.ndarray, which: str, most: int | None
-) -> str:
+) -> Text:
     """The whole table if it has at most `most` rows, or else `rows`, which `which` describes."""
     size = result[columns[0].variable].size
     if most is None or size <= most:
-        return as_table(result, columns)
+        return _table(result, columns, None)
     return (
         f"{as_table(result, columns, rows)}\n"
         f"Showing {len(rows)} of {size:,} rows: {which}. For all, use --output FILE or a pipe."
@@ -112,35 +142,33 @@ def _inert(value: Any) -> Any:
     )
 
 
-def _delimited(header: Sequence[Any], rows: Iterable[Iterable[Any]], delimiter: str = ",") -> str:
+def _delimited(rows: Iterable[Iterable[Any]], delimiter: str = ",") -> str:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n", delimiter=delimiter)
-    writer.writerow(map(_inert, header))
-    writer.writerows(rows)
-    return text.getvalue().rstrip("\n")
+    csv.writer(text, lineterminator="\n", delimiter=delimiter).writerows(rows)
+    return text.getvalue().removesuffix("\n")
 
 
-def as_csv(result: xr.Dataset, names: Sequence[str]) -> str:
-    dims, columns = _columns(result, names)
-    for dim in dims:
-        columns[dim] = list(map(_inert, columns[dim]))
-    return _delimited(list(columns), zip(*columns.values(), strict=True))
+def as_csv(result: xr.Dataset, names: Sequence[str]) -> Iterator[str]:
+    for run, columns in enumerate(_in_runs(result, names)):
+        if not run:
+            yield _delimited([map(_inert, columns)])
+        for dim in map(str, result[names[0]].dims):
+            columns[dim] = list(map(_inert, columns[dim]))
+        yield "\n" + _delimited(zip(*columns.values(), strict=True))
 
 
-def as_matrix(result: xr.Dataset, delimiter: str) -> str:
+def as_matrix(result: xr.Dataset, delimiter: str) -> Iterator[str]:
     """The estimates, with a row for each vector and a column for each category."""
-    groups = result["risk"].dims
-    estimate = result["estimate"].transpose(*groups, ...)
-    dims, labels = _columns(result, ["risk"])
+    dims = [str(dim) for dim in result["risk"].dims]
+    estimate = result["estimate"].transpose(*dims, ...)
+    labels = [_column(result, "risk", dim) for dim in dims]
     headings = [result.attrs["var_name"]]
-    if estimate.ndim > len(groups):
+    if estimate.ndim > len(dims):
         category = str(estimate.dims[-1])
-        headings = _columns(result, [category])[1][category]
-    rows = (
-        [*(_inert(labels[dim][i]) for dim in dims), *row.tolist()]
-        for i, row in enumerate(estimate.values.reshape(-1, len(headings)))
-    )
-    return _delimited([*dims, *headings], rows, delimiter)
+        headings = _column(result, category, category)
+    yield _delimited([map(_inert, [*dims, *headings])], delimiter)
+    for i, row in enumerate(estimate.values.reshape(-1, len(headings))):
+        yield "\n" + _delimited([[*(_inert(own[i]) for own in labels), *row.tolist()]], delimiter)
 
 
 def _json_value(value: Any) -> Any:
@@ -155,15 +183,19 @@ def _json_value(value: Any) -> Any:
     return value
 
 
-def as_json(result: xr.Dataset, names: Sequence[str], extra: Mapping[str, Any]) -> str:
+def as_json(result: xr.Dataset, names: Sequence[str], extra: Mapping[str, Any]) -> Iterator[str]:
     """Indented as ``json.dumps(indent=2)`` would, which is too slow and large for many rows."""
     style: dict[str, Any] = {"ensure_ascii": False, "allow_nan": False, "default": str}
     head = json.dumps(_json_value({**result.attrs, **extra, "rows": None}), indent=2, **style)
-    columns = _columns(result, names)[1]
     encode = json.JSONEncoder(separators=(",\n      ", ": "), **style).encode
-    rows = (
-        encode(dict(zip(columns, map(_json_value, row), strict=True)))[1:-1]
-        for row in zip(*columns.values(), strict=True)
-    )
-    body = "\n    },\n    {\n      ".join(rows)
-    return "".join([head.removesuffix("null\n}"), "[\n    {\n      ", body, "\n    }\n  ]\n}"])
+    between = "\n    },\n    {\n      "
+
+    def rows(columns: dict[str, list[Any]]) -> str:
+        return between.join(
+            encode(dict(zip(columns, map(_json_value, row), strict=True)))[1:-1]
+            for row in zip(*columns.values(), strict=True)
+        )
+
+    yield head.removesuffix("null\n}") + "[\n    {\n      "
+    yield from separated(map(rows, _in_runs(result, names)), between)
+    yield "\n    }\n  ]\n}"

@@ -21,8 +21,8 @@ from mcbhatta.cli.output import (
     save_trace_option,
     table_options,
 )
-from mcbhatta.cli.render import Column, as_table, shortened_table
-from mcbhatta.io.write import netcdf_writer
+from mcbhatta.cli.render import Column, Text, as_table, separated, shortened_table
+from mcbhatta.io.save import netcdf_writer
 from mcbhatta.quantum._estimate import LOSSES
 from mcbhatta.quantum._fit import Settings, fit_measurements
 from mcbhatta.tomography.files import read_tomography
@@ -78,7 +78,7 @@ def _checks(result: xr.Dataset) -> str:
     return "\n".join(lines)
 
 
-def _table(result: xr.Dataset, most_rows: int | None) -> str:
+def _table(result: xr.Dataset, most_rows: int | None) -> Text:
     columns = [
         Column("estimate_real", "real part", "mcse"),
         Column("estimate_imag", "imaginary part", "mcse"),
@@ -91,7 +91,7 @@ def _table(result: xr.Dataset, most_rows: int | None) -> str:
     which = "the largest of the upper triangle"
     title = f"{heading(result)}, prior {result.attrs['prior']!r}"
     entries = shortened_table(result, columns, largest, which, most)
-    return "\n\n".join([title, entries, _checks(result), _intervals(result)])
+    return separated([title, entries, _checks(result), _intervals(result)])
 
 
 def _path_or_text(context: click.Context, option: click.Parameter, value: str | None) -> Any:
@@ -174,5 +174,5 @@ def tomography(
         lambda most_rows: _table(result, most_rows),
         [*_ENTRIES, *scalars],
         lambda: mb.plots.state(result),
-        files={save_trace: netcdf_writer(trace)} if save_trace else {},
+        files={save_trace: netcdf_writer(trace, note)} if save_trace else {},
     )

@@ -12,7 +12,7 @@ import xarray as xr
 import mcbhatta as mb
 from mcbhatta._errors import InputError, require
 from mcbhatta.adapter.draws import read_draws
-from mcbhatta.adapter.trace import dims_of, find_variable, groups_of, names_in, open_group
+from mcbhatta.adapter.trace import dims_of, find_variable, groups_of, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.cli.estimates import SHORT_ROWS, estimate_report, heading, matrix_option
@@ -26,7 +26,7 @@ from mcbhatta.cli.output import (
     table_options,
     with_options,
 )
-from mcbhatta.cli.render import Column, printable, shortened_table
+from mcbhatta.cli.render import Column, Text, printable, separated, shortened_table
 from mcbhatta.io.draws.stores import STORE
 
 _CONNECT_SECONDS = 10
@@ -87,7 +87,7 @@ def _coords(data: Any, group: str, select: tuple[str, ...]) -> dict[str, list[An
     for dim, text in _pairs(select, "--select"):
         source = open_group(data, group)
         arrays = [
-            find_variable(source, name) for name in names_in(source) if dim in dims_of(source, name)
+            find_variable(source, name) for name in source.variables if dim in dims_of(source, name)
         ]
         labels = {str(label): label for label in arrays[0][dim].values} if arrays else {}
         coords.setdefault(dim, []).append(labels.get(text, int(text) if text.isdecimal() else text))
@@ -214,13 +214,13 @@ def compare(paths: tuple[Path, ...], points: tuple[str, ...], **options: Any) ->
     ]
     shown = result.transpose(..., "estimator")
 
-    def table(most: int | None) -> str:
+    def table(most: int | None) -> Text:
         each = result.sizes["estimator"]
         regrets = result["relative_regret"].sel(estimator="mean").values.ravel()
         worst = np.argsort(-regrets, kind="stable")[: SHORT_ROWS // each + 1]
         rows = (worst[:, None] * each + np.arange(each)).ravel()
         scores = shortened_table(shown, columns, rows, "where the mean does worst", most)
-        return "\n\n".join([heading(result), scores, printable(result.attrs["verdict"])])
+        return separated([heading(result), scores, printable(result.attrs["verdict"])])
 
     return Report(
         result, table, [str(name) for name in result], lambda: mb.plots.comparison(result)

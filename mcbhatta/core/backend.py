@@ -3,7 +3,6 @@
 import numpy as np
 
 from mcbhatta.core import dirichlet, series
-from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.roots import checked_totals, series_first, shares
 
 # Below this many values, loading compiled code costs more time than it saves.
@@ -24,10 +23,6 @@ class Backend:
     def slab(self, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The roots of some categories of one vector, ``(category, draw)``, times `scale`."""
         return np.sqrt(np.maximum(series_first(values[:, :, None])[0], 0)) * scale
-
-    def concentration(self, block: Pooled) -> np.ndarray:
-        """κμ + counts, laid out as roots are."""
-        return series_first(block.alpha())
 
     def half_moment(self, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`alpha`, which is contiguous, may be overwritten."""

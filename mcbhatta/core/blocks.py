@@ -48,7 +48,7 @@ def map_blocks(
     positions: np.ndarray,
     report: Callable[[float, float], None] = lambda done, total: None,
 ) -> Record:
-    """Apply `function` to ``(chain, draw, *batch, category)``, an array or a `Pooled`.
+    """Apply `function` to ``(chain, draw, *batch, category)``, an array or `DirichletDraws`.
 
     The record's arrays get the batch dims.
     """

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
+from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.dirichlet import roots_and_spread, top_eigenvector
 from mcbhatta.core.estimate import Estimated, Marginals, estimated
 from mcbhatta.core.estimators import (
@@ -23,8 +24,7 @@ from mcbhatta.core.estimators import (
     unit,
 )
 from mcbhatta.core.job import Job
-from mcbhatta.core.pooled import Pooled
-from mcbhatta.core.reliability import Flag, draw_faults
+from mcbhatta.core.reliability import FLAG_TYPE, Flag, draw_faults
 from mcbhatta.core.roots import series_first
 from mcbhatta.core.series import quantiles
 from mcbhatta.core.wide import NEGLIGIBLE
@@ -32,6 +32,9 @@ from mcbhatta.core.wide import NEGLIGIBLE
 DENSE_UP_TO = 100
 _SPARE_VECTORS = 3
 _SLAB_VALUES = 60_000
+_PROBED = 64
+# Equal concentrations are a symmetric prior, not a sampler's underflow.
+_NOT_UNIFORM = ~int(Flag.UNIFORM_DRAWS)
 
 
 class _Resolvent(NamedTuple):
@@ -123,13 +126,29 @@ def linearise_concentration(alpha: np.ndarray, job: Job) -> Linearised:
     )
 
 
-def collapsed_block(block: np.ndarray | Pooled, job: Job, _: np.ndarray) -> Estimated:
-    if isinstance(block, Pooled):
-        alpha, faults = job.backend.concentration(block), block.faults()
+def concentration(block: DirichletDraws, job: Job) -> np.ndarray:
+    """α, laid out as roots are."""
+    return job.backend.unscaled(block.alpha())
+
+
+def total_faults(totals: np.ndarray, job: Job) -> np.ndarray:
+    """As `draw_faults`, from a sum of α, ``(vector, draw)``, that moves whenever α does."""
+    if job.exact:
+        return np.zeros(len(totals), FLAG_TYPE)
+    return draw_faults(totals.T.reshape(job.chains, -1, len(totals), 1)) & _NOT_UNIFORM
+
+
+def conditional_faults(alpha: np.ndarray, job: Job) -> np.ndarray:
+    # Less the first draw: a huge count would round the others away.
+    return total_faults((alpha[:, :_PROBED] - alpha[:, :_PROBED, :1]).sum(1), job)
+
+
+def collapsed_block(block: np.ndarray | DirichletDraws, job: Job, _: np.ndarray) -> Estimated:
+    if isinstance(block, DirichletDraws):
+        alpha = concentration(block, job)
+        faults = conditional_faults(alpha, job)
     else:
-        alpha, faults = job.backend.unscaled(block), draw_faults(block)
-        # Equal concentrations are a symmetric prior, not a sampler's underflow.
-        faults &= ~int(Flag.UNIFORM_DRAWS)
+        alpha, faults = job.backend.unscaled(block), draw_faults(block) & _NOT_UNIFORM
     return estimated(faults, linearise_concentration(alpha, job), job)
 
 
@@ -147,12 +166,12 @@ def conditional_means(alpha: np.ndarray) -> np.ndarray:
     return alpha
 
 
-def mean_block(block: Pooled, job: Job, _: np.ndarray) -> np.ndarray:
-    return conditional_means(job.backend.concentration(block)).mean(-1)
+def mean_block(block: DirichletDraws, job: Job, _: np.ndarray) -> np.ndarray:
+    return conditional_means(concentration(block, job)).mean(-1)
 
 
-def pooled_marginals_block(
-    block: Pooled, job: Job, positions: np.ndarray, *, prob: float
+def conditional_marginals_block(
+    block: DirichletDraws, job: Job, positions: np.ndarray, *, prob: float
 ) -> Marginals:
     """As `marginals_block`. The mean needs no draws of p, and an exact posterior none at all."""
     levels = [(1 - prob) / 2, (1 + prob) / 2]
@@ -160,7 +179,7 @@ def pooled_marginals_block(
     if job.exact:
         lower, upper = (beta_quantile(block.alpha()[0, 0], level) for level in levels)
     else:
-        drawn = block.draw(positions)
+        drawn = block.draw()
         slabs = np.array_split(drawn, min(1 + drawn.size // _SLAB_VALUES, drawn.shape[-1]), axis=-1)
         lower, upper = np.concatenate([quantiles(series_first(s), levels, None) for s in slabs], -1)
     return Marginals(mean, lower, upper)

@@ -115,24 +115,6 @@ def fill_slab(values: np.ndarray, scale: np.ndarray, roots: np.ndarray) -> None:
                     out[i] = np.sqrt(max(out[i], 0.0)) * factor[i]
 
 
-def fill_concentration(
-    mu: np.ndarray, kappa: np.ndarray, counts: np.ndarray, alpha: np.ndarray
-) -> int:
-    """One vector's κμ + counts, transposed. Returns the number of doubtful values."""
-    chains, draws, categories = mu.shape
-    doubtful = 0
-    for start in range(0, categories, 2 * _ROWS):
-        stop = min(start + 2 * _ROWS, categories)
-        for chain in range(chains):
-            for draw in range(draws):
-                row, scale, column = mu[chain, draw], kappa[chain, draw], chain * draws + draw
-                for k in range(np.uint64(start), np.uint64(stop)):
-                    value = scale * row[k]
-                    doubtful += not ((value >= 0) & (value < np.inf))
-                    alpha[k, np.uint64(column)] = value + counts[k]
-    return doubtful
-
-
 def fill_half_moment(alpha: np.ndarray, excess: np.ndarray) -> None:
     """`dirichlet.half_moment`, with u written over α. It has no calls, so it vectorises."""
     for i in range(len(alpha)):

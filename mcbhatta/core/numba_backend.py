@@ -5,7 +5,6 @@ import numpy as np
 from mcbhatta.core import kernels
 from mcbhatta.core.backend import Backend
 from mcbhatta.core.kernels import compiled
-from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.roots import SUM_TOLERANCE
 
 # With more categories than this, BLAS forms M faster than the kernel.
@@ -46,16 +45,6 @@ class NumbaBackend(Backend):
         values, roots = _floating(values), np.empty((values.shape[-1], len(scale)))
         compiled(kernels.fill_slab, f"{values.dtype} 3 A", _ROW, _MATRIX)(values, scale, roots)
         return roots
-
-    def concentration(self, block: Pooled) -> np.ndarray:
-        chains, draws, vectors, categories = block.shape
-        alpha = np.empty((vectors, categories, chains * draws))
-        signature = (f"{block.mu.dtype} 3 A", _STRIDED, _ROW, _MATRIX)
-        fill = compiled(kernels.fill_concentration, *signature)
-        for out, counts, member in zip(alpha, block.counts, block.member, strict=True):
-            if fill(block.mu[:, :, member], block.kappa[..., member], counts.astype(float), out):
-                return super().concentration(block)
-        return alpha
 
     def half_moment(self, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         excess = np.empty_like(alpha)

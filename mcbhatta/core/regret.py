@@ -11,13 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import digamma
 
-from mcbhatta.core.collapsed import beta_quantile, conditional_means, linearise_concentration
+from mcbhatta.core.collapsed import (
+    beta_quantile,
+    concentration,
+    conditional_faults,
+    conditional_means,
+    linearise_concentration,
+)
+from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.dirichlet import roots_and_spread
 from mcbhatta.core.estimate import Estimated, estimated, linearise_block
 from mcbhatta.core.estimators import Linearised, Solution, linearise, unit
 from mcbhatta.core.job import Job
 from mcbhatta.core.losses import LOSSES, Loss, find_loss
-from mcbhatta.core.pooled import Pooled
 from mcbhatta.core.records import stacked
 from mcbhatta.core.reliability import draw_faults
 from mcbhatta.core.series import SeriesStats, average, quantile_with_slope
@@ -71,7 +77,7 @@ def _median_of(roots: np.ndarray, job: Job) -> Candidate:
 class _Sampled:
     """A block of draws of p."""
 
-    def __init__(self, block: Any, job: Job, positions: np.ndarray) -> None:
+    def __init__(self, block: Any, job: Job) -> None:
         self.block, self.job = block, job
         self.roots = job.backend.roots(block, job.normalize)
 
@@ -106,20 +112,20 @@ class _Sampled:
 class _Conditional(_Sampled):
     """A block whose every draw is a Dirichlet, with its exact expectations in place of values."""
 
-    def __init__(self, block: Pooled, job: Job, positions: np.ndarray) -> None:
-        self.block, self.job, self.positions = block, job, positions
-        self.roots, self.spread = roots_and_spread(
-            job.backend.concentration(block), job.loss, job.backend.half_moment
-        )
+    def __init__(self, block: DirichletDraws, job: Job) -> None:
+        self.block, self.job = block, job
+        alpha = self.alpha()
+        self._faults = conditional_faults(alpha, job)
+        self.roots, self.spread = roots_and_spread(alpha, job.loss, job.backend.half_moment)
 
     def fit(self, loss: str) -> Linearised:
         return linearise_concentration(self.alpha(), self.job._replace(loss=find_loss(loss)))
 
     def alpha(self) -> np.ndarray:
-        return self.job.backend.concentration(self.block)
+        return concentration(self.block, self.job)
 
     def faults(self) -> np.ndarray:
-        return self.block.faults()
+        return self._faults
 
     def shares(self) -> np.ndarray:
         return conditional_means(self.alpha())
@@ -130,9 +136,7 @@ class _Conditional(_Sampled):
 
     def median(self) -> Candidate:
         if not self.job.exact:
-            return _median_of(
-                self.job.backend.roots(self.block.draw(self.positions), True), self.job
-            )
+            return _median_of(self.job.backend.roots(self.block.draw(), True), self.job)
         median = np.sqrt(beta_quantile(self.alpha(), 0.5))
         nothing = np.zeros(median.shape[:2])
         return _renormalised(median[..., 0], np.zeros_like(median), nothing, nothing, self.job)
@@ -253,18 +257,14 @@ def _score(
 
 
 def compare_block(
-    block: np.ndarray | Pooled,
+    block: np.ndarray | DirichletDraws,
     job: Job,
     positions: np.ndarray,
     *,
     estimators: list[str | np.ndarray],
 ) -> Compared:
     """Score named estimators and given points, ``(all vectors, category)``, along axis 1."""
-    draws = (
-        _Conditional(block, job, positions)
-        if isinstance(block, Pooled)
-        else _Sampled(block, job, positions)
-    )
+    draws = _Conditional(block, job) if isinstance(block, DirichletDraws) else _Sampled(block, job)
     best = draws.fit(job.loss.name)
 
     optimum = estimated(draws.faults(), best, job)

@@ -27,6 +27,10 @@ _PROBED_DRAWS = 100
 _FAR_START = 3
 
 
+FLAG_TYPE = np.int32
+"""Room for 31 flags."""
+
+
 class Flag(enum.IntFlag):
     """Stored in results, so a value never changes its meaning."""
 
@@ -48,7 +52,7 @@ class Flag(enum.IntFlag):
 
 
 def flag_where(condition: np.ndarray, flag: Flag) -> np.ndarray:
-    return np.where(condition, int(flag), 0).astype(np.int16)
+    return np.where(condition, int(flag), 0).astype(FLAG_TYPE)
 
 
 def r_hat_limit(chains: int) -> float:
@@ -125,7 +129,7 @@ def draw_faults(block: np.ndarray) -> np.ndarray:
     halves = chains == 1 and draws % 2 == 0
     runs = block.reshape(2, draws // 2, *block.shape[2:]) if halves else block
     probe = runs[:, :: max(1, min(chains * draws // _PROBED_DRAWS, runs.shape[1] // 16)), :, :64]
-    still, flags = never_moves(block), np.zeros(block.shape[2], np.int16)
+    still, flags = never_moves(block), np.zeros(block.shape[2], FLAG_TYPE)
     flags[still] = Flag.CONSTANT_DRAWS
     flags[_repeats(probe)] |= Flag.REPEATED_CHAINS.value
     for vector in np.flatnonzero((probe[..., 0] == probe[..., -1]).any((0, 1)) & ~still):

@@ -5,9 +5,10 @@ installed, that layer is unsafe after a fork or when called from several threads
 """
 
 import os
+import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from typing import TypeVar
 
 from mcbhatta._errors import InputError
@@ -26,11 +27,33 @@ def thread_count() -> int:
     return int(setting)
 
 
+class _BlasLimit:
+    """One for the process, as BLAS's own setting is. The last call to leave restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.calls, self.limits = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self.lock:
+            if not self.calls:
+                self.limits.enter_context(threadpool_limits(1, "blas"))
+            self.calls += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.calls -= 1
+            if not self.calls:
+                self.limits.close()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
 def serial_blas() -> AbstractContextManager[object]:
     """BLAS starts threads of its own for large products, and they would fight with ours."""
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(1, "blas")
+    return _BLAS_LIMIT
 
 
 def in_order(

@@ -1,14 +1,18 @@
-"""Numba kernels of the direct sampler; docs/method.md derives the moves.
+"""Numba kernels of the hierarchical model's sampler; docs/samplers.md derives the moves.
 
 A *level* is a table whose rows are Dirichlet-multinomial with one concentration α = κμ, which is
 kept as logarithms. Its likelihood is a product of rising factorials (α)_n, over a *column* for each
 category, divided by that of one more column, which holds the row totals and takes κ.
+With R_k for a column's product, β for the prior of μ and B for its sum, a level's log α has the
+density
+
+    π = Π α_k^β_k R_k(α_k) · κ^−B / R_0(κ) · Normal(log κ; centre, 1/precision).
 
 One file, because Numba's cache notices changes only in the file of the function that it stores.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -27,6 +31,48 @@ _LOGISTIC = 0.6
 
 Terms = tuple[float, float, float]
 """Of a log-likelihood L: its value, αL′ and −α²L″."""
+
+
+class Target(NamedTuple):
+    """The posterior to sample."""
+
+    counts: np.ndarray
+    """``(group, category)``, sorted by class."""
+    totals: np.ndarray
+    first_rows: np.ndarray
+    """Where each class starts, and the last ends. Without classes, a single zero."""
+    prior: np.ndarray
+    centre: float
+    precision: float
+    """Of log κ."""
+    class_precision: float
+    """Of a class's log κ, about the common one."""
+
+
+class State(NamedTuple):
+    """One chain. The first four have an entry for each class, and then one for the top level."""
+
+    logs: np.ndarray
+    """log α."""
+    log_kappas: np.ndarray
+    """It ends with one more, the classes' common κ."""
+    tilts: np.ndarray
+    """The direction of `_move_abundant`."""
+    starts: np.ndarray
+    terms: np.ndarray
+    """As `tabulate` writes them. With classes, the top level's follow their table counts."""
+
+
+class Level(NamedTuple):
+    """One level of a state, with the rest of its π."""
+
+    logs: np.ndarray
+    starts: np.ndarray
+    terms: np.ndarray
+    totals: np.ndarray
+    prior: np.ndarray
+    centre: float
+    precision: float
 
 
 @_helper
@@ -127,19 +173,14 @@ def _gamma_fit(prior: float, pull: float, alpha: float, at: Terms) -> tuple[floa
 
 
 @_helper
-def _move_each(
-    rng: Any,
-    logs: np.ndarray,
-    prior: np.ndarray,
-    totals: np.ndarray,
-    starts: np.ndarray,
-    terms: np.ndarray,
-    centre: float,
-    precision: float,
-    fewest_terms: int,
-    greedy: bool,
-) -> None:
-    """Metropolis-Hastings on each α_k. The proposal is exact where no count is above one."""
+def _move_each(rng: Any, level: Level, fewest_terms: int, greedy: bool) -> None:
+    """Metropolis-Hastings on each α_k. The proposal is exact where no count is above one.
+
+    Target: f(α) = α^(β−1) R_k(α) e^(−decay·α) κ^−B Normal(log κ), given the auxiliary `decay`.
+    Proposal: q(·|α), the gamma density that `_gamma_fit` matches to f at α.
+    Ratio: f(α′) q(α|α′) / f(α) q(α′|α).
+    """
+    logs, starts, terms, totals, prior, centre, precision = level
     log_kappa = _log_sum(logs)
     kappa, weight, decay = math.exp(log_kappa), 0.0, 0.0
     for value in prior:
@@ -232,6 +273,7 @@ def _propose(rng: Any, at: Terms, least_bend: float) -> float:
 def _accepts(
     rng: Any, before: Terms, after: Terms, shift: float, least_bend: float, greedy: bool
 ) -> bool:
+    """Ratio: π′ q(−shift | after) / π q(shift | before), with q logistic about a Newton step."""
     if greedy and after[0] > before[0]:
         return True
     step, scale = _newton(before, least_bend)
@@ -242,16 +284,15 @@ def _accepts(
 
 @_helper
 def _move_scale(
-    rng: Any,
-    logs: np.ndarray,
-    log_kappas: np.ndarray,
-    starts: np.ndarray,
-    terms: np.ndarray,
-    offset: float,
-    precision: float,
-    greedy: bool,
+    rng: Any, state: State, first: int, stop: int, offset: float, precision: float, greedy: bool
 ) -> None:
-    """Scale some levels together with a κ whose log is `offset` above its prior's centre."""
+    """Scale some levels together with a κ whose log is `offset` above its prior's centre.
+
+    Target: Normal(offset + shift) Π R_k / R_0. The priors of μ and of κ's ratios do not change.
+    Proposal and ratio: those of `_accepts`.
+    """
+    logs, log_kappas = state.logs[first:stop], state.log_kappas[first:stop]
+    starts, terms = state.starts[first:stop], state.terms
     before = _scaled(logs, log_kappas, starts, terms, offset, precision, 0.0)
     shift = _propose(rng, before, precision)
     after = _scaled(logs, log_kappas, starts, terms, offset, precision, shift)
@@ -263,17 +304,9 @@ def _move_scale(
 
 
 @_helper
-def _tilted(
-    logs: np.ndarray,
-    tilt: np.ndarray,
-    prior: np.ndarray,
-    starts: np.ndarray,
-    terms: np.ndarray,
-    centre: float,
-    precision: float,
-    shift: float,
-) -> Terms:
+def _tilted(level: Level, tilt: np.ndarray, shift: float) -> Terms:
     """As `_scaled`, for one level whose log α_k move by shift·tilt_k."""
+    logs, starts, terms, _, prior, centre, precision = level
     value, slope, bend, weight = 0.0, 0.0, 0.0, 0.0
     kappa, first, second = 0.0, 0.0, 0.0
     for k in range(len(logs)):
@@ -298,30 +331,22 @@ def _tilted(
 
 
 @_helper
-def _move_abundant(
-    rng: Any,
-    logs: np.ndarray,
-    tilt: np.ndarray,
-    prior: np.ndarray,
-    starts: np.ndarray,
-    terms: np.ndarray,
-    centre: float,
-    precision: float,
-    greedy: bool,
-) -> None:
+def _move_abundant(rng: Any, level: Level, tilt: np.ndarray, greedy: bool) -> None:
     """Move κ along the ridge of deep counts, where abundant categories scale and rare ones stay.
 
-    The direction is fitted while the chain is `greedy`, and fixed from then on.
+    Target: π, on the line log α + shift·tilt. The tilt is fitted while the chain is `greedy`, and
+    fixed from then on. Proposal and ratio: those of `_accepts`.
     """
+    logs, starts, terms, _, prior, _, precision = level
     for k in range(len(logs) if greedy else 0):
         start, stop, alpha = starts[k], starts[k + 1], math.exp(logs[k])
         if stop - start > 1:
             # A column's last term counts the rows in which it was seen.
             bend = rising(terms, start, stop, alpha, logs[k])[2]
             tilt[k] = min(terms[stop - 1, 1] * alpha / (prior[k] + bend), 1.0)
-    before = _tilted(logs, tilt, prior, starts, terms, centre, precision, 0.0)
+    before = _tilted(level, tilt, 0.0)
     shift = _propose(rng, before, precision)
-    after = _tilted(logs, tilt, prior, starts, terms, centre, precision, shift)
+    after = _tilted(level, tilt, shift)
     if _accepts(rng, before, after, shift, precision, greedy):
         for k in range(len(logs)):
             logs[k] += shift * tilt[k]
@@ -368,7 +393,7 @@ def _binomial(rng: Any, trials: float, chance: float) -> float:
 
 @_helper
 def _seat(rng: Any, logs: np.ndarray, counts: np.ndarray, tables: np.ndarray) -> float:
-    """Draw each category's table count, and return their sum."""
+    """Gibbs: each category's table count t, given which R_k turns into α_k^t. Returns their sum."""
     total = 0.0
     for k in range(len(logs)):
         tables[k] = 0.0
@@ -385,7 +410,7 @@ def _seat(rng: Any, logs: np.ndarray, counts: np.ndarray, tables: np.ndarray) ->
 def _redraw(
     rng: Any, logs: np.ndarray, log_kappa: float, prior: np.ndarray, tables: np.ndarray
 ) -> None:
-    """μ ~ Dirichlet(prior + tables), at the same κ."""
+    """Gibbs: μ ~ Dirichlet(prior + tables), at the same κ."""
     for k in range(len(logs)):
         logs[k] = _log_gamma_draw(rng, prior[k] + tables[k])
     total = _log_sum(logs)
@@ -393,83 +418,78 @@ def _redraw(
         logs[k] = (logs[k] - total) + log_kappa
 
 
-def sweep(
-    rng: Any,
-    counts: np.ndarray,
-    totals: np.ndarray,
-    first_rows: np.ndarray,
-    prior: np.ndarray,
-    starts: np.ndarray,
-    terms: np.ndarray,
-    logs: np.ndarray,
-    tilts: np.ndarray,
-    log_kappas: np.ndarray,
-    centre: float,
-    precision: float,
-    class_precision: float,
-    sweeps: int,
-    greedy: bool,
+@_helper
+def _move_level(
+    rng: Any, level: Level, state: State, index: int, fewest_terms: int, greedy: bool
 ) -> None:
-    """Advance one chain. With no sweeps, only tabulate the counts, which a chain must do first.
+    _move_each(rng, level, fewest_terms, greedy)
+    _move_abundant(rng, level, state.tilts[index], greedy)
+    state.log_kappas[index] = _log_sum(level.logs)
+    offset = state.log_kappas[index] - level.centre
+    _move_scale(rng, state, index, index + 1, offset, level.precision, greedy)
 
-    Class c has the rows of `counts` from ``first_rows[c]`` on. `starts`, `logs`, `tilts` and
-    `log_kappas` have an entry for each class, then one for the top level; `log_kappas` ends with
-    the classes' common κ. Without classes, the top level's table is `counts`. `greedy` accepts
-    every step uphill too, which finds the posterior's bulk from afar.
-    """
-    top, categories = len(first_rows) - 1, len(prior)
-    if sweeps == 0:
-        at = np.int64(0)
-        for level in range(max(top, 1)):
-            rows = counts[first_rows[level] : first_rows[level + 1]] if top else counts
-            at = tabulate(rows, starts[level], terms, at)
-        starts[top, 0] = at if top else 0
+
+@_helper
+def _move_common_kappa(rng: Any, target: Target, state: State) -> None:
+    """Gibbs: its logarithm is normal, given those of the classes."""
+    classes, mean = len(state.logs) - 1, 0.0
+    for c in range(classes):
+        mean += target.class_precision * state.log_kappas[c]
+    both = target.precision + classes * target.class_precision
+    mean = (mean + target.precision * target.centre) / both
+    state.log_kappas[-1] = mean + rng.standard_normal() / math.sqrt(both)
+
+
+@_helper
+def _exponentiate(logs: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(logs)):
+        out[k] = math.exp(logs[k])
+
+
+def tabulate_counts(target: Target, state: State) -> None:
+    """For a new state. Without classes, the top level's table is the counts."""
+    first_rows, top, at = target.first_rows, len(state.logs) - 1, np.int64(0)
+    for level in range(max(top, 1)):
+        rows = target.counts[first_rows[level] : first_rows[level + 1]] if top else target.counts
+        at = tabulate(rows, state.starts[level], state.terms, at)
+    state.starts[top, 0] = at if top else 0
+
+
+def step(rng: Any, target: Target, state: State, sweeps: int, greedy: bool) -> None:
+    """Advance one chain. `greedy` accepts every step uphill too, which finds the bulk from afar."""
+    counts, totals, first_rows, prior, centre, precision, class_precision = target
+    logs, log_kappas, _, starts, terms = state
+    top, categories = len(logs) - 1, len(prior)
     tables, table_totals = np.zeros((top, categories)), np.zeros(top)
     shared, scratch = np.empty(categories), np.empty(categories)
+    # Typed, so that each move is compiled once and not for every literal.
+    zero, two = np.int64(0), np.int64(2)
     for _ in range(sweeps):
-        for k in range(categories if top else 0):
-            shared[k] = math.exp(logs[top, k])
-        for level in range(top + 1):
-            is_top = level == top
-            if is_top and top:
-                offset, mean = log_kappas[-1] - centre, 0.0
-                _move_scale(
-                    rng,
-                    logs[:top],
-                    log_kappas[:top],
-                    starts[:top],
-                    terms,
-                    offset,
-                    precision,
-                    greedy,
+        if top:
+            _exponentiate(logs[top], shared)
+            for c in range(top):
+                sizes = totals[first_rows[c] : first_rows[c + 1]]
+                own = Level(
+                    logs[c], starts[c], terms, sizes, shared, log_kappas[-1], class_precision
                 )
-                for c in range(top):
-                    rows = counts[first_rows[c] : first_rows[c + 1]]
-                    table_totals[c] = _seat(rng, logs[c], rows, tables[c])
-                    mean += class_precision * log_kappas[c]
-                both = precision + top * class_precision
-                mean = (mean + precision * centre) / both
-                log_kappas[-1] = mean + rng.standard_normal() / math.sqrt(both)
-                tabulate(tables, starts[top], terms, starts[top, 0])
-            if is_top:
-                sizes, weights = (table_totals if top else totals), prior
-                own = (centre, precision)
-            else:
-                sizes, weights = totals[first_rows[level] : first_rows[level + 1]], shared
-                own = (log_kappas[-1], class_precision)
-            row, columns, one = logs[level], starts[level], slice(level, level + 1)
-            # A class's categories with no count above one are drawn exactly, below.
-            fewest_terms = 0 if is_top else 2
-            _move_each(rng, row, weights, sizes, columns, terms, *own, fewest_terms, greedy)
-            _move_abundant(rng, row, tilts[level], weights, columns, terms, *own, greedy)
-            log_kappas[level] = _log_sum(row)
-            offset = log_kappas[level] - own[0]
-            _move_scale(rng, logs[one], log_kappas[one], starts[one], terms, offset, own[1], greedy)
+                # A class's categories with no count above one are drawn exactly, below.
+                _move_level(rng, own, state, c, two, greedy)
+            _move_scale(rng, state, zero, top, log_kappas[-1] - centre, precision, greedy)
+            # Given their table counts the classes' means integrate out, and the classes become the
+            # rows of the top level. The means are drawn again once that has moved.
+            for c in range(top):
+                rows = counts[first_rows[c] : first_rows[c + 1]]
+                table_totals[c] = _seat(rng, logs[c], rows, tables[c])
+            _move_common_kappa(rng, target, state)
+            tabulate(tables, starts[top], terms, starts[top, 0])
+        sizes = table_totals if top else totals
+        whole = Level(logs[top], starts[top], terms, sizes, prior, centre, precision)
+        _move_level(rng, whole, state, top, zero, greedy)
         # A prior that all but fixes κ rejects moves of one α_k. Table counts move μ alone.
         if precision > 10:
             _seat(rng, logs[top], tables if top else counts, scratch)
             _redraw(rng, logs[top], log_kappas[top], prior, scratch)
-        for k in range(categories if top else 0):
-            shared[k] = math.exp(logs[top, k])
-        for c in range(top):
-            _redraw(rng, logs[c], log_kappas[c], shared, tables[c])
+        if top:
+            _exponentiate(logs[top], shared)
+            for c in range(top):
+                _redraw(rng, logs[c], log_kappas[c], shared, tables[c])

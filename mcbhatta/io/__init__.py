@@ -1,1 +1,1 @@
-"""Files in and out. Private: the public names are `mb.load` and `mb.read_counts`."""
+"""Files in and out. Private: the public names are `mb.load`, `mb.save` and `mb.read_counts`."""

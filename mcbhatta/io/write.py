@@ -1,6 +1,5 @@
 """Writing files so that no input is lost and nothing is left half-written."""
 
-import io
 import os
 import secrets
 import signal
@@ -9,7 +8,6 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from mcbhatta._errors import InputError
 
@@ -43,17 +41,6 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
 
 
 Writer = Callable[[Path], object]
-
-
-def netcdf_writer(data: Any) -> Writer:
-    """Through memory, because HDF5 can crash the process when its own write to a file fails."""
-
-    def write(path: Path) -> None:
-        buffer = io.BytesIO()
-        data.to_netcdf(buffer, engine="h5netcdf")
-        path.write_bytes(buffer.getvalue())
-
-    return write
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from scipy.special import gammaln
 
 from mcbhatta._checks import error_rates, probability_array, whole_number
 from mcbhatta._errors import InputError
+from mcbhatta._public import as_dataset
 from mcbhatta.adapter.alignment import positions
 from mcbhatta.core.losses import SQUARED, check_loss, find_loss
 
@@ -34,7 +35,7 @@ def recorded(estimates: Any) -> dict[str, Any]:
 
 def estimate_table(estimates: Any, name: str) -> np.ndarray:
     """One value for each number of successes, in that order."""
-    if isinstance(estimates, xr.Dataset):
+    if isinstance(estimates := as_dataset(estimates), xr.Dataset):
         if "estimate" not in estimates:
             raise InputError(f"{name} has no estimate. Pass a result of mb.minimax, or the values.")
         estimates = estimates["estimate"]

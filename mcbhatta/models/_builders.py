@@ -8,7 +8,7 @@ import pymc as pm
 from mcbhatta._checks import coin_counts, error_rates, positive_pair, refuse_where
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.compact import CLASS_DIM
+from mcbhatta.adapter.forms import CLASS_DIM
 from mcbhatta.models._inputs import (
     JEFFREYS,
     category_prior,

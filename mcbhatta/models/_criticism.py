@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta.adapter.labels import entry_names
-from mcbhatta.models._predictive import Predictive
+from mcbhatta.models._predictive import Predictive, Replicate
 
 # Replicates of the table: as many as make this many cells, within these bounds.
 _CELLS, _FEWEST, _MOST = 10_000_000, 30, 200
@@ -22,19 +22,25 @@ class _Features(NamedTuple):
     """For each group, the Freeman-Tukey distance from the expected counts."""
 
 
+def _misfit(rows: Replicate, totals: np.ndarray) -> np.ndarray:
+    """Σ(√count − √expected)², to which the zero cells add just what is expected of them."""
+    groups, categories = np.divmod(rows.cells, rows.expected.shape[1])
+    shares = rows.expected[rows.member[groups], categories]
+    gaps = np.square(np.sqrt(rows.counts) - np.sqrt(totals[groups] * shares))
+    unseen = rows.expected.sum(1)[rows.member] - np.bincount(groups, shares, len(totals))
+    return np.bincount(groups, gaps, len(totals)) + totals * np.maximum(unseen, 0)
+
+
 def _features(predictive: Predictive, rng: np.random.Generator) -> _Features:
     counts = predictive.table.values.reshape(-1, predictive.table.shape[-1])
-    totals, observed_roots = counts.sum(1), np.sqrt(counts)
+    totals, cells = counts.sum(1), np.flatnonzero(counts)
     replicates = int(np.clip(_CELLS // counts.size, _FEWEST, _MOST))
     filled, misfit = np.empty((2, replicates)), np.empty((2, replicates, len(counts)))
-    filled[0] = np.count_nonzero(counts)
     for i in range(replicates):
-        expected, source = predictive.shares(rng)
-        replicate = rng.multinomial(totals, source / source.sum(1, keepdims=True))
-        expected_roots = np.sqrt(totals[:, None] * expected)
-        filled[1, i] = np.count_nonzero(replicate)
-        for side, roots in enumerate((observed_roots, np.sqrt(replicate))):
-            misfit[side, i] = np.square(roots - expected_roots).sum(1)
+        replicate = predictive.replicate(totals, rng)
+        observed = replicate._replace(cells=cells, counts=counts.flat[cells])
+        for side, rows in enumerate((observed, replicate)):
+            filled[side, i], misfit[side, i] = len(rows.cells), _misfit(rows, totals)
     return _Features(filled, misfit)
 
 

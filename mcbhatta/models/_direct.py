@@ -9,10 +9,12 @@ import xarray as xr
 from mcbhatta._checks import whole_number
 from mcbhatta.adapter import compact
 from mcbhatta.adapter.draws import read_draws
+from mcbhatta.adapter.forms import CLASS_DIM, MEMBER
 from mcbhatta.adapter.trace import as_tree, own_attrs
-from mcbhatta.analysis.engine import pooled_threads, run
+from mcbhatta.analysis.engine import expanding_threads, run
 from mcbhatta.analysis.estimate import Labelled, estimate_draws
 from mcbhatta.core.collapsed import mean_block
+from mcbhatta.core.sparse_marginals import sparse_means
 from mcbhatta.core.threads import thread_count
 from mcbhatta.models._inputs import JEFFREYS, category_prior, labelled_counts, model_coords
 from mcbhatta.models._pooling import CLASS_LOG_SD, pooling
@@ -33,6 +35,7 @@ _REMEDY = (
 
 
 def _trace(
+    form: str,
     table: xr.DataArray,
     variables: Mapping[str, Any],
     coords: Mapping[str, Any],
@@ -42,10 +45,8 @@ def _trace(
     labels = model_coords(table)
     shape = variables["kappa"][1].shape
     samples = {dim: np.arange(size) for dim, size in zip(_SAMPLE_DIMS, shape, strict=True)}
-    counts = compact.counts_coord(table, int(rng.integers(2**31)))
-    posterior = xr.Dataset(
-        variables, {**samples, **labels, **coords, compact.COUNTS: counts}, own_attrs(seconds)
-    )
+    drawn = xr.Dataset(variables, {**samples, **labels, **coords}, own_attrs(seconds))
+    posterior = compact.direct_posterior(drawn, form, table, int(rng.integers(2**31)))
     return as_tree(
         {
             "posterior": posterior,
@@ -63,7 +64,7 @@ def _estimate(trace: xr.DataTree, loss: str) -> Labelled:
 
 
 def _mean(trace: xr.DataTree) -> np.ndarray:
-    return run(mean_block, read_draws(trace, "p"), pooled=mean_block)
+    return run(mean_block, read_draws(trace, "p"), collapsed=mean_block, shortcut=sparse_means)
 
 
 def _setting(options: Mapping[str, Any], name: str, default: int, least: int = 1) -> int:
@@ -79,7 +80,8 @@ def closed_form(options: Mapping[str, Any], counts: Any, prior: Any = JEFFREYS) 
 
     def sample(draws: int, rng: np.random.Generator) -> xr.DataTree:
         variables = {"kappa": (_SAMPLE_DIMS, np.full((chains, draws), kappa))}
-        return _trace(table, variables, {"mu": (table.dims[-1], concentration / kappa)}, rng)
+        coords = {"mu": (table.dims[-1], concentration / kappa)}
+        return _trace("dirichlet", table, variables, coords, rng)
 
     draws = _setting(options, "draws", _DRAWS)
     return Sampler(
@@ -106,8 +108,9 @@ def hierarchical_sampler(options: Mapping[str, Any], **arguments: Any) -> Sample
     def bytes_needed(draws: int) -> float:
         one_vector = chains * draws * categories
         return (
-            float(draws * values_a_draw * np.dtype(dtype(draws)).itemsize)
-            + 24.0 * one_vector * pooled_threads(one_vector)
+            # p keeps a copy of its own.
+            2.0 * (draws * values_a_draw * np.dtype(dtype(draws)).itemsize)
+            + 24.0 * one_vector * expanding_threads(one_vector)
             + _BYTES_A_CELL * table.size
         )
 
@@ -118,8 +121,8 @@ def hierarchical_sampler(options: Mapping[str, Any], **arguments: Any) -> Sample
         variables: dict[str, Any] = {"mu": ((*_SAMPLE_DIMS, category), drawn.mu)}
         if classes is None:
             variables["kappa"] = (_SAMPLE_DIMS, drawn.kappa)
-            return _trace(table, variables, {}, rng, drawn.seconds)
-        by_class = (*_SAMPLE_DIMS, compact.CLASS_DIM)
+            return _trace("hierarchical", table, variables, {}, rng, drawn.seconds)
+        by_class = (*_SAMPLE_DIMS, CLASS_DIM)
         variables |= {
             "kappa_between": (_SAMPLE_DIMS, drawn.kappa_between),
             "mu_parent": ((*by_class, category), drawn.mu_parent),
@@ -127,10 +130,10 @@ def hierarchical_sampler(options: Mapping[str, Any], **arguments: Any) -> Sample
             "kappa_within": (by_class, drawn.kappa_within),
         }
         coords = {
-            compact.CLASS_DIM: classes.labels,
-            compact.MEMBER: (table.dims[:-1], classes.labels[classes.member]),
+            CLASS_DIM: classes.labels,
+            MEMBER: (table.dims[:-1], classes.labels[classes.member]),
         }
-        return _trace(table, variables, coords, rng, drawn.seconds)
+        return _trace("nested", table, variables, coords, rng, drawn.seconds)
 
     draws = _setting(options, "draws", default_draws)
     return Sampler(chains, draws, bytes_needed, _REMEDY, sample, _estimate, _mean)

@@ -21,6 +21,7 @@ from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.planning import projected_draws
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.series import MIN_DRAWS
+from mcbhatta.io.save import with_small_files
 from mcbhatta.models import _direct
 from mcbhatta.models._catalogue import Arguments, Model, find_model, split_options
 from mcbhatta.models._criticism import criticise
@@ -135,7 +136,7 @@ def fit_plan(
         if not fits(sampler.bytes_needed(draws)):
             limit = "the limit of memory"
             break
-    sampler.finish(trace, rng)
+    trace = sampler.finish(trace, rng)
     if target_mcse is not None:
         result.attrs["target_mcse"] = target_mcse
         if worst > target_mcse:
@@ -193,7 +194,7 @@ def fit(
         The noisy coin takes ``[successes, failures]``, or the successes with `trials`.
     method : {"auto", "nuts", "direct"}
         ``"nuts"`` is PyMC, with nutpie if it is installed. ``"direct"`` is the Dirichlet model's
-        closed form, or the hierarchical model's own sampler; its trace computes ``p`` on demand.
+        closed form, or the hierarchical model's own sampler; its ``p`` is computed when it is read.
         ``"auto"`` is direct above 2000 cells, unless an option asks for PyMC.
     target_mcse : float, optional
         Sample afresh, with more draws, until no entry's Monte Carlo error is above this.
@@ -273,4 +274,4 @@ def fit(
     chosen = plan(counts, record, method, options)
     with bars_shown(options.get("progressbar", True)):
         result, trace = fit_plan(chosen, loss, target_mcse, max_draws, random_seed)
-    return Fit(result, as_native(trace))
+    return Fit(result, with_small_files(as_native(trace)))

@@ -15,8 +15,9 @@ from mcbhatta._checks import (
 )
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.alignment import aligned_together, by_label
-from mcbhatta.adapter.compact import CLASS_DIM, COUNTS, MEMBER
+from mcbhatta.adapter.compact import RECORD_DIM, SEEDS
 from mcbhatta.adapter.count_containers import as_labelled, group_dims, transposed
+from mcbhatta.adapter.forms import CLASS_DIM, COUNTS, MEMBER
 from mcbhatta.core.roots import SUM_TOLERANCE
 from mcbhatta.io.counts.frames import read_frame
 
@@ -24,6 +25,7 @@ JEFFREYS = 0.5
 _RESERVED = {
     *("chain", "draw", "p", "mu", "kappa", "alpha", "observed", "estimate", "risk", "flags"),
     *("mu_parent", "kappa_between", "kappa_within", CLASS_DIM, COUNTS, MEMBER),
+    *(RECORD_DIM, *SEEDS.values()),
 }
 
 

@@ -7,20 +7,31 @@ terms that the sampler needs, on counts that can be swapped after compiling.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from scipy.special import gammaln
 
-_swappable: ContextVar[dict[str, np.ndarray] | None] = ContextVar("swappable", default=None)
+
+@dataclass
+class LeanData:
+    shared: dict[str, np.ndarray] = field(default_factory=dict)
+    """By the names of the model's shared variables."""
+    constant: float = 0.0
+    """What its log density lacks: the multinomial coefficients."""
+
+
+_swappable: ContextVar[LeanData | None] = ContextVar("swappable", default=None)
 
 
 @contextmanager
-def lean() -> Iterator[dict[str, np.ndarray]]:
-    """Yields the data of the model that is built inside, by the names of its shared variables."""
-    data: dict[str, np.ndarray] = {}
+def lean() -> Iterator[LeanData]:
+    """Yields the data of the model that is built inside."""
+    data = LeanData()
     token = _swappable.set(data)
     try:
         yield data
@@ -28,15 +39,16 @@ def lean() -> Iterator[dict[str, np.ndarray]]:
         _swappable.reset(token)
 
 
-def _shared(values: np.ndarray) -> Any:
+def _shared(values: np.ndarray, category_axis: int = -1) -> Any:
     """One for a model: each further use of a shared variable costs nutpie a second to compile."""
     data = _swappable.get()
     if data is None:
         return None
     # The transforms already keep every parameter in range.
     pm.modelcontext(None).check_bounds = False
-    data["counts"] = np.array(values, float, order="C")
-    return pytensor.shared(data["counts"], "counts", shape=values.shape)
+    counts = data.shared["counts"] = np.array(values, float, order="C")
+    data.constant = float(gammaln(counts.sum(category_axis) + 1).sum() - gammaln(counts + 1).sum())
+    return pytensor.shared(counts, "counts", shape=values.shape)
 
 
 def _weighted_logs(counts: Any, shares: Any) -> Any:
@@ -65,7 +77,7 @@ def dirichlet_multinomial(concentration: Any, values: np.ndarray, dims: Any) -> 
 
 
 def binomial(chance: Any, successes: np.ndarray, trials: np.ndarray, dims: Any) -> None:
-    if (counts := _shared(np.stack([successes, trials - successes]))) is None:
+    if (counts := _shared(np.stack([successes, trials - successes]), 0)) is None:
         pm.Binomial("observed", trials, chance, observed=successes, dims=dims)
     else:
         pm.Potential("likelihood", _weighted_logs(counts, pt.stack([chance, 1 - chance])))

@@ -10,7 +10,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_observations
+from pymc.backends.arviz import (
+    coords_and_dims_for_inferencedata,
+    dict_to_dataset,
+    find_observations,
+)
 from pytensor.graph.basic import Constant
 
 from mcbhatta._progress import waiting
@@ -19,6 +23,8 @@ from mcbhatta.models._likelihoods import lean
 
 _COUNTED = ("draws", "tune", "chains", "cores")
 _KEPT_MODELS = 16
+# The statistics that hold the log density.
+_DENSITY_SIGNS = {"logp": 1, "lp": 1, "energy": -1}
 _compiled: dict[Hashable, Any] = {}
 _compiling = threading.Lock()
 
@@ -79,8 +85,15 @@ def _compile(model: pm.Model) -> Any:
     return compiled
 
 
-def _as_from_pymc(trace: Any, model: pm.Model, seconds: float, tune: int) -> Any:
-    """With this table's labels and counts, and the attrs that ``pm.sample`` adds."""
+def _data_attrs() -> dict[str, Any]:
+    """As this PyMC gives a group that has no draws."""
+    if pm.__version__.startswith("5."):
+        return dict_to_dataset({}, library=pm, default_dims=[]).attrs
+    return dict_to_dataset({}, inference_library=pm, sample_dims=[]).attrs
+
+
+def _as_from_pymc(trace: Any, model: pm.Model, constant: float, seconds: float, tune: int) -> Any:
+    """With this table's labels, counts and log density, and the attrs that ``pm.sample`` adds."""
     import nutpie
 
     coords, dims = coords_and_dims_for_inferencedata(model)
@@ -98,12 +111,15 @@ def _as_from_pymc(trace: Any, model: pm.Model, seconds: float, tune: int) -> Any
     for group in groups.values():
         if "alpha" in group:
             group["alpha"] = group["alpha"] + counts
+        for name in set(_DENSITY_SIGNS) & set(group.data_vars):
+            group[name] = group[name].copy(data=group[name].data + _DENSITY_SIGNS[name] * constant)
     own = dims.get("observed", ["observed_dim_0"])
     groups["observed_data"] = xr.Dataset(
         {"observed": (own, np.atleast_1d(counts))},
         {dim: coords.get(dim, [0]) for dim in own},
+        _data_attrs(),
     )
-    groups["constant_data"] = xr.Dataset()
+    groups["constant_data"] = xr.Dataset(attrs=_data_attrs())
     return like_trace(trace, groups)
 
 
@@ -118,7 +134,7 @@ def sampler(
         slim = build()
 
     def sample(draws: int, seed: int) -> Any:
-        compiled, started = _compile(slim).with_data(**data), time.perf_counter()
+        compiled, started = _compile(slim).with_data(**data.shared), time.perf_counter()
         trace = nutpie.sample(
             compiled,
             draws=draws,
@@ -130,6 +146,7 @@ def sampler(
             save_warmup=pm.__version__.startswith("5."),
             progress_bar=bool(settings.get("progressbar", True)),
         )
-        return _as_from_pymc(trace, model, time.perf_counter() - started, settings["tune"])
+        seconds = time.perf_counter() - started
+        return _as_from_pymc(trace, model, data.constant, seconds, settings["tune"])
 
     return sample

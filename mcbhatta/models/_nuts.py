@@ -16,6 +16,8 @@ import pymc as pm
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import read_concentration, read_draws
+from mcbhatta.adapter.labels import categories_last
+from mcbhatta.adapter.trace import groups_of, like_trace
 from mcbhatta.analysis.estimate import Labelled, estimate_draws, label_estimate, run_collapsed
 from mcbhatta.core.dirichlet import dirichlet_draws_in_logs
 from mcbhatta.models import _nutpie
@@ -115,12 +117,6 @@ def _interruptible() -> Iterator[None]:
             raise KeyboardInterrupt from None
 
 
-def _add_probabilities(trace: Any, rng: np.random.Generator) -> None:
-    """One draw of p from each conditional Dirichlet, in logs so that a tiny α cannot underflow."""
-    alpha = trace.posterior["alpha"]
-    trace.posterior["p"] = alpha.copy(data=dirichlet_draws_in_logs(alpha.values, rng))
-
-
 def nuts_sampler(
     build: Callable[[], pm.Model],
     cells: int,
@@ -146,6 +142,19 @@ def nuts_sampler(
                 model=model, random_seed=seed, **(settings | copies | {"draws": draws})
             )
 
+    def finish(trace: Any, rng: np.random.Generator) -> Any:
+        groups = groups_of(trace) or {}
+        posterior = groups["posterior"]
+        if collapsed:
+            # In logs, so that a tiny α cannot underflow.
+            alpha = posterior["alpha"]
+            posterior = posterior.assign(
+                p=alpha.copy(data=dirichlet_draws_in_logs(alpha.values, rng))
+            )
+        if "p" in posterior:
+            posterior = categories_last(posterior, posterior["p"].dims[-1])
+        return like_trace(trace, groups | {"posterior": posterior})
+
     def estimate(trace: Any, loss: str) -> Labelled:
         if not collapsed:
             return estimate_draws(read_draws(trace, "p", binary=binary), loss)
@@ -165,5 +174,5 @@ def nuts_sampler(
         sample,
         estimate,
         mean,
-        _add_probabilities if collapsed else lambda trace, rng: None,
+        finish,
     )

@@ -9,6 +9,7 @@ import xarray as xr
 from mcbhatta._checks import positive_pair
 from mcbhatta.adapter.trace import open_group
 from mcbhatta.core.dirichlet import dirichlet_draws
+from mcbhatta.models import _urn
 from mcbhatta.models._inputs import (
     JEFFREYS,
     category_prior,
@@ -21,12 +22,35 @@ from mcbhatta.models._pooling import KAPPA_PRIOR, MEAN_PRIOR, pooling
 _SHARPER_PRIOR = "Lower prior= (--prior)"
 
 
+class Replicate(NamedTuple):
+    """Of the table, for one posterior draw."""
+
+    expected: np.ndarray
+    """The shares that counts are held against, with a row for each class."""
+    member: np.ndarray
+    """Each group's row of those."""
+    cells: np.ndarray
+    counts: np.ndarray
+    """The flat positions of the cells that are not zero, and what they hold."""
+
+
+def _drawn_from(
+    shares: np.ndarray, totals: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    counts = rng.multinomial(totals, shares / shares.sum(1, keepdims=True)).ravel()
+    cells = np.flatnonzero(counts)
+    return cells, counts[cells]
+
+
+def _multinomial(shares: np.ndarray, totals: np.ndarray, rng: np.random.Generator) -> Replicate:
+    return Replicate(shares, np.arange(len(shares)), *_drawn_from(shares, totals, rng))
+
+
 class Predictive(NamedTuple):
     table: xr.DataArray
     """The counts, categories last."""
-    shares: Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]
-    """For a random posterior draw, ``(group, category)`` twice: the shares that counts are held
-    against, and those that a replicate of the table is drawn from."""
+    replicate: Callable[[np.ndarray, np.random.Generator], Replicate]
+    """Takes the groups' totals."""
     prior: np.ndarray
     """The prior's worth in counts, for each category."""
     evidence: float
@@ -56,13 +80,12 @@ def dirichlet(trace: Any, counts: Any, prior: Any = JEFFREYS) -> Predictive:
     concentration = category_prior(prior, table[table.dims[-1]])
     alpha = (table.values + concentration).reshape(-1, table.shape[-1])
 
-    def shares(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        p = dirichlet_draws(alpha, rng)
-        return p, p
+    def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
+        return _multinomial(dirichlet_draws(alpha, rng), totals, rng)
 
     pool = ", or let the groups share strength with model='hierarchical' (--model hierarchical)"
     remedy = _SHARPER_PRIOR + pool * (len(alpha) > 1)
-    return Predictive(table, shares, concentration, _typical_total(table), remedy, remedy)
+    return Predictive(table, replicate, concentration, _typical_total(table), remedy, remedy)
 
 
 def hierarchical(
@@ -78,10 +101,13 @@ def hierarchical(
     pick = _draws(trace, *(("kappa", "mu") if classes is None else ("kappa_within", "mu_parent")))
     member = np.zeros(table.size // categories, int) if classes is None else classes.member.ravel()
 
-    def shares(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
         kappa, mu = pick(rng)
-        expected = mu.reshape(-1, categories)[member]
-        return expected, dirichlet_draws(kappa.reshape(-1, 1)[member] * expected, rng)
+        kappa, mu = kappa.ravel(), mu.reshape(-1, categories)
+        if _urn.is_cheaper(kappa[member], totals, categories):
+            return Replicate(mu, member, *_urn.sparse_rows(kappa, mu, member, totals, rng))
+        shares = dirichlet_draws((kappa[:, None] * mu)[member], rng)
+        return Replicate(mu, member, *_drawn_from(shares, totals, rng))
 
     remedy = (
         "If the groups fall into classes, name them with parent= (--parent)"
@@ -90,7 +116,7 @@ def hierarchical(
     )
     return Predictive(
         table,
-        shares,
+        replicate,
         concentration,
         float(table.values.sum(dtype=float)),
         f"{_SHARPER_PRIOR}, or leave out categories that are never seen",
@@ -111,7 +137,7 @@ def noisy_coin(
     learnt = [name for name, rate in rates.items() if np.ndim(rate)]
     pick = _draws(trace, "p", *learnt)
 
-    def shares(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
         p, *drawn = pick(rng)
         now = {
             "false_positive": 0,
@@ -120,12 +146,11 @@ def noisy_coin(
             **dict(zip(learnt, drawn, strict=True)),
         }
         positive = (p * (1 - now["false_negative"]) + (1 - p) * now["false_positive"]).ravel()
-        both = np.stack([positive, 1 - positive], axis=1)
-        return both, both
+        return _multinomial(np.stack([positive, 1 - positive], axis=1), totals, rng)
 
     return Predictive(
         table,
-        shares,
+        replicate,
         np.array(positive_pair(prior, "prior")),
         _typical_total(table),
         _SHARPER_PRIOR,
@@ -139,13 +164,12 @@ def noisy_multinomial(trace: Any, counts: Any, confusion: Any, prior: Any = JEFF
     matrix, truth = confusion_matrix(confusion, table[table.dims[-1]])
     pick = _draws(trace, "p")
 
-    def shares(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        reported = pick(rng)[0].reshape(-1, len(matrix)) @ matrix
-        return reported, reported
+    def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
+        return _multinomial(pick(rng)[0].reshape(-1, len(matrix)) @ matrix, totals, rng)
 
     return Predictive(
         table,
-        shares,
+        replicate,
         category_prior(prior, truth),
         _typical_total(table),
         _SHARPER_PRIOR,

@@ -22,5 +22,5 @@ class Sampler(NamedTuple):
     """Takes the trace and the loss."""
     mean: Callable[[Any], np.ndarray]
     """The posterior mean of p, from the trace."""
-    finish: Callable[[Any, np.random.Generator], None] = lambda trace, rng: None
+    finish: Callable[[Any, np.random.Generator], Any] = lambda trace, rng: trace
     """Completes the last run's trace."""

@@ -121,4 +121,4 @@ def single_vector(draws: Draws) -> np.ndarray:
     """The draws as a block, if they are of one vector."""
     check_one_vector(draws)
     block = draws.values.reshape(*draws.values.shape[:2], 1, draws.values.shape[-1])
-    return block.draw(np.zeros(1, int)) if draws.pooled else np.asarray(block)
+    return block.draw() if draws.conditional else np.asarray(block)

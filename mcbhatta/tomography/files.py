@@ -13,10 +13,11 @@ import pandas as pd
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.io.columns import column_values, decimal_mark
-from mcbhatta.io.counts.read import MAX_BYTES
 from mcbhatta.io.numbers import looks_numeric
 from mcbhatta.io.table import Table, frame_as_table, parse_text, read_table
 from mcbhatta.io.text import check_size, existing, read_bytes, read_text
+
+MAX_BYTES = 20_000_000
 
 _COUNT = re.compile(r"counts?|n|coincidences?( counts?)?|cc|frequency", re.IGNORECASE)
 _OUTCOME = re.compile(r"outcomes?|bit ?strings?|bits|results?|measured|read", re.IGNORECASE)

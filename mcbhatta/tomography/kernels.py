@@ -1,4 +1,4 @@
-"""Numba kernels of the tomography sampler; docs/tomography.md describes the moves.
+"""Numba kernels of the tomography sampler; docs/samplers.md derives the moves.
 
 ρ ∝ AA†, where the entries of A are independent normals whose variances are set by a few
 *hyperparameters*. A is kept transposed, in a basis whose first vector is the target.
@@ -41,13 +41,15 @@ class Model(NamedTuple):
 
 
 class Chain(NamedTuple):
+    """The state of one chain."""
+
     position: np.ndarray
     """A; then, for each qubit whose readout is learnt, two logits as one complex number."""
     hyper: np.ndarray
     drift: np.ndarray
     """One value: the relative spread ω of the shares, which are Dirichlet with total 1/ω²."""
-    step: np.ndarray
-    """One value."""
+    stride: np.ndarray
+    """One value: the size of a leapfrog step."""
     stiffness: np.ndarray
     """The likelihood's expected curvature: a part shared among the columns by their variances,
     a part for each column, and one for each qubit's readout."""
@@ -309,7 +311,11 @@ def _potential(
 def _hamiltonian_move(
     rng: Any, model: Model, chain: Chain, variances: np.ndarray, steps: int, heat: float
 ) -> float:
-    """One trajectory; returns its chance of acceptance. `heat` is the power of the likelihood."""
+    """One trajectory; returns its chance of acceptance. `heat` is the power of the likelihood.
+
+    Target: e^−U with U = `_potential` − heat·log L, given a new length of A and scale of the prior.
+    Ratio: e^−ΔH, where H adds the kinetic energy to U.
+    """
     position, size, count = chain.position, len(model.mirror), len(chain.columns)
     rank, drift, length = len(variances), chain.drift[0], len(chain.position)
     shots = 0.0
@@ -339,7 +345,7 @@ def _hamiltonian_move(
         lightness[i], trial[i] = 1 / mass, position[i]
         momentum[i] = math.sqrt(mass) * complex(rng.standard_normal(), rng.standard_normal())
         change += _square(momentum[i]) / (2 * mass)
-    step = chain.step[0] * (0.4 + 0.8 * rng.random())
+    stride = chain.stride[0] * (0.4 + 0.8 * rng.random())
     for taken in range(steps + 1):
         end = taken == 0 or taken == steps
         _forward(model, chain, trial)
@@ -354,7 +360,7 @@ def _hamiltonian_move(
                 chain.pulls[0, slot] += _square(chain.gradient[i]) * heat * heat / worth / 2
             for j in range(rank):
                 chain.pulls[1, j] += variances[j, 0] / total
-        kick, flight = step / 2 if end else step, step if taken < steps else 0.0
+        kick, flight = stride / 2 if end else stride, stride if taken < steps else 0.0
         for i in range(length):
             momentum[i] += kick * (force[i] + heat * chain.gradient[i])
             trial[i] += flight * lightness[i] * momentum[i]
@@ -369,7 +375,10 @@ def _hamiltonian_move(
 
 @_helper
 def _turn_columns(rng: Any, position: np.ndarray, variances: np.ndarray, size: int) -> None:
-    """Mixing two columns by a unitary leaves ρ alone, so the mix can be drawn from the prior."""
+    """Mixing two columns by a unitary leaves ρ alone, so the mix can be drawn from the prior.
+
+    Gibbs: the share `moved` off the pair's principal axis has density e^(−rate·moved) on [0, 1].
+    """
     rank = len(variances)
     scale = rng.standard_gamma(float(size * rank)) / _energy(position, variances, size)
     for j in range(rank):
@@ -440,7 +449,11 @@ def _propose(
 def _move_hyper(
     rng: Any, model: Model, chain: Chain, variances: np.ndarray, heat: float, likelihood: float
 ) -> None:
-    """Metropolis steps that hold A, which suit strong data, and that rescale it, for weak data."""
+    """Metropolis steps that hold A, which suit strong data, and that rescale it, for weak data.
+
+    Ratio, holding A: that of the hyperprior times `_log_prior`. Rescaling holds A over its standard
+    deviations, whose prior then cancels: that of the hyperprior times L^heat.
+    """
     position, hyper, size = chain.position, chain.hyper, len(model.mirror)
     rank = len(hyper)
     proposal, other = np.empty(rank), np.empty((rank, 2))
@@ -476,6 +489,7 @@ def _move_hyper(
 
 @_helper
 def _move_drift(rng: Any, model: Model, chain: Chain, heat: float, likelihood: float) -> float:
+    """A random walk in log ω. Target, and so the ratio: L^heat · ω · e^(−ω/`DRIFT_MEAN`)."""
     for _ in range(4):
         jump = rng.standard_normal() * math.exp(3 * rng.random() - 2.5)
         drift = chain.drift[0] * math.exp(jump)
@@ -487,7 +501,7 @@ def _move_drift(rng: Any, model: Model, chain: Chain, heat: float, likelihood: f
     return likelihood
 
 
-def run(
+def step(
     rng: Any,
     model: Model,
     chain: Chain,
@@ -508,7 +522,7 @@ def run(
         heat, taken = heats[sweep], 1 + int(steps * (0.4 + 1.2 * rng.random()))
         chance = _hamiltonian_move(rng, model, chain, variances, taken, heat)
         if tuning:
-            chain.step[0] *= math.exp((chance - _ACCEPTANCE) * 2 / (4 + sweep))
+            chain.stride[0] *= math.exp((chance - _ACCEPTANCE) * 2 / (4 + sweep))
         _forward(model, chain, chain.position)
         trace = _trace(chain.position, count)
         for i in range(size * size):

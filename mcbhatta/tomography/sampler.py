@@ -36,7 +36,7 @@ def _model(design: Design, prior: Prior, overdispersed: bool) -> kernels.Model:
     return kernels.Model(*design, mirror, family, prior.gap_chances, overdispersed)
 
 
-def _chain(design: Design, factor: np.ndarray, hyper: np.ndarray, drift: float) -> kernels.Chain:
+def init(design: Design, factor: np.ndarray, hyper: np.ndarray, drift: float) -> kernels.Chain:
     rank, size = factor.shape
     sites, outcomes, width = design.maps.shape
     misread = design.calibration[:, [0, 1], [1, 0]] + 0.5
@@ -75,7 +75,7 @@ class _Ensemble:
             spread = 3 if prior.name == "bures" else 0.3
             hyper = spread * np.sort(rng.random(prior.rank))
             factor = rng.standard_normal((prior.rank, design.size, 2)) @ [1, 1j]
-            self.chains.append(_chain(design, factor, hyper, overdispersed * kernels.DRIFT_MEAN))
+            self.chains.append(init(design, factor, hyper, overdispersed * kernels.DRIFT_MEAN))
         # A call with no sweeps compiles here, where Ctrl-C can interrupt it.
         self._advance(0, np.ones(0), False)
 
@@ -83,8 +83,8 @@ class _Ensemble:
         chain = self.chains[index]
         states = np.empty((len(heats), len(chain.state)), complex)
         extras = np.empty((len(heats), 2 + 2 * len(self.model.calibration)))
-        run = compiled(kernels.run)
-        run(self.generators[index], self.model, chain, heats, self.steps, tuning, states, extras)
+        step = compiled(kernels.step)
+        step(self.generators[index], self.model, chain, heats, self.steps, tuning, states, extras)
         return [states, extras]
 
     def run(
@@ -117,10 +117,10 @@ class _Ensemble:
         squares, shares = np.sum([chain.pulls for chain in self.chains], 0) / window.drift.size
         columns = squares[:rank] / size
         own = np.maximum(columns - columns.sum() * shares[:rank], columns / 4)
-        step = np.exp(np.mean([np.log(chain.step) for chain in self.chains]))
+        stride = np.exp(np.mean([np.log(chain.stride) for chain in self.chains]))
         for chain in self.chains:
             chain.stiffness[:] = np.concatenate([[columns.sum()], own, squares[rank:]])
-            chain.pulls[:], chain.step[:] = 0, step
+            chain.pulls[:], chain.stride[:] = 0, stride
         entries = (window.states.real + window.states.imag).reshape(*window.drift.shape, -1)
         entries = np.concatenate([entries, window.error_rates.reshape(*window.drift.shape, -1)], 2)
         jumps = np.square(np.diff(entries, axis=1)).mean((0, 1)) / 2
@@ -187,7 +187,7 @@ def maximum_likelihood(design: Design, start: np.ndarray) -> np.ndarray:
     model = _model(design, Prior("flat", size), False)
     # A column of zeros could never grow.
     factor = np.linalg.cholesky(start + 1e-3 * np.eye(size) / size).T.astype(complex)
-    chain, evaluate = _chain(design, factor, np.zeros(size), 0.0), compiled(kernels.multinomial_fit)
+    chain, evaluate = init(design, factor, np.zeros(size), 0.0), compiled(kernels.multinomial_fit)
     offset = evaluate(model, chain)
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:

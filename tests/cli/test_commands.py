@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import mcbhatta as mb
 from mcbhatta.cli import main
 from mcbhatta.io.write import write_together
-from tests.helpers import minimiser, python
+from tests.helpers import ROOT, minimiser, python
 
 
 @pytest.fixture
@@ -179,3 +179,16 @@ def test_a_netcdf_write_that_is_cut_short(run, tmp_path, trouble, status):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == status, done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["trace.nc"]
+
+
+@pytest.mark.parametrize("form", ["table", "csv", "json"])
+def test_rows_are_written_in_runs_that_do_not_show(form, monkeypatch):
+    command = ["estimate", str(ROOT / "models/data/alligators.nc"), "--var", "p", "--format", form]
+    whole = CliRunner().invoke(main, command).stdout
+    monkeypatch.setattr("mcbhatta.cli.render._ROWS_AT_ONCE", 3)
+    lines = CliRunner().invoke(main, command).stdout.splitlines()
+    assert len(lines) > 10
+    rows = [
+        [line.split() for line in text if "--" not in line] for text in (lines, whole.splitlines())
+    ]
+    assert rows[0] == rows[1]

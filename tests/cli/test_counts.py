@@ -58,7 +58,7 @@ def test_parent_and_the_saved_trace(table):
     first = json.loads(run(f"{fit} --save-trace trace.nc --plot fit.png").stdout)
     assert first["method"] == "direct"
     assert len(first["rows"]) == table.size
-    assert list(mb.load("trace.nc").posterior["observed_class"].values) == list("777225")
+    assert list(mb.load("trace.nc").posterior["observed_class"].values[0]) == list("777225")
     again = run("estimate trace.nc --format json").stdout
     assert json.loads(again)["rows"] == first["rows"]
     assert again == json.dumps(json.loads(again), indent=2) + "\n"
@@ -68,7 +68,7 @@ def test_parent_and_the_saved_trace(table):
 def test_classes_alone_label_the_rows(table):
     table.assign(Kind=list("aaabbc")).to_csv("bare.csv", index=False)
     run("fit bare.csv --model hierarchical --parent kind --draws 10 --save-trace trace.nc")
-    assert list(mb.load("trace.nc").posterior["observed_class"].values) == list("aaabbc")
+    assert list(mb.load("trace.nc").posterior["observed_class"].values[0]) == list("aaabbc")
     assert "with --transpose" in run("fit bare.csv --parent kind --transpose", 1).stderr
 
 

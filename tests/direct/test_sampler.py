@@ -45,7 +45,7 @@ def test_table_counts(rng, alpha, count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("design", [DESIGNS[i] for i in (0, 3, 4, 5, 6)], ids=lambda d: d.name)
+@pytest.mark.parametrize("design", [DESIGNS[i] for i in (0, 3, 4, 5, 6, 8)], ids=lambda d: d.name)
 def test_true_values_rank_uniformly(design):
     assert min(rank_p_values(design, 100).values()) > 0.002
 

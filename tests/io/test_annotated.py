@@ -1,9 +1,11 @@
 """Counts as other libraries hold them, in memory and in their files."""
 
 import sys
+from functools import partial
 
 import anndata
 import biom
+import dask.array as da
 import h5py
 import numpy as np
 import pandas as pd
@@ -94,3 +96,24 @@ def test_transposed_text(tmp_path, samples):
     assert counts.dims == ("group", "taxon")
     assert counts.values.tolist() == COUNTS[:samples].tolist()
     assert list(counts.group) == SAMPLES[:samples]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("form", ["dask", "sparse dask", "backed", "lazy", "lazy dense"])
+def test_anndata_that_is_not_in_memory(form, tmp_path):
+    data = annotated()
+    if form in ("dask", "lazy dense"):
+        data.X = data.X.toarray()
+    if form.endswith("dask"):
+        data.X = da.from_array(data.X, chunks=(2, 4))
+    else:
+        data.write_h5ad(tmp_path / "a.h5ad")
+        read = (
+            anndata.experimental.read_lazy
+            if "lazy" in form
+            else partial(anndata.read_h5ad, backed="r")
+        )
+        data = read(tmp_path / "a.h5ad")
+    trace = mb.fit(data, "hierarchical", parent="site", method="direct", draws=20).trace
+    assert (trace.observed_data["observed"].to_pandas() == FRAME).all(axis=None)
+    assert list(trace.posterior["parent_class"].values) == ["gut", "skin"]

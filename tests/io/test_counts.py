@@ -146,11 +146,11 @@ def test_what_is_ambiguous_or_wrong_is_named(read, text, options, message):
 
 def test_limits_and_missing_things(tmp_path, monkeypatch):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(21_000_000)
+        file.truncate(251_000_000)
     workbook = save(TABLES["wide"], "xlsx", tmp_path)
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     for path, message in (
-        (tmp_path / "big.csv", "limit is 20 MB"),
+        (tmp_path / "big.csv", "limit is 250 MB"),
         (tmp_path / "none.csv", "no file"),
         (tmp_path, "Cannot read"),
         (workbook, r"pip install openpyxl.*\[excel\]"),

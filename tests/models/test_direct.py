@@ -13,6 +13,8 @@ from scipy import stats
 
 import mcbhatta as mb
 from mcbhatta import _memory
+from mcbhatta.adapter.compact import without_computed
+from mcbhatta.adapter.trace import groups_of
 from tests.helpers import OLD_ARVIZ, ROOT, allow_unreliable, minimiser, python
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")
@@ -20,7 +22,7 @@ ALLIGATORS = mb.read_counts(ROOT / "models/data/alligators.csv")
 DIRECT = {"method": "direct", "random_seed": 1}
 
 
-@pytest.fixture(scope="module", params=[None, "lake"])
+@pytest.fixture(params=[None, "lake"])
 def fit(request):
     return mb.fit(ALLIGATORS, "hierarchical", parent=request.param, **DIRECT)
 
@@ -73,10 +75,9 @@ def test_a_steady_loss_is_not_taken_for_a_heavy_tail():
     assert np.sum([~fit.result["risk_reliable"] for fit in fits]) <= 1
 
 
-def test_the_trace_is_arvizs_own_and_small(fit):
+def test_the_trace_is_arvizs_own(fit):
     assert isinstance(fit.trace, az.InferenceData if OLD_ARVIZ else xr.DataTree)
     assert "kappa" in az.summary(fit.trace).index
-    assert not any("group" in array.dims for array in fit.trace.posterior.data_vars.values())
     assert fit.result.attrs["method"] == "direct"
     assert_array_equal(fit.trace.observed_data["observed"], ALLIGATORS)
 
@@ -101,7 +102,7 @@ def test_p_and_alpha_on_demand(fit):
 
 
 def test_other_analyses_agree_with_draws_of_p(fit, loss):
-    p = fit.trace.posterior["p"].load()
+    p = fit.trace.posterior["p"].compute()
     table, drawn = (mb.summary(data, "p", round_to="none") for data in (fit.trace, p))
     assert_allclose(table["ci_97.5%"], drawn["ci_97.5%"])
     alpha = concentration(fit.trace)
@@ -137,13 +138,13 @@ def test_selection_and_weights(fit):
 
 
 def test_a_trace_that_lost_parts_is_refused(fit):
-    with pytest.raises(mb.InputError, match="all 5 categories"):
+    with pytest.raises(mb.InputError, match="not to one"):
         mb.estimate(fit.trace.posterior.isel(category=[0, 1]))
     with pytest.raises(mb.InputError, match="coords drops categories"):
         mb.estimate(fit.trace, coords={"category": ["fish", "bird"]})
-    damaged = xr.Dataset(fit.trace.posterior.data_vars, fit.trace.posterior.coords).copy(deep=True)
+    damaged = without_computed(groups_of(fit.trace)["posterior"])
     damaged["mu_parent" if "mu_parent" in damaged else "mu"][2, 7, ..., 3] = np.nan
-    with pytest.raises(mb.InputError, match=r"nan at chain 2, draw 7, .*category=bird"):
+    with pytest.raises(mb.InputError, match=r"computed from 'mu.*not finite"):
         mb.estimate(damaged)
 
 

@@ -85,3 +85,11 @@ def test_thinning(rng, scale):
 def test_bad_input(options, message):
     with pytest.raises(mb.InputError, match=message):
         mb.evaluate([[3, 9], [4, 4]], **options)
+
+
+@allow_unreliable
+def test_the_stated_risk_is_that_of_the_scored_groups():
+    """The first group is not scored, and has far more risk than one with 50 counts of one kind."""
+    result = mb.evaluate([[1, 0], [900, 0]], 50, model="dirichlet", loss="1-B", random_seed=0)
+    roots = poch([50.5, 0.5], 0.5) / poch(51, 0.5)
+    assert_allclose(result.stated_risk, 1 - np.linalg.norm(roots))

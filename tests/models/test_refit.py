@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+from scipy import stats
 
 import mcbhatta as mb
 from mcbhatta.models import _nutpie
@@ -28,14 +29,14 @@ def fingerprint(build, *arguments, **options):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", BUILDERS)
-def test_the_lean_density_is_that_of_pymc_up_to_a_constant(rng, name):
+def test_the_lean_density_is_that_of_pymc_less_its_constant(rng, name):
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         whole = BUILDERS[name](COUNTS)
-        with lean():
+        with lean() as data:
             slim = BUILDERS[name](COUNTS)
         ours, theirs, start = slim.compile_logp(), whole.compile_logp(), whole.initial_point()
         points = [{key: x + rng.normal(size=x.shape) for key, x in start.items()} for _ in range(3)]
-        assert np.ptp([ours(point) - theirs(point) for point in points]) < 1e-9
+        assert max(abs(ours(x) + data.constant - theirs(x)) for x in points) < 1e-9
     assert fingerprint(BUILDERS[name], COUNTS) == fingerprint(BUILDERS[name], COUNTS[::-1])
 
 
@@ -68,3 +69,11 @@ def test_a_second_fit_compiles_nothing_and_has_its_own_counts_and_labels(monkeyp
     exact = mb.exact.dirichlet([70.5, 5.5])["estimate"].values
     assert abs(result["estimate"].sel(category="x") - exact[0]) < 4 * result["mcse"][0]
     assert trace.observed_data["observed"].sel(category="y") == 5
+    assert {"created_at", "inference_library"} <= set(trace.observed_data.attrs)
+    # Beta(½, ½) times the binomial, on the scale that was sampled: half the log of the odds.
+    p, sampled = trace.posterior["p"].values[..., 0], trace.sample_stats
+    density = (
+        stats.beta.logpdf(p, 0.5, 0.5) + stats.binom.logpmf(70, 75, p) + np.log(2 * p * (1 - p))
+    )
+    np.testing.assert_allclose(sampled["logp" if "logp" in sampled else "lp"], density, rtol=1e-6)
+    assert abs(np.mean(sampled["energy"].values + density)) < 4

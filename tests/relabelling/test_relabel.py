@@ -193,6 +193,15 @@ def test_overlap_is_flagged_also_after_saving(rng, tmp_path):
     assert mb.estimate(trace, "topics", coords={"state": 0}).reliable.all()
 
 
+@pytest.mark.parametrize("means", [(-9, 0, 0), (0, 0, 9), (-9, 0, 0, 9), (-9, -4, 0, 0)])
+def test_the_components_that_overlap_are_the_ones_marked(rng, means):
+    for _ in range(3):
+        mu = rng.permuted(rng.normal(means, 0.3, (2, 150, len(means))), axis=-1)
+        with pytest.warns(mb.ReliabilityWarning, match="overlap"):
+            moved = mb.relabel(xr.DataArray(mu, dims=["chain", "draw", "k"]), "k")
+        assert moved["k_ambiguous"].values.tolist() == [mean == 0 for mean in means]
+
+
 def test_empty_topics_over_many_words_are_flagged(rng):
     alpha = np.full((3, 3000), 0.3)
     alpha[0, :300] = 30

@@ -22,8 +22,8 @@ def saved(name):
     return xr.load_dataset(SAVED / f"{name}.nc", engine="h5netcdf")
 
 
-def test_every_argument_and_flag_is_still_there():
-    then, now = json.loads((SAVED / "surface.json").read_text()), program.surface()
+def assert_surface_holds(folder):
+    then, now = json.loads((folder / "surface.json").read_text()), program.surface()
     for name, parameters in then["functions"].items():
         named = [item for item in parameters if not item.startswith("VAR_")]
         ordered = [item for item in named if item.startswith("POSITIONAL")]
@@ -37,6 +37,10 @@ def test_every_argument_and_flag_is_still_there():
         assert lost == [], name
     for name, flags in then["flags"].items():
         assert set(flags) <= set(now["flags"][name])
+
+
+def test_every_argument_and_flag_is_still_there():
+    assert_surface_holds(SAVED)
 
 
 def test_the_saved_trace_gives_the_saved_results():
@@ -63,15 +67,19 @@ def test_saved_results_can_be_used():
     assert list(now["flag_masks"][: len(then["flag_masks"])]) == list(then["flag_masks"])
 
 
-def test_commands_print_what_they_did():
-    for name, text in program.printed(SAVED / "trace.nc").items():
-        texts = (SAVED / name).read_text("utf-8"), text
+def assert_prints(printed, folder):
+    for name, text in printed.items():
+        texts = (folder / name).read_text("utf-8"), text
         if name.endswith(".json"):
             assert set(json.loads(texts[0])) <= set(json.loads(text))
             then, now = (pd.DataFrame(json.loads(each)["rows"]) for each in texts)
         else:
             then, now = (pd.read_csv(io.StringIO(each)) for each in texts)
         pd.testing.assert_frame_equal(now, then, rtol=1e-5)
+
+
+def test_commands_print_what_they_did():
+    assert_prints(program.printed(SAVED / "trace.nc"), SAVED)
 
 
 @pytest.mark.slow

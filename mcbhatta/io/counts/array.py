@@ -15,7 +15,7 @@ from mcbhatta.io.counts.doubts import TALLY
 from mcbhatta.io.counts.layout import Layout
 from mcbhatta.io.table import Table
 
-MAX_CELLS = 20_000_000
+MAX_CELLS = 100_000_000
 
 Key = tuple[str, ...]
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import warn_unreliable
+from mcbhatta._memory import check_memory
 from mcbhatta._public import public
 from mcbhatta.adapter.count_containers import transposed
 from mcbhatta.io.columns import column_values, decimal_mark
@@ -19,7 +20,9 @@ from mcbhatta.io.counts.layout import Layout, infer_layout
 from mcbhatta.io.table import Table, frame_as_table, read_table
 from mcbhatta.io.text import check_size, existing
 
-MAX_BYTES = 20_000_000
+MAX_BYTES = 250_000_000
+# Of memory, for each byte of text while it is parsed.
+_PARSED = 25
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Names = str | Sequence[str] | None
@@ -117,7 +120,9 @@ def read_with_parent(
     file = existing(source)
     counts = read_annotated(file, options)
     if counts is None:
-        check_size(file, file.stat().st_size, MAX_BYTES, "Save it as .h5ad or .biom.")
+        size, remedy = file.stat().st_size, "Save it as .h5ad or .biom."
+        check_size(file, size, MAX_BYTES, remedy)
+        check_memory(_PARSED * size, f"Reading {file}", remedy)
         table = read_table(file, encoding=options["encoding"], sheet=options["sheet"])
         return _from_table(table, parent, transpose, options)
     if not transpose:

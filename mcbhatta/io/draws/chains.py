@@ -9,6 +9,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.categories import Reading, labelled
+from mcbhatta.adapter.compact import without_computed
 from mcbhatta.adapter.frames.assembly import DOUBT
 from mcbhatta.adapter.provenance import AMBIGUOUS
 from mcbhatta.adapter.sample_dims import name_axes
@@ -76,7 +77,9 @@ def as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
         reading += f"; the last {min(lengths)} rows of each were kept"
     _check_one_run(paths, posteriors, [provenance.method for provenance in provenances])
 
-    groups = {"posterior": _stacked(posteriors)}
+    # The p of direct fits is not formed to be joined, but computed anew from what is joined.
+    small = list(map(without_computed, posteriors))
+    groups = {"posterior": _stacked(small if len({*map(tuple, small)}) == 1 else posteriors)}
     for name, array in groups["posterior"].items():
         if any(item[name].attrs.get(AMBIGUOUS) for item in posteriors):
             array.attrs[AMBIGUOUS] = 1

@@ -19,6 +19,7 @@ from mcbhatta.io.draws.chains import as_chains, check_burn_in, without_burn_in
 from mcbhatta.io.draws.cmdstan import is_cmdstan, read_cmdstan
 from mcbhatta.io.draws.stores import read_store
 from mcbhatta.io.draws.text_files import table_columns, text_columns
+from mcbhatta.io.save import with_small_files
 from mcbhatta.io.table import read_table
 from mcbhatta.io.text import check_size, existing, read_bytes, read_text
 
@@ -186,4 +187,4 @@ def load(
                 f"{path} is not a table, so it has no columns. Name a variable instead."
             )
         traces.append(without_burn_in(path, trace, burn_in) if burn_in else trace)
-    return traces[0] if len(paths) == 1 else as_chains(paths, traces)
+    return with_small_files(traces[0] if len(paths) == 1 else as_chains(paths, traces))

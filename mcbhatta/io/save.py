@@ -1,0 +1,181 @@
+"""`save`, and what a trace looks like in a file."""
+
+import io
+import json
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta._errors import InputError, warn_user
+from mcbhatta._memory import check_memory, fits
+from mcbhatta._public import public
+from mcbhatta.adapter import compact
+from mcbhatta.adapter.computed import unread, values_of
+from mcbhatta.adapter.labels import with_plain_labels
+from mcbhatta.adapter.trace import groups_of, like_trace
+from mcbhatta.io.write import Writer, check_outputs, write_together
+
+# NUTS needs several times this much memory to give such a p, and hours.
+MOST_BYTES_OF_P = 2_000_000_000
+_OTHER_FORMATS = (".zarr", ".csv", ".tsv", ".json", ".npy", ".npz", ".parquet", ".xlsx", ".pkl")
+
+Groups = dict[str, xr.Dataset]
+
+
+def _groups(data: Any) -> Groups:
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="p" if data.name is None else data.name)
+    if isinstance(data, xr.Dataset):
+        return {"/": data}
+    if isinstance(data, xr.DataTree):
+        return {
+            node.relative_to(data).strip(".") or "/": node.to_dataset() for node in data.subtree
+        }
+    groups = groups_of(data)
+    if groups and all(isinstance(group, xr.Dataset) for group in groups.values()):
+        return {"/": xr.Dataset(attrs=getattr(data, "attrs", {})), **groups}
+    if isinstance(data, tuple) and hasattr(data, "trace"):
+        raise InputError("Got the pair that mb.fit returns. Save its .result and its .trace apart.")
+    raise InputError(
+        f"mb.save takes a trace or a result, not a {type(data).__name__}. Save a table with its "
+        "own .to_csv(), and an array with np.save()."
+    )
+
+
+def _computed_bytes(group: xr.Dataset) -> int:
+    """Of the largest variable that has still to be computed."""
+    return max((own.nbytes for own in group.variables.values() if unread(own)), default=0)
+
+
+def _too_large(group: xr.Dataset) -> bool:
+    size = _computed_bytes(group)
+    # p and alpha, and both again in the file's image.
+    return size > MOST_BYTES_OF_P or not fits(4 * size)
+
+
+def _within_limit(groups: Groups, say: Callable[[str], None]) -> Groups:
+    kept = dict(groups)
+    for name, group in groups.items():
+        kept[name] = compact.without_computed(group) if _too_large(group) else group
+        if len(kept[name]) < len(group):
+            say(
+                f"The draws of p would take {_computed_bytes(group) / 1e9:,.1f} GB, so the file "
+                "holds what they are computed from. mb.load gives p and alpha back; other programs "
+                "will not find them. For those, select some groups or draws, and save again."
+            )
+    return kept
+
+
+def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """netCDF holds text, numbers and lists of them. Anything else becomes JSON."""
+
+    def plain(value: Any) -> Any:
+        items = value if isinstance(value, list | tuple) else [value]
+        simple = all(isinstance(item, str) for item in items) or all(
+            isinstance(item, int | float | np.number | np.ndarray) and not isinstance(item, bool)
+            for item in items
+        )
+        huge = isinstance(value, int) and abs(value) >= 2**63
+        return value if simple and not huge else json.dumps(value, default=str)
+
+    return {name: plain(value) for name, value in attrs.items()}
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    plain = with_plain_labels(group).copy()
+    for name, variable in plain.variables.items():
+        variable.attrs = _plain_attrs(variable.attrs)
+        if unread(group.variables[name]):
+            variable.data = values_of(group.variables[name])
+    plain.attrs = _plain_attrs(plain.attrs)
+    return plain
+
+
+def netcdf_writer(data: Any, say: Callable[[str], None]) -> Writer:
+    """`say` is told if a direct trace is written without p."""
+
+    def write(path: Path) -> None:
+        groups = _within_limit(_groups(data), say)
+        size = sum(group.nbytes for group in groups.values())
+        check_memory(size, "Writing this file", "Select some groups or draws first.")
+        # Through memory, because HDF5 can crash the process when its own write to a file fails.
+        image, stored = io.BytesIO(), {name: _storable(own) for name, own in groups.items()}
+        try:
+            xr.DataTree.from_dict(stored).to_netcdf(image, engine="h5netcdf")
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"netCDF cannot hold this ({str(error).splitlines()[0][:200]}). Drop or rename it."
+            ) from None
+        path.write_bytes(image.getbuffer())
+
+    return write
+
+
+def _warn(message: str) -> None:
+    warn_user(message, UserWarning)
+
+
+def _own_writer(trace: Any, method: str, *arguments: Any, **options: Any) -> Any:
+    small = like_trace(trace, _within_limit(groups_of(trace) or {}, _warn))
+    return getattr(small, method)(*arguments, **options)
+
+
+def with_small_files(trace: Any) -> Any:
+    """Programs save huge direct traces by their own methods, which must go on leaving p out."""
+    if any(map(_too_large, (groups_of(trace) or {}).values())):
+        for method in "to_netcdf", "to_zarr":
+            object.__setattr__(trace, method, partial(_own_writer, trace, method))
+    return trace
+
+
+@public("save")
+def save(data: Any, path: str | os.PathLike[str]) -> None:
+    """Write a trace or a result as netCDF, whole or not at all.
+
+    A direct trace is written with its ``p`` and ``alpha`` if ``p`` takes up to 2 GB. A larger one
+    is written without them, and `load` computes the same draws again.
+
+    Parameters
+    ----------
+    data : InferenceData, DataTree, Dataset or DataArray
+        A trace, one of its groups or variables, or a result.
+    path : path
+        The file, which is replaced if it exists.
+
+    Warns
+    -----
+    UserWarning
+        If ``p`` is left out, since other programs will not find it.
+
+    See Also
+    --------
+    mcbhatta.load : Reads the file.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> result, trace = mb.fit([[9, 3, 0], [7, 4, 1]], method="direct", random_seed=1)
+    >>> mb.save(trace, "trace.nc")
+    >>> mb.load("trace.nc").posterior["p"].shape
+    (4, 1000, 2, 3)
+    """
+    groups = _groups(data)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
+    file = Path(path).expanduser()
+    if file.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"mb.save writes netCDF, not {file.suffix}. End the name in .nc.")
+    # Variables that were left on disk would change along with their file.
+    sources = [
+        Path(own.encoding["source"])
+        for group in groups.values()
+        for own in group.variables.values()
+        if "source" in own.encoding and not own._in_memory
+    ]
+    check_outputs([file], sources)
+    write_together({file: netcdf_writer(data, _warn)})

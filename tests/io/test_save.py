@@ -1,0 +1,126 @@
+import pickle
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from numpy.testing import assert_array_equal
+
+import mcbhatta as mb
+from mcbhatta.adapter.computed import Selection
+from mcbhatta.cli import main
+from mcbhatta.io import save
+from mcbhatta.io.draws import stores
+from tests.helpers import ROOT, allow_unreliable, native_trace
+
+pytestmark = [allow_unreliable, pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")]
+TABLE = ROOT / "models/data/alligators.csv"
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def too_large(monkeypatch):
+    monkeypatch.setattr(save, "MOST_BYTES_OF_P", 100_000)
+
+
+def fit(seed=1):
+    options = {"method": "direct", "draws": 200, "parent": "lake", "random_seed": seed}
+    return mb.fit(mb.read_counts(TABLE), "hierarchical", **options)
+
+
+def stored(path):
+    return xr.load_dataset(path, group="posterior")
+
+
+def test_other_programs_find_p(monkeypatch):
+    result, trace = fit()
+    mb.save(trace, "a.nc")
+    assert trace.posterior["p"].variable._data.kept is None
+    assert_array_equal(stored("a.nc")["p"], trace.posterior["p"])
+    assert "p[George / large, fish]" in az.summary(az.from_netcdf("a.nc"), kind="stats").index
+    for size in stores.CHUNK_BYTES, 50_000:
+        monkeypatch.setattr(stores, "CHUNK_BYTES", size)
+        xr.testing.assert_allclose(mb.estimate(mb.load("a.nc")), result)
+
+
+@pytest.mark.usefixtures("too_large")
+@pytest.mark.parametrize("write", [mb.save, lambda trace, path: trace.to_netcdf(path)])
+def test_a_large_trace_stays_small_and_says_so(write, monkeypatch):
+    (result, trace), other = fit(), fit(2).trace
+    expected = np.concatenate([fit(seed).trace.posterior["p"] for seed in (1, 2)])
+    with monkeypatch.context() as patch:
+        patch.setattr(Selection, "compute", None)
+        with pytest.warns(UserWarning, match="other programs will not find them"):
+            write(trace, "a.nc")
+        with pytest.warns(UserWarning, match="other programs will not find them"):
+            write(pickle.loads(pickle.dumps(other)), "b.nc")
+        assert "p" not in stored("a.nc")
+        for opened in mb.load("a.nc"), az.from_netcdf("a.nc"):
+            xr.testing.assert_allclose(mb.estimate(opened), result)
+        joined = mb.load(["a.nc", "b.nc"], burn_in=50)
+    assert_array_equal(joined.posterior["p"], expected[:, 50:])
+    # As the warning advises.
+    mb.save(trace.sel(group=["George / large"]), "c.nc")
+    assert_array_equal(stored("c.nc")["p"], expected[:4, :, -1:])
+
+
+@pytest.mark.usefixtures("too_large")
+def test_a_p_that_no_longer_follows_from_the_rest_is_written():
+    posterior = xr.Dataset(dict(fit().trace.posterior.data_vars), fit().trace.posterior.coords)
+    mb.save(posterior.assign(kappa_within=posterior["kappa_within"] * 2), "a.nc")
+    assert_array_equal(xr.load_dataset("a.nc")["p"], posterior["p"])
+
+
+@pytest.mark.parametrize("limit", [100_000, 10**9])
+def test_the_command(limit, monkeypatch):
+    monkeypatch.setattr(save, "MOST_BYTES_OF_P", limit)
+    done = CliRunner().invoke(main, ["fit", str(TABLE), "--method=direct", "--save-trace=a.nc"])
+    assert ("p" in stored("a.nc")) == (limit == 10**9) != ("will not find" in done.stderr)
+    assert mb.load("a.nc").posterior["p"].shape == (4, 1000, 8, 5)
+
+
+def test_results_come_back_and_can_be_used(shares):
+    stacked = shares.expand_dims(year=[1, 2]).stack(place=["year", "lake"])
+    result = mb.estimate(stacked)
+    mb.save(result, "a.nc")
+    loaded = mb.load("a.nc")
+    assert_array_equal(loaded["estimate"], result["estimate"])
+    assert list(loaded["lake"].values) == ["George", "Hancock"] * 2
+    assert mb.draws_needed(loaded, float(result["mcse"].max()) / 2) == 4000
+    assert np.ravel(mb.plots.forest(loaded))[0].figure
+    mb.save(mb.minimax.binomial(2, progressbar=False), "b.nc")
+    np.testing.assert_allclose(mb.minimax.max_risk(mb.load("b.nc")).max_risk, 0.1, rtol=1e-4)
+
+
+def test_any_trace_and_any_attrs(shares):
+    attrs = {"settings": {"tune": 5}, "done": True, "nothing": None, "seed": 2**70, "rate": 0.5}
+    mb.save(native_trace(posterior=shares.to_dataset().assign_attrs(attrs)), "a.nc")
+    found = mb.load("a.nc").posterior
+    assert_array_equal(found["p"], shares)
+    assert [found.attrs[name] for name in attrs] == ['{"tune": 5}', "true", "null", str(2**70), 0.5]
+    mb.save(shares.stack(sample=["chain", "draw"]), "b.nc")
+    xr.testing.assert_allclose(mb.estimate(mb.load("b.nc")), mb.estimate(shares))
+
+
+def test_bad_input_leaves_everything_as_it_was(shares, tmp_path, monkeypatch):
+    mb.save(shares, "a.nc")
+    before = (tmp_path / "a.nc").read_bytes()
+    monkeypatch.setattr(stores, "CHUNK_BYTES", 1000)
+    for data, path, message in (
+        (fit(), "a.nc", "Save its .result and its .trace"),
+        (pd.DataFrame({"a": [1]}), "a.nc", "to_csv"),
+        (xr.Dataset({"a": ("x", [{}, 1])}), "a.nc", "netCDF cannot hold"),
+        (mb.load("a.nc").isel(draw=[0]), "a.nc", "overwrite the input"),
+        (shares, "a.zarr", "End the name in .nc"),
+        (shares, "none/a.nc", "folder is missing"),
+        ("a.nc", shares, "takes a trace or a result"),
+    ):
+        with pytest.raises(mb.InputError, match=message):
+            mb.save(data, path)
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
