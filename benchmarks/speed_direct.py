@@ -22,7 +22,8 @@ import sys, mcbhatta as mb
 counts = mb.read_counts(sys.argv[1])
 result, trace = mb.fit(counts, "hierarchical", random_seed=1, progressbar=False)
 other = mb.estimate(trace, loss="1-B")
-print(min(float(result.reliable.mean()), float(other.reliable.mean())), trace.posterior["mu"].nbytes)
+print(min(float(result.reliable.mean()), float(other.reliable.mean())))
+print(trace.posterior["mu"].nbytes)
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
 """
 

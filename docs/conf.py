@@ -40,14 +40,31 @@ SECTIONS = {
     "user-guide": (
         "Guide",
         "One topic a page.",
-        ["guide", "inputs", "sparse", "relabelling", "tomography", "quantum", "minimax"],
+        [
+            "guide",
+            "inputs",
+            "sparse",
+            "relabelling",
+            "tomography",
+            "quantum",
+            "minimax",
+            "upgrading",
+        ],
     ),
     "examples": ("Examples", "Real data, worked through.", ["gallery", "notebooks/*", "data"]),
     "reference": ("Reference", "Every public name and flag.", ["api", "command-line"]),
     "inside": (
         "Inside",
         "How it works, how well, and how to add to it.",
-        ["method", "calibration", "benchmarks", "paper", "architecture", "contributing"],
+        [
+            "method",
+            "samplers",
+            "calibration",
+            "benchmarks",
+            "paper",
+            "architecture",
+            "contributing",
+        ],
     ),
 }
 # Links that work in the repository, and where they lead on the site.
