@@ -45,6 +45,7 @@ def main() -> None:
         "direct": partial(speed_direct.against_nuts, arguments.sparse, arguments.large),
         "direct-scaling": speed_direct.scaling,
         "sparse": partial(speed_sparse.after_sampling, arguments.table),
+        "factor": partial(speed_sparse.factor, arguments.large),
         "very-large": speed_sparse.very_large,
         "relabel": relabelling.speed,
         "minimax": speed_solvers.minimax,

@@ -19,7 +19,7 @@ from mcbhatta.direct.sampler import Hierarchy, sample
 
 LOSSES = ("1-B^2", "1-B")
 QUIET = {"method": "direct", "progressbar": False}
-_KEPT, _THINNED, _BINS = 39, 3, 10
+KEPT, _THINNED, _BINS = 39, 3, 10
 
 
 class Design(NamedTuple):
@@ -49,22 +49,34 @@ DESIGNS = (
 )
 
 
-def _dirichlet(rng: np.random.Generator, alpha: np.ndarray) -> np.ndarray:
+def dirichlet(rng: np.random.Generator, alpha: np.ndarray) -> np.ndarray:
     alpha = np.maximum(alpha, 1e-300)
     return softmax(np.log(rng.gamma(alpha + 1)) + np.log(rng.random(alpha.shape)) / alpha, axis=-1)
 
 
 def simulate(design: Design, rng: np.random.Generator) -> tuple[np.ndarray, dict[str, float]]:
     """A table from the prior, and the parameters behind it."""
-    mu = _dirichlet(rng, np.full(design.categories, design.prior))
+    mu = dirichlet(rng, np.full(design.categories, design.prior))
     kappa, between = rng.lognormal(np.log(design.kappa_prior[0]), design.kappa_prior[1], 2)
     truth, alpha = {"kappa": kappa, "mu": mu[0]}, np.tile(kappa * mu, (design.groups, 1))
     if design.classes:
-        means = _dirichlet(rng, np.tile(between * mu, (design.classes, 1)))
+        means = dirichlet(rng, np.tile(between * mu, (design.classes, 1)))
         within = rng.lognormal(np.log(kappa), 0.5, design.classes)
         alpha = (within[:, None] * means)[design.member]
         truth |= {"kappa_between": between, "kappa_within": within[0], "mu_parent": means[0, 0]}
-    return rng.multinomial(design.depth, _dirichlet(rng, alpha)), truth
+    return rng.multinomial(design.depth, dirichlet(rng, alpha)), truth
+
+
+def rank_bin(drawn: np.ndarray, value: float, rng: np.random.Generator) -> int:
+    # Shares that underflow tie at zero.
+    rank = (drawn < value).sum() + rng.integers((drawn == value).sum() + 1)
+    return rank * _BINS // (KEPT + 1)
+
+
+def uniformity(ranks: dict[str, list[int]]) -> dict[str, float]:
+    return {
+        name: chisquare(np.bincount(bins, minlength=_BINS)).pvalue for name, bins in ranks.items()
+    }
 
 
 def rank_p_values(design: Design, replications: int, seed: int = 0) -> dict[str, float]:
@@ -74,16 +86,12 @@ def rank_p_values(design: Design, replications: int, seed: int = 0) -> dict[str,
     for replication in range(replications):
         counts, truth = simulate(design, rng)
         model = Hierarchy(counts, prior, design.kappa_prior, design.member, 0.5)
-        samples = sample(model, rng, chains=2, draws=_KEPT * _THINNED, tune=30, threads=1)
+        samples = sample(model, rng, chains=2, draws=KEPT * _THINNED, tune=30, threads=1)
         for name, value in truth.items():
             # The two chains start differently, so they take turns. Of a vector, the first entry.
-            drawn = getattr(samples, name)[replication % 2, ::_THINNED].reshape(_KEPT, -1)[:, 0]
-            # Shares that underflow tie at zero.
-            rank = (drawn < value).sum() + rng.integers((drawn == value).sum() + 1)
-            ranks.setdefault(name, []).append(rank * _BINS // (_KEPT + 1))
-    return {
-        name: chisquare(np.bincount(bins, minlength=_BINS)).pvalue for name, bins in ranks.items()
-    }
+            drawn = getattr(samples, name)[replication % 2, ::_THINNED].reshape(KEPT, -1)[:, 0]
+            ranks.setdefault(name, []).append(rank_bin(drawn, value, rng))
+    return uniformity(ranks)
 
 
 def coverage(

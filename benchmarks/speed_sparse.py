@@ -76,3 +76,36 @@ def very_large() -> Iterator[Row]:
             yield described(
                 f"{work}; {model}, {how}", f"{seconds:.0f} s, {peak:.2f} GB at the peak"
             )
+
+
+def factor(path: str | None) -> Iterator[Row]:
+    """The whole commands, and how a fit grows with each size."""
+    mb.fit(simulated(5, 50, 20, 30), "factor", draws=10, tune=1)
+    with tempfile.TemporaryDirectory() as folder:
+        if path is None:
+            write_table(Path(path := f"{folder}/simulated.csv"), simulated(26, 19_000, 10**6, 700))
+        usual, (seconds, peak) = (
+            command("fit", path, "--model", model, "--output", f"{folder}/result.nc")
+            for model in ("hierarchical", "factor")
+        )
+    yield described(
+        f"{Path(path).stem}, `--model factor`",
+        f"{seconds:.0f} s, {seconds / usual[0]:.1f} times the hierarchical fit; {peak:.2f} GB",
+    )
+
+    def timed(counts: np.ndarray) -> np.ndarray:
+        start = time.perf_counter()
+        posterior = mb.fit(counts, "factor", random_seed=1).trace.posterior
+        attrs = posterior.attrs
+        sweeps = attrs["tuning_steps"] + attrs["sweeps_a_draw"] * posterior.sizes["draw"]
+        return np.array([time.perf_counter() - start, attrs["sampling_time"] / sweeps])
+
+    base = simulated(30, 400, 100, 40)
+    least = timed(base)
+    for work, counts in (
+        ("ten times the groups", simulated(300, 400, 100, 40)),
+        ("ten times the categories and non-zero cells", np.tile(base, 10)),
+        ("a hundred times the reads", simulated(30, 400, 10_000, 40)),
+    ):
+        whole, sweep = timed(counts) / least
+        yield described(f"Factor, {work}", f"{whole:.1f} times the time; a sweep, {sweep:.1f}")

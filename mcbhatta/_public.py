@@ -68,6 +68,8 @@ prior : float or array, optional
     The concentration of the Dirichlet or Beta prior.
 kappa_prior : (float, float), optional
     For the hierarchical model, the median of κ and the standard deviation of its logarithm.
+factors : int, optional
+    For the factor model, the most profiles that it may use: 20. A warning says if that is too few.
 false_positive : float
     The known rate at which a failure is reported as a success.
 false_negative : float

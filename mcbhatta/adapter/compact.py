@@ -196,8 +196,9 @@ def computed_variables(posterior: xr.Dataset, names: Iterable[str]) -> dict[str,
     source, roles = _source(posterior), _dims(posterior)
     dims = (*roles[SAMPLE], *roles[GROUP], *roles[CATEGORY])
     shape = tuple(posterior.sizes[dim] for dim in dims)
+    attrs = FORMS[_attrs(posterior)["form"]].attrs
     return {
-        name: xr.Variable(dims, ComputedArray.of(source, name, shape, len(roles[SAMPLE])))
+        name: xr.Variable(dims, ComputedArray.of(source, name, shape, len(roles[SAMPLE])), attrs)
         for name in names
     }
 

@@ -20,7 +20,12 @@ from mcbhatta.adapter.computed import computed_array, unread, values_of
 from mcbhatta.adapter.forms import VECTORS
 from mcbhatta.adapter.frames.assembly import ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.labels import Labels
-from mcbhatta.adapter.provenance import Provenance, attach_divergences, detach_divergences
+from mcbhatta.adapter.provenance import (
+    Provenance,
+    attach_divergences,
+    detach_divergences,
+    own_method,
+)
 from mcbhatta.adapter.sample_dims import (
     SampleDims,
     find_sample_dims,
@@ -31,6 +36,7 @@ from mcbhatta.adapter.sample_dims import (
 )
 from mcbhatta.adapter.trace import Group, find_variable, open_group
 from mcbhatta.adapter.weights import attach_weights, detach_weights, weight_doubts
+from mcbhatta.core.between_chains import MANY_CHAINS, PROMISE
 from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.roots import BadDraw
 
@@ -64,8 +70,14 @@ class Draws:
         return isinstance(self.values, DirichletDraws)
 
     @property
+    def many_chains(self) -> bool:
+        """The chains may sit in different modes, so their spread is the error."""
+        return MANY_CHAINS in (self.provenance.method, own_method(self.source.attrs))
+
+    @property
     def attrs(self) -> dict[str, Any]:
-        return {"var_name": self.name, "chains": self.chains, "draws": int(self.values.shape[1])}
+        attrs = {"var_name": self.name, "chains": self.chains, "draws": int(self.values.shape[1])}
+        return attrs | {"error_bars": PROMISE} if self.many_chains else attrs
 
     def draw_label(self, position: int) -> str:
         return sample_labels(self.source, self.sample_dims, position)

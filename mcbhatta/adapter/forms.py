@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.conditional import Conditional, KnownPrior, SharedMean
+from mcbhatta.core.between_chains import MANY_CHAINS
+from mcbhatta.core.conditional import Blend, Conditional, KnownPrior, SharedMean
 
 COUNTS = "observed_counts"
 MEMBER = "observed_class"
 CLASS_DIM = "parent_class"
+FACTOR_DIM = "factor"
+NEVER_SEEN = "never_seen"
 VECTORS = ("mu", "mu_parent", "p")
 """What a summary of a direct trace shows."""
 # These stand for whichever dims run over the samples, the groups and the categories.
@@ -21,6 +24,8 @@ class Form(NamedTuple):
     """The variables and coords that α needs besides the counts, each with its axes."""
     conditional: Callable[..., Conditional]
     """Takes the counts, ``(group, category)``, and then those arrays."""
+    attrs: Mapping[str, str] = {}
+    """Of ``p`` and ``alpha``."""
 
 
 def _known_prior(counts: np.ndarray, kappa: np.ndarray, mu: np.ndarray) -> Conditional:
@@ -38,6 +43,12 @@ def _class_means(
     return SharedMean(kappa, mu, counts, np.array([position[label] for label in member.tolist()]))
 
 
+def _blend(
+    counts: np.ndarray, theta: np.ndarray, phi: np.ndarray, never_seen: np.ndarray
+) -> Conditional:
+    return Blend(theta, np.ascontiguousarray(phi), counts, never_seen.astype(bool))
+
+
 FORMS = {
     "dirichlet": Form({"kappa": (SAMPLE,), "mu": (CATEGORY,)}, _known_prior),
     "hierarchical": Form({"kappa": (SAMPLE,), "mu": (SAMPLE, CATEGORY)}, _one_mean),
@@ -49,6 +60,16 @@ FORMS = {
             MEMBER: (GROUP,),
         },
         _class_means,
+    ),
+    "factor": Form(
+        {
+            "theta": (SAMPLE, GROUP, FACTOR_DIM),
+            "phi": (SAMPLE, FACTOR_DIM, CATEGORY),
+            # Not derived from the counts, of which a selection keeps only some.
+            NEVER_SEEN: (CATEGORY,),
+        },
+        _blend,
+        {"inference_method": MANY_CHAINS},
     ),
 }
 """The names are stored in traces."""

@@ -22,7 +22,7 @@ _APPROXIMATION_GROUPS = {"pathfinder", "lbfgs", "optimizer_result"}
 class Provenance(NamedTuple):
     diverging: xr.DataArray | None = None
     method: str | None = None
-    """``"smc"`` or ``"variational"``, if known."""
+    """``"smc"``, ``"variational"`` or ``"many_chains"``, if known."""
     doubts: tuple[str, ...] = ()
     """How else the input could be read, and how to say which is meant."""
 

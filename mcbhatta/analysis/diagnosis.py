@@ -13,6 +13,7 @@ from mcbhatta.adapter.labels import entry_names
 from mcbhatta.adapter.provenance import AMBIGUOUS
 from mcbhatta.analysis.switching import relabelling_call
 from mcbhatta.core import reliability
+from mcbhatta.core.between_chains import MIN_CHAINS
 from mcbhatta.core.losses import LOSSES
 from mcbhatta.core.reliability import Flag, flag_where
 from mcbhatta.core.series import MIN_DRAWS, SeriesStats
@@ -69,6 +70,21 @@ _ADVICE = {
         "relabelling could not tell these components from others, which pushes their estimates "
         "apart; fit fewer components, or report only their sum"
     ),
+    Flag.SHARED_DRIFT: (
+        "the chains are all still moving the same way, which their spread cannot show; warm up "
+        "for several times as long, with tune= (--tune)"
+    ),
+    Flag.FEW_CHAINS: (
+        "this model's bars come from the spread of its chains, and there are too few; keep all "
+        f"of them apart, and run at least {MIN_CHAINS}"
+    ),
+}
+# A rare category of the factor model is already collapsed, and has no exact answer.
+_MANY_CHAIN_ADVICE = _ADVICE | {
+    Flag.FEW_DRAWS_CARRY_VARIANCE: (
+        "a few draws carry the variance, as for a category that like groups never show; sample "
+        "more draws"
+    )
 }
 _NAMED_ENTRIES = 4
 _CHANCE_DISAGREEMENT = 0.01
@@ -116,6 +132,8 @@ class Diagnosis:
         self.common |= {"smc": Flag.SMC, "variational": Flag.VARIATIONAL}.get(
             str(draws.provenance.method), Flag(0)
         )
+        if draws.many_chains and draws.chains < MIN_CHAINS:
+            self.common |= Flag.FEW_CHAINS
         if draws.weights is not None:
             size, shape = len(draws.weights), pareto_k(draws.weights)
             effective = float(size / np.mean(draws.weights**2))
@@ -150,7 +168,8 @@ class Diagnosis:
         )
 
     def of_series(self, stats: SeriesStats) -> np.ndarray:
-        return reliability.series_flags(stats, self.draws.chains)
+        rule = reliability.many_chain_flags if self.draws.many_chains else reliability.series_flags
+        return rule(stats, self.draws.chains)
 
     def of_vectors(
         self,
@@ -165,16 +184,13 @@ class Diagnosis:
         The series of one entry can miss them: chains that differ in spread, or sit at different
         vertices, disagree only in their losses.
         """
-        flags = (
-            faults
-            | self.common.value
-            | self._ambiguous()
-            | reliability.gross_disagreement(entries.r_hat)
-        )
-        flags |= flag_where(np.asarray(tie) < reliability.MIN_TIE_SCORE, Flag.NEAR_TIE)
+        flags = faults | self.common.value | self._ambiguous()
+        if not self.draws.many_chains:
+            flags = flags | reliability.gross_disagreement(entries.r_hat)
+        flags = flags | flag_where(np.asarray(tie) < reliability.MIN_TIE_SCORE, Flag.NEAR_TIE)
         symptoms = np.bitwise_or.reduce(self.of_series(entries), axis=-1)
         if risk is not None:
-            flags |= self.of_series(risk) & int(Flag.CHAINS_DISAGREE)
+            flags |= self.of_series(risk) & int(Flag.CHAINS_DISAGREE | Flag.SHARED_DRIFT)
             symptoms = symptoms | self.of_series(risk)
         # A far start that harms no statistic is too short to matter.
         return flags | flag_where(starts_far & (symptoms > 0), Flag.BURN_IN)
@@ -202,7 +218,7 @@ class Diagnosis:
         if raised & Flag.CHAINS_DISAGREE:
             wording["reconcile"] = self._reconcile(flags)
         lines = []
-        for flag, advice in _ADVICE.items():
+        for flag, advice in (_MANY_CHAIN_ADVICE if self.draws.many_chains else _ADVICE).items():
             if not flag & raised:
                 continue
             hits = {

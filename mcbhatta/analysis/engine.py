@@ -83,6 +83,7 @@ def run(
         large,
         threads if large else 1,
         exact,
+        many_chains=draws.many_chains,
     )
     batch = values.shape[2:-1]
     positions = np.arange(int(np.prod(batch))).reshape(batch)

@@ -10,10 +10,10 @@ import xarray as xr
 from mcbhatta._errors import InputError
 from mcbhatta.cli.output import (
     PATH,
-    chain_options,
     column_names,
     loss_option,
     note,
+    run_options,
     table_options,
     with_options,
 )
@@ -47,11 +47,28 @@ class _ModelName(click.Choice):
         return str(choice).replace("_", "-")
 
 
-def model_options(default: str, offered: Callable[[Model], bool]) -> Callable[..., Any]:
+class _ModelNames(_ModelName):
+    """Or several, separated by commas."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        names = [_ModelName.convert(self, name.strip(), param, ctx) for name in value.split(",")]
+        return ",".join(names)
+
+
+def model_options(
+    default: str, offered: Callable[[Model], bool], several: bool = False
+) -> Callable[..., Any]:
     names = [name.replace("_", "-") for name, model in MODELS.items() if offered(model)]
     return with_options(
         click.argument("path", metavar="COUNTS", type=PATH),
-        click.option("--model", type=_ModelName(names), default=default, show_default=True),
+        click.option(
+            "--model",
+            type=(_ModelNames if several else _ModelName)(names),
+            default=[default] if several else default,
+            multiple=several,
+            show_default=True,
+            help="To compare several, repeat it, or separate them by commas." if several else None,
+        ),
         click.option(
             "--method",
             type=click.Choice(METHODS),
@@ -76,21 +93,27 @@ def model_options(default: str, offered: Callable[[Model], bool]) -> Callable[..
             help="Hierarchical: the log-normal prior of the pooling.  [default: 10,1.5]",
         ),
         click.option(
+            "--factors",
+            type=click.IntRange(1),
+            help="Factor: the most profiles that it may use.  [default: 20]",
+        ),
+        click.option(
             "--draws",
             type=click.IntRange(1),
-            help="Draws in each chain.  [default: 1000; direct, for many categories: down to 250]",
+            help="Draws in each chain.  [default: 1000; direct: down to 250; factor: 12 to 100]",
         ),
         click.option(
             "--tune",
             type=click.IntRange(1),
-            help="Tuning steps in each chain.  [default: 1000; direct: 100]",
+            help="Tuning steps in each chain.  [default: 1000; direct: 100; factor: 72 to 1000]",
         ),
         click.option(
             "--target-accept",
             type=click.FloatRange(0, 1, min_open=True, max_open=True),
             help="NUTS: raise it if there are divergences.",
         ),
-        chain_options,
+        click.option("--chains", type=click.IntRange(1), help="[default: 4; factor: 16]"),
+        run_options,
     )
 
 
@@ -121,7 +144,7 @@ def read_table(path: Path, options: dict[str, Any]) -> xr.DataArray:
     return counts
 
 
-def given_options(model: Model, options: dict[str, Any]) -> dict[str, Any]:
+def given_options(options: dict[str, Any], binary: bool = False) -> dict[str, Any]:
     """The flags that were given, as the library's keywords."""
     chosen = {key: value for key, value in options.items() if value is not None}
     for key in _NUMBERS.keys() & chosen.keys():
@@ -132,7 +155,7 @@ def given_options(model: Model, options: dict[str, Any]) -> dict[str, Any]:
             flag = f"--{key.replace('_', '-')}"
             raise InputError(f"{flag} takes {form}, not {chosen[key]!r}.") from None
         chosen[key] = values[0] if len(values) == 1 else values
-    if model.binary and isinstance(chosen.get("prior"), float):
+    if binary and isinstance(chosen.get("prior"), float):
         chosen["prior"] = (chosen["prior"],) * 2
     chosen["progressbar"] = not chosen.pop("quiet")
     return chosen

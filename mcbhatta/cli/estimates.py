@@ -1,5 +1,6 @@
 """The report of an estimate, for `estimate` and `fit`."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -80,8 +81,9 @@ def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
             "MC error is sampling noise, and falls with more draws; the post. columns describe "
             "the\nposterior, and do not. Risk is the posterior expected loss of the estimate, if "
             "the model holds.",
+            textwrap.fill(result.attrs.get("error_bars", ""), 90),
         ]
-        return separated(parts)
+        return separated(filter(None, parts))
 
     def draw() -> Any:
         from mcbhatta.plots._forest import draw_forest

@@ -56,13 +56,14 @@ def fit(
     \b
     Examples:
       mcbhatta fit counts.csv
+      mcbhatta fit taxa.tsv --model factor --matrix shares.csv
       mcbhatta fit counts.xlsx --model hierarchical --save-trace trace.nc --plot p.png
       mcbhatta fit taxa.biom --model hierarchical --parent body_site --matrix shares.csv
       mcbhatta fit survey.csv --model noisy-coin --false-positive 2/401 --false-negative 19/122
     """
     record, text = find_model(model), (options["encoding"], options["decimal"])
     counts = read_table(path, options)
-    given = given_options(record, options)
+    given = given_options(options, record.binary)
     if "confusion" in given:
         given["confusion"] = read_matrix(given["confusion"], *text)
     if record.binary:

@@ -60,8 +60,7 @@ ci_prob_option = click.option(
     help="The mass of the credible interval.",
 )
 save_trace_option = click.option("--save-trace", type=PATH, help="Save the draws as netCDF.")
-chain_options = with_options(
-    click.option("--chains", type=click.IntRange(1), default=4, show_default=True),
+run_options = with_options(
     click.option("--seed", "random_seed", type=click.IntRange(0), default=0, show_default=True),
     click.option("--quiet", "-q", is_flag=True, help="No progress bar."),
 )

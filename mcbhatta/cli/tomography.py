@@ -14,10 +14,10 @@ from mcbhatta.cli.estimates import SHORT_ROWS, heading
 from mcbhatta.cli.output import (
     PATH,
     Report,
-    chain_options,
     ci_prob_option,
     note,
     reporting,
+    run_options,
     save_trace_option,
     table_options,
 )
@@ -135,7 +135,8 @@ def _path_or_text(context: click.Context, option: click.Parameter, value: str | 
     show_default=True,
     help="Tuning steps in each chain.",
 )
-@chain_options
+@click.option("--chains", type=click.IntRange(1), default=4, show_default=True)
+@run_options
 @save_trace_option
 @table_options
 @reporting(inputs=["path", "readout", "effects", "target"], outputs=["save_trace"])

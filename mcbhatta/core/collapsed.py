@@ -23,6 +23,7 @@ from mcbhatta.core.estimators import (
     solve_dense,
     unit,
 )
+from mcbhatta.core.exchangeable import Merged, evened
 from mcbhatta.core.job import Job
 from mcbhatta.core.reliability import FLAG_TYPE, Flag, draw_faults
 from mcbhatta.core.roots import series_first
@@ -117,13 +118,21 @@ def _solve_exact(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Solut
     return Solution(direction, value, nothing, nothing[:, 0]), np.zeros_like
 
 
-def linearise_concentration(alpha: np.ndarray, job: Job) -> Linearised:
-    """`alpha` is laid out as roots are. The compiled backend overwrites it."""
+def linearise_concentration(
+    alpha: np.ndarray, job: Job, alike: np.ndarray | None = None
+) -> Linearised:
+    """`alpha` is laid out as roots are. The compiled backend overwrites it.
+
+    The categories that are `alike` come back as one, for `Merged` to part again.
+    """
     roots, spread = roots_and_spread(alpha, job.loss, job.backend.half_moment)
-    wide = alpha.shape[1] > DENSE_UP_TO
-    return linearise(
+    if alike is not None:
+        roots, spread, inside = Merged(alike).moments(roots, spread, job.loss)
+    wide = roots.shape[1] > DENSE_UP_TO
+    fit = linearise(
         roots, job, spread, _solve_exact if job.exact else _solve_wide if wide else solve_dense
     )
+    return fit if alike is None else fit._replace(losses=fit.losses + inside)
 
 
 def concentration(block: DirichletDraws, job: Job) -> np.ndarray:
@@ -147,6 +156,9 @@ def collapsed_block(block: np.ndarray | DirichletDraws, job: Job, _: np.ndarray)
     if isinstance(block, DirichletDraws):
         alpha = concentration(block, job)
         faults = conditional_faults(alpha, job)
+        if (alike := block.alike) is not None:
+            merged = estimated(faults, linearise_concentration(alpha, job, alike), job)
+            return Merged(alike).parted_estimate(merged)
     else:
         alpha, faults = job.backend.unscaled(block), draw_faults(block) & _NOT_UNIFORM
     return estimated(faults, linearise_concentration(alpha, job), job)
@@ -167,7 +179,7 @@ def conditional_means(alpha: np.ndarray) -> np.ndarray:
 
 
 def mean_block(block: DirichletDraws, job: Job, _: np.ndarray) -> np.ndarray:
-    return conditional_means(concentration(block, job)).mean(-1)
+    return evened(conditional_means(concentration(block, job)).mean(-1), block.alike)
 
 
 def conditional_marginals_block(

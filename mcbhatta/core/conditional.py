@@ -49,6 +49,26 @@ class SharedMean(NamedTuple):
         return alpha
 
 
+class Blend(NamedTuple):
+    """α = θφ + counts: each group blends a few shared profiles."""
+
+    theta: np.ndarray
+    """``(sample, group, factor)``."""
+    phi: np.ndarray
+    """``(sample, factor, category)``."""
+    counts: np.ndarray
+    alike: np.ndarray
+    """The categories that the posterior cannot tell apart."""
+
+    def alpha(self, samples: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        from mcbhatta.core.kernels import add_blends, compiled
+
+        alpha = np.tile(self.counts[groups].astype(float), (len(samples), 1, 1))
+        theta = np.ascontiguousarray(self.theta[np.ix_(samples, groups)], float)
+        compiled(add_blends)(alpha, theta, self.phi, samples.astype(np.int64))
+        return alpha
+
+
 class Seeds(NamedTuple):
     """A number for each sample, group and category. A cell's three decide its draw."""
 
@@ -102,6 +122,12 @@ class DirichletDraws:
     def exact(self) -> bool:
         """Any one draw is the whole posterior."""
         return isinstance(self.source.model, KnownPrior)
+
+    @property
+    def alike(self) -> np.ndarray | None:
+        """A mask of exchangeable categories, if there are any. They get one estimate."""
+        alike = getattr(self.source.model, "alike", None)
+        return alike[self.order] if alike is not None and 1 < alike.sum() < len(alike) else None
 
     def __getitem__(self, cuts: tuple[slice, ...]) -> "DirichletDraws":
         batch: Any = (*cuts[2:], ...)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcbhatta.core import between_chains
 from mcbhatta.core.backend import Backend
 from mcbhatta.core.losses import SQUARED, Loss, find_loss
 from mcbhatta.core.series import SeriesStats, series_stats
@@ -30,6 +31,8 @@ class Job(NamedTuple):
     """The one draw is the whole posterior, so nothing has an MC error."""
     report: Callable[[float, float], None] | None = None
     """Takes the work done and its total, where one block is all the work."""
+    many_chains: bool = False
+    """The bars come from the spread of the chains."""
 
     @property
     def backend(self) -> Backend:
@@ -38,4 +41,6 @@ class Job(NamedTuple):
     def stats(self, series: np.ndarray) -> SeriesStats:
         if self.exact:
             return SeriesStats(*(np.full(series.shape[:-1], x) for x in (0.0, np.inf, 1.0, np.inf)))
-        return series_stats(series, self.chains, self.weights, self.backend.row_stats)
+        apart = self.many_chains and self.chains > 1
+        rows = between_chains.row_stats if apart else self.backend.row_stats
+        return series_stats(series, self.chains, self.weights, rows)

@@ -312,3 +312,14 @@ def fill_tails(rows: np.ndarray, cuts: np.ndarray, tails: np.ndarray, found: np.
         for rest in range(kept, room):
             out[rest] = low
         found[row] = min(below, kept - below) if kept < room else 0
+
+
+def add_blends(alpha: np.ndarray, theta: np.ndarray, phi: np.ndarray, samples: np.ndarray) -> None:
+    """Add θφ. NumPy would first copy all of φ, which is large, into double precision."""
+    for i in range(len(samples)):
+        for g in range(alpha.shape[1]):
+            row = alpha[i, g]
+            for r in range(theta.shape[2]):
+                loading, profile = theta[i, g, r], phi[samples[i], r]
+                for k in range(len(row)):
+                    row[k] += loading * profile[k]

@@ -22,6 +22,7 @@ from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.dirichlet import roots_and_spread
 from mcbhatta.core.estimate import Estimated, estimated, linearise_block
 from mcbhatta.core.estimators import Linearised, Solution, linearise, unit
+from mcbhatta.core.exchangeable import Merged, evened
 from mcbhatta.core.job import Job
 from mcbhatta.core.losses import LOSSES, Loss, find_loss
 from mcbhatta.core.records import stacked
@@ -119,7 +120,9 @@ class _Conditional(_Sampled):
         self.roots, self.spread = roots_and_spread(alpha, job.loss, job.backend.half_moment)
 
     def fit(self, loss: str) -> Linearised:
-        return linearise_concentration(self.alpha(), self.job._replace(loss=find_loss(loss)))
+        job, alike = self.job._replace(loss=find_loss(loss)), self.block.alike
+        fit = linearise_concentration(self.alpha(), job, alike)
+        return fit if alike is None else Merged(alike).parted_fit(fit)
 
     def alpha(self) -> np.ndarray:
         return concentration(self.block, self.job)
@@ -128,11 +131,11 @@ class _Conditional(_Sampled):
         return self._faults
 
     def shares(self) -> np.ndarray:
-        return conditional_means(self.alpha())
+        return evened(conditional_means(self.alpha()), self.block.alike)
 
     def log_roots(self) -> np.ndarray:
         alpha = self.alpha()
-        return (digamma(alpha) - digamma(alpha.sum(1, keepdims=True))) / 2
+        return evened(digamma(alpha) - digamma(alpha.sum(1, keepdims=True)), self.block.alike) / 2
 
     def median(self) -> Candidate:
         if not self.job.exact:

@@ -5,6 +5,7 @@ import enum
 import numpy as np
 from scipy.special import chdtri
 
+from mcbhatta.core.between_chains import drift_limit
 from mcbhatta.core.roots import never_moves
 from mcbhatta.core.series import MIN_DRAWS, SeriesStats
 
@@ -25,6 +26,8 @@ MOST_UNIFORM = 0.05
 _PROBED_DRAWS = 100
 # A chain's start is no draw from the posterior if it lies this many times further out than any.
 _FAR_START = 3
+_DRIFT_CHANCE = 0.0025
+_MIN_CHAIN_CARRIERS = 12
 
 
 FLAG_TYPE = np.int32
@@ -49,6 +52,8 @@ class Flag(enum.IntFlag):
     UNIFORM_DRAWS = 4096
     REPEATED_CHAINS = 8192
     AMBIGUOUS_LABELS = 16384
+    SHARED_DRIFT = 32768
+    FEW_CHAINS = 65536
 
 
 def flag_where(condition: np.ndarray, flag: Flag) -> np.ndarray:
@@ -73,6 +78,16 @@ def series_flags(stats: SeriesStats, chains: int) -> np.ndarray:
         | flag_where(disagree, Flag.CHAINS_DISAGREE)
         | flag_where(low_ess, Flag.LOW_ESS)
         | flag_where((stats.carriers < MIN_CARRIERS) & ~low_ess, Flag.FEW_DRAWS_CARRY_VARIANCE)
+    )
+
+
+def many_chain_flags(stats: SeriesStats, chains: int) -> np.ndarray:
+    """As `series_flags`. Chains may disagree, since that is in the bar, but not move together."""
+    drifts = (stats.r_hat > drift_limit(chains, _DRIFT_CHANCE)) & (chains > 1)
+    return (
+        flag_where(np.isnan(stats.mcse), Flag.TOO_FEW_DRAWS)
+        | flag_where(drifts, Flag.SHARED_DRIFT)
+        | flag_where(stats.carriers < _MIN_CHAIN_CARRIERS, Flag.FEW_DRAWS_CARRY_VARIANCE)
     )
 
 

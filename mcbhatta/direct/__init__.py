@@ -1,1 +1,4 @@
-"""The purpose-built sampler of the hierarchical model. Arrays in, arrays out. Private."""
+"""The purpose-built samplers, on arrays. Private.
+
+`sampler` and `kernels` are those of the hierarchical model, and the factor model has its own two.
+"""

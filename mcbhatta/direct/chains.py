@@ -16,10 +16,10 @@ Chain = Callable[[int, np.random.Generator], Iterator[float]]
 """Runs the chain of this number, and yields the share that is done after each short stretch."""
 
 
-def stretches(sweeps: int, work_a_sweep: float) -> list[int]:
+def stretches(sweeps: int, work_a_sweep: float) -> Iterator[int]:
     """Numbers of sweeps that add up to `sweeps`, each short enough for one call."""
     most = max(1, int(_WORK_A_CALL // work_a_sweep))
-    return [min(most, sweeps - done) for done in range(0, sweeps, most)]
+    return (min(most, sweeps - done) for done in range(0, sweeps, most))
 
 
 def run_chains(chain: Chain, chains: int, rng: np.random.Generator, threads: int) -> float:

@@ -7,8 +7,6 @@ With R_k for a column's product, β for the prior of μ and B for its sum, a lev
 density
 
     π = Π α_k^β_k R_k(α_k) · κ^−B / R_0(κ) · Normal(log κ; centre, 1/precision).
-
-One file, because Numba's cache notices changes only in the file of the function that it stores.
 """
 
 import math
@@ -16,6 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
+
+from mcbhatta.direct.seating import draw_decay, log_gamma_draw, stirling, table_count
 
 _helper = register_jitable(error_model="numpy")
 
@@ -109,12 +109,6 @@ def tabulate(counts: np.ndarray, starts: np.ndarray, terms: np.ndarray, at: int)
 
 
 @_helper
-def _stirling(inverse: float) -> float:
-    square = inverse * inverse
-    return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
-
-
-@_helper
 def rising(terms: np.ndarray, start: int, stop: int, alpha: float, log_alpha: float) -> Terms:
     """Σ log (α)_n over one column, up to a constant. Nothing large cancels, whatever α and n."""
     value, slope, bend = 0.0, 0.0, 0.0
@@ -130,26 +124,19 @@ def rising(terms: np.ndarray, start: int, stop: int, alpha: float, log_alpha: fl
         else:
             if near == 0:
                 near, log_low = 1 / low, math.log(low)
-                near_series = _stirling(near)
+                near_series = stirling(near)
             far = 1 / (low + size)
             if low + size < _ONE_LOG_UP_TO:
                 log_high = math.log(low + size)
                 growth, rest = log_high - log_low, size * log_high - terms[i, 2]
             else:
                 growth, rest = math.log1p(size / low), size * math.log1p(low / size)
-            value += times * ((low - 0.5) * growth + rest + _stirling(far) - near_series)
+            value += times * ((low - 0.5) * growth + rest + stirling(far) - near_series)
             # The derivatives only shape proposals, so two terms of their series are enough.
             drop = size * near * far
             slope += times * alpha * (growth + drop / 2)
             bend += times * alpha * alpha * drop * (1 + (near + far) / 2)
     return value, slope, bend
-
-
-@_helper
-def _log_gamma_draw(rng: Any, shape: float) -> float:
-    """In logs, so that a tiny shape cannot underflow."""
-    draw = math.log(rng.standard_gamma(shape + 1 if shape < 1 else shape))
-    return draw - rng.standard_exponential() / max(shape, _SMALLEST) if shape < 1 else draw
 
 
 @_helper
@@ -188,8 +175,7 @@ def _move_each(rng: Any, level: Level, fewest_terms: int, greedy: bool) -> None:
     # Given w ~ Beta(κ, n) for each row, Γ(κ)/Γ(κ + n) turns into w^κ.
     for total in totals:
         if total > 0:
-            odds = _log_gamma_draw(rng, total) - _log_gamma_draw(rng, kappa)
-            decay += max(odds, 0.0) + math.log1p(math.exp(-abs(odds)))
+            decay += draw_decay(rng, kappa, total)
     for k in range(len(logs)):
         start, stop = starts[k], starts[k + 1]
         if stop - start < fewest_terms:
@@ -200,7 +186,7 @@ def _move_each(rng: Any, level: Level, fewest_terms: int, greedy: bool) -> None:
         pull = decay + max(weight + precision * (log_kappa - centre), weight / 2) / kappa
         shape, rate = _gamma_fit(prior[k], pull, old, before)
         log_rate = math.log(rate)
-        new_log = _log_gamma_draw(rng, shape) - log_rate
+        new_log = log_gamma_draw(rng, shape) - log_rate
         new = math.exp(new_log)
         after = rising(terms, start, stop, new, new_log)
         new_kappa = max(kappa - old, _SMALLEST) + new
@@ -353,45 +339,6 @@ def _move_abundant(rng: Any, level: Level, tilt: np.ndarray, greedy: bool) -> No
 
 
 @_helper
-def table_count(rng: Any, alpha: float, count: float) -> float:
-    """Σ Bernoulli(α/(α + j)) over j < `count`, exactly, in about √α·log(count) steps."""
-    tables, j = 1.0, 1.0
-    while j < count:
-        # Within a stretch, a binomial draw covers the chance that all j have in common.
-        stop = count if alpha < 30 else min(count, j + np.ceil(2 * (alpha + j) / math.sqrt(alpha)))
-        common = 0.0 if alpha < 30 else alpha / (alpha + stop)
-        others = stop - j
-        while j < stop:
-            # The chance left over only falls with j: skip ahead at its present value, and thin.
-            bound = (alpha / (alpha + j) - common) / (1 - common)
-            j += np.floor(rng.standard_exponential() / -math.log1p(-bound))
-            if j < stop and rng.random() * bound * (1 - common) < alpha / (alpha + j) - common:
-                tables, others = tables + 1, others - 1
-            j += 1
-        if common > 0:
-            tables += _binomial(rng, others, common)
-        j = stop
-    return tables
-
-
-@_helper
-def _binomial(rng: Any, trials: float, chance: float) -> float:
-    """By bisection on order statistics, which needs only the gamma sampler to be compiled."""
-    hits = 0.0
-    while trials > 16:
-        rank = np.floor(trials / 2) + 1
-        below = rng.standard_gamma(rank)
-        median = below / (below + rng.standard_gamma(trials + 1 - rank))
-        if median < chance:
-            hits, trials, chance = hits + rank, trials - rank, (chance - median) / (1 - median)
-        else:
-            trials, chance = rank - 1, chance / median
-    for _ in range(int(trials)):
-        hits += rng.random() < chance
-    return hits
-
-
-@_helper
 def _seat(rng: Any, logs: np.ndarray, counts: np.ndarray, tables: np.ndarray) -> float:
     """Gibbs: each category's table count t, given which R_k turns into α_k^t. Returns their sum."""
     total = 0.0
@@ -412,7 +359,7 @@ def _redraw(
 ) -> None:
     """Gibbs: μ ~ Dirichlet(prior + tables), at the same κ."""
     for k in range(len(logs)):
-        logs[k] = _log_gamma_draw(rng, prior[k] + tables[k])
+        logs[k] = log_gamma_draw(rng, prior[k] + tables[k])
     total = _log_sum(logs)
     for k in range(len(logs)):
         logs[k] = (logs[k] - total) + log_kappa

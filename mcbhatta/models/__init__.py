@@ -4,10 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mcbhatta.models._builders import dirichlet, hierarchical, noisy_coin, noisy_multinomial
+    from mcbhatta.models._builders import (
+        dirichlet,
+        factor,
+        hierarchical,
+        noisy_coin,
+        noisy_multinomial,
+    )
     from mcbhatta.models._tomography import tomography
 
-__all__ = ["dirichlet", "hierarchical", "noisy_coin", "noisy_multinomial", "tomography"]
+__all__ = ["dirichlet", "factor", "hierarchical", "noisy_coin", "noisy_multinomial", "tomography"]
 
 
 def __getattr__(name: str) -> Any:

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from mcbhatta._checks import coin_counts, error_rates, positive_pair, refuse_where
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.forms import CLASS_DIM
+from mcbhatta.adapter.forms import CLASS_DIM, FACTOR_DIM
+from mcbhatta.models._factor import FACTORS, LOADING_PRIOR, PROFILE_PRIOR, factor_table
 from mcbhatta.models._inputs import (
     JEFFREYS,
     category_prior,
@@ -96,6 +98,14 @@ def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = JEFFREYS) -> 
     return model
 
 
+def _counts_given(concentration: Any, table: xr.DataArray, collapsed: bool) -> None:
+    if collapsed:
+        alpha = dirichlet_multinomial(concentration, table.values, table.dims)
+        pm.Deterministic("alpha", alpha, dims=table.dims)
+    else:
+        multinomial(pm.Dirichlet("p", concentration, dims=table.dims), table.values, table.dims)
+
+
 @public("models.hierarchical")
 def hierarchical(
     counts: Any,
@@ -148,11 +158,64 @@ def hierarchical(
             means = pm.Dirichlet("mu_parent", between * mu, dims=(CLASS_DIM, category))
             within = pm.LogNormal("kappa_within", pm.math.log(kappa), CLASS_LOG_SD, dims=CLASS_DIM)
             shared = (within[:, None] * means)[classes.member]
-        if collapsed:
-            alpha = dirichlet_multinomial(shared, table.values, table.dims)
-            pm.Deterministic("alpha", alpha, dims=table.dims)
-        else:
-            multinomial(pm.Dirichlet("p", shared, dims=table.dims), table.values, table.dims)
+        _counts_given(shared, table, collapsed)
+    return model
+
+
+def _log_gammas(name: str, shape: Any, dims: tuple[Any, ...]) -> Any:
+    """log Gamma(a) is log Gamma(a + 1) − Exponential/a, which NUTS can follow when a is tiny."""
+    body = pm.Gamma(f"{name}_body", shape + 1, 1, dims=dims)
+    return pm.math.log(body) - pm.Exponential(f"{name}_tail", 1, dims=dims) / shape
+
+
+@public("models.factor")
+def factor(counts: Any, *, factors: int = FACTORS, collapsed: bool = False) -> pm.Model:
+    """Groups that each blend a few shared profiles: p ~ Dirichlet(θφ), counts ~ Multinomial(p).
+
+    A factor's profile is φ ~ Dirichlet(β), and each β is exponential with the mean ``beta_scale``.
+    A group's loading on it is θ ~ Gamma(ρ, scale ``theta_scale``), and ρ ~ Exponential(1). The two
+    scales are log-normal, with the medians 0.3 and 30 and the log-sd 2.
+
+    This is the reference for small tables. `mb.fit` has a far faster sampler of its own.
+
+    Parameters
+    ----------
+    collapsed : bool
+        Integrate p out. The model then has ``alpha`` = θφ + counts in its place, which is what
+        `mb.estimate_collapsed` takes.
+
+    Returns
+    -------
+    pymc.Model
+        With ``theta``, ``phi``, ``rho``, ``beta``, the two scales, ``kappa`` = Σθ for each group,
+        and ``p`` or ``alpha``.
+
+    See Also
+    --------
+    mcbhatta.fit : Builds, samples and estimates in one call.
+    mcbhatta.models.hierarchical : One mean for all groups, or for each known class.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> mb.models.factor([[7, 0, 2], [1, 4, 4]], factors=2).named_vars_to_dims["phi"]
+    ('factor', 'category')
+    """
+    table, factors = factor_table(counts, factors)
+    *groups, category = table.dims
+    loadings, profiles = (*groups, FACTOR_DIM), (FACTOR_DIM, category)
+    with pm.Model(coords=model_coords(table) | {FACTOR_DIM: np.arange(factors)}) as model:
+        theta_scale = pm.LogNormal("theta_scale", np.log(LOADING_PRIOR[0]), LOADING_PRIOR[1])
+        beta_scale = pm.LogNormal("beta_scale", np.log(PROFILE_PRIOR[0]), PROFILE_PRIOR[1])
+        rho = pm.Exponential("rho", 1, dims=FACTOR_DIM)
+        beta = pm.Exponential("beta", 1 / beta_scale, dims=category)
+        theta = theta_scale * pm.math.exp(_log_gammas("theta", rho, loadings))
+        theta = pm.Deterministic("theta", theta, dims=loadings)
+        phi = pm.math.softmax(_log_gammas("phi", beta, profiles), axis=-1)
+        phi = pm.Deterministic("phi", phi, dims=profiles)
+        pm.Deterministic("kappa", theta.sum(-1), dims=tuple(groups) or None)
+        # The floor keeps the density finite where every product underflows.
+        _counts_given((theta[..., None] * phi).sum(-2) + 1e-100, table, collapsed)
     return model
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from mcbhatta._checks import choice
 from mcbhatta._errors import InputError, listing
-from mcbhatta.models import _direct, _predictive
+from mcbhatta.models import _direct, _factor, _predictive
 from mcbhatta.models._inputs import labelled_counts
 from mcbhatta.models._run import Sampler
 
@@ -58,6 +58,8 @@ class Model(NamedTuple):
     direct: Callable[..., Sampler] | None = None
     """Takes the sampler's options and the builder's arguments."""
     collapsible: bool = False
+    always_direct: bool = False
+    """NUTS is only its reference, so ``"auto"`` is direct at any size."""
     binary: bool = False
     """Its p holds separate probabilities, not vectors."""
     misreported: bool = False
@@ -75,6 +77,15 @@ MODELS = {
             0.9,
             direct=_direct.hierarchical_sampler,
             collapsible=True,
+        ),
+        Model(
+            "factor",
+            ("factors", "collapsed"),
+            _predictive.factor,
+            0.99,
+            direct=_factor.factor_sampler,
+            collapsible=True,
+            always_direct=True,
         ),
         # Error rates leave a long flat tail toward p = 0 beside a sharp peak: small steps.
         Model(

@@ -75,6 +75,10 @@ def _failed_check(predictive: Predictive, rng: np.random.Generator) -> str | Non
 
 def criticise(predictive: Predictive, rng: np.random.Generator) -> str | None:
     """What a `ModelWarning` should say, if anything."""
+    return " ".join(filter(None, [_objection(predictive, rng), predictive.crowding])) or None
+
+
+def _objection(predictive: Predictive, rng: np.random.Generator) -> str | None:
     failure, weight = _failed_check(predictive, rng), float(predictive.prior.sum())
     # A vague prior over many categories also outweighs few counts, but harms only if they differ.
     if 0 < predictive.evidence < weight and (failure or predictive.prior.mean() > 1):

@@ -9,7 +9,7 @@ import xarray as xr
 from mcbhatta._checks import whole_number
 from mcbhatta.adapter import compact
 from mcbhatta.adapter.draws import read_draws
-from mcbhatta.adapter.forms import CLASS_DIM, MEMBER
+from mcbhatta.adapter.forms import CLASS_DIM, FORMS, MEMBER
 from mcbhatta.adapter.trace import as_tree, own_attrs
 from mcbhatta.analysis.engine import expanding_threads, run
 from mcbhatta.analysis.estimate import Labelled, estimate_draws
@@ -23,18 +23,18 @@ from mcbhatta.models._run import Sampler
 OPTIONS = frozenset({"draws", "tune", "chains", "cores", "progressbar"})
 """The keywords of ``pm.sample`` that mean the same here."""
 
-_SAMPLE_DIMS = ("chain", "draw")
+SAMPLE_DIMS = ("chain", "draw")
 _DRAWS, _FEWEST_DRAWS, _TUNE = 1000, 250, 100
 # A larger trace gets fewer draws by default, and is kept in single precision.
 _TRACE_VALUES = 10_000_000
 # The result and the arrays that it is assembled from.
-_BYTES_A_CELL = 200
+BYTES_A_CELL = 200
 _REMEDY = (
     "Ask for fewer draws or chains, keep fewer groups, or merge the rarest categories into one."
 )
 
 
-def _trace(
+def direct_trace(
     form: str,
     table: xr.DataArray,
     variables: Mapping[str, Any],
@@ -43,31 +43,32 @@ def _trace(
     seconds: float = 0.0,
 ) -> xr.DataTree:
     labels = model_coords(table)
-    shape = variables["kappa"][1].shape
-    samples = {dim: np.arange(size) for dim, size in zip(_SAMPLE_DIMS, shape, strict=True)}
-    drawn = xr.Dataset(variables, {**samples, **labels, **coords}, own_attrs(seconds))
+    shape = variables["kappa"][1].shape[:2]
+    samples = {dim: np.arange(size) for dim, size in zip(SAMPLE_DIMS, shape, strict=True)}
+    attrs = {**own_attrs(seconds), **FORMS[form].attrs}
+    drawn = xr.Dataset(variables, {**samples, **labels, **coords}, attrs)
     posterior = compact.direct_posterior(drawn, form, table, int(rng.integers(2**31)))
     return as_tree(
         {
             "posterior": posterior,
             # Nothing here can diverge, but programs written for NUTS look.
             "sample_stats": xr.Dataset(
-                {"diverging": (_SAMPLE_DIMS, np.zeros(shape, bool))}, samples
+                {"diverging": (SAMPLE_DIMS, np.zeros(shape, bool))}, samples
             ),
             "observed_data": xr.Dataset({"observed": (table.dims, table.values)}, labels),
         }
     )
 
 
-def _estimate(trace: xr.DataTree, loss: str) -> Labelled:
+def estimate_of(trace: xr.DataTree, loss: str) -> Labelled:
     return estimate_draws(read_draws(trace, "p"), loss)
 
 
-def _mean(trace: xr.DataTree) -> np.ndarray:
+def mean_of(trace: xr.DataTree) -> np.ndarray:
     return run(mean_block, read_draws(trace, "p"), collapsed=mean_block, shortcut=sparse_means)
 
 
-def _setting(options: Mapping[str, Any], name: str, default: int, least: int = 1) -> int:
+def setting(options: Mapping[str, Any], name: str, default: int, least: int = 1) -> int:
     value = options.get(name)
     return default if value is None else whole_number(value, name, least)
 
@@ -76,16 +77,16 @@ def closed_form(options: Mapping[str, Any], counts: Any, prior: Any = JEFFREYS) 
     """The draws are only those of p that the trace offers on demand."""
     table = labelled_counts(counts)
     concentration = category_prior(prior, table[table.dims[-1]])
-    chains, kappa = _setting(options, "chains", 4), concentration.sum()
+    chains, kappa = setting(options, "chains", 4), concentration.sum()
 
     def sample(draws: int, rng: np.random.Generator) -> xr.DataTree:
-        variables = {"kappa": (_SAMPLE_DIMS, np.full((chains, draws), kappa))}
+        variables = {"kappa": (SAMPLE_DIMS, np.full((chains, draws), kappa))}
         coords = {"mu": (table.dims[-1], concentration / kappa)}
-        return _trace("dirichlet", table, variables, coords, rng)
+        return direct_trace("dirichlet", table, variables, coords, rng)
 
-    draws = _setting(options, "draws", _DRAWS)
+    draws = setting(options, "draws", _DRAWS)
     return Sampler(
-        chains, draws, lambda _: _BYTES_A_CELL * table.size, _REMEDY, sample, _estimate, _mean
+        chains, draws, lambda _: BYTES_A_CELL * table.size, _REMEDY, sample, estimate_of, mean_of
     )
 
 
@@ -97,8 +98,8 @@ def hierarchical_sampler(options: Mapping[str, Any], **arguments: Any) -> Sample
     member = None if classes is None else classes.member.ravel()
     counts = table.values.reshape(-1, categories)
     model = sampler.Hierarchy(counts, prior, kappa_prior, member, CLASS_LOG_SD)
-    chains, tune = _setting(options, "chains", 4), _setting(options, "tune", _TUNE, 0)
-    threads = min(_setting(options, "cores", thread_count()), chains)
+    chains, tune = setting(options, "chains", 4), setting(options, "tune", _TUNE, 0)
+    threads = min(setting(options, "cores", thread_count()), chains)
     values_a_draw = chains * (model.classes + 1) * categories
     default_draws = int(np.clip(_TRACE_VALUES // values_a_draw, _FEWEST_DRAWS, _DRAWS))
 
@@ -111,29 +112,29 @@ def hierarchical_sampler(options: Mapping[str, Any], **arguments: Any) -> Sample
             # p keeps a copy of its own.
             2.0 * (draws * values_a_draw * np.dtype(dtype(draws)).itemsize)
             + 24.0 * one_vector * expanding_threads(one_vector)
-            + _BYTES_A_CELL * table.size
+            + BYTES_A_CELL * table.size
         )
 
     def sample(draws: int, rng: np.random.Generator) -> xr.DataTree:
         drawn = sampler.sample(
             model, rng, chains=chains, draws=draws, tune=tune, threads=threads, dtype=dtype(draws)
         )
-        variables: dict[str, Any] = {"mu": ((*_SAMPLE_DIMS, category), drawn.mu)}
+        variables: dict[str, Any] = {"mu": ((*SAMPLE_DIMS, category), drawn.mu)}
         if classes is None:
-            variables["kappa"] = (_SAMPLE_DIMS, drawn.kappa)
-            return _trace("hierarchical", table, variables, {}, rng, drawn.seconds)
-        by_class = (*_SAMPLE_DIMS, CLASS_DIM)
+            variables["kappa"] = (SAMPLE_DIMS, drawn.kappa)
+            return direct_trace("hierarchical", table, variables, {}, rng, drawn.seconds)
+        by_class = (*SAMPLE_DIMS, CLASS_DIM)
         variables |= {
-            "kappa_between": (_SAMPLE_DIMS, drawn.kappa_between),
+            "kappa_between": (SAMPLE_DIMS, drawn.kappa_between),
             "mu_parent": ((*by_class, category), drawn.mu_parent),
-            "kappa": (_SAMPLE_DIMS, drawn.kappa),
+            "kappa": (SAMPLE_DIMS, drawn.kappa),
             "kappa_within": (by_class, drawn.kappa_within),
         }
         coords = {
             CLASS_DIM: classes.labels,
             MEMBER: (table.dims[:-1], classes.labels[classes.member]),
         }
-        return _trace("nested", table, variables, coords, rng, drawn.seconds)
+        return direct_trace("nested", table, variables, coords, rng, drawn.seconds)
 
-    draws = _setting(options, "draws", default_draws)
-    return Sampler(chains, draws, bytes_needed, _REMEDY, sample, _estimate, _mean)
+    draws = setting(options, "draws", default_draws)
+    return Sampler(chains, draws, bytes_needed, _REMEDY, sample, estimate_of, mean_of)

@@ -1,5 +1,6 @@
 """`evaluate`: score estimates against counts that they did not see."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,23 @@ from mcbhatta._public import public
 from mcbhatta.adapter.labels import Labels
 from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, find_loss
 from mcbhatta.core.reliability import Flag
-from mcbhatta.models._catalogue import find_model
 from mcbhatta.models._fit import Plan, given, plan, run_sampler
-from mcbhatta.models._inputs import labelled_counts, prepared
+from mcbhatta.models._inputs import labelled_counts, prepared, refuse_names
+from mcbhatta.models._rivals import (
+    Estimator,
+    chosen_models,
+    options_for,
+    own_estimators,
+    shares_from,
+)
+from mcbhatta.models._scores import ESTIMATORS, best_model, doubts_about, score_variables, verdict
 
-ESTIMATORS = ("raw", "mean", LINEAR, SQUARED)
-# The remainder cannot serve as the truth once its own error is this share of the least loss.
-_SHALLOW = 0.25
-_Z = 1.96
-_UNCONVERGED = Flag.CHAINS_DISAGREE | Flag.DIVERGENCES
+_UNCONVERGED = {
+    Flag.CHAINS_DISAGREE | Flag.DIVERGENCES: "Ask for more draws.",
+    Flag.SHARED_DRIFT: "Warm up for longer, with tune= (--tune).",
+}
+_MOST_DOUBTFUL = 0.1
+_SPARE = "_mcbhatta_model"
 
 
 def thinned(row: np.ndarray, depth: int, rng: np.random.Generator) -> np.ndarray:
@@ -48,45 +57,19 @@ def _remainder_error(rest: np.ndarray, loss: str) -> np.ndarray:
 
 def _estimates(
     chosen: Plan, loss: str, rng: np.random.Generator
-) -> tuple[dict[str, np.ndarray], np.ndarray, bool]:
-    """The model's points, its stated risks, and whether its sampler converged."""
+) -> tuple[dict[str, np.ndarray], np.ndarray, list[str]]:
+    """The model's points, its stated risks, and the remedies if its sampler did not converge."""
     sampler = chosen.sampler
     trace = run_sampler(sampler, sampler.draws, rng)
     results = {name: sampler.estimate(trace, name).result for name in (LINEAR, SQUARED)}
     points = {name: result["estimate"].values for name, result in results.items()}
-    doubtful = (results[loss]["flags"].values & int(_UNCONVERGED)) > 0
-    return (
-        points | {"mean": sampler.mean(trace)},
-        results[loss]["risk"].values,
-        doubtful.mean() < 0.1,
-    )
-
-
-def _standard_error(values: np.ndarray) -> np.ndarray:
-    """Of the mean of ``(repeat, estimator, group)``: over groups, or for one group over repeats."""
-    units = values.mean(0) if values.shape[2] > 1 else values[..., 0].T
-    if units.shape[1] < 2:
-        return np.full(len(units), np.nan)
-    return units.std(1, ddof=1) / np.sqrt(units.shape[1])
-
-
-def _verdict(result: xr.Dataset, loss: str) -> str:
-    def against(name: str, title: str) -> str:
-        row = result.sel(estimator=name)
-        gain, error = (
-            float(row[key] / max(float(row["loss"]), 1e-300))
-            for key in ("difference", "difference_se")
-        )
-        size = f"{100 * abs(gain):.1f}%" + ("" if np.isnan(error) else f" ± {100 * error:.1f}%")
-        unclear = " (within the noise)" * (not abs(gain) > _Z * error)
-        return f"{size} {'below' if gain >= 0 else 'above'} that of {title}{unclear}"
-
-    realised, stated = float(result["loss"].sel(estimator=loss)), float(result["stated_risk"])
-    return (
-        f"At {result.attrs['depth']:,} counts a group, the held-out loss of the {loss} estimate is "
-        f"{against('mean', 'the posterior mean')}, and {against('raw', 'the raw shares')}. The "
-        f"model states a risk of {stated:.3g}; the loss was {realised:.3g}."
-    )
+    flags = results[loss]["flags"].values
+    remedies = [
+        remedy
+        for faults, remedy in _UNCONVERGED.items()
+        if (flags & int(faults) > 0).mean() >= _MOST_DOUBTFUL
+    ]
+    return points | {"mean": sampler.mean(trace)}, results[loss]["risk"].values, remedies
 
 
 @public("evaluate")
@@ -94,7 +77,8 @@ def evaluate(
     counts: Any,
     depth: int,
     *,
-    model: str = "hierarchical",
+    model: str | Sequence[str] = "hierarchical",
+    estimators: Mapping[str, Estimator] | None = None,
     method: str = "auto",
     parent: Any = None,
     transpose: bool = False,
@@ -103,6 +87,7 @@ def evaluate(
     random_seed: Any = None,
     prior: Any = None,
     kappa_prior: tuple[float, float] | None = None,
+    factors: int | None = None,
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
@@ -118,8 +103,11 @@ def evaluate(
     depth : int
         The counts that each group keeps. The rest stand in for the truth, so they should be many
         more. A group with no more than `depth` is fitted whole, and is not scored.
-    model : {"hierarchical", "dirichlet"}
-        As for `fit`.
+    model : {"hierarchical", "factor", "dirichlet"}, or a list of them
+        As for `fit`. All are scored on the same thinning, and each takes the options that it has.
+    estimators : dict, optional
+        Your own, by name: functions that take the thinned counts, as a NumPy array with the
+        categories last, and return shares of the same shape.
     method : {"auto", "nuts", "direct"}
         As for `fit`, but ``"auto"`` is direct at any size, unless an option asks for PyMC.
     repeats : int
@@ -130,11 +118,15 @@ def evaluate(
     Returns
     -------
     xarray.Dataset
-        Along ``estimator`` (``"raw"``, ``"mean"``, ``"1-B"``, ``"1-B^2"``): the mean ``loss``, its
-        paired ``difference`` from that of the Bayes estimate for `loss`, each with its standard
-        error ``_se`` over groups, and ``group_loss``. Also ``stated_risk``, the loss that the model
-        expects of the Bayes estimate; ``remainder_error``, about the loss of the held-out shares
-        themselves; and ``attrs["verdict"]``.
+        Along ``estimator`` (``"raw"``, ``"mean"``, ``"1-B"``, ``"1-B^2"`` and your own): the mean
+        ``loss``, its paired ``difference`` from that of the Bayes estimate for `loss`, each with
+        its standard error ``_se`` over groups, and ``group_loss``. Also ``stated_risk``, the loss
+        that the model expects of the Bayes estimate; ``remainder_error``, about the loss of the
+        held-out shares themselves; and ``attrs["verdict"]``.
+
+        With a list of models these have the dim ``model`` too. ``model_difference`` and its ``_se``
+        are then the paired loss of each model's Bayes estimate less that of
+        ``attrs["best_model"]``.
 
     Warns
     -----
@@ -156,20 +148,13 @@ def evaluate(
     True
     """
     check_loss(loss)
-    record, depth, repeats = (
-        find_model(model),
-        whole_number(depth, "depth"),
-        whole_number(repeats, "repeats"),
-    )
-    if record.misreported:
-        raise InputError(
-            f"Under the {record.name} model the counts are misreported, so held-out counts are not "
-            "the truth. Use the hierarchical or the Dirichlet model."
-        )
+    records, own = chosen_models(model), own_estimators(estimators)
+    depth, repeats = whole_number(depth, "depth"), whole_number(repeats, "repeats")
     options |= given(
         parent=parent,
         prior=prior,
         kappa_prior=kappa_prior,
+        factors=factors,
         draws=draws,
         tune=tune,
         chains=chains,
@@ -185,63 +170,57 @@ def evaluate(
             f"depth is {depth:,}, but the deepest group has {rows.sum(1).max():,} counts, so none "
             "are left to score against. Choose a depth well under the groups' totals."
         )
+    listed, batch = isinstance(model, list | tuple), table.shape[:-1]
+    refuse_names(table.isel({table.dims[-1]: 0}), {"estimator", *["model"] * listed})
     rng, attrs = seeded(random_seed)
-    losses, risks, errors, converged = [], [], [], True
+    # The first model is then scored just as it is alone.
+    streams, names = [rng, *(rng.spawn(1)[0] for _ in records[1:])], [*ESTIMATORS, *own]
+    losses = np.empty((repeats, len(records), len(names), scored.sum()))
+    risks, errors, unconverged = np.empty((repeats, len(records))), [], []
     with bars_shown(options.get("progressbar", True)):
-        for _ in range(repeats):
+        for repeat in range(repeats):
             kept = np.array([thinned(row, depth, rng) for row in rows])
-            thin = table.copy(data=kept.reshape(table.shape))
-            chosen = plan(thin, record, method, options, nuts_up_to=0, caller=evaluate)
-            points, risk, sound = _estimates(chosen, loss, rng)
-            points["raw"], rest = kept / depth, (rows - kept)[scored]
+            thin, rest = table.copy(data=kept.reshape(table.shape)), (rows - kept)[scored]
             truth = np.sqrt(rest / rest.sum(1, keepdims=True))[..., None]
-            directions = (np.sqrt(points[name].reshape(rows.shape)[scored]) for name in ESTIMATORS)
-            losses.append([find_loss(loss).of_draws(truth, point)[:, 0] for point in directions])
-            risks.append(risk.ravel()[scored])
             errors.append(_remainder_error(rest, loss))
-            converged &= sound
+            # Whatever can be refused comes before the first fit.
+            plans = [
+                plan(thin, record, method, options_for(record, records, options), 0, evaluate)
+                for record in records
+            ]
+            shared = {"raw": kept / depth} | {
+                name: shares_from(name, function, thin, scored.reshape(batch))
+                for name, function in own.items()
+            }
+            for i, (chosen, stream) in enumerate(zip(plans, streams, strict=True)):
+                points, risk, remedies = _estimates(chosen, loss, stream)
+                for j, name in enumerate(names):
+                    point = np.sqrt((points | shared)[name].reshape(rows.shape)[scored])
+                    losses[repeat, i, j] = find_loss(loss).of_draws(truth, point)[:, 0]
+                risks[repeat, i] = risk.ravel()[scored].mean()
+                unconverged += remedies
 
-    each = np.array(losses)
-    paired = each - each[:, [ESTIMATORS.index(loss)]]
-    by_group = np.full((len(rows), len(ESTIMATORS)), np.nan)
-    by_group[scored] = each.mean(0).T
-    labels = Labels.of(table.isel({table.dims[-1]: 0}, drop=True).reset_coords(drop=True), None)
-    variables = {
-        "loss": xr.Variable("estimator", each.mean((0, 2))),
-        "loss_se": xr.Variable("estimator", _standard_error(each)),
-        "difference": xr.Variable("estimator", paired.mean((0, 2))),
-        "difference_se": xr.Variable("estimator", _standard_error(paired)),
-        "group_loss": labels.vectors(by_group.reshape(*table.shape[:-1], -1), "estimator"),
-        "stated_risk": xr.Variable((), np.mean(risks)),
+    groups = table.isel({table.dims[-1]: 0}, drop=True).reset_coords(drop=True)
+    # A table may have a dim of this name, so the models' own gets it last.
+    labels = Labels.of(groups.rename({"model": _SPARE} if "model" in groups.dims else {}), None)
+    variables = score_variables(losses, loss, scored.reshape(batch), labels) | {
+        "stated_risk": xr.Variable("model", risks.mean(0)),
         "remainder_error": xr.Variable((), np.mean(errors)),
     }
-    described = {"model": record.name, "method": chosen.method, "depth": depth, "repeats": repeats}
+    models, methods = [each.name for each in records], [each.method for each in plans]
+    described = {"model": ", ".join(models), "method": ", ".join(methods), "depth": depth}
     result = labels.dataset(
-        variables, loss=loss, groups_scored=int(scored.sum()), **described, **attrs
+        variables, loss=loss, groups_scored=int(scored.sum()), **described, repeats=repeats, **attrs
     )
-    result = result.assign_coords(estimator=list(ESTIMATORS))
-    doubts = _doubts(result, converged)
+    result = result.assign_coords(model=models, estimator=names)
+    doubts = doubts_about(result, unconverged)
     left_out = f"{(~scored).sum()} group(s) with no more than {depth:,} counts were not scored."
     result.attrs["verdict"] = " ".join(
-        [_verdict(result, loss), *[left_out] * (not scored.all()), *doubts]
+        [verdict(result, loss), *[left_out] * (not scored.all()), *doubts]
     )
     if doubts:
         warn_unreliable(" ".join(doubts))
-    return result
-
-
-def _doubts(result: xr.Dataset, converged: bool) -> list[str]:
-    doubts = []
-    error, least = float(result["remainder_error"]), float(result["loss"].min())
-    if error > _SHALLOW * least:
-        doubts.append(
-            f"The remainder is too shallow to serve as the truth: its own loss is about "
-            f"{error:.2g}, against {least:.2g} for the best estimate, and its zeros flatter sparse "
-            "estimates. Choose a smaller depth, or keep only the deeper groups."
-        )
-    if not converged:
-        doubts.append(
-            "A fit did not converge, so the model's estimates may be scored too harshly. Ask for "
-            "more draws."
-        )
-    return doubts
+    if listed:
+        return result.assign_attrs(best_model=best_model(result))
+    result = result.drop_vars(["model_difference", "model_difference_se"]).isel(model=0, drop=True)
+    return result.rename({_SPARE: "model"} if _SPARE in result.dims else {})

@@ -83,7 +83,8 @@ def plan(
     if set(settings) - _direct.OPTIONS:
         _refuse_unknown(model, settings, caller)
     if method == "auto":
-        method = "direct" if model.direct and not for_nuts and cells > nuts_up_to else "nuts"
+        suits = model.always_direct or cells > nuts_up_to
+        method = "direct" if model.direct and suits and not for_nuts else "nuts"
     if method == "direct":
         if model.direct is None:
             raise InputError(f"The {model.name} model has no direct method. Use method='nuts'.")
@@ -97,7 +98,7 @@ def plan(
 
     form = {"collapsed": collapsed} if model.collapsible else {}
     build = partial(getattr(models, model.name), **arguments, **form)
-    accept = model.target_accept if collapsed else _FUNNEL_ACCEPTANCE
+    accept = model.target_accept if collapsed else max(model.target_accept, _FUNNEL_ACCEPTANCE)
     if "parent" in arguments:
         accept = _NESTED_ACCEPTANCE
     return Plan(
@@ -120,19 +121,23 @@ def fit_plan(
 ) -> Fit:
     """As `fit`. A direct trace stays a DataTree, so that ArviZ need not be imported."""
     sampler, (rng, attrs) = chosen.sampler, seeded(random_seed)
-    draws, longest = sampler.draws, max(whole_number(max_draws, "max_draws") // sampler.chains, 1)
+    draws, most = sampler.draws, whole_number(max_draws, "max_draws")
     limit, shortfall = f"max_draws={max_draws}", None
     if target_mcse is not None:
         number_between(target_mcse, "target_mcse", 0, math.inf)
-        draws = min(max(draws, MIN_DRAWS), longest)
+        draws = min(max(draws, MIN_DRAWS), max(most // sampler.chains, 1))
     while True:
         trace = run_sampler(sampler, draws, rng)
         result, problems, *_ = sampler.estimate(trace, loss)
         worst = float(result["mcse"].max())
-        if target_mcse is None or worst <= target_mcse or draws >= longest:
+        step = draws if sampler.with_chains else sampler.chains
+        if target_mcse is None or worst <= target_mcse or sampler.chains * draws + step > most:
             break
-        wanted = _MARGIN * projected_draws(result, target_mcse) / sampler.chains
-        draws = min(math.ceil(wanted), longest)
+        steps = min(math.ceil(_MARGIN * projected_draws(result, target_mcse) / step), most // step)
+        if sampler.with_chains:
+            sampler = sampler.with_chains(steps)
+        else:
+            draws = steps
         if not fits(sampler.bytes_needed(draws)):
             limit = "the limit of memory"
             break
@@ -172,6 +177,7 @@ def fit(
     random_seed: Any = None,
     prior: Any = None,
     kappa_prior: tuple[float, float] | None = None,
+    factors: int | None = None,
     collapsed: bool | None = None,
     trials: Any = None,
     false_positive: Any = None,
@@ -190,19 +196,21 @@ def fit(
 
     Parameters
     ----------
-    model : {"dirichlet", "hierarchical", "noisy_coin", "noisy_multinomial"}
-        The noisy coin takes ``[successes, failures]``, or the successes with `trials`.
+    model : {"dirichlet", "hierarchical", "factor", "noisy_coin", "noisy_multinomial"}
+        For many groups and categories, use ``"factor"``, which learns which groups are alike. The
+        noisy coin takes ``[successes, failures]``, or the successes with `trials`.
     method : {"auto", "nuts", "direct"}
         ``"nuts"`` is PyMC, with nutpie if it is installed. ``"direct"`` is the Dirichlet model's
-        closed form, or the hierarchical model's own sampler; its ``p`` is computed when it is read.
-        ``"auto"`` is direct above 2000 cells, unless an option asks for PyMC.
+        closed form, or a model's own sampler; its ``p`` is computed when it is read. ``"auto"`` is
+        direct for the factor model, and otherwise above 2000 cells, unless an option asks for PyMC.
     target_mcse : float, optional
-        Sample afresh, with more draws, until no entry's Monte Carlo error is above this.
+        Sample afresh, with more draws, until no entry's Monte Carlo error is above this. The factor
+        model gets more chains.
     max_draws : int
         The cap for `target_mcse`, on the draws of one run over all its chains. Reaching it warns.
     collapsed : bool, optional
-        Whether the hierarchical model integrates p out, as by default. Its trace has ``p`` either
-        way.
+        Whether the hierarchical or factor model integrates p out, as by default. Its trace has
+        ``p`` either way.
     trials : int or array, optional
         For the noisy coin, all trials.
     confusion : array, optional
@@ -210,6 +218,7 @@ def fit(
         reported as j, so its rows sum to one. It need not be square.
     draws : int, optional
         In each chain: 1000, or with thousands of categories and the direct method as few as 250.
+        The factor model runs 16 chains of 12 to 100.
     false_positive : float or (int, int)
         The known rate at which a failure is reported as a success, or calibration counts ``(errors,
         tested)`` to learn it from.
@@ -255,6 +264,7 @@ def fit(
         parent=parent,
         prior=prior,
         kappa_prior=kappa_prior,
+        factors=factors,
         draws=draws,
         tune=tune,
         chains=chains,

@@ -66,12 +66,15 @@ def coin_table(successes: Any, trials: Any) -> tuple[xr.DataArray, np.ndarray]:
     return xr.DataArray(hits, dims=group_dims(hits.ndim)), total
 
 
-def model_coords(array: xr.DataArray) -> dict[str, Any]:
-    clashes = _RESERVED.intersection(array.dims)
-    if clashes:
+def refuse_names(array: xr.DataArray, reserved: set[str]) -> None:
+    if clashes := reserved.intersection(array.dims):
         raise InputError(
             f"The model needs the name {listing(clashes)} for itself. Rename that dim or column."
         )
+
+
+def model_coords(array: xr.DataArray) -> dict[str, Any]:
+    refuse_names(array, _RESERVED)
     return {str(dim): array[dim].values for dim in array.dims}
 
 

@@ -10,6 +10,7 @@ from mcbhatta._checks import positive_pair
 from mcbhatta.adapter.trace import open_group
 from mcbhatta.core.dirichlet import dirichlet_draws
 from mcbhatta.models import _urn
+from mcbhatta.models._factor import FACTORS, factor_table
 from mcbhatta.models._inputs import (
     JEFFREYS,
     category_prior,
@@ -20,6 +21,9 @@ from mcbhatta.models._inputs import (
 from mcbhatta.models._pooling import KAPPA_PRIOR, MEAN_PRIOR, pooling
 
 _SHARPER_PRIOR = "Lower prior= (--prior)"
+_FACTOR_MODEL = "model='factor' (--model factor)"
+# A factor is in use if it has this share of some group's loadings.
+_LEADING = 0.7
 
 
 class Replicate(NamedTuple):
@@ -46,6 +50,20 @@ def _multinomial(shares: np.ndarray, totals: np.ndarray, rng: np.random.Generato
     return Replicate(shares, np.arange(len(shares)), *_drawn_from(shares, totals, rng))
 
 
+def _new_groups(
+    kappa: np.ndarray,
+    mu: np.ndarray,
+    member: np.ndarray,
+    totals: np.ndarray,
+    rng: np.random.Generator,
+) -> Replicate:
+    """With shares that are Dirichlet(κμ) of each group's class."""
+    if _urn.is_cheaper(kappa[member], totals, mu.shape[1]):
+        return Replicate(mu, member, *_urn.sparse_rows(kappa, mu, member, totals, rng))
+    shares = dirichlet_draws((kappa[:, None] * mu)[member], rng)
+    return Replicate(mu, member, *_drawn_from(shares, totals, rng))
+
+
 class Predictive(NamedTuple):
     table: xr.DataArray
     """The counts, categories last."""
@@ -57,6 +75,8 @@ class Predictive(NamedTuple):
     """The counts that this prior stands against."""
     prior_remedy: str
     fit_remedy: str
+    crowding: str | None = None
+    """A sign that the model is too small, and the remedy."""
 
 
 def _draws(trace: Any, *names: str) -> Callable[[np.random.Generator], list[np.ndarray]]:
@@ -83,7 +103,7 @@ def dirichlet(trace: Any, counts: Any, prior: Any = JEFFREYS) -> Predictive:
     def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
         return _multinomial(dirichlet_draws(alpha, rng), totals, rng)
 
-    pool = ", or let the groups share strength with model='hierarchical' (--model hierarchical)"
+    pool = f", or let the groups share strength with {_FACTOR_MODEL} or 'hierarchical'"
     remedy = _SHARPER_PRIOR + pool * (len(alpha) > 1)
     return Predictive(table, replicate, concentration, _typical_total(table), remedy, remedy)
 
@@ -103,16 +123,12 @@ def hierarchical(
 
     def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
         kappa, mu = pick(rng)
-        kappa, mu = kappa.ravel(), mu.reshape(-1, categories)
-        if _urn.is_cheaper(kappa[member], totals, categories):
-            return Replicate(mu, member, *_urn.sparse_rows(kappa, mu, member, totals, rng))
-        shares = dirichlet_draws((kappa[:, None] * mu)[member], rng)
-        return Replicate(mu, member, *_drawn_from(shares, totals, rng))
+        return _new_groups(kappa.ravel(), mu.reshape(-1, categories), member, totals, rng)
 
-    remedy = (
-        "If the groups fall into classes, name them with parent= (--parent)"
+    remedy = f"Try {_FACTOR_MODEL}, which learns which groups are alike; " + (
+        "or, if they fall into known classes, name those with parent= (--parent)"
         if classes is None
-        else "Try other classes as parent= (--parent), or fit unlike groups apart"
+        else "or try other classes as parent= (--parent)"
     )
     return Predictive(
         table,
@@ -122,6 +138,35 @@ def hierarchical(
         f"{_SHARPER_PRIOR}, or leave out categories that are never seen",
         f"{remedy}; check kappa_prior=; and measure the real loss with mb.evaluate",
     )
+
+
+def _crowding(trace: Any, totals: np.ndarray, factors: int) -> str | None:
+    """Where groups are all alike, every factor is in every blend, and more would add nothing."""
+    theta = open_group(trace, "posterior").variables["theta"].transpose("chain", "draw", ...).values
+    theta = theta[:, -1].reshape(len(theta), -1, factors)[:, totals > 0]
+    leads = (theta > _LEADING * theta.sum(-1, keepdims=True)).any(1)
+    if not 1 < factors < theta.shape[1] or leads.all(1).mean() < 0.5:
+        return None
+    return (
+        f"All {factors} factors are in use, each as the main one of some group, so more may "
+        f"help. Try factors={2 * factors} (--factors)."
+    )
+
+
+def factor(trace: Any, counts: Any, factors: int = FACTORS) -> Predictive:
+    """Replicates keep each group's blend, and draw its p anew."""
+    table, factors = factor_table(counts, factors)
+    pick = _draws(trace, "theta", "phi")
+
+    def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
+        theta, phi = pick(rng)
+        theta = np.maximum(theta.reshape(-1, factors), 1e-100)
+        kappa = theta.sum(1)
+        return _new_groups(kappa, theta / kappa[:, None] @ phi, np.arange(len(kappa)), totals, rng)
+
+    crowding = _crowding(trace, table.values.sum(-1).ravel(), factors)
+    remedy = "Measure the real loss with mb.evaluate" + ", and try more factors" * (factors == 1)
+    return Predictive(table, replicate, np.zeros(1), 0.0, remedy, remedy, crowding)
 
 
 def noisy_coin(

@@ -3,8 +3,10 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from scipy.stats import sem
 
 from mcbhatta._public import public
+from mcbhatta.core.losses import LOSSES
 from mcbhatta.plots._common import (
     PLAIN,
     axes_for,
@@ -14,15 +16,31 @@ from mcbhatta.plots._common import (
     legend,
 )
 
-_TITLES = {"raw": "raw shares", "mean": "posterior mean"}
+_TITLES = {"raw": "raw shares", "mean": "posterior mean"} | {x: f"{x} estimate" for x in LOSSES}
 _SHOWN_GROUPS = 500
+
+
+def _rows(result: xr.Dataset, several: bool) -> dict[str, xr.Dataset]:
+    """All but the reference, by title. What does not depend on the model is there once."""
+    loss, best = result.attrs["loss"], result.attrs.get("best_model")
+    one = result.sel(model=best, drop=True) if several else result
+    rows = {
+        _TITLES.get(name, name): one.sel(estimator=name, drop=True)
+        for name in result["estimator"].values.tolist()
+        if name != loss and not (several and name in ("mean", *LOSSES))
+    }
+    for model in result["model"].values.tolist() if several else ():
+        for name in ("mean",) if model == best else ("mean", loss):
+            rows[f"{model}: {_TITLES[name]}"] = result.sel(model=model, estimator=name, drop=True)
+    return dict(sorted(rows.items(), key=lambda row: -row[1]["loss"])) if several else rows
 
 
 @public("plots.evaluation")
 def evaluation(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """How much more held-out loss each estimator has than the Bayes estimate, from `mb.evaluate`.
 
-    The differences are paired, and are in percent of the Bayes estimate's mean loss.
+    The differences are paired, and are in percent of the Bayes estimate's mean loss. With several
+    models, that estimate is the best model's.
 
     Parameters
     ----------
@@ -46,19 +64,29 @@ def evaluation(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> ax = mb.plots.evaluation(mb.evaluate(counts, 10, model="dirichlet", random_seed=1))
     """
     expect(result, ["difference", "difference_se", "group_loss"], "mb.evaluate")
-    ax, loss = axes_for(ax, (7.5, 3.4)), result.attrs["loss"]
-    others = result.drop_sel(estimator=loss)
-    reference = float(result["loss"].sel(estimator=loss))
-    percent, rows = 100 / max(reference, 1e-300), np.arange(others.sizes["estimator"])
-    groups = (others["group_loss"] - result["group_loss"].sel(estimator=loss, drop=True)).values
-    groups = groups.reshape(len(rows), -1)
-    groups = groups[:, :: max(1, groups.shape[1] // _SHOWN_GROUPS)]
+    loss, several = result.attrs["loss"], "model_difference" in result
+    own, title = _rows(result, several), f"the {loss} estimate"
+    if several:
+        title = f"{result.attrs['best_model']} model's {loss} estimate"
+        result = result.sel(model=result.attrs["best_model"], drop=True)
+    best = result.sel(estimator=loss, drop=True)
+    ax, reference = axes_for(ax, (7.5, max(3.4, 1.6 + 0.42 * len(own)))), float(best["loss"])
+    percent, rows = 100 / max(reference, 1e-300), np.arange(len(own))
+    groups = np.array(
+        [(row["group_loss"] - best["group_loss"]).values.ravel() for row in own.values()]
+    )
+    errors = [float(row["difference_se"]) for row in own.values()]
+    scored = groups[:, ~np.isnan(groups[0])]
+    if several:
+        # The result pairs each estimate with its own model's, so these are paired afresh.
+        errors = list(sem(scored, axis=1)) if scored.shape[1] > 1 else [0.0] * len(own)
+    groups = scored[:, :: max(1, scored.shape[1] // _SHOWN_GROUPS)]
     offsets = np.linspace(0.12, 0.36, groups.shape[1])
     handles = {
         "average, 95% interval": ax.errorbar(
-            percent * others["difference"].values,
+            percent * scored.mean(1),
             rows,
-            xerr=1.96 * percent * np.nan_to_num(others["difference_se"].values),
+            xerr=1.96 * percent * np.nan_to_num(errors),
             fmt="o",
             color="C0",
             capsize=3,
@@ -66,13 +94,11 @@ def evaluation(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         "one group": ax.plot(
             percent * groups.ravel(), (rows[:, None] + offsets).ravel(), ".", color="C1", alpha=0.6
         )[0],
-        f"the {loss} estimate": ax.axvline(0, color=ink(0.6), linestyle="--", linewidth=1),
+        title: ax.axvline(0, color=ink(0.6), linestyle="--", linewidth=1),
     }
-    names = [str(name) for name in others["estimator"].values]
-    label_rows(ax, [_TITLES.get(name, f"{name} estimate") for name in names])
-    ax.set_xlabel(
-        f"held-out loss above that of the {loss} estimate ({reference:.3g}), in %", **PLAIN
-    )
+    label_rows(ax, list(own))
+    above = f"the {title}" if several else title
+    ax.set_xlabel(f"held-out loss above that of {above} ({reference:.3g}), in %", **PLAIN)
     ax.set_title(f"{result.attrs['depth']:,} counts a group", **PLAIN)
     legend(ax, handles, loc="lower right")
     return ax

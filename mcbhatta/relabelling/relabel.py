@@ -9,6 +9,8 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
+from mcbhatta.adapter.compact import restored, without_computed
+from mcbhatta.adapter.forms import FACTOR_DIM
 from mcbhatta.adapter.provenance import is_of_prior
 from mcbhatta.adapter.sample_dims import SampleDims
 from mcbhatta.adapter.trace import groups_of, like_trace, open_group
@@ -90,7 +92,11 @@ def relabel(
     """
     source, dims = open_group(data, "posterior"), as_names(dim)
     if source.compact is not None:
-        raise InputError("The trace of a direct fit has no labels to switch. Use it as it is.")
+        if FACTOR_DIM not in source.compact.dims:
+            raise InputError("The trace of a direct fit has no labels to switch. Use it as it is.")
+        if dims != [FACTOR_DIM]:
+            raise InputError(f"Only the factors can switch labels. Pass dim={FACTOR_DIM!r}.")
+        by = "phi" if by is None else by
     arrays, samples = labelled_variables(source, dims, sample_dims)
     task = make_task(arrays, dims, samples, allocations, complement)
     views = choose_views(arrays, task, by)
@@ -122,15 +128,17 @@ def relabel(
             if isinstance(array, xr.DataArray) and set(samples) <= set(array.dims)
         }
         if isinstance(variables, xr.Dataset):
+            # A direct fit's p is computed anew, or it would no longer follow from θ and φ.
+            variables = without_computed(variables)
+            moved = {name: own for name, own in moved.items() if name in variables}
             coords = {
                 mark: own[mark].variable
                 for own in moved.values()
                 for mark in marks
                 if mark in own.coords
             }
-            return variables.assign(
-                {name: own.variable for name, own in moved.items()}
-            ).assign_coords(coords)
+            whole = variables.assign({name: own.variable for name, own in moved.items()})
+            return restored(whole.assign_coords(coords))
         return {**variables, **moved}
 
     groups = groups_of(data)

@@ -27,6 +27,7 @@ MODELS = {
     "dirichlet": {},
     "hierarchical": {"model": "hierarchical"},
     "nested": {"model": "hierarchical", "parent": list("uuvv")},
+    "factor": {"model": "factor", "factors": 2, "tune": 10},
 }
 SAMPLE = ("chain", "draw")
 

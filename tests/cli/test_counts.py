@@ -84,14 +84,13 @@ def test_evaluate(table):
 
 
 @pytest.mark.slow
-def test_ctrl_c_leaves_no_file(table, tmp_path):
-    command = (
-        "fit counts.csv --ignore kind --model hierarchical --tune 1000000000000 --save-trace t.nc"
-    )
+@pytest.mark.parametrize("model", ["hierarchical", "factor"])
+def test_ctrl_c_leaves_no_file(table, tmp_path, model):
+    command = f"fit counts.csv --ignore kind --model {model} --tune 1000000000000 --save-trace t.nc"
     announce = (
-        "import sys, signal; from mcbhatta.direct import sampler; wait = sampler.wait\n"
+        "import sys, signal; from mcbhatta.direct import chains; wait = chains.wait\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "sampler.wait = lambda *a: print('sampling', file=sys.stderr, flush=True) or wait(*a)\n"
+        "chains.wait = lambda *a: print('sampling', file=sys.stderr, flush=True) or wait(*a)\n"
         "from mcbhatta.cli import main; main()"
     )
     with subprocess.Popen(
@@ -104,3 +103,25 @@ def test_ctrl_c_leaves_no_file(table, tmp_path):
         finally:
             process.kill()
     assert [path.name for path in tmp_path.iterdir()] == ["counts.csv"]
+
+
+def test_the_factor_model_and_its_saved_trace(table):
+    fit = "fit counts.csv --ignore kind --model factor --factors 4 --tune 40 --draws 12"
+    first = json.loads(run(f"{fit} --format json --save-trace trace.nc --plot p.png").stdout)
+    assert (first["chains"], first["method"]) == (16, "direct")
+    assert json.loads(run("estimate trace.nc --format json").stdout)["rows"] == first["rows"]
+    assert "spread of independent chains" in run("estimate trace.nc").stdout
+
+
+def test_evaluate_compares_models_and_a_function_of_the_user(table, tmp_path):
+    (tmp_path / "my.py").write_text("def shares(n):\n    return n / n.sum(1, keepdims=True)\n")
+    start = "evaluate counts.csv --ignore kind --depth 20 --repeats 1 --tune 20 --draws 12"
+    text = run(f"{start} --model factor,dirichlet --estimator my.py:shares --plot s.png").stdout
+    assert "factor, dirichlet models" in text
+    run(f"{start} --model factor --model dirichlet --estimator my.py:shares -o scores.csv")
+    scores = pd.read_csv("scores.csv", index_col=["estimator", "model"])
+    assert_allclose(scores.loc["shares", "loss"], scores.loc["raw", "loss"])
+    assert scores["model_difference"].min() == 0
+    assert "no function 'other'" in run(f"{start} --estimator my.py:other", 1).stderr
+    assert "file that exists" in run(f"{start} --estimator none.py:shares", 1).stderr
+    run(f"{start} --model factor,noisy-coin", 2)

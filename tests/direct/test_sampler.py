@@ -8,6 +8,7 @@ from scipy.special import digamma, polygamma
 from benchmarks.direct_calibration import DESIGNS, Design, coverage, rank_p_values, simulate
 from mcbhatta.direct import kernels
 from mcbhatta.direct.sampler import Hierarchy, sample
+from mcbhatta.direct.seating import table_count
 
 
 @pytest.mark.parametrize(
@@ -37,7 +38,7 @@ def test_rising_factorials(column):
     ("alpha", "count"), [(0.1, 1e9), (5, 40), (29, 300), (31, 300), (900, 50), (900, 5000)]
 )
 def test_table_counts(rng, alpha, count):
-    tables = np.array([kernels.table_count(rng, alpha, count) for _ in range(1500)])
+    tables = np.array([table_count(rng, alpha, count) for _ in range(1500)])
     mean = alpha * (digamma(alpha + count) - digamma(alpha))
     variance = mean - alpha**2 * (polygamma(1, alpha) - polygamma(1, alpha + count))
     assert abs(tables.mean() - mean) < 3.5 * np.sqrt(variance / len(tables))

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import poch
 
 import mcbhatta as mb
+from benchmarks.factor_calibration import kinds_of_groups
 from mcbhatta.models._evaluate import thinned
 from tests.helpers import allow_unreliable
 
@@ -80,6 +81,14 @@ def test_thinning(rng, scale):
         ({"depth": 0}, "depth must be"),
         ({"depth": 2, "model": "noisy_coin"}, "misreported"),
         ({"depth": 2, "repeats": 0}, "repeats must be"),
+        ({"depth": 2, "model": []}, "at least one model"),
+        ({"depth": 2, "model": ["factor", "factor"]}, "only once"),
+        ({"depth": 2, "model": ["factor", "dirichlet"], "parent": [0, 1]}, "not take 'parent'"),
+        ({"depth": 2, "estimators": [abs]}, "maps each name to a function"),
+        ({"depth": 2, "estimators": {"raw": abs}}, "name of its own"),
+        ({"depth": 2, "estimators": {"own": lambda n: n / 9}}, "must sum to one"),
+        ({"depth": 2, "estimators": {"own": np.sum}}, "shaped as the counts"),
+        ({"depth": 2, "estimators": {"own": lambda n: n * np.nan}}, "estimator 'own'"),
     ],
 )
 def test_bad_input(options, message):
@@ -93,3 +102,57 @@ def test_the_stated_risk_is_that_of_the_scored_groups():
     result = mb.evaluate([[1, 0], [900, 0]], 50, model="dirichlet", loss="1-B", random_seed=0)
     roots = poch([50.5, 0.5], 0.5) / poch(51, 0.5)
     assert_allclose(result.stated_risk, 1 - np.linalg.norm(roots))
+
+
+def add_one(counts):
+    return (counts + 1) / (counts + 1).sum(-1, keepdims=True)
+
+
+@allow_unreliable
+def test_models_and_own_estimators_share_one_thinning():
+    counts, seen = kinds_of_groups(16, 60, 4000), []
+    options = {"repeats": 2, "draws": 20, "tune": 60, "random_seed": 1}
+    own = {"add one": lambda kept: seen.append(kept) or add_one(kept)}
+    models = ["hierarchical", "factor", "dirichlet"]
+    result = mb.evaluate(counts, 20, model=models, estimators=own, factors=6, **options)
+    assert result.loss.dims == ("model", "estimator")
+    assert result.attrs["best_model"] == "factor"
+    assert "the factor model does best" in result.verdict
+    assert "that of 'add one'" in result.verdict
+
+    def by_hand(estimator):
+        rests = [(counts - kept) / 3980 for kept in seen]
+        pairs = zip(seen, rests, strict=True)
+        return np.mean([1 - np.sqrt(estimator(n) * rest).sum(1) ** 2 for n, rest in pairs], 0)
+
+    closed_form = by_hand(lambda kept: mb.exact.dirichlet(kept + 0.5).estimate.values)
+    bayes = result.sel(estimator="1-B^2")
+    assert_allclose(result.group_loss.sel(estimator="add one"), [by_hand(add_one)] * 3)
+    assert_allclose(bayes.group_loss[2], closed_form)
+    gaps = closed_form - bayes.group_loss[1].values
+    assert_allclose(bayes.model_difference[2], gaps.mean())
+    assert_allclose(bayes.model_difference_se[2], stats.sem(gaps))
+    alone = mb.evaluate(counts, 20, **options)
+    assert_allclose(result.loss[0, :4], alone.loss)
+    assert set(result) - set(alone) == {"model_difference", "model_difference_se"}
+
+    ax = mb.plots.evaluation(result)
+    drawn = dict(
+        zip((t.get_text() for t in ax.get_yticklabels()), ax.lines[0].get_xdata(), strict=True)
+    )
+    assert len(drawn) == 7
+    assert_allclose(drawn["dirichlet: 1-B^2 estimate"], 100 * gaps.mean() / bayes.loss[1])
+
+
+@allow_unreliable
+def test_own_shares_are_matched_by_label_and_a_dim_may_be_named_model():
+    counts = xr.DataArray([[90, 10], [0, 0], [5, 70]], {"model": list("abc"), "side": ["x", "y"]})
+    turned = {
+        "plain": lambda kept: kept / np.where(kept.any(1), 5, np.nan)[:, None],
+        "turned": lambda kept: counts.copy(data=kept / 5).isel(side=[1, 0]).T,
+    }
+    result = mb.evaluate(counts, 5, model="dirichlet", estimators=turned, random_seed=0)
+    assert result.group_loss.dims == ("estimator", "model")
+    assert_allclose(result.loss.sel(estimator=list(turned)), result.loss.values[0])
+    with pytest.raises(mb.InputError, match="needs the name 'model'"):
+        mb.evaluate(counts, 5, model=["dirichlet"])

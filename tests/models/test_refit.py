@@ -17,6 +17,7 @@ BUILDERS = {
     "collapsed": lambda counts: mb.models.hierarchical(counts, collapsed=True),
     "classes": lambda counts: mb.models.hierarchical(counts, parent=["a", "b"], collapsed=True),
     "uncollapsed": lambda counts: mb.models.hierarchical(counts),
+    "factor": lambda counts: mb.models.factor(counts, factors=2, collapsed=True),
     "coin": lambda counts: mb.models.noisy_coin(counts[0], 20, false_positive=(1, 30)),
     "confused": lambda counts: mb.models.noisy_multinomial(counts, 0.1 + 0.7 * np.eye(3)),
 }

@@ -1,0 +1,143 @@
+"""The factor model's sampler: a chain's start, and its schedule of steps."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mcbhatta.core.dirichlet import dirichlet_draws
+from mcbhatta.core.kernels import compiled
+from mcbhatta.direct import factor_kernels as kernels
+from mcbhatta.direct.chains import run_chains, stretches
+from mcbhatta.direct.factor_kernels import Seating, State, Target
+
+
+class Factors(NamedTuple):
+    counts: np.ndarray
+    """``(group, category)``."""
+    factors: int
+    loading_prior: tuple[float, float]
+    profile_prior: tuple[float, float]
+    """The median and the log-sd of each of the two scales."""
+
+
+class FactorDraws(NamedTuple):
+    """The arrays start with ``(chain, draw)``."""
+
+    theta: np.ndarray
+    """Then ``(group, factor)``."""
+    phi: np.ndarray
+    """Then ``(factor, category)``."""
+    rho: np.ndarray
+    beta: np.ndarray
+    theta_scale: np.ndarray
+    beta_scale: np.ndarray
+    seconds: float
+
+
+def target_of(model: Factors) -> Target:
+    seen = model.counts.any(0)
+    groups, columns = np.nonzero(model.counts)
+    priors = [(float(np.log(median)), float(sd) ** -2) for median, sd in model[2:]]
+    return Target(
+        np.searchsorted(groups, np.arange(len(model.counts) + 1)),
+        (np.cumsum(seen) - 1)[columns],
+        model.counts[groups, columns].astype(float),
+        model.counts.sum(1, dtype=float),
+        float((~seen).sum()),
+        *priors,
+    )
+
+
+def _kinds(rng: np.random.Generator, evidence: csr_array, factors: int) -> np.ndarray:
+    """Each group's nearest among some that are picked far apart, as k-means++ picks them."""
+    lengths = np.sqrt((evidence * evidence).sum(1))
+    scale, cells = 1 / np.maximum(lengths, 1e-9), np.diff(evidence.indptr)
+    likeness = np.zeros((1, len(lengths)))
+    for _ in range(factors):
+        # A nearly empty row is far from all others, and yet no kind of its own.
+        chances = cells * np.square(1 - likeness.max(0)) + 1e-9
+        pick = rng.choice(len(chances), p=chances / chances.sum())
+        near = evidence @ evidence[[pick]].toarray()[0] * scale * scale[pick]
+        likeness = np.vstack([likeness, near])
+    return likeness[1:].argmax(0)
+
+
+def init(rng: np.random.Generator, target: Target, factors: int) -> State:
+    """Each profile starts as that of a cluster of groups: factors merge sooner than they split."""
+    groups, rows = len(target.totals), target.columns.max(initial=-1) + 2
+    evidence = csr_array(
+        (np.log1p(target.counts), target.columns, target.first_cells), (groups, rows)
+    )
+    member = np.eye(factors)[_kinds(rng, evidence, factors)]
+    # The scales start on both sides of where they settle, so that the bar holds what is left.
+    kappa = 2 * max(len(target.counts) / groups, 1) * np.exp(rng.uniform(-1, 1))
+    beta_scale = 0.1 * kappa / (rows + target.unseen) * np.exp(rng.uniform(-1, 1))
+    beta = beta_scale * np.append(np.ones(rows - 1), target.unseen)
+    phi = np.ascontiguousarray(evidence.T @ member + beta[:, None])
+    return State(
+        kappa * (member + 0.1 / factors),
+        phi / phi.sum(0),
+        np.full(factors, 1 / factors),
+        beta,
+        np.array([kappa, beta_scale]),
+    )
+
+
+def _seating(target: Target, state: State) -> Seating:
+    most = int(np.minimum(target.counts, kernels.FEW_TABLES).sum())
+    room = np.empty_like(state.theta), np.empty_like(state.phi), np.empty((most, 3), np.int32)
+    return Seating(*room, np.empty(len(target.counts)))
+
+
+def work_of(counts: np.ndarray, factors: int) -> float:
+    """Of one sweep, roughly in tenths of a microsecond."""
+    rows = len(counts) + np.count_nonzero(counts.any(0))
+    return 20 + factors / 3 * rows + (1 + factors / 20) * np.log2(1 + counts[counts > 0]).sum()
+
+
+def sample(
+    model: Factors,
+    rng: np.random.Generator,
+    *,
+    chains: int,
+    draws: int,
+    tune: int,
+    thin: int,
+    threads: int,
+    dtype: type = np.float64,
+) -> FactorDraws:
+    """`tune` is in sweeps, and `thin` sweeps make a draw."""
+    target, step, work = target_of(model), compiled(kernels.step), work_of(*model[:2])
+    (groups, categories), factors, seen = model.counts.shape, model.factors, model.counts.any(0)
+    theta, rho = np.empty((chains, draws, groups, factors)), np.empty((chains, draws, factors))
+    phi: np.ndarray = np.empty((chains, draws, factors, categories), dtype)
+    beta: np.ndarray = np.empty((chains, draws, categories), dtype)
+    scales = np.empty((2, chains, draws))
+    # Compile here, where Ctrl-C can interrupt it.
+    spare = np.random.default_rng(0)
+    step(spare, target, first := init(spare, target, factors), _seating(target, first), 0)
+
+    def record(at: tuple[int, int], state: State, rng: np.random.Generator) -> None:
+        theta[at], rho[at], scales[:, *at] = state.theta, state.rho, state.scales
+        phi[at][:, seen], beta[at][seen] = state.phi[:-1].T, state.beta[:-1]
+        if target.unseen:
+            # No count bears on how the block is shared out, so that comes from the prior.
+            own = beta[at][~seen] = state.beta[-1] * rng.dirichlet(np.ones(int(target.unseen)))
+            shares = dirichlet_draws(np.tile(own, (factors, 1)), rng)
+            phi[at][:, ~seen] = state.phi[-1, :, None] * shares
+
+    def chain(index: int, rng: np.random.Generator) -> Iterator[float]:
+        state, done = init(rng, target, factors), 0
+        seating = _seating(target, state)
+        for draw in range(-1, draws):
+            for sweeps in stretches(tune if draw < 0 else thin, work):
+                step(rng, target, state, seating, sweeps)
+                done += sweeps
+                yield done / (tune + thin * draws)
+            if draw >= 0:
+                record((index, draw), state, rng)
+
+    seconds = run_chains(chain, chains, rng, threads)
+    return FactorDraws(theta, phi, rho, beta, scales[0], scales[1], seconds)

@@ -1,0 +1,64 @@
+import mpmath
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.special import digamma, polygamma
+
+from benchmarks.factor_calibration import DESIGNS, rank_p_values
+from mcbhatta.direct import factor_kernels as kernels
+from mcbhatta.direct.factor_sampler import Factors, sample
+
+
+@pytest.mark.parametrize("count", [0, 1, 8, 9, 300, 10**15])
+def test_rising_ratios(count):
+    for old, new in (1e-30, 3e-30), (0.4, 0.3), (7.0, 90.0), (1e7, 1.001e7):
+        with mpmath.workdps(60):
+            exact = mpmath.log(mpmath.rf(new, count) / mpmath.rf(old, count))
+        assert_allclose(kernels.rising_ratio(old, new, float(count)), float(exact), 1e-9, 1e-10)
+
+
+@pytest.mark.parametrize(("alpha", "count"), [(0.3, 5), (2, 1e7), (12, 200), (400, 9000)])
+def test_table_counts(rng, alpha, count):
+    tables = np.array([kernels._tables(rng, alpha, count) for _ in range(1000)])
+    mean = alpha * (digamma(alpha + count) - digamma(alpha))
+    variance = mean - alpha**2 * (polygamma(1, alpha) - polygamma(1, alpha + count))
+    assert abs(tables.mean() - mean) < 3.5 * np.sqrt(variance / len(tables))
+
+
+def test_many_tables_are_shared_out_as_a_multinomial(rng):
+    chances, taken = np.array([0.1, 0, 0.6, 0.25, 0.05]), np.empty((2000, 5))
+    for row in taken:
+        kernels._share_out(rng, 400.0, 3 * chances.cumsum(), row)
+    exact = stats.multinomial(400, chances)
+    assert (taken.sum(1) == 400).all()
+    assert_allclose(taken.mean(0), exact.mean(), atol=0.7)
+    assert_allclose(np.cov(taken.T), exact.cov(), rtol=0.1, atol=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", DESIGNS[1:], ids=lambda design: design.name)
+def test_true_values_rank_uniformly(design):
+    assert min(rank_p_values(design, 120).values()) > 0.001
+
+
+def test_without_counts_it_samples_the_prior(rng):
+    model = Factors(np.zeros((3, 4), int), 2, (20, 1), (0.5, 0.7))
+    drawn = sample(model, rng, chains=2, draws=500, tune=20, thin=20, threads=1)
+    for values, law in (
+        (drawn.theta_scale, stats.lognorm(1, scale=20)),
+        (drawn.beta_scale, stats.lognorm(0.7, scale=0.5)),
+        (drawn.rho[..., 0], stats.expon()),
+        (drawn.beta[..., 1] / drawn.beta_scale, stats.expon()),
+    ):
+        assert stats.kstest(values.ravel(), law.cdf).pvalue > 0.002
+
+
+def test_threads_do_not_change_the_draws():
+    model = Factors(np.array([[3, 0, 9, 0], [1, 1, 20, 0]]), 3, (30, 2), (0.3, 2))
+    one, three = (
+        sample(model, np.random.default_rng(1), chains=3, draws=5, tune=9, thin=2, threads=threads)
+        for threads in (1, 3)
+    )
+    assert_array_equal(one.phi, three.phi)
+    assert len({*one.theta_scale[:, -1]}) == 3
