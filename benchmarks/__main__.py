@@ -6,6 +6,7 @@ import warnings
 from functools import partial
 
 from benchmarks import (
+    distances,
     relabelling,
     speed_direct,
     speed_estimate,
@@ -47,6 +48,7 @@ def main() -> None:
         "sparse": partial(speed_sparse.after_sampling, arguments.table),
         "factor": partial(speed_sparse.factor, arguments.large),
         "very-large": speed_sparse.very_large,
+        "distance": partial(distances.speed, (arguments.table or [None])[0]),
         "relabel": relabelling.speed,
         "minimax": speed_solvers.minimax,
         "quantum": speed_solvers.quantum,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning
 from mcbhatta._version import __version__
 from mcbhatta.analysis.compare import compare
+from mcbhatta.analysis.distance import distance
 from mcbhatta.analysis.estimate import estimate, estimate_collapsed
 from mcbhatta.analysis.moments import moments
 from mcbhatta.analysis.planning import draws_needed
@@ -33,6 +34,7 @@ __all__ = [
     "__version__",
     "compare",
     "credible_region",
+    "distance",
     "draws_needed",
     "estimate",
     "estimate_collapsed",

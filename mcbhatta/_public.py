@@ -99,6 +99,8 @@ encoding : str, optional
     The text encoding, if it is not UTF-8, UTF-16 or Windows-1252.
 decimal : {".", ","}, optional
     The decimal mark, where it is ambiguous.
+color : sequence, Series, dict or str, optional
+    A label for each group, to colour by: in order, by group label, or as the name of a coord.
 ax : Axes, optional
     Where to draw. By default, in a new figure.
 """

@@ -48,6 +48,31 @@ def by_label(
     return array
 
 
+def order_of(
+    given: xr.DataArray,
+    wanted: xr.DataArray,
+    dim: Hashable,
+    name: str,
+    extra: bool = False,
+    remedy: str = "",
+) -> np.ndarray:
+    """Where each entry of one axis is in another. Numbers that nobody chose are no labels."""
+    theirs, ours = (axis.get_index(axis.dims[0]) for axis in (given, wanted))
+    found = positions(theirs, ours) if given.indexes and wanted.indexes else None
+    if found is not None and (extra or len(found) == len(theirs)):
+        return found
+    if len(theirs) == len(ours) and (_is_default(theirs) or _is_default(ours)):
+        numbered = theirs.dtype.kind in "iu" and ours.dtype.kind in "iu"
+        if not (numbered and given.indexes and wanted.indexes):
+            return np.arange(len(ours))
+    if not (given.indexes and wanted.indexes):
+        raise InputError(
+            f"{name} has {len(theirs)} entries where {dim!r} has {len(ours)}. Give one for each."
+            + remedy
+        )
+    raise InputError(f"{_mismatch(name, theirs, ours, dim)}. Use the same ones.{remedy}")
+
+
 def from_pandas(
     values: Any, dims: tuple[Hashable, ...], wanted: Mapping[Hashable, pd.Index], name: str
 ) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta._fitted import Fit
 from mcbhatta.adapter import recognition
 from mcbhatta.adapter.categories import (
     SUM_REMEDY,
@@ -239,6 +240,11 @@ def read_draws(
     weights: Any = None,
     log_weights: Any = None,
 ) -> Draws:
+    if isinstance(var_name, Mapping | np.ndarray | xr.DataArray | Fit):
+        raise InputError(
+            "The second argument names a variable, but got draws. For how far two posteriors are "
+            "apart, use mb.distance(first, to=second)."
+        )
     source, reading = open_group(data, group), Reading(dim, binary, normalize)
     if var_name is None and source.compact is not None:
         var_name = "p"

@@ -12,6 +12,8 @@ from mcbhatta.adapter.frames.assembly import DOUBT
 AMBIGUOUS = "mcbhatta_ambiguous"
 """The attr of a coord that marks the components which `relabel` could not tell apart; or, if it is
 1, of a variable whose values stand for such components."""
+MISFIT = "mcbhatta_misfit"
+"""The attr of a posterior that names that model."""
 _COORD = "_mcbhatta_diverging"
 # PyMC's ZarrTrace keeps each step method's statistics apart.
 _DIVERGING = re.compile(r"(sampler_\d+__)?diverging|divergent__")
@@ -25,6 +27,8 @@ class Provenance(NamedTuple):
     """``"smc"``, ``"variational"`` or ``"many_chains"``, if known."""
     doubts: tuple[str, ...] = ()
     """How else the input could be read, and how to say which is meant."""
+    misfit: str | None = None
+    """The model of a fit that failed its check."""
 
     def doubting(self, doubts: tuple[str, ...]) -> "Provenance":
         return self._replace(doubts=(*self.doubts, *doubts))
@@ -82,7 +86,8 @@ def provenance_of(groups: Mapping[str, Any], group: str) -> Provenance:
 def of_group(container: Any) -> Provenance:
     """For draws that come without the rest of their trace."""
     attrs = getattr(container, "attrs", {})
-    return Provenance(None, own_method(attrs), (attrs[DOUBT],) if DOUBT in attrs else ())
+    doubts = (attrs[DOUBT],) if DOUBT in attrs else ()
+    return Provenance(None, own_method(attrs), doubts, attrs.get(MISFIT))
 
 
 def attach_divergences(

@@ -13,7 +13,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._version import __version__
 from mcbhatta.adapter import compact
 from mcbhatta.adapter.frames.assembly import frame_columns, table_trace
-from mcbhatta.adapter.provenance import Provenance, of_group, provenance_of
+from mcbhatta.adapter.provenance import MISFIT, Provenance, of_group, provenance_of
 
 UNNAMED = "p"
 
@@ -96,7 +96,8 @@ def open_group(data: Any, group: str) -> Group:
         return _frame_group(data)
     if isinstance(data, xr.DataArray):
         name = UNNAMED if data.name is None else data.name
-        return Group({name: data}, Provenance(), data.attrs.get("sample_dims"), data.name is None)
+        provenance = Provenance(misfit=data.attrs.get(MISFIT))
+        return Group({name: data}, provenance, data.attrs.get("sample_dims"), data.name is None)
     if isinstance(data, Mapping):
         return _variables(data, of_group(data))
     return Group({UNNAMED: data}, bare=True)

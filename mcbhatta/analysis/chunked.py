@@ -9,10 +9,9 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -25,6 +24,8 @@ from mcbhatta._progress import progress
 from mcbhatta.core.blocks import BlockFunction, Tile, assemble, map_blocks, tiles
 from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.job import Job
+from mcbhatta.core.pairs import PairFunction, Side, draw_cuts, gathered, piece_values, sides_of
+from mcbhatta.core.pairs import Tile as PairTile
 from mcbhatta.core.records import Record
 from mcbhatta.core.roots import BadDraw
 
@@ -171,6 +172,15 @@ def map_chunks(
         return assemble(positions.shape, boxes, _compute(tasks))
 
 
+def _itself(values: Any) -> Any:
+    return values
+
+
+def _shared(values: Any) -> Any:
+    # Inside a partial, Dask neither hashes it nor takes it apart.
+    return dask.delayed(partial(_itself, values))()
+
+
 def _run_part(
     function: BlockFunction[Record], job: Job, positions: np.ndarray, box: Tile, whole: Any
 ) -> Record:
@@ -181,8 +191,7 @@ def map_conditional(
     function: BlockFunction[Record], values: DirichletDraws, job: Job, positions: np.ndarray
 ) -> Record:
     """As `map_chunks`. What p is computed from is small, so every task shares it whole."""
-    # Inside a partial, Dask neither hashes it nor takes it apart.
-    whole = dask.delayed(partial(replace, values))()
+    whole = _shared(values)
     boxes = tiles(positions.shape, max(1, CHUNK_BYTES * positions.size // (8 * values.size)))
     if len(boxes) > 1:
         job = job._replace(threads=1)
@@ -191,3 +200,45 @@ def map_conditional(
         for box in boxes
     ]
     return assemble(positions.shape, boxes, _compute(tasks))
+
+
+class _Shaped(NamedTuple):
+    shape: tuple[int, ...]
+
+
+def _blocks_of(side: Side, cuts: list[slice]) -> list[Any]:
+    """Delayed, for each run of draws."""
+    values = side.values
+    if not isinstance(values, da.Array):
+        whole = _shared(values)
+        take = partial(gathered, vectors=side.vectors)
+        return [dask.delayed(partial(take, samples=side.samples[cut]))(whole) for cut in cuts]
+    flat = values.reshape(values.shape[0] * values.shape[1], -1, values.shape[-1])
+    for axis, wanted in (1, side.vectors.ravel()), (0, side.samples):
+        if not np.array_equal(wanted, np.arange(flat.shape[axis])):
+            flat = da.take(flat, wanted, axis)
+    runs = tuple(len(side.samples[cut]) for cut in cuts)
+    # A copy, since the chunk may be the user's own array.
+    shaped = partial(_copied, shape=(-1, *side.vectors.shape, values.shape[-1]))
+    return list(map(dask.delayed(shaped), flat.rechunk((runs, -1, -1)).to_delayed().ravel()))
+
+
+def _copied(chunk: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.array(chunk).reshape(shape)
+
+
+def pair_pieces(function: PairFunction, tile: PairTile, job: Job) -> list[np.ndarray]:
+    """As `local_pieces`. Work is divided by draw, as samplers write, so nothing is regrouped."""
+    cuts = draw_cuts(tile, CHUNK_BYTES // 8)
+    blocks = [_blocks_of(side, cuts) for side in sides_of(tile)]
+    # Of the values, a task needs only their shape.
+    left, right = (
+        side and side._replace(values=_Shaped(side.values.shape))
+        for side in (tile.left, tile.right)
+    )
+    light = tile._replace(left=left, right=right)  # type: ignore[arg-type]
+    tasks = [
+        dask.delayed(partial(piece_values, function, light, cut))(*own)
+        for cut, *own in zip(cuts, *blocks, strict=True)
+    ]
+    return _compute(tasks)

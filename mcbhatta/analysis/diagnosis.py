@@ -78,13 +78,14 @@ _ADVICE = {
         "this model's bars come from the spread of its chains, and there are too few; keep all "
         f"of them apart, and run at least {MIN_CHAINS}"
     ),
+    Flag.INFINITE: (
+        "in some draws the two share no category, so −log B and its mean are infinite; use "
+        "metric='hellinger' (--metric)"
+    ),
 }
 # A rare category of the factor model is already collapsed, and has no exact answer.
 _MANY_CHAIN_ADVICE = _ADVICE | {
-    Flag.FEW_DRAWS_CARRY_VARIANCE: (
-        "a few draws carry the variance, as for a category that like groups never show; sample "
-        "more draws"
-    )
+    Flag.FEW_DRAWS_CARRY_VARIANCE: "a few draws carry the variance; sample more draws"
 }
 _NAMED_ENTRIES = 4
 _CHANCE_DISAGREEMENT = 0.01
@@ -171,6 +172,10 @@ class Diagnosis:
         rule = reliability.many_chain_flags if self.draws.many_chains else reliability.series_flags
         return rule(stats, self.draws.chains)
 
+    def of_draws(self, faults: np.ndarray) -> np.ndarray:
+        """For each vector, the faults that need no statistic. `faults` are from `draw_faults`."""
+        return faults | self.common.value | self._ambiguous()
+
     def of_vectors(
         self,
         faults: np.ndarray,
@@ -184,7 +189,7 @@ class Diagnosis:
         The series of one entry can miss them: chains that differ in spread, or sit at different
         vertices, disagree only in their losses.
         """
-        flags = faults | self.common.value | self._ambiguous()
+        flags = self.of_draws(faults)
         if not self.draws.many_chains:
             flags = flags | reliability.gross_disagreement(entries.r_hat)
         flags = flags | flag_where(np.asarray(tie) < reliability.MIN_TIE_SCORE, Flag.NEAR_TIE)

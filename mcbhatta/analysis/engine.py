@@ -1,14 +1,16 @@
-"""Run a block computation over `Draws`, in memory or chunk by chunk."""
+"""Run a computation over the vectors of `Draws`, or over pairs of them, in memory or on Dask."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mcbhatta._progress import progress
 from mcbhatta.adapter.draws import Draws
-from mcbhatta.core import backend
+from mcbhatta.adapter.pairing import Pairing
+from mcbhatta.core import backend, pairs
 from mcbhatta.core.blocks import BlockFunction, map_blocks
 from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.job import Job
@@ -99,3 +101,32 @@ def run(
             return map_blocks(function, np.asarray(values), job, positions, report)
     except BadDraw as bad:
         raise draws.explain(bad) from None
+
+
+def run_pairs(
+    function: pairs.PairFunction, summary: pairs.Summary[Record], pairing: Pairing
+) -> Record:
+    """The record's arrays start with the three axes of `Pairing.labelled`."""
+    left, right, leader = pairing.left, pairing.right, pairing.leader
+    sides = [left, right or left]
+    work = len(left.samples) * (pairing.size + left.vectors.size * left.values.shape[-1])
+    large = work >= backend.COMPILE_FROM
+    job = Job(
+        chains=leader.chains,
+        weights=pairing.weights,
+        large=large,
+        threads=thread_count() if large else 1,
+        many_chains=leader.many_chains,
+    )
+    route: dict[str, Any] = {}
+    if any(hasattr(one.values, "dask") or getattr(one.values, "chunked", 0) for one in sides):
+        from mcbhatta.analysis.chunked import pair_pieces
+
+        # Dask holds a tile's pieces beside its series.
+        route = {"pieces": pair_pieces, "most_values": pairs.SERIES_VALUES // 2}
+    try:
+        with progress("Comparing") as report, serial_blas() if large else nullcontext():
+            job = job._replace(report=None if route else report)
+            return pairs.map_pairs(function, summary, left, right, job, **route)
+    except pairs.BadSide as fault:
+        raise pairing.traces[-1 if fault.second else 0].explain(fault.bad) from None

@@ -57,6 +57,10 @@ def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None =
         data=unexplained(risk_flags, np.bitwise_or.reduce(flags, axis=-1))
     )
     problems = diagnosis.describe({name: result["flags"], f"the risk of {name}": of_risk})
+    if draws.many_chains and flags.any() and labels.category is not None:
+        # Thousands of entries may be flagged that together hold next to nothing.
+        mass = (direction**2 * (flags > 0)).sum(-1).mean()
+        problems.append(f"The flagged entries hold {mass:.1%} of the estimated mass.")
     return Labelled(result, problems, diagnosis, shared)
 
 

@@ -9,7 +9,7 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.adapter.alignment import positions
 
-_PAIRS = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse"}
+_PAIRS = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse", "distance": "mcse"}
 
 
 def on_same_entries(exact: xr.DataArray, sampled: xr.DataArray) -> np.ndarray:
@@ -41,7 +41,7 @@ def validate(result: xr.Dataset, exact: xr.Dataset, *, level: float = 0.01) -> x
     Parameters
     ----------
     result : xarray.Dataset
-        From `estimate`, or from `moments`; then E[√p] is checked.
+        From `estimate`, `distance` or `moments`; for the last, E[√p] is checked.
     exact : xarray.Dataset
         From the matching function of `mb.exact`.
     level : float
@@ -75,13 +75,15 @@ def validate(result: xr.Dataset, exact: xr.Dataset, *, level: float = 0.01) -> x
     ]
     if not shared:
         raise InputError(
-            "validate takes the result of mb.estimate, then that of an mb.exact function."
+            "validate takes the result of mb.estimate, mb.moments or mb.distance, then that of the "
+            "matching mb.exact function."
         )
-    if result.attrs.get("loss") != exact.attrs.get("loss"):
-        raise InputError(
-            f"The result is for the loss {result.attrs.get('loss')} and the exact answer for "
-            f"{exact.attrs.get('loss')}. Pass the same loss to both."
-        )
+    for key in "loss", "metric":
+        if result.attrs.get(key) != exact.attrs.get(key):
+            raise InputError(
+                f"The result is for the {key} {result.attrs.get(key)} and the exact answer for "
+                f"{exact.attrs.get(key)}. Pass the same {key} to both."
+            )
     name = shared[0]
     sampled = result[name]
     reference = on_same_entries(exact[name], sampled)

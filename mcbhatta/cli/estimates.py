@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta.cli.output import PATH, Report, text_writer
-from mcbhatta.cli.render import Column, Text, as_matrix, printable, separated, shortened_table
+from mcbhatta.cli.render import Column, Text, as_matrix, separated, shortened_table
+from mcbhatta.io.delimited import delimiter_for, printable
 
 SHORT_ROWS = 40
 matrix_option = click.option(
@@ -93,5 +94,5 @@ def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
     report = Report(result, table, _VARIABLES, draw)
     if matrix is None:
         return report
-    delimiter = "\t" if matrix.suffix.lower() == ".tsv" else ","
+    delimiter = delimiter_for(matrix)
     return report._replace(files={matrix: text_writer(lambda: as_matrix(result, delimiter))})

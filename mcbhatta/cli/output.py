@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import functools
+import os
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -13,8 +14,9 @@ import click
 import xarray as xr
 
 from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning, listing
-from mcbhatta.cli.render import Text, as_csv, as_json, pieces, printable
+from mcbhatta.cli.render import Text, as_csv, as_json, pieces
 from mcbhatta.core.losses import LOSSES, SQUARED
+from mcbhatta.io.delimited import printable
 from mcbhatta.io.save import netcdf_writer
 from mcbhatta.io.write import Writer, check_outputs, write_together
 
@@ -95,18 +97,26 @@ def _format_for(output: Path | None, asked: str | None) -> str:
     return chosen
 
 
-def _save_figure(report: Report, path: Path) -> None:
-    import matplotlib
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise InputError(f"Cannot draw into {path}. End its name in one of {listing(_PICTURES)}.")
 
-    matplotlib.use("agg")
-    import matplotlib.pyplot as plt
-    import numpy as np
 
-    figure = np.ravel(report.draw())[0].figure
-    try:
-        figure.savefig(path, dpi=150)
-    finally:
-        plt.close(figure)
+def figure_writer(draw: Callable[[], Any]) -> Writer:
+    def write(path: Path) -> None:
+        import matplotlib
+
+        matplotlib.use("agg")
+        import matplotlib.pyplot as plt
+        import numpy as np
+
+        figure = np.ravel(draw())[0].figure
+        try:
+            figure.savefig(path, dpi=150)
+        finally:
+            plt.close(figure)
+
+    return write
 
 
 def _text(report: Report, form: str, most_rows: int | None) -> Text:
@@ -132,7 +142,7 @@ def _on_terminal() -> bool:
 
 def _deliver(report: Report, form: str, output: Path | None, plot: Path | None) -> None:
     # The figure comes first: it is the likeliest to be refused.
-    files: dict[Path, Writer] = {plot: functools.partial(_save_figure, report)} if plot else {}
+    files: dict[Path, Writer] = {plot: figure_writer(report.draw)} if plot else {}
     if output and form == "netcdf":
         files[output] = netcdf_writer(report.result, note)
     elif output:
@@ -187,20 +197,18 @@ def reporting(inputs: Sequence[str] = (), outputs: Sequence[str] = ()) -> Callab
         ) -> None:
             given = [options[name] for name in inputs]
             sources = [
-                path
+                Path(path)
                 for item in given
                 for path in (item if isinstance(item, tuple) else [item])
-                if isinstance(path, Path)
+                if isinstance(path, Path) or (isinstance(path, str) and os.path.exists(path))
             ]
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 try:
                     check_outputs([output, plot, *(options[name] for name in outputs)], sources)
                     form = _format_for(output, form)
-                    if plot and plot.suffix.lower() not in _PICTURES:
-                        raise InputError(
-                            f"Cannot draw into {plot}. End its name in one of {listing(_PICTURES)}."
-                        )
+                    if plot:
+                        check_picture(plot)
                     # Samplers draw their progress bars on standard output.
                     with contextlib.redirect_stdout(sys.stderr):
                         report = command(**options)

@@ -1,12 +1,7 @@
 """Results as text for a terminal, as CSV and as JSON. Labels stay text in all three."""
 
-import csv
-import functools
-import io
 import json
 import math
-import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +11,8 @@ import xarray as xr
 from rich.cells import cell_len
 
 from mcbhatta.analysis.rounding import formatted
+from mcbhatta.io.delimited import delimited, inert, printable
 
-_NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d+)?")
 # As Python objects, rows take ten times their size as text, so only this many are held at once.
 _ROWS_AT_ONCE = 100_000
 
@@ -32,16 +27,6 @@ class Column(NamedTuple):
     """The variable whose size sets the digits shown."""
     spec: str = ".6g"
     scale: float = 1
-
-
-def printable(text: object) -> str:
-    """Control characters, which a terminal would obey, as escapes."""
-    return "".join(
-        char.encode("unicode_escape").decode()
-        if unicodedata.category(char) == "Cc" or "\u202a" <= char <= "\u202e"
-        else char
-        for char in str(text)
-    )
 
 
 def pieces(text: Text) -> Iterable[str]:
@@ -117,44 +102,30 @@ def as_table(result: xr.Dataset, columns: Sequence[Column], rows: np.ndarray | N
 
 
 def shortened_table(
-    result: xr.Dataset, columns: Sequence[Column], rows: np.ndarray, which: str, most: int | None
+    result: xr.Dataset,
+    columns: Sequence[Column],
+    rows: np.ndarray,
+    which: str,
+    most: int | None,
+    whole: np.ndarray | None = None,
 ) -> Text:
-    """The whole table if it has at most `most` rows, or else `rows`, which `which` describes."""
-    size = result[columns[0].variable].size
+    """The `whole` table if it has at most `most` rows, or else `rows`, which `which` describes."""
+    size = result[columns[0].variable].size if whole is None else len(whole)
     if most is None or size <= most:
-        return _table(result, columns, None)
+        return _table(result, columns, whole)
     return (
         f"{as_table(result, columns, rows)}\n"
         f"Showing {len(rows)} of {size:,} rows: {which}. For all, use --output FILE or a pipe."
     )
 
 
-@functools.lru_cache(maxsize=2**16, typed=True)
-def _inert(value: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from running a label as a formula."""
-    if not isinstance(value, str):
-        return value
-    text = printable(value)
-    return (
-        f"'{text}"
-        if text.lstrip().startswith(("=", "+", "-", "@")) and not _NEGATIVE_NUMBER.fullmatch(text)
-        else text
-    )
-
-
-def _delimited(rows: Iterable[Iterable[Any]], delimiter: str = ",") -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n", delimiter=delimiter).writerows(rows)
-    return text.getvalue().removesuffix("\n")
-
-
 def as_csv(result: xr.Dataset, names: Sequence[str]) -> Iterator[str]:
     for run, columns in enumerate(_in_runs(result, names)):
         if not run:
-            yield _delimited([map(_inert, columns)])
+            yield delimited([map(inert, columns)])
         for dim in map(str, result[names[0]].dims):
-            columns[dim] = list(map(_inert, columns[dim]))
-        yield "\n" + _delimited(zip(*columns.values(), strict=True))
+            columns[dim] = list(map(inert, columns[dim]))
+        yield "\n" + delimited(zip(*columns.values(), strict=True))
 
 
 def as_matrix(result: xr.Dataset, delimiter: str) -> Iterator[str]:
@@ -166,9 +137,9 @@ def as_matrix(result: xr.Dataset, delimiter: str) -> Iterator[str]:
     if estimate.ndim > len(dims):
         category = str(estimate.dims[-1])
         headings = _column(result, category, category)
-    yield _delimited([map(_inert, [*dims, *headings])], delimiter)
+    yield delimited([map(inert, [*dims, *headings])], delimiter)
     for i, row in enumerate(estimate.values.reshape(-1, len(headings))):
-        yield "\n" + _delimited([[*(_inert(own[i]) for own in labels), *row.tolist()]], delimiter)
+        yield "\n" + delimited([[*(inert(own[i]) for own in labels), *row.tolist()]], delimiter)
 
 
 def _json_value(value: Any) -> Any:

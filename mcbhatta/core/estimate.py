@@ -69,6 +69,11 @@ def marginals_block(block: np.ndarray, job: Job, _: np.ndarray, *, prob: float) 
     """The posterior mean and equal-tailed credible interval of each category."""
     values = job.backend.unscaled(block)
     values /= values.sum(1, keepdims=True)
+    return marginals_of(values, job, prob)
+
+
+def marginals_of(values: np.ndarray, job: Job, prob: float) -> Marginals:
+    """Of contiguous series, which may be overwritten."""
     levels = [(1 - prob) / 2, (1 + prob) / 2]
     mean = average(values, job.weights)
     if job.weights is None:

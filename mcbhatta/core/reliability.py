@@ -54,6 +54,7 @@ class Flag(enum.IntFlag):
     AMBIGUOUS_LABELS = 16384
     SHARED_DRIFT = 32768
     FEW_CHAINS = 65536
+    INFINITE = 131072
 
 
 def flag_where(condition: np.ndarray, flag: Flag) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from mcbhatta.exact._dirichlet import dirichlet, dirichlet_moments
 from mcbhatta.exact._discrete import discrete
+from mcbhatta.exact._distance import distance
 from mcbhatta.exact._noisy_coin import noisy_coin
 
-__all__ = ["dirichlet", "dirichlet_moments", "discrete", "noisy_coin"]
+__all__ = ["dirichlet", "dirichlet_moments", "discrete", "distance", "noisy_coin"]

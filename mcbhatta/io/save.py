@@ -18,6 +18,7 @@ from mcbhatta.adapter import compact
 from mcbhatta.adapter.computed import unread, values_of
 from mcbhatta.adapter.labels import with_plain_labels
 from mcbhatta.adapter.trace import groups_of, like_trace
+from mcbhatta.io.delimited import delimiter_for, distance_writer
 from mcbhatta.io.write import Writer, check_outputs, write_together
 
 # NUTS needs several times this much memory to give such a p, and hours.
@@ -145,7 +146,8 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
     data : InferenceData, DataTree, Dataset or DataArray
         A trace, one of its groups or variables, or a result.
     path : path
-        The file, which is replaced if it exists.
+        The file, which is replaced if it exists. For all pairs from `distance`, a name that ends
+        in ``.csv`` or ``.tsv`` gets the square matrix of means, as scikit-bio and R read it.
 
     Warns
     -----
@@ -168,6 +170,14 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
     file = Path(path).expanduser()
+    if (
+        file.suffix.lower() in (".csv", ".tsv")
+        and isinstance(data, xr.Dataset)
+        and "distance" in data
+    ):
+        check_outputs([file], [])
+        write_together({file: distance_writer(data, delimiter_for(file))})
+        return
     if file.suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"mb.save writes netCDF, not {file.suffix}. End the name in .nc.")
     # Variables that were left on disk would change along with their file.

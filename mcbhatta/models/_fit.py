@@ -16,6 +16,7 @@ from mcbhatta._memory import check_memory, fits
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public, suggestion
 from mcbhatta.adapter.count_containers import as_labelled
+from mcbhatta.adapter.provenance import MISFIT
 from mcbhatta.adapter.trace import as_native
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.planning import projected_draws
@@ -154,6 +155,9 @@ def fit_plan(
     warn(problems, shortfall)
     if criticism:
         warn_user(criticism, ModelWarning)
+        posterior = trace["posterior"]
+        for marked in posterior, *(posterior[name] for name in ["p"] if name in posterior):
+            marked.attrs[MISFIT] = chosen.model.name
     result.attrs |= {
         "model": chosen.model.name,
         "method": chosen.method,

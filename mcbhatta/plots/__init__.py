@@ -1,9 +1,11 @@
 """Figures. Each function takes ``ax=``, returns what it drew on, and follows the active style."""
 
 from mcbhatta.plots._comparison import comparison
+from mcbhatta.plots._distances import distances
 from mcbhatta.plots._evaluation import evaluation
 from mcbhatta.plots._forest import forest
 from mcbhatta.plots._minimax import estimators, prior, risk_curves
+from mcbhatta.plots._ordination import ordination
 from mcbhatta.plots._relabelling import relabelling
 from mcbhatta.plots._running import running
 from mcbhatta.plots._state import state
@@ -11,9 +13,11 @@ from mcbhatta.plots._ternary import ternary
 
 __all__ = [
     "comparison",
+    "distances",
     "estimators",
     "evaluation",
     "forest",
+    "ordination",
     "prior",
     "relabelling",
     "risk_curves",

@@ -1,0 +1,90 @@
+"""`Pairing`, the one form that work over pairs takes: which vectors meet, and in which draws."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcbhatta._errors import InputError
+from mcbhatta.adapter.draws import Draws
+from mcbhatta.adapter.pair_layout import Layout, Vectors, against, among
+from mcbhatta.adapter.reference import holds_draws, read_fixed, read_other
+from mcbhatta.core.pairs import Side
+
+_OFFSET = 0.382
+
+
+class Pairing(NamedTuple):
+    traces: tuple[Draws, ...]
+    """One, or two independent ones."""
+    layout: Layout
+    left: Side
+    right: Side | None
+    """None for all pairs of the left."""
+    leader: Draws
+    """The trace whose chains the series follow."""
+    weights: np.ndarray | None
+    lag: int = 0
+    """Between two terms of a series that would share a draw, if the two traces were one."""
+
+    @property
+    def size(self) -> int:
+        return self.layout.left.size * self.layout.right.shape[1]
+
+
+def _length(draws: Draws) -> int:
+    return int(np.prod(draws.values.shape[:2]))
+
+
+def _independent(draws: Draws, other: Draws, layout: Layout) -> Pairing:
+    """Every draw of the longer trace meets one of the shorter, which is stretched to match.
+
+    A draw's repeats are then neighbours, and the bar sees them as autocorrelation.
+    """
+    traces = draws, other
+    apart = [trace for trace in traces if trace.many_chains]
+    leader = min(apart, key=lambda trace: trace.chains) if apart else max(traces, key=_length)
+    length = -(-max(map(_length, traces)) // leader.chains)
+    size = length * leader.chains
+    first, second = (np.arange(size) * _length(trace) // size for trace in traces)
+    # Two fits from one seed share their random numbers, so no draw may meet its namesake.
+    lag = length * int(_OFFSET * leader.chains) or int(_OFFSET * size)
+    second, weights = np.roll(second, lag), None
+    for trace, samples in zip(traces, (first, second), strict=True):
+        if trace.weights is not None:
+            weights = trace.weights[samples] * (1 if weights is None else weights)
+    if weights is not None and not weights.any():
+        raise InputError("No two draws of positive weight meet. Drop the draws of weight zero.")
+    return Pairing(
+        traces,
+        layout,
+        Side(draws.values, draws.normalize, first, layout.left),
+        Side(other.values, other.normalize, second, layout.right, layout.order),
+        leader,
+        None if weights is None else weights / weights.mean(),
+        lag * (_length(draws) == _length(other)),
+    )
+
+
+def pairing_of(
+    draws: Draws, to: Any, between: Hashable | None, options: Mapping[str, Any], to_options: Any
+) -> Pairing:
+    """`options` are those that `draws` were read with."""
+    own, samples = Vectors.of(draws.labels, draws.source), np.arange(_length(draws))
+    right = None
+    if to is None:
+        if to_options is not None:
+            raise InputError("to_options says how to read to, which is missing. Pass that too.")
+        layout = among(own, between, draws.name)
+    elif to_options is not None or holds_draws(to, own):
+        other = read_other(to, draws, options, to_options or {})
+        return _independent(
+            draws, other, against(own, Vectors.of(other.labels, other.source), between)
+        )
+    else:
+        values, vectors = read_fixed(to, draws, options)
+        layout = against(own, vectors, between)
+        # It was checked whole; coords may since have dropped categories.
+        right = Side(values, True, 0 * samples, layout.right, layout.order)
+    left = Side(draws.values, draws.normalize, samples, layout.left)
+    return Pairing((draws,), layout, left, right, draws, draws.weights)

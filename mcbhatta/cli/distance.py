@@ -1,0 +1,146 @@
+"""``mcbhatta distance``."""
+
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+import mcbhatta as mb
+from mcbhatta._errors import InputError
+from mcbhatta.cli.estimates import SHORT_ROWS
+from mcbhatta.cli.output import (
+    PATH,
+    Report,
+    check_picture,
+    ci_prob_option,
+    figure_writer,
+    reporting,
+)
+from mcbhatta.cli.render import Column, Text, separated, shortened_table
+from mcbhatta.cli.trace_input import opened, trace_options
+from mcbhatta.core.distances import METRICS
+from mcbhatta.io.counts.read import read_matrix
+from mcbhatta.io.delimited import delimiter_for, distance_writer, printable
+
+_VARIABLES = ("distance", "mcse", "lower", "upper", "ess", "r_hat", "reliable")
+
+
+def _table(result: xr.Dataset, most: int | None) -> Text:
+    attrs, means = result.attrs, result["distance"]
+    tail = 50 * (1 - attrs["ci_prob"])
+    columns = [
+        Column("distance", "post. mean", "mcse"),
+        Column("mcse", "MC error", "mcse"),
+        Column("lower", f"post. {tail:.4g}%", "posterior_error"),
+        Column("upper", f"post. {100 - tail:.4g}%", "posterior_error"),
+        Column("ess", "ess", spec=".0f"),
+        Column("r_hat", "r_hat", spec=".3f"),
+        Column("reliable", "reliable"),
+    ]
+    shown = result.assign(posterior_error=(result["upper"] - result["lower"]) / 10)
+    once = np.ones(means.shape, bool)
+    rows = np.flatnonzero(np.triu(once, 1) if "between" in attrs else once)
+    apart = np.abs(means.values.ravel()[rows] - METRICS[attrs["metric"]].same)
+    ends = rows[np.argsort(apart, kind="stable")]
+    ends = np.concatenate([ends[: SHORT_ROWS // 2], ends[-SHORT_ROWS // 2 :]])
+    which = "the closest pairs and the furthest"
+    return separated(
+        filter(
+            None,
+            [
+                printable(
+                    f"{attrs['var_name']}: {METRICS[attrs['metric']].title}, {attrs['chains']} "
+                    f"chain(s) of {attrs['draws']} draws"
+                ),
+                shortened_table(shown, columns, ends, which, most, rows),
+                "A posterior distance is never 0, so no interval can show that two are equal.",
+                textwrap.fill(attrs.get("error_bars", ""), 90),
+            ],
+        )
+    )
+
+
+def _other_side(to: tuple[Path, ...], fixed: str | None, text: dict[str, Any]) -> Any:
+    if to and fixed:
+        raise InputError("Got both --to and --reference. Pass one of them.")
+    if to:
+        return mb.load(list(to), **text)
+    if fixed is None:
+        return None
+    try:
+        shares = [float(part) for part in fixed.split(",")]
+    except ValueError:
+        table = read_matrix(fixed, **text).rename(row="reference").to_pandas()
+        return table.iloc[0] if len(table) == 1 else table
+    return shares if len(shares) > 1 else shares[0]
+
+
+@click.command(short_help="Distances between vectors, with their uncertainty.")
+@trace_options
+@click.option("--metric", type=click.Choice(list(METRICS)), default="hellinger", show_default=True)
+@click.option(
+    "--between", metavar="DIM", help="Compare every vector along this dim with every other."
+)
+@click.option(
+    "--to", type=PATH, multiple=True, help="Compare with this trace; repeat it for several chains."
+)
+@click.option("--to-var", help="The variable of that trace, if it has another name.")
+@click.option(
+    "--reference",
+    metavar="P1,P2,...|FILE",
+    help="Compare with these fixed shares, or with a table of them that has labelled rows.",
+)
+@ci_prob_option
+@click.option(
+    "--keep-draws",
+    type=click.IntRange(0),
+    default=0,
+    help="Keep the values of this many single draws in a netCDF --output.",
+)
+@click.option(
+    "--matrix", type=PATH, help="Also write the square matrix, in CSV, or TSV if it ends in .tsv."
+)
+@click.option("--ordination", type=PATH, help="Also draw the vectors on their principal axes.")
+@reporting(inputs=["paths", "to", "reference"], outputs=["matrix", "ordination"])
+def distance(
+    paths: tuple[Path, ...],
+    to: tuple[Path, ...],
+    to_var: str | None,
+    reference: str | None,
+    matrix: Path | None,
+    ordination: Path | None,
+    **options: Any,
+) -> Report:
+    """The posterior distance between all pairs of vectors, to a reference, or to another trace.
+
+    \b
+    Examples:
+      mcbhatta distance trace.nc --matrix distances.tsv --plot matrix.png --ordination axes.png
+      mcbhatta distance trace.nc --reference 0.2,0.3,0.5
+      mcbhatta distance one.nc --to another.nc --metric B
+    """
+    if ordination:
+        check_picture(ordination)
+    own = {key: options.pop(key) for key in ("metric", "between", "ci_prob", "keep_draws")}
+    other = _other_side(to, reference, {key: options[key] for key in ("encoding", "decimal")})
+    named = {} if to_var is None else {"var_name": to_var}
+    files = {}
+    with opened(paths, options) as data:
+        reading = named if to or named else None
+        result = mb.distance(data, to=other, to_options=reading, **own, **options)
+        if matrix:
+            files[matrix] = distance_writer(result, delimiter_for(matrix))
+        if ordination:
+            files[ordination] = figure_writer(
+                lambda: mb.plots.ordination(data, ci_prob=own["ci_prob"], **options)
+            )
+    return Report(
+        result,
+        lambda most: _table(result, most),
+        _VARIABLES,
+        lambda: mb.plots.distances(result),
+        files=files,
+    )
