@@ -27,6 +27,12 @@ class Outcome(NamedTuple):
         """For each entry, how often it was marked reliable and yet outside its bar."""
         return (self.reliable & ~self.covered).mean(0)
 
+    @property
+    def misses_if_reliable(self) -> float:
+        """For the worst entry that is marked reliable in at least one run in fifty."""
+        marked = self.reliable.mean(0)
+        return float((self.misleading / np.maximum(marked, 1e-9) * (marked >= 0.02)).max())
+
 
 def _truth(case: cases.Case, loss: str) -> tuple[np.ndarray, float]:
     if loss == "1-B":
@@ -86,6 +92,7 @@ def _hard_row(case: cases.Case, replications: int, seed: int) -> list[str]:
         case.name,
         _percent(min(outcome.covered.mean(0).min() for outcome in estimates)),
         _percent(max(1 - outcome.reliable.mean(0).min() for outcome in estimates)),
+        _percent(max(outcome.misses_if_reliable for outcome in estimates)),
         *(_percent(outcomes[name].misleading.max()) for name in QUANTITIES),
     ]
 
@@ -96,7 +103,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["regular", "nuts", "hard"])
     arguments = parser.parse_args()
     regular_header = ["Case; chains×draws", *QUANTITIES, "estimates flagged", "others flagged"]
-    hard_header = ["Case; chains×draws", "covered", "flagged", *QUANTITIES]
+    hard_header = ["Case; chains×draws", "covered", "flagged", "missed if reliable", *QUANTITIES]
     for name, chosen, header, row in (
         ("regular", cases.regular_cases, regular_header, _regular_row),
         ("nuts", cases.nuts_cases, regular_header, _regular_row),

@@ -73,6 +73,22 @@ def mixture(
     )
 
 
+def logit_normal(mean: float, sd: float, draws: int = 1000) -> Case:
+    """A tiny probability from a regression. The exact answer is a sum over a fine grid."""
+
+    def sides(z: np.ndarray) -> np.ndarray:
+        return special.expit((mean + sd * z)[..., None] * [1, -1])
+
+    grid = np.linspace(-12, 12, 20_001)
+    roots, mass = np.sqrt(sides(grid)), special.softmax(-(grid**2) / 2)
+    return Case(
+        f"logit p ~ N({mean}, {sd}); 4×{draws}".replace("-", "−"),
+        _batched(lambda rng, shape: sides(rng.standard_normal(shape)), 4, draws, 2),
+        mass @ roots,
+        roots.T * mass @ roots,
+    )
+
+
 def vertices() -> Case:
     def sample(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return np.eye(2)[rng.integers(2, size=shape)]
@@ -195,6 +211,7 @@ def hard_cases() -> list[Case]:
         mixture("Stuck in mirrored modes, 3:1", [20, 3, 2], [2, 3, 20], 0.5, stuck=[1, 1, 1, 0]),
         mixture("Two far modes, nearly tied", [200, 0.1, 0.1], [0.1, 0.1, 200], 0.505),
         vertices(),
+        *(logit_normal(*pair) for pair in ((-8, 4), (-14, 3), (-18, 4), (-22, 5))),
         weighted("Weights, narrow proposal", [2, 4, 6], [5, 10, 15]),
         weighted("Weights, very narrow proposal", [1, 2, 3], [10, 20, 30]),
         weighted("Weights, distant proposal", [30, 10, 5], [5, 10, 15]),

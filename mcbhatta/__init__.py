@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning
 from mcbhatta._version import __version__
+from mcbhatta.analysis.aggregate import aggregate
 from mcbhatta.analysis.compare import compare
 from mcbhatta.analysis.distance import distance
 from mcbhatta.analysis.estimate import estimate, estimate_collapsed
@@ -32,6 +33,7 @@ __all__ = [
     "ModelWarning",
     "ReliabilityWarning",
     "__version__",
+    "aggregate",
     "compare",
     "credible_region",
     "distance",

@@ -26,6 +26,7 @@ class DrawOptions(TypedDict, total=False):
     sample_dims: Any
     weights: Any
     log_weights: Any
+    labels: Any
 
 
 _DEFAULTS = {"binary": False, "normalize": False, "group": "posterior"}
@@ -40,7 +41,8 @@ var_name : str, optional
 loss : {"1-B^2", "1-B"}
     The loss, where B(p, q) = Σ√(p q).
 dim : str, optional
-    The category dim. By default, the last along which the draws sum to one.
+    The category dim. By default, the one along which the draws sum to one. Where nothing decides,
+    the last is taken, and the result is flagged.
 binary : bool
     Read each entry as a probability of its own, the coin (p, 1−p). Implied for a scalar.
 normalize : bool
@@ -48,7 +50,10 @@ normalize : bool
 group : str
     The group of a trace.
 coords : dict, optional
-    Labels to select, by dim.
+    Labels to select, by dim or by any coord along one.
+labels : DataFrame, str or list of str, optional
+    Covariates that name the rows: a DataFrame with a row for each vector, such as the new data of
+    a prediction, or coords of the variable. They become coords of the result.
 sample_dims : str, int or sequence, optional
     The dims, or an array's axes, that run over draws; the chain first.
 weights : array or str, optional

@@ -92,3 +92,33 @@ def test_qiskit_experiments(mitigated):
     if mitigated:
         rates = trace.posterior["readout_error"].mean(("chain", "draw"))
         np.testing.assert_allclose(rates, [[0.02, 0.1], [0, 0], [0, 0]], atol=0.01)
+
+
+@pytest.mark.parametrize("family", ["categorical", "cumulative"])
+def test_bambi(family):
+    bambi = pytest.importorskip("bambi")
+    import pandas as pd
+
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.normal(size=200)})
+    data["y"] = pd.cut(data["x"] + rng.logistic(size=200), [-99, -1, 1, 99], labels=list("abc"))
+    model = bambi.Model("y ~ x", data, family=family)
+    trace = model.fit(500, 500, chains=4, cores=1, random_seed=1, progressbar=False)
+    with pytest.raises(mb.InputError, match=r"model\.predict"):
+        mb.estimate(trace)
+    grid = pd.DataFrame({"x": [-1.0, 0.0, 2.0]})
+    trace = model.predict(trace, data=grid, inplace=False)
+    group = "predictions" if "predictions" in list(trace) else "posterior"
+    result = mb.estimate(trace, labels=grid, loss="1-B", group=group)
+    roots = np.sqrt(trace[group]["p"].values).mean((0, 1))
+    assert_allclose(result.estimate, roots**2 / (roots**2).sum(1, keepdims=True))
+    assert list(result.x) == [-1, 0, 2]
+
+
+def test_scikit_bio_reads_the_matrix(tmp_path):
+    skbio = pytest.importorskip("skbio")
+    result = mb.distance(np.random.default_rng(1).dirichlet([2, 3, 4], (4, 250, 5)))
+    for name, delimiter in ("d.tsv", "\t"), ("d.csv", ","):
+        mb.save(result, tmp_path / name)
+        matrix = skbio.DistanceMatrix.read(tmp_path / name, format="lsmat", delimiter=delimiter)
+        assert_allclose(matrix.data, result.distance)

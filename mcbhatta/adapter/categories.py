@@ -26,6 +26,8 @@ class Reading(NamedTuple):
     dim: Hashable | None = None
     binary: bool = False
     normalize: bool = False
+    concentration: bool = False
+    """The draws are those of a Dirichlet's α."""
 
 
 def _bare_dims(array: np.ndarray, name: Hashable, reading: Reading, alone: bool) -> list[str]:
@@ -104,6 +106,25 @@ def simplex_dim(array: xr.DataArray, own_dims: list[Hashable]) -> Hashable | Non
         if share > best_share:
             best, best_share = dim, share
     return best
+
+
+def simplex_dims(array: xr.DataArray, own_dims: list[Hashable]) -> list[Hashable]:
+    """Every dim along which all the draws sum to one."""
+    return [d for d in own_dims if array.sizes[d] > 1 and _share_summing_to_one(array, d) == 1]
+
+
+def steady_dims(array: xr.DataArray, own_dims: list[Hashable]) -> list[Hashable]:
+    """Those along which each vector has the same sum in every draw, as percentages do."""
+    samples = tuple(range(array.ndim - len(own_dims)))
+
+    def spread(values: np.ndarray) -> float:
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            shares = np.ptp(values, samples) / np.abs(values).max(samples)
+        return float(np.nan_to_num(shares).max())
+
+    ordered = [array.transpose(..., *(d for d in own_dims if d != dim), dim) for dim in own_dims]
+    probes = {dim: _probe(own, dim) for dim, own in zip(own_dims, ordered, strict=True)}
+    return [dim for dim, own in probes.items() if spread(own.sum(-1)) < 1e-5 * spread(own)]
 
 
 def category_dim(

@@ -18,8 +18,10 @@ from mcbhatta.adapter.categories import (
     rank_as_candidate,
 )
 from mcbhatta.adapter.computed import computed_array, unread, values_of
+from mcbhatta.adapter.covariates import with_labels
 from mcbhatta.adapter.forms import VECTORS
-from mcbhatta.adapter.frames.assembly import ROLE, WEIGHT_OR_PARAMETER
+from mcbhatta.adapter.frames.assembly import DOUBT, ROLE, WEIGHT_OR_PARAMETER
+from mcbhatta.adapter.guesses import NO_VECTOR_REMEDY, scalar_doubts, settled_dim
 from mcbhatta.adapter.labels import Labels
 from mcbhatta.adapter.provenance import (
     Provenance,
@@ -57,6 +59,8 @@ class Draws:
     """Among the draws that were selected."""
     source: xr.DataArray
     sample_dims: tuple[Hashable, ...]
+    siblings: Mapping[Hashable, Any]
+    """All variables of its group."""
 
     @property
     def name(self) -> str:
@@ -78,6 +82,7 @@ class Draws:
     @property
     def attrs(self) -> dict[str, Any]:
         attrs = {"var_name": self.name, "chains": self.chains, "draws": int(self.values.shape[1])}
+        attrs["category_dim"] = "" if self.labels.category is None else str(self.labels.category)
         return attrs | {"error_bars": PROMISE} if self.many_chains else attrs
 
     def draw_label(self, position: int) -> str:
@@ -124,13 +129,20 @@ def with_sample_dims(
     return array, find_sample_dims(array, asked, group.sample_dims), group
 
 
-def candidates(group: Group, reading: Reading, sample_dims: SampleDims) -> list[Hashable]:
-    """The probability vectors of a group, or, if it has none, its scalars in [0, 1]."""
+def candidates(
+    group: Group, reading: Reading, sample_dims: SampleDims, weights: tuple[Any, ...] = ()
+) -> tuple[list[Hashable], tuple[str, ...]]:
+    """The probability vectors of a group, or, if it has none, its scalars in [0, 1]; any doubt.
+
+    `weights` may name variables, which are then no candidates.
+    """
     if group.compact is not None and "p" in group.variables:
-        return [name for name in VECTORS if name in group.variables]
+        return [name for name in VECTORS if name in group.variables], ()
     if len(group.variables) == 1:
-        return list(group.variables)
-    ranks = {}
+        return list(group.variables), ()
+    named = [name for name in weights if isinstance(name, str)]
+    group = group._replace(variables={k: v for k, v in group.variables.items() if k not in named})
+    ranks, arrays = {}, {}
     for name, values in group.variables.items():
         if getattr(values, "attrs", {}).get(ROLE) not in (None, WEIGHT_OR_PARAMETER):
             continue
@@ -140,15 +152,18 @@ def candidates(group: Group, reading: Reading, sample_dims: SampleDims) -> list[
             )
         except InputError:
             continue
+        arrays[name] = array, dims
         ranks[name] = rank_as_candidate(array, _own_dims(array, dims), reading)
     best = max(ranks.values(), default=0)
     if not best:
         raise InputError(
             f"None of the variables {listing(group.variables, 30)} is a probability vector. Name "
             "one with var_name (--var), with binary=True for separate probabilities or "
-            "normalize=True for unnormalised weights."
+            f"normalize=True for unnormalised weights. {NO_VECTOR_REMEDY}"
         )
-    return [name for name, rank in ranks.items() if rank == best]
+    found = [name for name, rank in ranks.items() if rank == best]
+    scalars = all(not _own_dims(*arrays[name]) for name in found)
+    return found, scalar_doubts(group, found) if scalars else ()
 
 
 def arrange(
@@ -160,6 +175,7 @@ def arrange(
     coords: Mapping[Any, Any] | None,
     weights: Any,
     log_weights: Any,
+    labels: Any = None,
     normalize: bool = False,
     uncomputed: bool = False,
 ) -> Draws:
@@ -167,6 +183,7 @@ def arrange(
 
     With `uncomputed`, the values are `DirichletDraws`, or None if they cannot be.
     """
+    array = with_labels(array, labels, [dim for dim in _own_dims(array, dims) if dim != category])
     array = attach_weights(array, dims, group, weights, log_weights)
     array = select(attach_divergences(array, dims, group.provenance.diverging), coords)
     array, divergences = detach_divergences(array)
@@ -178,8 +195,8 @@ def arrange(
             f"coords leaves one category along {category!r}. Select from the result instead."
         )
     array, chains = sample_layout(array, kept)
-    labels = Labels.of(array, category, without=kept)
-    own = labels.batch if category is None else (*labels.batch, category)
+    named = Labels.of(array, category, without=kept)
+    own = named.batch if category is None else (*named.batch, category)
     variable = array.variable.transpose(*kept, *own)
     values: Any
     if uncomputed:
@@ -187,16 +204,19 @@ def arrange(
         values = selection and selection.as_draws(len(kept), chains)
     else:
         values = values_of(variable).reshape(chains, -1, *variable.shape[len(kept) :])
-    weights = detach_weights(array, kept)
+    weights, provenance = detach_weights(array, kept), group.provenance
+    if DOUBT in array.attrs and array.attrs[DOUBT] not in provenance.doubts:
+        provenance = provenance.doubting((array.attrs[DOUBT],))
     return Draws(
         values[..., None] if category is None else values,
         weights,
-        labels,
+        named,
         normalize,
-        group.provenance.doubting(weight_doubts(group, array.name) if weights is None else ()),
+        provenance.doubting(weight_doubts(group, array.name) if weights is None else ()),
         divergences,
         array,
         kept,
+        group.variables,
     )
 
 
@@ -239,6 +259,7 @@ def read_draws(
     sample_dims: SampleDims = None,
     weights: Any = None,
     log_weights: Any = None,
+    labels: Any = None,
 ) -> Draws:
     if isinstance(var_name, Mapping | np.ndarray | xr.DataArray | Fit):
         raise InputError(
@@ -249,19 +270,15 @@ def read_draws(
     if var_name is None and source.compact is not None:
         var_name = "p"
     if var_name is None:
-        found = candidates(source, reading, sample_dims)
-        found = [
-            name
-            for name in found
-            if not any(isinstance(w, str) and w == name for w in (weights, log_weights))
-        ] or found
+        found, doubts = candidates(source, reading, sample_dims, (weights, log_weights))
+        source = source._replace(provenance=source.provenance.doubting(doubts))
         if len(found) > 1:
             raise InputError(
                 f"Several variables could be meant: {listing(found, 30)}. Name one with var_name "
                 "(--var)."
             )
         var_name = found[0]
-    layout = {"coords": coords, "weights": weights, "log_weights": log_weights}
+    layout = {"coords": coords, "weights": weights, "log_weights": log_weights, "labels": labels}
     return _read(source, var_name, reading, sample_dims, layout, None if binary else "p")
 
 
@@ -275,10 +292,11 @@ def read_concentration(
     sample_dims: SampleDims = None,
     weights: Any = None,
     log_weights: Any = None,
+    labels: Any = None,
 ) -> Draws:
     """Draws of the concentration of a Dirichlet."""
-    layout = {"coords": coords, "weights": weights, "log_weights": log_weights}
-    reading = Reading(dim, normalize=True)
+    layout = {"coords": coords, "weights": weights, "log_weights": log_weights, "labels": labels}
+    reading = Reading(dim, normalize=True, concentration=True)
     return _read(open_group(data, group), var_name, reading, sample_dims, layout, "alpha")
 
 
@@ -299,6 +317,9 @@ def _read(
         if draws is not None and (fitted_name == "p" or draws.values.collapsible):
             return draws
     category = category_dim(array, _own_dims(array, dims), reading) if array.size else None
+    if category is not None:
+        category, doubts = settled_dim(array, category, dims, source, reading)
+        source = source._replace(provenance=source.provenance.doubting(doubts))
     normalize = reading.normalize
     draws = arrange(array, source, dims, category, normalize=normalize, **layout)
     if category is not None and not normalize and draws.values.shape[-1] < array.sizes[category]:

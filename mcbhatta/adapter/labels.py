@@ -11,6 +11,12 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta._version import __version__
 
+ESTIMATE_MARK = "mcbhatta_estimate"
+"""The attr of an estimate that has a dim by which it could pass for draws."""
+ROW_LABEL = "mcbhatta_label"
+"""The attr of a coord that names the rows in place of its dim's index."""
+_BRIEF = 8
+
 
 def _needs_text(coord: xr.Variable) -> bool:
     if not isinstance(coord.dtype, np.dtype):
@@ -100,20 +106,60 @@ class Labels:
         attrs["mcbhatta_version"] = __version__
         awkward = any(map(_needs_text, self.coords.variables.values()))
         result = (_Savable if awkward else xr.Dataset)(variables, self.coords, attrs)
+        if "estimate" in variables and "sample" in self.dims:
+            result.variables["estimate"].attrs[ESTIMATE_MARK] = 1
         second = f"{self.category}_bis"
         if second in result.dims and self.category in result.coords:
             result = result.assign_coords({second: result[self.category].values})
         return result
 
 
+def brief_labels(labels: Any) -> list[str]:
+    """Floats get as few digits as keep them apart, from four on."""
+    texts = [str(label) for label in labels]
+    if max(map(len, texts), default=0) <= _BRIEF or not all(
+        isinstance(x, float | np.floating) for x in labels
+    ):
+        return texts
+    for digits in range(4, 17):
+        brief = [
+            text if len(text) <= _BRIEF else str(float(f"{label:.{digits}g}"))
+            for label, text in zip(labels, texts, strict=True)
+        ]
+        if len(set(brief)) == len(set(texts)):
+            return brief
+    return texts
+
+
+def row_coords(array: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Hashable]:
+    """Those that were asked for as the labels of a dim."""
+    coords = array.coords.variables
+    return [name for name, own in coords.items() if ROW_LABEL in own.attrs and own.dims == (dim,)]
+
+
+def dim_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
+    columns = [
+        [f"{name}={text}" for text in brief_labels(array[name].to_index())]
+        for name in row_coords(array, dim)
+    ]
+    rows = [", ".join(row) for row in zip(*columns, strict=True)]
+    return rows or brief_labels(array.get_index(dim))
+
+
+def entry_labels(array: xr.DataArray, positions: Any = None) -> list[str]:
+    """Such as ``George, fish``, for the entries at flat positions (default: all)."""
+    index = np.unravel_index(np.arange(array.size) if positions is None else positions, array.shape)
+    columns = [
+        np.array(dim_labels(array, dim), object)[at]
+        for dim, at in zip(array.dims, index, strict=True)
+    ]
+    return [", ".join(row) for row in zip(*columns, strict=True)]
+
+
 def entry_names(name: Hashable, array: xr.DataArray, positions: Any = None) -> list[str]:
-    """Names such as ``p[George, fish]`` for the entries at flat positions (default: all)."""
     if not array.dims:
         return [str(name)]
-    flat = np.arange(array.size) if positions is None else positions
-    index = np.unravel_index(flat, array.shape)
-    columns = [array.get_index(dim)[i] for dim, i in zip(array.dims, index, strict=True)]
-    return [f"{name}[{', '.join(map(str, row))}]" for row in zip(*columns, strict=True)]
+    return [f"{name}[{label}]" for label in entry_labels(array, positions)]
 
 
 def categories_last(group: xr.Dataset, category: Hashable) -> xr.Dataset:

@@ -12,6 +12,8 @@ from mcbhatta.adapter.frames.assembly import DOUBT
 AMBIGUOUS = "mcbhatta_ambiguous"
 """The attr of a coord that marks the components which `relabel` could not tell apart; or, if it is
 1, of a variable whose values stand for such components."""
+FAULTS = "mcbhatta_faults"
+"""The attr of a variable with the flags of the draws that it was made from."""
 MISFIT = "mcbhatta_misfit"
 """The attr of a posterior that names that model."""
 _COORD = "_mcbhatta_diverging"
@@ -29,6 +31,8 @@ class Provenance(NamedTuple):
     """How else the input could be read, and how to say which is meant."""
     misfit: str | None = None
     """The model of a fit that failed its check."""
+    own_sampler: bool = False
+    """The draws are from one of ours, so there is no model to rewrite."""
 
     def doubting(self, doubts: tuple[str, ...]) -> "Provenance":
         return self._replace(doubts=(*self.doubts, *doubts))
@@ -87,7 +91,13 @@ def of_group(container: Any) -> Provenance:
     """For draws that come without the rest of their trace."""
     attrs = getattr(container, "attrs", {})
     doubts = (attrs[DOUBT],) if DOUBT in attrs else ()
-    return Provenance(None, own_method(attrs), doubts, attrs.get(MISFIT))
+    return Provenance(
+        None,
+        own_method(attrs),
+        doubts,
+        attrs.get(MISFIT),
+        attrs.get("inference_library") == "mcbhatta",
+    )
 
 
 def attach_divergences(

@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.covariates import Labelled
+from mcbhatta.adapter.labels import brief_labels
 
 SampleDims = str | int | Sequence[Hashable] | None
 _MANY_CHAINS = 32
@@ -82,30 +84,74 @@ def checked_coords(coords: Any) -> Mapping[Any, Any]:
     return coords or {}
 
 
-def select(array: xr.DataArray, coords: Mapping[Any, Any] | None) -> xr.DataArray:
+def _matches(values: np.ndarray, wanted: Any) -> np.ndarray:
+    """As ``(value, wanted)``. A float may be typed as it is printed."""
+    wanted = np.atleast_1d(np.asarray(wanted, dtype=object))
+    if values.dtype.kind in "mM":
+        return values[:, None] == wanted.astype(values.dtype)
+    found = values.astype(object)[:, None] == wanted
+    if values.dtype.kind == "f":
+        printed = np.array(brief_labels(values), float)
+        near = np.isclose(printed[:, None], wanted.astype(float), 1e-9, 0)
+        found = np.where(found.any(0), found, near)
+    return found
+
+
+def _select_rows(array: Labelled, name: Hashable, wanted: Any) -> Labelled:
+    """By a coord that is no index, whose labels may repeat. Its dim stays."""
+    values = array[name].values
+    if isinstance(wanted, slice):
+        low, high = (values if end is None else end for end in (wanted.start, wanted.stop))
+        found = ((low <= values) & (values <= high))[:, None]
+    else:
+        found = _matches(values, wanted)
+    if not found.any(0).all():
+        raise KeyError(wanted)
+    return array.isel({array[name].dims[0]: found.any(1)})
+
+
+def select(array: Labelled, coords: Mapping[Any, Any] | None) -> Labelled:
     for dim, labels in checked_coords(coords).items():
-        if dim not in array.dims and dim not in array.xindexes:
+        if dim not in array.dims and (dim not in array.coords or array[dim].ndim != 1):
+            known = [*array.dims, *(name for name, own in array.coords.items() if own.ndim == 1)]
             raise InputError(
-                f"coords names the dim {dim!r}, but {array.name!r} has {listing(array.dims)}."
+                f"coords names the dim {dim!r}, but {getattr(array, 'name', 'the result')!r} has "
+                f"{listing(name for name in dict.fromkeys(known) if str(name)[:9] != '_mcbhatta')}."
             )
-        if dim in array.dims or not isinstance(labels, int | np.integer):
+        if (
+            dim in array.dims
+            or dim not in array.xindexes
+            or not isinstance(labels, int | np.integer)
+        ):
             wanted = list(labels) if isinstance(labels, tuple | range) else labels
         else:
             wanted = slice(labels, labels)
         try:
             if dim in array.dims:
-                array = array.sel({dim: wanted})
-            else:
+                array = _select_labels(array, dim, wanted)
+            elif dim in array.xindexes:
                 array = _select_level(array, dim, wanted)
+            else:
+                array = _select_rows(array, dim, wanted)
         except (KeyError, IndexError, TypeError, ValueError):
             raise InputError(
                 f"coords asks for {labels!r} along {dim!r}, whose labels are "
-                f"{listing(dict.fromkeys(array[dim].values))}."
+                f"{listing(dict.fromkeys(brief_labels(array[dim].values)))}."
             ) from None
     return array
 
 
-def _select_level(array: xr.DataArray, level: Hashable, wanted: Any) -> xr.DataArray:
+def _select_labels(array: Labelled, dim: Hashable, wanted: Any) -> Labelled:
+    try:
+        return array.sel({dim: wanted})
+    except KeyError:
+        found = _matches(array[dim].values, wanted)
+        if array[dim].dtype.kind != "f" or not found.any(0).all():
+            raise
+        return array.isel({dim: found.argmax(0).reshape(np.shape(wanted))})
+
+
+def _select_level(array: Labelled, level: Hashable, wanted: Any) -> Labelled:
     """Select chains or draws from a stacked dim, whatever its order."""
     labels = np.unique(array[level].values)
     chosen = xr.DataArray(labels, {level: labels}, [level]).sel({level: wanted}).values

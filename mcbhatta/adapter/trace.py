@@ -13,6 +13,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._version import __version__
 from mcbhatta.adapter import compact
 from mcbhatta.adapter.frames.assembly import frame_columns, table_trace
+from mcbhatta.adapter.labels import ESTIMATE_MARK
 from mcbhatta.adapter.provenance import MISFIT, Provenance, of_group, provenance_of
 
 UNNAMED = "p"
@@ -29,6 +30,8 @@ class Group(NamedTuple):
     """The group as a Dataset, if it is the posterior of a direct fit."""
     rows: tuple[pd.Index, np.ndarray] | None = None
     """Of a DataFrame: its index, and the row of each ``(chain, draw)``."""
+    observed: tuple[tuple[Hashable, ...], ...] = ()
+    """The dims of each variable of the trace's observed data."""
 
 
 def groups_of(data: Any) -> dict[str, Any] | None:
@@ -44,7 +47,21 @@ def groups_of(data: Any) -> dict[str, Any] | None:
     return None
 
 
+def _refuse_result(what: str) -> InputError:
+    return InputError(
+        f"Got {what}, not draws. Pass the trace that it came from; of what mb.fit returns, that is "
+        ".trace."
+    )
+
+
+def _observed(groups: Mapping[str, Any] | None) -> tuple[tuple[Hashable, ...], ...]:
+    arrays = (groups or {}).get("observed_data", {}).values()
+    return tuple(array.dims for array in arrays if getattr(array, "dims", ()))
+
+
 def _variables(container: Mapping[Hashable, Any], provenance: Provenance) -> Group:
+    if "mcbhatta_version" in getattr(container, "attrs", {}):
+        raise _refuse_result("a result of mcbhatta")
     container = compact.restored(container)
     variables = dict(container.items())
     if not variables:
@@ -52,6 +69,10 @@ def _variables(container: Mapping[Hashable, Any], provenance: Provenance) -> Gro
     sample_dims = getattr(container, "attrs", {}).get("sample_dims")
     direct = container if compact.is_compact(container) else None
     return Group(variables, provenance, sample_dims, compact=direct)
+
+
+def _frame_table(frame: pd.DataFrame) -> Any:
+    return table_trace("The DataFrame", frame_columns("The DataFrame", frame))
 
 
 def _frame_group(frame: pd.DataFrame) -> Group:
@@ -83,18 +104,21 @@ def open_group(data: Any, group: str) -> Group:
             raise InputError(
                 f"The trace has no group {group!r}. Pass group= one of {listing(groups)}."
             )
-        return _variables(groups[group], provenance_of(groups, group))
+        found = _variables(groups[group], provenance_of(groups, group))
+        return found._replace(observed=_observed(groups))
     if isinstance(data, xr.DataTree):
         if group not in ("posterior", data.name):
             raise InputError(f"Got the group {data.name!r}, not {group!r}. Pass the whole trace.")
         siblings = groups_of(data.parent)
         provenance = provenance_of(siblings, str(data.name)) if siblings else of_group(data)
-        return _variables(data.to_dataset(), provenance)
+        return _variables(data.to_dataset(), provenance)._replace(observed=_observed(siblings))
     if group != "posterior":
         raise InputError(f"The input has no groups, so no group {group!r}. Pass the whole trace.")
     if isinstance(data, pd.DataFrame):
         return _frame_group(data)
     if isinstance(data, xr.DataArray):
+        if ESTIMATE_MARK in data.attrs:
+            raise _refuse_result("the estimate of a result")
         name = UNNAMED if data.name is None else data.name
         provenance = Provenance(misfit=data.attrs.get(MISFIT))
         return Group({name: data}, provenance, data.attrs.get("sample_dims"), data.name is None)
@@ -120,6 +144,12 @@ def dims_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
     return getattr(group.variables[var_name], "dims", ()) if known else ()
 
 
+def coords_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
+    """Those that can select along a dim."""
+    coords = group.variables[var_name].coords if dims_of(group, var_name) else {}
+    return tuple(name for name, coord in coords.items() if coord.ndim == 1)
+
+
 def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
     return xr.DataTree.from_dict({name: compact.restored(own) for name, own in groups.items()})
 
@@ -131,6 +161,30 @@ def like_trace(trace: Any, groups: Mapping[str, Any]) -> Any:
     if callable(getattr(trace, "groups", None)):
         return type(trace)(attrs=dict(trace.attrs), **groups)
     return dict(groups)
+
+
+def group_container(data: Any, group: str) -> Mapping[Hashable, Any] | None:
+    """What holds the variables that `open_group` finds; None for one array by itself."""
+    if isinstance(data, pd.DataFrame) and not _frame_group(data).bare:
+        data = _frame_table(data).groups
+    if (groups := groups_of(data)) is not None:
+        data = groups[group]
+    data = data.to_dataset() if isinstance(data, xr.DataTree) else data
+    return compact.restored(data) if isinstance(data, Mapping) else None
+
+
+def with_group(data: Any, group: str, variables: Any) -> Any:
+    """As `data`, with other variables in the group that `open_group` finds."""
+    if (groups := groups_of(data)) is not None:
+        return like_trace(data, groups | {group: variables})
+    if isinstance(data, xr.DataTree):
+        if data.parent is None:
+            return xr.DataTree(variables, name=data.name)
+        # A node reaches the trace's diagnostics through its parent.
+        return with_group(data.parent, str(data.name), variables)[data.name]
+    if isinstance(data, pd.DataFrame):
+        return xr.DataTree.from_dict(_frame_table(data).groups | {"posterior": variables})
+    return variables
 
 
 def own_attrs(seconds: float) -> dict[str, Any]:

@@ -97,7 +97,8 @@ def _verdict(mean: xr.Dataset, name: str, tolerance: float) -> str:
     cost = f"{100 * relative.flat[worst]:.2g}%{bar}"
     limit = f"the {100 * tolerance:g}% tolerance"
     if relative.size > 1:
-        cost = f"at worst {cost}, for {entry_names(name, mean['regret'], [worst])[0]}"
+        cost = f"at worst {cost}"
+    cost += f", for {entry_names(name, mean['regret'], [worst])[0]}"
     if over.any():
         opening, standing = "The posterior mean is not good enough here", f"which is over {limit}"
         if relative.size > 1:

@@ -10,8 +10,8 @@ import xarray as xr
 from mcbhatta._errors import warn_unreliable
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.adapter.labels import entry_names
-from mcbhatta.adapter.provenance import AMBIGUOUS
-from mcbhatta.analysis.switching import relabelling_call
+from mcbhatta.adapter.provenance import AMBIGUOUS, FAULTS
+from mcbhatta.analysis.switching import is_relabelled, relabelling_call
 from mcbhatta.core import reliability
 from mcbhatta.core.between_chains import MIN_CHAINS
 from mcbhatta.core.losses import LOSSES
@@ -24,17 +24,14 @@ _ADVICE = {
     ),
     Flag.CHAINS_DISAGREE: ("the chains disagree (high R-hat); {reconcile}"),
     Flag.LOW_ESS: (
-        f"the effective sample size (ESS) is under {reliability.MIN_ESS}; sample more draws, or "
-        "reparametrise"
+        f"the effective sample size (ESS) is under {reliability.MIN_ESS}; sample more draws"
+        "{reparametrise}"
     ),
     Flag.NEAR_TIE: (
         "the top two eigenvalues tie within MC error, so the {squared} estimate is not unique; "
         "report the modes separately, or use loss={linear!r}"
     ),
-    Flag.FEW_DRAWS_CARRY_VARIANCE: (
-        "a few draws carry the variance, as for a very rare category; sample more draws, or use "
-        "estimate_collapsed or mb.exact"
-    ),
+    Flag.FEW_DRAWS_CARRY_VARIANCE: ("a few draws carry the variance; sample more draws{rare}"),
     Flag.DEGENERATE_WEIGHTS: (
         "the weights are degenerate{weights}; sample from a distribution closer to the target"
     ),
@@ -68,7 +65,7 @@ _ADVICE = {
     ),
     Flag.AMBIGUOUS_LABELS: (
         "relabelling could not tell these components from others, which pushes their estimates "
-        "apart; fit fewer components, or report only their sum"
+        "apart; fit fewer components, or report only their sum, by mb.aggregate"
     ),
     Flag.SHARED_DRIFT: (
         "the chains are all still moving the same way, which their spread cannot show; warm up "
@@ -82,10 +79,6 @@ _ADVICE = {
         "in some draws the two share no category, so −log B and its mean are infinite; use "
         "metric='hellinger' (--metric)"
     ),
-}
-# A rare category of the factor model is already collapsed, and has no exact answer.
-_MANY_CHAIN_ADVICE = _ADVICE | {
-    Flag.FEW_DRAWS_CARRY_VARIANCE: "a few draws carry the variance; sample more draws"
 }
 _NAMED_ENTRIES = 4
 _CHANCE_DISAGREEMENT = 0.01
@@ -119,12 +112,17 @@ def _causes(flags: xr.DataArray) -> xr.DataArray:
 class Diagnosis:
     """The one place where the flags of a call are put together, and worded."""
 
-    def __init__(self, draws: Draws, losses: tuple[str, str] = LOSSES) -> None:
-        """`losses` are the squared loss and the linear one, as the caller names them."""
-        self.draws, self.losses = draws, losses
+    def __init__(
+        self, draws: Draws, losses: tuple[str, str] = LOSSES, of_entries: bool = False
+    ) -> None:
+        """`losses` are the squared loss and the linear one, as the caller names them.
+
+        With `of_entries`, the numbers are estimates of each category, which have more remedies.
+        """
+        self.draws, self.losses, self.of_entries = draws, losses, of_entries
         self.attrs: dict[str, float] = {}
         """What the result should record about the weights."""
-        self.common = Flag(0)
+        self.common = Flag(int(draws.source.attrs.get(FAULTS, 0)))
         """Faults of the whole trace."""
         if draws.divergences:
             self.common |= Flag.DIVERGENCES
@@ -163,10 +161,25 @@ class Diagnosis:
             return (
                 f"this is label switching, for a permutation reconciles them; undo it with {call}"
             )
-        return (
-            "run them longer; if they sit in different modes that differ by more than their "
-            "labels, report each apart, and otherwise use mb.relabel"
-        )
+        advice = "run them longer; if they sit in different modes, report each apart"
+        if self._fixed_model or self.losses != LOSSES or is_relabelled(self.draws):
+            return advice
+        return f"{advice}; if those are a mixture's components in another order, use mb.relabel"
+
+    @property
+    def _fixed_model(self) -> bool:
+        return self.draws.conditional or self.draws.provenance.own_sampler
+
+    def _for_rare_categories(self) -> str:
+        draws, category = self.draws, self.draws.labels.category
+        if not self.of_entries or category is None or draws.normalize:
+            return ""
+        alpha = draws.siblings.get("alpha")
+        # As `fit` leaves it: a regression's intercept may have this name too.
+        ours = {"p", "kappa"} <= set(draws.siblings) and draws.name == "p" and not draws.conditional
+        if ours and set(getattr(alpha, "dims", ())) >= set(draws.source.dims):
+            return ", or use mb.estimate_collapsed(trace, 'alpha')"
+        return ", or add a rare category to others with mb.aggregate" * (draws.values.shape[-1] > 2)
 
     def of_series(self, stats: SeriesStats) -> np.ndarray:
         rule = reliability.many_chain_flags if self.draws.many_chains else reliability.series_flags
@@ -214,6 +227,8 @@ class Diagnosis:
             "doubts": "; ".join(self.draws.provenance.doubts),
             "squared": self.losses[0],
             "linear": self.losses[1],
+            "reparametrise": ", or reparametrise" * (not self._fixed_model),
+            "rare": self._for_rare_categories(),
         }
         raised = int(
             np.bitwise_or.reduce(
@@ -223,7 +238,7 @@ class Diagnosis:
         if raised & Flag.CHAINS_DISAGREE:
             wording["reconcile"] = self._reconcile(flags)
         lines = []
-        for flag, advice in (_MANY_CHAIN_ADVICE if self.draws.many_chains else _ADVICE).items():
+        for flag, advice in _ADVICE.items():
             if not flag & raised:
                 continue
             hits = {

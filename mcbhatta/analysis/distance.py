@@ -14,32 +14,15 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.draws import Draws, read_draws
 from mcbhatta.adapter.pairing import Pairing, pairing_of
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
-from mcbhatta.analysis.engine import run, run_pairs
+from mcbhatta.analysis.engine import run_pairs, vector_faults
 from mcbhatta.core import pairs
-from mcbhatta.core.collapsed import total_faults
 from mcbhatta.core.distances import PairSummary, find_metric, pair_distances, pair_summary
-from mcbhatta.core.job import Job
-from mcbhatta.core.reliability import Flag, draw_faults, flag_where
+from mcbhatta.core.reliability import Flag, flag_where
 
 SAMPLE_DIM = "kept_draw"
 _BYTES_A_PAIR = 130
 # These models cannot see that two groups are alike.
 _BLIND_MODELS = ("dirichlet", "hierarchical")
-
-
-def _faults_block(block: np.ndarray, job: Job, _: np.ndarray) -> np.ndarray:
-    return draw_faults(block)
-
-
-def _faults(draws: Draws) -> np.ndarray:
-    """For each vector. Those of a direct fit show in its seeds, so no p need be drawn."""
-    if not draws.conditional:
-        return run(_faults_block, draws)
-    seeds = draws.values.source.seeds.samples[draws.values.samples]
-    ranks = np.unique(seeds, return_inverse=True)[1].reshape(1, -1).astype(float)
-    return np.broadcast_to(
-        total_faults(ranks, Job(chains=draws.chains))[0], draws.values.shape[2:-1]
-    )
 
 
 def _kept(count: int, pairing: Pairing) -> np.ndarray:
@@ -59,7 +42,7 @@ def _flags(
     own = leading.of_series(found.stats)
     own |= flag_where(found.starts_far & (own > 0), Flag.BURN_IN)
     own |= flag_where(np.isinf(found.marginals.mean), Flag.INFINITE)
-    vectors = [np.ravel(each.of_draws(_faults(each.draws))) for each in diagnoses]
+    vectors = [np.ravel(each.of_draws(vector_faults(each.draws))) for each in diagnoses]
     brought = [vectors[0][pairing.layout.left][:, :, None]]
     if len(vectors) > 1 or pairing.right is None:
         brought.append(vectors[-1][pairing.layout.right][:, None])

@@ -12,10 +12,12 @@ from mcbhatta.adapter.draws import Draws
 from mcbhatta.adapter.pairing import Pairing
 from mcbhatta.core import backend, pairs
 from mcbhatta.core.blocks import BlockFunction, map_blocks
+from mcbhatta.core.collapsed import total_faults
 from mcbhatta.core.conditional import DirichletDraws
 from mcbhatta.core.job import Job
 from mcbhatta.core.losses import SQUARED, find_loss
 from mcbhatta.core.records import Record
+from mcbhatta.core.reliability import draw_faults
 from mcbhatta.core.roots import BadDraw
 from mcbhatta.core.threads import serial_blas, thread_count
 
@@ -130,3 +132,18 @@ def run_pairs(
             return pairs.map_pairs(function, summary, left, right, job, **route)
     except pairs.BadSide as fault:
         raise pairing.traces[-1 if fault.second else 0].explain(fault.bad) from None
+
+
+def _faults_block(block: np.ndarray, job: Job, _: np.ndarray) -> np.ndarray:
+    return draw_faults(block)
+
+
+def vector_faults(draws: Draws) -> np.ndarray:
+    """As `draw_faults`. Those of a direct fit show in its seeds, so no p need be drawn."""
+    if not draws.conditional:
+        return run(_faults_block, draws)
+    seeds = draws.values.source.seeds.samples[draws.values.samples]
+    ranks = np.unique(seeds, return_inverse=True)[1].reshape(1, -1).astype(float)
+    return np.broadcast_to(
+        total_faults(ranks, Job(chains=draws.chains))[0], draws.values.shape[2:-1]
+    )

@@ -28,7 +28,7 @@ class Labelled(NamedTuple):
 
 
 def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None = None) -> Labelled:
-    labels, diagnosis = draws.labels, Diagnosis(draws)
+    labels, diagnosis = draws.labels, Diagnosis(draws, of_entries=True)
     name = name or draws.name
     direction = found.direction
     stats, risk_stats = found.direction_stats, found.risk_stats
@@ -86,6 +86,7 @@ def estimate(
     sample_dims: SampleDims = None,
     weights: Any = None,
     log_weights: Any = None,
+    labels: Any = None,
 ) -> xr.Dataset:
     """The point estimate of a probability vector that minimises a posterior Bhattacharyya loss.
 
@@ -135,6 +136,7 @@ def estimate(
         sample_dims=sample_dims,
         weights=weights,
         log_weights=log_weights,
+        labels=labels,
     )
     labelled = estimate_draws(draws, loss)
     warn(labelled.problems)
@@ -157,6 +159,7 @@ def estimate_collapsed(
     sample_dims: SampleDims = None,
     weights: Any = None,
     log_weights: Any = None,
+    labels: Any = None,
 ) -> xr.Dataset:
     """As `estimate`, from draws of the concentration α of a conditional Dirichlet posterior.
 
@@ -168,7 +171,7 @@ def estimate_collapsed(
     var_name : str
         The *posterior* concentration, prior plus counts.
     dim : str, optional
-        The category dim. By default, the last.
+        The category dim. By default, the one that the trace shows; else the last, with a warning.
 
     Returns
     -------
@@ -197,6 +200,7 @@ def estimate_collapsed(
         sample_dims=sample_dims,
         weights=weights,
         log_weights=log_weights,
+        labels=labels,
     )
     if not draws.conditional and _sums_to_one(draws):
         raise InputError(

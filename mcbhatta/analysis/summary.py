@@ -1,6 +1,7 @@
 """`summary`."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Unpack
 
@@ -14,15 +15,18 @@ from mcbhatta.adapter.categories import Reading
 from mcbhatta.adapter.draws import Draws, candidates, read_draws
 from mcbhatta.adapter.labels import entry_names
 from mcbhatta.adapter.sample_dims import checked_coords
-from mcbhatta.adapter.trace import dims_of, open_group
+from mcbhatta.adapter.trace import coords_of, dims_of, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import estimate_draws, label_estimate
+from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.rounding import rounded
 from mcbhatta.core.collapsed import conditional_marginals_block
 from mcbhatta.core.estimate import Estimated, Marginals, estimate_block, marginals_block
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.core.sparse_marginals import sparse_marginals
+
+_TINY = 1e-6
 
 
 def _added(result: xr.Dataset, found: Marginals, draws: Draws, ci_prob: float) -> xr.Dataset:
@@ -63,13 +67,35 @@ def summarise(draws: Draws, loss: str, ci_prob: float) -> tuple[xr.Dataset, list
     return _added(labelled.result, found.marginals, draws, ci_prob), labelled.problems
 
 
+class _Table(pd.DataFrame):
+    """Shows each number in its own form. One tiny entry would give its column exponents."""
+
+    @property
+    def _constructor(self) -> type:
+        return _Table
+
+    def to_string(self, *arguments: Any, **options: Any) -> Any:
+        with _own_forms():
+            return super().to_string(*arguments, **options)
+
+    def _repr_html_(self) -> str | None:
+        with _own_forms():
+            return super()._repr_html_()
+
+
+def _own_forms() -> Any:
+    chosen = pd.get_option("display.float_format") or "{:.6g}".format
+    return pd.option_context("display.float_format", chosen)
+
+
 def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
-    tail = 50 * (1 - result.attrs["ci_prob"])
+    tail = 50 * (1 - result.attrs.get("ci_prob", 0))
     headings = {"ci_lower": f"ci_{tail:.4g}%", "ci_upper": f"ci_{100 - tail:.4g}%"}
-    on_scale = ["estimate", "mcse", "mean", *headings]
+    on_scale = [name for name in ("estimate", "mcse", "mean", *headings) if name in result]
+    names = [*on_scale, *(name for name in ("ess", "r_hat", "reliable") if name in result)]
     table = pd.DataFrame(
-        {name: result[name].values.ravel() for name in [*on_scale, "ess", "r_hat", "reliable"]},
-        index=entry_names(result.attrs["var_name"], result["estimate"]),
+        {name: result[name].values.ravel() for name in names},
+        index=entry_names(result.attrs.get("var_name", "p"), result["estimate"]),
     )
     if round_to == "auto":
         rows = zip(table[on_scale].to_numpy().tolist(), table["mcse"].tolist(), strict=True)
@@ -78,6 +104,17 @@ def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
     elif round_to not in (None, "none"):
         table = table.round(whole_number(round_to, "round_to, unless 'auto' or 'none',", 0))
     return table.rename(columns=headings)
+
+
+def _joined(results: list[xr.Dataset], round_to: int | str | None) -> pd.DataFrame:
+    table = pd.concat([_table(result, round_to) for result in results])
+    sizes = table.select_dtypes(float).to_numpy()
+    table = _Table(table) if ((sizes > 0) & (sizes < _TINY)).any() else table
+    table.attrs["category_dim"] = {
+        result.attrs.get("var_name", "p"): result.attrs.get("category_dim", "")
+        for result in results
+    }
+    return table
 
 
 @public("summary")
@@ -97,6 +134,9 @@ def summary(
 
     Parameters
     ----------
+    data : trace, array or xarray.Dataset
+        Posterior draws, in any form that `mb.estimate` takes; or a result of it, of
+        `mb.estimate_collapsed` or of `mb.fit`, which is shown with the columns that it has.
     var_names : str or list of str, optional
         By default every probability vector, or, if there is none, every scalar in [0, 1].
     round_to : int, "auto" or "none"
@@ -122,25 +162,33 @@ def summary(
     >>> list(mb.summary(draws).columns)
     ['estimate', 'mcse', 'mean', 'ci_2.5%', 'ci_97.5%', 'ess', 'r_hat', 'reliable']
     """
-    group = open_group(data, options.get("group", "posterior"))
+    if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
+        return _joined(
+            [as_it_stands(data, var_names, options, loss=loss, ci_prob=ci_prob)], round_to
+        )
+    group, doubts = open_group(data, options.get("group", "posterior")), tuple[str, ...]()
     if var_names is None:
         reading = Reading(
             options.get("dim"), options.get("binary", False), options.get("normalize", False)
         )
-        names = candidates(group, reading, options.get("sample_dims"))
+        weights = options.get("weights"), options.get("log_weights")
+        names, doubts = candidates(group, reading, options.get("sample_dims"), weights)
     else:
         names = list(var_names) if isinstance(var_names, list | tuple) else [var_names]
     if not names:
         raise InputError("var_names is empty. Name a variable, or leave it out for all of them.")
     coords = checked_coords(options.get("coords"))
-    known = {name: set(dims_of(group, name)) for name in names}
+    known = {name: {*dims_of(group, name), *coords_of(group, name)} for name in names}
     anywhere = set().union(*known.values())
-    tables, problems = [], []
+    results, problems = [], []
     for name in names:
         own = {dim: at for dim, at in coords.items() if dim in known[name] or dim not in anywhere}
         options["coords"] = own
-        result, lines = summarise(read_draws(data, name, **options), loss, ci_prob)
-        tables.append(_table(result, round_to))
+        draws = read_draws(data, name, **options)
+        draws = replace(draws, provenance=draws.provenance.doubting(doubts))
+        result, lines = summarise(draws, loss, ci_prob)
+        results.append(result)
         problems += lines
+    table = _joined(results, round_to)
     warn(problems)
-    return pd.concat(tables)
+    return table

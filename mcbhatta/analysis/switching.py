@@ -1,57 +1,133 @@
 """Would other labels reconcile chains that disagree? Then the warning can give the call."""
 
 import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mcbhatta.adapter.draws import Draws
+from mcbhatta.adapter.provenance import AMBIGUOUS
 
 _PROBED_DRAWS, _FEWEST_DRAWS, _PROBED_VALUES = 200, 10, 2_000_000
 _MOST_COMPONENTS = 200
 # What may be left of the squared distance between chains.
 _RECONCILED = 0.1
+# What may be left of a variable's variance, once it is permuted along.
+_FOLLOWS = 0.6
 
 
-def _left_after(means: np.ndarray, axes: tuple[int, ...]) -> float:
-    """The spread of the chains' mean roots, once each is permuted to match the first."""
+def _orders(means: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """For each chain, the permutation that matches its mean roots with the first chain's."""
     from scipy.optimize import linear_sum_assignment
 
     def profiles(mean: np.ndarray) -> np.ndarray:
         rows = np.moveaxis(mean, axes, range(len(axes)))
         return (np.sort(rows, 1) if len(axes) > 1 else rows).reshape(len(rows), -1)
 
-    aligned = []
-    for mean in means:
-        order = linear_sum_assignment(profiles(means[0]) @ profiles(mean).T, maximize=True)[1]
-        for axis in axes:
-            mean = mean.take(order, axis)
-        aligned.append(mean)
-    return float(np.var(aligned, axis=0).sum())
+    scores = (profiles(means[0]) @ profiles(mean).T for mean in means)
+    return np.array([linear_sum_assignment(own, maximize=True)[1] for own in scores])
+
+
+def _spread(values: np.ndarray, orders: np.ndarray, axes: Sequence[int]) -> float:
+    """Over the first axis, once each entry of it is permuted by its order along `axes`."""
+    for axis in axes:
+        shape = [len(values), *(-1 if i == axis else 1 for i in range(values.ndim - 1))]
+        values = np.take_along_axis(values, orders.reshape(shape), axis + 1)
+    return float(values.var(0).sum())
+
+
+def _left_after(means: np.ndarray, axes: tuple[int, ...]) -> float:
+    return _spread(means, _orders(means, axes), axes)
+
+
+def also_switching(
+    variables: Mapping[Hashable, Any], orders: xr.DataArray, dims: Sequence[Hashable]
+) -> dict[Hashable, Hashable]:
+    """Further dims that `orders` permutes too, each with a variable that shows it.
+
+    `orders` has sample dims, and then the components. `dims` are known to follow it.
+    """
+    *samples, _ = orders.dims
+    size, found = orders.shape[-1], dict[Hashable, Hashable]()
+    for name, array in variables.items():
+        usable = isinstance(array, xr.DataArray) and array.dtype.kind == "f"
+        if not usable or not set(samples) <= set(array.dims) or str(name).endswith("__"):
+            continue
+        own = [dim for dim in array.dims if dim not in samples]
+        known = [i for i, dim in enumerate(own) if dim in (*dims, *found)]
+        others = [i for i, dim in enumerate(own) if i not in known and array.sizes[dim] == size]
+        if not others:
+            continue
+        step = _step(orders.shape[-2], array.size)
+        some = orders.isel({samples[-1]: slice(None, None, step)})
+        try:
+            drawn = array.sel({dim: some[dim].values for dim in samples}).transpose(*samples, *own)
+        except (KeyError, ValueError):
+            continue
+        values = np.asarray(drawn.values, float).reshape(-1, *drawn.shape[len(samples) :])
+        flat = some.values.reshape(-1, size)
+        spreads = {
+            more: _spread(values, flat, [*known, *more])
+            for count in (0, 1, 2)
+            for more in itertools.combinations(others, count)
+        }
+        best = min(spreads, key=spreads.__getitem__)
+        if spreads[best] < _FOLLOWS * spreads[()]:
+            found |= {own[axis]: name for axis in best}
+    return found
+
+
+def _step(length: int, size: int) -> int:
+    """Between the draws that are probed, of a variable with `size` values."""
+    return -(-length // max(min(_PROBED_DRAWS, _PROBED_VALUES * length // size), _FEWEST_DRAWS))
+
+
+def is_relabelled(draws: Draws, dim: Hashable | None = None) -> bool:
+    """Along `dim`, or along any."""
+    marks = [own for own in draws.source.coords.values() if AMBIGUOUS in own.attrs]
+    if dim is not None:
+        return any(dim in mark.dims for mark in marks)
+    return bool(marks) or AMBIGUOUS in draws.source.attrs
+
+
+def _with_siblings(draws: Draws, orders: np.ndarray, dims: list[Hashable]) -> list[Hashable]:
+    """`orders` has a row for each chain."""
+    samples = {dim: draws.source[dim].values for dim in draws.sample_dims}
+    shape = [len(labels) for labels in samples.values()]
+    each = np.repeat(orders, draws.values.shape[1], 0).reshape(*shape, -1)
+    labelled = xr.DataArray(each, samples, [*samples, "_component"])
+    return [*dims, *also_switching(draws.siblings, labelled, dims)]
 
 
 def relabelling_call(draws: Draws) -> str | None:
     if draws.conditional or draws.chains < 2 or draws.values.dtype.kind == "c":
         return None
-    length = draws.values.shape[1]
-    probed = max(min(_PROBED_DRAWS, _PROBED_VALUES * length // draws.values.size), _FEWEST_DRAWS)
-    some = np.array(draws.values[:, :: -(-length // probed)], float)
+    some = np.array(draws.values[:, :: _step(draws.values.shape[1], draws.values.size)], float)
     np.abs(some, out=some)
     labels = draws.labels
     if labels.category is None and not labels.batch:
         sides = np.sqrt(np.concatenate([some, np.abs(1 - some)], -1)).mean(1)
-        swapped = _left_after(sides, (0,)) < _RECONCILED * sides.var(0).sum()
-        call = (
+        if is_relabelled(draws) or _left_after(sides, (0,)) >= _RECONCILED * sides.var(0).sum():
+            return None
+        if names := _with_siblings(draws, _orders(sides, (0,)), []):
+            return _call(names, draws.name)
+        return (
             f"mb.relabel(trace, DIMS, complement={draws.name!r}) (--relabel DIMS --complement "
             f"{draws.name}), where DIMS are those of the two components' parameters"
         )
-        return call if swapped else None
     if labels.category is not None:
         some /= some.sum(-1, keepdims=True)
     means, dims = (
         np.sqrt(some, out=some).mean(1),
         [*labels.batch, *[labels.category] * (labels.category is not None)],
     )
-    single = [(axis,) for axis in range(len(dims)) if 1 < means.shape[axis + 1] <= _MOST_COMPONENTS]
+    single = [
+        (axis,)
+        for axis, dim in enumerate(dims)
+        if 1 < means.shape[axis + 1] <= _MOST_COMPONENTS and not is_relabelled(draws, dim)
+    ]
     pairs = [
         a + b
         for a, b in itertools.combinations(single, 2)
@@ -63,6 +139,11 @@ def relabelling_call(draws: Draws) -> str | None:
     best = next((axes for axes in (*single, *pairs) if _left_after(means, axes) < limit), None)
     if best is None:
         return None
-    names = [dims[axis] for axis in best]
-    argument = names[0] if len(names) == 1 else names
-    return f"mb.relabel(trace, {argument!r}) (--relabel {','.join(map(str, names))})"
+    return _call(_with_siblings(draws, _orders(means, best), [dims[axis] for axis in best]))
+
+
+def _call(dims: list[Hashable], complement: str | None = None) -> str:
+    argument, flag = repr(dims[0] if len(dims) == 1 else dims), ",".join(map(str, dims))
+    if complement:
+        argument, flag = f"{argument}, {complement=}", f"{flag} --complement {complement}"
+    return f"mb.relabel(trace, {argument}) (--relabel {flag})"

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from rich.cells import cell_len
 
+from mcbhatta.adapter.labels import brief_labels, row_coords
 from mcbhatta.analysis.rounding import formatted
 from mcbhatta.io.delimited import delimited, inert, printable
 
@@ -39,6 +40,12 @@ def separated(parts: Iterable[Text], gap: str = "\n\n") -> Iterator[str]:
         yield from pieces(part)
 
 
+def _label_columns(array: xr.DataArray) -> list[str]:
+    return list(
+        dict.fromkeys(str(name) for dim in array.dims for name in (dim, *row_coords(array, dim)))
+    )
+
+
 def _in_runs(
     result: xr.Dataset, names: Sequence[str], rows: np.ndarray | None = None
 ) -> Iterator[dict[str, list[Any]]]:
@@ -46,7 +53,7 @@ def _in_runs(
     template = result[names[0]]
     dims, sizes = [str(dim) for dim in template.dims], dict(template.sizes)
     arrays = {}
-    for name in [*dims, *names]:
+    for name in [*_label_columns(template), *names]:
         variable = result[name].variable
         if variable.dtype.kind in "MmSU":
             # As objects, a label is stored once however many rows show it.
@@ -78,12 +85,15 @@ def _table(result: xr.Dataset, columns: Sequence[Column], rows: np.ndarray | Non
     names = dict.fromkeys(
         name for column in columns for name in (column.variable, column.error) if name
     )
-    dims = [str(dim) for dim in result[columns[0].variable].dims]
+    dims = _label_columns(result[columns[0].variable])
     widths = [0] * (len(dims) + len(columns))
     for run, values in enumerate(_in_runs(result, list(names), rows)):
         padded = []
         for i, dim in enumerate(dims):
-            labels = {label: printable(label) for label in {dim, *values[dim]}}
+            distinct = list(set(values[dim]))
+            labels = dict(
+                zip([*distinct, dim], map(printable, [*brief_labels(distinct), dim]), strict=True)
+            )
             width = widths[i] = max(widths[i], *map(cell_len, labels.values()))
             shown = {key: text + " " * (width - cell_len(text)) for key, text in labels.items()}
             padded.append([shown[dim], "-" * width, *map(shown.get, values.pop(dim))])
@@ -123,7 +133,7 @@ def as_csv(result: xr.Dataset, names: Sequence[str]) -> Iterator[str]:
     for run, columns in enumerate(_in_runs(result, names)):
         if not run:
             yield delimited([map(inert, columns)])
-        for dim in map(str, result[names[0]].dims):
+        for dim in _label_columns(result[names[0]]):
             columns[dim] = list(map(inert, columns[dim]))
         yield "\n" + delimited(zip(*columns.values(), strict=True))
 

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import xarray as xr
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError, require
-from mcbhatta.adapter.trace import dims_of, find_variable, groups_of, open_group
+from mcbhatta.adapter.labels import brief_labels
+from mcbhatta.adapter.trace import coords_of, dims_of, find_variable, groups_of, open_group
 from mcbhatta.cli.output import (
     PATH,
     column_names,
@@ -35,6 +37,7 @@ trace_options = with_options(
         metavar="DIM=LABEL",
         help="Keep these labels only; may be repeated.",
     ),
+    click.option("--labels", metavar="COORDS", help="Coords to show beside the dims in each row."),
     click.option("--weights", metavar="NAME", help="The variable that holds importance weights."),
     click.option("--log-weights", metavar="NAME", help="The same, as logarithms."),
     click.option(
@@ -76,10 +79,10 @@ def _coords(data: Any, group: str, select: tuple[str, ...]) -> dict[str, list[An
     coords: dict[str, list[Any]] = {}
     for dim, text in name_value_pairs(select, "--select"):
         source = open_group(data, group)
-        arrays = [
-            find_variable(source, name) for name in source.variables if dim in dims_of(source, name)
-        ]
-        labels = {str(label): label for label in arrays[0][dim].values} if arrays else {}
+        known = [n for n in source.variables if dim in (*dims_of(source, n), *coords_of(source, n))]
+        values = find_variable(source, known[0])[dim].values if known else np.empty(0)
+        texts = [*map(str, values), *brief_labels(values)]
+        labels = dict(zip(texts, [*values, *values], strict=True))
         coords.setdefault(dim, []).append(labels.get(text, int(text) if text.isdecimal() else text))
     return coords
 
@@ -121,6 +124,7 @@ def opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
     reading = getattr(data, "attrs", {}).get("read_as", STORE)
     if not reading.startswith(STORE):
         note(f"Read {paths[0]}{' and the rest' * (len(paths) > 1)} as {reading}.")
+    options["labels"] = column_names(options["labels"])
     options["coords"] = _coords(data, options["group"], options.pop("select"))
     if address is None:
         yield _relabelled(data, options)

@@ -37,7 +37,7 @@ def estimated(
     faults: np.ndarray, fit: Linearised, job: Job, stats: SeriesStats | None = None
 ) -> Estimated:
     """`stats` are those of the influence, where the series itself was not kept."""
-    stats = stats or job.stats(fit.influence)
+    stats = stats or job.entry_stats(fit.influence)
     return Estimated(
         fit.solution.direction,
         stats,
@@ -61,7 +61,7 @@ def estimate_block(block: np.ndarray, job: Job, _: np.ndarray) -> Estimated:
     if block.shape[-1] <= wide.DENSE_UP_TO:
         return estimated(draw_faults(block), linearise_block(block, job), job)
     # Only the statistics of each slab's influence series are kept.
-    fit = wide.linearise(block, job, job.stats)
+    fit = wide.linearise(block, job, job.entry_stats)
     return estimated(draw_faults(block), fit, job, fit.influence)
 
 

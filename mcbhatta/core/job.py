@@ -8,6 +8,7 @@ import numpy as np
 from mcbhatta.core import between_chains
 from mcbhatta.core.backend import Backend
 from mcbhatta.core.losses import SQUARED, Loss, find_loss
+from mcbhatta.core.reliability import mind_long_tails
 from mcbhatta.core.series import SeriesStats, series_stats
 
 
@@ -44,3 +45,8 @@ class Job(NamedTuple):
         apart = self.many_chains and self.chains > 1
         rows = between_chains.row_stats if apart else self.backend.row_stats
         return series_stats(series, self.chains, self.weights, rows)
+
+    def entry_stats(self, series: np.ndarray) -> SeriesStats:
+        """For the series of single categories, which may be tiny."""
+        stats = self.stats(series)
+        return stats if self.exact or self.many_chains else mind_long_tails(stats, series)

@@ -39,14 +39,14 @@ def moments_block(block: np.ndarray, job: Job, _: np.ndarray) -> Moments:
     vectors, categories = roots.shape[:2]
     pair_stats = np.empty((len(SeriesStats._fields), vectors, categories, categories))
     for row in range(categories):
-        stats = job.stats(roots[:, row, None] * roots[:, row:])
+        stats = job.entry_stats(roots[:, row, None] * roots[:, row:])
         pair_stats[:, :, row, row:] = pair_stats[:, :, row:, row] = stats
     second = job.backend.gram(roots, job.weights)
     mean = average(roots, job.weights)
     spread = find_loss(LINEAR).of_draws(roots, mean)
     return Moments(
         mean,
-        job.stats(roots),
+        job.entry_stats(roots),
         (second + second.mT) / 2,
         SeriesStats(*pair_stats),
         job.stats(spread),

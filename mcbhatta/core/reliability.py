@@ -3,7 +3,7 @@
 import enum
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from mcbhatta.core.between_chains import drift_limit
 from mcbhatta.core.roots import never_moves
@@ -18,6 +18,10 @@ HEAVY_TAIL, _HEAVY_TAIL_FACTOR = 0.25, 4
 _TAME_KURTOSIS = 45
 # A collapsed draw's loss is an expectation, so it is steady, and its bars cover despite its tail.
 _STEADY_SPREAD = 0.5
+# A tail is taken for log-normal if its log-sd between the top two of these shares is at least
+# `_STRAIGHT` of that between the lower two.
+_TAIL_SHARES, _STRAIGHT = np.array([0.002, 0.02, 0.1]), 0.45
+_SKEWED_KURTOSIS, _LEAST_EXPECTED = 25, 5
 MIN_TIE_SCORE = 4
 MAX_PARETO_K = 0.7
 # Healthy chains stay below this however many entries there are.
@@ -117,6 +121,27 @@ def mind_the_tail(stats: SeriesStats, losses: np.ndarray) -> SeriesStats:
         suspects = losses[doubtful]
         varied = suspects.std(-1) > _STEADY_SPREAD * suspects.mean(-1)
         carriers[doubtful[varied & (_tail_shape(suspects) > HEAVY_TAIL)]] /= _HEAVY_TAIL_FACTOR
+    return stats._replace(carriers=carriers)
+
+
+def mind_long_tails(stats: SeriesStats, series: np.ndarray) -> SeriesStats:
+    """The `stats` of entries, with no carriers where a log-normal tail would need far more draws.
+
+    The runs of such a series that look tame are those that have missed its tail, so it is judged
+    by its bulk. A rare category of a Dirichlet is as skewed, but its upper quantiles bunch.
+    """
+    doubtful = (stats.carriers >= MIN_CARRIERS) & (stats.carriers < stats.ess / _SKEWED_KURTOSIS)
+    if not doubtful.any():
+        return stats
+    ordered, carriers = np.sort(series[doubtful]), stats.carriers.copy()
+    downward = ordered[:, ordered.shape[1] // 2] > (ordered[:, 0] + ordered[:, -1]) / 2
+    ordered[downward] = -ordered[downward, ::-1]
+    ranks = np.ceil(ordered.shape[1] * _TAIL_SHARES).astype(int)
+    logs = np.log(np.maximum(ordered[:, -ranks] - ordered[:, :1], 1e-300))
+    # The log-sd that each stretch of the tail implies; a log-normal's kurtosis is about exp(4σ²).
+    top, middle = (np.diff(logs) / -np.diff(ndtri(_TAIL_SHARES))).T
+    expected = stats.ess[doubtful] * np.exp(-4 * middle**2)
+    carriers[doubtful] *= (top < _STRAIGHT * middle) | (expected > _LEAST_EXPECTED)
     return stats._replace(carriers=carriers)
 
 

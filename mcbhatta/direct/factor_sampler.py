@@ -50,12 +50,12 @@ def target_of(model: Factors) -> Target:
     )
 
 
-def _kinds(rng: np.random.Generator, evidence: csr_array, factors: int) -> np.ndarray:
+def _kinds(rng: np.random.Generator, evidence: csr_array, count: int) -> np.ndarray:
     """Each group's nearest among some that are picked far apart, as k-means++ picks them."""
     lengths = np.sqrt((evidence * evidence).sum(1))
     scale, cells = 1 / np.maximum(lengths, 1e-9), np.diff(evidence.indptr)
     likeness = np.zeros((1, len(lengths)))
-    for _ in range(factors):
+    for _ in range(count):
         # A nearly empty row is far from all others, and yet no kind of its own.
         chances = cells * np.square(1 - likeness.max(0)) + 1e-9
         pick = rng.choice(len(chances), p=chances / chances.sum())
@@ -65,12 +65,18 @@ def _kinds(rng: np.random.Generator, evidence: csr_array, factors: int) -> np.nd
 
 
 def init(rng: np.random.Generator, target: Target, factors: int) -> State:
-    """Each profile starts as that of a cluster of groups: factors merge sooner than they split."""
+    """Some profiles start as those of clusters of groups.
+
+    Factors are slow to merge or split, so chains start with few or many. What is left of that then
+    differs between them, and is in the bar.
+    """
     groups, rows = len(target.totals), target.columns.max(initial=-1) + 2
     evidence = csr_array(
         (np.log1p(target.counts), target.columns, target.first_cells), (groups, rows)
     )
-    member = np.eye(factors)[_kinds(rng, evidence, factors)]
+    member = np.eye(factors)[
+        _kinds(rng, evidence, int(rng.integers(-(-factors // 4), factors + 1)))
+    ]
     # The scales start on both sides of where they settle, so that the bar holds what is left.
     kappa = 2 * max(len(target.counts) / groups, 1) * np.exp(rng.uniform(-1, 1))
     beta_scale = 0.1 * kappa / (rows + target.unseen) * np.exp(rng.uniform(-1, 1))

@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgb, to_rgba
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.draws import Draws
-from mcbhatta.core.losses import SQUARED
+from mcbhatta.adapter.labels import entry_labels
 
 # Users' labels are text: a dollar sign must not start mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -21,7 +21,6 @@ MAX_ROWS = 400
 FEW_ROWS = 40
 _ROW_INCHES = 0.21
 _LONGEST_LABEL = 48
-_USUAL = {"loss": SQUARED, "ci_prob": 0.95}
 
 
 def paper() -> Any:
@@ -36,27 +35,6 @@ def ink(strength: float = 1.0) -> Any:
     """The style's text colour, faded toward its background."""
     text, background = (np.array(to_rgb(x)) for x in (plt.rcParams["text.color"], paper()))
     return tuple(strength * text + (1 - strength) * background)
-
-
-def is_result(data: Any, *names: str) -> bool:
-    return isinstance(data, xr.Dataset) and set(names) <= set(data) and "loss" in data.attrs
-
-
-def as_it_stands(
-    result: xr.Dataset, var_name: Any, options: Mapping[str, Any], **settings: Any
-) -> xr.Dataset:
-    """A result takes `coords`, no other option that finds draws, and only its own `settings`."""
-    given = {"var_name": var_name, **options}
-    used = [key for key, value in given.items() if key != "coords" and value is not None]
-    used += [
-        key for key, value in settings.items() if value not in (_USUAL[key], result.attrs.get(key))
-    ]
-    if used:
-        raise InputError(f"This is a result, so {listing(used)} cannot apply. Pass the draws.")
-    try:
-        return result.sel(options.get("coords"))
-    except (KeyError, ValueError) as error:
-        raise InputError(f"coords does not match the result: {error}. Use its labels.") from None
 
 
 def axes_for(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
@@ -83,9 +61,7 @@ def row_labels(array: xr.DataArray, fallback: str, rows: np.ndarray | None = Non
     """For the entries at the flat positions `rows` (default: all)."""
     if not array.dims:
         return [fallback]
-    index = np.unravel_index(np.arange(array.size) if rows is None else rows, array.shape)
-    labels = [array[dim].values[at] for dim, at in zip(array.dims, index, strict=True)]
-    return [", ".join(map(str, row)) or fallback for row in zip(*labels, strict=True)]
+    return [label or fallback for label in entry_labels(array, rows)]
 
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from mcbhatta._public import public
 from mcbhatta.analysis.compare import compare
+from mcbhatta.analysis.results import is_result
 from mcbhatta.plots._common import (
     MARKERS,
     MAX_ROWS,
@@ -15,7 +16,6 @@ from mcbhatta.plots._common import (
     expect,
     height_for,
     ink,
-    is_result,
     label_rows,
     legend,
     row_labels,

@@ -10,6 +10,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
+from mcbhatta.adapter.labels import dim_labels
 from mcbhatta.adapter.pair_layout import OTHER
 from mcbhatta.core.distances import Metric, find_metric
 from mcbhatta.plots._colours import colouring
@@ -50,7 +51,7 @@ def _matrix(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) -> 
     rows = _order(apart, square)
     columns = rows if square else _order(apart.T, False)
     # The diagonal is no estimate, and would use up most of the colours.
-    shown = np.ma.masked_array(values, np.eye(*values.shape, dtype=bool) & square)
+    shown = np.ma.masked_array(values, (np.eye(len(rows), len(columns)) > 0) & square)
     ax = axes_for(ax, (8.2, 6.6))
     image = ax.imshow(
         shown[np.ix_(rows, columns)],
@@ -65,7 +66,7 @@ def _matrix(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) -> 
     ax.grid(False)
     for axis, dim, order, turn in (ax.yaxis, down, rows, 0), (ax.xaxis, across, columns, 90):
         step = -(-len(order) // FEW_ROWS)
-        labels = [shortened(label) for label in means[dim].values[order[::step]]]
+        labels = [shortened(label) for label in np.array(dim_labels(means, dim))[order[::step]]]
         style = {"fontsize": "x-small", "rotation": turn, **PLAIN}
         axis.set_ticks(range(0, len(order), step), labels, **style)
         axis.set_label_text(f"{dim}" + f" (one in {step} named)" * (step > 1), **PLAIN)

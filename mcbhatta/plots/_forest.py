@@ -12,16 +12,15 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.plots._common import (
     FEW_ROWS,
     MAX_ROWS,
     PLAIN,
-    as_it_stands,
     height_for,
     ink,
-    is_result,
     label_rows,
     legend,
     paper,
@@ -80,12 +79,20 @@ def _panel(ax: Axes, result: xr.Dataset, shown: np.ndarray) -> dict[str, Any]:
     return handles
 
 
+def _shade_vectors(ax: Axes, vectors: np.ndarray) -> None:
+    """Behind the rows of every other vector."""
+    edges = np.flatnonzero(np.diff(vectors, prepend=-1, append=-1)) - 0.5
+    for top, bottom in zip(edges[1::2], edges[2::2], strict=False):
+        ax.axhspan(top, bottom, color=ink(0.08), linewidth=0, zorder=0)
+
+
 def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
     name = result.attrs.get("var_name", "p")
     category = next(
         (dim for dim in result["estimate"].dims if dim not in result["risk"].dims), None
     )
     entries = result[[key for key in _SHOWN if key in result]]
+    entries = entries.transpose(*result["risk"].dims, ...)
     panels, left_out = {name: entries}, []
     if category is not None and result["risk"].size > 1:
         categories = result.sizes[category]
@@ -104,6 +111,7 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
     shown = np.arange(first.size)
     if first.size > MAX_ROWS and category in first.dims:
         shown = np.argsort(-first.values.ravel(), kind="stable")[:FEW_ROWS]
+        shown = shown[np.argsort(shown // first.sizes[category], kind="stable")]
         left_out.append(f"the {FEW_ROWS} largest of {first.size:,} entries")
     elif first.size > MAX_ROWS:
         shown = spanning(first.values)
@@ -125,6 +133,8 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
     for panel_ax, (title, panel) in zip(axes, panels.items(), strict=True):
         handles |= _panel(panel_ax, panel, shown)
         label_rows(panel_ax, rows)
+        if category in first.dims:
+            _shade_vectors(panel_ax, shown // first.sizes[category])
         panel_ax.locator_params(axis="x", nbins=8 if len(panels) == 1 else 3)
         panel_ax.tick_params(labelleft=panel_ax is axes[0])
         panel_ax.set_title(shortened(title), fontsize="large", **PLAIN)

@@ -39,10 +39,11 @@ def _name_points(ax: Axes, labels: list[str], centres: np.ndarray, span: float) 
     taken: list[np.ndarray] = []
     for i in np.argsort(-centres[:, 1]):
         text, place = shortened(labels[i]), centres[i] + span / 100
-        box = span * np.array([0.014 * len(text) + 0.02, 0.03])
+        box = span * np.array([0.011 * len(text) + 0.01, 0.026])
         while any((abs(place - other) < box).all() for other in taken):
             place = place - [0, box[1] / 2]
         taken.append(place)
+        ax.update_datalim([place, place + box])
         tie = {"arrowstyle": "-", "linewidth": 0.4, "color": ink(0.6), "relpos": (0, 0.5)}
         ax.annotate(text, centres[i], tuple(place), arrowprops=tie, fontsize="x-small", **PLAIN)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.plots._common import PLAIN, expect, is_result, shortened
+from mcbhatta.analysis.results import is_result
+from mcbhatta.plots._common import PLAIN, expect, shortened
 from mcbhatta.quantum import estimate
 
 _NUMBERS_UP_TO = 8

@@ -14,15 +14,14 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.estimate import label_estimate, run_estimate
+from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.core.job import Job
 from mcbhatta.core.losses import LOSSES, SQUARED, check_loss, find_loss
 from mcbhatta.core.series import average
 from mcbhatta.plots._common import (
     PLAIN,
-    as_it_stands,
     axes_for,
     ink,
-    is_result,
     legend,
     paper,
     row_labels,

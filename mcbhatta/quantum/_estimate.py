@@ -163,7 +163,7 @@ def estimate(
         method=optimum.method,
         iterations=optimum.iterations,
         **attrs,
-        **draws.attrs,
+        **{key: value for key, value in draws.attrs.items() if key != "category_dim"},
         **diagnosis.attrs,
     )
     result["flags"].attrs = flag_attrs()

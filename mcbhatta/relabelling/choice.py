@@ -11,6 +11,8 @@ from mcbhatta.core import backend
 from mcbhatta.relabelling.task import NEAR_TIE, PERMUTATION, Arrays, Names, Task, as_names
 from mcbhatta.relabelling.views import Allocation, Real, Shares, Square
 
+_LEFT_OVER, _EMPTY = 0.01, 0.01
+
 
 def _view(name: Hashable, array: xr.DataArray, task: Task) -> Real:
     axes, count, text = task.axes(array), task.components, str(name)
@@ -49,3 +51,20 @@ def choose_views(arrays: Arrays, task: Task, by: Names) -> list[Real]:
             f"{listing([*usable, *task.allocations])}: those have real draws for each component."
         )
     return [_view(name, arrays[name], task) for name in chosen]
+
+
+def sparse_weights(arrays: Arrays, task: Task) -> xr.DataArray | None:
+    """The mixture's weights as ``(*sample, component)``, if some are usually near zero."""
+    for name, array in arrays.items():
+        axes = task.axes(array)
+        if len(axes) == 1 and array.ndim == len(task.samples) + 1 and array.dtype.kind == "f":
+            values = np.asarray(array.transpose(*task.samples, *axes).values, float)
+            # Sticks that are cut off leave a little over.
+            if values.min() >= 0 and np.median(np.abs(values.sum(-1) - 1)) < _LEFT_OVER:
+                sparse = np.median(values.min(-1) / np.maximum(values.max(-1), 1e-300)) < _EMPTY
+                return (
+                    array.transpose(*task.samples, *axes).copy(data=values).rename(name)
+                    if sparse
+                    else None
+                )
+    return None

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from mcbhatta.core.threads import in_order
-from mcbhatta.relabelling.views import Real
+from mcbhatta.relabelling.views import Real, Shares
 
 _BLOCK_VALUES, _LAZY_BLOCK_VALUES = 800_000, 8_000_000
 _TRIAL_VALUES, _FEWEST_TRIAL_DRAWS, _MOST_TRIAL_DRAWS = 2_000_000, 16, 200
@@ -60,42 +60,50 @@ def assign(scores: np.ndarray) -> np.ndarray:
 
 class _Problem(NamedTuple):
     views: Sequence[Real]
-    blocks: Sequence[tuple[Block, np.ndarray]]
-    """Each with the weights of its draws, which sum to one over all blocks."""
+    blocks: Sequence[tuple[Block, np.ndarray, np.ndarray | None]]
+    """Each with the weights of its draws, which sum to one over all blocks, and any `_presence`."""
     threads: int = 1
 
     def step(self, reference: Reference) -> Step:
         pulls = [(centre / variance).T for centre, variance in reference]
         places = np.arange(self.views[0].components)
 
-        def run(block: tuple[Block, np.ndarray]) -> tuple[Any, ...]:
-            features, weights = block[0](), block[1]
-            flat = [own.reshape(-1, own.shape[-1]) for own in features]
+        def run(block: tuple[Block, np.ndarray, np.ndarray | None]) -> tuple[Any, ...]:
+            features, weights, presence = block[0](), block[1], block[2]
             scores = np.zeros((len(weights), len(places), len(places)))
-            for view, own, pull in zip(self.views, flat, pulls, strict=True):
+            flat, squares = [], []
+            for view, own, pull, (centre, _) in zip(
+                self.views, features, pulls, reference, strict=True
+            ):
+                faded = presence is not None and not isinstance(view, Shares)
+                if presence is not None and faded:
+                    squares.append(view.squares(own * np.sqrt(presence)[..., None], weights))
+                    own = own * presence[..., None]
+                    scores -= presence[..., None] * (centre * pull.T).sum(1) / 2
+                else:
+                    squares.append(view.squares(own, weights))
+                flat.append(own.reshape(-1, own.shape[-1]))
                 with np.errstate(invalid="ignore"):
-                    scores += (own @ pull.astype(own.dtype, copy=False)).reshape(scores.shape)
+                    scores += (flat[-1] @ pull.astype(own.dtype, copy=False)).reshape(scores.shape)
                 if not np.isfinite(scores).all():
                     raise view.refuse()
             permutations = assign(scores)
             chosen = (permutations.T[..., None] == places) * weights[:, None]
-            sums = [chosen.reshape(len(places), -1).astype(own.dtype) @ own for own in flat]
-            squares = [
-                view.squares(own, weights) for view, own in zip(self.views, features, strict=True)
-            ]
-            return permutations, scores, sums, squares
+            chosen = chosen.reshape(len(places), -1)
+            sums = [chosen.astype(own.dtype) @ own for own in flat]
+            present = weights.sum() if presence is None else chosen @ presence.ravel()
+            return permutations, scores, present, sums, squares
 
-        parts, means, squares = (
-            [],
-            [np.zeros(centre.shape) for centre, _ in reference],
-            [0.0] * len(pulls),
-        )
-        for *part, sums, more in in_order(run, self.blocks, self.threads):
+        parts, present = [], np.zeros(len(places))
+        means, squares = [np.zeros(centre.shape) for centre, _ in reference], [0.0] * len(pulls)
+        for *part, here, sums, more in in_order(run, self.blocks, self.threads):
             parts.append(part)
+            present += here
             squares = [total + own for total, own in zip(squares, more, strict=True)]
             for total, own in zip(means, sums, strict=True):
                 total += own
-        fitted = [view.fit(means[i], squares[i]) for i, view in enumerate(self.views)]
+        present = np.ones(len(places)) if self.blocks[0][2] is None else present
+        fitted = [view.fit(means[i], squares[i], present) for i, view in enumerate(self.views)]
         risk = np.exp(np.log(np.concatenate([variance for _, variance in fitted])).mean())
         permutations, scores = map(np.concatenate, zip(*parts, strict=True))
         return Step(permutations, scores, fitted, float(risk))
@@ -140,7 +148,15 @@ def _starts(features: list[np.ndarray]) -> Iterator[Reference]:
         ]
 
 
-def _start(views: Sequence[Real], weights: np.ndarray, size: int) -> Reference:
+def _presence(shares: np.ndarray) -> np.ndarray:
+    """How much a component's parameters count. An empty one's are draws from the prior."""
+    usual = np.square(shares).sum(-1, keepdims=True)
+    return np.clip(shares / np.maximum(usual / 2, 1e-300), 1e-3, 1) ** 2
+
+
+def _start(
+    views: Sequence[Real], weights: np.ndarray, size: int, presence: np.ndarray | None
+) -> Reference:
     """The best of several starts, tried on a few draws that the weights pick."""
     count = min(
         weights.size, int(np.clip(_TRIAL_VALUES // size, _FEWEST_TRIAL_DRAWS, _MOST_TRIAL_DRAWS))
@@ -154,7 +170,8 @@ def _start(views: Sequence[Real], weights: np.ndarray, size: int) -> Reference:
             raise view.refuse()
         view.prepare(some)
         features.append(view.features(some))
-    trial = _Problem(views, [(lambda: features, np.full(count, 1 / count))])
+    present = None if presence is None else presence.reshape(weights.size, -1)[picks]
+    trial = _Problem(views, [(lambda: features, np.full(count, 1 / count), present)])
     steps = (trial.solve(start)[0] for start in _starts(features))
     # Rounding must not choose between starts that end alike.
     return min(steps, key=lambda step: round(np.log(step.risk), 9)).reference
@@ -172,9 +189,14 @@ def _near_ties(step: Step, weights: np.ndarray) -> np.ndarray:
     return (near & ~np.eye(own.shape[1], dtype=bool)).any(2)
 
 
-def match(views: Sequence[Real], weights: np.ndarray, threads: int) -> Matching:
-    """`weights` has the shape of the sample dims. The draws come back flat."""
-    weights = weights / weights.sum()
+def match(
+    views: Sequence[Real], weights: np.ndarray, threads: int, shares: np.ndarray | None = None
+) -> Matching:
+    """`weights` has the shape of the sample dims. The draws come back flat.
+
+    `shares` are the components' own weights, if some of them are nearly empty.
+    """
+    weights, presence = weights / weights.sum(), None if shares is None else _presence(shares)
     size = sum(view.values.size for view in views) // weights.size
     lazy = any(hasattr(view.values, "dask") for view in views)
     length = max(1, (_LAZY_BLOCK_VALUES if lazy else _BLOCK_VALUES) // size)
@@ -187,11 +209,17 @@ def match(views: Sequence[Real], weights: np.ndarray, threads: int) -> Matching:
         for chain in np.ndindex(weights.shape[:-1])
         for start in range(0, weights.shape[-1], length)
     ]
-    problem = _Problem(views, [(reader(cut), weights[cut]) for cut in cuts], 1 if lazy else threads)
-    step, risks = problem.solve(_start(views, weights, size))
+    blocks = [
+        (reader(cut), weights[cut], None if presence is None else presence[cut]) for cut in cuts
+    ]
+    problem = _Problem(views, blocks, 1 if lazy else threads)
+    step, risks = problem.solve(_start(views, weights, size, presence))
 
     claims = (view.order(*own) for view, own in zip(views, step.reference, strict=True))
     _, key, wording = max(claims, key=lambda claim: claim[0])
+    if shares is not None:
+        placed = np.take_along_axis(shares.reshape(weights.size, -1), step.permutations, 1)
+        key, wording = -weights.ravel() @ placed, "falling weight"
     order, flat = np.argsort(key, kind="stable"), weights.ravel()
     near = _near_ties(step, flat)[:, order]
     # The bias that ties leave must stay under an error bar, which shrinks with more draws.

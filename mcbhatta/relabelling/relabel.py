@@ -15,9 +15,10 @@ from mcbhatta.adapter.provenance import is_of_prior
 from mcbhatta.adapter.sample_dims import SampleDims
 from mcbhatta.adapter.trace import groups_of, like_trace, open_group
 from mcbhatta.adapter.weights import attach_weights, detach_weights
+from mcbhatta.analysis.switching import also_switching
 from mcbhatta.core import backend
 from mcbhatta.core.threads import serial_blas, thread_count
-from mcbhatta.relabelling.choice import choose_views
+from mcbhatta.relabelling.choice import choose_views, sparse_weights
 from mcbhatta.relabelling.matching import match
 from mcbhatta.relabelling.permuting import permuted
 from mcbhatta.relabelling.report import record_of, remarks_on
@@ -57,6 +58,7 @@ def relabel(
         each variable has to itself. Every variable with one of them is permuted.
     by : str or list of str, optional
         The variables to match on; by default, all of those. `allocations` may be among them.
+        Where some components are nearly empty, the weights always are.
     allocations : str or list of str, optional
         Integer variables whose values are components.
     complement : str or list of str, optional
@@ -74,7 +76,7 @@ def relabel(
     -----
     ReliabilityWarning
         If components overlap or are empty, which flags their estimates; or if there are only
-        weights to match on.
+        weights to match on; or if a dim that is left out switches along with them.
 
     See Also
     --------
@@ -99,6 +101,9 @@ def relabel(
         by = "phi" if by is None else by
     arrays, samples = labelled_variables(source, dims, sample_dims)
     task = make_task(arrays, dims, samples, allocations, complement)
+    shares = sparse_weights(arrays, task)
+    # Only the weights can keep an empty component out of a real one's place.
+    by = by if by is None or shares is None or not as_names(by) else [*as_names(by), shares.name]
     views = choose_views(arrays, task, by)
     template = next(array for array in arrays.values() if dims[0] in task.axes(array))
     mass = detach_weights(attach_weights(template, samples, source, weights, log_weights), samples)
@@ -109,9 +114,11 @@ def relabel(
             views,
             np.ones(shape) if mass is None else mass.reshape(shape),
             thread_count() if large else 1,
+            None if shares is None else shares.values,
         )
     record = record_of(found, template, task, views)
-    if remarks := remarks_on(found, views, template[dims[0]].values):
+    left_out = also_switching(arrays, record[PERMUTATION], dims) if source.compact is None else {}
+    if remarks := remarks_on(found, views, template[dims[0]].values, dims, left_out):
         warn_unreliable(" ".join(remarks))
 
     def relabelled(variables: Mapping[Any, Any]) -> Any:

@@ -1,5 +1,7 @@
 """What a relabelling leaves in the trace, and what it warns of."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 
@@ -34,8 +36,21 @@ def record_of(found: Matching, template: xr.DataArray, task: Task, views: list[R
     return xr.Dataset(variables, coords.coords, attrs | {"relabel_risks": np.array(found.risks)})
 
 
-def remarks_on(found: Matching, views: list[Real], labels: np.ndarray) -> list[str]:
+def remarks_on(
+    found: Matching,
+    views: list[Real],
+    labels: np.ndarray,
+    dims: list[Hashable],
+    left_out: dict[Hashable, Hashable],
+) -> list[str]:
+    """`left_out` has the dims that switch too, each with a variable that shows it."""
     remarks = []
+    if left_out:
+        remarks.append(
+            f"{listing(dict.fromkeys(left_out.values()))} switches along {listing(left_out)} too, "
+            "which was not permuted, so its estimates will blend the components. Pass "
+            f"dim={[*dims, *left_out]!r}."
+        )
     if len(views) == 1 and isinstance(views[0], Shares) and views[0].shape == labels.shape:
         remarks.append(
             f"{views[0].name!r} alone can only be sorted. That estimates the largest weight, the "

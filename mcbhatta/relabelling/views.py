@@ -38,10 +38,16 @@ class Real:
     def squares(self, features: np.ndarray, weights: np.ndarray) -> Any:
         return weights @ np.square(features).sum(1)
 
-    def fit(self, mean: np.ndarray, squares: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The best reference, and each feature's mean squared distance from it."""
-        variance = (squares - np.square(mean).sum(0)) / self.components
-        return mean, np.maximum(variance, _FLOORS[np.dtype(float)])
+    def fit(
+        self, mean: np.ndarray, squares: Any, present: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best reference, and each feature's mean squared distance from it.
+
+        The sums count each place by how far it is `present`.
+        """
+        centre = mean / present[:, None]
+        variance = (squares - (centre * mean).sum(0)) / present.sum()
+        return centre, np.maximum(variance, _FLOORS[np.dtype(float)])
 
     def order(self, reference: np.ndarray, variance: np.ndarray) -> tuple[Any, np.ndarray, str]:
         """A claim to order the components, of which the largest wins; the key; and its wording."""
@@ -104,7 +110,9 @@ class Shares(Real):
     def squares(self, features: np.ndarray, weights: np.ndarray) -> Any:
         return 0.0
 
-    def fit(self, mean: np.ndarray, squares: Any) -> tuple[np.ndarray, np.ndarray]:
+    def fit(
+        self, mean: np.ndarray, squares: Any, present: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         vectors = mean.reshape(self.shape)
         lengths = np.linalg.norm(vectors, axis=self.simplex_axis, keepdims=True)
         risk = max(1 - lengths.mean(), _FLOORS[np.dtype(self.dtype)])

@@ -1,0 +1,199 @@
+"""`aggregate`."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mcbhatta._errors import InputError, listing
+from mcbhatta._memory import check_memory
+from mcbhatta._public import public
+from mcbhatta.adapter import regrouping
+from mcbhatta.adapter.computed import values_of
+from mcbhatta.adapter.covariates import with_labels
+from mcbhatta.adapter.draws import Draws, read_draws
+from mcbhatta.adapter.frames.assembly import DOUBT
+from mcbhatta.adapter.provenance import AMBIGUOUS, FAULTS
+from mcbhatta.adapter.sample_dims import SampleDims
+from mcbhatta.adapter.trace import group_container, with_group
+from mcbhatta.analysis.engine import vector_faults
+from mcbhatta.core.aggregation import Aggregation
+from mcbhatta.core.reliability import Flag
+from mcbhatta.core.roots import BadDraw
+
+_VALUES_AT_ONCE = 4_000_000
+
+
+def _checked(plan: Aggregation, name: Hashable, block: np.ndarray) -> np.ndarray:
+    try:
+        return plan(block)
+    except BadDraw as bad:
+        raise InputError(
+            f"{name!r} has a draw that is no probability vector (it has {bad.value:.6g}), which a "
+            "sum would hide. mb.estimate says where it is, and what to do."
+        ) from None
+
+
+def _applied(
+    plan: Aggregation,
+    array: xr.DataArray,
+    samples: int,
+    shape: tuple[int, ...],
+    ends: tuple[int, int],
+) -> Any:
+    """`shape` is that of a draw as the plan takes it, and `ends` its last two sizes after that."""
+    variable, work = array.variable, partial(_checked, plan, array.name)
+    if variable.chunks:
+        whole = dict.fromkeys(range(samples), "auto") | dict.fromkeys(
+            range(samples, array.ndim), -1
+        )
+        lazy = variable.data.rechunk(whole).reshape(*array.shape[:samples], *shape)
+        chunks = (*lazy.chunks[:-2], (ends[0],), (ends[1],))
+        return lazy.map_blocks(work, chunks=chunks, meta=np.empty((0,) * lazy.ndim))
+    size = (*array.shape[:samples], *shape[:-2], *ends)
+    check_memory(8.0 * np.prod(size), "The aggregated variable", "Select fewer draws first.")
+    out, length = np.empty(size), array.shape[samples - 1]
+    # A few draws at a time, so that a variable which is computed when read is never formed whole.
+    step = max(1, _VALUES_AT_ONCE * length // array.size)
+    for start in range(0, length, step):
+        cut = (*[slice(None)] * (samples - 1), slice(start, start + step))
+        block = np.asarray(values_of(variable[cut]))
+        out[cut] = work(block.reshape(*block.shape[:samples], *shape))
+    return out
+
+
+def _inherited(draws: Draws, ambiguous: bool) -> dict[Hashable, Any]:
+    """The attrs that carry the flags which the new draws would no longer show."""
+    attrs = dict(draws.source.attrs)
+    if draws.provenance.doubts:
+        attrs[DOUBT] = "; ".join(draws.provenance.doubts)
+    if ambiguous:
+        attrs[AMBIGUOUS] = 1
+    if (
+        isinstance(draws.values, np.ndarray)
+        and (vector_faults(draws) & Flag.UNIFORM_DRAWS.value).any()
+    ):
+        attrs[FAULTS] = Flag.UNIFORM_DRAWS.value
+    return attrs
+
+
+def _dims_over(over: Any, rows: xr.DataArray, by: Any, sizes: Any) -> list[Hashable]:
+    dims = [] if over is None else list(over) if isinstance(over, list | tuple) else [over]
+    if not dims and (by is not None or sizes is not None):
+        raise InputError(
+            f"by and sizes need over, the dim to average: one of {listing(rows.dims)}."
+        )
+    if not all(isinstance(dim, Hashable) and dim in rows.dims for dim in dims) or len(
+        {*dims}
+    ) < len(dims):
+        raise InputError(
+            f"over is {over!r}, but the vectors lie along {listing(rows.dims)}. Name one of those."
+        )
+    return dims
+
+
+@public("aggregate")
+def aggregate(
+    data: Any,
+    var_name: Hashable | None = None,
+    *,
+    categories: Mapping[Any, Any] | pd.Series | None = None,
+    over: Hashable | Sequence[Hashable] | None = None,
+    by: Any = None,
+    sizes: Any = None,
+    labels: Any = None,
+    dim: Hashable | None = None,
+    binary: bool = False,
+    normalize: bool = False,
+    group: str = "posterior",
+    sample_dims: SampleDims = None,
+) -> Any:
+    """Add up categories, and average cells by their sizes, draw by draw.
+
+    The estimate of a sum is not the sum of the estimates, so do this before `estimate`.
+
+    Parameters
+    ----------
+    categories : dict or Series, optional
+        The new label of every category. Those with the same one are added up.
+    over : str or list of str, optional
+        The dim of the cells to average.
+    by : str, sequence, Series, dict or DataArray, optional
+        A label for each cell, or the name of a coord or of a column of `labels`. Cells are averaged
+        within each label, along a new dim of that name.
+    sizes : str, sequence, Series, dict or DataArray, optional
+        The size of each cell, on any scale, given likewise. By default all are equal.
+
+    Returns
+    -------
+    same type as data
+        With the variable replaced, and all that flags its draws kept. If a dim gets new labels,
+        other variables keep the old ones as ``<dim>_original``. A bare array comes back as a
+        DataArray, and a DataFrame as a DataArray or a trace. Dask-backed draws stay lazy.
+
+    See Also
+    --------
+    mcbhatta.estimate : The optimal point, with its MC error.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> draws = np.random.default_rng(1).dirichlet([10, 20, 70], size=(4, 1000, 2))
+    >>> kinds = {0: "a", 1: "a", 2: "b"}
+    >>> merged = mb.aggregate(draws, categories=kinds, over="p_dim_0", sizes=[3, 1])
+    >>> mb.estimate(merged).estimate.values.round(1)
+    array([0.3, 0.7])
+    """
+    reading = {"dim": dim, "binary": binary, "normalize": normalize, "sample_dims": sample_dims}
+    draws = read_draws(data, var_name, group=group, **reading)  # type: ignore[arg-type]
+    container, category = group_container(data, group), draws.labels.category
+    # As it was given, since reading may have put the draws in another order.
+    array = draws.siblings.get(draws.source.name)
+    array = array if isinstance(array, xr.DataArray) else draws.source
+    array = with_labels(array.rename(draws.source.name), labels, draws.labels.batch)
+    samples = [own for own in draws.sample_dims if own in array.dims]
+    ends = [category] * (category is not None)
+    rows = array.isel(dict.fromkeys([*samples, *ends], 0), drop=True)
+    rows = xr.DataArray(np.broadcast_to(0.0, rows.shape), rows.coords, rows.dims)
+    cell_dims = _dims_over(over, rows, by, sizes)
+    if categories is None and not cell_dims:
+        raise InputError("There is nothing to do. Pass categories= to add up, or over= to average.")
+    if categories is not None and category is None:
+        raise InputError("These are separate probabilities, which have no categories to add up.")
+    kinds = None if categories is None else regrouping.new_categories(categories, array[category])
+    name, cells = regrouping.new_cells(by, rows, cell_dims)
+    others = [own for own in rows.dims if own not in cell_dims]
+    if name in (*samples, *others, *ends, array.name):
+        raise InputError(f"by is named {name!r}, and so is a dim that stays. Rename it.")
+    plan = Aggregation(
+        None if kinds is None else kinds.member,
+        cells.member.ravel() if cell_dims else None,
+        regrouping.cell_shares(sizes, rows, cell_dims, cells) if cell_dims else np.ones(1),
+        normalize,
+    )
+    width = array.sizes.get(category, 1)
+    values = _applied(
+        plan,
+        array.transpose(*samples, *others, *cell_dims, *ends),
+        len(samples),
+        (*(rows.sizes[own] for own in others), cells.member.size, width),
+        (len(cells.labels), width if kinds is None else len(kinds.labels)),
+    )
+    values = values[..., slice(None) if name is not None else 0, slice(None) if ends else 0]
+
+    merged = {} if kinds is None else {category: kinds.member}
+    # An average by unequal sizes depends on which component is which.
+    merged |= {own: np.arange(rows.sizes[own]) for own in cell_dims}
+    coords = array.coords.to_dataset().drop_dims(list(merged), errors="ignore")
+    coords = coords.drop_vars([name] * (name is not None), errors="ignore")
+    coords = coords.assign_coords({} if kinds is None else {category: kinds.labels})
+    coords = coords.assign_coords({} if name is None else {name: cells.labels})
+    dims = [*samples, *others, *[name] * (name is not None), *ends]
+    attrs = _inherited(draws, regrouping.stays_ambiguous(array, merged))
+    new = xr.DataArray(values, coords.coords, dims, array.name, attrs)
+    if isinstance(container, xr.Dataset):
+        return with_group(data, group, regrouping.replaced_in(container, new))
+    return new if container is None else with_group(data, group, {**container, array.name: new})

@@ -1,0 +1,34 @@
+"""For the tables and figures that take a result as well as draws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.covariates import with_labels
+from mcbhatta.adapter.sample_dims import select
+from mcbhatta.core.losses import SQUARED
+
+_USUAL = {"loss": SQUARED, "ci_prob": 0.95}
+
+
+def is_result(data: Any, *names: str) -> bool:
+    return isinstance(data, xr.Dataset) and set(names) <= set(data) and "loss" in data.attrs
+
+
+def as_it_stands(
+    result: xr.Dataset, var_name: Any, options: Mapping[str, Any], **settings: Any
+) -> xr.Dataset:
+    """A result takes `coords` and `labels`, no other option, and only its own `settings`."""
+    given = {"var_name": var_name, **options}
+    used = [
+        key for key, value in given.items() if key not in ("coords", "labels") and value is not None
+    ]
+    used += [
+        key for key, value in settings.items() if value not in (_USUAL[key], result.attrs.get(key))
+    ]
+    if used:
+        raise InputError(f"This is a result, so {listing(used)} cannot apply. Pass the draws.")
+    result = with_labels(result, options.get("labels"), result["risk"].dims)
+    return select(result, options.get("coords"))
