@@ -5,6 +5,8 @@ import re
 import shutil
 from pathlib import Path
 
+from docutils import nodes
+
 import mcbhatta as mb
 
 ROOT = Path(__file__).parent.parent
@@ -44,6 +46,8 @@ SECTIONS = {
             "guide",
             "inputs",
             "sparse",
+            "distances",
+            "regression",
             "relabelling",
             "tomography",
             "quantum",
@@ -51,7 +55,11 @@ SECTIONS = {
             "upgrading",
         ],
     ),
-    "examples": ("Examples", "Real data, worked through.", ["gallery", "notebooks/*", "data"]),
+    "examples": (
+        "Examples",
+        "Real data, worked through.",
+        ["gallery", "notebooks/?_*", "notebooks/??_*", "data", "scripts"],
+    ),
     "reference": ("Reference", "Every public name and flag.", ["api", "command-line"]),
     "inside": (
         "Inside",
@@ -96,6 +104,11 @@ def assemble(source: Path) -> None:
     for picture in (ROOT / "docs").glob("*.png"):
         shutil.copy(picture, source)
     pages = {path.stem: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
+    scripts = sorted((ROOT / "models").glob("*.py"))
+    pages["scripts"] = "# The worked models' code\n" + "".join(
+        f"\n## {path.stem}\n\n```python\n{path.read_text('utf-8')}```\n" for path in scripts
+    )
+    pages["gallery"] = re.sub(r"\.\./models/(\w+)\.py", r"scripts.md#\1", pages["gallery"])
     readme = (ROOT / "README.md").read_text("utf-8")
     pages["index"] = readme.replace("](docs/", "](").replace("](models/", "](../models/")
     pages["index"] += toctree(list(SECTIONS), ":hidden:")
@@ -122,5 +135,14 @@ def link_to_reference(found: re.Match[str]) -> str:
     return f"[{found[0]}](api/{found[1]}.rst)" if found[1] in public_names() else found[0]
 
 
+def mark_sentences(app, doctree, name):
+    """Printed prose may wrap, where a printed table may not."""
+    for block in doctree.findall(nodes.literal_block):
+        printed = block.get("language") == "text" or "output" in block["classes"]
+        if printed and "  " not in block.astext():
+            block["classes"].append("sentences")
+
+
 def setup(app):
+    app.connect("doctree-resolved", mark_sentences, priority=900)
     assemble(Path(app.srcdir))

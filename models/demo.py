@@ -12,10 +12,13 @@ DATA = Path(__file__).parent / "data" / "alligators.csv"
 def main() -> None:
     counts = mb.read_counts(DATA).rename(category="food")
     print("Loading PyMC and compiling the hierarchical model; up to a minute the first time.")
-    result, _ = mb.fit(counts, "hierarchical", random_seed=1)
-    print("\nWhat alligators eat: optimal estimates under the loss 1-B^2\n")
-    print(result["estimate"].to_pandas().round(3).to_string())
-    print(f"\nThe largest Monte Carlo error is {float(result['mcse'].max()):.4f}.\n")
+    result, trace = mb.fit(counts, "hierarchical", random_seed=1)
+    mean = trace.posterior["p"].mean(["chain", "draw"]).to_pandas()
+    shown = result["estimate"].to_pandas().map("{:.3f}".format) + mean.map(" ({:.3f})".format)
+    print("\nWhat alligators eat: the optimal estimate under the loss 1-B^2 (and the mean)\n")
+    print(shown.to_string())
+    print(f"\nThe largest Monte Carlo error is {float(result['mcse'].max()):.4f}.")
+    print(mb.compare(trace, "p").attrs["verdict"], end="\n\n")
 
     one_group = counts.sel(group="Hancock / large")
     print("Compiling a second model, to check the sampler against an exact answer.")

@@ -1,5 +1,6 @@
 """The README, the docs, the notebooks and the worked models all run."""
 
+import importlib.util
 import re
 import shlex
 import shutil
@@ -23,6 +24,10 @@ def without_numbers(text):
     return re.sub(r"\d+(\.\d*)?(e-\d+)?", "#", text).split()
 
 
+def lacks_a_peer(code):
+    return "import bambi" in code and not importlib.util.find_spec("bambi")
+
+
 def name(path):
     return path.name
 
@@ -40,7 +45,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     # Another version of PyMC gives other draws.
     comparable = without_numbers if "pm.sample(" in text else str.split
     for language, code, shown in EXAMPLE.findall(text):
-        if language == "python":
+        if language == "python" and not lacks_a_peer(code):
             output = printed(code, namespace)
             assert not shown or comparable(output) == comparable(shown)
         for command in re.findall(r"^mcbhatta (.*)", code, re.MULTILINE):
@@ -58,10 +63,11 @@ def test_links_resolve(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
-def test_notebook(path, monkeypatch):
+def test_notebook(path):
     notebook = nbformat.read(path, 4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
-    monkeypatch.setenv("NOTEBOOK_DRAWS", "300")
+    if lacks_a_peer(path.read_text("utf-8")):
+        pytest.skip("needs Bambi: make peers")
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
 
 

@@ -108,9 +108,8 @@ def test_bambi(family):
         mb.estimate(trace)
     grid = pd.DataFrame({"x": [-1.0, 0.0, 2.0]})
     trace = model.predict(trace, data=grid, inplace=False)
-    group = "predictions" if "predictions" in list(trace) else "posterior"
-    result = mb.estimate(trace, labels=grid, loss="1-B", group=group)
-    roots = np.sqrt(trace[group]["p"].values).mean((0, 1))
+    result = mb.estimate(trace, labels=grid, loss="1-B")
+    roots = np.sqrt(trace.posterior["p"].values).mean((0, 1))
     assert_allclose(result.estimate, roots**2 / (roots**2).sum(1, keepdims=True))
     assert list(result.x) == [-1, 0, 2]
 
