@@ -17,7 +17,6 @@ _BOTH_REMEDIES = (
     "If the entries are separate probabilities, pass binary=True; if they are unnormalised "
     "weights, pass normalize=True (on the command line: --binary, --normalize)."
 )
-SUM_REMEDY = f"If another dim holds the categories, pass dim=. {_BOTH_REMEDIES}"
 
 
 class Reading(NamedTuple):
@@ -28,6 +27,34 @@ class Reading(NamedTuple):
     normalize: bool = False
     concentration: bool = False
     """The draws are those of a Dirichlet's α."""
+
+
+def joined_vectors(draws: np.ndarray) -> str:
+    """The remedy, if ``(draw, category)`` are several vectors, which `normalize` would halve."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        totals = draws.sum(-1, dtype=float)
+        whole = np.round(totals[0])
+        steady = (np.abs(totals - whole) <= whole * SUM_TOLERANCE).all()
+    if not (steady and 1 < whole <= draws.shape[-1] / 2 and ((draws >= 0) & (draws <= 1)).all()):
+        return ""
+    return (
+        f"Every draw sums to {whole:g}, so these are {whole:g} vectors in a row. Reshape them, or "
+        "name the columns of one with columns= (--columns)."
+    )
+
+
+def sum_remedy(draws: np.ndarray) -> str:
+    """For ``(draw, category)`` that do not all sum to one: only what can be right for them."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        sound = np.abs(draws.sum(-1, dtype=float) - 1) <= SUM_TOLERANCE
+    if sound.mean() > 0.5:
+        return "Most draws do sum to one, so this one is damaged or cut off. Drop it."
+    binary = "If the entries are separate probabilities, pass binary=True (--binary). "
+    binary *= bool((draws <= 1).all())
+    return joined_vectors(draws) or (
+        f"If another dim holds the categories, pass dim= (--dim). {binary}"
+        "If they are unnormalised weights, pass normalize=True (--normalize)."
+    )
 
 
 def _bare_dims(array: np.ndarray, name: Hashable, reading: Reading, alone: bool) -> list[str]:
@@ -44,6 +71,8 @@ def _bare_dims(array: np.ndarray, name: Hashable, reading: Reading, alone: bool)
             return ["draw", f"{name}_dim_0"]
         if alone or array.shape[0] > array.shape[1]:
             row = int(on_simplex.argmin())
+            if remedy := joined_vectors(array):
+                raise InputError(f"The rows of the 2-D array {name!r} do not sum to one. {remedy}")
             raise InputError(
                 f"The rows of the 2-D array {name!r} do not sum to one (draw {row} sums to "
                 f"{array[row].sum():.6g}). If it is (chain, draw) of one probability, pass "

@@ -11,16 +11,17 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._fitted import Fit
 from mcbhatta.adapter import recognition
 from mcbhatta.adapter.categories import (
-    SUM_REMEDY,
     Reading,
     category_dim,
+    joined_vectors,
     labelled,
     rank_as_candidate,
+    sum_remedy,
 )
 from mcbhatta.adapter.computed import computed_array, unread, values_of
 from mcbhatta.adapter.covariates import with_labels
 from mcbhatta.adapter.forms import VECTORS
-from mcbhatta.adapter.frames.assembly import DOUBT, ROLE, WEIGHT_OR_PARAMETER
+from mcbhatta.adapter.frames.assembly import DOUBT, ONE_VECTOR, ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.guesses import NO_VECTOR_REMEDY, scalar_doubts, settled_dim
 from mcbhatta.adapter.labels import Labels
 from mcbhatta.adapter.provenance import (
@@ -99,7 +100,15 @@ class Draws:
         )
         value = 1 - bad.value if coin and entry[-1] == 1 else bad.value
         along = f"along {self.labels.category!r}"
-        if bad.kind == "finite":
+        nearby = np.asarray(self.values[chain, max(draw - 50, 0) : draw + 50, *entry[:-1]])
+        if (
+            bad.kind == "finite"
+            and not coin
+            and len(nearby) > 1
+            and np.isnan(nearby[:, entry[-1]]).all()
+        ):
+            fault, remedy = "is missing in every draw, as", ONE_VECTOR
+        elif bad.kind == "finite":
             fault, remedy = (
                 f"is {value}",
                 "Draws must be finite: fix the model, or drop those draws.",
@@ -111,7 +120,7 @@ class Draws:
         elif bad.kind == "total":
             fault, remedy = f"sums to {value:g} {along}", "Every draw needs a finite, positive sum."
         else:
-            fault, remedy = f"sums to {value:.6g} {along}, not to one,", SUM_REMEDY
+            fault, remedy = f"sums to {value:.6g} {along}, not to one,", sum_remedy(nearby)
         return InputError(f"{self.name!r} {fault} at {place}. {remedy}")
 
 
@@ -156,6 +165,13 @@ def candidates(
         ranks[name] = rank_as_candidate(array, _own_dims(array, dims), reading)
     best = max(ranks.values(), default=0)
     if not best:
+        for name, (array, dims) in arrays.items():
+            if array.ndim == len(dims) + 1 and array.size:
+                some = array.transpose(*dims, ...)[*[0] * (len(dims) - 1), :50].values
+                if remedy := joined_vectors(some):
+                    raise InputError(
+                        f"No variable is a probability vector, not even {name!r}. {remedy}"
+                    )
         raise InputError(
             f"None of the variables {listing(group.variables, 30)} is a probability vector. Name "
             "one with var_name (--var), with binary=True for separate probabilities or "

@@ -8,6 +8,7 @@ import xarray as xr
 from mcbhatta._errors import listing
 from mcbhatta.adapter.categories import Reading, simplex_dims, steady_dims
 from mcbhatta.adapter.frames.assembly import ROLE
+from mcbhatta.adapter.provenance import AMBIGUOUS
 from mcbhatta.adapter.trace import Group
 
 NO_VECTOR_REMEDY = (
@@ -80,7 +81,9 @@ def scalar_doubts(group: Group, picked: list[Hashable]) -> tuple[str, ...]:
         and not str(name).endswith("__")
         and ROLE not in getattr(values, "attrs", {})
     ]
-    if not others:
+    # `relabel` marks the weights that the user named as its complement.
+    named = all(AMBIGUOUS in getattr(group.variables[name], "attrs", {}) for name in picked)
+    if named or not others:
         return ()
     return (
         f"there is no probability vector, and {listing(picked)} was taken for a probability only "

@@ -12,7 +12,7 @@ from mcbhatta.adapter.draws import Draws
 from mcbhatta.adapter.labels import entry_names
 from mcbhatta.adapter.provenance import AMBIGUOUS, FAULTS
 from mcbhatta.analysis.switching import is_relabelled, relabelling_call
-from mcbhatta.core import reliability
+from mcbhatta.core import interleaving, reliability
 from mcbhatta.core.between_chains import MIN_CHAINS
 from mcbhatta.core.losses import LOSSES
 from mcbhatta.core.reliability import Flag, flag_where
@@ -75,12 +75,17 @@ _ADVICE = {
         "this model's bars come from the spread of its chains, and there are too few; keep all "
         f"of them apart, and run at least {MIN_CHAINS}"
     ),
+    Flag.INTERLEAVED: (
+        "draws {walkers} apart are alike, as when {walkers} chains or walkers take turns, which "
+        "makes the bar far too small; part them with mb.load(..., walkers={walkers}) (--walkers), "
+        "or reshape an array to (step, {walkers}, ...) and pass sample_dims=(1, 0)"
+    ),
     Flag.INFINITE: (
         "in some draws the two share no category, so −log B and its mean are infinite; use "
         "metric='hellinger' (--metric)"
     ),
 }
-_NAMED_ENTRIES = 4
+_NAMED_ENTRIES, _PROBED_CATEGORIES = 4, 16
 _CHANCE_DISAGREEMENT = 0.01
 _SYMPTOMS_OF_BURN_IN = Flag.FEW_DRAWS_CARRY_VARIANCE | Flag.LOW_ESS
 
@@ -101,6 +106,20 @@ def pareto_k(weights: np.ndarray) -> float:
 
         # ArviZ 1 takes a log-likelihood here, and negates it.
         return float(array_stats.psislw(-np.log(positive))[1])
+
+
+def _walkers(draws: Draws) -> int:
+    """The whole trace is interleaved or not, so a few series of one chain can tell."""
+    values = draws.values
+    if draws.conditional or values.shape[1] < interleaving.FEWEST_DRAWS:
+        return 0
+    # Of a trace on disk with several chains, no more than its first chunk is read.
+    lazy = hasattr(values, "dask") and draws.chains > 1
+    length = min(values.chunks[1][0] if lazy else values.shape[1], interleaving.MOST_DRAWS)
+    some = np.asarray(values[0, :length, *[0] * (values.ndim - 3), :_PROBED_CATEGORIES]).real
+    if len(some) < interleaving.FEWEST_DRAWS:
+        return 0
+    return interleaving.interleaved_chains(some.T[np.argsort(-some[:50].mean(0))[:2]])
 
 
 def _causes(flags: xr.DataArray) -> xr.DataArray:
@@ -124,6 +143,9 @@ class Diagnosis:
         """What the result should record about the weights."""
         self.common = Flag(int(draws.source.attrs.get(FAULTS, 0)))
         """Faults of the whole trace."""
+        self.walkers = _walkers(draws)
+        if self.walkers:
+            self.common |= Flag.INTERLEAVED
         if draws.divergences:
             self.common |= Flag.DIVERGENCES
         if draws.provenance.doubts:
@@ -223,6 +245,7 @@ class Diagnosis:
         flags = {name: _causes(array) for name, array in flags.items()}
         wording = {
             "weights": weights,
+            "walkers": self.walkers,
             "divergences": self.draws.divergences,
             "doubts": "; ".join(self.draws.provenance.doubts),
             "squared": self.losses[0],

@@ -28,6 +28,7 @@ _READER_OPTIONS = (
     "successes",
     "trials",
     "tally",
+    "empty_as_zero",
     "sheet",
     "encoding",
     "decimal",
@@ -130,6 +131,7 @@ reader_options = with_options(
     click.option("--successes", metavar="COLUMN", help="The column of successes."),
     click.option("--trials", metavar="COLUMN", help="The column of trials."),
     click.option("--tally", metavar="COLUMN", help="One row an observation: the column to count."),
+    click.option("--empty-as-zero", is_flag=True, help="An empty count is 0, not missing."),
     click.option("--ignore", metavar="COLUMNS", help="Columns to leave out."),
     table_options,
 )

@@ -51,7 +51,7 @@ def fit(
     ci_prob: float,
     **options: Any,
 ) -> Report:
-    """Fit a model of a count table (CSV, TSV, xlsx, h5ad or BIOM), and estimate its probabilities.
+    """Fit a model of a count table (CSV, xlsx, BIOM and more), and estimate its probabilities.
 
     \b
     Examples:

@@ -1,5 +1,6 @@
 """What every command shares: output options, warnings, errors and the exit status."""
 
+import codecs
 import contextlib
 import csv
 import functools
@@ -67,7 +68,7 @@ run_options = with_options(
     click.option("--quiet", "-q", is_flag=True, help="No progress bar."),
 )
 table_options = with_options(
-    click.option("--sheet", help="The sheet of an xlsx workbook."),
+    click.option("--sheet", help="The sheet of an xlsx workbook, or the object of an RData file."),
     click.option("--encoding", help="The text encoding, if not UTF-8, UTF-16 or Windows-1252."),
     click.option(
         "--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."
@@ -150,8 +151,11 @@ def _deliver(report: Report, form: str, output: Path | None, plot: Path | None) 
     write_together(files | dict(report.files))
     if not output:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        # ASCII is what a bare locale reports, and escapes would change the labels in data.
+        as_utf8 = form != "table" and codecs.lookup(encoding).name == "ascii"
         for piece in pieces(_text(report, form, _TERMINAL_ROWS if _on_terminal() else None)):
-            click.echo(piece.encode(encoding, "backslashreplace").decode(encoding), nl=False)
+            safe = piece.encode("utf-8" if as_utf8 else encoding, "backslashreplace")
+            click.echo(safe if as_utf8 else safe.decode(encoding), nl=False)
         click.echo()
 
 

@@ -21,6 +21,7 @@ from mcbhatta.cli.output import (
     with_options,
 )
 from mcbhatta.io.draws.stores import STORE
+from mcbhatta.io.table import rejoin_indices
 
 _CONNECT_SECONDS = 10
 
@@ -45,6 +46,9 @@ trace_options = with_options(
         type=float,
         metavar="ROWS",
         help="Drop each chain's first rows: a number, or a fraction.",
+    ),
+    click.option(
+        "--walkers", type=click.IntRange(1), help="This many chains take turns in the rows."
     ),
     click.option("--columns", metavar="COLUMNS", help="A table's columns that make up the vector."),
     click.option(
@@ -87,6 +91,12 @@ def _coords(data: Any, group: str, select: tuple[str, ...]) -> dict[str, list[An
     return coords
 
 
+def _headings(text: str | None) -> list[str] | None:
+    """A comma inside an index, as in p[1,2], separates nothing."""
+    names = column_names(text)
+    return names and rejoin_indices(names)
+
+
 def _relabelled(data: Any, options: dict[str, Any]) -> Any:
     """Takes the flags for that out of `options`."""
     dims, by, complement = (
@@ -118,8 +128,8 @@ def opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
     data = mb.load(
         [path.absolute() if address else path for path in paths],
         burn_in=int(burn_in) if burn_in and burn_in.is_integer() else burn_in,
-        columns=column_names(options.pop("columns")),
-        **{key: options.pop(key) for key in ("sheet", "encoding", "decimal")},
+        columns=_headings(options.pop("columns")),
+        **{key: options.pop(key) for key in ("walkers", "sheet", "encoding", "decimal")},
     )
     reading = getattr(data, "attrs", {}).get("read_as", STORE)
     if not reading.startswith(STORE):

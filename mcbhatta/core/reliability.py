@@ -59,6 +59,7 @@ class Flag(enum.IntFlag):
     SHARED_DRIFT = 32768
     FEW_CHAINS = 65536
     INFINITE = 131072
+    INTERLEAVED = 262144
 
 
 def flag_where(condition: np.ndarray, flag: Flag) -> np.ndarray:

@@ -12,6 +12,9 @@ from mcbhatta.direct import factor_kernels as kernels
 from mcbhatta.direct.chains import run_chains, stretches
 from mcbhatta.direct.factor_kernels import Seating, State, Target
 
+# Its multiples spread evenly between 0 and 1, however many are taken.
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 class Factors(NamedTuple):
     counts: np.ndarray
@@ -64,19 +67,18 @@ def _kinds(rng: np.random.Generator, evidence: csr_array, count: int) -> np.ndar
     return likeness[1:].argmax(0)
 
 
-def init(rng: np.random.Generator, target: Target, factors: int) -> State:
+def init(rng: np.random.Generator, target: Target, factors: int, chain: int = 0) -> State:
     """Some profiles start as those of clusters of groups.
 
-    Factors are slow to merge or split, so chains start with few or many. What is left of that then
-    differs between them, and is in the bar.
+    Factors are slow to merge or split, so chains start with few or many, evenly spread. What is
+    left of that then differs between them, and is in the bar.
     """
     groups, rows = len(target.totals), target.columns.max(initial=-1) + 2
     evidence = csr_array(
         (np.log1p(target.counts), target.columns, target.first_cells), (groups, rows)
     )
-    member = np.eye(factors)[
-        _kinds(rng, evidence, int(rng.integers(-(-factors // 4), factors + 1)))
-    ]
+    clusters = int(np.ceil(factors * (1 - 0.75 * (chain * _GOLDEN % 1))))
+    member = np.eye(factors)[_kinds(rng, evidence, clusters)]
     # The scales start on both sides of where they settle, so that the bar holds what is left.
     kappa = 2 * max(len(target.counts) / groups, 1) * np.exp(rng.uniform(-1, 1))
     beta_scale = 0.1 * kappa / (rows + target.unseen) * np.exp(rng.uniform(-1, 1))
@@ -135,7 +137,7 @@ def sample(
             phi[at][:, ~seen] = state.phi[-1, :, None] * shares
 
     def chain(index: int, rng: np.random.Generator) -> Iterator[float]:
-        state, done = init(rng, target, factors), 0
+        state, done = init(rng, target, factors, index), 0
         seating = _seating(target, state)
         for draw in range(-1, draws):
             for sweeps in stretches(tune if draw < 0 else thin, work):

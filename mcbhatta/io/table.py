@@ -7,6 +7,7 @@ import re
 import unicodedata
 import zipfile
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -15,14 +16,16 @@ from typing import Any
 import pandas as pd
 
 from mcbhatta._errors import InputError, listing, require
+from mcbhatta.io.foreign import refuse_foreign, refuse_other_zip
 from mcbhatta.io.numbers import MISSING, looks_numeric
-from mcbhatta.io.text import check_size, read_bytes, read_text
+from mcbhatta.io.packed import check_size, read_bytes
+from mcbhatta.io.text import read_text
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
 
 _DELIMITERS = "\t;|,"
-_SNIFFED_LINES = 200
+_SNIFFED_LINES, _TELLING_LINES = 200, 20
 _FOOTNOTE = re.compile(r"(#|\*|(source|note)s?\b)", re.IGNORECASE)
 # Comments, MrBayes's stamp, and Markdown's fences.
 _COMMENT = re.compile(r'\s*"?(#|\[ID: |```)')
@@ -85,7 +88,9 @@ def _delimiter(text: str) -> str:
             continue
         # Commas also occur inside numbers and labels, so they must do clearly better.
         score = max((count for width, count in widths.items() if width > 1), default=0)
-        if score > 1.5 * best_score and score >= len(lines) / 2:
+        # Cells may be full of one delimiter, and the header have only the real one.
+        only_fit = best and best not in lines[0] and score == len(lines) > best_score
+        if only_fit or (score > 1.5 * best_score and score >= len(lines) / 2):
             best, best_score = delimiter, score
     decimal_commas = all(
         re.fullmatch(r"\s*-?\d+(,\d+(e[-+]?\d+)?)?\s*", line, re.I) for line in lines[1:]
@@ -95,7 +100,7 @@ def _delimiter(text: str) -> str:
     return best or ","
 
 
-def _rejoin_indices(cells: list[str]) -> list[str]:
+def rejoin_indices(cells: list[str]) -> list[str]:
     """An unquoted heading such as p[1,2] is split at its comma."""
     joined: list[str] = []
     for cell in cells:
@@ -136,7 +141,34 @@ def _header_position(rows: list[Row]) -> int:
     return 0
 
 
-def rows_as_table(path: Path, rows: list[Row], delimiter: str | None, notes: list[str]) -> Table:
+def without_partial_line(
+    rows: list[Row], text: str, notes: list[str]
+) -> tuple[list[Row], list[str]]:
+    """A run that is still going may have written a part of its last line.
+
+    A finished file may lack its last newline too, so the line must also be short: of cells, or of
+    the digits that every other line has.
+    """
+    rows = [row for row in rows if any(row[1])]
+    if text.rstrip(" ").endswith("\n") or len(rows) < 4:
+        return rows, notes
+    (line, last), reach = rows[-1], _reach(rows[-2][1])
+    ends = [cells[reach - 1] for _, cells in rows[-_SNIFFED_LINES:-1] if len(cells) >= reach]
+    ends = list(filter(looks_numeric, ends))
+    short = len(last) < reach or (
+        len(ends) >= _TELLING_LINES
+        and len(last[reach - 1]) < min(map(len, ends))
+        and "".join(last[reach:]) == ""
+    )
+    if not short or not any(map(looks_numeric, last)):
+        return rows, notes
+    return rows[:-1], [*notes, f"line {line} is not whole, and was left out"]
+
+
+def rows_as_table(
+    path: Path, rows: list[Row], delimiter: str | None, notes: list[str], of_draws: bool = False
+) -> Table:
+    """A sampler may log one column twice, but a repeated column of counts is in doubt."""
     rows = [row for row in rows if any(row[1])]
     start = _header_position(rows) if rows else 0
     if len(rows) < start + 2:
@@ -145,7 +177,7 @@ def rows_as_table(path: Path, rows: list[Row], delimiter: str | None, notes: lis
         )
     (header_line, header), body = rows[start], rows[start + 1 :]
     if delimiter == ",":
-        header = _rejoin_indices(header)
+        header = rejoin_indices(header)
     if start:
         notes = [*notes, f"the header is on line {header_line}"]
     end = len(body)
@@ -190,6 +222,9 @@ def rows_as_table(path: Path, rows: list[Row], delimiter: str | None, notes: lis
     )
     header = header + [""] * (width - len(header))
     used = [i for i in range(width) if header[i] or any(columns[i])]
+    if of_draws and len(set(header)) < len(header):
+        seen: dict[object, int] = {}
+        used = [i for i in used if seen.setdefault((header[i], columns[i]), i) == i]
     header, columns = [header[i] for i in used], [columns[i] for i in used]
     if repeated := [name for name, count in Counter(header).items() if count > 1 and name]:
         cause = (
@@ -234,7 +269,7 @@ def _with_row_names(rows: list[Row], text: str, delimiter: str) -> list[Row]:
     return rows
 
 
-def parse_text(path: Path, text: str, notes: list[str]) -> Table:
+def parse_text(path: Path, text: str, notes: list[str], of_draws: bool = False) -> Table:
     declared = re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() :]
@@ -251,9 +286,9 @@ def parse_text(path: Path, text: str, notes: list[str]) -> Table:
         raise InputError(
             f"{path}, line {line}, is not valid CSV: {error}. Correct that line."
         ) from None
-    return rows_as_table(
-        path, _with_row_names(_uncommented(rows), text, delimiter), delimiter, notes
-    )
+    rows, notes = without_partial_line(rows, text, notes) if of_draws else (rows, notes)
+    rows = _with_row_names(_uncommented(rows), text, delimiter)
+    return rows_as_table(path, rows, delimiter, notes, of_draws)
 
 
 def _cell_text(value: Any) -> str:
@@ -326,12 +361,23 @@ def _read_sheet(path: Path, sheet: str | None) -> Table:
     )
 
 
-def read_table(path: Path, *, encoding: str | None = None, sheet: str | None = None) -> Table:
+def read_table(
+    path: Path,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    mend: Callable[[str], tuple[str, list[str]]] = lambda text: (text, []),
+) -> Table:
+    """`mend` may rewrite the text, with notes on that."""
     start = read_bytes(path, 8)
     if start.startswith(b"PK\x03\x04"):
+        refuse_other_zip(path)
         return _read_sheet(path, sheet)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    refuse_foreign(path)
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheets. Leave out sheet.")
-    return parse_text(path, *read_text(path, encoding))
+    text, notes = read_text(path, encoding)
+    text, more = mend(text)
+    return parse_text(path, text, [*notes, *more])

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mcbhatta._errors import InputError
+from mcbhatta.io.foreign import JSON, refuse_binary, refuse_foreign
+from mcbhatta.io.packed import read_bytes
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -18,7 +20,6 @@ _MARKS = (
 )
 # Western text has accents here and there, on letters; other code pages read as runs of symbols.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{3}|[\x80-\x9f]|[a-z][ŠŽŸ‡ˆ‰‹ƒ„†][a-z]|Ã[\xa0-\xbf]")
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 def existing(path: Any) -> Path:
@@ -28,23 +29,6 @@ def existing(path: Any) -> Path:
     if not found.exists():
         raise InputError(f"There is no file {found}. Check the path.")
     return found
-
-
-def check_size(path: Path, size: int, limit: int, remedy: str) -> None:
-    if size > limit:
-        raise InputError(
-            f"{path} holds {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {remedy}"
-        )
-
-
-def read_bytes(path: Path, limit: int = -1) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(limit)
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Pass a file that you can read."
-        ) from None
 
 
 def _detect(raw: bytes) -> str:
@@ -63,8 +47,10 @@ def _detect(raw: bytes) -> str:
 
 def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     """The text with plain newlines, and notes on anything that had to be assumed."""
+    refuse_foreign(path, but=JSON)
     raw = read_bytes(path)
     name = encoding or _detect(raw)
+    refuse_binary(path, raw[:100_000].decode(_detect(raw[:100_000]), "replace"))
     unknown = InputError(
         f"{path} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. If it is a table, "
         "save it as UTF-8, or name its encoding with encoding= (--encoding)."
@@ -78,7 +64,7 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     except UnicodeError:
         raise unknown from None
     assumed = encoding is None and name == "cp1252"
-    if _CONTROL.search(text[:100_000]) or (assumed and _NOT_WESTERN.search(text)):
+    if "\0" in text[:100_000] or (assumed and _NOT_WESTERN.search(text)):
         raise unknown
     text = text.lstrip("\ufeff").rstrip("\x1a")
     text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text

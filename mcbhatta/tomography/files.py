@@ -14,8 +14,9 @@ import pandas as pd
 from mcbhatta._errors import InputError, listing
 from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.numbers import looks_numeric
+from mcbhatta.io.packed import checked_size, read_bytes
 from mcbhatta.io.table import Table, frame_as_table, parse_text, read_table
-from mcbhatta.io.text import check_size, existing, read_bytes, read_text
+from mcbhatta.io.text import existing, read_text
 
 MAX_BYTES = 20_000_000
 
@@ -166,7 +167,7 @@ def read_tomography(
     start = read_bytes(path, 8)
     if start.startswith(b"\x93NUMPY"):
         return _read_array(path)
-    check_size(path, path.stat().st_size, MAX_BYTES, "Keep the counts, and drop the single shots.")
+    checked_size(path, MAX_BYTES, "Keep the counts, and drop the single shots.")
     if sheet is not None or start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _from_table(read_table(path, sheet=sheet), decimal, in_order)
     text, notes = read_text(path, encoding)

@@ -48,6 +48,7 @@ def test_labels_and_dim_order_are_kept(shares, tmp_path):
         "var_name": "p",
         "chains": 4,
         "draws": 250,
+        "category_dim": "food",
         "mcbhatta_version": mb.__version__,
     }
     result.to_netcdf(tmp_path / "result.nc")
@@ -87,7 +88,8 @@ def test_category_dim_is_the_last_that_sums_to_one(rng):
     matrix = xr.DataArray(
         stay * np.eye(2) + (1 - stay) * np.eye(2)[::-1], dims=["chain", "draw", "a", "b"]
     )
-    assert mb.estimate(matrix).risk.dims == ("a",)
+    with pytest.warns(mb.ReliabilityWarning, match="dim="):
+        assert mb.estimate(matrix).risk.dims == ("a",)
     assert mb.estimate(matrix, dim="a").risk.dims == ("b",)
 
 

@@ -100,7 +100,7 @@ def test_strict_and_streams(run, rng):
         ("estimate trace.nc --select lake", "NAME=VALUE"),
         ("compare trace.nc --point x=a,b", "takes numbers"),
         ("fit trace.nc --save-trace ./trace.nc", "overwrite the input"),
-        ("fit trace.nc", "not text"),
+        ("fit trace.nc", "read by mb.load"),
         ("minimax 0", "at least 1"),
         ("minimax -4", "at least 1"),
         ("minimax 5 --successes 6", "between 0 and N"),

@@ -152,7 +152,7 @@ def test_limits_and_missing_things(tmp_path, monkeypatch):
     for path, message in (
         (tmp_path / "big.csv", "limit is 250 MB"),
         (tmp_path / "none.csv", "no file"),
-        (tmp_path, "Cannot read"),
+        (tmp_path, "is a folder"),
         (workbook, r"pip install openpyxl.*\[excel\]"),
     ):
         with pytest.raises(mb.InputError, match=message):

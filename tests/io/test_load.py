@@ -64,9 +64,8 @@ def test_matrices_single_columns_and_several_files(tmp_path, rng):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("chain,p/0,0.1/0,0.2/1,0.3", "unequal lengths"),
         ("draw,p/0,0.1/0,0.2", "occurs twice"),
-        ("p[1],p[2]/0.5,0.5/0.4,0.6/0.3", "line 4.*cut off"),
+        ("p[1],p[2]/0.5,0.5/0.4,0.6/0.3/", "line 4.*cut off"),
         ("0.5,0.25,0.15/0.4,0.5,0.1", "no header"),
         ("p[1],p[2]/0.5,oops/0.4,0.6", "line 2, column 'p\\[2\\]'"),
         ("m.1.1,m.1.2,m.2.1/1,0,1", "do not fill"),

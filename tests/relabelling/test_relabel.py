@@ -216,7 +216,7 @@ def test_empty_topics_over_many_words_are_flagged(rng):
 def test_modes_that_differ_by_more_than_labels_stay_flagged(rng):
     draws = posterior(rng, shape=(2, 300))[["mu", "w"]]
     draws["w"][1] = rng.dirichlet([60, 20, 10], 300)
-    with pytest.warns(mb.ReliabilityWarning, match="more than their labels"):
+    with pytest.warns(mb.ReliabilityWarning, match="different modes, report each apart"):
         assert not mb.estimate(mb.relabel(draws, "state"), "w").reliable.any()
 
 
@@ -226,12 +226,10 @@ def test_weights_alone_are_sorted(rng):
         assert_array_equal(mb.relabel(weights, "p_dim_0"), -np.sort(-weights))
 
 
-@pytest.mark.parametrize(
-    ("name", "call"), [("topics", "'state'"), ("moves", r"\['state', 'next'\]")]
-)
-def test_the_warning_gives_the_call(rng, name, call):
+@pytest.mark.parametrize("name", ["topics", "moves"])
+def test_the_warning_gives_the_call(rng, name):
     mixed = switched(rng, posterior(rng, shape=(3, 200)), by_chain=True)
-    with pytest.warns(mb.ReliabilityWarning, match=rf"mb\.relabel\(trace, {call}\)"):
+    with pytest.warns(mb.ReliabilityWarning, match=r"mb\.relabel\(trace, \['state', 'next'\]\)"):
         mb.estimate(mixed, name)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._errors import InputError, listing
+from mcbhatta._errors import InputError, listing, warn_unreliable
 from mcbhatta.adapter.frames.conventions import WEIGHT_LIKE, Role, is_counter
 from mcbhatta.adapter.frames.headings import (
     VECTOR,
@@ -16,6 +16,7 @@ from mcbhatta.adapter.frames.headings import (
     Index,
     from_arviz,
     gather,
+    holds_vectors,
     parse_heading,
 )
 from mcbhatta.adapter.frames.roles import Columns, Roles, as_marks, assign_roles, codes, is_text
@@ -26,8 +27,14 @@ PART, WEIGHT_OR_PARAMETER = "PART", "WEIGHT_OR_PARAMETER"
 DOUBT = "mcbhatta_doubt"
 """The attr of a posterior whose table could be read another way."""
 
+ONE_VECTOR = (
+    "If its vectors differ in length, name the columns of one with columns= (--columns), as in "
+    "columns=['p[1,1]', 'p[1,2]']."
+)
+
 # Up to this many, the columns of a vector also stay variables of their own.
 _MOST_PARTS = 100
+_MUCH_LOST = 0.1
 _SAMPLE_DIMS = ("chain", "draw")
 
 
@@ -46,18 +53,19 @@ def _labels(values: np.ndarray) -> np.ndarray:
 
 
 def _rows_by_chain(
-    source: str, chain: np.ndarray, draw: np.ndarray | None
+    source: str, chain: np.ndarray, draw: np.ndarray | None, trim: bool
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The position of each ``(chain, draw)``, and the coords."""
     chains, which, lengths = np.unique(chain, return_inverse=True, return_counts=True)
-    if np.ptp(lengths):
+    if np.ptp(lengths) and not trim:
         raise InputError(
             f"{source}: the chains {listing(_labels(chains))} have unequal lengths "
             f"({', '.join(map(str, lengths[:12]))} draws). "
             "The file may be cut off; otherwise trim them to one length."
         )
     order = np.arange(len(chain)) if draw is None else draw
-    rows = np.lexsort((order, which)).reshape(len(chains), -1)
+    starts = np.cumsum(lengths) - lengths
+    rows = np.lexsort((order, which))[starts[:, None] + np.arange(lengths.min())]
     if (np.diff(order[rows]) == 0).any():
         raise InputError(
             f"{source}: a draw number occurs twice in one chain. If there are several chains, "
@@ -69,7 +77,9 @@ def _rows_by_chain(
     return rows, {"chain": _labels(chains), "draw": draws}
 
 
-def _grid(source: str, columns: Columns, roles: Roles) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _grid(
+    source: str, columns: Columns, roles: Roles, trim: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The row of each ``(chain, draw, entry)``, and the coords of the first two."""
     size = len(next(iter(columns.values())))
     chain, draw = roles.first(Role.CHAIN, columns), roles.first(Role.DRAW, columns)
@@ -92,7 +102,7 @@ def _grid(source: str, columns: Columns, roles: Roles) -> tuple[np.ndarray, dict
         )
     grid, coords = [], []
     for own in np.argsort(entry, kind="stable").reshape(len(sizes), -1):
-        rows, found = _rows_by_chain(source, chain[own], None if draw is None else draw[own])
+        rows, found = _rows_by_chain(source, chain[own], None if draw is None else draw[own], trim)
         grid.append(own[rows])
         coords.append(found)
     rows = np.stack(grid, axis=-1)
@@ -119,7 +129,7 @@ def _array(source: str, name: str, entries: Entries, dims: Sequence[str] = ()) -
     if np.prod(shape, dtype=float) != len(entries):
         raise InputError(
             f"{source}: the {len(entries)} columns of {name!r} do not fill an array of shape "
-            f"{shape}. Add the missing ones."
+            f"{shape}. {ONE_VECTOR}"
         )
     ordered = [
         entries[tuple(axis[i] for axis, i in zip(axes, index, strict=True))]
@@ -165,10 +175,14 @@ def _variables(
         for name, entries in variables.items()
         if () in entries and not name.startswith(".") and parameters[name].dtype.kind == "f"
     }
-    vectors = gather(plain, [name for name, entries in variables.items() if () not in entries])
+    indexed = {name: entries for name, entries in variables.items() if () not in entries}
+    columns = (
+        [parameters[heading].ravel() for heading in own.values()] for own in indexed.values()
+    )
+    vectors, aside = gather(plain, list(indexed), any(map(holds_vectors, columns)))
     parts = {heading for entries in vectors.values() for heading in entries.values()}
     kept = {n: e for n, e in variables.items() if n not in parts or len(parts) <= _MOST_PARTS}
-    return kept | vectors, parts - set(vectors)
+    return kept | vectors, (parts - set(vectors)) | aside
 
 
 def _by_entry(
@@ -238,6 +252,16 @@ def _described(roles: Roles, posterior: xr.Dataset, dropped: int) -> str:
     return "; ".join(parts)
 
 
+def trimming_note(source: object, length: int, lost: float) -> str:
+    """For ``read_as``, after chains were cut to the shortest. Warns if that lost much."""
+    if lost > _MUCH_LOST:
+        warn_unreliable(
+            f"{source}: cutting the chains to the shortest, of {length:,} draws, leaves out "
+            f"{lost:.0%} of the draws. If that chain failed or has only begun, leave it out."
+        )
+    return f"; the chains are unequal, and were cut to their first {length:,} draws"
+
+
 def _found(source: str, columns: Columns, wanted: Sequence[str]) -> list[str]:
     by_case = {name.casefold(): name for name in columns}
     chosen = [
@@ -267,7 +291,9 @@ def table_trace(
         raise InputError(
             f"{source} has no numeric columns of draws. Name them like p[1], p.1 or p[fish]."
         )
-    rows, coords = _grid(source, columns, roles)
+    rows, coords = _grid(source, columns, roles, trim=not only_stan)
+    size = len(next(iter(columns.values())))
+    trimmed = trimming_note(source, rows.shape[1], 1 - rows.size / size) if rows.size < size else ""
     kept = _kept_draws(source, columns, roles, rows)
     rows, coords["draw"] = rows[:, kept], coords["draw"][kept]
 
@@ -281,7 +307,12 @@ def table_trace(
             for i, entry in enumerate(entries)
             for index, heading in members.items()
         }
-        array = _array(source, name, values, dims)
+        try:
+            array = _array(source, name, values, dims)
+        except InputError:
+            if name in aside:
+                continue
+            raise
         if name in aside:
             array.attrs[ROLE] = PART
         elif WEIGHT_LIKE.fullmatch(name) and array.ndim == 2 and not only_stan:
@@ -306,7 +337,7 @@ def table_trace(
     sizes = [len(members) for name, members in headings.items() if name not in aside]
     return TableTrace(
         groups,
-        _described(roles, groups["posterior"], int((~kept).sum())),
+        _described(roles, groups["posterior"], int((~kept).sum())) + trimmed,
         rows[..., 0] if rows.shape[-1] == 1 else None,
         len(roles.named(Role.PARAMETER)) == len(columns)
         and max(sizes) in (1, len(columns))

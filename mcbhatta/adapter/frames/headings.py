@@ -39,7 +39,9 @@ def parse_heading(heading: str) -> tuple[str, Index]:
     match = _INDEXED.fullmatch(heading)
     if match is None:
         return heading, ()
-    parts = match["bracket"].split(",") if match["name"] else match["dots"].split(".")[1:]
+    parts = (
+        re.split(r",|\]\s*\[", match["bracket"]) if match["name"] else match["dots"].split(".")[1:]
+    )
     return match["name"] or match["stem"], tuple(part.strip() for part in parts)
 
 
@@ -136,33 +138,56 @@ def _families(
     return {name: members for name, members in families.items() if len(members) > 1}
 
 
-def gather(plain: Mapping[str, np.ndarray], taken: Sequence[str]) -> dict[str, dict[Index, str]]:
+def holds_vectors(columns: Sequence[np.ndarray]) -> bool:
+    """Whether these could be one or several whole probability vectors."""
+    if len(columns) < 2 or columns[0].dtype.kind != "f":
+        return False
+    with np.errstate(invalid="ignore", over="ignore"):
+        vectors = np.round(np.median(np.sum(columns, axis=0)))
+    return bool(1 <= vectors <= len(columns) / 2) and sums_to_one(
+        [own / vectors for own in columns]
+    )
+
+
+def gather(
+    plain: Mapping[str, np.ndarray], taken: Sequence[str], has_vector: bool
+) -> tuple[dict[str, dict[Index, str]], set[str]]:
     """Vectors among columns whose headings have no index: the heading of each of their entries.
 
-    `taken` are the variables that do have indices.
+    `taken` are the variables that do have indices, and `has_vector` says if one is a vector. Each
+    kind of name is grouped whatever the others are. The set has those to estimate only if named.
     """
-    if not taken and sums_to_one(list(plain.values())):
-        return {VECTOR: {(name,): name for name in simplex_among(plain)}}
     found: dict[str, dict[Index, str]] = {}
     for pattern in _MAYBE_INDEXED:
         for name, members in _families(plain, pattern).items():
             axes = [len(set(axis)) for axis in zip(*members, strict=False)]
             if len(set(map(len, members))) == 1 and np.prod(axes) == len(members):
                 found[name] = members
-    if not found and not taken:
-        found = {
-            name: members
-            for name, members in _families(plain, _NUMBERED).items()
-            if sums_to_one([plain[heading] for heading in members.values()])
-        }
-    if not found and not taken and (names := simplex_among(plain)):
-        found = {
-            "shares" if VECTOR in plain and VECTOR not in names else VECTOR: {
-                (name,): name for name in names
-            }
-        }
-    return {
+    vectors = [own for own in found.values() if holds_vectors([plain[h] for h in own.values()])]
+    used = {heading for members in vectors for heading in members.values()}
+    rest = {heading: values for heading, values in plain.items() if heading not in used}
+    numbered = {
         name: members
-        for name, members in found.items()
+        for name, members in _families(rest, _NUMBERED).items()
+        if name not in found and sums_to_one([plain[heading] for heading in members.values()])
+    }
+    aside = set(numbered) if has_vector or vectors else set()
+    whole: dict[str, dict[Index, str]]
+    if not taken and sums_to_one(list(plain.values())):
+        # Their stem is a second name for these columns.
+        aside, whole = (
+            {*found, *numbered},
+            {VECTOR: {(name,): name for name in simplex_among(plain)}},
+        )
+        aside.discard(VECTOR)
+    elif not (has_vector or vectors or numbered) and (names := simplex_among(plain)):
+        free = VECTOR not in (*taken, *found) and (VECTOR not in plain or VECTOR in names)
+        whole = {VECTOR if free else "shares": {(name,): name for name in names}}
+    else:
+        whole = {}
+    kept = {
+        name: members
+        for name, members in (found | numbered | whole).items()
         if name not in taken and (name not in plain or name in members.values())
     }
+    return kept, aside & set(kept)

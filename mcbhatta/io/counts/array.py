@@ -1,5 +1,6 @@
 """A count table whose columns have their roles, as a labelled array."""
 
+import itertools
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.nda
         cell = table.columns[columns[position]][row]
         fault = (
             f"the count is missing ({cell!r}). Write 0 if none was seen, or remove the row"
+            + "; empty_as_zero=True (--empty-as-zero) reads every empty count as 0" * (not cell)
             if np.isnan(values[row, position])
             else f"{cell!r} is not a count. Counts are whole numbers, not negative or fractional; "
             "if this column holds something else, pass ignore= (--ignore)"
@@ -38,14 +40,21 @@ def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.nda
 
 
 def _labels(table: Table, columns: Sequence[int]) -> list[Key]:
-    """Of each row, checked to be complete."""
+    """Of each row. An empty label is a label, unless the column looks merged."""
     keys = list(zip(*(table.columns[column] for column in columns), strict=True))
-    for row, key in enumerate(keys):
-        if "" in key and not any(
-            TOTAL.fullmatch(label) or MARGIN.fullmatch(label) for label in key
-        ):
+    rows = [
+        row
+        for row, key in enumerate(keys)
+        if "" not in key or not any(TOTAL.fullmatch(own) or MARGIN.fullmatch(own) for own in key)
+    ]
+    for column in columns:
+        cells = [table.columns[column][row] for row in rows]
+        filled = list(filter(None, cells))
+        # A merged cell's label stands once, above its empty cells.
+        repeats = any(a and a == b for a, b in itertools.pairwise(cells))
+        if cells and cells[0] and 3 * len(filled) <= 2 * len(cells) and not repeats:
             raise InputError(
-                f"{table.place(row, columns[key.index('')])}: the label is empty. Fill it in "
+                f"{table.place(rows[cells.index('')], column)}: the label is empty. Fill it in "
                 "(merged cells are saved as empty ones), or remove the row if it is a total."
             )
     return keys
@@ -139,7 +148,14 @@ def _by_category(
     """For a table that names its categories in a column: groups, categories, counts, and how."""
     header, labels = table.header, list(layout.labels or ())
     if layout.tally is not None:
-        tallies = Counter(_labels(table, [*labels, layout.tally]))
+        answers = table.columns[layout.tally]
+        rows = zip(_labels(table, labels) or [()] * len(answers), answers, strict=True)
+        tallies = Counter((*key, answer) for key, answer in rows if answer)
+        if not tallies:
+            raise InputError(
+                f"{table.path}: the column {header[layout.tally]!r} is empty. Name another."
+            )
+        notes += [f"{answers.count('')} row(s) without an answer left out"] * ("" in answers)
         keys, values = list(tallies), np.array(list(tallies.values()))[:, None]
         reading = f"one row for each observation, counted by {header[layout.tally]!r}"
     else:

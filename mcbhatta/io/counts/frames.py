@@ -9,6 +9,7 @@ import xarray as xr
 from mcbhatta._errors import listing, warn_unreliable
 from mcbhatta.adapter.count_containers import as_labelled, transposed
 from mcbhatta.io.counts import conventions as names
+from mcbhatta.io.counts.outcome import turned_round
 from mcbhatta.io.counts.read import read_with_parent
 
 
@@ -31,7 +32,7 @@ def _is_numeric(column: pd.Series) -> bool:
     return not any(isinstance(cell, str) and not cell.isdecimal() for cell in column)
 
 
-def _doubts(frame: pd.DataFrame) -> Iterator[str]:
+def _doubts(frame: pd.DataFrame, turned: bool) -> Iterator[str]:
     kinds = (names.SURE_ID, names.LIKELY_ID, names.TOTAL, names.TRIALS, names.MEASURE)
     # Labels and totals stand at the edges. Further in, such a name is a category's, as among words.
     edges = [*frame.columns[:3], *frame.columns[3:][-1:]]
@@ -44,6 +45,11 @@ def _doubts(frame: pd.DataFrame) -> Iterator[str]:
         )
     if all(isinstance(name, str) and names.FEATURE.fullmatch(name) for name in frame.index):
         yield "its rows are named like taxa, but were read as groups. Pass transpose=True."
+    elif not turned and (reason := turned_round(xr.DataArray(frame.to_numpy(float, na_value=0)))):
+        yield (
+            f"{reason}. If they are the categories, pass transpose=True; if not, pass "
+            "mb.read_counts(frame, transpose=False)."
+        )
 
 
 def read_frame(
@@ -62,7 +68,7 @@ def read_frame(
     kept = _without_margin(numbers)
     if _is_total(kept.columns[-1]):
         kept = _without_margin(kept.T).T
-    if doubts := list(_doubts(kept.T if transpose else kept)):
+    if doubts := list(_doubts(kept.T if transpose else kept, transpose)):
         warn_unreliable(f"The DataFrame may be misread: {' Also, '.join(doubts)}")
     table = as_labelled(kept)
     if parent is not None:

@@ -14,6 +14,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.counts import conventions as names
 from mcbhatta.io.counts import doubts
+from mcbhatta.io.counts.outcome import numbers_the_rows
 from mcbhatta.io.numbers import MISSING, looks_numeric
 from mcbhatta.io.table import Table
 
@@ -86,6 +87,55 @@ def _label_columns(table: Table, texts: list[int], first_count: int) -> list[int
     return [i for i in texts if i < first_count or all(table.columns[i])]
 
 
+def _kinds(table: Table, columns: Sequence[int]) -> int:
+    return max(len(set(zip(*(table.columns[i] for i in columns), strict=True))), 1)
+
+
+def _is_share(cells: Sequence[str]) -> bool:
+    numbers = [cell.removesuffix("%").strip() for cell in cells if cell.lower() not in MISSING]
+    return all(map(looks_numeric, numbers)) and not all(map(str.isdecimal, cells))
+
+
+def _group_columns(
+    table: Table, category: int, others: list[int]
+) -> tuple[list[int], tuple[str, ...]]:
+    """Of a long table: those that are needed to tell its rows apart, and those that follow them.
+
+    Any other would split the groups. One that describes the row or its category is left out.
+    """
+    size, cells = len(table.lines), table.columns
+    free = [
+        i
+        for i in others
+        if any(cells[i])
+        and not _is_row_index(table, i)
+        # An id of the rows would hide rows that repeat.
+        and not (names.SURE_ID.fullmatch(table.header[i]) and size > 1 and _distinct(table, [i]))
+    ]
+    if not _distinct(table, [*free, category]):
+        return free, ()
+    needed = list(free)
+    for i in sorted(free, key=lambda i: (_is_share(cells[i]), _kinds(table, [i])), reverse=True):
+        if _distinct(table, [category, *(j for j in needed if j != i)]):
+            needed.remove(i)
+    groups, categories = _kinds(table, needed), _kinds(table, [category])
+    labels, unsure = [], []
+    for i in free:
+        split = _kinds(table, [*needed, i])
+        of_category = categories < size and _kinds(table, [category, i]) == categories
+        if split == groups:
+            labels.append(i)
+        elif not (3 * split > 2 * size or of_category or _is_share(cells[i])):
+            labels.append(i)
+            unsure += [table.header[i]] * (split > 2 or size > 6)
+    doubt = (
+        f"{listing(unsure)} was taken to label the groups, though no category occurs under two of "
+        "its values. If it describes the categories, pass ignore= (--ignore); if not, labels= "
+        "(--labels)."
+    )
+    return labels, (doubt,) * bool(unsure)
+
+
 def _long(table: Table, given: Layout, count: int, others: list[int]) -> Layout:
     category = given.category
     if category is None:
@@ -98,27 +148,16 @@ def _long(table: Table, given: Layout, count: int, others: list[int]) -> Layout:
                 f"column of category names. Name it with category= (--category). {doubts.TALLY}"
             )
         category = likely[-1]
-    labels = given.labels
+    labels, found = given.labels, tuple[str, ...]()
     if labels is None:
-        # An id of the rows would give each cell a group of its own, and zeros for the rest.
-        labels = [
-            i
-            for i in others
-            if i != category
-            and not _is_row_index(table, i)
-            and not (
-                names.SURE_ID.fullmatch(table.header[i])
-                and len(table.lines) > 1
-                and _distinct(table, [i])
-            )
-        ]
-    layout = given._replace(labels=labels, category=category, counted=count)
+        labels, found = _group_columns(table, category, [i for i in others if i != category])
+    layout = given._replace(labels=labels, category=category, counted=count, doubts=found)
     if given.counted is not None:
         return layout
     unused = sorted(
         set(range(len(table.header))) - {count, *others, *layout.named, *given.ignore, *labels}
     )
-    return layout._replace(doubts=tuple(doubts.doubts_of_long(table, count, unused)))
+    return layout._replace(doubts=(*found, *doubts.doubts_of_long(table, count, unused)))
 
 
 def _is_grid(table: Table, others: list[int], numeric: list[int]) -> bool:
@@ -140,7 +179,9 @@ def _tallied(table: Table, given: Layout, free: list[int]) -> Layout:
     labels = [
         i for i in shared if _named_as_id(table, i) or not any(map(looks_numeric, table.columns[i]))
     ]
-    return given._replace(labels=[i for i in labels if all(table.columns[i])])
+    return given._replace(
+        labels=[i for i in labels if 2 * table.columns[i].count("") < len(table.lines)]
+    )
 
 
 def _wide(
@@ -167,6 +208,10 @@ def _wide(
             )
     mark = decimal_mark(table, numeric, decimal, whole=True)
     values = {column: column_values(table, column, mark) for column in numeric}
+    if not labels and given.labels is None and len(numeric) > 3 and numeric[0] == 0:
+        first, *others = values.values()
+        if numbers_the_rows(first, np.stack(others, 1), bool(given.rows_are_categories)):
+            labels, numeric, values = [0], numeric[1:], {i: values[i] for i in numeric[1:]}
     if not given.rows_are_categories and (pair := doubts.coin_columns(table, values)):
         return given._replace(labels=labels, successes=pair[0], trials=pair[1])
     doubts.refuse_labels_among_counts(table, free, numeric[0])
@@ -191,6 +236,8 @@ def _by_convention(table: Table, given: Layout) -> Layout:
     convention = names.convention_of(table)
     if convention is None or len(given.named) > len(given.categories or ()):
         return given
+    if convention.refusal:
+        raise InputError(f"{table.path} is a table from {convention.tool}. {convention.refusal}")
     taken = {*given.named, *given.ignore, *(given.labels or ())}
     labels = (
         [i for i in convention.labels(table) if i not in taken]
@@ -239,6 +286,11 @@ def _roles(table: Table, given: Layout, decimal: str | None) -> Layout:
     for column in free:
         if _holds_counts(table, column, before_numbers=not numeric or long):
             numeric.append(column)
+    shares = [
+        i for i in free if names.SHARE.fullmatch(table.header[i]) and _is_share(table.columns[i])
+    ]
+    if not given.named[long:] and len(set(numeric) - set(shares)) == 1:
+        free, numeric = ([i for i in own if i not in shares] for own in (free, numeric))
     first_count = min([*numeric, *([] if long else given.named)], default=0)
     texts = _label_columns(table, sorted(set(free) - set(numeric)), first_count)
     if given.named and not long:

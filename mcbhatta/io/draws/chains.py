@@ -10,11 +10,14 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.categories import Reading, labelled
 from mcbhatta.adapter.compact import without_computed
-from mcbhatta.adapter.frames.assembly import DOUBT
+from mcbhatta.adapter.frames.assembly import DOUBT, trimming_note
 from mcbhatta.adapter.provenance import AMBIGUOUS
 from mcbhatta.adapter.sample_dims import name_axes
 from mcbhatta.adapter.trace import as_tree, open_group
 from mcbhatta.adapter.weights import stored_weights
+
+FINISHED = "mcbhatta_finished"
+"""The attr of a trace from a file that states its length, so that another length is another run."""
 
 
 def _has_multiplicities(trace: xr.DataTree) -> bool:
@@ -75,6 +78,11 @@ def as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
     if len(lengths) > 1 and all(map(_has_multiplicities, traces)):
         posteriors = [item.isel(draw=slice(-min(lengths), None)) for item in posteriors]
         reading += f"; the last {min(lengths)} rows of each were kept"
+    elif len(lengths) > 1 and not any(trace.attrs.get(FINISHED) for trace in traces):
+        total = sum(posterior.sizes["draw"] for posterior in posteriors)
+        shortest = min(zip(posteriors, paths, strict=True), key=lambda own: own[0].sizes["draw"])[1]
+        posteriors = [item.isel(draw=slice(min(lengths))) for item in posteriors]
+        reading += trimming_note(shortest, min(lengths), 1 - min(lengths) * len(paths) / total)
     _check_one_run(paths, posteriors, [provenance.method for provenance in provenances])
 
     # The p of direct fits is not formed to be joined, but computed anew from what is joined.
@@ -117,6 +125,8 @@ def _dropped(path: Path, burn_in: float, draws: int) -> int:
 def without_burn_in(path: Path, trace: Any, burn_in: float) -> Any:
     if isinstance(trace, dict):
         return {name: without_burn_in(path, values, burn_in) for name, values in trace.items()}
+    if isinstance(trace, xr.DataArray):
+        return trace.isel(draw=slice(_dropped(path, burn_in, trace.sizes["draw"]), None))
     if isinstance(trace, np.ndarray):
         array = labelled(trace, "p", Reading(), alone=False)
         if name_axes(array, None)[2]:
@@ -141,3 +151,32 @@ def without_burn_in(path: Path, trace: Any, burn_in: float) -> Any:
         f"{trace.attrs['read_as']}; the first {count} of each chain dropped"
     )
     return shortened
+
+
+def untangled(path: Path, trace: Any, walkers: int) -> Any:
+    """Rows in which `walkers` chains take turns, as those chains, less a last partial turn."""
+    if isinstance(trace, dict):
+        return {name: untangled(path, values, walkers) for name, values in trace.items()}
+    if isinstance(trace, np.ndarray):
+        steps = len(trace) // walkers
+        array = trace[: steps * walkers].reshape(steps, walkers, *trace.shape[1:])
+        dims = ["draw", "chain", *(f"p_dim_{i}" for i in range(trace.ndim - 1))]
+        return xr.DataArray(array, dims=dims).transpose("chain", ...)
+    posterior = trace.children.get("posterior", trace)
+    if posterior.sizes.get("chain") != 1 or posterior.sizes["draw"] < walkers:
+        raise InputError(f"{path} is not one run of {walkers} rows or more. Leave out walkers.")
+    steps, groups = posterior.sizes["draw"] // walkers, {}
+    turns = xr.DataArray(
+        np.arange(steps * walkers).reshape(steps, walkers).T, dims=["chain", "step"]
+    )
+    for node in trace.subtree:
+        group = node.to_dataset()
+        if group.sizes.get("draw") == posterior.sizes["draw"]:
+            group = (
+                group.isel(chain=0, drop=True).drop_vars("draw", errors="ignore").isel(draw=turns)
+            )
+            group = group.rename(step="draw").assign_coords(chain=range(walkers), draw=range(steps))
+        groups[node.path] = group
+    parted = as_tree(groups)
+    parted.attrs["read_as"] = f"{trace.attrs['read_as']}; parted into {walkers} chains of {steps}"
+    return parted

@@ -10,21 +10,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, require
 from mcbhatta._public import public
 from mcbhatta.adapter.frames.assembly import frame_columns, table_trace
 from mcbhatta.adapter.frames.roles import Columns
 from mcbhatta.adapter.trace import as_tree
-from mcbhatta.io.draws.chains import as_chains, check_burn_in, without_burn_in
+from mcbhatta.io.draws.chains import FINISHED, as_chains, check_burn_in, untangled, without_burn_in
 from mcbhatta.io.draws.cmdstan import is_cmdstan, read_cmdstan
-from mcbhatta.io.draws.stores import read_store
+from mcbhatta.io.draws.stores import read_hdf5, read_store
 from mcbhatta.io.draws.text_files import table_columns, text_columns
+from mcbhatta.io.foreign import refuse_foreign
+from mcbhatta.io.packed import (
+    MAX_TEXT_BYTES,
+    MAX_UNPACKED_BYTES,
+    check_size,
+    checked_size,
+    inner_suffix,
+    is_packed,
+    on_disk,
+    read_bytes,
+)
+from mcbhatta.io.r_files import is_r_file, read_r_file
 from mcbhatta.io.save import with_small_files
 from mcbhatta.io.table import read_table
-from mcbhatta.io.text import check_size, existing, read_bytes, read_text
+from mcbhatta.io.text import existing, read_text
 
-MAX_TEXT_BYTES = 500_000_000
-MAX_UNPACKED_BYTES = 4_000_000_000
 _USE_A_STORE = "Save the draws as netCDF or Zarr, which have no limit."
 
 PathLike = str | os.PathLike[str]
@@ -60,9 +71,11 @@ def _read_parquet(path: Path) -> Columns:
     from pyarrow import parquet
 
     try:
-        layout = parquet.read_metadata(path)
-        check_size(path, 8 * layout.num_rows * layout.num_columns, MAX_UNPACKED_BYTES, _USE_A_STORE)
-        frame = pd.read_parquet(path)
+        with on_disk(path) as file:
+            layout = parquet.read_metadata(file)
+            size = 8 * layout.num_rows * layout.num_columns
+            check_size(path, size, MAX_UNPACKED_BYTES, _USE_A_STORE)
+            frame = pd.read_parquet(file)
     except InputError:
         raise
     except (ValueError, OSError) as error:
@@ -79,8 +92,17 @@ def _read_store(path: Path) -> Any:
             raise InputError(f"{path} is a folder, but not a Zarr store. Pass the files in it.")
         return read_store(path, "zarr")
     start = read_bytes(path, 8)
+    if is_packed(path) and (
+        start.startswith((b"\x89HDF", b"CDF", b"\x93NUMPY")) or inner_suffix(path) == ".npz"
+    ):
+        # In memory, since the unpacked copy does not last.
+        with on_disk(path) as file:
+            found = _read_store(file)
+            if isinstance(found, xr.DataTree):
+                return found.load()
+            return np.array(found) if isinstance(found, np.ndarray) else found
     if start.startswith(b"\x89HDF"):
-        return read_store(path, "h5netcdf")
+        return read_hdf5(path)
     if start.startswith((b"CDF\x01", b"CDF\x02")):
         return read_store(path, "scipy")
     if start.startswith(b"\x93NUMPY") or path.suffix.lower() in (".npy", ".npz"):
@@ -103,12 +125,16 @@ def _read_table(
     start, notes, stan = read_bytes(path, 8), list[str](), dict[str, str]()
     if start.startswith(b"PAR1"):
         columns = _read_parquet(path)
+    elif is_r_file(path):
+        frame, what = read_r_file(path, sheet)
+        columns, notes = frame_columns(str(path), frame.reset_index(drop=True)), [what]
     else:
-        check_size(path, path.stat().st_size, MAX_TEXT_BYTES, _USE_A_STORE)
+        checked_size(path, MAX_TEXT_BYTES, _USE_A_STORE)
         if sheet is not None or start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             table = read_table(path, sheet=sheet)
             columns, notes = table_columns(table, decimal), table.notes
         else:
+            refuse_foreign(path)
             text, notes = read_text(path, encoding)
             if is_cmdstan(text):
                 columns, stan = read_cmdstan(path, text, decimal)
@@ -118,6 +144,7 @@ def _read_table(
     groups["posterior"].attrs |= stan
     trace = as_tree(groups)
     trace.attrs["read_as"] = "; ".join([f"a table of {reading}", *notes])
+    trace.attrs |= {FINISHED: 1} if stan else {}
     return trace
 
 
@@ -127,6 +154,7 @@ def load(
     *,
     burn_in: float | None = None,
     columns: str | Sequence[str] | None = None,
+    walkers: int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -134,8 +162,9 @@ def load(
     """Read posterior draws, in a form that `estimate` takes.
 
     The format is told from the content: netCDF or Zarr from either ArviZ generation, CmdStan CSV,
-    a table of draws (CSV, TSV, xlsx or Parquet), ``.npy`` or ``.npz``. Several files are joined as
-    chains. With Dask installed, large variables of netCDF and Zarr traces stay on disk.
+    a table of draws (CSV, TSV, xlsx, Parquet, ``.rds`` or ``.RData``), emcee's HDF5, ``.npy`` or
+    ``.npz``; also compressed. Several files are joined as chains, cut to the shortest. With Dask
+    installed, large variables of netCDF and Zarr traces stay on disk.
 
     Parameters
     ----------
@@ -145,6 +174,8 @@ def load(
         Drop this many of each chain's first rows or, if it is below one, this share of them.
     columns : str or list of str, optional
         The columns of a table that make up the vector, which is then named ``p``.
+    walkers : int, optional
+        The rows are those of this many chains that take turns, as emcee flattens its walkers.
 
     Returns
     -------
@@ -186,5 +217,8 @@ def load(
             raise InputError(
                 f"{path} is not a table, so it has no columns. Name a variable instead."
             )
+        trace = (
+            trace if walkers is None else untangled(path, trace, whole_number(walkers, "walkers"))
+        )
         traces.append(without_burn_in(path, trace, burn_in) if burn_in else trace)
     return with_small_files(traces[0] if len(paths) == 1 else as_chains(paths, traces))

@@ -1,5 +1,6 @@
 """netCDF and Zarr traces. Read with xarray, so either ArviZ generation opens the other's files."""
 
+import contextlib
 import importlib.util
 import warnings
 from pathlib import Path
@@ -77,4 +78,33 @@ def read_store(path: Path, engine: str) -> xr.DataTree:
             "may be cut off; save it again."
         ) from None
     trace.attrs["read_as"] = f"{STORE} with the groups {listing(trace.children or '/')}"
+    return trace
+
+
+def read_hdf5(path: Path) -> xr.DataTree:
+    """A netCDF trace, or emcee's backend. Other HDF5 files have no names for their axes."""
+    import h5py
+
+    with contextlib.suppress(OSError), h5py.File(path) as root:
+        runs = [own for own in root.values() if "nwalkers" in own.attrs and "chain" in own]
+        if len(runs) == 1:
+            # The array is longer than the run, until that ends.
+            steps = runs[0]["chain"][: int(runs[0].attrs["iteration"])]
+            draws = xr.Dataset({"p": (("chain", "draw", "p_dim_0"), steps.swapaxes(0, 1))})
+            draws = draws.assign_coords({dim: range(size) for dim, size in draws.sizes.items()})
+            trace = as_tree({"posterior": draws})
+            trace.attrs["read_as"] = (
+                f"emcee's backend: {steps.shape[1]} walkers as chains of {len(steps)} draws, with "
+                "all parameters in 'p'"
+            )
+            return trace
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*phony_dims")
+        trace = read_store(path, "h5netcdf")
+    dims = {str(dim) for node in trace.subtree for dim in node.dims}
+    if dims and all(dim.startswith("phony_dim") for dim in dims):
+        raise InputError(
+            f"{path} is an HDF5 file without named dims, so it is no trace. Save its draws as "
+            f"(chain, draw, category): np.save('draws.npy', h5py.File({str(path)!r})['NAME'][:])"
+        )
     return trace

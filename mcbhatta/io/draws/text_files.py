@@ -13,7 +13,7 @@ from mcbhatta.adapter.frames.headings import from_arviz, parse_heading
 from mcbhatta.adapter.frames.roles import Columns
 from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.numbers import MISSING, looks_numeric
-from mcbhatta.io.table import Table, parse_text, rows_as_table
+from mcbhatta.io.table import Row, Table, parse_text, rows_as_table, without_partial_line
 from mcbhatta.io.text import read_text
 
 
@@ -52,10 +52,13 @@ def _mostly_numbers(cells: tuple[str, ...]) -> bool:
     )
 
 
+def _spaced(text: str) -> list[Row]:
+    return [(line, cells.split()) for line, cells in enumerate(text.split("\n"), 1)]
+
+
 def _numbers(path: Path, text: str, names: list[str], decimal: str | None) -> Columns:
     """Rows of numbers between spaces, under names that come from elsewhere."""
-    rows = [(line, cells.split()) for line, cells in enumerate(text.split("\n"), 1)]
-    table = rows_as_table(path, [(0, names), *rows], " ", [])
+    table = rows_as_table(path, [(0, names), *_spaced(text)], " ", [])
     mark = decimal_mark(table, range(1, len(names)), decimal, whole=False)
     return {name: column_values(table, i, mark) for i, name in enumerate(names)}
 
@@ -117,9 +120,11 @@ def text_columns(
     if first and all(map(looks_numeric, first)):
         beside = {file.name.casefold(): file for file in path.parent.iterdir()}
         for companion in _COMPANIONS:
-            match = re.fullmatch(companion.pattern, path.name, re.IGNORECASE)
+            match = re.fullmatch(companion.pattern, path.name.removesuffix(".gz"), re.IGNORECASE)
             if match and (other := beside.get(match.expand(companion.names).casefold())):
+                kept, notes = without_partial_line(_spaced(text), text, notes)
+                text = "\n".join(text.split("\n")[: kept[-1][0]])
                 columns = companion.read(path, text, other, read_text(other, encoding)[0], decimal)
                 return columns, [*notes, f"the names are from {other.name}"]
-    table = parse_text(path, text, notes)
+    table = parse_text(path, text, notes, of_draws=True)
     return table_columns(table, decimal), table.notes
