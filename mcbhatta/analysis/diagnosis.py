@@ -109,7 +109,7 @@ def pareto_k(weights: np.ndarray) -> float:
 
 
 def _walkers(draws: Draws) -> int:
-    """The whole trace is interleaved or not, so a few series of one chain can tell."""
+    """The whole trace is interleaved or not, so one series of one chain can tell."""
     values = draws.values
     if draws.conditional or values.shape[1] < interleaving.FEWEST_DRAWS:
         return 0
@@ -119,7 +119,7 @@ def _walkers(draws: Draws) -> int:
     some = np.asarray(values[0, :length, *[0] * (values.ndim - 3), :_PROBED_CATEGORIES]).real
     if len(some) < interleaving.FEWEST_DRAWS:
         return 0
-    return interleaving.interleaved_chains(some.T[np.argsort(-some[:50].mean(0))[:2]])
+    return interleaving.interleaved_chains(some[:, np.ptp(some[:20], axis=0).argmax()])
 
 
 def _causes(flags: xr.DataArray) -> xr.DataArray:

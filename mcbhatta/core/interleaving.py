@@ -6,20 +6,20 @@ misses the peak at the lag that is the number of chains.
 
 import numpy as np
 
-FEWEST_DRAWS, MOST_DRAWS = 100, 16_384
+FEWEST_DRAWS, MOST_DRAWS = 100, 3200
 # An error that is twice too small takes a peak of about 0.4, in the signs about the median.
 _LEAST_PEAK, _DEVIATIONS = 0.22, 5
 
 
 def interleaved_chains(series: np.ndarray) -> int:
-    """Their number, from ``(series, draw)`` of one chain; 0 if there is no sign of any."""
-    size = series.shape[1]
+    """Their number, from one series of one chain; 0 if there is no sign of any."""
+    size = len(series)
     # Signs, since two far draws of a skewed series would make a peak of their own.
-    signs = (series > np.sort(series)[:, size // 2, None]).astype(float)
-    signs -= signs.mean(1, keepdims=True)
+    signs = (series > np.partition(series, size // 2)[size // 2]).astype(float)
+    signs -= signs.sum() / size
     padded = 1 << (size + size // 4).bit_length()
     spectrum = np.fft.rfft(signs, padded)
-    covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(0), padded)[: size // 4 + 1]
+    covariance = np.fft.irfft(spectrum * spectrum.conj(), padded)[: size // 4 + 1]
     if covariance[0] < size / 20:
         return 0
     rho = covariance / covariance[0]

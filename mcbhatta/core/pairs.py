@@ -20,7 +20,8 @@ from mcbhatta.core.threads import in_order
 
 SERIES_VALUES = 90_000_000
 """The most that a tile's series hold. Smaller tiles read each vector more often."""
-_PIECE_VALUES, _SLAB_VALUES = 400_000, 150_000
+_PIECE_VALUES, _SLAB_VALUES = 500_000, 150_000
+_ROUNDING = 1e-14
 
 
 class Side(NamedTuple):
@@ -85,9 +86,14 @@ def _roots(block: np.ndarray, side: Side, second: bool) -> np.ndarray:
         place = side.samples[draw] * math.prod(side.values.shape[2:-1]) + side.vectors[*vector]
         index = (*map(int, np.unravel_index(place, side.values.shape[:-1])), category)
         raise BadSide(BadDraw(bad.kind, bad.value, index), second) from None
-    block *= 1 / totals
-    # What is negative here is so by rounding.
-    np.sqrt(np.abs(block, out=block), out=block)
+    if np.abs(totals - 1).max() > _ROUNDING:
+        block *= 1 / totals
+    try:
+        with np.errstate(invalid="raise"):
+            np.sqrt(block, out=block)
+    except FloatingPointError:
+        # What was negative was so by rounding.
+        np.nan_to_num(block, copy=False)
     return block if side.order is None else block.take(side.order, -1)
 
 
