@@ -67,15 +67,11 @@ def very_large() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         table, matrix, result = (Path(folder, name) for name in ("in.csv", "p.csv", "result.nc"))
         write_table(table, counts)
-        for model, how, output in (
-            ("hierarchical", "netCDF", ["--output", result]),
-            ("hierarchical", "all rows to a pipe", []),
-            ("dirichlet", "netCDF", ["--output", result]),
-        ):
-            seconds, peak = command("fit", table, "--model", model, "--matrix", matrix, *output)
-            yield described(
-                f"{work}; {model}, {how}", f"{seconds:.0f} s, {peak:.2f} GB at the peak"
+        for model in "hierarchical", "dirichlet":
+            seconds, peak = command(
+                "fit", table, "--model", model, "--matrix", matrix, "-o", result
             )
+            yield described(f"{work}, {model}", f"{seconds:.0f} s, {peak:.2f} GB at the peak")
 
 
 def factor(path: str | None) -> Iterator[Row]:

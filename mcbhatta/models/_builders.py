@@ -162,12 +162,6 @@ def hierarchical(
     return model
 
 
-def _log_gammas(name: str, shape: Any, dims: tuple[Any, ...]) -> Any:
-    """log Gamma(a) is log Gamma(a + 1) − Exponential/a, which NUTS can follow when a is tiny."""
-    body = pm.Gamma(f"{name}_body", shape + 1, 1, dims=dims)
-    return pm.math.log(body) - pm.Exponential(f"{name}_tail", 1, dims=dims) / shape
-
-
 @public("models.factor")
 def factor(counts: Any, *, factors: int = FACTORS, collapsed: bool = False) -> pm.Model:
     """Groups that each blend a few shared profiles: p ~ Dirichlet(θφ), counts ~ Multinomial(p).
@@ -209,10 +203,8 @@ def factor(counts: Any, *, factors: int = FACTORS, collapsed: bool = False) -> p
         beta_scale = pm.LogNormal("beta_scale", np.log(PROFILE_PRIOR[0]), PROFILE_PRIOR[1])
         rho = pm.Exponential("rho", 1, dims=FACTOR_DIM)
         beta = pm.Exponential("beta", 1 / beta_scale, dims=category)
-        theta = theta_scale * pm.math.exp(_log_gammas("theta", rho, loadings))
-        theta = pm.Deterministic("theta", theta, dims=loadings)
-        phi = pm.math.softmax(_log_gammas("phi", beta, profiles), axis=-1)
-        phi = pm.Deterministic("phi", phi, dims=profiles)
+        theta = pm.Gamma("theta", rho, 1 / theta_scale, dims=loadings)
+        phi = pm.Dirichlet("phi", beta, dims=profiles)
         pm.Deterministic("kappa", theta.sum(-1), dims=tuple(groups) or None)
         # The floor keeps the density finite where every product underflows.
         _counts_given((theta[..., None] * phi).sum(-2) + 1e-100, table, collapsed)

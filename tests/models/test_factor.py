@@ -78,6 +78,17 @@ def test_it_agrees_with_nuts(factors):
 
 
 @pytest.mark.slow
+def test_the_pymc_model_predicts_from_a_direct_trace():
+    import pymc as pm
+
+    trace = fitted().trace
+    model = mb.models.factor(pd.DataFrame(SMALL, list("wxyz"), list("abcdef")), factors=3)
+    predicted = pm.sample_posterior_predictive(trace, model, random_seed=1, progressbar=False)
+    shares = predicted.posterior_predictive["observed"].mean(["chain", "draw"]) / 20
+    assert_allclose(shares, trace.posterior["p"].values.mean((0, 1)), atol=0.03)
+
+
+@pytest.mark.slow
 def test_bars_cover_a_longer_run():
     shares = coverage(kinds_of_groups(12, 80, 40, 3), 4, factors=5, tune=300, draws=30)
     assert min(shares["zero cells"], shares["others"], shares["reliable mass"]) > 0.9
