@@ -143,7 +143,10 @@ def dim_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
         for name in row_coords(array, dim)
     ]
     rows = [", ".join(row) for row in zip(*columns, strict=True)]
-    return rows or brief_labels(array.get_index(dim))
+    if rows and len(set(rows)) == len(rows):
+        return rows
+    own = brief_labels(array.get_index(dim))
+    return [", ".join(pair) for pair in zip(own, rows, strict=True)] if rows else own
 
 
 def entry_labels(array: xr.DataArray, positions: Any = None) -> list[str]:

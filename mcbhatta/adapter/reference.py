@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._checks import probability_array, refuse_where
+from mcbhatta._checks import probability_array, real_array, refuse_where
 from mcbhatta._errors import InputError, listing
 from mcbhatta._fitted import Fit
 from mcbhatta._public import DrawOptions
@@ -83,7 +83,7 @@ def _labelled(to: Any, own: Vectors) -> xr.DataArray:
         return to.transpose(..., category) if category in to.dims else to
     dims = [*batch, *[category] * (category is not None)]
     if not isinstance(to, pd.Series | pd.DataFrame):
-        values = probability_array(to, "to")
+        values = real_array(to, "to")
         array = xr.DataArray(values, dims=dims[len(dims) - values.ndim :])
         return array.squeeze([dim for dim in array.dims if array.sizes[dim] == 1 and dim in batch])
     if isinstance(to, pd.DataFrame) and dims and dims[-1] in own.labels.coords.indexes:
@@ -112,11 +112,11 @@ def read_fixed(to: Any, draws: Draws, options: Mapping[str, Any]) -> tuple[np.nd
     array, coins = _labelled(to, own), draws.labels.category is None
     if not coins and not array.ndim:
         raise InputError("to is a single number. Give a share for each category.")
-    values = probability_array(array, "to")
     if not coins:
-        totals = array.copy(data=values).sum([array.dims[-1]])
+        totals = array.copy(data=real_array(array, "to")).sum([array.dims[-1]], skipna=False)
         rule = "it must be one. Divide it by its sum"
         refuse_where(np.abs(totals.values - 1) > SUM_TOLERANCE, totals, "The sum of to", rule)
+    values = probability_array(array, "to")
     category = None if coins else array.dims[-1]
     array = select(array.copy(data=values), _applying(options, draws, array.indexes))
     values = array.values[None, None]

@@ -107,4 +107,6 @@ def replaced_in(group: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
         names[dim] = f"{dim}{_ORIGINAL}"
         while names[dim] in rest.variables or names[dim] in rest.dims:
             names[dim] += _ORIGINAL
-    return rest.rename(names).assign({array.name: array})
+    rest = rest.rename(names)
+    added = array.coords.to_dataset().drop_vars(list(rest.coords), errors="ignore")
+    return rest.assign_coords(added.coords).assign({array.name: array.variable})

@@ -192,9 +192,10 @@ class Diagnosis:
     def _fixed_model(self) -> bool:
         return self.draws.conditional or self.draws.provenance.own_sampler
 
-    def _for_rare_categories(self) -> str:
+    def _for_rare_categories(self, entries: xr.DataArray) -> str:
         draws, category = self.draws, self.draws.labels.category
-        if not self.of_entries or category is None or draws.normalize:
+        rare = self.of_entries and (entries.values & int(Flag.FEW_DRAWS_CARRY_VARIANCE)).any()
+        if not rare or category is None or draws.normalize:
             return ""
         alpha = draws.siblings.get("alpha")
         # As `fit` leaves it: a regression's intercept may have this name too.
@@ -251,7 +252,7 @@ class Diagnosis:
             "squared": self.losses[0],
             "linear": self.losses[1],
             "reparametrise": ", or reparametrise" * (not self._fixed_model),
-            "rare": self._for_rare_categories(),
+            "rare": self._for_rare_categories(next(iter(flags.values()))),
         }
         raised = int(
             np.bitwise_or.reduce(

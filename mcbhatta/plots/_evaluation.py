@@ -64,7 +64,11 @@ def evaluation(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> ax = mb.plots.evaluation(mb.evaluate(counts, 10, model="dirichlet", random_seed=1))
     """
     expect(result, ["difference", "difference_se", "group_loss"], "mb.evaluate")
-    loss, several = result.attrs["loss"], "model_difference" in result
+    loss, several = result.attrs["loss"], "model_difference" in result and "model" in result.dims
+    if several:
+        # The user may have selected some of the models.
+        losses = result["loss"].sel(estimator=loss)
+        result = result.assign_attrs(best_model=result["model"].values[losses.values.argmin()])
     own, title = _rows(result, several), f"the {loss} estimate"
     if several:
         title = f"{result.attrs['best_model']} model's {loss} estimate"

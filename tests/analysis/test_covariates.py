@@ -125,3 +125,7 @@ def test_the_command_selects_and_labels(p, tmp_path):
     assert [line.split()[:4] for line in text.splitlines()[4:7]] == [
         ["5", "0.6667", "m", v] for v in "xyz"
     ]
+
+
+def test_labels_that_repeat_keep_the_index(p):
+    assert mb.summary(p, labels=GRID[["sex"]]).index[3] == "p[1, sex=f, x]"

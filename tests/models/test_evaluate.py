@@ -136,6 +136,7 @@ def test_models_and_own_estimators_share_one_thinning():
     assert_allclose(result.loss[0, :4], alone.loss)
     assert set(result) - set(alone) == {"model_difference", "model_difference_se"}
 
+    assert len(mb.plots.evaluation(result.sel(model="dirichlet")).get_yticklabels()) == 4
     ax = mb.plots.evaluation(result)
     drawn = dict(
         zip((t.get_text() for t in ax.get_yticklabels()), ax.lines[0].get_xdata(), strict=True)
