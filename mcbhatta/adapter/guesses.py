@@ -63,7 +63,7 @@ def settled_dim(
     # Shares may be wanted along any dim, but a concentration has just one reading.
     if len(twins) == 1 and (reading.concentration or guess in twins):
         return twins.pop(), ()
-    if hinted == {guess}:
+    if hinted == {guess} or guess == "category":
         return guess, ()
     rivals = [dim for dim in dims if dim != guess]
     return guess, (

@@ -112,7 +112,9 @@ def netcdf_writer(data: Any, say: Callable[[str], None]) -> Writer:
             raise InputError(
                 f"netCDF cannot hold this ({str(error).splitlines()[0][:200]}). Drop or rename it."
             ) from None
-        path.write_bytes(image.getbuffer())
+        # A view that outlives a failed write crashes Python 3.12 as it exits.
+        with image.getbuffer() as content:
+            path.write_bytes(content)
 
     return write
 
