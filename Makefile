@@ -62,6 +62,7 @@ calibration: $(VENV)/.dev
 tomography: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.speed_tomography
 	$(BIN)/python -m benchmarks.tomography
+	$(BIN)/python -m benchmarks.entanglement
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet bambi

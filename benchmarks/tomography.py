@@ -18,7 +18,7 @@ from mcbhatta.tomography.sampler import maximum_likelihood
 
 SHOTS = (10, 100, 1000, 10_000)
 RUNS = {1: 100, 2: 60, 3: 30}
-_SHORT = {"chains": 2, "draws": 200, "tune": 200, "cores": 1, "progressbar": False}
+SHORT = {"chains": 2, "draws": 200, "tune": 200, "cores": 1, "progressbar": False}
 
 
 def qiskit_fit(counts: pauli.Counts) -> np.ndarray:
@@ -50,7 +50,7 @@ def experiments(qubits: int, kind: str, shots: int, runs: int, **faults: Any) ->
 
 
 def score(rng: Any, target: Any, state: Any, counts: Any, **options: Any) -> dict[str, float]:
-    result = mb.quantum.fit(counts, target=target, random_seed=rng, **_SHORT, **options).result
+    result = mb.quantum.fit(counts, target=target, random_seed=rng, **SHORT, **options).result
     truth, warned = (target.conj() @ state @ target).real, bool(result.attrs["model_warning"])
     covered = bool(result["fidelity_lower"] <= truth <= result["fidelity_upper"])
     return {

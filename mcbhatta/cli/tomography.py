@@ -1,5 +1,6 @@
 """``mcbhatta tomography``."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import xarray as xr
 import mcbhatta as mb
 from mcbhatta._progress import bars_shown
 from mcbhatta.analysis.rounding import formatted
-from mcbhatta.cli.estimates import SHORT_ROWS, heading
+from mcbhatta.cli.estimates import heading
 from mcbhatta.cli.output import (
     PATH,
     Report,
@@ -31,6 +32,7 @@ from mcbhatta.tomography.priors import PRIORS
 
 _ENTRIES = ("estimate_real", "estimate_imag", "mcse_real", "mcse_imag", "reliable")
 _QUANTITIES = ("fidelity", "purity", "concurrence")
+_SHORT_ENTRIES = 6
 
 
 def _intervals(result: xr.Dataset) -> str:
@@ -57,24 +59,40 @@ def _intervals(result: xr.Dataset) -> str:
     return as_table(table, [*columns, Column("reliable", "reliable")])
 
 
+def _with_error(result: xr.Dataset, name: str, error: str) -> str:
+    size = float(result[error])
+    return f"{formatted(float(result[name]), size)} ± {formatted(size, size)}"
+
+
+def _claims(result: xr.Dataset) -> str:
+    """What holds without a prior, and what the intervals above cannot show."""
+    attrs, lines = result.attrs, []
+    if "fidelity_bound" in result:
+        # Rounded down, so that what is printed is a bound too.
+        bound = np.floor(float(result["fidelity_bound"]) * 1e4) / 1e4
+        confidence, ceiling = 100 * attrs["bound_confidence"], attrs["separable_fidelity"]
+        lines.append(f"Fidelity with no prior: at least {bound:.4f}, at {confidence:g}% confidence")
+        if ceiling < 1 - 1e-9:
+            verdict = "yes" if result["entangled"] else "not shown"
+            lines.append(f"Entangled: {verdict}; a separable state reaches {ceiling:.4g} at most")
+        elif result.sizes["row"] > 3:
+            lines.append("Entangled: not shown; this target is itself separable across a cut")
+    if "fidelity_linear" in result:
+        linear = _with_error(result, "fidelity_linear", "fidelity_linear_se")
+        lines.append(f"Fidelity by linear inversion, with no prior: {linear} (s.e.)")
+    return "\n".join([*lines, *textwrap.wrap(attrs.get("concurrence_note", ""), 100)])
+
+
 def _checks(result: xr.Dataset) -> str:
     attrs = result.attrs
-
-    def with_error(name: str, error: str) -> str:
-        size = float(result[error])
-        return f"{formatted(float(result[name]), size)} ± {formatted(size, size)}"
-
     values = np.linalg.eigvalsh(result["estimate"].values)[::-1].clip(0)
     lines = [
         f"Deviance of the likeliest state: {attrs['deviance']:,.1f}, against "
         f"{attrs['expected_deviance']:,.1f} expected without drift",
         f"Largest eigenvalues of the estimate: {', '.join(f'{x:.4f}' for x in values[:4])}",
-        f"Risk of the estimate: {with_error('risk', 'risk_mcse')} (MC error)"
+        f"Risk of the estimate: {_with_error(result, 'risk', 'risk_mcse')} (MC error)"
         + ("" if result["risk_reliable"] else ", not reliable"),
     ]
-    if "fidelity_linear" in result:
-        linear = with_error("fidelity_linear", "fidelity_linear_se")
-        lines.insert(0, f"Fidelity by linear inversion, with no prior: {linear} (s.e.)")
     return "\n".join(lines)
 
 
@@ -86,12 +104,14 @@ def _table(result: xr.Dataset, most_rows: int | None) -> Text:
         Column("reliable", "reliable"),
     ]
     sizes = np.triu(np.abs(result["estimate"].values)).ravel()
-    largest = np.sort(np.argsort(-sizes, kind="stable")[: SHORT_ROWS // 4])
-    most = None if most_rows is None else SHORT_ROWS
+    largest = np.sort(np.argsort(-sizes, kind="stable")[:_SHORT_ENTRIES])
+    most = None if most_rows is None else _SHORT_ENTRIES
     which = "the largest of the upper triangle"
     title = f"{heading(result)}, prior {result.attrs['prior']!r}"
     entries = shortened_table(result, columns, largest, which, most)
-    return separated([title, entries, _checks(result), _intervals(result)])
+    return separated(
+        filter(None, [title, _intervals(result), _claims(result), _checks(result), entries])
+    )
 
 
 def _path_or_text(context: click.Context, option: click.Parameter, value: str | None) -> Any:
@@ -115,7 +135,7 @@ def _path_or_text(context: click.Context, option: click.Parameter, value: str | 
 @click.option(
     "--readout", type=PATH, help="Assignment matrices, or calibration counts to learn them from."
 )
-@click.option("--effects", type=PATH, help="A .npy file of the effects, in the counts' order.")
+@click.option("--effects", type=PATH, help="A .npy file of matrices or kets, in the counts' order.")
 @click.option("--overdispersed", is_flag=True, help="Allow for drift between the settings.")
 @click.option(
     "--loss",
@@ -150,7 +170,8 @@ def tomography(
     **options: Any,
 ) -> Report:
     """Estimate a quantum state from counts (JSON, CSV, TSV or xlsx), with intervals for its
-    fidelity, purity and concurrence.
+    fidelity, purity and concurrence. A pure target adds a bound on the fidelity that needs no
+    prior, and whether that proves entanglement; the concurrence cannot.
 
     Pauli settings are in Qiskit's order, with qubit 0 last. In polarisation labels, R is (H-iV)/√2.
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from mcbhatta.adapter.labels import entry_names
 from mcbhatta.models._predictive import Predictive, Replicate
@@ -94,3 +95,18 @@ def _objection(predictive: Predictive, rng: np.random.Generator) -> str | None:
             f"so the real loss may be higher. {predictive.fit_remedy}."
         )
     return None
+
+
+def absent_bitstrings(result: xr.Dataset) -> str | None:
+    """A quantum device lists only the outcomes that it saw, and a fit knows only those listed."""
+    labels = result[result.attrs["category_dim"]].values if "category_dim" in result.attrs else []
+    if len(labels) < 2 or not all(isinstance(x, str) and set(x) <= set("01 ") for x in labels):
+        return None
+    widths = {len(label.replace(" ", "")) for label in labels}
+    if len(widths) > 1 or len(labels) >= 2 ** (width := widths.pop()):
+        return None
+    return (
+        f"The categories are {len(labels):,} of the {2**width:,} bitstrings of length {width}. The "
+        "absent ones get no probability at all, and the others too much. If they could have "
+        "occurred, give each a count of 0."
+    )

@@ -25,7 +25,7 @@ from mcbhatta.core.series import MIN_DRAWS
 from mcbhatta.io.save import with_small_files
 from mcbhatta.models import _direct
 from mcbhatta.models._catalogue import Arguments, Model, find_model, split_options
-from mcbhatta.models._criticism import criticise
+from mcbhatta.models._criticism import absent_bitstrings, criticise
 from mcbhatta.models._inputs import prepared
 from mcbhatta.models._run import Sampler
 
@@ -158,6 +158,8 @@ def fit_plan(
         posterior = trace["posterior"]
         for marked in posterior, *(posterior[name] for name in ["p"] if name in posterior):
             marked.attrs[MISFIT] = chosen.model.name
+    if absent := absent_bitstrings(result):
+        warn_user(absent, ModelWarning)
     result.attrs |= {
         "model": chosen.model.name,
         "method": chosen.method,

@@ -10,7 +10,7 @@ from mcbhatta._checks import choice, count_array, number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.core.states import as_matrices
-from mcbhatta.tomography.measurements import checked_effects, is_whole
+from mcbhatta.tomography.effects import checked_effects, is_whole
 
 
 def _state(size: int, ancilla: float, trace_sd: float) -> tuple[Any, Any]:

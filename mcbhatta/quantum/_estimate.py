@@ -18,7 +18,7 @@ from mcbhatta.quantum._closed_forms import mean_state
 from mcbhatta.quantum._error_bars import error_bars
 from mcbhatta.quantum._inputs import VarName, read_states
 from mcbhatta.quantum._objective import Problem, split_state
-from mcbhatta.quantum._properties import SUFFIXES, properties
+from mcbhatta.quantum._properties import CONCURRENCE_NOTE, SUFFIXES, properties
 from mcbhatta.quantum._solver import interior, solve
 from mcbhatta.quantum._target import target_factor
 
@@ -55,7 +55,7 @@ def estimate(
     target : array, str or state, optional
         A ket, a density matrix, a QuTiP or Qiskit state, or text such as ``"00+11"``. It adds the
         posterior mean and interval of the ``fidelity`` with it, of the ``purity``, and of the
-        ``concurrence`` if d is 4.
+        ``concurrence`` if d is 4. The last cannot certify entanglement.
     ci_prob : float, optional
         The mass of those equal-tailed intervals, 0.95 by default. Given alone, it adds the last
         two.
@@ -167,6 +167,10 @@ def estimate(
         **diagnosis.attrs,
     )
     result["flags"].attrs = flag_attrs()
+    if "concurrence" in result:
+        result.attrs["concurrence_note"] = CONCURRENCE_NOTE
+        for suffix in SUFFIXES:
+            result[f"concurrence{suffix}"].attrs["note"] = CONCURRENCE_NOTE
     reported = np.bitwise_or.reduce(flags, axis=None)
     others = {name: xr.DataArray(unexplained(own, reported)) for name, own in own_flags.items()}
     problems = diagnosis.describe({draws.name: result["flags"], **others})

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import choice, number_between, whole_number
-from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
+from mcbhatta._errors import InputError, ModelWarning, warn_user
 from mcbhatta._fitted import Fit, seeded
 from mcbhatta._memory import check_memory
 from mcbhatta._progress import bars_shown
@@ -14,27 +14,29 @@ from mcbhatta._public import public
 from mcbhatta.adapter.trace import as_native, own_attrs
 from mcbhatta.core.states import adjoint
 from mcbhatta.core.threads import thread_count
+from mcbhatta.quantum import _doubts
 from mcbhatta.quantum._estimate import LOSSES, estimate
 from mcbhatta.quantum._objective import Problem, split_state
 from mcbhatta.quantum._solver import interior
 from mcbhatta.quantum._target import target_factor
+from mcbhatta.tomography.bound import fidelity_bound, separable_fidelity, unshared
 from mcbhatta.tomography.criticism import (
     MISFIT_LEVEL,
-    Misfit,
     Reach,
+    inflation,
     linear_inversion,
     misfit,
     with_fitted_readout,
 )
-from mcbhatta.tomography.measurements import Measurements, read_measurements
-from mcbhatta.tomography.priors import Prior, choose_prior
+from mcbhatta.tomography.design import Measurements
+from mcbhatta.tomography.measurements import read_measurements
+from mcbhatta.tomography.priors import choose_prior
 from mcbhatta.tomography.run import Samples
 
 _SAMPLE_DIMS = ("chain", "draw")
 # The draws, their factors, and the solver's and the error bars' arrays of the same size.
 _BYTES_AN_ENTRY = 300
-# The prior is checked at this mass whatever interval is asked for, so that false alarms stay rare.
-_CHECKED_PROB = 0.95
+_BOUND_LEVEL = 0.025
 
 
 class Settings(NamedTuple):
@@ -79,43 +81,20 @@ def _witness(target: np.ndarray, state: np.ndarray) -> np.ndarray:
     return point.basis @ point.gradient @ adjoint(point.basis)
 
 
-def _incomplete(found: Measurements, reach: Reach, measured: bool | None) -> str:
-    parameters = found.design.size**2 - 1
-    lines = [
-        f"The settings determine {parameters - reach.undetermined} of the state's {parameters} "
-        "parameters, and the prior supplies the rest."
-    ]
-    if measured is not None:
-        lines.append(
-            f"They {'do' if measured else 'do not'} determine the fidelity with the target."
-        )
-    lines.append(f"Not measured: {listing(found.missing)}." if found.missing else "Add effects.")
-    return " ".join(lines)
-
-
-def _poor_fit(check: Misfit, prior: Prior, overdispersed: bool) -> str | None:
-    if check.low_p_value < MISFIT_LEVEL / 5:
-        return (
-            f"The counts fit too well: the deviance (χ²) is {check.deviance:,.1f}, where about "
-            f"{check.expected:,.1f} is expected. The intervals assume independent shots, and may "
-            "be too narrow if a simulator gave each setting the same seed, or the counts were "
-            "copied or corrected. Pass raw counts."
-        )
-    if overdispersed:
-        return None
-    if check.p_value < MISFIT_LEVEL:
-        return (
-            f"The counts fit no state: the likeliest has a deviance (χ²) of {check.deviance:,.1f}, "
-            f"where about {check.expected:,.1f} is expected. The intervals and the risk are too "
-            "small. Look for drift, wrong labels or readout errors; overdispersed=True "
-            "(--overdispersed) widens the intervals to match."
-        )
-    if check.posterior_p_value < MISFIT_LEVEL / 5 and prior.name == "low-rank":
-        return (
-            f"The counts fit a state, but none of rank {prior.rank}. Raise rank, or use "
-            "prior='purity'."
-        )
-    return None
+def _certificate(
+    found: Measurements, samples: Samples, ket: np.ndarray, ci_prob: float
+) -> xr.Dataset:
+    level = min(_BOUND_LEVEL, (1 - ci_prob) / 2)
+    design = found.design
+    counts = design.counts / inflation(design, samples)
+    if found.sources is not None:
+        counts = counts * unshared(design, found.sources, ket)
+    bound = fidelity_bound(design._replace(counts=counts), ket, level)
+    ceiling = separable_fidelity(ket)
+    return xr.Dataset(
+        {"fidelity_bound": bound, "entangled": bound > ceiling},
+        attrs={"bound_confidence": 1 - level, "separable_fidelity": ceiling},
+    )
 
 
 def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fit:
@@ -152,24 +131,23 @@ def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fi
     result = estimate(trace, "rho", loss=settings.loss, target=target, ci_prob=settings.ci_prob)
     best = maximum_likelihood(with_fitted_readout(design, samples), result["mean"].values)
     check = misfit(design, samples, best, rng)
-    doubts, measured = [_poor_fit(check, prior, overdispersed)], None
+    doubts, measured = [*found.doubts, _doubts.poor_fit(check, prior, overdispersed)], None
     if factor is not None:
         witness = _witness(factor, result["mean"].values)
         if measured := reach.determines(witness):
-            linear = linear_inversion(design, samples, witness, _CHECKED_PROB)
+            linear = linear_inversion(design, samples, witness)
             if ket is not None:
                 result["fidelity_linear"], result["fidelity_linear_se"] = linear.value, linear.se
             # Where no state fits, linear inversion and any posterior must disagree.
             if linear.moved and (overdispersed or check.p_value >= MISFIT_LEVEL):
-                better = "Leave prior at its default, or take" if settings.prior else "Take"
-                doubts.append(
-                    f"The prior moves the fidelity further than its interval allows: linear "
-                    f"inversion, which has no prior, gives {linear.value:.5f} ± {linear.se:.5f}, "
-                    f"against [{result['fidelity_lower']:.5f}, {result['fidelity_upper']:.5f}]. "
-                    f"{better} more shots, and report both."
-                )
+                doubts.append(_doubts.prior_moved(result, linear, settings.prior is not None))
+        doubts.append(_doubts.conjugated(result, factor))
+    if ket is not None:
+        certificate = _certificate(found, samples, ket, settings.ci_prob)
+        result = result.assign(certificate).assign_attrs(certificate.attrs)
     if reach.undetermined:
-        doubts.append(_incomplete(found, reach, measured))
+        doubts.append(_doubts.incomplete(found, reach, measured))
+    doubts.append(_doubts.unproven_concurrence(result, found, samples, reach))
     warnings = [doubt for doubt in doubts if doubt]
     result.attrs |= {
         "read_as": found.read_as,

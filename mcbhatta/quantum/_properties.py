@@ -10,6 +10,10 @@ from mcbhatta.core.states import adjoint, factor_fidelity
 from mcbhatta.tomography.design import PAULIS
 
 SUFFIXES = ("", "_lower", "_upper")
+CONCURRENCE_NOTE = (
+    "The interval of the concurrence cannot certify entanglement: separable states often get one "
+    "above 0."
+)
 _SPIN_FLIP = np.kron(PAULIS[2], PAULIS[2]).real
 
 

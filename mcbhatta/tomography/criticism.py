@@ -10,6 +10,8 @@ from mcbhatta.tomography.run import Samples
 
 MISFIT_LEVEL = 0.005
 _PRIOR_LEVEL = 0.01
+# The prior is checked at this tail whatever interval is asked for, so that false alarms stay rare.
+_TAIL = 0.025
 _REPLICATES = 200
 _NULL = 1e-10
 
@@ -76,7 +78,7 @@ def _deviance(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return 2 * xlogy(counts, counts / np.maximum(expected, 1e-300)).sum(-1)
 
 
-def _inflation(design: Design, samples: Samples) -> np.ndarray:
+def inflation(design: Design, samples: Samples) -> np.ndarray:
     """Of each cell's variance, by the drift."""
     square = np.square(samples.drift).mean()
     return (1 + design.group_sums(design.counts) * square) / (1 + square)
@@ -102,7 +104,7 @@ def misfit(design: Design, samples: Samples, best: np.ndarray, rng: np.random.Ge
     fitted, mean = with_fitted_readout(design, samples), states.mean(0)
     at_mean, at_best = _deviance(design.counts, shots * fitted.shares(np.array([mean, best])))
     spread = _deviance(design.counts, shots * shares).mean() - at_mean
-    expected = max(reference.mean() - max(spread, 0) / _inflation(design, samples).mean(), 1)
+    expected = max(reference.mean() - max(spread, 0) / inflation(design, samples).mean(), 1)
     scale = max(reference.var() / max(2 * reference.mean(), 1e-9), 0.5)
     p_value, posterior = chdtrc(expected / scale, np.maximum([at_best, at_mean], 0) / scale)
     least = reference.mean() - design.size**2 + 1 - 2 * len(design.calibration)
@@ -111,21 +113,32 @@ def misfit(design: Design, samples: Samples, best: np.ndarray, rng: np.random.Ge
     return Misfit(*map(float, (max(at_best, 0), expected, p_value, posterior, low)))
 
 
-def linear_inversion(design: Design, samples: Samples, witness: np.ndarray, prob: float) -> Linear:
+def least_squares(
+    design: Design, state: np.ndarray, witness: np.ndarray, spread: np.ndarray | float = 1.0
+) -> tuple[np.ndarray, float]:
+    """What a count in each cell adds to the estimate of tr(Gρ) near `state`, and its variance.
+
+    `spread` multiplies the variance of each cell.
+    """
+    shots, shares = design.group_sums(design.counts), design.shares(state[None])[0]
+    slopes = _slopes(design, state) * shots
+    # The extra count keeps a cell that is expected to be empty from taking all the weight.
+    weighted = slopes / ((shots * shares + 1) * spread)
+    inverse = np.linalg.pinv(weighted @ slopes.T, rcond=1e-12, hermitian=True)
+    worth = _gradient(design, witness, state) @ inverse @ weighted
+    worth -= design.group_sums(worth * shares)
+    return worth, float(np.square(worth) @ (shots * shares * spread))
+
+
+def linear_inversion(design: Design, samples: Samples, witness: np.ndarray) -> Linear:
     """Weighted least squares for tr(Gρ), which needs no prior and may leave the set of states."""
     design, mean = with_fitted_readout(design, samples), samples.states.mean((0, 1))
-    shots, shares = design.group_sums(design.counts), design.shares(mean[None])[0]
-    slopes, inflation = _slopes(design, mean) * shots, _inflation(design, samples)
-    # The extra count keeps a cell that is expected to be empty from taking all the weight.
-    weighted = slopes / ((shots * shares + 1) * inflation)
-    inverse = np.linalg.pinv(weighted @ slopes.T, rcond=1e-12, hermitian=True)
-    worth = _gradient(design, witness, mean) @ inverse @ weighted
-    worth -= design.group_sums(worth * shares)
+    worth, variance = least_squares(design, mean, witness, inflation(design, samples))
     draws = np.einsum("ij,cnji->cn", witness, samples.states).real
-    shift, variance = worth @ design.counts, np.square(worth) @ (shots * shares * inflation)
+    shift = worth @ design.counts
     # If the prior is right, the two differ by noise with this variance.
     chance = ndtri(1 - _PRIOR_LEVEL / 2) * np.sqrt(max(variance - draws.var(), 0))
-    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2])
+    lower, upper = np.quantile(draws, [_TAIL, 1 - _TAIL])
     value = float(draws.mean() + shift)
     moved = abs(shift) > chance and not lower <= value <= upper
     return Linear(value, float(np.sqrt(variance)), bool(moved))

@@ -6,7 +6,7 @@ effects make one site.
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _NO_CALIBRATION = np.zeros((0, 2, 2))
 class Design(NamedTuple):
     entries: np.ndarray
     weights: np.ndarray
-    """Coordinate c is Re Σ weights[c] · ρ.flat[entries[c]]."""
+    """Coordinate c is Σ weights[c] · R.flat[entries[c]]. R = Re ρ + Im ρ holds all of ρ."""
     maps: np.ndarray
     """``(site, outcome, coordinate)``, from qubit 0 up. A qubit's outcome is 2·axis + bit."""
     cells: np.ndarray
@@ -34,8 +34,8 @@ class Design(NamedTuple):
         return round(len(self.entries) ** 0.5)
 
     def coordinates(self, states: np.ndarray) -> np.ndarray:
-        flat = states.reshape(*states.shape[:-2], -1)
-        return np.einsum("...ct,ct->...c", flat[..., self.entries], self.weights).real
+        flat = (states.real + states.imag).reshape(*states.shape[:-2], -1)
+        return np.einsum("...ct,ct->...c", flat[..., self.entries], self.weights)
 
     def outcome_weights(self, coordinates: np.ndarray) -> np.ndarray:
         """``(row, coordinate)`` to ``(row, cell)``."""
@@ -43,6 +43,16 @@ class Design(NamedTuple):
         for local in self.maps:
             values = local @ values.reshape(len(values), -1, local.shape[1]).mT
         return values.reshape(len(values), -1)[:, self.cells]
+
+    def operator(self, values: np.ndarray) -> np.ndarray:
+        """Σ value · effect, over the cells."""
+        sites, outcomes, _ = self.maps.shape
+        slopes = np.bincount(self.cells, values, outcomes**sites)
+        for local in self.maps[::-1]:
+            slopes = slopes.reshape(outcomes, -1).T @ local
+        terms = slopes.reshape(-1, 1) * self.weights
+        matrix = np.bincount(self.entries.ravel(), terms.ravel()).reshape(self.size, self.size)
+        return ((1 + 1j) * matrix + (1 - 1j) * matrix.T) / 2
 
     def group_sums(self, values: np.ndarray) -> np.ndarray:
         """For each cell, on the last axis, the sum over its group."""
@@ -60,6 +70,22 @@ class Design(NamedTuple):
         return self._replace(maps=(ideal - flipped + flipped[:, :, ::-1]).reshape(-1, 6, 4))
 
 
+class Measurements(NamedTuple):
+    design: Design
+    basis: list[Any]
+    """Labels for the rows and columns of ρ."""
+    outcomes: list[str]
+    """A label for each cell."""
+    read_as: str
+    missing: tuple[str, ...] = ()
+    """The Pauli settings or the projectors that were not measured."""
+    doubts: tuple[str, ...] = ()
+    """Where the input admits another reading."""
+    sources: np.ndarray | None = None
+    """``(setting, group)``: whether the group could come from that setting's shots. None if every
+    group has shots of its own."""
+
+
 def _grouped(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
@@ -67,8 +93,9 @@ def _grouped(sizes: np.ndarray) -> np.ndarray:
 def pauli_design(outcomes: np.ndarray, counts: np.ndarray, group_sizes: np.ndarray) -> Design:
     """`outcomes` is ``(cell, qubit)``, with qubit 0 last."""
     qubits = outcomes.shape[1]
-    # tr(ρP) = Σ ρ_ij P_ji, and a row of P has one entry.
-    paulis = reduce(np.kron, [PAULIS.mT] * qubits).reshape(4**qubits, -1)
+    # Re + Im keeps inner products, such as tr(ρP); and a row of P has one entry.
+    paulis = reduce(np.kron, [PAULIS] * qubits).reshape(4**qubits, -1)
+    paulis = paulis.real + paulis.imag
     entries = np.nonzero(paulis)[1].reshape(4**qubits, -1).astype(np.int64, order="C")
     ideal = np.concatenate([np.ones((6, 1)), np.kron(np.eye(3), [[1], [-1]])], axis=1) / 2
     return Design(
@@ -83,10 +110,9 @@ def pauli_design(outcomes: np.ndarray, counts: np.ndarray, group_sizes: np.ndarr
 
 def effect_design(effects: np.ndarray, counts: np.ndarray, group_sizes: np.ndarray) -> Design:
     size = effects.shape[-1]
-    # Re ρ + Im ρ holds all of a Hermitian matrix, and keeps inner products.
     return Design(
         np.arange(size * size, dtype=np.int64)[:, None],
-        np.full((size * size, 1), 1 - 1j),
+        np.ones((size * size, 1)),
         np.ascontiguousarray((effects.real + effects.imag).reshape(1, len(effects), -1), float),
         np.arange(len(effects), dtype=np.int64),
         _grouped(group_sizes),

@@ -24,10 +24,12 @@ _COUNT = re.compile(r"counts?|n|coincidences?( counts?)?|cc|frequency", re.IGNOR
 _OUTCOME = re.compile(r"outcomes?|bit ?strings?|bits|results?|measured|read", re.IGNORECASE)
 _SETTING = re.compile(r"settings?|bas[ie]s|pauli|measurement|prepared", re.IGNORECASE)
 _SHOTS = re.compile(r"shots|total", re.IGNORECASE)
+_EXPECTATION = re.compile(r"expectation( values?)?|exp ?val(ue)?s?|evs?", re.IGNORECASE)
+_VALUE = re.compile(r"values?|means?|averages?", re.IGNORECASE)
 _BITS = re.compile(r"'?[01][01 ]*|0x[0-9a-f]+", re.IGNORECASE)
 _LAYOUTS = (
     "Give the columns setting, outcome and count; or setting and one for each bitstring; or "
-    "projector and count."
+    "projector and count; or pauli, expectation and shots."
 )
 
 
@@ -83,9 +85,31 @@ def _refuse_others(table: Table, others: list[int]) -> None:
             )
 
 
+def _expectations(table: Table, value: int, decimal: str | None) -> dict[str, Any]:
+    rest = [i for i in range(len(table.header)) if i != value]
+    label = next((i for i in rest if re.fullmatch("(?i)[IXYZ ]+", table.columns[i][0])), None)
+    named = (_named(table, rest, pattern) for pattern in (_SHOTS, _COUNT))
+    shots = next((column for column in named if column is not None), None)
+    if label is None or shots is None:
+        raise InputError(
+            f"{table.path} has expectation values. Give each its Pauli operator, such as XZI, and "
+            "the number of shots behind it, in a column named shots."
+        )
+    values = column_values(table, value, decimal_mark(table, [value], decimal))
+    pairs = zip(values, _numbers(table, [shots], decimal)[:, 0], strict=True)
+    return _keyed(table, [(name,) for name in table.columns[label]], pairs, table.lines)
+
+
 def _from_table(table: Table, decimal: str | None, in_order: bool) -> Any:
     columns = list(range(len(table.header)))
     shots = _named(table, columns, _SHOTS)
+    value = _named(table, columns, _EXPECTATION)
+    if value is None and shots is not None and len(columns) == 3 and table.lines:
+        # With no room for outcomes, a value beside Pauli labels can be no count.
+        paulis = any(re.fullmatch("(?i)[IXYZ ]+", column[0]) for column in table.columns)
+        value = _named(table, columns, _VALUE) if paulis else None
+    if value is not None and not in_order:
+        return _expectations(table, value, decimal)
     if shots is not None and len(columns) > 2:
         columns.remove(shots)
     else:

@@ -12,13 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-_helper = register_jitable(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_helper = register_jitable(**_OPTIONS)
+# For what allocates nothing: counting references to its arrays would cost as much as its work.
+_leaf = register_jitable(**_OPTIONS, _nrt=False)
+_index = np.uint64
 
 FIXED, BURES, GAPS = range(3)
 # The rates of the exponential priors on a step down in log variance: a slight one, and a real gap.
 SLIGHT_RATE, GAP_RATE = 3.0, 0.3
 DRIFT_MEAN = 0.05
 _TINY = 1e-300
+_LOG_2 = math.log(2)
+_ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
 _LEAST_PIN = 8.0
 _ACCEPTANCE = 0.85
 
@@ -31,7 +37,9 @@ class Model(NamedTuple):
     starts: np.ndarray
     counts: np.ndarray
     calibration: np.ndarray
-    """These seven are the fields of `Design`."""
+    """These seven are the fields of `Design`, with unsigned positions."""
+    shots: np.ndarray
+    """Of each group."""
     mirror: np.ndarray
     """u, where 1 − 2uu† swaps the first basis vector with the target; or zero."""
     family: int
@@ -58,9 +66,12 @@ class Chain(NamedTuple):
     gradient: np.ndarray
     state: np.ndarray
     columns: np.ndarray
+    planes: np.ndarray
     layers: np.ndarray
+    cell_weights: np.ndarray
+    totals: np.ndarray
     maps: np.ndarray
-    """The last five are room to work in."""
+    """From `gradient` on, these are room to work in."""
 
 
 @_helper
@@ -79,15 +90,16 @@ def _digamma(value: float) -> float:
     return total + math.log(value) - 0.5 / value - series
 
 
-@_helper
+@_leaf
 def _reflect(mirror: np.ndarray, source: np.ndarray, out: np.ndarray, count: int) -> None:
     size = len(mirror)
     for start in range(0, count, size):
         along = 0j
         for i in range(size):
-            along += mirror[i].conjugate() * source[start + i]
+            along += mirror[i].conjugate() * source[_index(start + i)]
+        along += along
         for i in range(size):
-            out[start + i] = source[start + i] - 2 * along * mirror[i]
+            out[_index(start + i)] = source[_index(start + i)] - along * mirror[i]
 
 
 @_helper
@@ -96,23 +108,106 @@ def _rates(logits: complex) -> tuple[float, float]:
     return 0.5 / (1 + math.exp(-logits.real)), 0.5 / (1 + math.exp(-logits.imag))
 
 
-@_helper
-def _forward(model: Model, chain: Chain, position: np.ndarray) -> None:
-    """Fill ``chain.state`` with AA†, and the last layer with the weight of every outcome."""
-    size, count = len(model.mirror), len(chain.columns)
-    state, columns, layers, maps = chain.state, chain.columns, chain.layers, chain.maps
-    _reflect(model.mirror, position, columns, count)
+@_leaf
+def _sum_of_logs(counts: np.ndarray, values: np.ndarray) -> float:
+    """Σ count · log(value), by a series that compiles to vector instructions, unlike math.log."""
+    total = 0.0
+    for i in range(_index(len(counts))):
+        bits = np.float64(max(values[i], _TINY)).view(np.int64)
+        power = (bits - _ROOT_HALF_BITS) >> 52
+        mantissa = np.int64(bits - (power << 52)).view(np.float64)
+        # log m = 2 atanh z, where |z| < 0.172.
+        z = (mantissa - 1) / (mantissa + 1)
+        s = z * z
+        tail = 1 / 11 + s * (1 / 13 + s * (1 / 15 + s * (1 / 17 + s / 19)))
+        series = 1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * tail))))
+        total += counts[i] * (2 * z * series + np.float64(np.int32(power)) * _LOG_2)
+    return total
+
+
+@_leaf
+def _two_products(planes: np.ndarray, at: int, other: int, length: int) -> tuple[float, float]:
+    """Of a run in the first plane with a run in each of the other two: one complex product."""
+    real, imaginary, start, second = 0.0, 0.0, _index(at), _index(other)
+    for i in range(_index(length)):
+        real += planes[0, start + i] * planes[1, second + i]
+        imaginary += planes[0, start + i] * planes[2, second + i]
+    return real, imaginary
+
+
+@_leaf
+def _gram(columns: np.ndarray, planes: np.ndarray, state: np.ndarray, size: int) -> None:
+    """Re AA† + Im AA†."""
+    rank = len(columns) // size
+    for j in range(rank):
+        for i in range(size):
+            entry, at = columns[_index(j * size + i)], _index(2 * (i * rank + j))
+            planes[0, at] = planes[1, at] = planes[2, at + _index(1)] = entry.real
+            planes[0, at + _index(1)] = planes[1, at + _index(1)] = entry.imag
+            planes[2, at] = -entry.imag
     for i in range(size):
         for j in range(i + 1):
-            entry = 0j
-            for start in range(0, count, size):
-                entry += columns[start + i] * columns[start + j].conjugate()
-            state[i * size + j], state[j * size + i] = entry, entry.conjugate()
+            real, imaginary = _two_products(planes, 2 * rank * i, 2 * rank * j, 2 * rank)
+            state[_index(i * size + j)] = real + imaginary
+            state[_index(j * size + i)] = real - imaginary
+
+
+@_leaf
+def _gram_slope(
+    columns: np.ndarray, planes: np.ndarray, slope: np.ndarray, size: int, out: np.ndarray
+) -> None:
+    """From a gradient along the result of `_gram`, to one along A."""
+    for i in range(_index(len(columns))):
+        planes[0, i + i], planes[0, i + i + _index(1)] = columns[i].real, columns[i].imag
+    for i in range(size):
+        for j in range(size):
+            above, below = slope[_index(i * size + j)], slope[_index(j * size + i)]
+            at = _index(2 * (i * size + j))
+            planes[1, at] = planes[2, at + _index(1)] = above + below
+            planes[1, at + _index(1)], planes[2, at] = below - above, above - below
+    for start in range(0, len(columns), size):
+        for i in range(size):
+            real, imaginary = _two_products(planes, 2 * start, 2 * size * i, 2 * size)
+            out[_index(start + i)] = complex(real, imaginary)
+
+
+@_leaf
+def _through_qubit(local: np.ndarray, source: np.ndarray, out: np.ndarray, rest: int) -> None:
+    """An outcome of a qubit depends on two coordinates alone: the identity's and its axis's."""
+    for axis in range(3):
+        plus, minus = 2 * axis, 2 * axis + 1
+        a, b, c, d = local[plus, 0], local[plus, 1 + axis], local[minus, 0], local[minus, 1 + axis]
+        for r in range(rest):
+            whole, along = source[_index(4 * r)], source[_index(4 * r + 1 + axis)]
+            out[_index(plus * rest + r)] = a * whole + b * along
+            out[_index(minus * rest + r)] = c * whole + d * along
+
+
+@_leaf
+def _back_through_qubit(local: np.ndarray, slope: np.ndarray, out: np.ndarray, rest: int) -> None:
+    for r in range(rest):
+        whole = 0.0
+        for axis in range(3):
+            plus, minus = 2 * axis, 2 * axis + 1
+            up, down = slope[_index(plus * rest + r)], slope[_index(minus * rest + r)]
+            whole += local[plus, 0] * up + local[minus, 0] * down
+            along = local[plus, 1 + axis] * up + local[minus, 1 + axis] * down
+            out[_index(4 * r + 1 + axis)] = along
+        out[_index(4 * r)] = whole
+
+
+@_leaf
+def _forward(model: Model, chain: Chain, position: np.ndarray) -> None:
+    """Fill ``chain.state`` by `_gram`, and the weight of every cell and group."""
+    size, count = len(model.mirror), len(chain.columns)
+    state, layers, maps = chain.state, chain.layers, chain.maps
+    _reflect(model.mirror, position, chain.columns, count)
+    _gram(chain.columns, chain.planes, state, size)
     entries, weights = model.entries, model.weights
-    for term in range(len(entries)):
+    for term in range(_index(len(entries))):
         total = 0.0
-        for i in range(entries.shape[1]):
-            total += (weights[term, i] * state[entries[term, i]]).real
+        for i in range(_index(entries.shape[1])):
+            total += weights[term, i] * state[entries[term, i]]
         layers[0, term] = total
     for site in range(len(model.calibration)):
         up, down = _rates(position[count + site])
@@ -121,40 +216,40 @@ def _forward(model: Model, chain: Chain, position: np.ndarray) -> None:
             maps[site, outcome, 0] = 0.5 + sign * (down - up)
             maps[site, outcome, 1 + outcome // 2] = sign * (1 - up - down)
     sites, outcomes, width = maps.shape
-    length = len(entries)
-    for site in range(sites):
-        rest, source, out = length // width, layers[site], layers[site + 1]
-        for outcome in range(outcomes):
-            row = maps[site, outcome]
-            for r in range(rest):
-                total, at = 0.0, np.uint64(r * width)
-                for i in range(np.uint64(width)):
-                    total += row[i] * source[at + i]
-                out[np.uint64(outcome * rest + r)] = total
-        length = rest * outcomes
+    if entries.shape[1] > 1:
+        rest = len(entries) // 4
+        for site in range(sites):
+            _through_qubit(maps[site], layers[site], layers[site + 1], rest)
+            rest = rest * 6 // 4
+    else:
+        for outcome in range(_index(outcomes)):
+            total = 0.0
+            for i in range(_index(width)):
+                total += maps[0, outcome, i] * layers[0, i]
+            layers[1, outcome] = total
+    last, cells, starts = layers[sites], model.cells, model.starts
+    for group in range(len(chain.totals)):
+        total = 0.0
+        for i in range(starts[group], starts[group + 1]):
+            chain.cell_weights[i] = weight = last[cells[i]]
+            total += weight
+        chain.totals[group] = total
 
 
-@_helper
+@_leaf
 def _log_likelihood(model: Model, chain: Chain, position: np.ndarray, drift: float) -> float:
     """Of the position that `_forward` last saw."""
-    weight, cells, counts = chain.layers[len(chain.maps)], model.cells, model.counts
-    value = 0.0
-    for group in range(len(model.starts) - 1):
-        first, last = model.starts[group], model.starts[group + 1]
-        total, shots = 0.0, 0.0
-        for i in range(first, last):
-            total += weight[cells[i]]
-            shots += counts[i]
-        for i in range(first, last):
-            if counts[i] > 0:
-                share = max(weight[cells[i]] / total, _TINY)
-                if drift > 0:
-                    share /= drift * drift
-                    value += math.lgamma(counts[i] + share) - math.lgamma(share)
-                else:
-                    value += counts[i] * math.log(share)
-        if drift > 0:
-            value += math.lgamma(drift**-2) - math.lgamma(shots + drift**-2)
+    weights, totals, counts = chain.cell_weights, chain.totals, model.counts
+    if drift > 0:
+        value, precision = 0.0, drift**-2
+        for group in range(len(totals)):
+            value += math.lgamma(precision) - math.lgamma(model.shots[group] + precision)
+            for i in range(model.starts[group], model.starts[group + 1]):
+                if counts[i] > 0:
+                    alpha = max(weights[i] / totals[group], _TINY) * precision
+                    value += math.lgamma(counts[i] + alpha) - math.lgamma(alpha)
+    else:
+        value = _sum_of_logs(counts, weights) - _sum_of_logs(model.shots, totals)
     for site in range(len(model.calibration)):
         rates = _rates(position[len(chain.columns) + site])
         for prepared in range(2):
@@ -163,45 +258,49 @@ def _log_likelihood(model: Model, chain: Chain, position: np.ndarray, drift: flo
     return value
 
 
-@_helper
+@_leaf
+def _cell_slopes(model: Model, chain: Chain, drift: float, out: np.ndarray) -> None:
+    """The gradient of the likelihood along the weight of each outcome."""
+    weights, counts, cells = chain.cell_weights, model.counts, model.cells
+    for i in range(len(out)):
+        out[i] = 0.0
+    for group in range(len(chain.totals)):
+        first, last, total = model.starts[group], model.starts[group + 1], chain.totals[group]
+        mean = 0.0 if drift > 0 else model.shots[group]
+        for i in range(first, last):
+            weight, pull = max(weights[i], 1e-100 * total), counts[i]
+            if drift > 0 and pull > 0:
+                alpha = weight / (total * drift * drift)
+                pull = alpha * (_digamma(pull + alpha) - _digamma(alpha))
+                mean += pull
+            weights[i] = pull / weight
+        mean /= total
+        for i in range(first, last):
+            out[cells[i]] = weights[i] - mean
+
+
+@_leaf
 def _backward(model: Model, chain: Chain, position: np.ndarray, drift: float) -> None:
     """The gradient of `_log_likelihood`. It overwrites what `_forward` left."""
     size, count = len(model.mirror), len(chain.columns)
-    state, columns, layers, maps = chain.state, chain.columns, chain.layers, chain.maps
+    state, layers, maps, gradient = chain.state, chain.layers, chain.maps, chain.gradient
+    entries, weights = model.entries, model.weights
     sites, outcomes, width = maps.shape
-    cells, counts, gradient = model.cells, model.counts, chain.gradient
-    weight, slope, spare = layers[sites], layers[sites + 1], layers[sites + 2]
-    length = outcomes**sites
-    for i in range(length):
-        slope[i] = 0.0
-    for group in range(len(model.starts) - 1):
-        first, last = model.starts[group], model.starts[group + 1]
-        total, mean = 0.0, 0.0
-        for i in range(first, last):
-            total += weight[cells[i]]
-        for i in range(first, last):
-            share = max(weight[cells[i]] / total, 1e-100)
-            pull = counts[i]
-            if drift > 0 and pull > 0:
-                alpha = share / (drift * drift)
-                pull = alpha * (_digamma(pull + alpha) - _digamma(alpha))
-            slope[cells[i]] = pull / (share * total)
-            mean += pull
-        for i in range(first, last):
-            slope[cells[i]] -= mean / total
+    slope, spare = layers[sites + 1], layers[sites + 2]
+    _cell_slopes(model, chain, drift, slope)
+    rest = outcomes ** (sites - 1)
     for site in range(sites - 1, -1, -1):
-        rest, source = length // outcomes, layers[site]
-        length = rest * width
-        for i in range(length):
-            spare[i] = 0.0
-        for outcome in range(outcomes):
-            row = maps[site, outcome]
-            for r in range(rest):
-                pull, at = slope[np.uint64(outcome * rest + r)], np.uint64(r * width)
-                for i in range(np.uint64(width)):
-                    spare[at + i] += row[i] * pull
+        if entries.shape[1] > 1:
+            _back_through_qubit(maps[site], slope, spare, rest)
+        else:
+            for i in range(width):
+                spare[i] = 0.0
+            for outcome in range(_index(outcomes)):
+                pull = slope[outcome]
+                for i in range(_index(width)):
+                    spare[i] += maps[0, outcome, i] * pull
         if len(model.calibration):
-            offset, contrast = 0.0, 0.0
+            offset, contrast, source = 0.0, 0.0, layers[site]
             for outcome in range(6):
                 for r in range(rest):
                     pull = (0.5 - outcome % 2) * slope[outcome * rest + r]
@@ -213,29 +312,21 @@ def _backward(model: Model, chain: Chain, position: np.ndarray, drift: float) ->
                 (seen[1, 0] + down * (offset - contrast - seen[1, 1] / (1 - down)))
                 * (1 - 2 * down),
             )
-        slope, spare = spare, slope
+        slope, spare, rest = spare, slope, rest * 4 // 6
     for i in range(size * size):
         state[i] = 0
-    for term in range(len(model.entries)):
-        for i in range(model.entries.shape[1]):
-            state[model.entries[term, i]] += slope[term] * model.weights[term, i]
-    for i in range(size):
-        for j in range(i + 1):
-            entry = state[i * size + j].conjugate() + state[j * size + i]
-            state[i * size + j], state[j * size + i] = entry, entry.conjugate()
-    for start in range(0, count, size):
-        for i in range(size):
-            entry, at = 0j, np.uint64(i * size)
-            for j in range(np.uint64(size)):
-                entry += state[at + j] * columns[np.uint64(start) + j]
-            gradient[start + i] = entry
+    for term in range(_index(len(entries))):
+        pull = slope[term]
+        for i in range(_index(entries.shape[1])):
+            state[entries[term, i]] += pull * weights[term, i]
+    _gram_slope(chain.columns, chain.planes, state, size, gradient)
     _reflect(model.mirror, gradient, gradient, count)
 
 
-@_helper
+@_leaf
 def _variances(model: Model, hyper: np.ndarray, out: np.ndarray) -> float:
     """Write each column's variance along the target and across it; return the log hyperprior."""
-    value, level, across = 0.0, 1.0, 1.0
+    value, level, across, density = 0.0, 1.0, 1.0, 1.0
     for j in range(len(hyper)):
         if model.family == BURES:
             # The eigenphases of a random unitary, in the order of their size.
@@ -249,39 +340,39 @@ def _variances(model: Model, hyper: np.ndarray, out: np.ndarray) -> float:
             if hyper[j] < 0:
                 return -np.inf
             chance = model.gap_chances[j]
-            value += math.log(
-                chance * GAP_RATE * math.exp(-GAP_RATE * hyper[j])
-                + (1 - chance) * SLIGHT_RATE * math.exp(-SLIGHT_RATE * hyper[j])
-            )
+            density *= chance * GAP_RATE * math.exp(-GAP_RATE * hyper[j]) + (
+                1 - chance
+            ) * SLIGHT_RATE * math.exp(-SLIGHT_RATE * hyper[j])
             if j:
                 level *= math.exp(-hyper[j])
             else:
                 across = math.exp(-hyper[0])
         out[j, 0], out[j, 1] = level, level if j else level * across
-    return value
+    return value + math.log(density)
 
 
-@_helper
+@_leaf
 def _energy(position: np.ndarray, variances: np.ndarray, size: int) -> float:
     total = 0.0
     for j in range(len(variances)):
         across = 0.0
         for i in range(1, size):
-            across += _square(position[j * size + i])
+            across += _square(position[_index(j * size + i)])
         total += _square(position[j * size]) / variances[j, 0] + across / variances[j, 1]
     return total
 
 
-@_helper
+@_leaf
 def _log_prior(position: np.ndarray, variances: np.ndarray, size: int) -> float:
     """Of the direction of A, which is all that ρ depends on."""
     value = -size * len(variances) * math.log(_energy(position, variances, size))
-    for j in range(len(variances)):
-        value -= math.log(variances[j, 0]) + (size - 1) * math.log(variances[j, 1])
+    value -= math.log(variances[0, 0]) + (size - 1) * math.log(variances[0, 1])
+    for j in range(1, len(variances)):
+        value -= size * math.log(variances[j, 0])
     return value
 
 
-@_helper
+@_leaf
 def _trace(position: np.ndarray, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -289,7 +380,7 @@ def _trace(position: np.ndarray, count: int) -> float:
     return total
 
 
-@_helper
+@_leaf
 def _potential(
     position: np.ndarray, precision: np.ndarray, pin: float, force: np.ndarray, count: int
 ) -> float:
@@ -319,8 +410,8 @@ def _hamiltonian_move(
     position, size, count = chain.position, len(model.mirror), len(chain.columns)
     rank, drift, length = len(variances), chain.drift[0], len(chain.position)
     shots = 0.0
-    for seen in model.counts:
-        shots += seen / (len(model.starts) - 1)
+    for seen in model.shots:
+        shots += seen / len(model.shots)
     worth = heat / (1 + shots * drift * drift)
     # The length of A and the scale of its prior mean nothing, so both are drawn afresh.
     pin = _LEAST_PIN + worth * chain.stiffness[0] / (8 * rank)
@@ -412,14 +503,13 @@ def _turn_columns(rng: Any, position: np.ndarray, variances: np.ndarray, size: i
                 position[k * size + i] = second * top.conjugate() - first * low.conjugate()
 
 
-@_helper
+@_leaf
 def _propose(
     rng: Any,
     model: Model,
     hyper: np.ndarray,
     proposal: np.ndarray,
     variances: np.ndarray,
-    room: np.ndarray,
     rescale: bool,
 ) -> None:
     """Every kind of proposal is as likely as its reverse, and keeps volume."""
@@ -437,11 +527,13 @@ def _propose(
         proposal[which], proposal[which + 1] = hyper[which + 1], hyper[which]
     else:
         proposal[which] += jump
-    if which > 1 and _variances(model, proposal, room) > -np.inf:
+    if which > 1 and proposal[which] >= 0:
         # The data fix the impurity far better than how the later columns share it.
-        before, after = 0.0, 0.0
+        before, after, change = 0.0, 0.0, 1.0
         for j in range(1, rank):
-            before, after = before + variances[j, 0], after + room[j, 0]
+            if proposal[j] != hyper[j]:
+                change *= math.exp(hyper[j] - proposal[j])
+            before, after = before + variances[j, 0], after + variances[j, 0] * change
         proposal[1] += math.log(after / before)
 
 
@@ -458,33 +550,38 @@ def _move_hyper(
     rank = len(hyper)
     proposal, other = np.empty(rank), np.empty((rank, 2))
     trial = np.empty(len(position), np.complex128)
+    for i in range(len(position)):
+        trial[i] = position[i]
     hyperprior = _variances(model, hyper, variances)
     prior = _log_prior(position, variances, size)
     for move in range(3 * rank + 8):
         rescale = move % 2 == 1
-        _propose(rng, model, hyper, proposal, variances, other, rescale)
+        _propose(rng, model, hyper, proposal, variances, rescale)
         new_hyperprior = _variances(model, proposal, other)
         if new_hyperprior == -np.inf:
             continue
-        for i in range(len(position)):
-            trial[i] = position[i]
-        new_likelihood = likelihood
+        needed = math.log(rng.random()) + hyperprior - new_hyperprior
         if rescale:
             for j in range(rank):
-                trial[j * size] *= math.sqrt(other[j, 0] / variances[j, 0])
                 ratio = math.sqrt(other[j, 1] / variances[j, 1])
-                for i in range(1, size):
-                    trial[j * size + i] *= ratio
+                for i in range(_index(j * size), _index((j + 1) * size)):
+                    trial[i] = complex(position[i].real * ratio, position[i].imag * ratio)
+            trial[0] = position[0] * math.sqrt(other[0, 0] / variances[0, 0])
             _forward(model, chain, trial)
             new_likelihood = _log_likelihood(model, chain, trial, chain.drift[0])
-        new_prior = _log_prior(trial, other, size)
-        change = heat * (new_likelihood - likelihood) if rescale else new_prior - prior
-        if math.log(rng.random()) < change + new_hyperprior - hyperprior:
-            hyperprior, prior, likelihood = new_hyperprior, new_prior, new_likelihood
-            for i in range(len(position)):
+            if not needed < heat * (new_likelihood - likelihood):
+                continue
+            for i in range(rank * size):
                 position[i] = trial[i]
-            for j in range(rank):
-                hyper[j], variances[j, 0], variances[j, 1] = proposal[j], other[j, 0], other[j, 1]
+            prior, likelihood = _log_prior(position, other, size), new_likelihood
+        else:
+            new_prior = _log_prior(position, other, size)
+            if not needed < new_prior - prior:
+                continue
+            prior = new_prior
+        hyperprior = new_hyperprior
+        for j in range(rank):
+            hyper[j], variances[j, 0], variances[j, 1] = proposal[j], other[j, 0], other[j, 1]
 
 
 @_helper
@@ -525,8 +622,10 @@ def step(
             chain.stride[0] *= math.exp((chance - _ACCEPTANCE) * 2 / (4 + sweep))
         _forward(model, chain, chain.position)
         trace = _trace(chain.position, count)
-        for i in range(size * size):
-            states[sweep, i] = chain.state[i] / trace
+        for i in range(size):
+            for j in range(size):
+                above, below = chain.state[i * size + j], chain.state[j * size + i]
+                states[sweep, i * size + j] = complex(above + below, above - below) * (0.5 / trace)
         extras[sweep, 0], extras[sweep, 1] = chance, chain.drift[0]
         for site in range(len(model.calibration)):
             up, down = _rates(chain.position[count + site])

@@ -1,16 +1,55 @@
-"""The counts in a result of Qiskit Experiments, told by its attributes so that none is imported."""
+"""The counts in results of Qiskit, told by their attributes so that none of it is imported."""
 
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from mcbhatta._errors import InputError
+import numpy as np
+
+from mcbhatta._errors import InputError, listing
 
 # The order of Qiskit's PauliMeasurementBasis.
 _AXES = "ZXY"
 _REMEDY = "Pass the result of one StateTomography or MitigatedStateTomography experiment."
 
+_WHOLE = "Pass the ExperimentData itself, which does; or the calibration as readout=."
+
 Counts = dict[str, Counter[str]]
+Route = tuple[int, ...]
+"""The index of an experiment within each batch that holds it."""
+
+
+def _registers(value: Any) -> dict[str, Any]:
+    """Of a BitArray, a DataBin, or one result of a Sampler."""
+    if hasattr(value, "num_bits") and hasattr(value, "get_counts"):
+        return {"": value}
+    data = value.data if hasattr(value, "join_data") else value
+    return dict(data.items()) if type(data).__name__ == "DataBin" else {}
+
+
+def is_sampled(value: Any) -> bool:
+    return bool(_registers(value))
+
+
+def sampled_counts(value: Any, name: str) -> Any:
+    """The counts of a Sampler's result; anything else as it is."""
+    registers = _registers(value)
+    if not registers:
+        return value
+    if len(registers) > 1:
+        raise InputError(
+            f"{name} holds the registers {listing(list(registers))}. Pass the one that has the "
+            "tomography's bits, as result.data[name]."
+        )
+    (bits,) = registers.values()
+    if not hasattr(bits, "get_counts"):
+        return value
+    if bits.size != 1:
+        raise InputError(
+            f"{name} holds {bits.size} sets of parameters, which are different states. Pass one, "
+            f"such as bits[{', '.join('0' * bits.ndim)}]."
+        )
+    return bits.get_counts()
 
 
 def is_experiment(data: Any) -> bool:
@@ -18,20 +57,6 @@ def is_experiment(data: Any) -> bool:
     if isinstance(data, list):
         return bool(data) and all(isinstance(item, Mapping) for item in data)
     return hasattr(data, "experiment_type") and callable(getattr(data, "data", None))
-
-
-def _circuits(data: Any) -> list[Mapping[str, Any]]:
-    if isinstance(data, list):
-        return data
-    experiment = getattr(data, "experiment", None)
-    basis = getattr(getattr(experiment, "tomography_experiment", experiment), "analysis", None)
-    basis = getattr(getattr(basis, "options", None), "measurement_basis", None)
-    if basis is not None and type(basis).__name__ != "PauliMeasurementBasis":
-        raise InputError(
-            f"The experiment measured in the basis {basis.name!r}, not the Pauli basis. Pass its "
-            "matrices as effects=, with the counts."
-        )
-    return data.block_for_results().data()
 
 
 def _marginal(counts: Mapping[str, Any], clbits: list[int]) -> Counter[str]:
@@ -44,35 +69,112 @@ def _marginal(counts: Mapping[str, Any], clbits: list[int]) -> Counter[str]:
     return marginal
 
 
-def experiment_counts(data: Any) -> tuple[Counts, Counts]:
-    """The counts of each Pauli setting, and of each readout calibration that was run with them."""
-    settings: Counts = {}
-    calibration: Counts = {}
-    components = set()
-    for index, circuit in enumerate(_circuits(data)):
+def _components(
+    circuits: list[Mapping[str, Any]],
+) -> tuple[dict[Route, Counts], dict[Route, Counts]]:
+    """The counts of each tomography experiment, and of each readout calibration."""
+    settings: dict[Route, Counts] = {}
+    calibrations: dict[Route, Counts] = {}
+    for index, circuit in enumerate(circuits):
         try:
-            about, path = circuit["metadata"], []
+            about, route = circuit["metadata"], []
             while "composite_metadata" in about:
                 if about.get("composite_clbits"):
                     raise InputError(f"This is a parallel experiment. {_REMEDY}")
-                path += about["composite_index"]
+                route += about["composite_index"]
                 (about,) = about["composite_metadata"]
             if "p_idx" in about or about.get("cond_clbits"):
                 raise InputError(f"This is process or conditional tomography. {_REMEDY}")
             if "state_label" in about:
-                into, label = calibration, about["state_label"]
+                into, label = calibrations, about["state_label"]
                 clbits = list(range(len(label)))
             else:
-                components.add(tuple(path))
                 into, label = settings, "".join(_AXES[axis] for axis in reversed(about["m_idx"]))
                 clbits = about["clbits"]
-            into.setdefault(label, Counter()).update(_marginal(circuit["counts"], clbits))
+            seen = into.setdefault(tuple(route), {}).setdefault(label, Counter())
+            seen.update(_marginal(circuit["counts"], clbits))
         except InputError:
             raise
         except (KeyError, IndexError, TypeError, ValueError, AttributeError):
             raise InputError(
                 f"Circuit {index} lacks the counts and metadata of Pauli tomography. {_REMEDY}"
             ) from None
-    if len(components) != 1:
-        raise InputError(f"The result holds {len(components)} tomography experiments. {_REMEDY}")
-    return settings, calibration
+    return settings, calibrations
+
+
+def _physical(data: Any, route: Route, key: str) -> list[int] | None:
+    """The qubit behind each bit. The circuits do not say; only the experiment's metadata does."""
+    try:
+        about = data.metadata
+        for index in route:
+            about = about["component_metadata"][index]
+        return list(about[key])
+    except (AttributeError, KeyError, IndexError, TypeError):
+        return None
+
+
+def _pauli_basis(data: Any, route: Route) -> Any:
+    experiment = getattr(data, "experiment", None)
+    for index in route:
+        experiment = experiment and experiment.component_experiment(index)
+    options = getattr(getattr(experiment, "analysis", None), "options", None)
+    basis = getattr(options, "measurement_basis", None)
+    if basis is not None and type(basis).__name__ != "PauliMeasurementBasis":
+        raise InputError(
+            f"The experiment measured in the basis {basis.name!r}, not the Pauli basis. Pass its "
+            "matrices as effects=, with the counts."
+        )
+    return basis
+
+
+def _mitigator(basis: Any, qubits: list[int] | None) -> np.ndarray | None:
+    """The assignment matrices that the user gave the basis, if any."""
+    if basis is None or qubits is None:
+        return None
+    effects = [[basis.matrix([0], read, [qubit]) for read in (0, 1)] for qubit in qubits]
+    matrices = np.einsum("qrpp->qrp", np.array(effects)).real
+    return None if np.allclose(matrices, np.eye(2)) else matrices
+
+
+def _calibration(
+    data: Any, calibrations: dict[Route, Counts], measured: list[int] | None, width: int
+) -> tuple[Counts, tuple[str, ...]]:
+    """With its bits in the order of the tomography's; and any doubt about that order."""
+    mapped: Counts = {}
+    doubts: tuple[str, ...] = ()
+    for route, counts in calibrations.items():
+        calibrated, bits = _physical(data, route, "physical_qubits"), list(range(width))
+        if calibrated is None or measured is None:
+            unsaid = "The list of circuits does not say which qubits were measured"
+            if len(next(iter(counts))) != width:
+                raise InputError(f"{unsaid}, and the calibration has others too. {_WHOLE}")
+            if width > 1:
+                order = "so they are taken in the calibration's order, which is wrong if "
+                doubts = (f"{unsaid}, {order}measurement_indices changed it. {_WHOLE}",)
+        elif not set(measured) & set(calibrated):
+            continue
+        elif not set(measured) <= set(calibrated):
+            raise InputError(
+                f"The tomography is of the qubits {measured}, and a calibration of {calibrated}. "
+                "Calibrate them together, or pass assignment matrices as readout=."
+            )
+        else:
+            bits = [calibrated.index(qubit) for qubit in measured]
+        for label, seen in counts.items():
+            (prepared,) = _marginal({label: 1}, bits)
+            mapped.setdefault(prepared, Counter()).update(_marginal(seen, bits))
+    return mapped, doubts
+
+
+def read_experiment(data: Any, readout: Any) -> tuple[Counts, Any, tuple[str, ...]]:
+    """The counts of each Pauli setting; `readout`, or else the experiment's own; and any doubts."""
+    circuits = data if isinstance(data, list) else data.block_for_results().data()
+    experiments, calibrations = _components(circuits)
+    if len(experiments) != 1:
+        raise InputError(f"The result holds {len(experiments)} tomography experiments. {_REMEDY}")
+    ((route, settings),) = experiments.items()
+    basis, measured = _pauli_basis(data, route), _physical(data, route, "m_qubits")
+    if readout is not None:
+        return settings, readout, ()
+    calibration, doubts = _calibration(data, calibrations, measured, len(next(iter(settings))))
+    return settings, calibration or _mitigator(basis, measured), doubts

@@ -16,11 +16,12 @@ from mcbhatta.tomography.priors import Prior
 from mcbhatta.tomography.run import Samples
 
 _FAMILIES = {"bures": kernels.BURES, "purity": kernels.GAPS, "target": kernels.GAPS}
+_POSITIONS = ("entries", "cells", "starts")
 _WINDOWS = 8
 _FEWEST_STEPS, _MOST_STEPS = 4, 500
 # Trajectories are lengthened until a sweep moves the slowest entry this share of an exact draw's.
 _JUMP = 0.5
-# A run with an ESS below this share of its draws is repeated, with more sweeps between them.
+# A run with an ESS below this share of its draws is thinned, and goes on until it has them all.
 _LEAST_EFFICIENCY, _MOST_SWEEPS = 0.2, 12
 # One call into compiled code does about this much work, a tenth of a second, so Ctrl-C is prompt.
 _WORK_A_CALL = 20_000_000
@@ -33,7 +34,11 @@ def _model(design: Design, prior: Prior, overdispersed: bool) -> kernels.Model:
         mirror[0] += np.exp(1j * np.angle(mirror[0]))
         mirror /= np.linalg.norm(mirror)
     family = _FAMILIES.get(prior.name, kernels.FIXED)
-    return kernels.Model(*design, mirror, family, prior.gap_chances, overdispersed)
+    # Numba checks a signed index for being negative.
+    unsigned = {name: getattr(design, name).astype(np.uint64) for name in _POSITIONS}
+    shots = np.add.reduceat(design.counts, design.starts[:-1])
+    fields = design._replace(**unsigned)
+    return kernels.Model(*fields, shots, mirror, family, prior.gap_chances, overdispersed)
 
 
 def init(design: Design, factor: np.ndarray, hyper: np.ndarray, drift: float) -> kernels.Chain:
@@ -52,9 +57,12 @@ def init(design: Design, factor: np.ndarray, hyper: np.ndarray, drift: float) ->
         np.concatenate([[4 * shots / size], np.full(rank, shots / size), readout]),
         np.zeros((2, rank + len(rates))),
         np.empty_like(position),
-        np.empty(size * size, complex),
+        np.empty(size * size),
         np.empty(factor.size, complex),
+        np.empty((3, 2 * size * size)),
         np.empty((sites + 3, max(outcomes, width) ** sites)),
+        np.empty(len(design.cells)),
+        np.empty(len(design.starts) - 1),
         design.maps.copy(),
     )
 
@@ -174,10 +182,13 @@ def sample(
         ensemble.run(np.ones(window), True, tick)
         samples = ensemble.run(np.ones(draws), False, tick)
         efficiency = _efficiency(samples, prior.ket)
-        if efficiency < _LEAST_EFFICIENCY:
+        if efficiency < _LEAST_EFFICIENCY and draws > _MOST_SWEEPS:
             thin = min(int(np.ceil(1.4 * _LEAST_EFFICIENCY / efficiency)), _MOST_SWEEPS)
-            total += thin * draws
-            samples = ensemble.run(np.ones(thin * draws), False, tick, thin)
+            kept = [field[:, : draws // thin * thin : thin] for field in samples[:-1]]
+            sweeps = thin * (draws - kept[0].shape[1])
+            total += sweeps
+            later = ensemble.run(np.ones(sweeps), False, tick, thin)[:-1]
+            samples = Samples(*map(np.hstack, zip(kept, later, strict=True)))
     return samples._replace(seconds=time.perf_counter() - started)
 
 
