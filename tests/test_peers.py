@@ -1,5 +1,7 @@
 """Real output of other libraries. Those that are not installed are skipped: `make peers`."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -92,6 +94,80 @@ def test_qiskit_experiments(mitigated):
     if mitigated:
         rates = trace.posterior["readout_error"].mean(("chain", "draw"))
         np.testing.assert_allclose(rates, [[0.02, 0.1], [0, 0], [0, 0]], atol=0.01)
+
+
+def _noisy_device():
+    from qiskit import QuantumCircuit
+    from qiskit_aer import AerSimulator, noise
+
+    circuit, errors = QuantumCircuit(3), noise.NoiseModel()
+    circuit.rx(1.0, 0)
+    circuit.ry(0.6, 1)
+    circuit.cx(0, 2)
+    circuit.t(2)
+    rates = np.array([[0.02, 0.15], [0.08, 0.01], [0.12, 0.06], [0.04, 0.2]])
+    for qubit, (up, down) in enumerate(rates):
+        errors.add_readout_error([[1 - up, up], [down, 1 - down]], [qubit])
+    return circuit, AerSimulator(noise_model=errors), rates
+
+
+@pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning", "ignore::mcbhatta.ReliabilityWarning")
+@pytest.mark.parametrize(
+    "indices", [list(x) for count in (1, 2, 3) for x in itertools.permutations(range(3), count)]
+)
+def test_qiskits_measurement_indices(indices):
+    library = pytest.importorskip("qiskit_experiments.library")
+    circuit, device, rates = _noisy_device()
+    physical = np.array([3, 0, 2])
+    experiment = library.MitigatedStateTomography(
+        circuit, physical_qubits=physical.tolist(), measurement_indices=indices
+    )
+    data = experiment.run(device, shots=20_000, seed_simulator=1)
+    result, trace = mb.quantum.fit(data, random_seed=1, draws=200)
+    learnt = trace.posterior["readout_error"].mean(("chain", "draw"))
+    assert_allclose(learnt, rates[physical[indices]], atol=0.01)
+    theirs = data.analysis_results("state", dataframe=True).iloc[0].value
+    assert_allclose(result["estimate"], theirs.data, atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning", "ignore::mcbhatta.ReliabilityWarning")
+def test_a_mitigator_in_qiskits_basis():
+    library = pytest.importorskip("qiskit_experiments.library")
+    from qiskit_experiments.data_processing import LocalReadoutMitigator
+
+    circuit, device, rates = _noisy_device()
+    matrices = [np.array([[1 - up, down], [up, 1 - down]]) for up, down in rates]
+    basis = library.tomography.basis.PauliMeasurementBasis(LocalReadoutMitigator(matrices))
+    experiment = library.StateTomography(
+        circuit, measurement_indices=[2, 0], measurement_basis=basis
+    )
+    data = experiment.run(device, shots=20_000, seed_simulator=1)
+    result = mb.quantum.fit(data, random_seed=1, draws=200).result
+    assert "readout errors taken as known" in result.attrs["read_as"]
+    theirs = data.analysis_results("state", dataframe=True).iloc[0].value
+    assert_allclose(result["estimate"], theirs.data, atol=0.02)
+
+
+def test_qiskits_bit_arrays():
+    primitives = pytest.importorskip("qiskit.primitives")
+    from qiskit import ClassicalRegister, QuantumCircuit
+
+    from mcbhatta.tomography.measurements import read_measurements
+
+    circuit = QuantumCircuit(2)
+    circuit.x(0)
+    circuit.measure_all()
+    run = primitives.StatevectorSampler().run([circuit], shots=7).result()[0]
+    for given in run, run.data, run.data.meas:
+        found = read_measurements({"ZZ": given}, None, None)
+        assert dict(zip(found.outcomes, found.design.counts, strict=True))["ZZ 01"] == 7
+    swept = primitives.BitArray(np.zeros((3, 7, 1), np.uint8), 2)
+    with pytest.raises(mb.InputError, match=r"3 sets of parameters.*bits\[0\]"):
+        mb.quantum.fit({"ZZ": swept})
+    assert read_measurements({"ZZ": swept[0]}, None, None).design.counts[0] == 7
+    circuit.add_register(ClassicalRegister(1, "flag"))
+    with pytest.raises(mb.InputError, match="registers 'meas', 'flag'"):
+        mb.quantum.fit({"ZZ": primitives.StatevectorSampler().run([circuit]).result()[0]})
 
 
 @pytest.mark.parametrize("family", ["categorical", "cumulative"])

@@ -69,7 +69,8 @@ _ADVICE = {
     ),
     Flag.SHARED_DRIFT: (
         "the chains are all still moving the same way, which their spread cannot show; warm up "
-        "for several times as long, with tune= (--tune)"
+        "for several times as long, with tune= (--tune), if far more are flagged than the 1 in "
+        "400 that chance gives"
     ),
     Flag.FEW_CHAINS: (
         "this model's bars come from the spread of its chains, and there are too few; keep all "

@@ -68,6 +68,14 @@ def prior_moved(result: xr.Dataset, linear: Linear, chosen: bool) -> str:
     )
 
 
+def prior_flatters(result: xr.Dataset, linear: Linear) -> str:
+    return (
+        "The prior lifts the fidelity a little, as it does when the noise is nearly white: the "
+        f"interval starts at {result['fidelity_lower']:.4f}, where linear inversion's starts at "
+        f"{linear.value - 1.96 * linear.se:.4f}. To claim a least fidelity, report fidelity_bound."
+    )
+
+
 def conjugated(result: xr.Dataset, target: np.ndarray) -> str | None:
     """`target` is a factor of the target."""
     mean = factorise(result["mean"].values[None], lambda _: "The mean")

@@ -139,8 +139,11 @@ def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fi
             if ket is not None:
                 result["fidelity_linear"], result["fidelity_linear_se"] = linear.value, linear.se
             # Where no state fits, linear inversion and any posterior must disagree.
-            if linear.moved and (overdispersed or check.p_value >= MISFIT_LEVEL):
+            fits = overdispersed or check.p_value >= MISFIT_LEVEL
+            if fits and linear.moved:
                 doubts.append(_doubts.prior_moved(result, linear, settings.prior is not None))
+            elif fits and linear.flattered and ket is not None:
+                doubts.append(_doubts.prior_flatters(result, linear))
         doubts.append(_doubts.conjugated(result, factor))
     if ket is not None:
         certificate = _certificate(found, samples, ket, settings.ci_prob)

@@ -2,11 +2,13 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import betaincinv
 
+from mcbhatta.core.states import adjoint
 from mcbhatta.tomography.criticism import least_squares
 from mcbhatta.tomography.design import Design
 
@@ -61,30 +63,72 @@ def _readouts(design: Design, level: float) -> tuple[Design, list[Design]]:
     ]
 
 
-def _one_total(design: Design) -> tuple[Design, np.ndarray, np.ndarray]:
-    """Only groups whose effects add up to multiples of one matrix make a convex problem.
+class _Sample(NamedTuple):
+    """Groups whose effects add up to multiples of one matrix S: only they make a convex problem."""
 
-    Returns the design with the counts of the largest such set, the cells of one of its groups, and
-    each cell's multiple.
-    """
+    design: Design
+    """With no counts in any other group."""
+    readouts: list[Design]
+    """The designs among which the worst counts."""
+    multiples: np.ndarray
+    """For each cell."""
+    one_group: np.ndarray
+
+    def total(self, design: Design) -> np.ndarray:
+        return design.operator(self.one_group / self.multiples)
+
+
+def _largest_sample(design: Design, readouts: list[Design]) -> _Sample:
     group = np.repeat(np.arange(len(design.starts) - 1), np.diff(design.starts))
     totals = np.array([design.operator(1.0 * (group == g)) for g in range(group[-1] + 1)])
     multiples = np.einsum("gii->g", totals).real / design.size
     totals /= multiples[:, None, None]
     alike = (np.abs(totals - total).max((1, 2))[group] < _SAME for total in totals)
     kept = max(alike, key=lambda cells: design.counts @ cells)
-    return design._replace(counts=design.counts * kept), group == group[kept][0], multiples[group]
+    design = design._replace(counts=design.counts * kept)
+    return _Sample(design, readouts, multiples[group], group == group[kept][0])
 
 
-def _least_fidelity(projector: np.ndarray, normals: np.ndarray, scale: float) -> float:
-    """Over the states with tr(ρN) ≥ 0 for one of the `normals`. Any multiplier gives a bound."""
+def _least(witnesses: np.ndarray, normals: np.ndarray) -> float:
+    """Of tr(ρG) over states with tr(ρN) ≥ 0, in the worst pair. Any multiplier gives a bound."""
 
     def negative(log_multiplier: float) -> float:
-        shifted = projector - scale * math.exp(log_multiplier) * normals
+        shifted = witnesses - math.exp(log_multiplier) * normals
         return -float(np.linalg.eigvalsh(shifted)[:, 0].min())
 
     best = minimize_scalar(negative, bounds=(-8, 4), method="bounded", options={"xatol": 1e-9})
     return -float(best.fun)
+
+
+def _lower_bound(
+    sample: _Sample, projector: np.ndarray, witness: np.ndarray, level: float
+) -> float:
+    """Of tr(ρG)/tr(ρS)."""
+    design, total = sample.design, sample.total(sample.design)
+    values, vectors = np.linalg.eigh([sample.total(each) for each in sample.readouts])
+    whiten = vectors / np.sqrt(np.maximum(values, _SAME**2))[:, None]
+    witnesses = adjoint(whiten) @ witness @ whiten
+    shots, aside = design.group_sums(design.counts), np.eye(design.size) - projector
+    perfect = shots * design.shares(projector[None])[0]
+    bound = float(np.linalg.eigvalsh(witnesses).min())
+    for infidelity, share in _TUNINGS:
+        reference = (1 - infidelity) * projector + infidelity * aside / (design.size - 1)
+        centred = witness - total * (np.vdot(witness, reference) / np.vdot(total, reference)).real
+        worth, variance = least_squares(design, reference, centred)
+        if not variance > 0:
+            continue
+        surprise = -math.log(level * share)
+        scale = math.sqrt(variance / (2 * surprise))
+        # The chance is bounded whatever each group's offset is, so that may follow the counts.
+        mean = design.group_sums(design.counts * np.expm1(worth / scale))
+        for offset in 0, np.log1p(mean / np.maximum(shots, 1e-300)):
+            scores = worth / scale - offset
+            # Counts better than the target's own could rule out every state, and so prove anything.
+            evidence = min(design.counts @ scores, perfect @ scores) - surprise
+            gains = (shots * np.expm1(scores) - evidence * sample.one_group) / sample.multiples
+            normals = np.array([each.operator(scale * gains) for each in sample.readouts])
+            bound = max(bound, _least(witnesses, adjoint(whiten) @ normals @ whiten))
+    return bound
 
 
 def fidelity_bound(design: Design, ket: np.ndarray, level: float) -> float:
@@ -92,30 +136,17 @@ def fidelity_bound(design: Design, ket: np.ndarray, level: float) -> float:
 
     The counts need not be whole: dividing them allows for shots that are not independent.
     """
-    readouts = None
+    readouts = [design]
     if len(design.calibration):
         design, readouts = _readouts(design, level * _READOUT_SHARE)
         level *= 1 - _READOUT_SHARE
-    design, one_group, multiples = _one_total(design)
-    projector, shots = np.outer(ket, ket.conj()), design.group_sums(design.counts)
-    aside = (np.eye(len(ket)) - projector) / (len(ket) - 1)
-    perfect = shots * design.shares(projector[None])[0]
-    bound = 0.0
-    for infidelity, share in _TUNINGS:
-        reference = (1 - infidelity) * projector + infidelity * aside
-        worth, variance = least_squares(design, reference, projector)
-        if not variance > 0:
-            continue
-        surprise = -math.log(level * share)
-        scale = math.sqrt(variance / (2 * surprise))
-        # The chance is bounded whatever each group's offset is, so that may follow the counts.
-        scores = worth / scale
-        mean = design.group_sums(design.counts * np.expm1(scores)) / np.maximum(shots, 1e-300)
-        for offset in 0, np.log1p(mean):
-            centred = scores - offset
-            # Counts better than the target's own could rule out every state, and so prove anything.
-            evidence = min(design.counts @ centred, perfect @ centred) - surprise
-            gains = (shots * np.expm1(centred) - evidence * one_group) / multiples
-            normals = np.array([each.operator(gains) for each in readouts or [design]])
-            bound = max(bound, _least_fidelity(projector, normals, scale))
-    return bound
+    sample, projector = _largest_sample(design, readouts), np.outer(ket, ket.conj())
+    strengths = np.linalg.eigvalsh(sample.total(design))
+    if strengths[0] < _SAME:
+        # Any share of the state could lie where no effect sees it.
+        return 0.0
+    if np.ptp(strengths) < _SAME:
+        return max(_lower_bound(sample, projector, projector, level), 0.0)
+    along = max(_lower_bound(sample, projector, projector, level / 2), 0.0)
+    aside = -_lower_bound(sample, projector, projector - np.eye(design.size), level / 2)
+    return along / (along + aside)

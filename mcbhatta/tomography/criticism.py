@@ -12,6 +12,9 @@ MISFIT_LEVEL = 0.005
 _PRIOR_LEVEL = 0.01
 # The prior is checked at this tail whatever interval is asked for, so that false alarms stay rare.
 _TAIL = 0.025
+# Above this fidelity, positivity makes the posterior narrower than linear inversion, and rightly.
+_MEDIOCRE = 0.85
+_LEAST_LIFT = 0.3
 _REPLICATES = 200
 _NULL = 1e-10
 
@@ -32,6 +35,8 @@ class Linear(NamedTuple):
     se: float
     moved: bool
     """The posterior is further from it than its interval and chance allow."""
+    flattered: bool
+    """The prior lifts a mediocre fidelity, so that the interval's lower end is too bold."""
 
 
 def _slopes(design: Design, state: np.ndarray) -> np.ndarray:
@@ -139,6 +144,9 @@ def linear_inversion(design: Design, samples: Samples, witness: np.ndarray) -> L
     # If the prior is right, the two differ by noise with this variance.
     chance = ndtri(1 - _PRIOR_LEVEL / 2) * np.sqrt(max(variance - draws.var(), 0))
     lower, upper = np.quantile(draws, [_TAIL, 1 - _TAIL])
-    value = float(draws.mean() + shift)
-    moved = abs(shift) > chance and not lower <= value <= upper
-    return Linear(value, float(np.sqrt(variance)), bool(moved))
+    value, se = float(draws.mean() + shift), float(np.sqrt(variance))
+    # Perfect counts put the value at 1, just beyond any interval.
+    moved = abs(shift) > chance and not lower - se / 10 <= value <= upper + se / 10
+    bold = lower > value + ndtri(2 * _TAIL) * se
+    flattered = bold and -shift > _LEAST_LIFT * se and draws.mean() < _MEDIOCRE
+    return Linear(value, se, bool(moved), bool(flattered))

@@ -95,7 +95,7 @@ def _expectations(table: Table, value: int, decimal: str | None) -> dict[str, An
             f"{table.path} has expectation values. Give each its Pauli operator, such as XZI, and "
             "the number of shots behind it, in a column named shots."
         )
-    values = column_values(table, value, decimal_mark(table, [value], decimal))
+    values = column_values(table, value, decimal_mark(table, [value], decimal, whole=False))
     pairs = zip(values, _numbers(table, [shots], decimal)[:, 0], strict=True)
     return _keyed(table, [(name,) for name in table.columns[label]], pairs, table.lines)
 

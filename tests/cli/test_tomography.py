@@ -32,6 +32,10 @@ def test_every_output(lab, tmp_path):
     assert "9 of the 9 Pauli settings of 2 qubit(s)" in done.stderr
     shown = next(line.split() for line in done.stdout.splitlines() if line.startswith("fidelity"))
     assert float(shown[3]) < 0.9925 < float(shown[5])
+    text = done.stdout
+    assert text.index("fidelity") < text.index("Entangled: yes") < text.index("real part")
+    assert 0.98 < float(text.split("at least ")[1].split(",")[0]) < 0.9925
+    assert "cannot certify entanglement" in text
     assert (tmp_path / "rho.png").stat().st_size
     with xr.open_datatree("trace.nc") as trace:
         corner = trace.posterior["rho_imag"].sel(row="11", column="00").mean()

@@ -130,6 +130,12 @@ def test_a_common_rate_against_quadrature():
     assert abs(result["fidelity"] - moment(1) / moment(0)) < 4 * result["fidelity_mcse"]
 
 
+def test_the_sum_of_logs_is_numpys(rng):
+    values = np.exp(np.concatenate([rng.uniform(-600, 600, 300), rng.uniform(-1, 1, 300)]))
+    ours = [kernels._sum_of_logs(np.ones(1), np.array([value])) for value in values]
+    np.testing.assert_allclose(ours, np.log(values), rtol=1e-15, atol=1e-16)
+
+
 def test_the_likeliest_state_is_that_of_a_convex_solver(rng):
     cp = pytest.importorskip("cvxpy")
     counts, *_ = experiment(rng, kind="nearly pure", shots=200)

@@ -56,6 +56,10 @@ WIDE = [(s, *(seen[b] for b in ("11", "00", "01", "10"))) for s, seen in COUNTS.
         [CIRCUITS],
         [pd.DataFrame(ROWS, columns=["basis", "bitstring", "n"])],
         [SEEN, EFFECTS],
+        [SEEN, KETS],
+        [SEEN, KETS.round(2)[..., None]],
+        [SEEN.reshape(9, 4), KETS.reshape(9, 4, 4)],
+        [PHOTONS, dict(zip(PHOTONS, 3 * KETS, strict=True))],
         [SEEN.reshape(9, 4), EFFECTS.reshape(9, 4, 4, 4)],
         [PHOTONS, dict(reversed(list(zip(PHOTONS, EFFECTS, strict=True))))],
     ],
@@ -82,6 +86,35 @@ def test_objects(given):
 def test_files(tmp_path, text):
     (tmp_path / "counts").write_text(text)
     assert log_likelihood(tmp_path / "counts") == pytest.approx(EXPECTED)
+
+
+def test_a_square_matrix_of_kets_may_hold_rows_or_columns():
+    columns = np.linalg.eigh(STATE)[1]
+    assert "effects.mT[..., None]" in read_measurements([1, 2, 3, 4], columns, None).doubts[0]
+    found = read_measurements([1, 2, 3, 4], columns.mT[..., None], None)
+    np.testing.assert_allclose(found.design.shares(STATE[None])[0], np.linalg.eigvalsh(STATE))
+    assert not found.doubts
+    assert not read_measurements([1, 2], np.array([[1, 1], [1, -1]]), None).doubts
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"XY": (0.5, 8), "IZ": [-0.2, 10], "II": (1, 10)},
+        '{"XY": {"expectation": 0.5, "shots": 8}, "iz": {"expectation": -0.2, "shots": 10}}',
+        "pauli,expectation,shots\nXY,0.5,8\nIZ,-0.2,10",
+        "N;Observable;expectation_value;std\n8;XY;0,5;0,3\n10;IZ;-0,2;0,4",
+        "operator,mean,shots\nXY,0.5,8\nIZ,-0.2,10",
+    ],
+)
+def test_expectation_values(tmp_path, given):
+    if isinstance(given, str):
+        (tmp_path / "values").write_text(given)
+        given = tmp_path / "values"
+    xy = np.trace(STATE @ np.kron([[0, 1], [1, 0]], [[0, -1j], [1j, 0]])).real
+    iz = np.diag(STATE).real @ [1, -1, 1, -1]
+    expected = np.log(np.array([1 + xy, 1 - xy, 1 + iz, 1 - iz]) / 2) @ [6, 2, 4, 6]
+    assert log_likelihood(given) == pytest.approx(expected)
 
 
 def test_projectors_that_are_not_whole_bases_share_a_rate():
@@ -116,6 +149,13 @@ def test_readout_is_from_qubit_0_up_in_either_orientation():
         ([{"ZZ": {"00": 0}}], "Every count is zero"),
         ([{"Z" * 6: {"0" * 6: 1}}], "limit is 5"),
         ([{"00": 5}], "do not name their setting"),
+        ([{"XX": 0.9}], "number of shots behind it"),
+        ([{"XX": {"expectation": 0.9}}], "number of shots behind it"),
+        ([{"XX": (1.02, 100)}], "before any mitigation"),
+        ([{"XX": (0.9, 0.01)}], "shots of XX"),
+        ([{"II": (0.9, 10), "XX": (0, 10)}], "not 1"),
+        ([{"XX": (0.9, 100)}, None, np.eye(2)], "cannot be undone"),
+        ([[1, 2, 3], [[1, 0], [0, 1], [1, 1]]], "Normalise them"),
         ([[1, 2]], "effects="),
         ([{}], "Cannot tell"),
         ([[{"counts": {}, "metadata": {"p_idx": [0]}}]], "process"),
@@ -139,6 +179,7 @@ def test_refusals(given, message):
     [
         ('{"Z": {"0": 1}, "Z": {"0": 2}}', "given twice"),
         (json.dumps(COUNTS)[:-9], "not usable JSON"),
+        ("pauli,expectation\nXX,0.9\nZZ,0.8", "column named shots"),
         (LONG + "\nZZ,00,4", "repeats ZZ 00"),
         (LONG + "\nZZ,00,", "no count"),
         (LONG.replace(",01,", ",1,"), "drops leading zeros"),
