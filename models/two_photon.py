@@ -37,6 +37,9 @@ if __name__ == "__main__":
     print(f"With a drift of {float(trace.posterior['drift'].mean()):.3f}:")
     for name in "fidelity", "purity", "concurrence":
         print(f"  {describe(result, name)}")
+    print(result.attrs["concurrence_note"])
+    bound, entangled = float(result["fidelity_bound"]), bool(result["entangled"])
+    print(f"With no prior the fidelity is at least {bound:.3f}. Entangled: {entangled}")
     print(np.array2string(result["estimate"].values, precision=3, suppress_small=True))
     print(f"Largest MC error of an entry: {float(result['mcse'].max()):.2g}")
     print(f"Risk (1-F): {float(result['risk']):.3g}, MC error {float(result['risk_mcse']):.2g}")

@@ -191,19 +191,20 @@ def fit(
 ) -> Fit:
     """Tomography: from counts to the Bayes estimate of the state, and its fidelity with a target.
 
-    A `ModelWarning` says when the counts fit no state, when the settings leave the state open, and
-    when the prior moves the fidelity further than its interval allows.
+    A `ModelWarning` says when the counts fit no state, when the settings leave the state open,
+    when the prior moves the fidelity, and when the concurrence is no evidence of entanglement.
 
     Parameters
     ----------
     counts : dict, ExperimentData, DataFrame, path or array
         ``{setting: {bitstring: count}}`` for Pauli settings, with qubit 0 last, as in Qiskit;
-        ``{projector: count}`` for labels of H, V, D, A, R = (H−iV)/√2 and L; a result of Qiskit
-        Experiments; or a table or JSON file of these. With `effects`, one count for each.
+        ``{setting: BitArray}``; ``{Pauli operator: (expectation, shots)}``; ``{projector: count}``
+        for labels of H, V, D, A, R = (H−iV)/√2 and L; a result of Qiskit Experiments; or a table
+        or JSON file of these. With `effects`, one count for each.
     effects : array, list or dict, optional
-        Positive matrices, as ``(effect, d, d)`` or ``(setting, outcome, d, d)``. Each setting has
-        its own number of shots, as has each whole measurement in a flat list; other effects share
-        one unknown rate.
+        Positive matrices, as ``(effect, d, d)`` or ``(setting, outcome, d, d)``; or kets, with
+        one d less. Each setting has its own number of shots, as has each whole measurement in a
+        flat list; other effects share one unknown rate.
     prior : {"target", "purity", "flat", "bures", "low-rank"}, optional
         ``"purity"`` learns how pure the state is, and ``"target"`` also how well it is aligned
         with the target. The default is ``"target"`` when the target is pure and the settings
@@ -224,7 +225,10 @@ def fit(
     -------
     result : xarray.Dataset
         That of `mb.quantum.estimate`, with the purity, concurrence and fidelity. For a pure
-        target, ``fidelity_linear`` and ``fidelity_linear_se`` come from linear inversion.
+        target, ``fidelity_linear`` and ``fidelity_linear_se`` come from linear inversion;
+        ``fidelity_bound`` is a 97.5% lower confidence bound that uses no prior; and ``entangled``
+        says that it exceeds what a state separable across any cut can reach. The last two assume
+        the readout as given, and no drift. The concurrence's interval cannot certify entanglement.
     trace : InferenceData or DataTree
         ``rho_real`` and ``rho_imag``; ``readout_error`` and ``drift`` where they were learnt.
 
