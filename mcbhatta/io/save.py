@@ -112,9 +112,8 @@ def netcdf_writer(data: Any, say: Callable[[str], None]) -> Writer:
             raise InputError(
                 f"netCDF cannot hold this ({str(error).splitlines()[0][:200]}). Drop or rename it."
             ) from None
-        # A view that outlives a failed write crashes Python 3.12 as it exits.
-        with image.getbuffer() as content:
-            path.write_bytes(content)
+        # Not getbuffer: a view left in a traceback crashes Python 3.12 at exit.
+        path.write_bytes(image.getvalue())
 
     return write
 
