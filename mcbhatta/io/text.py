@@ -1,12 +1,14 @@
 """Paths and bytes to text."""
 
 import codecs
+import json
 import os
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from mcbhatta._errors import InputError
+from mcbhatta._errors import InputError, listing
 from mcbhatta.io.foreign import JSON, refuse_binary, refuse_foreign
 from mcbhatta.io.packed import read_bytes
 
@@ -69,3 +71,21 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     text = text.lstrip("\ufeff").rstrip("\x1a")
     text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
     return text, ["the text is not UTF-8 and was read as Windows-1252"] * assumed
+
+
+def parse_json(path: Path, text: str) -> Any:
+    """The parser alone would keep only the last value of a repeated key."""
+
+    def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if repeated := [
+            key for key, times in Counter(key for key, _ in pairs).items() if times > 1
+        ]:
+            raise InputError(f"In {path}, {listing(repeated)} is given twice. Add up its counts.")
+        return dict(pairs)
+
+    try:
+        return json.loads(text, object_pairs_hook=once)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not usable JSON: {error}. Correct the file.") from None

@@ -1,22 +1,20 @@
 """Tomography counts in JSON or a table, as the dictionaries that `quantum.fit` takes."""
 
 import io
-import json
 import os
 import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mcbhatta._errors import InputError, listing
+from mcbhatta._errors import InputError
 from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.numbers import looks_numeric
 from mcbhatta.io.packed import checked_size, read_bytes
 from mcbhatta.io.table import Table, frame_as_table, parse_text, read_table
-from mcbhatta.io.text import existing, read_text
+from mcbhatta.io.text import existing, parse_json, read_text
 
 MAX_BYTES = 20_000_000
 
@@ -26,6 +24,7 @@ _SETTING = re.compile(r"settings?|bas[ie]s|pauli|measurement|prepared", re.IGNOR
 _SHOTS = re.compile(r"shots|total", re.IGNORECASE)
 _EXPECTATION = re.compile(r"expectation( values?)?|exp ?val(ue)?s?|evs?", re.IGNORECASE)
 _VALUE = re.compile(r"values?|means?|averages?", re.IGNORECASE)
+_PAULI = re.compile(r"[IXYZ ]+", re.IGNORECASE)
 _BITS = re.compile(r"'?[01][01 ]*|0x[0-9a-f]+", re.IGNORECASE)
 _LAYOUTS = (
     "Give the columns setting, outcome and count; or setting and one for each bitstring; or "
@@ -35,13 +34,6 @@ _LAYOUTS = (
 
 def is_source(value: Any) -> bool:
     return isinstance(value, str | os.PathLike | pd.DataFrame)
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A JSON parser keeps only the last value of a repeated key."""
-    if repeated := [key for key, times in Counter(key for key, _ in pairs).items() if times > 1]:
-        raise ValueError(f"{listing(repeated)} is given twice; add the counts together")
-    return dict(pairs)
 
 
 def _named(table: Table, columns: list[int], pattern: re.Pattern[str]) -> int | None:
@@ -87,7 +79,7 @@ def _refuse_others(table: Table, others: list[int]) -> None:
 
 def _expectations(table: Table, value: int, decimal: str | None) -> dict[str, Any]:
     rest = [i for i in range(len(table.header)) if i != value]
-    label = next((i for i in rest if re.fullmatch("(?i)[IXYZ ]+", table.columns[i][0])), None)
+    label = next((i for i in rest if any(map(_PAULI.fullmatch, table.columns[i]))), None)
     named = (_named(table, rest, pattern) for pattern in (_SHOTS, _COUNT))
     shots = next((column for column in named if column is not None), None)
     if label is None or shots is None:
@@ -106,7 +98,7 @@ def _from_table(table: Table, decimal: str | None, in_order: bool) -> Any:
     value = _named(table, columns, _EXPECTATION)
     if value is None and shots is not None and len(columns) == 3 and table.lines:
         # With no room for outcomes, a value beside Pauli labels can be no count.
-        paulis = any(re.fullmatch("(?i)[IXYZ ]+", column[0]) for column in table.columns)
+        paulis = any(_PAULI.fullmatch(column[0]) for column in table.columns)
         value = _named(table, columns, _VALUE) if paulis else None
     if value is not None and not in_order:
         return _expectations(table, value, decimal)
@@ -197,7 +189,4 @@ def read_tomography(
     text, notes = read_text(path, encoding)
     if not text.lstrip().startswith(("{", "[")):
         return _from_table(parse_text(path, text, notes), decimal, in_order)
-    try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not usable JSON: {error}. Correct the file.") from None
+    return parse_json(path, text)

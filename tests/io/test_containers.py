@@ -8,6 +8,7 @@ import lzma
 import re
 import tracemalloc
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -89,7 +90,8 @@ def test_qiime_json_and_ten_x():
         parts |= {"barcodes": [b"u", b"v"], "features/id": [b"oak", b"elm", b"fir"]}
         for name, values in parts.items():
             file[f"matrix/{name}"] = values
-    for path in zipped("table.qza", files), "rows.json", "cells.h5":
+    saved("wide.json", Path("rows.json").read_text().encode("utf-16"))
+    for path in zipped("table.qza", files), "rows.json", "wide.json", "cells.h5":
         found = mb.read_counts(path).to_pandas()
         assert found.to_dict() == FRAME.to_dict()
     assert mb.read_counts(saved("one.json", b'{"00": 4, "11": 6}')).to_series().to_dict() == {
@@ -97,7 +99,7 @@ def test_qiime_json_and_ten_x():
         "11": 6,
     }
     for text, message in (
-        (b'{"a": 1, "a": 2}', "key twice"),
+        (b'{"a": 1, "a": 2}', "given twice"),
         (b'{"a": [1], "b": 2}', "no dictionary"),
     ):
         with pytest.raises(mb.InputError, match=message):

@@ -1,7 +1,6 @@
 """Files of counts that are no plain table. Each format is a record, read by its own library."""
 
 import io
-import json
 import re
 import tempfile
 import warnings
@@ -26,10 +25,10 @@ from mcbhatta.io.packed import (
     on_disk,
     read_bytes,
 )
-from mcbhatta.io.text import read_text
+from mcbhatta.io.text import parse_json, read_text
 
 _BIOM_JSON = re.compile(rb'\s*\{.*"format"\s*:\s*"Biological Observation Matrix', re.DOTALL)
-_JSON = re.compile(rb'(\xef\xbb\xbf)?\s*(\{\s*"[^"\n]*"\s*:|\[\s*\{)')
+_JSON = re.compile(rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\{\s*"[^"\n]*"\s*:|\[\s*\{)')
 _QIIME_TABLE = "/data/feature-table.biom"
 _AS_IT_WAS = "Pass the table as it was before it was normalised."
 
@@ -128,15 +127,10 @@ def _matrix_market(path: Path) -> Any:
 
 
 def _json(path: Path) -> Any:
-    def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(dict(pairs)) < len(pairs):
-            raise InputError(f"{path} has a key twice in one dictionary. Add up its counts.")
-        return dict(pairs)
-
     def is_row(item: Any) -> bool:
         return isinstance(item, dict) and all(type(n) in (int, float) for n in item.values())
 
-    content = json.loads(read_text(path, None)[0], object_pairs_hook=once)
+    content = parse_json(path, read_text(path, None)[0])
     if is_row(content):
         return content
     rows = content if isinstance(content, dict) else dict(enumerate(content, 1))
@@ -182,7 +176,8 @@ _FORMATS = (
         lambda path, start: start.startswith(b"%%MatrixMarket"),
         _matrix_market,
     ),
-    _Format("a JSON dictionary", lambda path, start: _JSON.match(start), _json),
+    # Without its zero bytes, UTF-16 starts as ASCII does.
+    _Format("a JSON dictionary", lambda path, start: _JSON.match(start.replace(b"\0", b"")), _json),
 )
 
 
