@@ -26,9 +26,9 @@ def are_expectations(counts: Mapping[Any, Any]) -> bool:
 
 
 def _value_and_shots(label: str, given: Any) -> tuple[float, float]:
-    pair = [given.get(key) for key in _KEYS] if isinstance(given, Mapping) else given
-    is_pair = isinstance(pair, tuple | list | np.ndarray) and np.shape(pair) == (2,)
-    if not is_pair or not all(isinstance(number, Real) for number in pair):
+    pair: Any = [given.get(key) for key in _KEYS] if isinstance(given, Mapping) else given
+    is_pair = isinstance(pair, tuple | list | np.ndarray) and getattr(pair, "ndim", 1) == 1
+    if not is_pair or len(pair) != 2 or not all(isinstance(number, Real) for number in pair):
         raise InputError(
             f"{label} holds {given!r}. An expectation value needs the number of shots behind it: "
             f"give {{{label!r}: (expectation, shots)}}, or {{{label!r}: {{bitstring: count}}}}."

@@ -188,7 +188,7 @@ def sample(
             sweeps = thin * (draws - kept[0].shape[1])
             total += sweeps
             later = ensemble.run(np.ones(sweeps), False, tick, thin)[:-1]
-            samples = Samples(*map(np.hstack, zip(kept, later, strict=True)))
+            samples = Samples._make([*map(np.hstack, zip(kept, later, strict=True)), 0.0])
     return samples._replace(seconds=time.perf_counter() - started)
 
 
