@@ -51,7 +51,8 @@ def experiments(qubits: int, kind: str, shots: int, runs: int, **faults: Any) ->
 
 def score(rng: Any, target: Any, state: Any, counts: Any, **options: Any) -> dict[str, float]:
     result = mb.quantum.fit(counts, target=target, random_seed=rng, **SHORT, **options).result
-    truth, warned = (target.conj() @ state @ target).real, bool(result.attrs["model_warning"])
+    truth, doubts = (target.conj() @ state @ target).real, result.attrs["model_warning"]
+    warned = any("concurrence" not in line for line in doubts.splitlines())
     covered = bool(result["fidelity_lower"] <= truth <= result["fidelity_upper"])
     return {
         "estimate": 1 - mb.quantum.fidelity(state, result["estimate"].values),

@@ -21,12 +21,12 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().mT if np.iscomplexobj(matrices) else matrices.mT
 
 
-def _unwrap(state: Any) -> Any:
+def unwrap(state: Any) -> Any:
     """QuTiP and Qiskit objects as matrices, told by their attributes; kets become projectors."""
     if isinstance(state, list | tuple):
-        return [_unwrap(item) for item in state]
+        return [unwrap(item) for item in state]
     if isinstance(state, np.ndarray):
-        return [_unwrap(item) for item in state] if state.dtype == object and state.ndim else state
+        return [unwrap(item) for item in state] if state.dtype == object and state.ndim else state
     if callable(getattr(state, "full", None)):
         array, kind = state.full(), getattr(state, "type", None)
         if kind in ("operator-ket", "operator-bra"):
@@ -46,7 +46,7 @@ def _unwrap(state: Any) -> Any:
 
 
 def as_matrices(states: Any, name: str) -> np.ndarray:
-    unwrapped = _unwrap(states)
+    unwrapped = unwrap(states)
     try:
         matrices = np.asarray(unwrapped)
     except ValueError:

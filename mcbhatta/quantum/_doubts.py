@@ -45,7 +45,7 @@ def poor_fit(check: Misfit, prior: Prior, overdispersed: bool) -> str | None:
         return (
             f"The counts fit no state: the likeliest has a deviance (χ²) of {check.deviance:,.1f}, "
             f"where about {check.expected:,.1f} is expected. The intervals and the risk are too "
-            "small, and no bound holds. Look for drift, wrong labels or readout errors; "
+            "small, and a bound is only rough. Look for drift, wrong labels or readout errors; "
             "overdispersed=True "
             "(--overdispersed) widens the intervals to match."
         )

@@ -82,14 +82,16 @@ def _witness(target: np.ndarray, state: np.ndarray) -> np.ndarray:
 
 
 def _certificate(
-    found: Measurements, samples: Samples, ket: np.ndarray, ci_prob: float
+    found: Measurements, samples: Samples, ket: np.ndarray, ci_prob: float, excess: float
 ) -> xr.Dataset:
+    """`excess` is how many times the counts vary more than the likelihood allows."""
     level = min(_BOUND_LEVEL, (1 - ci_prob) / 2)
     design = found.design
     counts = design.counts / inflation(design, samples)
     if found.sources is not None:
         counts = counts * unshared(design, found.sources, ket)
-    bound = fidelity_bound(design._replace(counts=counts), ket, level)
+    discounted = (design._replace(counts=counts / discount) for discount in {1, max(excess, 1)})
+    bound = min(fidelity_bound(each, ket, level) for each in discounted)
     ceiling = separable_fidelity(ket)
     return xr.Dataset(
         {"fidelity_bound": bound, "entangled": bound > ceiling},
@@ -131,6 +133,7 @@ def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fi
     result = estimate(trace, "rho", loss=settings.loss, target=target, ci_prob=settings.ci_prob)
     best = maximum_likelihood(with_fitted_readout(design, samples), result["mean"].values)
     check = misfit(design, samples, best, rng)
+    fits = overdispersed or check.p_value >= MISFIT_LEVEL
     doubts, measured = [*found.doubts, _doubts.poor_fit(check, prior, overdispersed)], None
     if factor is not None:
         witness = _witness(factor, result["mean"].values)
@@ -139,14 +142,14 @@ def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fi
             if ket is not None:
                 result["fidelity_linear"], result["fidelity_linear_se"] = linear.value, linear.se
             # Where no state fits, linear inversion and any posterior must disagree.
-            fits = overdispersed or check.p_value >= MISFIT_LEVEL
             if fits and linear.moved:
                 doubts.append(_doubts.prior_moved(result, linear, settings.prior is not None))
             elif fits and linear.flattered and ket is not None:
                 doubts.append(_doubts.prior_flatters(result, linear))
         doubts.append(_doubts.conjugated(result, factor))
     if ket is not None:
-        certificate = _certificate(found, samples, ket, settings.ci_prob)
+        excess = 1 if fits else check.deviance / check.expected
+        certificate = _certificate(found, samples, ket, settings.ci_prob, excess)
         result = result.assign(certificate).assign_attrs(certificate.attrs)
     if reach.undetermined:
         doubts.append(_doubts.incomplete(found, reach, measured))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcbhatta._checks import count_array, refuse_where
 from mcbhatta._errors import InputError, listing
-from mcbhatta.core.states import MAX_DIMENSION, adjoint, as_matrices, check_positive
+from mcbhatta.core.states import MAX_DIMENSION, adjoint, as_matrices, check_positive, unwrap
 from mcbhatta.tomography.design import Measurements, effect_design
 
 _PROPORTION_TOLERANCE = 1e-6
@@ -16,7 +16,7 @@ _ROUNDING = 0.01
 _ROWS_OR_COLUMNS = (
     "The rows of effects were taken as the kets, but its columns make a basis too, and "
     "np.linalg.eigh gives columns. Say which: effects[..., None] for rows, or "
-    "effects.mT[..., None] for columns."
+    "effects.mT[..., None] for columns, of a NumPy array."
 )
 
 
@@ -41,7 +41,7 @@ def checked_effects(matrices: np.ndarray, observed: np.ndarray) -> None:
 def _kets(effects: Any, counts: tuple[int, ...]) -> np.ndarray | None:
     """The effects as ``(*counts, d)``, if they are one vector for each count."""
     try:
-        array = np.asarray(effects)
+        array = np.asarray(unwrap(effects))
     except (TypeError, ValueError):
         return None
     if array.dtype.kind not in "biufc" or not counts or array.shape[: len(counts)] != counts:
@@ -50,10 +50,12 @@ def _kets(effects: Any, counts: tuple[int, ...]) -> np.ndarray | None:
     return array.reshape(*counts, -1) if tail and tail[1:] in ((), (1,)) else None
 
 
+def _are_observables(blocks: np.ndarray) -> bool:
+    return np.allclose(blocks, adjoint(blocks)) and np.allclose(np.einsum("nii->n", blocks), 0)
+
+
 def _could_be_columns(kets: np.ndarray) -> bool:
-    """Whether each block is a square matrix whose columns make another orthogonal basis."""
-    if kets.shape[-2] != kets.shape[-1]:
-        return False
+    """Whether the columns of each square block make another orthogonal basis."""
     rows, columns = np.abs(kets @ adjoint(kets)), np.abs(adjoint(kets) @ kets)
     across = columns * (1 - np.eye(kets.shape[-1]))
     same = np.abs((kets * kets.mT.conj()).sum(-1)) ** 2
@@ -94,8 +96,15 @@ def read_effects(effects: Any, counts: Any) -> Measurements:
     kets = _kets(effects, observed.shape)
     if kets is None:
         return _from_matrices(effects, observed, labels)
+    in_blocks = np.ndim(effects) == kets.ndim and kets.shape[-2] == kets.shape[-1]
+    if in_blocks and kets.ndim == 3 and len(kets) > 1 and _are_observables(kets):
+        raise InputError(
+            "effects holds observables, such as Pauli matrices. Pass their eigenvectors, as "
+            "np.linalg.eigh(effects)[1].mT[..., None], with the counts in the order of rising "
+            "eigenvalues; or effects[..., None], if the rows are kets."
+        )
     found = _from_kets(kets, observed, labels)
-    if isinstance(effects, np.ndarray) and effects.ndim == kets.ndim and _could_be_columns(kets):
+    if in_blocks and _could_be_columns(kets):
         return found._replace(doubts=(_ROWS_OR_COLUMNS,))
     return found
 

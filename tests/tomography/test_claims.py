@@ -6,6 +6,7 @@ import pytest
 import mcbhatta as mb
 from benchmarks import pauli
 from benchmarks.entanglement import with_fidelity
+from tests.helpers import ROOT
 from tests.tomography.test_fit import experiment, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcbhatta.ReliabilityWarning")
@@ -50,13 +51,13 @@ def test_a_werner_state_at_the_boundary():
         fit({setting: counts[setting] for setting in ("XX", "YY", "ZZ")})
 
 
-def test_drift_lowers_the_bound(rng):
-    counts, target, truth = experiment(rng, shots=100_000, wobble=0.1)
-    with pytest.warns(mb.ModelWarning, match="no bound holds"):
-        narrow = fit(counts, target=target).result["fidelity_bound"]
-    assert fit(counts, target=target, overdispersed=True).result["fidelity_bound"] < min(
-        narrow - 0.004, truth
-    )
+def test_drift_lowers_the_bound():
+    """Taken at face value, these counts would prove a fidelity of 0.985."""
+    counts = ROOT / "models" / "data" / "two_photon.csv"
+    with pytest.warns(mb.ModelWarning, match="a bound is only rough"):
+        narrow = fit(counts, target="HH+VV").result
+    for result in narrow, fit(counts, target="HH+VV", overdispersed=True).result:
+        assert 0.7 < result["fidelity_bound"] < 0.9 < result["fidelity_lower"]
 
 
 def test_the_other_convention_for_r(rng):

@@ -88,6 +88,16 @@ def test_files(tmp_path, text):
     assert log_likelihood(tmp_path / "counts") == pytest.approx(EXPECTED)
 
 
+def test_observables_are_not_taken_for_kets():
+    observables, counts = np.array([[[0, 1], [1, 0]], [[1, 0], [0, -1]]]), [[1, 9], [5, 5]]
+    with pytest.raises(mb.InputError, match="holds observables"):
+        read_measurements(counts, observables, None)
+    design = read_measurements(counts, np.linalg.eigh(observables)[1].mT[..., None], None).design
+    np.testing.assert_allclose(
+        design.shares(np.full((1, 2, 2), 0.5)), [[0, 1, 0.5, 0.5]], atol=1e-12
+    )
+
+
 def test_a_square_matrix_of_kets_may_hold_rows_or_columns():
     columns = np.linalg.eigh(STATE)[1]
     assert "effects.mT[..., None]" in read_measurements([1, 2, 3, 4], columns, None).doubts[0]
