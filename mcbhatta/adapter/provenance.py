@@ -13,7 +13,7 @@ AMBIGUOUS = "mcbhatta_ambiguous"
 """The attr of a coord that marks the components which `relabel` could not tell apart; or, if it is
 1, of a variable whose values stand for such components."""
 FAULTS = "mcbhatta_faults"
-"""The attr of a variable with the flags of the draws that it was made from."""
+"""The attr of a variable or a posterior with flags that its draws alone would not show."""
 MISFIT = "mcbhatta_misfit"
 """The attr of a posterior that names that model."""
 _COORD = "_mcbhatta_diverging"
@@ -33,6 +33,7 @@ class Provenance(NamedTuple):
     """The model of a fit that failed its check."""
     own_sampler: bool = False
     """The draws are from one of ours, so there is no model to rewrite."""
+    faults: int = 0
 
     def doubting(self, doubts: tuple[str, ...]) -> "Provenance":
         return self._replace(doubts=(*self.doubts, *doubts))
@@ -97,6 +98,7 @@ def of_group(container: Any) -> Provenance:
         doubts,
         attrs.get(MISFIT),
         attrs.get("inference_library") == "mcbhatta",
+        int(attrs.get(FAULTS, 0)),
     )
 
 

@@ -76,7 +76,7 @@ def _inherited(draws: Draws, ambiguous: bool) -> dict[Hashable, Any]:
         isinstance(draws.values, np.ndarray)
         and (vector_faults(draws) & Flag.UNIFORM_DRAWS.value).any()
     ):
-        attrs[FAULTS] = Flag.UNIFORM_DRAWS.value
+        attrs[FAULTS] = int(attrs.get(FAULTS, 0)) | Flag.UNIFORM_DRAWS.value
     return attrs
 
 

@@ -142,7 +142,7 @@ class Diagnosis:
         self.draws, self.losses, self.of_entries = draws, losses, of_entries
         self.attrs: dict[str, float] = {}
         """What the result should record about the weights."""
-        self.common = Flag(int(draws.source.attrs.get(FAULTS, 0)))
+        self.common = Flag(int(draws.source.attrs.get(FAULTS, 0)) | draws.provenance.faults)
         """Faults of the whole trace."""
         self.walkers = _walkers(draws)
         if self.walkers:

@@ -8,7 +8,10 @@ import xarray as xr
 
 from mcbhatta._checks import whole_number
 from mcbhatta.adapter.forms import FACTOR_DIM, NEVER_SEEN
+from mcbhatta.adapter.provenance import FAULTS
 from mcbhatta.analysis.engine import expanding_threads
+from mcbhatta.core.between_chains import drift_limit, row_stats
+from mcbhatta.core.reliability import Flag
 from mcbhatta.core.threads import thread_count
 from mcbhatta.models._direct import (
     BYTES_A_CELL,
@@ -31,6 +34,8 @@ _CHAINS = 16
 _TUNING_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 35_000_000, 72, 1000
 # The draws are as many as keep the trace and the estimate's work within these numbers of values.
 _TRACE_VALUES, _ALPHA_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 75_000_000, 300_000_000, 12, 100
+# This condemns the whole fit, so chance must do it rarely.
+_SCALE_DRIFT_CHANCE = 0.0002
 _SINGLE_FROM = 5_000_000
 _REMEDY = (
     "Ask for fewer factors, draws or chains, keep fewer groups, or merge the rarest categories "
@@ -42,6 +47,15 @@ def factor_table(counts: Any, factors: Any) -> tuple[xr.DataArray, int]:
     table = labelled_counts(counts)
     refuse_names(table, _NAMES)
     return table, whole_number(factors, "factors")
+
+
+def _still_moving(*scales: np.ndarray) -> bool:
+    """All cells bear on a scale, so it shows a drift that is too slow to see in any one of them."""
+    chains, draws = scales[0].shape
+    if chains < 2 or draws < 2:
+        return False
+    r_hat = row_stats(np.log(scales))[2]
+    return bool(r_hat.max() > drift_limit(chains, _SCALE_DRIFT_CHANCE))
 
 
 def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = FACTORS) -> Sampler:
@@ -90,7 +104,11 @@ def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = FACTO
         }
         coords = {FACTOR_DIM: np.arange(factors), NEVER_SEEN: (category, ~rows.any(0))}
         trace = direct_trace("factor", table, variables, coords, rng, drawn.seconds)
-        trace["posterior"].attrs |= {"tuning_steps": tune, "sweeps_a_draw": thin}
+        posterior = trace["posterior"]
+        posterior.attrs |= {"tuning_steps": tune, "sweeps_a_draw": thin}
+        if _still_moving(drawn.theta_scale, drawn.beta_scale):
+            for marked in posterior, posterior["p"]:
+                marked.attrs[FAULTS] = Flag.SHARED_DRIFT.value
         return trace
 
     def with_chains(more: int) -> Sampler:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import poch
 
 import mcbhatta as mb
@@ -90,6 +91,19 @@ def test_the_pymc_model_predicts_from_a_direct_trace():
 def test_bars_cover_a_longer_run():
     shares = coverage(kinds_of_groups(12, 80, 40, 3), 4, factors=5, tune=300, draws=30)
     assert min(shares["zero cells"], shares["others"], shares["reliable mass"]) > 0.9
+
+
+def test_a_drift_of_the_scales_flags_every_entry(tmp_path, monkeypatch):
+    counts = kinds_of_groups(30, 200, 20_000, 3)
+    result, trace = mb.fit(counts, "factor", factors=5, tune=0, draws=8, random_seed=1)
+    before, after = np.split(np.log(trace.posterior["beta_scale"].values), 2, axis=1)
+    assert stats.ttest_rel(before.mean(1), after.mean(1)).pvalue < 1e-4
+    monkeypatch.setattr("mcbhatta.io.save.MOST_BYTES_OF_P", 1)
+    with pytest.warns(UserWarning, match="computed from"):
+        mb.save(trace, tmp_path / "trace.nc")
+    others = mb.load(tmp_path / "trace.nc"), trace.posterior["p"], mb.aggregate(trace, over="group")
+    for found in result, *map(mb.estimate, others), mb.distance(trace, to=np.full(200, 0.005)):
+        assert (found["flags"] & 32768 > 0).all()
 
 
 @pytest.mark.parametrize("small", [False, True])
