@@ -34,8 +34,8 @@ _CHAINS = 16
 _TUNING_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 35_000_000, 72, 1000
 # The draws are as many as keep the trace and the estimate's work within these numbers of values.
 _TRACE_VALUES, _ALPHA_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 75_000_000, 300_000_000, 12, 100
-# This condemns the whole fit, so chance must do it rarely.
-_SCALE_DRIFT_CHANCE = 0.0002
+# This condemns the whole fit, so only a gross drift may do it.
+_SCALE_DRIFT_CHANCE = 1e-5
 _SINGLE_FROM = 5_000_000
 _REMEDY = (
     "Ask for fewer factors, draws or chains, keep fewer groups, or merge the rarest categories "
