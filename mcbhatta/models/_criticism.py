@@ -101,7 +101,7 @@ def absent_bitstrings(result: xr.Dataset) -> str | None:
     """A quantum device lists only the outcomes that it saw, and a fit knows only those listed."""
     # A single probability has no such dim.
     dim = result.attrs.get("category_dim")
-    labels = result[dim].values if dim in result.dims else []
+    labels = list(result[dim].values) if dim in result.dims else []
     if len(labels) < 2 or not all(isinstance(x, str) and set(x) <= set("01 ") for x in labels):
         return None
     widths = {len(label.replace(" ", "")) for label in labels}

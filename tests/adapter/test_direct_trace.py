@@ -154,7 +154,7 @@ def test_any_chain_of_operations_gives_what_stored_draws_give(model, seed, tmp_p
             for side, data in enumerate(pair)
         ]
     found, expected = (outcome(mb.estimate, data) for data in pair)
-    xr.testing.assert_allclose(*pair, rtol=1e-12, check_dim_order=False)
+    xr.testing.assert_allclose(*(data.transpose(*pair[0].dims) for data in pair), rtol=1e-12)
     if found and found["estimate"].size and not found["estimate"].equals(expected["estimate"]):
         # Values that were read can fail to be known again. Their draws are then used as they are.
         candidates = by_moments(pair[1]), by_draws(pair[1]["p"])
