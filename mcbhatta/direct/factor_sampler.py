@@ -67,15 +67,28 @@ def _kinds(rng: np.random.Generator, evidence: csr_array, count: int) -> np.ndar
     return likeness[1:].argmax(0)
 
 
-def init(rng: np.random.Generator, target: Target, factors: int, chain: int = 0) -> State:
-    """Some profiles start as those of clusters of groups.
+def _bursts(rng: np.random.Generator, shares: csr_array, member: np.ndarray) -> np.ndarray:
+    """The categories that are seen, those whose shares vary most within kinds roughly first."""
+    cells = shares.tocoo()
+    means = shares.T @ member / np.maximum(member.sum(0), 1)
+    ratios = cells.data / means[cells.col, member.argmax(1)[cells.row]]
+    deviance = np.bincount(cells.col, cells.data * np.log(ratios), len(means))
+    jittered = deviance * np.sqrt(rng.exponential(size=len(means)))
+    return np.argsort(-jittered[:-1], kind="stable")
 
-    Factors are slow to merge or split, so chains start with few or many, evenly spread. What is
-    left of that then differs between them, and is in the bar.
+
+def init(rng: np.random.Generator, target: Target, factors: int, chain: int = 0) -> State:
+    """Some profiles start as those of clusters of groups, and the rest at single categories.
+
+    Factors are slow to merge or split, so chains start with few clusters or many, evenly spread.
+    What is left of that then differs between them, and is in the bar. An empty factor takes
+    thousands of sweeps to find a category that comes in bursts, and few to lose one that does not.
     """
     groups, rows = len(target.totals), target.columns.max(initial=-1) + 2
-    evidence = csr_array(
-        (np.log1p(target.counts), target.columns, target.first_cells), (groups, rows)
+    totals = np.repeat(target.totals, np.diff(target.first_cells))
+    evidence, shares = (
+        csr_array((values, target.columns, target.first_cells), (groups, rows))
+        for values in (np.log1p(target.counts), target.counts / totals)
     )
     clusters = int(np.ceil(factors * (1 - 0.75 * (chain * _GOLDEN % 1))))
     member = np.eye(factors)[_kinds(rng, evidence, clusters)]
@@ -83,9 +96,13 @@ def init(rng: np.random.Generator, target: Target, factors: int, chain: int = 0)
     kappa = 2 * max(len(target.counts) / groups, 1) * np.exp(rng.uniform(-1, 1))
     beta_scale = 0.1 * kappa / (rows + target.unseen) * np.exp(rng.uniform(-1, 1))
     beta = beta_scale * np.append(np.ones(rows - 1), target.unseen)
-    phi = np.ascontiguousarray(evidence.T @ member + beta[:, None])
+    theta, phi = member + 0.1 / factors, np.ascontiguousarray(evidence.T @ member + beta[:, None])
+    singles = _bursts(rng, shares, member)[: factors - clusters]
+    spare = clusters + np.arange(len(singles))
+    theta[:, spare] += shares[:, singles].toarray()
+    phi[singles, spare] += evidence[:, singles].sum(0)
     return State(
-        kappa * (member + 0.1 / factors),
+        kappa * theta,
         phi / phi.sum(0),
         np.full(factors, 1 / factors),
         beta,

@@ -7,7 +7,7 @@ from scipy.special import digamma, polygamma
 
 from benchmarks.factor_calibration import DESIGNS, rank_p_values
 from mcbhatta.direct import factor_kernels as kernels
-from mcbhatta.direct.factor_sampler import Factors, sample
+from mcbhatta.direct.factor_sampler import Factors, init, sample, target_of
 
 
 @pytest.mark.parametrize("count", [0, 1, 8, 9, 300, 10**15])
@@ -62,3 +62,17 @@ def test_threads_do_not_change_the_draws():
     )
     assert_array_equal(one.phi, three.phi)
     assert len({*one.theta_scale[:, -1]}) == 3
+
+
+def test_spare_factors_start_at_the_categories_that_come_in_bursts(rng):
+    # The last three are rarer than the steady ones, but fill a fifth of a few rows.
+    counts = np.hstack([rng.poisson(8, (200, 10)), 20 * (rng.random((200, 3)) < 0.1)])
+    target = target_of(Factors(counts, 6, (30, 2), (0.3, 2)))
+    # This chain starts with the fewest clusters, two, which can take up two bursts at most.
+    for _ in range(10):
+        state = init(rng, target, 6, chain=8)
+        owned = state.phi[10:13, 2:] > 0.6
+        assert owned.any()
+        for category, factor in np.argwhere(owned):
+            bursts, loadings = counts[:, 10 + category] > 0, state.theta[:, 2 + factor]
+            assert loadings[bursts].min() > 3 * loadings[~bursts].max()

@@ -96,7 +96,7 @@ def test_bars_cover_a_longer_run():
 def test_a_drift_of_the_scales_flags_every_entry(tmp_path, monkeypatch):
     counts = kinds_of_groups(30, 200, 20_000, 3)
     result, trace = mb.fit(counts, "factor", factors=5, tune=0, draws=8, random_seed=1)
-    before, after = np.split(np.log(trace.posterior["beta_scale"].values), 2, axis=1)
+    before, after = np.split(np.log(trace.posterior["theta_scale"].values), 2, axis=1)
     assert stats.ttest_rel(before.mean(1), after.mean(1)).pvalue < 1e-4
     monkeypatch.setattr("mcbhatta.io.save.MOST_BYTES_OF_P", 1)
     with pytest.warns(UserWarning, match="computed from"):
