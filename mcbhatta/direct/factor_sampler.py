@@ -14,6 +14,8 @@ from mcbhatta.direct.factor_kernels import Seating, State, Target
 
 # Its multiples spread evenly between 0 and 1, however many are taken.
 _GOLDEN = (5**0.5 - 1) / 2
+# When, as shares of the warm-up, a chain notes its levels.
+_EARLY = np.linspace(0.25, 0.5, 16)
 
 
 class Factors(NamedTuple):
@@ -36,7 +38,14 @@ class FactorDraws(NamedTuple):
     beta: np.ndarray
     theta_scale: np.ndarray
     beta_scale: np.ndarray
+    early_levels: np.ndarray
+    """``(level, chain)``: the mean of `levels` over the second quarter of the warm-up."""
     seconds: float
+
+
+def levels(theta: np.ndarray, theta_scale: np.ndarray, beta_scale: np.ndarray) -> np.ndarray:
+    """All cells bear on these three, so they show a drift too slow to see in any one cell."""
+    return np.stack([np.log(theta_scale), np.log(beta_scale), np.log(theta.sum(-1)).mean(-1)])
 
 
 def target_of(model: Factors) -> Target:
@@ -139,7 +148,7 @@ def sample(
     theta, rho = np.empty((chains, draws, groups, factors)), np.empty((chains, draws, factors))
     phi: np.ndarray = np.empty((chains, draws, factors, categories), dtype)
     beta: np.ndarray = np.empty((chains, draws, categories), dtype)
-    scales = np.empty((2, chains, draws))
+    scales, early = np.empty((2, chains, draws)), np.zeros((3, chains))
     # Compile here, where Ctrl-C can interrupt it.
     spare = np.random.default_rng(0)
     step(spare, target, first := init(spare, target, factors), _seating(target, first), 0)
@@ -156,13 +165,20 @@ def sample(
     def chain(index: int, rng: np.random.Generator) -> Iterator[float]:
         state, done = init(rng, target, factors, index), 0
         seating = _seating(target, state)
-        for draw in range(-1, draws):
-            for sweeps in stretches(tune if draw < 0 else thin, work):
+
+        def run_to(end: int) -> Iterator[float]:
+            nonlocal done
+            for sweeps in stretches(end - done, work):
                 step(rng, target, state, seating, sweeps)
                 done += sweeps
                 yield done / (tune + thin * draws)
-            if draw >= 0:
-                record((index, draw), state, rng)
+
+        for share in _EARLY:
+            yield from run_to(int(share * tune))
+            early[:, index] += levels(state.theta, *state.scales) / len(_EARLY)
+        for draw in range(draws):
+            yield from run_to(tune + thin * (draw + 1))
+            record((index, draw), state, rng)
 
     seconds = run_chains(chain, chains, rng, threads)
-    return FactorDraws(theta, phi, rho, beta, scales[0], scales[1], seconds)
+    return FactorDraws(theta, phi, rho, beta, scales[0], scales[1], early, seconds)

@@ -49,13 +49,21 @@ def factor_table(counts: Any, factors: Any) -> tuple[xr.DataArray, int]:
     return table, whole_number(factors, "factors")
 
 
-def _still_moving(*scales: np.ndarray) -> bool:
-    """All cells bear on a scale, so it shows a drift that is too slow to see in any one of them."""
-    chains, draws = scales[0].shape
+def _drifts(series: np.ndarray) -> bool:
+    """From the first half of any ``(chain, draw)`` series to its second."""
+    chains, draws = series.shape[1:]
     if chains < 2 or draws < 2:
         return False
-    r_hat = row_stats(np.log(scales))[2]
-    return bool(r_hat.max() > drift_limit(chains, _SCALE_DRIFT_CHANCE))
+    return bool(row_stats(series)[2].max() > drift_limit(chains, _SCALE_DRIFT_CHANCE))
+
+
+def _still_moving(early: np.ndarray, drawn: np.ndarray) -> bool:
+    """A slow creep hides within the draws, and shows against the warm-up.
+
+    Some of it is over by then, and more chains would only find ever smaller remains.
+    """
+    since_early = np.stack([early, drawn.mean(-1)], axis=-1)
+    return _drifts(drawn) or _drifts(since_early[:, :_CHAINS])
 
 
 def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = FACTORS) -> Sampler:
@@ -106,7 +114,8 @@ def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = FACTO
         trace = direct_trace("factor", table, variables, coords, rng, drawn.seconds)
         posterior = trace["posterior"]
         posterior.attrs |= {"tuning_steps": tune, "sweeps_a_draw": thin}
-        if _still_moving(drawn.theta_scale, drawn.beta_scale):
+        levels = sampler.levels(drawn.theta, drawn.theta_scale, drawn.beta_scale)
+        if _still_moving(drawn.early_levels, levels):
             for marked in posterior, posterior["p"]:
                 marked.attrs[FAULTS] = Flag.SHARED_DRIFT.value
         return trace

@@ -106,6 +106,18 @@ def test_a_drift_of_the_scales_flags_every_entry(tmp_path, monkeypatch):
         assert (found["flags"] & 32768 > 0).all()
 
 
+def test_a_warm_up_that_only_just_ends_is_flagged_and_a_longer_one_is_not():
+    counts = kinds_of_groups(30, 200, 20_000, 3)
+    short, long = (
+        mb.fit(counts, "factor", factors=5, tune=tune, draws=8, random_seed=1) for tune in (40, 160)
+    )
+    # The draws alone show nothing.
+    before, after = np.split(np.log(short.trace.posterior["theta_scale"].values), 2, axis=1)
+    assert stats.ttest_rel(before.mean(1), after.mean(1)).pvalue > 0.01
+    assert (short.result["flags"] & 32768 > 0).all()
+    assert (long.result["flags"] & 32768 > 0).mean() < 0.1
+
+
 @pytest.mark.parametrize("small", [False, True])
 def test_the_bars_survive_files_selection_and_dask(tmp_path, monkeypatch, small):
     result, trace = fitted()
