@@ -5,6 +5,7 @@ They lead with a dim of length one that no variable has. Without it xarray would
 but not to κ, and ArviZ could not put the two in one table. This layout is a stored format.
 """
 
+import json
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +24,8 @@ COMPUTED = ("p", "alpha")
 RECORD_DIM = "fit_record"
 SEEDS = {SAMPLE: "draw_seed", GROUP: "group_seed", CATEGORY: "category_seed"}
 _FORMAT = 2
+# The attr with the dims of each variable that was left out, in its own order.
+_ORDERS = "left_out_dims"
 # A draw's seed is its chain's, followed by its number. Both together fit in a float.
 _CHAIN_BITS, _DRAW_BITS = 29, 24
 _DRAWN_TOGETHER = 250
@@ -159,7 +162,9 @@ def _arrays(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     if lost := set(axes) - set(posterior.variables):
         raise InputError(f"p is computed from {listing(sorted(lost))}, which are gone. {remedy}")
     dims: Dims = _dims(posterior) if "form" in attrs else {CATEGORY: ()}
-    if [posterior.sizes[dim] for dim in dims[CATEGORY]] != [attrs["categories"]]:
+    whole = [posterior.sizes[dim] for dim in dims[CATEGORY]] == [attrs["categories"]]
+    # A selection can repeat one category in place of another.
+    if not whole or len(np.unique(posterior.variables[SEEDS[CATEGORY]])) < attrs["categories"]:
         raise InputError(
             f"p is computed from all {attrs['categories']} categories, and some are gone. {remedy}"
         )
@@ -209,6 +214,10 @@ def left_out(posterior: Any) -> list[str]:
     return [name for name in str(listed).split() if name in COMPUTED and name not in posterior]
 
 
+def _orders(posterior: xr.Dataset) -> dict[str, list[str]]:
+    return json.loads(_attrs(posterior).get(_ORDERS, "{}"))
+
+
 def restored(group: Any) -> Any:
     """With what was left out, if it can be computed. Anything else comes back as it is."""
     if not is_compact(group):
@@ -221,8 +230,13 @@ def restored(group: Any) -> Any:
     except InputError:
         # The other variables are still of use, and asking for p gives the reason.
         return posterior
-    whole = categories_last(posterior.assign(variables), variables[names[0]].dims[-1])
-    return _with_attrs(whole, left_out="")
+    category, orders = variables[names[0]].dims[-1], _orders(posterior)
+    for name, own in variables.items():
+        if set(orders.get(name, ())) == set(own.dims):
+            variables[name] = own.transpose(*orders[name])
+    whole = _with_attrs(categories_last(posterior.assign(variables), category), left_out="")
+    _attrs(whole).pop(_ORDERS, None)
+    return whole
 
 
 def _follows_from(posterior: xr.Dataset, selection: Selection) -> bool:
@@ -259,4 +273,6 @@ def without_computed(group: Any) -> Any:
         and selection.name == name
         and _follows_from(group, selection)
     ]
-    return _with_attrs(group.drop_vars(names), left_out=" ".join([*left_out(group), *names]))
+    orders = _orders(group) | {name: list(map(str, group[name].dims)) for name in names}
+    attrs = {"left_out": " ".join([*left_out(group), *names]), _ORDERS: json.dumps(orders)}
+    return _with_attrs(group.drop_vars(names), **attrs)

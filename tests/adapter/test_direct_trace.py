@@ -83,6 +83,8 @@ def _pointwise(data, rng, **_):
 def _reduce(data, rng, **_):
     dims = [dim for dim in data["p"].dims if rng.random() < 0.5]
     method = rng.choice(["mean", "std", "max", "median"])
+    # Dask has no median of a whole array.
+    method = "min" if method == "median" and data.chunks else method
     return getattr(data, method)(dims)
 
 
@@ -162,6 +164,19 @@ def test_any_chain_of_operations_gives_what_stored_draws_give(model, seed, tmp_p
             values = result["estimate"].transpose(*candidates[0].dims)
             assert any(np.allclose(values, each, rtol=1e-7) for each in candidates)
     assert bool(found) == bool(expected)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda data: data.sel(kind=list("yxy")), lambda data: data.transpose("kind", "draw", ...)],
+)
+def test_a_small_file_gives_back_p_as_it_was(model, change, tmp_path, monkeypatch):
+    monkeypatch.setattr(save, "MOST_BYTES_OF_P", 0)
+    with warnings.catch_warnings(action="ignore"):
+        mb.save(change(posterior_of(fitted(model))), tmp_path / "trace.nc")
+    expected = change(posterior_of(fitted(model)).load())
+    for name in "p", "alpha":
+        xr.testing.assert_allclose(mb.load(tmp_path / "trace.nc")[name], expected[name])
 
 
 def test_draws_are_independent_and_dirichlet(model):
