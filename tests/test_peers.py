@@ -46,7 +46,7 @@ def test_numpyro_svi():
 
 def test_pymc_extras():
     extras = pytest.importorskip("pymc_extras")
-    from pymc_extras.inference.smc.provenance import sample_smc_blackjax
+    from pymc_extras.inference.smc.sampling import sample_smc_blackjax
 
     with mb.models.dirichlet([1, 2, 7]):
         pathfinder = extras.fit_pathfinder(num_paths=2, progressbar=False, random_seed=1)
