@@ -20,7 +20,7 @@ FEW_TABLES = 16
 _FEW_PICKS = 24
 _FEW_COUNTS, _DENSE_HEAD, _LONGEST_HEAD = 8, 10, 3000
 _SMALLEST, _LARGEST = 1e-100, 1e15
-_WALKS = 6
+_WALKS, _LONGEST_TAIL = 6, 20
 
 
 class Target(NamedTuple):
@@ -131,9 +131,12 @@ def _move_loadings(rng: Any, target: Target, state: State, alpha: np.ndarray) ->
     for g in range(groups):
         cells = target.first_cells[g + 1] - target.first_cells[g]
         own = min(cells, target.totals[g] - cells) / 2
-        jump, kappa = _jump(rng, 2 + own), _total(state.theta[g])
+        # One cell sets no lower limit to κ, and log κ then has the prior's tail, of length 1/Σρ.
+        sharpness = min(max(shape, 1 / _LONGEST_TAIL), 1.0) if cells <= 1 else 1.0
+        jump, kappa = _jump(rng, (2 + own) * sharpness**2), _total(state.theta[g])
         gain = shape * jump - kappa * math.expm1(jump) / state.scales[0]
-        if gain + _row_gain(target, alpha, g, kappa, jump) > -rng.standard_exponential():
+        gain += _row_gain(target, alpha, g, kappa, jump)
+        if gain > -rng.standard_exponential() and kappa * math.exp(jump) > _SMALLEST:
             _grow(target, state, alpha, g, jump)
         information += own
     jump = _jump(rng, information)

@@ -36,8 +36,19 @@ def test_many_tables_are_shared_out_as_a_multinomial(rng):
     assert_allclose(np.cov(taken.T), exact.cov(), rtol=0.1, atol=3)
 
 
+def test_a_group_of_one_cell_crosses_the_long_tail_of_kappa(rng):
+    # A single count says nothing about κ, which keeps its gamma prior.
+    target = target_of(Factors(np.tile([1, 0], (300, 1)), 1, (30, 2), (0.3, 2)))
+    state = init(rng, target, 1)
+    state.rho[:] = 0.05
+    alpha = state.theta[:, 0] * state.phi[0, 0]
+    for _ in range(30):
+        kernels._move_loadings(rng, target, state, alpha)
+    assert stats.kstest(state.theta[:, 0] / state.scales[0], stats.gamma(0.05).cdf).pvalue > 0.01
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("design", DESIGNS[1:], ids=lambda design: design.name)
+@pytest.mark.parametrize("design", DESIGNS, ids=lambda design: design.name)
 def test_true_values_rank_uniformly(design):
     assert min(rank_p_values(design, 120).values()) > 0.001
 
