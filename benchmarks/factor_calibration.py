@@ -35,7 +35,7 @@ class Design(NamedTuple):
 
 
 DESIGNS = (
-    Design("5×6, 20 counts, 1 factor", 5, 6, 20, 1),
+    Design("5×6, 20 counts, 1 factor", 5, 6, 20, 1, thin=100),
     Design("6×8, 15 counts, 3 factors", 6, 8, 15, 3),
     Design("4×40, 10 counts, 2 factors", 4, 40, 10, 2, (10.0, 1.0), (0.1, 1.0)),
     Design("3×5, 2000 counts, 4 factors", 3, 5, 2000, 4, (60.0, 0.5), (1.0, 0.5), 100),
