@@ -10,8 +10,30 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing, warn_unreliable
 
 
-def _is_default(labels: pd.Index) -> bool:
-    return labels.dtype.kind in "iu" and labels.equals(pd.RangeIndex(len(labels)))
+def is_numbered(index: pd.Index) -> bool:
+    """0, 1, 2 and so on, which is what an axis gets when nobody labels it.
+
+    The values decide. The class cannot, since pandas 3 stores years as a `RangeIndex` too.
+    """
+    return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
+
+
+def _is_shuffled(index: pd.Index) -> bool:
+    """The numbers 0, 1, 2 and so on, in another order."""
+    return index.dtype.kind in "iu" and not is_numbered(index) and is_numbered(index.sort_values())
+
+
+def may_be_row_numbers(index: pd.Index) -> bool:
+    """Unnamed and evenly spaced integers, as a slice of a numbered table leaves them."""
+    return index.name is None and index.dtype.kind in "iu" and len(set(np.diff(index))) <= 1
+
+
+def as_series(values: Any, dim: Hashable) -> Any:
+    """A dict as a Series. Its keys are always labels, so the index is named as their dim."""
+    if not isinstance(values, dict):
+        return values
+    series = pd.Series(values)
+    return series.rename_axis([dim]) if series.index.nlevels == 1 else series
 
 
 def positions(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
@@ -31,6 +53,48 @@ def positions(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
 
 def _mismatch(name: str, given: pd.Index, wanted: pd.Index, dim: Hashable) -> str:
     return f"{name} has the labels {listing(given)}, but {dim!r} has {listing(wanted)}"
+
+
+def _warn_of_position(name: str, given: pd.Index, wanted: pd.Index, dim: Hashable) -> None:
+    warn_unreliable(
+        f"{_mismatch(name, given, wanted, dim)}, so they were matched by position. Use the same "
+        "labels, or pass a plain array."
+    )
+
+
+def holds_labels(index: pd.Index, wanted: pd.Index | None, dim: Hashable, name: str) -> bool:
+    """Whether an axis of a Series or DataFrame goes by label, and not by position.
+
+    `wanted` is None for a dim without labels. This warns where it could be either.
+    """
+    if wanted is None:
+        if _is_shuffled(index) and index.name != dim:
+            warn_unreliable(
+                f"The index of {name} is shuffled, and {dim!r} has no labels, so they were matched "
+                "by position. To match by number, call .sort_index(); or pass a plain array."
+            )
+        return _is_shuffled(index) and index.name == dim
+    found, as_long = positions(index, wanted), len(index) == len(wanted)
+    if found is not None:
+        if as_long and is_numbered(index) and index.name != dim and (np.diff(found) < 0).any():
+            warn_unreliable(
+                f"The index of {name} counts from 0, and {dim!r} has those numbers in another "
+                f"order. They were matched by label; call .rename_axis({dim!r}) to confirm that, "
+                "or pass a plain array to match by position."
+            )
+        return True
+    if is_numbered(index):
+        if as_long and index.name == dim and wanted.dtype.kind in "iu":
+            _warn_of_position(name, index, wanted, dim)
+        return False
+    if not (as_long and may_be_row_numbers(index)):
+        return True
+    if is_numbered(wanted):
+        return False
+    if set(map(str, index)) & set(map(str, wanted)):
+        return True
+    _warn_of_position(name, index, wanted, dim)
+    return False
 
 
 def by_label(
@@ -58,10 +122,11 @@ def order_of(
 ) -> np.ndarray:
     """Where each entry of one axis is in another. Numbers that nobody chose are no labels."""
     theirs, ours = (axis.get_index(axis.dims[0]) for axis in (given, wanted))
-    found = positions(theirs, ours) if given.indexes and wanted.indexes else None
+    labelled = given.indexes and (wanted.indexes or _is_shuffled(theirs))
+    found = positions(theirs, ours) if labelled else None
     if found is not None and (extra or len(found) == len(theirs)):
         return found
-    if len(theirs) == len(ours) and (_is_default(theirs) or _is_default(ours)):
+    if len(theirs) == len(ours) and (is_numbered(theirs) or is_numbered(ours)):
         numbered = theirs.dtype.kind in "iu" and ours.dtype.kind in "iu"
         if not (numbered and given.indexes and wanted.indexes):
             return np.arange(len(ours))
@@ -78,34 +143,25 @@ def from_pandas(
 ) -> Any:
     """A Series, dict or DataFrame as an array in the wanted order of the last `dims`.
 
-    pandas numbers an axis that nobody labelled, so such an axis goes by position. Anything else
-    comes back as it is.
+    Anything else comes back as it is.
     """
-    values = pd.Series(values) if isinstance(values, dict) else values
+    values = as_series(values, dims[-1] if dims else None)
     if not isinstance(values, pd.Series | pd.DataFrame) or values.ndim > len(dims):
         return values
     own = dims[len(dims) - values.ndim :]
-    if isinstance(values, pd.DataFrame) and own[0] in wanted and not _is_default(values.columns):
+    if isinstance(values, pd.DataFrame) and own[0] in wanted and not is_numbered(values.columns):
         on_rows, on_columns = (positions(axis, wanted[own[0]]) is not None for axis in values.axes)
         values = values.T if on_columns and not on_rows else values
     array = values.to_numpy()
     for axis, (dim, labels) in enumerate(zip(own, values.axes, strict=True)):
-        if dim not in wanted or (
-            isinstance(labels, pd.RangeIndex)
-            and _is_default(labels)
-            and len(labels) == len(wanted[dim])
-        ):
+        if not holds_labels(labels, wanted.get(dim), dim, name):
             continue
-        found = positions(labels, wanted[dim])
+        known = wanted.get(dim, pd.RangeIndex(len(labels)))
+        found = positions(labels, known)
         if found is not None:
             array = array.take(found, axis)
-        elif not (_is_default(labels) or _is_default(wanted[dim])) and len(labels) == len(
-            wanted[dim]
-        ):
-            warn_unreliable(
-                f"{_mismatch(name, labels, wanted[dim], dim)}, so they were matched by position. "
-                "Use the same labels, or pass a plain array."
-            )
+        elif not is_numbered(known) and len(labels) == len(known):
+            _warn_of_position(name, labels, known, dim)
     return array
 
 

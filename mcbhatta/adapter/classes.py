@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.alignment import by_label
+from mcbhatta.adapter.alignment import as_series, by_label, holds_labels
 from mcbhatta.adapter.count_containers import as_labelled
 
 
@@ -26,11 +26,13 @@ def group_classes(parent: Any, groups: xr.DataArray, name: str = "parent") -> Cl
                 "Name one of those, or pass a class for each group."
             )
         parent = groups[parent]
-    elif isinstance(parent, dict | pd.Series) and not isinstance(
-        getattr(parent, "index", None), pd.RangeIndex
-    ):
-        parent = as_labelled(parent, ())
-        parent = parent.rename({parent.dims[0]: groups.dims[0]})
+    elif isinstance(parent, dict | pd.Series) and groups.dims:
+        dim = groups.dims[0]
+        parent = as_series(parent, dim)
+        if holds_labels(parent.index, groups.indexes.get(dim), dim, name):
+            groups = groups.assign_coords({dim: groups[dim]})
+            parent = as_labelled(parent, ())
+            parent = parent.rename({parent.dims[0]: dim})
     if isinstance(parent, xr.DataArray):
         if not set(parent.dims) <= set(groups.dims):
             raise InputError(

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.alignment import order_of
+from mcbhatta.adapter.alignment import as_series, holds_labels, is_numbered, order_of
 from mcbhatta.adapter.labels import ROW_LABEL
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -27,13 +27,11 @@ def _order(index: pd.Index | None, size: int, rows: Any, dim: Hashable, name: st
 
 def _pandas_order(index: pd.Index, rows: Any, dim: Hashable, name: str) -> np.ndarray:
     """A model numbers its rows as they came, whatever the index of their DataFrame."""
-    numbered = rows.get_index(dim).equals(pd.RangeIndex(rows.sizes[dim]))
-    if index.equals(pd.RangeIndex(rows.sizes[dim])) and isinstance(index, pd.RangeIndex):
-        return np.arange(len(index))
+    wanted = rows.get_index(dim)
     if (
-        numbered
+        is_numbered(wanted)
         and index.dtype.kind in "iu"
-        and len(index) == rows.sizes[dim]
+        and len(index) == len(wanted)
         and index.name != dim
     ):
         if set(index) != set(range(len(index))) or index.is_monotonic_increasing:
@@ -42,7 +40,8 @@ def _pandas_order(index: pd.Index, rows: Any, dim: Hashable, name: str) -> np.nd
             f"The index of {name} is shuffled, so its rows could follow {dim!r} by position or by "
             "label. For the first, call .reset_index(drop=True); for the second, .sort_index()."
         )
-    return _order(None if isinstance(index, pd.RangeIndex) else index, len(index), rows, dim, name)
+    labelled = holds_labels(index, rows.indexes.get(dim), dim, name)
+    return _order(index if labelled else None, len(index), rows, dim, name)
 
 
 def along(values: Any, rows: xr.DataArray, dims: Sequence[Hashable], name: str) -> xr.Variable:
@@ -54,7 +53,7 @@ def along(values: Any, rows: xr.DataArray, dims: Sequence[Hashable], name: str) 
                 "of those, or pass a value for each row."
             )
         return rows[values].variable.to_base_variable()
-    values = pd.Series(values) if isinstance(values, dict) else values
+    values = as_series(values, dims[0])
     if isinstance(values, pd.Series) and len(dims) == 1:
         return xr.Variable(
             dims, values.to_numpy()[_pandas_order(values.index, rows, dims[0], name)]

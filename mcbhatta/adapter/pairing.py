@@ -82,7 +82,7 @@ def pairing_of(
             draws, other, against(own, Vectors.of(other.labels, other.source), between)
         )
     else:
-        values, vectors = read_fixed(to, draws, options)
+        values, vectors = read_fixed(to, draws, between, options)
         layout = against(own, vectors, between)
         # It was checked whole; coords may since have dropped categories.
         right = Side(values, True, 0 * samples, layout.right, layout.order)

@@ -12,7 +12,13 @@ from mcbhatta._checks import probability_array, real_array, refuse_where
 from mcbhatta._errors import InputError, listing
 from mcbhatta._fitted import Fit
 from mcbhatta._public import DrawOptions
-from mcbhatta.adapter.alignment import positions
+from mcbhatta.adapter.alignment import (
+    as_series,
+    holds_labels,
+    is_numbered,
+    may_be_row_numbers,
+    positions,
+)
 from mcbhatta.adapter.draws import Draws, read_draws
 from mcbhatta.adapter.labels import Labels
 from mcbhatta.adapter.pair_layout import Vectors
@@ -22,6 +28,8 @@ from mcbhatta.core.roots import SUM_TOLERANCE
 
 _SAMPLE_NAMES = {"chain", "draw", "sample", ".chain", ".draw"}
 _ROWS = "reference"
+# Fewer rows than this, under an index such as 2020, 2021, 2022, are labelled vectors.
+_FEWEST_SLICED_DRAWS = 100
 
 
 def holds_draws(to: Any, own: Vectors) -> bool:
@@ -35,7 +43,8 @@ def holds_draws(to: Any, own: Vectors) -> bool:
     if isinstance(to, pd.DataFrame):
         if _SAMPLE_NAMES.intersection(map(str, [*to.columns, *to.index.names])) - {"sample"}:
             return True
-        if not isinstance(to.index, pd.RangeIndex):
+        sliced = may_be_row_numbers(to.index) and len(to) >= _FEWEST_SLICED_DRAWS
+        if not (is_numbered(to.index) or sliced):
             return False
     elif not isinstance(to, np.ndarray | list | tuple | float | int) or isinstance(to, Fit):
         return True
@@ -44,7 +53,8 @@ def holds_draws(to: Any, own: Vectors) -> bool:
     if more == 1 and not own.labels.batch:
         raise InputError(
             "to has unlabelled rows, which could be draws or fixed vectors. For draws, pass "
-            "to_options={'sample_dims': 0}; for fixed vectors, label the rows in a DataFrame."
+            "to_options={'sample_dims': 0}; for fixed vectors, label the rows with text, in a "
+            "DataFrame."
         )
     return more > 0
 
@@ -74,14 +84,14 @@ def _applying(options: Mapping[str, Any], draws: Draws, dims: Any) -> dict[Hasha
     return {dim: at for dim, at in (options.get("coords") or {}).items() if dim in set(dims) - own}
 
 
-def _labelled(to: Any, own: Vectors) -> xr.DataArray:
+def _labelled(to: Any, own: Vectors, between: Hashable | None) -> xr.DataArray:
     """With the categories last, if there are any."""
     category, batch = own.labels.category, own.labels.batch
     to = to["estimate"] if isinstance(to, xr.Dataset) else to
-    to = pd.Series(to) if isinstance(to, dict) else to
     if isinstance(to, xr.DataArray):
         return to.transpose(..., category) if category in to.dims else to
     dims = [*batch, *[category] * (category is not None)]
+    to = as_series(to, dims[-1] if dims else _ROWS)
     if not isinstance(to, pd.Series | pd.DataFrame):
         values = real_array(to, "to")
         array = xr.DataArray(values, dims=dims[len(dims) - values.ndim :])
@@ -98,18 +108,23 @@ def _labelled(to: Any, own: Vectors) -> xr.DataArray:
             raise InputError(f"Name the index of to as one of the dims {listing(batch)}.")
         dims = [rows, category]
     dims = dims[len(dims) - to.ndim :]
-    coords = {
-        dim: axis.to_flat_index().rename(dim)
-        for dim, axis in zip(dims, to.axes, strict=True)
-        if not isinstance(axis, pd.RangeIndex)
-    }
+    coords = {}
+    for dim, axis in zip(dims, to.axes, strict=True):
+        if dim in own.sizes and dim != between:
+            labelled = holds_labels(axis, own.axis(dim).indexes.get("at"), dim, "to")
+        else:
+            labelled = not is_numbered(axis)
+        if labelled:
+            coords[dim] = axis.to_flat_index().rename(dim)
     return xr.DataArray(to.to_numpy(), coords, dims)
 
 
-def read_fixed(to: Any, draws: Draws, options: Mapping[str, Any]) -> tuple[np.ndarray, Vectors]:
+def read_fixed(
+    to: Any, draws: Draws, between: Hashable | None, options: Mapping[str, Any]
+) -> tuple[np.ndarray, Vectors]:
     """Checked, and laid out as one draw of one chain."""
     own = Vectors.of(draws.labels, draws.source)
-    array, coins = _labelled(to, own), draws.labels.category is None
+    array, coins = _labelled(to, own, between), draws.labels.category is None
     if not coins and not array.ndim:
         raise InputError("to is a single number. Give a share for each category.")
     if not coins:

@@ -14,7 +14,7 @@ from mcbhatta._checks import (
     refuse_where,
 )
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.alignment import aligned_together, by_label
+from mcbhatta.adapter.alignment import aligned_together, as_series, by_label, holds_labels
 from mcbhatta.adapter.compact import RECORD_DIM, SEEDS
 from mcbhatta.adapter.count_containers import as_labelled, group_dims, transposed
 from mcbhatta.adapter.forms import CLASS_DIM, COUNTS, MEMBER
@@ -80,6 +80,12 @@ def model_coords(array: xr.DataArray) -> dict[str, Any]:
 
 def category_prior(prior: Any, categories: xr.DataArray, name: str = "prior") -> np.ndarray:
     """One Dirichlet concentration for each category; labelled ones are matched by label."""
+    dim = categories.dims[0]
+    prior = as_series(prior, dim)
+    if isinstance(prior, pd.Series):
+        labelled = holds_labels(prior.index, categories.indexes.get(dim), dim, name)
+        prior = as_labelled(prior) if labelled else prior.to_numpy()
+        categories = categories.assign_coords({dim: categories[dim]})
     prior = as_labelled(prior)
     if isinstance(prior, xr.DataArray) and prior.ndim == 1:
         prior = in_order_of(prior, prior.dims[0], categories, name)

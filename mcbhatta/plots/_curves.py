@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.alignment import is_numbered
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.draws import read_draws
 from mcbhatta.adapter.labels import brief_labels
@@ -38,11 +39,7 @@ def _covariates(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _chosen_x(table: pd.DataFrame, x: Hashable | None, result: xr.Dataset) -> Hashable:
-    numbered = [
-        dim
-        for dim in result["risk"].dims
-        if result.get_index(dim).equals(pd.RangeIndex(result.sizes[dim]))
-    ]
+    numbered = [dim for dim in result["risk"].dims if is_numbered(result.get_index(dim))]
     scales = [
         name
         for name in table
