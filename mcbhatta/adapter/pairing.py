@@ -1,14 +1,16 @@
 """`Pairing`, the one form that work over pairs takes: which vectors meet, and in which draws."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcbhatta._errors import InputError
+from mcbhatta.adapter import runs
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.adapter.pair_layout import Layout, Vectors, against, among
-from mcbhatta.adapter.reference import holds_draws, read_fixed, read_other
+from mcbhatta.adapter.reference import checked_options, holds_draws, read_fixed, read_other, read_sibling
 from mcbhatta.core.pairs import Side
 
 _OFFSET = 0.382
@@ -16,7 +18,7 @@ _OFFSET = 0.382
 
 class Pairing(NamedTuple):
     traces: tuple[Draws, ...]
-    """One, or two independent ones."""
+    """One, or one for each side."""
     layout: Layout
     left: Side
     right: Side | None
@@ -66,10 +68,60 @@ def _independent(draws: Draws, other: Draws, layout: Layout) -> Pairing:
     )
 
 
-def pairing_of(
-    draws: Draws, to: Any, between: Hashable | None, options: Mapping[str, Any], to_options: Any
+def _joint(draws: Draws, other: Draws, layout: Layout) -> Pairing:
+    """Two variables of one run meet draw by draw."""
+    samples = np.arange(_length(draws))
+    return Pairing(
+        (draws, other),
+        layout,
+        Side(draws.values, draws.normalize, samples, layout.left),
+        Side(other.values, other.normalize, samples, layout.right, layout.order),
+        other if other.many_chains else draws,
+        draws.weights,
+    )
+
+
+def _with_other(
+    data: Any,
+    draws: Draws,
+    to: Any,
+    between: Hashable | None,
+    options: Mapping[str, Any],
+    to_options: Any,
 ) -> Pairing:
-    """`options` are those that `draws` were read with."""
+    if to is data and runs.names_another_variable(to_options, draws):
+        to, to_options = to_options["var_name"], {}
+    named = isinstance(to, str)
+    if named:
+        other = read_sibling(data, to, draws, options, to_options)
+    else:
+        other = read_other(to, draws, options, to_options)
+    own, theirs = (Vectors.of(side.labels, side.source) for side in (draws, other))
+    layout = against(own, theirs, between)
+    groups = options.get("group", "posterior"), to_options.get("group", "posterior")
+    if named and not runs.same_draws(draws, other):
+        raise InputError(
+            f"to={to!r} is paired draw by draw, so it needs the draws and weights of "
+            f"{draws.name!r}. Leave those out of to_options, or pass the trace as to."
+        )
+    joint = named or runs.of_one_run(draws, other, to is data, groups)
+    other = replace(other, source=other.source.rename(f"to's {other.name}"))
+    if joint:
+        return _joint(draws, other, layout)
+    doubts = () if to is data else runs.coupling_doubts(draws, other)
+    other = replace(other, provenance=other.provenance.doubting(doubts))
+    return _independent(draws, other, layout)
+
+
+def pairing_of(
+    data: Any,
+    draws: Draws,
+    to: Any,
+    between: Hashable | None,
+    options: Mapping[str, Any],
+    to_options: Any,
+) -> Pairing:
+    """`draws` were read from `data` with `options`."""
     own, samples = Vectors.of(draws.labels, draws.source), np.arange(_length(draws))
     right = None
     if to is None:
@@ -77,10 +129,7 @@ def pairing_of(
             raise InputError("to_options says how to read to, which is missing. Pass that too.")
         layout = among(own, between, draws.name)
     elif to_options is not None or holds_draws(to, own):
-        other = read_other(to, draws, options, to_options or {})
-        return _independent(
-            draws, other, against(own, Vectors.of(other.labels, other.source), between)
-        )
+        return _with_other(data, draws, to, between, options, checked_options(to_options))
     else:
         values, vectors = read_fixed(to, draws, between, options)
         layout = against(own, vectors, between)

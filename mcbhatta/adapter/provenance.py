@@ -34,6 +34,8 @@ class Provenance(NamedTuple):
     own_sampler: bool = False
     """The draws are from one of ours, so there is no model to rewrite."""
     faults: int = 0
+    sampling_time: float | None = None
+    """No two runs take exactly as long, so this tells whether two traces come from one."""
 
     def doubting(self, doubts: tuple[str, ...]) -> "Provenance":
         return self._replace(doubts=(*self.doubts, *doubts))
@@ -91,7 +93,7 @@ def provenance_of(groups: Mapping[str, Any], group: str) -> Provenance:
 def of_group(container: Any) -> Provenance:
     """For draws that come without the rest of their trace."""
     attrs = getattr(container, "attrs", {})
-    doubts = (attrs[DOUBT],) if DOUBT in attrs else ()
+    doubts, time = (attrs[DOUBT],) if DOUBT in attrs else (), attrs.get("sampling_time")
     return Provenance(
         None,
         own_method(attrs),
@@ -99,6 +101,7 @@ def of_group(container: Any) -> Provenance:
         attrs.get(MISFIT),
         attrs.get("inference_library") == "mcbhatta",
         int(attrs.get(FAULTS, 0)),
+        float(np.sum(time)) if np.asarray(time).dtype.kind == "f" else None,
     )
 
 

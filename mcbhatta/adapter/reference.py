@@ -1,7 +1,6 @@
 """What a distance is taken to: another trace, or fixed vectors."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,11 +58,15 @@ def holds_draws(to: Any, own: Vectors) -> bool:
     return more > 0
 
 
-def read_other(to: Any, draws: Draws, options: Mapping[str, Any], own: Any) -> Draws:
-    """With the first trace's variable and way of reading, as far as they apply; then `own`."""
-    known = {"var_name", *DrawOptions.__annotations__}
+def checked_options(to_options: Any) -> Mapping[str, Any]:
+    known, own = {"var_name", *DrawOptions.__annotations__}, to_options or {}
     if not isinstance(own, Mapping) or set(own) - known:
         raise InputError(f"to_options is a dict with some of the keys {listing(sorted(known))}.")
+    return own
+
+
+def read_other(to: Any, draws: Draws, options: Mapping[str, Any], own: Mapping[str, Any]) -> Draws:
+    """With the first trace's variable and way of reading, as far as they apply; then `own`."""
     group = open_group(to, own.get("group", "posterior"))
     name = own.get("var_name", draws.name if draws.name in group.variables else None)
     given = {key: options[key] for key in ("binary", "normalize") if key in options}
@@ -74,13 +77,34 @@ def read_other(to: Any, draws: Draws, options: Mapping[str, Any], own: Any) -> D
     if draws.labels.category in dims:
         given["dim"] = draws.labels.category
     given["coords"] = _applying(options, draws, dims)
-    other = read_draws(to, **(given | {"var_name": name} | dict(own)))
-    return replace(other, source=other.source.rename(f"to's {other.name}"))
+    return read_draws(to, **(given | {"var_name": name} | dict(own)))
+
+
+def read_sibling(
+    data: Any, name: str, draws: Draws, options: Mapping[str, Any], own: Mapping[str, Any]
+) -> Draws:
+    """Another variable of the trace that `draws` came from, in the same draws and weights."""
+    shared = ("group", "sample_dims", "weights", "log_weights")
+    given = {key: options[key] for key in shared if key in options} | {"var_name": name} | dict(own)
+    group = open_group(data, given.get("group", "posterior"))
+    if group.bare or name not in group.variables:
+        raise InputError(
+            f"to is {name!r}, but the trace has only {listing(group.variables, 30)}. Name one of "
+            "those; or open a file with mb.load, and pass that."
+        )
+    selected = options.get("coords") or {}
+    of_draws = {dim: selected[dim] for dim in selected if dim in _sample_names(draws)}
+    of_vectors = own.get("coords", _applying(options, draws, dims_of(group, name)))
+    return read_other(data, draws, options, given | {"coords": of_draws | dict(of_vectors or {})})
+
+
+def _sample_names(draws: Draws) -> set[Hashable]:
+    return {*draws.sample_dims, "chain", "draw"}
 
 
 def _applying(options: Mapping[str, Any], draws: Draws, dims: Any) -> dict[Hashable, Any]:
     """A selection of vectors or categories holds for both sides; one of draws does not."""
-    own = {*draws.sample_dims, "chain", "draw"}
+    own = _sample_names(draws)
     return {dim: at for dim, at in (options.get("coords") or {}).items() if dim in set(dims) - own}
 
 

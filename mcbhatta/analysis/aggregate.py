@@ -15,11 +15,13 @@ from mcbhatta.adapter import regrouping
 from mcbhatta.adapter.computed import values_of
 from mcbhatta.adapter.covariates import with_labels
 from mcbhatta.adapter.draws import Draws, read_draws
+from mcbhatta.adapter.forms import FACTOR_DIM
 from mcbhatta.adapter.frames.assembly import DOUBT
 from mcbhatta.adapter.provenance import AMBIGUOUS, FAULTS
 from mcbhatta.adapter.sample_dims import SampleDims
 from mcbhatta.adapter.trace import group_container, with_group
 from mcbhatta.analysis.engine import vector_faults
+from mcbhatta.analysis.switching import has_unordered_factors, is_relabelled
 from mcbhatta.core.aggregation import Aggregation
 from mcbhatta.core.reliability import Flag
 from mcbhatta.core.roots import BadDraw
@@ -65,13 +67,18 @@ def _applied(
     return out
 
 
-def _inherited(draws: Draws, ambiguous: bool) -> dict[Hashable, Any]:
-    """The attrs that carry the flags which the new draws would no longer show."""
+def _inherited(draws: Draws, ambiguous: bool, by_factor: bool) -> dict[Hashable, Any]:
+    """The attrs that carry the flags which the new draws would no longer show.
+
+    With `by_factor`, the factors are merged in a way that depends on which is which.
+    """
     attrs = dict(draws.source.attrs)
     if draws.provenance.doubts:
         attrs[DOUBT] = "; ".join(draws.provenance.doubts)
-    if ambiguous:
-        attrs[AMBIGUOUS] = 1
+    if is_relabelled(draws):
+        attrs[AMBIGUOUS] = int(ambiguous or attrs.get(AMBIGUOUS, 0))
+    if by_factor and has_unordered_factors(draws):
+        attrs[FAULTS] = int(attrs.get(FAULTS, 0)) | Flag.UNORDERED_FACTORS.value
     if (
         isinstance(draws.values, np.ndarray)
         and (vector_faults(draws) & Flag.UNIFORM_DRAWS.value).any()
@@ -192,7 +199,9 @@ def aggregate(
     coords = coords.assign_coords({} if kinds is None else {category: kinds.labels})
     coords = coords.assign_coords({} if name is None else {name: cells.labels})
     dims = [*samples, *others, *[name] * (name is not None), *ends]
-    attrs = _inherited(draws, regrouping.stays_ambiguous(array, merged))
+    plain_average = FACTOR_DIM in cell_dims and by is None and sizes is None
+    by_factor = FACTOR_DIM in merged and not plain_average
+    attrs = _inherited(draws, regrouping.stays_ambiguous(array, merged), by_factor)
     new = xr.DataArray(values, coords.coords, dims, array.name, attrs)
     if isinstance(container, xr.Dataset):
         return with_group(data, group, regrouping.replaced_in(container, new))

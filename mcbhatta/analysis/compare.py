@@ -10,13 +10,15 @@ import xarray as xr
 
 from mcbhatta._checks import choice, number_between, probability_array, refuse_where
 from mcbhatta._errors import InputError, listing
-from mcbhatta._public import DrawOptions, public
+from mcbhatta._fitted import Fit
+from mcbhatta._public import DrawOptions, as_dataset, public
 from mcbhatta.adapter.alignment import by_label, from_pandas
 from mcbhatta.adapter.draws import Draws, read_draws
-from mcbhatta.adapter.labels import entry_names
+from mcbhatta.adapter.trace import groups_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
+from mcbhatta.analysis.verdict import Z_95, verdict_attrs
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.regret import ESTIMATORS, compare_block
 from mcbhatta.core.reliability import Flag
@@ -24,14 +26,26 @@ from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
 
 Estimators = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
 
-_Z = 1.96
 _SCORES = ("risk", "regret", "relative_regret")
+
+
+def _estimate_in(values: Any, name: str) -> Any:
+    """The point of a result or a fit; anything else as it is."""
+    values = as_dataset(values.result if isinstance(values, Fit) else values)
+    if not isinstance(values, xr.Dataset | xr.DataTree) and groups_of(values) is None:
+        return values
+    if not isinstance(values, xr.Dataset) or "estimate" not in values:
+        raise InputError(
+            f"The point {name!r} holds no estimate. Pass a result of mb.estimate, or the shares."
+        )
+    return values["estimate"]
 
 
 def _point(values: Any, name: str, draws: Draws) -> np.ndarray:
     """A user's point as ``(all vectors, category)``."""
     labels, what = draws.labels, f"the point {name!r}"
     template = draws.source.isel(dict.fromkeys(draws.sample_dims, 0), drop=True)
+    values = _estimate_in(values, name)
     try:
         if isinstance(values, xr.DataArray):
             if set(values.dims) - set(labels.dims) or labels.category not in (None, *values.dims):
@@ -66,6 +80,9 @@ def _point(values: Any, name: str, draws: Draws) -> np.ndarray:
 
 
 def _resolve(estimators: Estimators, draws: Draws) -> dict[str, str | np.ndarray]:
+    listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+    if any(isinstance(item, xr.Dataset | xr.DataTree | xr.DataArray) for item in listed):
+        raise InputError("A point in estimators needs a name. Pass {'name': point}.")
     if estimators is None or isinstance(estimators, Mapping):
         estimators = [*ESTIMATORS, estimators or {}]
     elif isinstance(estimators, str):
@@ -84,36 +101,6 @@ def _resolve(estimators: Estimators, draws: Draws) -> dict[str, str | np.ndarray
     return chosen
 
 
-def _verdict(mean: xr.Dataset, name: str, tolerance: float) -> str:
-    relative, error = mean["relative_regret"].values, mean["relative_regret_mcse"].values
-    if np.isnan(error).any():
-        return "Too few draws to tell whether the posterior mean is good enough."
-    reliable = mean["reliable"].values
-    over = reliable & (relative - _Z * error > tolerance)
-    under = relative + _Z * error < tolerance
-    worst = int(np.argmax(np.where(over == over.any(), relative, -1)))
-    # An exact posterior leaves only rounding error.
-    bar = f" (MC error {100 * error.flat[worst]:.1g}%)" if error.flat[worst] > 1e-12 else ""
-    cost = f"{100 * relative.flat[worst]:.2g}%{bar}"
-    limit = f"the {100 * tolerance:g}% tolerance"
-    if relative.size > 1:
-        cost = f"at worst {cost}"
-    cost += f", for {entry_names(name, mean['regret'], [worst])[0]}"
-    if over.any():
-        opening, standing = "The posterior mean is not good enough here", f"which is over {limit}"
-        if relative.size > 1:
-            standing = f"and by more than {limit} in {over.sum()} of {over.size} vectors"
-    elif not reliable.all():
-        opening = "These draws cannot tell whether the posterior mean is good enough"
-        standing = "but not every error bar is reliable"
-    elif under.all():
-        opening, standing = "The posterior mean is good enough here", f"which is within {limit}"
-    else:
-        opening = "More draws are needed to tell whether the posterior mean is good enough"
-        standing = f"which is too close to {limit}"
-    return f"{opening}: its risk exceeds the optimum by {cost}, {standing}."
-
-
 @public("compare")
 def compare(
     data: Any,
@@ -130,8 +117,8 @@ def compare(
     ----------
     estimators : str, dict or list, optional
         By default ``"1-B^2"``, ``"1-B"``, ``"mean"``, ``"median"`` and ``"geometric"`` (the last
-        two renormalised). A mapping of name to point adds your own to these. A list, of names and
-        such mappings, picks exactly what is compared.
+        two renormalised). A mapping of name to point, or to a result, adds your own to these. A
+        list, of names and such mappings, picks exactly what is compared.
     tolerance : float
         The relative regret up to which the verdict calls the mean good enough.
 
@@ -141,8 +128,9 @@ def compare(
         Along the dim ``estimator``: ``estimate``, ``risk``, ``regret`` (risk less the optimum's),
         ``relative_regret`` (over the optimum's risk), their ``_mcse``, ``worse`` (the regret is
         above 1.96 errors) and ``reliable``. ``attrs["verdict"]`` answers whether the mean is good
-        enough. The optimum is fitted to the same draws, which inflates its lead; ``regret`` has
-        that removed, so it is slightly less than the difference of the risks.
+        enough. ``attrs["pooled_relative_regret"]`` is the mean's regret over the optimum's risk,
+        each summed over all vectors. The optimum is fitted to the same draws, which inflates its
+        lead; ``regret`` has that removed, so it is slightly less than the difference of the risks.
 
     See Also
     --------
@@ -175,7 +163,7 @@ def compare(
     for name in _SCORES:
         for field in name, f"{name}_mcse":
             variables[field] = labels.vectors(getattr(scores, field), "estimator")
-    variables["worse"] = variables["regret"] > _Z * variables["regret_mcse"]
+    variables["worse"] = variables["regret"] > Z_95 * variables["regret_mcse"]
     variables["reliable"] = labels.vectors((flags == 0) & ~np.isnan(scores.risk), "estimator")
     if "estimator" in labels.dims:
         raise InputError("The input has a dim named 'estimator'. Rename it first, with .rename().")
@@ -183,7 +171,9 @@ def compare(
         variables, loss=loss, tolerance=tolerance, **draws.attrs, **diagnosis.attrs
     )
     result = result.assign_coords(estimator=list(scored))
-    result.attrs["verdict"] = _verdict(result.sel(estimator="mean"), draws.name, tolerance)
+    constant = optimum.faults & int(Flag.CONSTANT_DRAWS) > 0
+    mean = result.sel(estimator="mean")
+    result.attrs |= verdict_attrs(mean, optimum.risk, constant, draws.name, tolerance)
     bits = result["regret"].copy(data=labels.vectors(flags, "estimator").data)
     problems = diagnosis.describe({"regret": bits.sel(estimator=list(chosen))})
     result = result.sel(estimator=list(chosen))

@@ -11,7 +11,7 @@ from mcbhatta._errors import warn_unreliable
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.adapter.labels import entry_names
 from mcbhatta.adapter.provenance import AMBIGUOUS, FAULTS
-from mcbhatta.analysis.switching import is_relabelled, relabelling_call
+from mcbhatta.analysis.switching import has_unordered_factors, is_relabelled, relabelling_call
 from mcbhatta.core import interleaving, reliability
 from mcbhatta.core.between_chains import MIN_CHAINS
 from mcbhatta.core.losses import LOSSES
@@ -33,7 +33,8 @@ _ADVICE = {
     ),
     Flag.FEW_DRAWS_CARRY_VARIANCE: ("a few draws carry the variance; sample more draws{rare}"),
     Flag.DEGENERATE_WEIGHTS: (
-        "the weights are degenerate{weights}; sample from a distribution closer to the target"
+        "the weights are degenerate{weights}, or have so heavy a tail that the draws miss part of "
+        "the target; sample from a distribution closer to it, and of two priors under the sparser"
     ),
     Flag.CONSTANT_DRAWS: (
         "every draw is the same; check that the sampler moved, unless the value is fixed by design"
@@ -60,8 +61,8 @@ _ADVICE = {
         "sample in logarithms, unless the model has a point mass there"
     ),
     Flag.REPEATED_CHAINS: (
-        "two chains, or the halves of one, are the same, which understates the error; pass each "
-        "chain once, and give each its own seed"
+        "two chains, or two stretches of one, are the same, which understates the error; pass each "
+        "draw once, and give each chain and each run its own seed"
     ),
     Flag.AMBIGUOUS_LABELS: (
         "relabelling could not tell these components from others, which pushes their estimates "
@@ -80,6 +81,10 @@ _ADVICE = {
         "draws {walkers} apart are alike, as when {walkers} chains or walkers take turns, which "
         "makes the bar far too small; part them with mb.load(..., walkers={walkers}) (--walkers), "
         "or reshape an array to (step, {walkers}, ...) and pass sample_dims=(1, 0)"
+    ),
+    Flag.UNORDERED_FACTORS: (
+        "each chain has the factors in an order of its own, so this averages over different "
+        "factors; first put them in one order, with mb.relabel(trace, 'factor') (--relabel factor)"
     ),
     Flag.INFINITE: (
         "in some draws the two share no category, so −log B and its mean are infinite; use "
@@ -156,11 +161,14 @@ class Diagnosis:
         )
         if draws.many_chains and draws.chains < MIN_CHAINS:
             self.common |= Flag.FEW_CHAINS
+        if has_unordered_factors(draws):
+            self.common |= Flag.UNORDERED_FACTORS
         if draws.weights is not None:
             size, shape = len(draws.weights), pareto_k(draws.weights)
             effective = float(size / np.mean(draws.weights**2))
             self.attrs = {"pareto_k": shape, "weights_ess": effective}
-            if shape > reliability.MAX_PARETO_K or effective < min(reliability.MIN_ESS, size / 2):
+            few = effective < min(reliability.MIN_ESS, size / 2)
+            if few or shape > reliability.MAX_PARETO_K or reliability.has_power_tail(draws.weights):
                 self.common |= Flag.DEGENERATE_WEIGHTS
 
     def _ambiguous(self) -> np.ndarray:

@@ -81,8 +81,9 @@ def distance(
 
     Parameters
     ----------
-    to : array, Series, dict, DataFrame, DataArray, result or trace, optional
-        A fixed vector or table, or another trace, which is taken as independent and may have any
+    to : str, array, Series, dict, DataFrame, DataArray, result or trace, optional
+        The name of another variable of `data`, which is paired with it draw by draw; a fixed vector
+        or table; or the trace of another run, which is taken as independent and may have any
         length. Dims of one name are matched by label. Without it, all pairs along `between`.
     between : str, optional
         The dim along which every vector meets every other; by default the only one. The result
@@ -94,7 +95,7 @@ def distance(
         Weighted draws are resampled.
     to_options : dict, optional
         ``var_name`` and any of the keywords below, for a trace in `to`. By default it is read as
-        `data` is, but without its weights or its selection of draws.
+        `data` is, but another trace gets neither its weights nor its selection of draws.
 
     Returns
     -------
@@ -130,7 +131,8 @@ def distance(
     """
     same, prob = find_metric(metric).same, number_between(ci_prob, "ci_prob", 0, 1)
     keep = whole_number(keep_draws, "keep_draws", 0)
-    pairing = pairing_of(read_draws(data, var_name, **options), to, between, options, to_options)
+    draws = read_draws(data, var_name, **options)
+    pairing = pairing_of(data, draws, to, between, options, to_options)
     layout, size = pairing.layout, len(pairing.left.samples)
     check_memory(
         pairing.size * (_BYTES_A_PAIR + 8.0 * keep)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta.adapter.draws import Draws
+from mcbhatta.adapter.forms import FACTOR_DIM
 from mcbhatta.adapter.provenance import AMBIGUOUS
 
 _PROBED_DRAWS, _FEWEST_DRAWS, _PROBED_VALUES = 200, 10, 2_000_000
@@ -90,6 +91,11 @@ def is_relabelled(draws: Draws, dim: Hashable | None = None) -> bool:
     if dim is not None:
         return any(dim in mark.dims for mark in marks)
     return bool(marks) or AMBIGUOUS in draws.source.attrs
+
+
+def has_unordered_factors(draws: Draws) -> bool:
+    """The factor model's chains may disagree, so R-hat does not show that its labels switch."""
+    return draws.many_chains and FACTOR_DIM in draws.source.coords and not is_relabelled(draws)
 
 
 def _with_siblings(draws: Draws, orders: np.ndarray, dims: list[Hashable]) -> list[Hashable]:

@@ -87,7 +87,7 @@ def _other_side(to: tuple[Path, ...], fixed: str | None, text: dict[str, Any]) -
 @click.option(
     "--to", type=PATH, multiple=True, help="Compare with this trace; repeat it for several chains."
 )
-@click.option("--to-var", help="The variable of that trace, if it has another name.")
+@click.option("--to-var", help="The variable of that trace; without --to, another of this one.")
 @click.option(
     "--reference",
     metavar="P1,P2,...|FILE",
@@ -120,16 +120,21 @@ def distance(
     Examples:
       mcbhatta distance trace.nc --matrix distances.tsv --plot matrix.png --ordination axes.png
       mcbhatta distance trace.nc --reference 0.2,0.3,0.5
+      mcbhatta distance trace.nc --var before --to-var after
       mcbhatta distance one.nc --to another.nc --metric B
     """
     if ordination:
         check_picture(ordination)
     own = {key: options.pop(key) for key in ("metric", "between", "ci_prob", "keep_draws")}
-    other = _other_side(to, reference, {key: options[key] for key in ("encoding", "decimal")})
-    named = {} if to_var is None else {"var_name": to_var}
+    text = {key: options[key] for key in ("encoding", "decimal")}
+    other, reading = _other_side(to, reference, text), None
+    same_files = [path.resolve() for path in to] in ([], [path.resolve() for path in paths])
+    if to_var not in (None, options["var_name"]) and same_files and reference is None:
+        other = to_var
+    elif to or to_var:
+        reading = {} if to_var is None else {"var_name": to_var}
     files = {}
     with opened(paths, options) as data:
-        reading = named if to or named else None
         result = mb.distance(data, to=other, to_options=reading, **own, **options)
         if matrix:
             files[matrix] = distance_writer(result, delimiter_for(matrix))

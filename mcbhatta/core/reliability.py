@@ -24,10 +24,17 @@ _TAIL_SHARES, _STRAIGHT = np.array([0.002, 0.02, 0.1]), 0.45
 _SKEWED_KURTOSIS, _LEAST_EXPECTED = 25, 5
 MIN_TIE_SCORE = 4
 MAX_PARETO_K = 0.7
+# The tail of the weights is judged between the quantiles that leave these shares above them.
+_WEIGHT_SHARES, _FEWEST_WEIGHTS = np.array([0.4, 0.1, 0.01]), 200
+# Weights of infinite variance have at least these slopes there. The second over the first is then
+# about `_POWER_LAW_BEND`, with three standard errors of `_BEND_NOISE`/√n; a log-normal's is 0.6.
+_HEAVY_SLOPES, _POWER_LAW_BEND, _BEND_NOISE, _LOG_NORMAL_BEND = (0.48, 0.38), 0.88, 12, 0.7
 # Healthy chains stay below this however many entries there are.
 GROSS_R_HAT = 1.1
 MOST_UNIFORM = 0.05
 _PROBED_DRAWS = 100
+# A stretch of draws with this many different values does not come twice by chance.
+_VARIED, _STRETCH, _STRETCHES = 8, 32, 8
 # A chain's start is no draw from the posterior if it lies this many times further out than any.
 _FAR_START = 3
 _DRIFT_CHANCE = 0.0025
@@ -60,6 +67,7 @@ class Flag(enum.IntFlag):
     FEW_CHAINS = 65536
     INFINITE = 131072
     INTERLEAVED = 262144
+    UNORDERED_FACTORS = 524288
 
 
 def flag_where(condition: np.ndarray, flag: Flag) -> np.ndarray:
@@ -146,6 +154,22 @@ def mind_long_tails(stats: SeriesStats, series: np.ndarray) -> SeriesStats:
     return stats._replace(carriers=carriers)
 
 
+def has_power_tail(weights: np.ndarray) -> bool:
+    """Whether the weights fall off so slowly that their variance is infinite, or nearly.
+
+    We judge the tail from typical draws, because a run may contain no extreme ones; such a run
+    passes any test of its largest weights, and has the most biased estimate.
+    """
+    positive = weights[weights > 0]
+    if len(positive) < _FEWEST_WEIGHTS:
+        return False
+    logs = np.log(np.quantile(positive, 1 - _WEIGHT_SHARES))
+    # For a Pareto law, each is its shape k.
+    bulk, upper = np.diff(logs) / -np.diff(np.log(_WEIGHT_SHARES))
+    least_bend = min(_POWER_LAW_BEND - _BEND_NOISE / np.sqrt(len(positive)), _LOG_NORMAL_BEND)
+    return bool(bulk > _HEAVY_SLOPES[0] and upper > max(_HEAVY_SLOPES[1], least_bend * bulk))
+
+
 def gross_disagreement(r_hat: np.ndarray) -> np.ndarray:
     """Chains in different modes of one category put the whole vector in doubt."""
     return flag_where((r_hat > GROSS_R_HAT).any(-1), Flag.CHAINS_DISAGREE)
@@ -157,8 +181,33 @@ def _repeats(probe: np.ndarray) -> np.ndarray:
     repeats = (ends[1:] == ends[:-1]).any(0)
     for vector in np.flatnonzero(repeats):
         chains, times = np.unique(probe[:, :, vector], axis=0, return_counts=True)
-        repeats[vector] = any(len(np.unique(chain, axis=0)) > 7 for chain in chains[times > 1])
+        repeats[vector] = any(len(np.unique(chain, axis=0)) >= _VARIED for chain in chains[times > 1])
     return repeats
+
+
+def _recurs(chain: np.ndarray) -> bool:
+    """Whether a stretch of one chain's series comes again, as in a run that was joined to itself."""
+    # A rejected proposal repeats a draw, and does no harm.
+    moves = chain[np.r_[True, chain[1:] != chain[:-1]]]
+    ordered, length = np.sort(moves), min(_STRETCH, len(moves) // 3)
+    if length < _VARIED or (ordered[1:] == ordered[:-1]).sum() < length:
+        return False
+    windows = np.lib.stride_tricks.sliding_window_view(moves, length)
+    for stretch in windows[np.linspace(0, len(windows) - 1, _STRETCHES).astype(int)]:
+        varied = len(np.unique(stretch)) >= _VARIED
+        if varied and (windows[windows[:, 0] == stretch[0]] == stretch).all(1).sum() > 1:
+            return True
+    return False
+
+
+def _rejoined(block: np.ndarray, probe: np.ndarray) -> np.ndarray:
+    """Which vectors repeat a stretch of their first chain. The most varied one speaks first."""
+    spans = np.ptp(probe[0].real.astype(float), axis=0)
+    widest, vectors = spans.argmax(-1), range(block.shape[2])
+    first = spans.max(-1).argmax()
+    if not _recurs(block[0, :, first, widest[first]].real):
+        return np.zeros(len(vectors), bool)
+    return np.array([_recurs(block[0, :, vector, widest[vector]].real) for vector in vectors])
 
 
 def draw_faults(block: np.ndarray) -> np.ndarray:
@@ -167,13 +216,10 @@ def draw_faults(block: np.ndarray) -> np.ndarray:
     This runs for every block, so it reads a few values, and more only where those are suspect.
     """
     chains, draws = block.shape[:2]
-    # One file pasted twice makes a chain whose halves are the same.
-    halves = chains == 1 and draws % 2 == 0
-    runs = block.reshape(2, draws // 2, *block.shape[2:]) if halves else block
-    probe = runs[:, :: max(1, min(chains * draws // _PROBED_DRAWS, runs.shape[1] // 16)), :, :64]
+    probe = block[:, :: max(1, min(chains * draws // _PROBED_DRAWS, draws // 16)), :, :64]
     still, flags = never_moves(block), np.zeros(block.shape[2], FLAG_TYPE)
     flags[still] = Flag.CONSTANT_DRAWS
-    flags[_repeats(probe)] |= Flag.REPEATED_CHAINS.value
+    flags[_repeats(probe) | _rejoined(block, probe)] |= Flag.REPEATED_CHAINS.value
     for vector in np.flatnonzero((probe[..., 0] == probe[..., -1]).any((0, 1)) & ~still):
         own = block[:, :, vector]
         if (own.min(-1) == own.max(-1)).sum() > max(MOST_UNIFORM * chains * draws, 4):

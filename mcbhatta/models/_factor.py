@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import whole_number
-from mcbhatta.adapter.forms import FACTOR_DIM, NEVER_SEEN
+from mcbhatta.adapter.forms import FACTOR_DIM, FORMS, NEVER_SEEN
 from mcbhatta.adapter.provenance import FAULTS
 from mcbhatta.analysis.engine import expanding_threads
 from mcbhatta.core.between_chains import drift_limit, row_stats
@@ -101,14 +101,16 @@ def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = FACTO
         schedule = {"chains": chains, "draws": draws, "tune": tune, "thin": thin}
         drawn = sampler.sample(model, rng, **schedule, threads=threads, dtype=dtype(draws))
         theta = drawn.theta.reshape(chains, draws, *table.shape[:-1], factors)
+        # So that a variable which is taken out of the trace still gets its bars between chains.
+        attrs = FORMS["factor"].attrs
         variables = {
             "theta_scale": (SAMPLE_DIMS, drawn.theta_scale),
             "beta_scale": (SAMPLE_DIMS, drawn.beta_scale),
             "kappa": ((*SAMPLE_DIMS, *group_dims), theta.sum(-1)),
-            "theta": ((*SAMPLE_DIMS, *group_dims, FACTOR_DIM), theta),
-            "rho": ((*SAMPLE_DIMS, FACTOR_DIM), drawn.rho),
-            "phi": ((*SAMPLE_DIMS, FACTOR_DIM, category), drawn.phi),
-            "beta": ((*SAMPLE_DIMS, category), drawn.beta),
+            "theta": ((*SAMPLE_DIMS, *group_dims, FACTOR_DIM), theta, attrs),
+            "rho": ((*SAMPLE_DIMS, FACTOR_DIM), drawn.rho, attrs),
+            "phi": ((*SAMPLE_DIMS, FACTOR_DIM, category), drawn.phi, attrs),
+            "beta": ((*SAMPLE_DIMS, category), drawn.beta, attrs),
         }
         coords = {FACTOR_DIM: np.arange(factors), NEVER_SEEN: (category, ~rows.any(0))}
         trace = direct_trace("factor", table, variables, coords, rng, drawn.seconds)

@@ -86,3 +86,30 @@ def test_pareto_k_recovers_a_known_tail(rng, shape):
 def test_bad_weights(shares, options, message):
     with pytest.raises(mb.InputError, match=message):
         mb.estimate(shares, **options)
+
+
+def reweighted(rng, sampled, wanted, runs):
+    counts = np.array([7, 0, 1, 3, 5])
+    for _ in range(runs):
+        draws = rng.dirichlet(sampled + counts, (4, 1000))
+        yield mb.estimate(draws, log_weights=(wanted - sampled) * np.log(draws).sum(-1))
+
+
+@allow_unreliable
+@pytest.mark.parametrize("prior", [0.3, 0.4, 0.5])
+def test_a_sparser_prior_is_flagged_even_if_the_run_missed_the_tail(rng, prior):
+    results = list(reweighted(rng, 1, prior, 25))
+    assert any(result.pareto_k < 0.7 for result in results)
+    assert all((result.flags & 32).all() for result in results)
+
+
+@pytest.mark.parametrize(("sampled", "wanted"), [(0.5, 1), (0.5, 2), (1, 2)])
+def test_a_flatter_prior_is_not(rng, sampled, wanted):
+    assert all(result.reliable.all() for result in reweighted(rng, sampled, wanted, 10))
+
+
+@allow_unreliable
+def test_weights_with_all_their_moments_are_not(rng):
+    draws = rng.dirichlet([3, 4], (4, 1000))
+    for weights in rng.exponential(size=(4, 1000)), rng.lognormal(size=(4, 1000)):
+        assert not (mb.estimate(draws, weights=weights).flags & 32).any()

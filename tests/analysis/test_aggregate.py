@@ -144,3 +144,18 @@ def test_a_bad_draw_is_not_hidden_and_a_shuffled_index_is_asked_about(p):
     p[3, 101, 1] = [-0.1, 0.6, 0.5]
     with pytest.raises(mb.InputError, match="sum would hide"):
         usual(p)
+
+
+@pytest.mark.filterwarnings("ignore::mcbhatta.ReliabilityWarning")
+def test_two_ambiguous_components_that_stay_apart(rng):
+    weights = rng.dirichlet([200, 200, 600], (4, 300))
+    means = rng.normal([0, 0.05, 5], 0.1, (4, 300, 3))
+    dims = ("chain", "draw", "component")
+    trace = mb.relabel(xr.Dataset({"w": (dims, weights), "mu": (dims, means)}), "component")
+
+    def ambiguous(*kinds):
+        merged = mb.aggregate(trace, "w", categories=dict(enumerate(kinds)))
+        return bool((mb.estimate(merged, "w").flags & 16384).any())
+
+    assert ambiguous("a", "b", "b")
+    assert not ambiguous("a", "a", "b")

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains
-from tests.helpers import allow_unreliable, expected_loss
+from tests.helpers import allow_unreliable, expected_loss, minimiser
 
 
 def dirichlet_risk(alpha, point, loss):
@@ -90,6 +90,55 @@ def test_verdict(rng, alpha, tolerance, answer):
 def test_no_verdict_from_chains_that_disagree(rng):
     draws = rng.beta([[40], [60]], [[60], [40]], (2, 1000))
     assert "cannot tell" in mb.compare(draws, binary=True).verdict
+
+
+def spoiled(draws, vectors):
+    """With a chain of these vectors passed twice, which flags them and leaves their law alone."""
+    draws[1, :, vectors] = draws[0, :, vectors]
+    return draws
+
+
+@allow_unreliable
+def test_the_verdict_counts_what_it_did_not_judge(rng):
+    draws = spoiled(rng.dirichlet([0.5, 10.5], (4, 1000, 10)), slice(7))
+    verdict = mb.compare(draws).verdict
+    assert "in 3 of 3 vectors that could be judged" in verdict
+    assert "unreliable: 7 of 10 vectors, of which 7 would be over" in verdict
+
+
+@allow_unreliable
+def test_a_few_flags_do_not_veto_the_verdict(rng):
+    draws = spoiled(rng.dirichlet([50, 90], (4, 1000, 10)), slice(1))
+    draws[:, :, -1] = [1, 0]
+    verdict = mb.compare(draws).verdict
+    assert verdict.startswith("The posterior mean is good enough")
+    assert "unreliable: 1 of 10 vectors, of which none" in verdict
+    assert "every draw is the same: 1 of 10" in verdict
+    assert "cannot tell" in mb.compare(spoiled(draws, slice(6))).verdict
+    draws = rng.dirichlet([50, 90], (4, 1000, 10))
+    draws[:, :, 0] = rng.dirichlet([0.5, 10.5], (4, 1000))
+    assert "cannot tell" in mb.compare(spoiled(draws, slice(1))).verdict
+
+
+def test_the_pooled_regret(rng, loss):
+    vectors = [rng.dirichlet(alpha, (4, 5000)) for alpha in ([0.5, 50], [2, 3], [1, 1])]
+    best = sum(minimiser(own, loss)[1] for own in vectors)
+    of_mean = sum(expected_loss(own, own.mean((0, 1)), loss) for own in vectors)
+    result = mb.compare(np.stack(vectors, axis=2), loss=loss)
+    assert result.pooled_relative_regret == pytest.approx(of_mean / best - 1, rel=0.01)
+    assert f"the excess is {100 * result.pooled_relative_regret:.2g}%" in result.verdict
+
+
+def test_a_result_as_a_point(shares, tmp_path):
+    rival = mb.exact.dirichlet(shares[0, 0].drop_vars(["chain", "draw"]) * 30)
+    mb.save(rival, tmp_path / "rival.nc")
+    expected = mb.compare(shares, estimators=[{"rival": rival["estimate"].values}])
+    for form in rival, rival.isel(food=[2, 0, 1]), mb.load(tmp_path / "rival.nc"):
+        assert_allclose(mb.compare(shares, estimators=[{"rival": form}]).risk, expected.risk)
+    with pytest.raises(mb.InputError, match="needs a name"):
+        mb.compare(shares, estimators=rival)
+    with pytest.raises(mb.InputError, match="holds no estimate"):
+        mb.compare(shares, estimators={"rival": shares.to_dataset()})
 
 
 def test_a_summary_that_is_all_zero(rng):

@@ -11,6 +11,7 @@ from scipy import stats
 import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains
 from benchmarks.states import cloud
+from mcbhatta.adapter.trace import groups_of
 from tests.helpers import allow_unreliable, minimiser
 
 ANALYSES = {
@@ -43,7 +44,9 @@ def burn_in(draws):
     ("spoil", "message"),
     [
         (twice, "two chains"),
-        (lambda draws: np.tile(draws[:1], (1, 2, 1)), "halves of one"),
+        (lambda draws: np.tile(draws[:1], (1, 2, 1)), "stretches of one"),
+        (lambda draws: np.tile(draws, (1, 2, 1)), "stretches of one"),
+        (lambda draws: np.concatenate([draws, draws[:, 101:]], axis=1), "stretches of one"),
         (burn_in, "burn_in="),
         (lambda draws: draws.transpose(1, 0, 2), "read as 300 chains of 4 draws"),
     ],
@@ -242,3 +245,21 @@ def test_any_labels_can_be_saved(tmp_path, shares, labels, saved):
 def test_coords_must_be_a_mapping(shares, analysis):
     with pytest.raises(mb.InputError, match="must map dims"):
         analysis(shares, coords=["George"])
+
+
+@allow_unreliable
+def test_repeats_that_are_no_joined_run(rng):
+    draws = rng.dirichlet([3, 4, 5], (4, 300))
+    rejections = np.repeat(draws, 3, axis=1)
+    few_values = draws[0, rng.integers(20, size=(4, 1000))]
+    for own in rejections, few_values, draws.round(1):
+        assert not (mb.estimate(own, normalize=True).flags & 8192).any()
+
+
+def test_a_direct_trace_joined_to_itself():
+    options = {"method": "direct", "draws": 200, "random_seed": 1}
+    posterior = groups_of(mb.fit([[9, 3, 1], [7, 4, 1]], "hierarchical", **options).trace)["posterior"]
+    joined = xr.concat([posterior, posterior], "draw", data_vars="minimal")
+    for analysis in mb.estimate, mb.distance:
+        with pytest.warns(mb.ReliabilityWarning, match="stretches of one"):
+            analysis(joined, "p")

@@ -49,3 +49,13 @@ def test_references_and_another_trace(shares, tmp_path):
     assert "input" in run("--reference two.csv -o two.csv", 1).stderr
     assert "A matrix has" in run("--to other.nc --matrix d.csv", 1).stderr
     assert not (tmp_path / "d.csv").exists()
+
+
+@pytest.mark.parametrize("flags", ["", "--to two.nc"])
+def test_two_variables_of_one_file(shares, flags):
+    a, b = shares.isel(lake=0, drop=True), shares.isel(lake=1, drop=True)
+    mb.save(a.to_dataset(name="a").assign(b=0.9 * a + 0.1 * b), "two.nc")
+    command = f"distance two.nc --var a --to-var b --metric B --output found.nc {flags}"
+    assert CliRunner().invoke(main, command.split(), catch_exceptions=False).exit_code == 0
+    expected = np.sqrt(a * (0.9 * a + 0.1 * b)).sum("food").mean()
+    assert_allclose(mb.load("found.nc")["distance"], expected)

@@ -233,3 +233,27 @@ def test_a_target_is_met_with_more_chains():
 def test_bad_input(options, message):
     with pytest.raises(mb.InputError, match=message):
         mb.fit(**{"counts": SMALL, "model": "factor"} | options)
+
+
+def test_what_depends_on_the_order_of_the_factors_is_flagged(loss):
+    trace, unordered = fitted().trace, 524288
+
+    def flagged(data, *names, **options):
+        return (mb.estimate(data, *names, loss=loss, **options).flags & unordered > 0).all()
+
+    def averaged(data, **options):
+        return mb.aggregate(data, "phi", over="factor", **options)
+
+    with pytest.warns(mb.ReliabilityWarning, match=r"mb.relabel\(trace, 'factor'\)"):
+        assert not mb.estimate(trace, "phi", loss=loss).reliable.any()
+    assert flagged(trace, "theta", normalize=True)
+    assert flagged(trace, "phi", coords={"factor": 1})
+    assert flagged(trace.posterior["phi"])
+    assert flagged(averaged(trace, sizes=[3, 2, 1]), "phi")
+    assert (mb.distance(trace, "phi").flags[0, 1:] & unordered).all()
+    assert not flagged(trace, "p")
+    assert not flagged(averaged(trace), "phi")
+    ordered = mb.relabel(trace, "factor")
+    assert not flagged(ordered, "phi")
+    assert not flagged(ordered, "phi", coords={"factor": 1})
+    assert not flagged(averaged(ordered, by=[0, 0, 1]), "phi")
