@@ -1,4 +1,4 @@
-"""Can a reliable estimate be trusted after reweighting? Run ``python -m benchmarks.reweighting``."""
+"""Do the flags hold under reweighting? Run ``python -m benchmarks.reweighting``."""
 
 import argparse
 
@@ -9,7 +9,10 @@ from benchmarks.calibration import study
 from benchmarks.report import print_table
 
 COUNTS = np.array([7, 0, 1, 3, 5])
-PRIORS = [(1, prior) for prior in (0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.7, 1.5, 2)] + [(0.5, 1), (0.5, 2)]
+PRIORS = [(1, prior) for prior in (0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.7, 1.5, 2)] + [
+    (0.5, 1),
+    (0.5, 2),
+]
 # An entry that is reliable less often than this is not judged.
 _RARELY = 0.05
 

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from mcbhatta._pickles import pickled_by_kind
 
+
+@pickled_by_kind
 class Fit(NamedTuple):
     result: xr.Dataset
     trace: Any

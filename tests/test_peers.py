@@ -131,7 +131,8 @@ def test_qiskits_measurement_indices(indices):
 
 
 @pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning", "ignore::mcbhatta.ReliabilityWarning")
-def test_a_mitigator_in_qiskits_basis():
+@pytest.mark.parametrize("analysis", ["default", None])
+def test_a_mitigator_in_qiskits_basis(analysis):
     library = pytest.importorskip("qiskit_experiments.library")
     from qiskit_experiments.data_processing import LocalReadoutMitigator
 
@@ -142,10 +143,37 @@ def test_a_mitigator_in_qiskits_basis():
         circuit, measurement_indices=[2, 0], measurement_basis=basis
     )
     data = experiment.run(device, shots=20_000, seed_simulator=1)
-    result = mb.quantum.fit(data, random_seed=1, draws=200).result
+    ours = library.StateTomography(
+        circuit, measurement_indices=[2, 0], measurement_basis=basis, analysis=analysis
+    ).run(device, shots=20_000, seed_simulator=1)
+    result = mb.quantum.fit(ours, random_seed=1, draws=200).result
     assert "readout errors taken as known" in result.attrs["read_as"]
     theirs = data.analysis_results("state", dataframe=True).iloc[0].value
     assert_allclose(result["estimate"], theirs.data, atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning", "ignore::mcbhatta.ReliabilityWarning")
+@pytest.mark.parametrize("analysis", ["default", None])
+def test_a_basis_in_another_order(analysis):
+    library = pytest.importorskip("qiskit_experiments.library")
+    from qiskit import QuantumCircuit
+    from qiskit.quantum_info import Statevector
+    from qiskit_aer import AerSimulator
+
+    x, y, z, circuit = *(QuantumCircuit(1) for _ in "xyz"), QuantumCircuit(2)
+    x.h(0)
+    y.sdg(0)
+    y.h(0)
+    circuit.ry(1.0, 0)
+    circuit.cx(0, 1)
+    circuit.t(1)
+    circuit.rx(0.5, 0)
+    basis = library.tomography.basis.LocalMeasurementBasis("XYZ", [x, y, z])
+    experiment = library.StateTomography(circuit, measurement_basis=basis, analysis=analysis)
+    data = experiment.run(AerSimulator(), shots=4000, seed_simulator=1)
+    assert mb.quantum.fit(data, target=Statevector(circuit), random_seed=1).result.fidelity > 0.98
+    with pytest.warns(mb.ModelWarning, match="Pauli basis was assumed"):
+        mb.quantum.fit(data.data(), random_seed=1, draws=100)
 
 
 def test_qiskits_bit_arrays():

@@ -14,6 +14,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta._pickles import old_names, pickled_by_kind
+from mcbhatta.adapter import writers
 from mcbhatta.adapter.computed import ComputedArray, Selection, unread
 from mcbhatta.adapter.forms import CATEGORY, COUNTS, FORMS, GROUP, MEMBER, SAMPLE
 from mcbhatta.adapter.labels import categories_last
@@ -34,18 +36,23 @@ Dims = dict[str, tuple[Hashable, ...]]
 """Those that run over the samples, the groups and the categories."""
 
 
-def __getattr__(name: str) -> type:
-    # Pickles of the first format name subclasses of these.
-    if name not in ("CompactDataset", "CompactTree"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return xr.Dataset if name == "CompactDataset" else xr.DataTree
+__getattr__ = old_names(__name__)
 
 
+@pickled_by_kind
 @dataclass(frozen=True, eq=False)
 class _Stored(Source):
     arrays: Mapping[str, np.ndarray]
     """Those that the model was built on, by name."""
     attrs: Mapping[Hashable, Any]
+
+    def __post_init__(self) -> None:
+        if writers.too_large(8.0 * np.prod([len(own) for own in self.seeds], dtype=float)):
+            writers.guard_writers(without_computed)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
 
     def draw(self, samples: np.ndarray, groups: np.ndarray) -> np.ndarray:
         if self.attrs["mcbhatta_format"] > 1:

@@ -4,6 +4,7 @@ xarray treats it as it treats a variable in a file: selecting and transposing co
 anything else reads the values, which are then kept, and can be changed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,12 +13,14 @@ import xarray as xr
 from xarray.core import indexing
 
 from mcbhatta._memory import check_memory
+from mcbhatta._pickles import pickled_by_kind
 from mcbhatta.core.conditional import DirichletDraws, Source
 from mcbhatta.core.threads import in_order, thread_count
 
 _VALUES_AT_ONCE = 500_000
 
 
+@pickled_by_kind
 @dataclass(frozen=True, eq=False)
 class Selection:
     """Part of a variable whose axes were ``(*sample, *batch, category)`` when it was made."""
@@ -111,7 +114,11 @@ class Selection:
         return draws if (np.diff(order) > 0).all() else replace(draws, order=order)
 
 
+@pickled_by_kind
 class ComputedArray(indexing.ExplicitlyIndexedNDArrayMixin):
+    in_whole: Callable[[], np.ndarray] | None = None
+    """For a slice of an unread array: reads that array, and gives the slice as a view of it."""
+
     def __init__(self, selection: Selection, kept: np.ndarray | None = None) -> None:
         self.selection, self.kept = selection, kept
 
@@ -143,14 +150,31 @@ class ComputedArray(indexing.ExplicitlyIndexedNDArrayMixin):
     def _in_memory(self) -> Any:
         return indexing.NumpyIndexingAdapter(self.get_duck_array())
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"selection": self.selection, "kept": self.kept}
+
+    def _shared(self) -> np.ndarray:
+        return self.get_duck_array() if self.in_whole is None else self.in_whole()
+
+    def _view(self, selection: Selection, cut: Callable[[np.ndarray], Any]) -> "ComputedArray":
+        view = ComputedArray(selection, None if self.kept is None else cut(self.kept))
+        if self.kept is None or self.in_whole is not None:
+            view.in_whole = lambda: cut(self._shared())
+        return view
+
+    def _targets(self) -> list[Any]:
+        """An assignment to a slice reaches the whole, as in NumPy."""
+        shared = self._shared()
+        self.kept = shared if self.kept is None else self.kept
+        arrays = [shared] if np.may_share_memory(shared, self.kept) else [shared, self.kept]
+        return [indexing.NumpyIndexingAdapter(array) for array in arrays]
+
     def transpose(self, order: Any) -> "ComputedArray":
         axes = tuple(self.selection.axes[axis] for axis in order)
-        kept = None if self.kept is None else self.kept.transpose(order)
-        return ComputedArray(replace(self.selection, axes=axes), kept)
+        return self._view(replace(self.selection, axes=axes), lambda own: own.transpose(order))
 
     def __getitem__(self, key: Any) -> "ComputedArray":
-        kept = None if self.kept is None else self._in_memory()[key]
-        return ComputedArray(self.selection.outer(key.tuple), kept)
+        return self._view(self.selection.outer(key.tuple), lambda own: own[*key.tuple, ...])
 
     def _oindex_get(self, key: Any) -> "ComputedArray":
         kept = None if self.kept is None else self._in_memory().oindex[key]
@@ -168,13 +192,26 @@ class ComputedArray(indexing.ExplicitlyIndexedNDArrayMixin):
         return values.vindex[indexing.VectorizedIndexer(tuple(inner))]
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self._in_memory()[key] = value
+        for target in self._targets():
+            target[key] = value
 
     def _oindex_set(self, key: Any, value: Any) -> None:
-        self._in_memory().oindex[key] = value
+        for target in self._targets():
+            target.oindex[key] = value
 
     def _vindex_set(self, key: Any, value: Any) -> None:
-        self._in_memory().vindex[key] = value
+        for target in self._targets():
+            target.vindex[key] = value
+
+
+def read_by_key(array: ComputedArray, key: Any) -> np.ndarray:
+    """For any of xarray's kinds of key, and with nothing kept."""
+    return indexing.explicit_indexing_adapter(
+        key,
+        array.shape,
+        indexing.IndexingSupport.OUTER,
+        lambda at: array.selection.outer(at).compute(),
+    )
 
 
 def computed_array(variable: xr.Variable) -> ComputedArray | None:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta._pickles import pickled_by_kind
 from mcbhatta._version import __version__
 
 ESTIMATE_MARK = "mcbhatta_estimate"
@@ -24,6 +25,7 @@ def _needs_text(coord: xr.Variable) -> bool:
     return coord.dtype.kind == "O" and not all(isinstance(x, str) for x in coord.values.flat)
 
 
+@pickled_by_kind
 class _Savable(xr.Dataset):
     """A result that keeps a MultiIndex, categories or intervals, and saves them as plain labels."""
 

@@ -10,7 +10,13 @@ from mcbhatta._errors import InputError
 from mcbhatta.adapter import runs
 from mcbhatta.adapter.draws import Draws
 from mcbhatta.adapter.pair_layout import Layout, Vectors, against, among
-from mcbhatta.adapter.reference import checked_options, holds_draws, read_fixed, read_other, read_sibling
+from mcbhatta.adapter.reference import (
+    checked_options,
+    holds_draws,
+    read_fixed,
+    read_other,
+    read_sibling,
+)
 from mcbhatta.core.pairs import Side
 
 _OFFSET = 0.382

@@ -93,7 +93,8 @@ def provenance_of(groups: Mapping[str, Any], group: str) -> Provenance:
 def of_group(container: Any) -> Provenance:
     """For draws that come without the rest of their trace."""
     attrs = getattr(container, "attrs", {})
-    doubts, time = (attrs[DOUBT],) if DOUBT in attrs else (), attrs.get("sampling_time")
+    doubts = (attrs[DOUBT],) if DOUBT in attrs else ()
+    seconds = np.asarray(attrs.get("sampling_time"))
     return Provenance(
         None,
         own_method(attrs),
@@ -101,7 +102,7 @@ def of_group(container: Any) -> Provenance:
         attrs.get(MISFIT),
         attrs.get("inference_library") == "mcbhatta",
         int(attrs.get(FAULTS, 0)),
-        float(np.sum(time)) if np.asarray(time).dtype.kind == "f" else None,
+        float(seconds.sum()) if seconds.dtype.kind == "f" else None,
     )
 
 

@@ -28,7 +28,9 @@ def same_draws(first: Draws, second: Draws) -> bool:
     return (
         first.values.shape[:2] == second.values.shape[:2]
         and first.sample_dims == second.sample_dims
-        and all(first.source.get_index(d).equals(second.source.get_index(d)) for d in first.sample_dims)
+        and all(
+            first.source.get_index(d).equals(second.source.get_index(d)) for d in first.sample_dims
+        )
         and np.array_equal(first.weights, second.weights)  # type: ignore[arg-type]
     )
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mcbhatta._checks import number_between, whole_number
 from mcbhatta._errors import InputError
+from mcbhatta._pickles import pickled_by_kind
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.categories import Reading
 from mcbhatta.adapter.draws import Draws, candidates, read_draws
@@ -67,6 +68,7 @@ def summarise(draws: Draws, loss: str, ci_prob: float) -> tuple[xr.Dataset, list
     return _added(labelled.result, found.marginals, draws, ci_prob), labelled.problems
 
 
+@pickled_by_kind
 class _Table(pd.DataFrame):
     """Shows each number in its own form. One tiny entry would give its column exponents."""
 

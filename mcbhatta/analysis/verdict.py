@@ -49,7 +49,9 @@ def verdict_attrs(
     pooled = float(mean["regret"].sum() / max(best_risk.sum(), 1e-30))
     attrs = {"pooled_relative_regret": pooled}
     if np.isnan(error).any():
-        return attrs | {"verdict": "Too few draws to tell whether the posterior mean is good enough."}
+        return attrs | {
+            "verdict": "Too few draws to tell whether the posterior mean is good enough."
+        }
     judged = mean["reliable"].values
     flagged = ~judged & ~constant
     clearly_over = relative - Z_95 * error > tolerance

@@ -18,6 +18,7 @@ from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning, listi
 from mcbhatta.cli.render import Text, as_csv, as_json, pieces
 from mcbhatta.core.losses import LOSSES, SQUARED
 from mcbhatta.io.delimited import printable
+from mcbhatta.io.packed import inner_suffix
 from mcbhatta.io.save import netcdf_writer
 from mcbhatta.io.write import Writer, check_outputs, write_together
 
@@ -86,7 +87,7 @@ def note(message: str) -> None:
 
 
 def _format_for(output: Path | None, asked: str | None) -> str:
-    implied = _FORMAT_OF_SUFFIX.get(output.suffix.lower()) if output else "table"
+    implied = _FORMAT_OF_SUFFIX.get(inner_suffix(output)) if output else "table"
     if output and asked and implied not in (None, "table", asked):
         raise InputError(f"--format {asked} does not match the name {output}. Leave out --format.")
     chosen = asked or implied

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from mcbhatta._pickles import pickled_by_kind
 from mcbhatta.core.roots import as_coins, checked_totals
 
 
@@ -15,6 +16,7 @@ def _summed(values: np.ndarray, member: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(sums.reshape(-1, *rows.shape[1:]), 0, axis)
 
 
+@pickled_by_kind
 class Aggregation(NamedTuple):
     """Acts on ``(..., cell, category)``, where coins have a category axis of length one."""
 

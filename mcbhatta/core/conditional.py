@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from mcbhatta._pickles import pickled_by_kind
+
 
 class Conditional(Protocol):
     """All that a model must say for every analysis, plot and file to work on its trace."""
@@ -17,6 +19,7 @@ class Conditional(Protocol):
         """Prior plus counts, as a new float64 array ``(sample, group, category)``."""
 
 
+@pickled_by_kind
 class KnownPrior(NamedTuple):
     """α = prior + counts, whatever the draw."""
 
@@ -27,6 +30,7 @@ class KnownPrior(NamedTuple):
         return np.tile(self.prior + self.counts[groups], (len(samples), 1, 1))
 
 
+@pickled_by_kind
 class SharedMean(NamedTuple):
     """α = κμ + counts, where the groups of a class share κ and μ."""
 
@@ -49,6 +53,7 @@ class SharedMean(NamedTuple):
         return alpha
 
 
+@pickled_by_kind
 class Blend(NamedTuple):
     """α = θφ + counts: each group blends a few shared profiles."""
 
@@ -69,6 +74,7 @@ class Blend(NamedTuple):
         return alpha
 
 
+@pickled_by_kind
 class Seeds(NamedTuple):
     """A number for each sample, group and category. A cell's three decide its draw."""
 

@@ -181,12 +181,14 @@ def _repeats(probe: np.ndarray) -> np.ndarray:
     repeats = (ends[1:] == ends[:-1]).any(0)
     for vector in np.flatnonzero(repeats):
         chains, times = np.unique(probe[:, :, vector], axis=0, return_counts=True)
-        repeats[vector] = any(len(np.unique(chain, axis=0)) >= _VARIED for chain in chains[times > 1])
+        repeats[vector] = any(
+            len(np.unique(chain, axis=0)) >= _VARIED for chain in chains[times > 1]
+        )
     return repeats
 
 
 def _recurs(chain: np.ndarray) -> bool:
-    """Whether a stretch of one chain's series comes again, as in a run that was joined to itself."""
+    """Whether a stretch of one chain's series comes again, as in a run joined to itself."""
     # A rejected proposal repeats a draw, and does no harm.
     moves = chain[np.r_[True, chain[1:] != chain[:-1]]]
     ordered, length = np.sort(moves), min(_STRETCH, len(moves) // 3)

@@ -14,6 +14,7 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels import with_plain_labels
 from mcbhatta.adapter.pair_layout import OTHER
+from mcbhatta.io.packed import inner_suffix
 from mcbhatta.io.write import Writer
 
 _NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d+)?")
@@ -49,7 +50,7 @@ def delimited(rows: Iterable[Iterable[Any]], delimiter: str = ",") -> str:
 
 
 def delimiter_for(path: Path) -> str:
-    return "\t" if path.suffix.lower() == ".tsv" else ","
+    return "\t" if inner_suffix(path) == ".tsv" else ","
 
 
 def distance_writer(result: xr.Dataset, delimiter: str) -> Writer:

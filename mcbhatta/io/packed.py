@@ -17,7 +17,7 @@ MAX_TEXT_BYTES = 500_000_000
 MAX_UNPACKED_BYTES = 4_000_000_000
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open}
 _OPENERS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
-_SUFFIXES = (".gz", ".bz2", ".xz")
+PACKERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _PIECE = 2**22
 
 
@@ -56,7 +56,7 @@ def is_packed(path: Path) -> bool:
 
 
 def inner_suffix(path: Path) -> str:
-    return (Path(path.stem) if path.suffix.lower() in _SUFFIXES else path).suffix.lower()
+    return (Path(path.stem) if path.suffix.lower() in PACKERS else path).suffix.lower()
 
 
 def checked_size(path: Path, limit: int, remedy: str) -> int:

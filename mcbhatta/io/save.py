@@ -4,28 +4,31 @@ import io
 import json
 import os
 from collections.abc import Callable, Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mcbhatta._errors import InputError, warn_user
-from mcbhatta._memory import check_memory, fits
+from mcbhatta._errors import InputError
+from mcbhatta._memory import check_memory
+from mcbhatta._pickles import old_names
 from mcbhatta._public import public
 from mcbhatta.adapter import compact
 from mcbhatta.adapter.computed import unread, values_of
 from mcbhatta.adapter.labels import with_plain_labels
-from mcbhatta.adapter.trace import groups_of, like_trace
+from mcbhatta.adapter.trace import groups_of
+from mcbhatta.adapter.writers import warn_of_small_file, within_limit
 from mcbhatta.io.delimited import delimiter_for, distance_writer
-from mcbhatta.io.write import Writer, check_outputs, write_together
+from mcbhatta.io.packed import inner_suffix
+from mcbhatta.io.write import Writer, check_outputs, output_path, write_together
 
-# NUTS needs several times this much memory to give such a p, and hours.
-MOST_BYTES_OF_P = 2_000_000_000
 _OTHER_FORMATS = (".zarr", ".csv", ".tsv", ".json", ".npy", ".npz", ".parquet", ".xlsx", ".pkl")
+_ARCHIVES = (".zip", ".zst", ".tar", ".tgz", ".7z")
 
 Groups = dict[str, xr.Dataset]
+
+__getattr__ = old_names(__name__)
 
 
 def _groups(data: Any) -> Groups:
@@ -46,30 +49,6 @@ def _groups(data: Any) -> Groups:
         f"mb.save takes a trace or a result, not a {type(data).__name__}. Save a table with its "
         "own .to_csv(), and an array with np.save()."
     )
-
-
-def _computed_bytes(group: xr.Dataset) -> int:
-    """Of the largest variable that has still to be computed."""
-    return max((own.nbytes for own in group.variables.values() if unread(own)), default=0)
-
-
-def _too_large(group: xr.Dataset) -> bool:
-    size = _computed_bytes(group)
-    # p and alpha, and both again in the file's image.
-    return size > MOST_BYTES_OF_P or not fits(4 * size)
-
-
-def _within_limit(groups: Groups, say: Callable[[str], None]) -> Groups:
-    kept = dict(groups)
-    for name, group in groups.items():
-        kept[name] = compact.without_computed(group) if _too_large(group) else group
-        if len(kept[name]) < len(group):
-            say(
-                f"The draws of p would take {_computed_bytes(group) / 1e9:,.1f} GB, so the file "
-                "holds what they are computed from. mb.load gives p and alpha back; other programs "
-                "will not find them. For those, select some groups or draws, and save again."
-            )
-    return kept
 
 
 def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -101,7 +80,10 @@ def netcdf_writer(data: Any, say: Callable[[str], None]) -> Writer:
     """`say` is told if a direct trace is written without p."""
 
     def write(path: Path) -> None:
-        groups = _within_limit(_groups(data), say)
+        groups = {
+            name: within_limit(group, compact.without_computed, say)
+            for name, group in _groups(data).items()
+        }
         size = sum(group.nbytes for group in groups.values())
         check_memory(size, "Writing this file", "Select some groups or draws first.")
         # Through memory, because HDF5 can crash the process when its own write to a file fails.
@@ -118,23 +100,6 @@ def netcdf_writer(data: Any, say: Callable[[str], None]) -> Writer:
     return write
 
 
-def _warn(message: str) -> None:
-    warn_user(message, UserWarning)
-
-
-def _own_writer(trace: Any, method: str, *arguments: Any, **options: Any) -> Any:
-    small = like_trace(trace, _within_limit(groups_of(trace) or {}, _warn))
-    return getattr(small, method)(*arguments, **options)
-
-
-def with_small_files(trace: Any) -> Any:
-    """Programs save huge direct traces by their own methods, which must go on leaving p out."""
-    if any(map(_too_large, (groups_of(trace) or {}).values())):
-        for method in "to_netcdf", "to_zarr":
-            object.__setattr__(trace, method, partial(_own_writer, trace, method))
-    return trace
-
-
 @public("save")
 def save(data: Any, path: str | os.PathLike[str]) -> None:
     """Write a trace or a result as netCDF, whole or not at all.
@@ -147,8 +112,9 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
     data : InferenceData, DataTree, Dataset or DataArray
         A trace, one of its groups or variables, or a result.
     path : path
-        The file, which is replaced if it exists. For all pairs from `distance`, a name that ends
-        in ``.csv`` or ``.tsv`` gets the square matrix of means, as scikit-bio and R read it.
+        The file, which is replaced if it exists, and keeps its permissions. For all pairs from
+        `distance`, a name that ends in ``.csv`` or ``.tsv`` gets the square matrix of means, as
+        scikit-bio and R read it. A further ``.gz``, ``.bz2`` or ``.xz`` compresses the file.
 
     Warns
     -----
@@ -170,17 +136,16 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
     groups = _groups(data)
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
-    file = Path(path).expanduser()
-    if (
-        file.suffix.lower() in (".csv", ".tsv")
-        and isinstance(data, xr.Dataset)
-        and "distance" in data
-    ):
+    file = output_path(path)
+    suffix = inner_suffix(file)
+    if suffix in (".csv", ".tsv") and isinstance(data, xr.Dataset) and "distance" in data:
         check_outputs([file], [])
         write_together({file: distance_writer(data, delimiter_for(file))})
         return
-    if file.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(f"mb.save writes netCDF, not {file.suffix}. End the name in .nc.")
+    if suffix in _OTHER_FORMATS or file.suffix.lower() in _ARCHIVES:
+        raise InputError(
+            f"mb.save writes netCDF, not {suffix or file.suffix}. End the name in .nc."
+        )
     # Variables that were left on disk would change along with their file.
     sources = [
         Path(own.encoding["source"])
@@ -189,4 +154,4 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
         if "source" in own.encoding and not own._in_memory
     ]
     check_outputs([file], sources)
-    write_together({file: netcdf_writer(data, _warn)})
+    write_together({file: netcdf_writer(data, warn_of_small_file)})

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import whole_number
+from mcbhatta._memory import check_memory
 from mcbhatta.adapter import compact
 from mcbhatta.adapter.draws import read_draws
 from mcbhatta.adapter.forms import CLASS_DIM, FORMS, MEMBER
@@ -32,6 +33,16 @@ BYTES_A_CELL = 200
 _REMEDY = (
     "Ask for fewer draws or chains, keep fewer groups, or merge the rarest categories into one."
 )
+
+
+def check_table_fits(counts: Any) -> None:
+    """By its shape alone, before a sparse table is made dense. Every fit needs at least this."""
+    shape = getattr(counts, "shape", ())
+    check_memory(
+        BYTES_A_CELL * np.prod(shape, dtype=float),
+        f"Fitting a table of {' × '.join(f'{size:,}' for size in shape)} counts",
+        "Keep fewer groups, or merge the rarest categories into one.",
+    )
 
 
 def direct_trace(

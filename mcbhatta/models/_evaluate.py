@@ -14,6 +14,7 @@ from mcbhatta._public import public
 from mcbhatta.adapter.labels import Labels
 from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, find_loss
 from mcbhatta.core.reliability import Flag
+from mcbhatta.models._direct import check_table_fits
 from mcbhatta.models._fit import Plan, given, plan, run_sampler
 from mcbhatta.models._inputs import labelled_counts, prepared, refuse_names
 from mcbhatta.models._rivals import (
@@ -162,6 +163,7 @@ def evaluate(
         target_accept=target_accept,
         progressbar=progressbar,
     )
+    check_table_fits(counts)
     table = labelled_counts(prepared(counts, parent, transpose))
     rows = table.values.reshape(-1, table.shape[-1])
     scored = rows.sum(1) > depth

@@ -22,7 +22,6 @@ from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.planning import projected_draws
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.series import MIN_DRAWS
-from mcbhatta.io.save import with_small_files
 from mcbhatta.models import _direct
 from mcbhatta.models._catalogue import Arguments, Model, find_model, split_options
 from mcbhatta.models._criticism import absent_bitstrings, criticise
@@ -284,10 +283,11 @@ def fit(
         error_prior=error_prior,
         confusion=confusion,
     )
+    _direct.check_table_fits(counts)
     # With trials=, the counts are successes alone, and no table of categories.
     if transpose or "trials" not in options:
         counts = prepared(counts, parent, transpose)
     chosen = plan(counts, record, method, options)
     with bars_shown(options.get("progressbar", True)):
         result, trace = fit_plan(chosen, loss, target_mcse, max_draws, random_seed)
-    return Fit(result, with_small_files(as_native(trace)))
+    return Fit(result, as_native(trace))

@@ -85,6 +85,21 @@ def _compile(model: pm.Model) -> Any:
     return compiled
 
 
+def numbered(model: pm.Model) -> pm.Model:
+    """The same model, with its labels taken off: nutpie takes no intervals, dates or periods."""
+    model.coords.update({dim: tuple(range(len(own))) for dim, own in model.coords.items()})
+    return model
+
+
+def labelled(trace: Any, model: pm.Model) -> dict[str, xr.Dataset]:
+    """The groups of a trace, with the labels of `model`."""
+    coords, _ = coords_and_dims_for_inferencedata(model)
+    return {
+        name: group.assign_coords({dim: coords[dim] for dim in group.dims if dim in coords})
+        for name, group in (groups_of(trace) or {}).items()
+    }
+
+
 def _data_attrs() -> dict[str, Any]:
     """As this PyMC gives a group that has no draws."""
     if pm.__version__.startswith("5."):
@@ -97,10 +112,7 @@ def _as_from_pymc(trace: Any, model: pm.Model, constant: float, seconds: float, 
     import nutpie
 
     coords, dims = coords_and_dims_for_inferencedata(model)
-    groups = {
-        name: group.assign_coords({dim: coords[dim] for dim in group.dims if dim in coords})
-        for name, group in (groups_of(trace) or {}).items()
-    }
+    groups = labelled(trace, model)
     groups["posterior"].attrs |= {
         "inference_library": "nutpie",
         "inference_library_version": nutpie.__version__,
@@ -131,7 +143,7 @@ def sampler(
 
     # A parent of its own, in case the user's model is open and already holds these names.
     with pm.Model(model=None), lean() as data:
-        slim = build()
+        slim = numbered(build())
 
     def sample(draws: int, seed: int) -> Any:
         compiled, started = _compile(slim).with_data(**data.shared), time.perf_counter()

@@ -7,6 +7,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -127,8 +128,8 @@ def nuts_sampler(
     """`options` go to ``pm.sample``."""
     model = build()
     settings, collapsed = _sampler_options(target_accept, options), "p" not in model.named_vars
-    kept = None
-    if settings.get("nuts_sampler") == "nutpie" and _has_nutpie() and _nutpie.takes(options):
+    kept, by_nutpie = None, settings.get("nuts_sampler") == "nutpie"
+    if by_nutpie and _has_nutpie() and _nutpie.takes(options):
         kept = _nutpie.sampler(build, model, settings)
 
     def sample(draws: int, rng: np.random.Generator) -> Any:
@@ -138,9 +139,15 @@ def nuts_sampler(
                 return kept(draws, seed)
             # PyMC writes into these dicts, which are the user's, and serve the next run too.
             copies = {key: dict(item) for key, item in settings.items() if isinstance(item, dict)}
-            return pm.sample(
-                model=model, random_seed=seed, **(settings | copies | {"draws": draws})
+            sample_from = partial(
+                pm.sample, random_seed=seed, **settings | copies | {"draws": draws}
             )
+            if not by_nutpie:
+                return sample_from(model=model)
+            with pm.Model(model=None):
+                plain = _nutpie.numbered(build())
+            trace = sample_from(model=plain)
+            return like_trace(trace, _nutpie.labelled(trace, model))
 
     def finish(trace: Any, rng: np.random.Generator) -> Any:
         groups = groups_of(trace) or {}

@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.alignment import is_numbered
 from mcbhatta._public import DrawOptions, public
+from mcbhatta.adapter.alignment import is_numbered
 from mcbhatta.adapter.draws import read_draws
 from mcbhatta.adapter.labels import brief_labels
 from mcbhatta.analysis.diagnosis import warn

@@ -12,9 +12,24 @@ from mcbhatta._errors import InputError, listing
 _AXES = "ZXY"
 _REMEDY = "Pass the result of one StateTomography or MitigatedStateTomography experiment."
 
+_ASSUMED = (
+    "These results do not say which basis was measured. Qiskit's Pauli basis was assumed, in which "
+    "m_idx 0, 1 and 2 stand for Z, X and Y, with no mitigator. To state the basis, pass the "
+    "ExperimentData of the experiment that was run; or pass the counts by setting, as "
+    "{'XZ': counts}, and any assignment matrices as readout=."
+)
+# The projectors on the eigenvalue +1.
+_PROJECTORS: dict[str, Any] = {
+    "X": [[0.5, 0.5], [0.5, 0.5]],
+    "Y": [[0.5, -0.5j], [0.5j, 0.5]],
+    "Z": [[1, 0], [0, 0]],
+}
+_OTHER = "Pass its matrices as effects=, with the counts."
 _WHOLE = "Pass the ExperimentData itself, which does; or the calibration as readout=."
 
 Counts = dict[str, Counter[str]]
+Settings = dict[tuple[int, ...], Counter[str]]
+"""By each qubit's index in the measurement basis."""
 Route = tuple[int, ...]
 """The index of an experiment within each batch that holds it."""
 
@@ -71,9 +86,9 @@ def _marginal(counts: Mapping[str, Any], clbits: list[int]) -> Counter[str]:
 
 def _components(
     circuits: list[Mapping[str, Any]],
-) -> tuple[dict[Route, Counts], dict[Route, Counts]]:
+) -> tuple[dict[Route, Settings], dict[Route, Counts]]:
     """The counts of each tomography experiment, and of each readout calibration."""
-    settings: dict[Route, Counts] = {}
+    settings: dict[Route, Settings] = {}
     calibrations: dict[Route, Counts] = {}
     for index, circuit in enumerate(circuits):
         try:
@@ -85,12 +100,12 @@ def _components(
                 (about,) = about["composite_metadata"]
             if "p_idx" in about or about.get("cond_clbits"):
                 raise InputError(f"This is process or conditional tomography. {_REMEDY}")
+            into: dict[Route, Any]
             if "state_label" in about:
                 into, label = calibrations, about["state_label"]
                 clbits = list(range(len(label)))
             else:
-                into, label = settings, "".join(_AXES[axis] for axis in reversed(about["m_idx"]))
-                clbits = about["clbits"]
+                into, label, clbits = settings, tuple(map(int, about["m_idx"])), about["clbits"]
             seen = into.setdefault(tuple(route), {}).setdefault(label, Counter())
             seen.update(_marginal(circuit["counts"], clbits))
         except InputError:
@@ -113,27 +128,57 @@ def _physical(data: Any, route: Route, key: str) -> list[int] | None:
         return None
 
 
-def _pauli_basis(data: Any, route: Route) -> Any:
+def _bases(data: Any, route: Route) -> list[Any]:
+    """The basis that the circuits were built from, then that of the analysis; if they are known."""
     experiment = getattr(data, "experiment", None)
     for index in route:
         experiment = experiment and experiment.component_experiment(index)
     options = getattr(getattr(experiment, "analysis", None), "options", None)
-    basis = getattr(options, "measurement_basis", None)
-    if basis is not None and type(basis).__name__ != "PauliMeasurementBasis":
-        raise InputError(
-            f"The experiment measured in the basis {basis.name!r}, not the Pauli basis. Pass its "
-            "matrices as effects=, with the counts."
-        )
-    return basis
+    # Qiskit has no public name for the first.
+    bases = (
+        getattr(experiment, "_meas_circ_basis", None),
+        getattr(options, "measurement_basis", None),
+    )
+    return [basis for basis in bases if basis is not None]
 
 
-def _mitigator(basis: Any, qubits: list[int] | None) -> np.ndarray | None:
-    """The assignment matrices that the user gave the basis, if any."""
-    if basis is None or qubits is None:
-        return None
-    effects = [[basis.matrix([0], read, [qubit]) for read in (0, 1)] for qubit in qubits]
-    matrices = np.einsum("qrpp->qrp", np.array(effects)).real
-    return None if np.allclose(matrices, np.eye(2)) else matrices
+def _is_pauli(basis: Any) -> bool:
+    return type(basis).__name__ == "PauliMeasurementBasis"
+
+
+def _axis(basis: Any, index: int, qubit: int) -> str:
+    """The Pauli operator that an element of a basis measures."""
+    if basis is None or _is_pauli(basis):
+        if not 0 <= index < len(_AXES):
+            raise InputError(f"A circuit has the m_idx {index}, which no Pauli basis has. {_OTHER}")
+        return _AXES[index]
+    effect = np.asarray(basis.matrix([index], 0, [qubit]))
+    for axis, projector in _PROJECTORS.items():
+        if effect.shape == (2, 2) and np.allclose(effect, projector):
+            return axis
+    raise InputError(
+        f"The experiment measured in the basis {basis.name!r}, not the Pauli basis. {_OTHER}"
+    )
+
+
+def _by_label(settings: Settings, basis: Any, qubits: list[int] | None) -> Counts:
+    """With qubit 0 last, as in the bitstrings."""
+    labelled: Counts = {}
+    for indices, seen in settings.items():
+        pairs = zip(indices, qubits or range(len(indices)), strict=False)
+        label = "".join(_axis(basis, index, qubit) for index, qubit in pairs)[::-1]
+        labelled.setdefault(label, Counter()).update(seen)
+    return labelled
+
+
+def _mitigator(bases: list[Any], qubits: list[int] | None) -> np.ndarray | None:
+    """The assignment matrices that the user gave a basis, if any."""
+    for basis in filter(_is_pauli, reversed(bases)) if qubits else ():
+        effects = [[basis.matrix([0], read, [qubit]) for read in (0, 1)] for qubit in qubits or ()]
+        matrices = np.einsum("qrpp->qrp", np.array(effects)).real
+        if not np.allclose(matrices, np.eye(2)):
+            return matrices
+    return None
 
 
 def _calibration(
@@ -172,9 +217,11 @@ def read_experiment(data: Any, readout: Any) -> tuple[Counts, Any, tuple[str, ..
     experiments, calibrations = _components(circuits)
     if len(experiments) != 1:
         raise InputError(f"The result holds {len(experiments)} tomography experiments. {_REMEDY}")
-    ((route, settings),) = experiments.items()
-    basis, measured = _pauli_basis(data, route), _physical(data, route, "m_qubits")
+    ((route, indexed),) = experiments.items()
+    bases, measured = _bases(data, route), _physical(data, route, "m_qubits")
+    settings = _by_label(indexed, bases[0] if bases else None, measured)
+    assumed = () if bases else (_ASSUMED,)
     if readout is not None:
-        return settings, readout, ()
+        return settings, readout, assumed
     calibration, doubts = _calibration(data, calibrations, measured, len(next(iter(settings))))
-    return settings, calibration or _mitigator(basis, measured), doubts
+    return settings, calibration or _mitigator(bases, measured), (*doubts, *assumed)

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mcbhatta as mb
+from mcbhatta.adapter import writers
 from mcbhatta.adapter.computed import Selection
-from mcbhatta.io import save
 from tests.helpers import OLD_ARVIZ, allow_unreliable, native_trace
 
 pytestmark = [allow_unreliable, pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")]
@@ -104,7 +104,7 @@ def _save(data, rng, path):
         return xr.load_dataset(path)
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        patch.setattr(save, "MOST_BYTES_OF_P", 0 if way else 10**9)
+        patch.setattr(writers, "MOST_BYTES_OF_P", 0 if way else 10**9)
         mb.save(data, path)
     return mb.load(path).to_dataset()
 
@@ -171,7 +171,7 @@ def test_any_chain_of_operations_gives_what_stored_draws_give(model, seed, tmp_p
     [lambda data: data.sel(kind=list("yxy")), lambda data: data.transpose("kind", "draw", ...)],
 )
 def test_a_small_file_gives_back_p_as_it_was(model, change, tmp_path, monkeypatch):
-    monkeypatch.setattr(save, "MOST_BYTES_OF_P", 0)
+    monkeypatch.setattr(writers, "MOST_BYTES_OF_P", 0)
     with warnings.catch_warnings(action="ignore"):
         mb.save(change(posterior_of(fitted(model))), tmp_path / "trace.nc")
     expected = change(posterior_of(fitted(model)).load())
@@ -307,3 +307,27 @@ def test_a_dropped_p_stays_dropped(tmp_path):
     )
     with pytest.raises(mb.InputError, match="No variable 'p'"):
         mb.estimate(mb.load(tmp_path / "a.nc"))
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda p: p[0],
+        lambda p: p[1:, ::2][0],
+        lambda p: p.transpose("draw", ...)[3],
+        lambda p: p[[0, 1]],
+        lambda p: p[0].copy(),
+    ],
+)
+@pytest.mark.parametrize("read_first", [False, True])
+def test_an_assignment_to_a_part_acts_as_on_a_plain_array(part, read_first):
+    def p():
+        return mb.fit([[9, 3], [7, 4]], method="direct", draws=9, random_seed=1).trace.posterior.p
+
+    unread, plain = p(), p().compute()
+    parts = [part(own) for own in (unread, plain)]
+    for own in parts:
+        assert not read_first or own.values.any()
+        own[1] = 0
+    np.testing.assert_array_equal(*parts)
+    np.testing.assert_array_equal(unread, plain)

@@ -258,7 +258,9 @@ def test_repeats_that_are_no_joined_run(rng):
 
 def test_a_direct_trace_joined_to_itself():
     options = {"method": "direct", "draws": 200, "random_seed": 1}
-    posterior = groups_of(mb.fit([[9, 3, 1], [7, 4, 1]], "hierarchical", **options).trace)["posterior"]
+    posterior = groups_of(mb.fit([[9, 3, 1], [7, 4, 1]], "hierarchical", **options).trace)[
+        "posterior"
+    ]
     joined = xr.concat([posterior, posterior], "draw", data_vars="minimal")
     for analysis in mb.estimate, mb.distance:
         with pytest.warns(mb.ReliabilityWarning, match="stretches of one"):

@@ -1,9 +1,12 @@
+import itertools
+from collections import Counter
+
 import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from scipy.special import digamma, polygamma
+from scipy.special import digamma, poch, polygamma
 
 from benchmarks.factor_calibration import DESIGNS, rank_p_values
 from mcbhatta.direct import factor_kernels as kernels
@@ -87,3 +90,29 @@ def test_spare_factors_start_at_the_categories_that_come_in_bursts(rng):
         for category, factor in np.argwhere(owned):
             bursts, loadings = counts[:, 10 + category] > 0, state.theta[:, 2 + factor]
             assert loadings[bursts].min() > 3 * loadings[~bursts].max()
+
+
+def test_reassigning_tables_keeps_their_exact_law(rng):
+    """Four tables and two factors, with θ and φ integrated out, have 16 states to enumerate."""
+    cells, rho, beta = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.array([0.7, 1.5]), 0.05
+    state = kernels.State(None, None, rho, np.full(2, beta), None)
+    states = np.array(list(itertools.product(range(2), repeat=4)))
+
+    def tallies(factors):
+        return [np.eye(2)[cells[:, axis]].T @ np.eye(2)[factors] for axis in (0, 1)]
+
+    def mass(by_group, by_category):
+        profiles = poch(beta, by_category).prod() / poch(2 * beta, by_category.sum(0)).prod()
+        return poch(rho, by_group).prod() * profiles
+
+    law = np.array([mass(*tallies(factors)) for factors in states])
+    law /= law.sum()
+    # The move keeps only the tallies, so states that share them count as one.
+    seen, expected = Counter(), Counter()
+    for factors, chance in zip(states, law, strict=True):
+        expected[np.array(tallies(factors)).tobytes()] += 6000 * chance
+    for factors in rng.choice(states, 6000, p=law):
+        seating = kernels.Seating(*tallies(factors), np.column_stack([cells, factors]), None)
+        kernels._reassign(rng, state, seating, 4, seating.by_group.sum(0), np.empty(2))
+        seen[np.array(seating[:2]).tobytes()] += 1
+    assert stats.chisquare([seen[key] for key in expected], list(expected.values())).pvalue > 0.001

@@ -1,4 +1,7 @@
+import gzip
 import pickle
+import stat
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -9,9 +12,10 @@ from click.testing import CliRunner
 from numpy.testing import assert_array_equal
 
 import mcbhatta as mb
+from mcbhatta.adapter import writers
 from mcbhatta.adapter.computed import Selection
+from mcbhatta.adapter.trace import groups_of
 from mcbhatta.cli import main
-from mcbhatta.io import save
 from mcbhatta.io.draws import stores
 from tests.helpers import ROOT, allow_unreliable, native_trace
 
@@ -26,7 +30,7 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
 
 @pytest.fixture
 def too_large(monkeypatch):
-    monkeypatch.setattr(save, "MOST_BYTES_OF_P", 100_000)
+    monkeypatch.setattr(writers, "MOST_BYTES_OF_P", 100_000)
 
 
 def fit(seed=1):
@@ -70,6 +74,84 @@ def test_a_large_trace_stays_small_and_says_so(write, monkeypatch):
     assert_array_equal(stored("c.nc")["p"], expected[:4, :, -1:])
 
 
+def posterior_of(trace):
+    return groups_of(trace)["posterior"]
+
+
+DERIVED = {
+    "selection": lambda trace: trace.isel(draw=slice(50, None)),
+    "copy": lambda trace: trace.copy(),
+    "tree": lambda trace: xr.DataTree.from_dict(groups_of(trace)).sel(chain=[0, 1]),
+    "rebuilt": lambda trace: native_trace(posterior=posterior_of(trace)),
+    "group": lambda trace: trace.posterior,
+    "dataset": posterior_of,
+}
+
+
+@pytest.mark.usefixtures("too_large")
+@pytest.mark.parametrize("derive", DERIVED.values(), ids=DERIVED)
+def test_what_is_made_of_a_large_trace_stays_small_too(derive, monkeypatch):
+    derived = derive(fit().trace)
+    with monkeypatch.context() as patch:
+        patch.setattr(Selection, "compute", None)
+        with pytest.warns(UserWarning, match="other programs will not find them"):
+            derived.to_netcdf("a.nc")
+    assert_array_equal(mb.moments(mb.load("a.nc"), "p").sqrt_p, mb.moments(derived, "p").sqrt_p)
+
+
+@pytest.mark.usefixtures("too_large")
+@pytest.mark.filterwarnings("ignore:.*(Zarr|zarr|Consolidated)")
+def test_zarr_too(monkeypatch):
+    result, trace = fit()
+    monkeypatch.setattr(Selection, "compute", None)
+    with pytest.warns(UserWarning, match="other programs will not find them"):
+        xr.DataTree.from_dict(groups_of(trace)).to_zarr("a.zarr")
+    xr.testing.assert_allclose(mb.estimate(mb.load("a.zarr")), result)
+
+
+def test_a_p_that_can_be_neither_left_out_nor_formed_spares_the_old_file(monkeypatch):
+    monkeypatch.setenv("MCBHATTA_MEMORY_GB", "0.3")
+    trace = mb.fit(np.ones((20, 1000), int), method="direct", random_seed=1).trace
+    Path("a.nc").write_text("precious")
+    some = {"category": slice(900)}
+    tree = xr.DataTree.from_dict(groups_of(trace))
+    for part in tree.isel(some), posterior_of(trace).isel(some), trace.posterior["p"]:
+        with pytest.raises(mb.InputError, match="Writing these draws needs"):
+            part.to_netcdf("a.nc")
+    assert Path("a.nc").read_text() == "precious"
+    tree.isel(group=[0], draw=slice(10)).to_netcdf("a.nc")
+    assert stored("a.nc")["p"].shape == (4, 10, 1, 1000)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666, 0o400])
+def test_a_file_keeps_its_permissions(shares, mode):
+    Path("a.nc").touch()
+    Path("a.nc").chmod(mode)
+    mb.save(shares, "a.nc")
+    assert stat.S_IMODE(Path("a.nc").stat().st_mode) == mode
+
+
+def test_compressed_names_get_what_they_say(shares, tmp_path):
+    pairs = mb.distance(shares)
+    for name in "a.tsv.gz", "a.tsv.bz2", "a.tsv.xz":
+        mb.save(pairs, name)
+        np.testing.assert_allclose(pd.read_csv(name, sep="\t", index_col=0), pairs["distance"])
+    mb.save(shares, "a.nc.gz")
+    assert gzip.decompress(Path("a.nc.gz").read_bytes())[1:4] == b"HDF"
+    assert CliRunner().invoke(main, ["estimate", "a.nc.gz", "-o", "b.csv.gz"]).exit_code == 0
+    assert len(pd.read_csv("b.csv.gz")) == 6
+    assert len(list(tmp_path.iterdir())) == 5
+
+
+def test_places_that_the_system_refuses(shares, tmp_path):
+    Path("loop.nc").symlink_to("loop.nc")
+    Path("file").touch()
+    for path in "loop.nc", "a" * 300 + ".nc", "a\0.nc", "~nobody_at_all/a.nc", "file/a.nc":
+        with pytest.raises(mb.InputError, match="Cannot write"):
+            mb.save(shares, path)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 @pytest.mark.usefixtures("too_large")
 def test_a_p_that_no_longer_follows_from_the_rest_is_written():
     posterior = xr.Dataset(dict(fit().trace.posterior.data_vars), fit().trace.posterior.coords)
@@ -79,7 +161,7 @@ def test_a_p_that_no_longer_follows_from_the_rest_is_written():
 
 @pytest.mark.parametrize("limit", [100_000, 10**9])
 def test_the_command(limit, monkeypatch):
-    monkeypatch.setattr(save, "MOST_BYTES_OF_P", limit)
+    monkeypatch.setattr(writers, "MOST_BYTES_OF_P", limit)
     done = CliRunner().invoke(main, ["fit", str(TABLE), "--method=direct", "--save-trace=a.nc"])
     assert ("p" in stored("a.nc")) == (limit == 10**9) != ("will not find" in done.stderr)
     assert mb.load("a.nc").posterior["p"].shape == (4, 1000, 8, 5)
@@ -118,6 +200,8 @@ def test_bad_input_leaves_everything_as_it_was(shares, tmp_path, monkeypatch):
         (xr.Dataset({"a": ("x", [{}, 1])}), "a.nc", "netCDF cannot hold"),
         (mb.load("a.nc").isel(draw=[0]), "a.nc", "overwrite the input"),
         (shares, "a.zarr", "End the name in .nc"),
+        (shares, "a.tsv.gz", "End the name in .nc"),
+        (shares, "a.nc.zip", "End the name in .nc"),
         (shares, "none/a.nc", "folder is missing"),
         ("a.nc", shares, "takes a trace or a result"),
     ):

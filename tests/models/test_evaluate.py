@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import poch
 
 import mcbhatta as mb
@@ -157,3 +157,11 @@ def test_own_shares_are_matched_by_label_and_a_dim_may_be_named_model():
     assert_allclose(result.loss.sel(estimator=list(turned)), result.loss.values[0])
     with pytest.raises(mb.InputError, match="needs the name 'model'"):
         mb.evaluate(counts, 5, model=["dirichlet"])
+
+
+@pytest.mark.parametrize("call", [mb.fit, lambda counts: mb.evaluate(counts, 10)])
+def test_a_sparse_table_is_refused_before_it_is_made_dense(call, monkeypatch):
+    monkeypatch.setenv("MCBHATTA_MEMORY_GB", "8")
+    monkeypatch.setattr(sparse.csr_array, "toarray", None)
+    with pytest.raises(mb.InputError, match="9,000 × 9,000 counts needs"):
+        call(sparse.eye_array(9000, format="csr", dtype=int))

@@ -14,7 +14,7 @@ from scipy.special import poch
 
 import mcbhatta as mb
 from benchmarks.factor_calibration import coverage, kinds_of_groups
-from mcbhatta.io import save
+from mcbhatta.adapter import writers
 from tests.helpers import allow_unreliable
 
 pytestmark = [allow_unreliable, pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")]
@@ -98,7 +98,7 @@ def test_a_drift_of_the_scales_flags_every_entry(tmp_path, monkeypatch):
     result, trace = mb.fit(counts, "factor", factors=5, tune=0, draws=8, random_seed=1)
     before, after = np.split(np.log(trace.posterior["theta_scale"].values), 2, axis=1)
     assert stats.ttest_rel(before.mean(1), after.mean(1)).pvalue < 1e-4
-    monkeypatch.setattr("mcbhatta.io.save.MOST_BYTES_OF_P", 1)
+    monkeypatch.setattr("mcbhatta.adapter.writers.MOST_BYTES_OF_P", 1)
     with pytest.warns(UserWarning, match="computed from"):
         mb.save(trace, tmp_path / "trace.nc")
     others = mb.load(tmp_path / "trace.nc"), trace.posterior["p"], mb.aggregate(trace, over="group")
@@ -122,7 +122,7 @@ def test_a_warm_up_that_only_just_ends_is_flagged_and_a_longer_one_is_not():
 def test_the_bars_survive_files_selection_and_dask(tmp_path, monkeypatch, small):
     result, trace = fitted()
     if small:
-        monkeypatch.setattr(save, "MOST_BYTES_OF_P", 0)
+        monkeypatch.setattr(writers, "MOST_BYTES_OF_P", 0)
     with pytest.warns(UserWarning, match="mb.load") if small else nullcontext():
         mb.save(trace, tmp_path / "trace.nc")
     monkeypatch.undo()

@@ -78,3 +78,18 @@ def test_a_second_fit_compiles_nothing_and_has_its_own_counts_and_labels(monkeyp
     )
     np.testing.assert_allclose(sampled["logp" if "logp" in sampled else "lp"], density, rtol=1e-6)
     assert abs(np.mean(sampled["energy"].values + density)) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mcbhatta.ReliabilityWarning")
+@pytest.mark.parametrize("options", [{}, {"blas_cores": 1}], ids=["kept", "through pm.sample"])
+def test_labels_that_nutpie_does_not_take(options):
+    _nutpie._compiled.clear()
+    kinds = [pd.interval_range(0, 2), pd.period_range("2020", periods=2), pd.Index(["a", "b"])]
+    days = pd.date_range("2020-01-01", periods=3, tz="UTC")
+    for groups in kinds[:1] if options else kinds:
+        table = pd.DataFrame(COUNTS, groups, days)
+        result, trace = mb.fit(table, draws=50, tune=50, progressbar=False, **options)
+        for labelled in result, trace.posterior["p"], trace.observed_data["observed"]:
+            assert list(labelled.indexes["group"]) == list(groups)
+            assert list(labelled.indexes["category"]) == list(days)

@@ -1,7 +1,6 @@
 """The same for the second release, and for a large table under the first."""
 
 import json
-import pickle
 
 import arviz as az
 import numpy as np
@@ -67,7 +66,7 @@ def test_an_old_trace_can_be_saved_again_and_joined_with_a_new_one(traces, tmp_p
     new = mb.fit(second_program.COUNTS, "hierarchical", **options)
     old = mb.estimate(traces["direct"])
     mb.save(traces["direct"], tmp_path / "whole.nc")
-    monkeypatch.setattr("mcbhatta.io.save.MOST_BYTES_OF_P", 0)
+    monkeypatch.setattr("mcbhatta.adapter.writers.MOST_BYTES_OF_P", 0)
     for name, trace in ("small", traces["direct"]), ("new", new.trace):
         with pytest.warns(UserWarning, match="computed from"):
             mb.save(trace, tmp_path / f"{name}.nc")
@@ -85,11 +84,6 @@ def test_p_is_not_made_up_from_an_old_trace_that_was_reduced_or_cut():
         mb.estimate(posterior.mean("draw"), sample_dims="chain")
     with pytest.raises(mb.InputError, match="all 3 categories"):
         mb.estimate(posterior.isel(food=[0, 1]))
-
-
-def test_the_classes_that_old_pickles_name():
-    for name, kind in ("CompactTree", xr.DataTree), ("CompactDataset", xr.Dataset):
-        assert pickle.loads(f"cmcbhatta.adapter.compact\n{name}\n.".encode()) is kind
 
 
 def test_saved_results_can_be_used(traces):

@@ -9,7 +9,7 @@ from scipy import stats
 from benchmarks import pauli
 from benchmarks.entanglement import on_the_boundary, with_fidelity
 from benchmarks.states import cloud
-from mcbhatta.tomography.bound import fidelity_bound, separable_fidelity, unshared
+from mcbhatta.tomography.bound import _READOUT_SHARE, fidelity_bound, separable_fidelity, unshared
 from mcbhatta.tomography.measurements import read_measurements
 
 BELL = np.array([1, 0, 0, 1]) / np.sqrt(2)
@@ -123,3 +123,16 @@ def test_expectations_that_may_share_shots_are_counted_once():
     found = read_measurements(dict.fromkeys(labels, (0.5, 100)), None, None)
     shares = unshared(found.design, found.sources, np.abs(pauli.ghz(3)))
     np.testing.assert_allclose(shares[::2], [1 / 3, 0, 1, 1, 1 / 3, 1 / 3])
+
+
+def test_the_calibration_and_the_counts_share_the_level(rng):
+    """The bound misses if either part does, so their chances must not add up to more.
+
+    With a calibration so long that its box is a point, the counts' part is all that shows.
+    """
+    counts = pauli.simulate(rng, with_fidelity(BELL, 0.8, np.eye(4)), 500, ERRORS)
+    learnt = bound(counts, BELL, readout=pauli.calibrate(rng, ERRORS, 10**14), level=0.025)
+    left_for_counts = 0.025 * (1 - _READOUT_SHARE)
+    known = bound(counts, BELL, readout=ERRORS, level=left_for_counts)
+    assert learnt == pytest.approx(known, abs=1e-5)
+    assert bound(counts, BELL, readout=ERRORS, level=0.025) > known + 1e-3

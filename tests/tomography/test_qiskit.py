@@ -21,7 +21,23 @@ def component(index, counts, **about):
     }
 
 
-def mitigated(measured, calibrated=PHYSICAL):
+class PauliMeasurementBasis:
+    def __init__(self, assignment=((1, 0), (0, 1))):
+        self.assignment = np.array(assignment)
+
+    def matrix(self, index, outcome, qubits):
+        return np.diag(self.assignment[outcome])
+
+
+def own_basis(*kets):
+    def matrix(index, outcome, qubits):
+        ket = np.array(kets[index[0]]) / np.linalg.norm(kets[index[0]])
+        return np.outer(ket, ket.conj())
+
+    return SimpleNamespace(name="own", matrix=matrix)
+
+
+def mitigated(measured, calibrated=PHYSICAL, basis=None):
     circuits, width = [], len(calibrated)
     for prepared in 0, 1:
         right = prepared * (2**width - 1)
@@ -36,6 +52,8 @@ def mitigated(measured, calibrated=PHYSICAL):
         experiment_type="", metadata={"component_metadata": parts}, data=lambda: circuits
     )
     data.block_for_results = lambda: data
+    experiment = SimpleNamespace(_meas_circ_basis=basis or PauliMeasurementBasis(), analysis=None)
+    data.experiment = SimpleNamespace(component_experiment=lambda index: experiment)
     return data
 
 
@@ -58,3 +76,21 @@ def test_where_the_mapping_is_not_known():
     with pytest.raises(mb.InputError, match="Calibrate them together"):
         read_measurements(mitigated([2, 4], [7, 2]), None, None)
     assert "readout" not in read_measurements(mitigated([4], [7, 2]), None, None).read_as
+
+
+def test_the_basis_is_the_experiments_own_whatever_its_analysis():
+    def read(basis):
+        return read_measurements(mitigated([4], [7, 2], basis), None, None)
+
+    for ket, axis in ([1, 0], "Z"), ([1, 1], "X"), ([1, 1j], "Y"):
+        assert read(own_basis(ket)).outcomes[0] == f"{axis} 0"
+    for ket in [2, 1], [1, -1j]:
+        with pytest.raises(mb.InputError, match=r"basis 'own'.*effects="):
+            read(own_basis(ket))
+    assert "taken as known" in read(PauliMeasurementBasis([[0.9, 0.2], [0.1, 0.8]])).read_as
+
+
+def test_a_basis_that_cannot_be_seen_is_said_to_be_assumed():
+    (doubt,) = read_measurements(mitigated([7], [7]).data(), None, None).doubts
+    assert "Pauli basis was assumed" in doubt
+    assert "{'XZ': counts}" in doubt

@@ -32,7 +32,6 @@ from mcbhatta.io.packed import (
     read_bytes,
 )
 from mcbhatta.io.r_files import is_r_file, read_r_file
-from mcbhatta.io.save import with_small_files
 from mcbhatta.io.table import read_table
 from mcbhatta.io.text import existing, read_text
 
@@ -221,4 +220,4 @@ def load(
             trace if walkers is None else untangled(path, trace, whole_number(walkers, "walkers"))
         )
         traces.append(without_burn_in(path, trace, burn_in) if burn_in else trace)
-    return with_small_files(traces[0] if len(paths) == 1 else as_chains(paths, traces))
+    return traces[0] if len(paths) == 1 else as_chains(paths, traces)
