@@ -12,9 +12,9 @@ import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains, held
 from benchmarks.report import print_table
 from benchmarks.timing import best_times
-from mcbhatta.adapter.draws import read_draws
+from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.analysis.diagnosis import Diagnosis, _walkers
-from mcbhatta.core.reliability import Flag
+from mcbhatta.core.mcse.reliability import Flag
 
 _ALPHAS = [20, 30, 50], [0.05, 2, 5], [0.001, 0.5]
 

@@ -13,7 +13,7 @@ import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains
 from benchmarks.peers import one_pass, recipe
 from benchmarks.timing import Row, best_times, described, measured, peak_bytes
-from mcbhatta.core import wide
+from mcbhatta.core.estimator import wide
 
 ALPHA = np.arange(1.0, 11)
 LOSSES = ("1-B^2", "1-B")

@@ -15,24 +15,24 @@ Class = TypeVar("Class", bound=type)
 # Where each kind is now.
 _KINDS = {
     "Fit": "_fitted",
-    "Aggregation": "core.aggregation",
-    "Blend": "core.conditional",
-    "KnownPrior": "core.conditional",
-    "Seeds": "core.conditional",
-    "SharedMean": "core.conditional",
-    "ComputedArray": "adapter.computed",
-    "Selection": "adapter.computed",
-    "_Stored": "adapter.compact",
-    "_Savable": "adapter.labels",
+    "Aggregation": "core.base.aggregation",
+    "Blend": "core.conditional.sources",
+    "KnownPrior": "core.conditional.sources",
+    "Seeds": "core.conditional.sources",
+    "SharedMean": "core.conditional.sources",
+    "ComputedArray": "adapter.direct.computed",
+    "Selection": "adapter.direct.computed",
+    "_Stored": "adapter.direct.compact",
+    "_Savable": "adapter.labels.labels",
     "_Table": "analysis.summary",
-    "CompactDataset": "adapter.old_pickles",
-    "CompactTree": "adapter.old_pickles",
-    "Pooled": "adapter.old_pickles",
-    "_OnDemand": "adapter.old_pickles",
-    "_own_writer": "adapter.old_pickles",
+    "CompactDataset": "adapter.direct.old_pickles",
+    "CompactTree": "adapter.direct.old_pickles",
+    "Pooled": "adapter.direct.old_pickles",
+    "_OnDemand": "adapter.direct.old_pickles",
+    "_own_writer": "adapter.direct.old_pickles",
 }
 # The modules that older pickles name, and that no longer exist.
-_GONE = ("core.pooled",)
+_GONE = ("core.pooled", "core.aggregation", "adapter.compact", "adapter.computed")
 
 
 def _find(kind: str) -> Any:
@@ -65,7 +65,7 @@ def old_names(module: str) -> Callable[[str], Any]:
     """The ``__getattr__`` of a module in which older pickles look for what has moved."""
 
     def find(name: str) -> Any:
-        if name not in _KINDS or f"mcbhatta.{_KINDS[name]}" == module:
+        if name not in _KINDS:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
         return _find(name)
 

@@ -10,7 +10,7 @@ from numpydoc.validate import validate
 
 import mcbhatta as mb
 from mcbhatta._public import DrawOptions
-from mcbhatta.adapter.draws import read_draws
+from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.cli import main
 from tests.helpers import ROOT
 

@@ -11,20 +11,20 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta._memory import check_memory
 from mcbhatta._public import public
-from mcbhatta.adapter import regrouping
-from mcbhatta.adapter.computed import values_of
-from mcbhatta.adapter.covariates import with_labels
-from mcbhatta.adapter.draws import Draws, read_draws
-from mcbhatta.adapter.forms import FACTOR_DIM
-from mcbhatta.adapter.frames.assembly import DOUBT
-from mcbhatta.adapter.provenance import AMBIGUOUS, FAULTS
-from mcbhatta.adapter.sample_dims import SampleDims
-from mcbhatta.adapter.trace import group_container, with_group
+from mcbhatta.adapter.direct.computed import values_of
+from mcbhatta.adapter.direct.forms import FACTOR_DIM
+from mcbhatta.adapter.labels.covariates import with_labels
+from mcbhatta.adapter.pairs import regrouping
+from mcbhatta.adapter.read.draws import Draws, read_draws
+from mcbhatta.adapter.read.frames.assembly import DOUBT
+from mcbhatta.adapter.read.provenance import AMBIGUOUS, FAULTS
+from mcbhatta.adapter.read.sample_dims import SampleDims
+from mcbhatta.adapter.read.trace import group_container, with_group
 from mcbhatta.analysis.engine import vector_faults
 from mcbhatta.analysis.switching import has_unordered_factors, is_relabelled
-from mcbhatta.core.aggregation import Aggregation
-from mcbhatta.core.reliability import Flag
-from mcbhatta.core.roots import BadDraw
+from mcbhatta.core.base.aggregation import Aggregation
+from mcbhatta.core.base.roots import BadDraw
+from mcbhatta.core.mcse.reliability import Flag
 
 _VALUES_AT_ONCE = 4_000_000
 

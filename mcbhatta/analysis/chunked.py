@@ -21,13 +21,20 @@ from dask.callbacks import Callback
 
 from mcbhatta._errors import InputError
 from mcbhatta._progress import progress
-from mcbhatta.core.blocks import BlockFunction, Tile, assemble, map_blocks, tiles
-from mcbhatta.core.conditional import DirichletDraws
-from mcbhatta.core.job import Job
-from mcbhatta.core.pairs import PairFunction, Side, draw_cuts, gathered, piece_values, sides_of
-from mcbhatta.core.pairs import Tile as PairTile
-from mcbhatta.core.records import Record
-from mcbhatta.core.roots import BadDraw
+from mcbhatta.core.base.records import Record
+from mcbhatta.core.base.roots import BadDraw
+from mcbhatta.core.conditional.sources import DirichletDraws
+from mcbhatta.core.derived.pairs import (
+    PairFunction,
+    Side,
+    draw_cuts,
+    gathered,
+    piece_values,
+    sides_of,
+)
+from mcbhatta.core.derived.pairs import Tile as PairTile
+from mcbhatta.core.run.blocks import BlockFunction, Tile, assemble, map_blocks, tiles
+from mcbhatta.core.run.job import Job
 
 CHUNK_BYTES = 64 * 2**20
 # A local scheduler regroups in memory, so anything larger goes through a temporary file.

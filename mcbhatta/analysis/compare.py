@@ -12,17 +12,17 @@ from mcbhatta._checks import choice, number_between, probability_array, refuse_w
 from mcbhatta._errors import InputError, listing
 from mcbhatta._fitted import Fit
 from mcbhatta._public import DrawOptions, as_dataset, public
-from mcbhatta.adapter.alignment import by_label, from_pandas
-from mcbhatta.adapter.draws import Draws, read_draws
-from mcbhatta.adapter.trace import groups_of
+from mcbhatta.adapter.labels.alignment import by_label, from_pandas
+from mcbhatta.adapter.read.draws import Draws, read_draws
+from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.analysis.verdict import Z_95, verdict_attrs
-from mcbhatta.core.losses import SQUARED, check_loss
-from mcbhatta.core.regret import ESTIMATORS, compare_block
-from mcbhatta.core.reliability import Flag
-from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
+from mcbhatta.core.base.losses import SQUARED, check_loss
+from mcbhatta.core.base.roots import SUM_TOLERANCE, as_coins
+from mcbhatta.core.derived.regret import ESTIMATORS, compare_block
+from mcbhatta.core.mcse.reliability import Flag
 
 Estimators = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
 

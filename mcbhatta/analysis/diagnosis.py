@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import warn_unreliable
-from mcbhatta.adapter.draws import Draws
-from mcbhatta.adapter.labels import entry_names
-from mcbhatta.adapter.provenance import AMBIGUOUS, FAULTS
+from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.provenance import AMBIGUOUS, FAULTS
 from mcbhatta.analysis.switching import has_unordered_factors, is_relabelled, relabelling_call
-from mcbhatta.core import interleaving, reliability
-from mcbhatta.core.between_chains import MIN_CHAINS
-from mcbhatta.core.losses import LOSSES
-from mcbhatta.core.reliability import Flag, flag_where
-from mcbhatta.core.series import MIN_DRAWS, SeriesStats
+from mcbhatta.core.base.losses import LOSSES
+from mcbhatta.core.mcse import interleaving, reliability
+from mcbhatta.core.mcse.between_chains import MIN_CHAINS
+from mcbhatta.core.mcse.reliability import Flag, flag_where
+from mcbhatta.core.mcse.series import MIN_DRAWS, SeriesStats
 
 _ADVICE = {
     Flag.TOO_FEW_DRAWS: (

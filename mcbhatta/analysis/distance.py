@@ -11,13 +11,13 @@ from mcbhatta._checks import number_between, whole_number
 from mcbhatta._errors import InputError, ModelWarning, warn_user
 from mcbhatta._memory import check_memory
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.draws import Draws, read_draws
-from mcbhatta.adapter.pairing import Pairing, pairing_of
+from mcbhatta.adapter.pairs.pairing import Pairing, pairing_of
+from mcbhatta.adapter.read.draws import Draws, read_draws
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
 from mcbhatta.analysis.engine import run_pairs, vector_faults
-from mcbhatta.core import pairs
-from mcbhatta.core.distances import PairSummary, find_metric, pair_distances, pair_summary
-from mcbhatta.core.reliability import Flag, flag_where
+from mcbhatta.core.derived import pairs
+from mcbhatta.core.derived.distances import PairSummary, find_metric, pair_distances, pair_summary
+from mcbhatta.core.mcse.reliability import Flag, flag_where
 
 SAMPLE_DIM = "kept_draw"
 _BYTES_A_PAIR = 130

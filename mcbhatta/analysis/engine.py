@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from mcbhatta._progress import progress
-from mcbhatta.adapter.draws import Draws
-from mcbhatta.adapter.pairing import Pairing
-from mcbhatta.core import backend, pairs
-from mcbhatta.core.blocks import BlockFunction, map_blocks
-from mcbhatta.core.collapsed import total_faults
-from mcbhatta.core.conditional import DirichletDraws
-from mcbhatta.core.job import Job
-from mcbhatta.core.losses import SQUARED, find_loss
-from mcbhatta.core.records import Record
-from mcbhatta.core.reliability import draw_faults
-from mcbhatta.core.roots import BadDraw
-from mcbhatta.core.threads import serial_blas, thread_count
+from mcbhatta.adapter.pairs.pairing import Pairing
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.core.base.losses import SQUARED, find_loss
+from mcbhatta.core.base.records import Record
+from mcbhatta.core.base.roots import BadDraw
+from mcbhatta.core.base.threads import serial_blas, thread_count
+from mcbhatta.core.conditional.collapsed import total_faults
+from mcbhatta.core.conditional.sources import DirichletDraws
+from mcbhatta.core.derived import pairs
+from mcbhatta.core.mcse.reliability import draw_faults
+from mcbhatta.core.run import backend
+from mcbhatta.core.run.blocks import BlockFunction, map_blocks
+from mcbhatta.core.run.job import Job
 
 # Each thread expands one vector of `DirichletDraws` at a time. Together they hold at most this many
 # values in each of their few arrays, so that more cores do not cost more memory.

@@ -8,15 +8,15 @@ import xarray as xr
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.draws import Draws, read_concentration, read_draws
-from mcbhatta.adapter.sample_dims import SampleDims
+from mcbhatta.adapter.read.draws import Draws, read_concentration, read_draws
+from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
-from mcbhatta.core.collapsed import collapsed_block
-from mcbhatta.core.estimate import Estimated, estimate_block
-from mcbhatta.core.losses import SQUARED, check_loss
-from mcbhatta.core.reliability import Flag
-from mcbhatta.core.sparse import sparse_estimates
+from mcbhatta.core.base.losses import SQUARED, check_loss
+from mcbhatta.core.conditional.collapsed import collapsed_block
+from mcbhatta.core.conditional.sparse import sparse_estimates
+from mcbhatta.core.estimator.estimate import Estimated, estimate_block
+from mcbhatta.core.mcse.reliability import Flag
 
 
 class Labelled(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.draws import read_draws
+from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.analysis.diagnosis import Diagnosis, warn
 from mcbhatta.analysis.engine import run
-from mcbhatta.core.moments import check_pair_size, moments_block
+from mcbhatta.core.estimator.moments import check_pair_size, moments_block
 
 
 @public("moments")

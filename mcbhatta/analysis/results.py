@@ -6,9 +6,9 @@ from typing import Any
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.covariates import with_labels
-from mcbhatta.adapter.sample_dims import select
-from mcbhatta.core.losses import SQUARED
+from mcbhatta.adapter.labels.covariates import with_labels
+from mcbhatta.adapter.read.sample_dims import select
+from mcbhatta.core.base.losses import SQUARED
 
 _USUAL = {"loss": SQUARED, "ci_prob": 0.95}
 

@@ -12,20 +12,20 @@ from mcbhatta._checks import number_between, whole_number
 from mcbhatta._errors import InputError
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.categories import Reading
-from mcbhatta.adapter.draws import Draws, candidates, read_draws
-from mcbhatta.adapter.labels import entry_names
-from mcbhatta.adapter.sample_dims import checked_coords
-from mcbhatta.adapter.trace import coords_of, dims_of, open_group
+from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.adapter.read.categories import Reading
+from mcbhatta.adapter.read.draws import Draws, candidates, read_draws
+from mcbhatta.adapter.read.sample_dims import checked_coords
+from mcbhatta.adapter.read.trace import coords_of, dims_of, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import estimate_draws, label_estimate
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.rounding import rounded
-from mcbhatta.core.collapsed import conditional_marginals_block
-from mcbhatta.core.estimate import Estimated, Marginals, estimate_block, marginals_block
-from mcbhatta.core.losses import SQUARED
-from mcbhatta.core.sparse_marginals import sparse_marginals
+from mcbhatta.core.base.losses import SQUARED
+from mcbhatta.core.conditional.collapsed import conditional_marginals_block
+from mcbhatta.core.conditional.sparse_marginals import sparse_marginals
+from mcbhatta.core.estimator.estimate import Estimated, Marginals, estimate_block, marginals_block
 
 _TINY = 1e-6
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcbhatta.adapter.draws import Draws
-from mcbhatta.adapter.forms import FACTOR_DIM
-from mcbhatta.adapter.provenance import AMBIGUOUS
+from mcbhatta.adapter.direct.forms import FACTOR_DIM
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.provenance import AMBIGUOUS
 
 _PROBED_DRAWS, _FEWEST_DRAWS, _PROBED_VALUES = 200, 10, 2_000_000
 _MOST_COMPONENTS = 200

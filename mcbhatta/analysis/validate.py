@@ -7,7 +7,7 @@ from scipy.special import ndtri
 from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.alignment import positions
+from mcbhatta.adapter.labels.alignment import positions
 
 _PAIRS = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse", "distance": "mcse"}
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcbhatta.adapter.labels import entry_names
+from mcbhatta.adapter.labels.labels import entry_names
 
 Z_95 = 1.96
 

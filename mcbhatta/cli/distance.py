@@ -21,7 +21,7 @@ from mcbhatta.cli.output import (
 )
 from mcbhatta.cli.render import Column, Text, separated, shortened_table
 from mcbhatta.cli.trace_input import opened, trace_options
-from mcbhatta.core.distances import METRICS
+from mcbhatta.core.derived.distances import METRICS
 from mcbhatta.io.counts.read import read_matrix
 from mcbhatta.io.delimited import delimiter_for, distance_writer, printable
 

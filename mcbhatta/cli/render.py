@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from rich.cells import cell_len
 
-from mcbhatta.adapter.labels import brief_labels, row_coords
+from mcbhatta.adapter.labels.labels import brief_labels, row_coords
 from mcbhatta.analysis.rounding import formatted
 from mcbhatta.io.delimited import delimited, inert, printable
 

@@ -11,8 +11,8 @@ import xarray as xr
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError, require
-from mcbhatta.adapter.labels import brief_labels
-from mcbhatta.adapter.trace import coords_of, dims_of, find_variable, groups_of, open_group
+from mcbhatta.adapter.labels.labels import brief_labels
+from mcbhatta.adapter.read.trace import coords_of, dims_of, find_variable, groups_of, open_group
 from mcbhatta.cli.output import (
     PATH,
     column_names,

@@ -8,7 +8,7 @@ import numpy as np
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.draws import read_draws
+from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.cli.estimates import SHORT_ROWS, estimate_report, heading, matrix_option

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from mcbhatta.core.dirichlet import dirichlet_draws
-from mcbhatta.core.kernels import compiled
+from mcbhatta.core.base.dirichlet import dirichlet_draws
+from mcbhatta.core.run.kernels import compiled
 from mcbhatta.direct import factor_kernels as kernels
 from mcbhatta.direct.chains import run_chains, stretches
 from mcbhatta.direct.factor_kernels import Seating, State, Target

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.kernels import compiled
+from mcbhatta.core.run.kernels import compiled
 from mcbhatta.direct import kernels
 from mcbhatta.direct.chains import run_chains, stretches
 from mcbhatta.direct.kernels import State, Target

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.labels import Labels
+from mcbhatta.adapter.labels.labels import Labels
 
 
 def labels_like(given: Any, shape: tuple[int, ...], coins: bool = False) -> Labels:

@@ -12,8 +12,8 @@ from typing import Any
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels import with_plain_labels
-from mcbhatta.adapter.pair_layout import OTHER
+from mcbhatta.adapter.labels.labels import with_plain_labels
+from mcbhatta.adapter.pairs.pair_layout import OTHER
 from mcbhatta.io.packed import inner_suffix
 from mcbhatta.io.write import Writer
 

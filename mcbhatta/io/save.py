@@ -14,11 +14,11 @@ from mcbhatta._errors import InputError
 from mcbhatta._memory import check_memory
 from mcbhatta._pickles import old_names
 from mcbhatta._public import public
-from mcbhatta.adapter import compact
-from mcbhatta.adapter.computed import unread, values_of
-from mcbhatta.adapter.labels import with_plain_labels
-from mcbhatta.adapter.trace import groups_of
-from mcbhatta.adapter.writers import warn_of_small_file, within_limit
+from mcbhatta.adapter.direct import compact
+from mcbhatta.adapter.direct.computed import unread, values_of
+from mcbhatta.adapter.direct.writers import warn_of_small_file, within_limit
+from mcbhatta.adapter.labels.labels import with_plain_labels
+from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.io.delimited import delimiter_for, distance_writer
 from mcbhatta.io.packed import inner_suffix
 from mcbhatta.io.write import Writer, check_outputs, output_path, write_together

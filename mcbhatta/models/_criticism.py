@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from mcbhatta.adapter.labels import entry_names
+from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.models._predictive import Predictive, Replicate
 
 # Replicates of the table: as many as make this many cells, within these bounds.

@@ -8,15 +8,15 @@ import xarray as xr
 
 from mcbhatta._checks import whole_number
 from mcbhatta._memory import check_memory
-from mcbhatta.adapter import compact
-from mcbhatta.adapter.draws import read_draws
-from mcbhatta.adapter.forms import CLASS_DIM, FORMS, MEMBER
-from mcbhatta.adapter.trace import as_tree, own_attrs
+from mcbhatta.adapter.direct import compact
+from mcbhatta.adapter.direct.forms import CLASS_DIM, FORMS, MEMBER
+from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta.adapter.read.trace import as_tree, own_attrs
 from mcbhatta.analysis.engine import expanding_threads, run
 from mcbhatta.analysis.estimate import Labelled, estimate_draws
-from mcbhatta.core.collapsed import mean_block
-from mcbhatta.core.sparse_marginals import sparse_means
-from mcbhatta.core.threads import thread_count
+from mcbhatta.core.base.threads import thread_count
+from mcbhatta.core.conditional.collapsed import mean_block
+from mcbhatta.core.conditional.sparse_marginals import sparse_means
 from mcbhatta.models._inputs import JEFFREYS, category_prior, labelled_counts, model_coords
 from mcbhatta.models._pooling import CLASS_LOG_SD, pooling
 from mcbhatta.models._run import Sampler

@@ -11,9 +11,9 @@ from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._fitted import seeded
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
-from mcbhatta.adapter.labels import Labels
-from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, find_loss
-from mcbhatta.core.reliability import Flag
+from mcbhatta.adapter.labels.labels import Labels
+from mcbhatta.core.base.losses import LINEAR, SQUARED, check_loss, find_loss
+from mcbhatta.core.mcse.reliability import Flag
 from mcbhatta.models._direct import check_table_fits
 from mcbhatta.models._fit import Plan, given, plan, run_sampler
 from mcbhatta.models._inputs import labelled_counts, prepared, refuse_names

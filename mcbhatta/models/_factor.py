@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import whole_number
-from mcbhatta.adapter.forms import FACTOR_DIM, FORMS, NEVER_SEEN
-from mcbhatta.adapter.provenance import FAULTS
+from mcbhatta.adapter.direct.forms import FACTOR_DIM, FORMS, NEVER_SEEN
+from mcbhatta.adapter.read.provenance import FAULTS
 from mcbhatta.analysis.engine import expanding_threads
-from mcbhatta.core.between_chains import drift_limit, row_stats
-from mcbhatta.core.reliability import Flag
-from mcbhatta.core.threads import thread_count
+from mcbhatta.core.base.threads import thread_count
+from mcbhatta.core.mcse.between_chains import drift_limit, row_stats
+from mcbhatta.core.mcse.reliability import Flag
 from mcbhatta.models._direct import (
     BYTES_A_CELL,
     SAMPLE_DIMS,

@@ -15,13 +15,13 @@ from mcbhatta._fitted import Fit, seeded
 from mcbhatta._memory import check_memory, fits
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public, suggestion
-from mcbhatta.adapter.count_containers import as_labelled
-from mcbhatta.adapter.provenance import MISFIT
-from mcbhatta.adapter.trace import as_native
+from mcbhatta.adapter.labels.count_containers import as_labelled
+from mcbhatta.adapter.read.provenance import MISFIT
+from mcbhatta.adapter.read.trace import as_native
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.planning import projected_draws
-from mcbhatta.core.losses import SQUARED, check_loss
-from mcbhatta.core.series import MIN_DRAWS
+from mcbhatta.core.base.losses import SQUARED, check_loss
+from mcbhatta.core.mcse.series import MIN_DRAWS
 from mcbhatta.models import _direct
 from mcbhatta.models._catalogue import Arguments, Model, find_model, split_options
 from mcbhatta.models._criticism import absent_bitstrings, criticise

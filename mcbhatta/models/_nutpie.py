@@ -18,7 +18,7 @@ from pymc.backends.arviz import (
 from pytensor.graph.basic import Constant
 
 from mcbhatta._progress import waiting
-from mcbhatta.adapter.trace import groups_of, like_trace
+from mcbhatta.adapter.read.trace import groups_of, like_trace
 from mcbhatta.models._likelihoods import lean
 
 _COUNTED = ("draws", "tune", "chains", "cores")

@@ -16,11 +16,11 @@ import pymc as pm
 
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.draws import read_concentration, read_draws
-from mcbhatta.adapter.labels import categories_last
-from mcbhatta.adapter.trace import groups_of, like_trace
+from mcbhatta.adapter.labels.labels import categories_last
+from mcbhatta.adapter.read.draws import read_concentration, read_draws
+from mcbhatta.adapter.read.trace import groups_of, like_trace
 from mcbhatta.analysis.estimate import Labelled, estimate_draws, label_estimate, run_collapsed
-from mcbhatta.core.dirichlet import dirichlet_draws_in_logs
+from mcbhatta.core.base.dirichlet import dirichlet_draws_in_logs
 from mcbhatta.models import _nutpie
 from mcbhatta.models._run import Sampler
 

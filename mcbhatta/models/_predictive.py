@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import positive_pair
-from mcbhatta.adapter.trace import open_group
-from mcbhatta.core.dirichlet import dirichlet_draws
+from mcbhatta.adapter.read.trace import open_group
+from mcbhatta.core.base.dirichlet import dirichlet_draws
 from mcbhatta.models import _urn
 from mcbhatta.models._factor import FACTORS, factor_table
 from mcbhatta.models._inputs import (

@@ -9,8 +9,8 @@ import xarray as xr
 
 from mcbhatta._checks import probability_array, refuse_where
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.alignment import by_label, from_pandas
-from mcbhatta.core.roots import SUM_TOLERANCE
+from mcbhatta.adapter.labels.alignment import by_label, from_pandas
+from mcbhatta.core.base.roots import SUM_TOLERANCE
 from mcbhatta.models._catalogue import Arguments, Model, find_model
 from mcbhatta.models._scores import ESTIMATORS
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from mcbhatta.adapter.labels import Labels
-from mcbhatta.core.losses import LINEAR, SQUARED
+from mcbhatta.adapter.labels.labels import Labels
+from mcbhatta.core.base.losses import LINEAR, SQUARED
 
 ESTIMATORS = ("raw", "mean", LINEAR, SQUARED)
 # The remainder cannot serve as the truth once its own error is this share of the least loss.

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from mcbhatta._checks import choice, count_array, number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.core.states import as_matrices
+from mcbhatta.core.base.states import as_matrices
 from mcbhatta.tomography.effects import checked_effects, is_whole
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 
-from mcbhatta.adapter.classes import group_classes
+from mcbhatta.adapter.labels.classes import group_classes
 from mcbhatta.plots._common import MARKERS, PLAIN, ink, shortened
 
 # More numbers than this are a scale. Of more other labels, only the commonest get a colour.

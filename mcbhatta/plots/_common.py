@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb, to_rgba
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.draws import Draws
-from mcbhatta.adapter.labels import entry_labels
+from mcbhatta.adapter.labels.labels import entry_labels
+from mcbhatta.adapter.read.draws import Draws
 
 # Users' labels are text: a dollar sign must not start mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -13,13 +13,13 @@ from matplotlib.patches import Patch
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.alignment import is_numbered
-from mcbhatta.adapter.draws import read_draws
-from mcbhatta.adapter.labels import brief_labels
+from mcbhatta.adapter.labels.alignment import is_numbered
+from mcbhatta.adapter.labels.labels import brief_labels
+from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.summary import summarise
-from mcbhatta.core.losses import SQUARED
+from mcbhatta.core.base.losses import SQUARED
 from mcbhatta.plots._common import PLAIN, ink, legend, shortened
 
 _MOST_PANELS, _MOST_CURVES, _COLUMNS = 12, 10, 3

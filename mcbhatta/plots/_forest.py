@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.draws import read_draws
+from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.summary import summarise
-from mcbhatta.core.losses import SQUARED
+from mcbhatta.core.base.losses import SQUARED
 from mcbhatta.plots._common import (
     FEW_ROWS,
     MAX_ROWS,

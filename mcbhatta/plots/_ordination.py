@@ -13,11 +13,11 @@ from matplotlib.patches import Patch
 from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.draws import Draws, read_draws
-from mcbhatta.adapter.pair_layout import Vectors
+from mcbhatta.adapter.pairs.pair_layout import Vectors
+from mcbhatta.adapter.read.draws import Draws, read_draws
 from mcbhatta.analysis.distance import warn_of_models
 from mcbhatta.analysis.engine import run
-from mcbhatta.core.ordination import mean_roots_block, principal_axes, spread_block
+from mcbhatta.core.derived.ordination import mean_roots_block, principal_axes, spread_block
 from mcbhatta.plots._colours import colouring
 from mcbhatta.plots._common import PLAIN, axes_for, ink, legend, paper, row_labels, shortened
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
-from mcbhatta.adapter.labels import entry_names
-from mcbhatta.adapter.trace import find_variable, groups_of, open_group
+from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.adapter.read.trace import find_variable, groups_of, open_group
 from mcbhatta.plots._common import PLAIN, ink, legend, shortened
 from mcbhatta.relabelling.permuting import take_along
 from mcbhatta.relabelling.task import GROUP, PERMUTATION

@@ -11,12 +11,12 @@ from matplotlib.ticker import MaxNLocator
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.draws import Draws, read_draws
+from mcbhatta.adapter.read.draws import Draws, read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.estimate import estimate_draws, run_estimate
 from mcbhatta.analysis.validate import on_same_entries
-from mcbhatta.core.losses import SQUARED, check_loss
-from mcbhatta.core.series import MIN_DRAWS
+from mcbhatta.core.base.losses import SQUARED, check_loss
+from mcbhatta.core.mcse.series import MIN_DRAWS
 from mcbhatta.plots._common import (
     PLAIN,
     axes_for,

@@ -11,13 +11,13 @@ from matplotlib.patheffects import withStroke
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.draws import read_draws
+from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.estimate import label_estimate, run_estimate
 from mcbhatta.analysis.results import as_it_stands, is_result
-from mcbhatta.core.job import Job
-from mcbhatta.core.losses import LOSSES, SQUARED, check_loss, find_loss
-from mcbhatta.core.series import average
+from mcbhatta.core.base.losses import LOSSES, SQUARED, check_loss, find_loss
+from mcbhatta.core.mcse.series import average
+from mcbhatta.core.run.job import Job
 from mcbhatta.plots._common import (
     PLAIN,
     axes_for,

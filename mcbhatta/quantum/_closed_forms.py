@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mcbhatta.core.estimators import solve_linear, solve_squared
-from mcbhatta.core.states import adjoint
+from mcbhatta.core.base.states import adjoint
+from mcbhatta.core.estimator.estimators import solve_linear, solve_squared
 from mcbhatta.quantum._objective import Problem, split, split_state
 
 Split = tuple[np.ndarray, np.ndarray]

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import listing
-from mcbhatta.core.states import factor_fidelity, factorise
+from mcbhatta.core.base.states import factor_fidelity, factorise
 from mcbhatta.tomography.criticism import MISFIT_LEVEL, Linear, Misfit, Reach, linear_inversion
 from mcbhatta.tomography.design import Measurements
 from mcbhatta.tomography.priors import Prior

@@ -11,9 +11,9 @@ from mcbhatta._fitted import Fit, seeded
 from mcbhatta._memory import check_memory
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
-from mcbhatta.adapter.trace import as_native, own_attrs
-from mcbhatta.core.states import adjoint
-from mcbhatta.core.threads import thread_count
+from mcbhatta.adapter.read.trace import as_native, own_attrs
+from mcbhatta.core.base.states import adjoint
+from mcbhatta.core.base.threads import thread_count
 from mcbhatta.quantum import _doubts
 from mcbhatta.quantum._estimate import LOSSES, estimate
 from mcbhatta.quantum._objective import Problem, split_state

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.job import Job
-from mcbhatta.core.series import SeriesStats, average, quantile_influence
-from mcbhatta.core.states import adjoint, factor_fidelity
+from mcbhatta.core.base.states import adjoint, factor_fidelity
+from mcbhatta.core.mcse.series import SeriesStats, average, quantile_influence
+from mcbhatta.core.run.job import Job
 from mcbhatta.tomography.design import PAULIS
 
 SUFFIXES = ("", "_lower", "_upper")

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.categories import simplex_dim
-from mcbhatta.core import backend
+from mcbhatta.adapter.read.categories import simplex_dim
+from mcbhatta.core.run import backend
 from mcbhatta.relabelling.task import NEAR_TIE, PERMUTATION, Arrays, Names, Task, as_names
 from mcbhatta.relabelling.views import Allocation, Real, Shares, Square
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.provenance import AMBIGUOUS
-from mcbhatta.core.threads import in_order, thread_count
+from mcbhatta.adapter.read.provenance import AMBIGUOUS
+from mcbhatta.core.base.threads import in_order, thread_count
 from mcbhatta.relabelling.task import Task
 
 _LARGE_DRAW = 4000

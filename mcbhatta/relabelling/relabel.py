@@ -9,15 +9,15 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
-from mcbhatta.adapter.compact import restored, without_computed
-from mcbhatta.adapter.forms import FACTOR_DIM
-from mcbhatta.adapter.provenance import is_of_prior
-from mcbhatta.adapter.sample_dims import SampleDims
-from mcbhatta.adapter.trace import groups_of, like_trace, open_group
-from mcbhatta.adapter.weights import attach_weights, detach_weights
+from mcbhatta.adapter.direct.compact import restored, without_computed
+from mcbhatta.adapter.direct.forms import FACTOR_DIM
+from mcbhatta.adapter.read.provenance import is_of_prior
+from mcbhatta.adapter.read.sample_dims import SampleDims
+from mcbhatta.adapter.read.trace import groups_of, like_trace, open_group
+from mcbhatta.adapter.read.weights import attach_weights, detach_weights
 from mcbhatta.analysis.switching import also_switching
-from mcbhatta.core import backend
-from mcbhatta.core.threads import serial_blas, thread_count
+from mcbhatta.core.base.threads import serial_blas, thread_count
+from mcbhatta.core.run import backend
 from mcbhatta.relabelling.choice import choose_views, sparse_weights
 from mcbhatta.relabelling.matching import match
 from mcbhatta.relabelling.permuting import permuted

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import listing
-from mcbhatta.adapter.frames.assembly import PART, ROLE
+from mcbhatta.adapter.read.frames.assembly import PART, ROLE
 from mcbhatta.relabelling.matching import Matching
 from mcbhatta.relabelling.task import NEAR_TIE, PERMUTATION, Task
 from mcbhatta.relabelling.views import Real, Shares

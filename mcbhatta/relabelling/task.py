@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.categories import Reading, labelled
-from mcbhatta.adapter.draws import with_sample_dims
-from mcbhatta.adapter.sample_dims import SampleDims
-from mcbhatta.adapter.trace import Group
+from mcbhatta.adapter.read.categories import Reading, labelled
+from mcbhatta.adapter.read.draws import with_sample_dims
+from mcbhatta.adapter.read.sample_dims import SampleDims
+from mcbhatta.adapter.read.trace import Group
 
 GROUP, PERMUTATION, NEAR_TIE = "relabelling", "relabel_permutation", "relabel_near_tie"
 

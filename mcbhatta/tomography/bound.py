@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import betaincinv
 
-from mcbhatta.core.states import adjoint
+from mcbhatta.core.base.states import adjoint
 from mcbhatta.tomography.criticism import least_squares
 from mcbhatta.tomography.design import Design
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcbhatta._checks import count_array, refuse_where
 from mcbhatta._errors import InputError, listing
-from mcbhatta.core.states import MAX_DIMENSION, adjoint, as_matrices, check_positive, unwrap
+from mcbhatta.core.base.states import MAX_DIMENSION, adjoint, as_matrices, check_positive, unwrap
 from mcbhatta.tomography.design import Measurements, effect_design
 
 _PROPORTION_TOLERANCE = 1e-6

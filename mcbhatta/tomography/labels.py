@@ -9,7 +9,7 @@ import numpy as np
 
 from mcbhatta._checks import count_array
 from mcbhatta._errors import InputError
-from mcbhatta.core.states import MAX_DIMENSION
+from mcbhatta.core.base.states import MAX_DIMENSION
 from mcbhatta.tomography.qiskit import sampled_counts
 
 

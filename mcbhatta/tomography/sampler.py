@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from mcbhatta._progress import progress
-from mcbhatta.core.kernels import compiled
-from mcbhatta.core.series import series_stats
-from mcbhatta.core.threads import in_order
+from mcbhatta.core.base.threads import in_order
+from mcbhatta.core.mcse.series import series_stats
+from mcbhatta.core.run.kernels import compiled
 from mcbhatta.tomography import kernels
 from mcbhatta.tomography.design import Design
 from mcbhatta.tomography.priors import Prior

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mcbhatta as mb
-from mcbhatta.adapter import writers
-from mcbhatta.adapter.computed import Selection
+from mcbhatta.adapter.direct import writers
+from mcbhatta.adapter.direct.computed import Selection
 from tests.helpers import OLD_ARVIZ, allow_unreliable, native_trace
 
 pytestmark = [allow_unreliable, pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")]

@@ -11,7 +11,7 @@ from scipy import stats
 import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains
 from benchmarks.states import cloud
-from mcbhatta.adapter.trace import groups_of
+from mcbhatta.adapter.read.trace import groups_of
 from tests.helpers import allow_unreliable, minimiser
 
 ANALYSES = {

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit
 
 import mcbhatta as mb
-from mcbhatta.core.between_chains import row_stats
+from mcbhatta.core.mcse.between_chains import row_stats
 from tests.helpers import allow_unreliable
 
 DRIFT, FEW_CHAINS = 32768, 65536

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mcbhatta as mb
-from mcbhatta.core import sparse, sparse_marginals
+from mcbhatta.core.conditional import sparse, sparse_marginals
 from mcbhatta.models._urn import sparse_rows
 from tests.helpers import allow_unreliable
 
@@ -60,7 +60,7 @@ def test_a_group_does_not_depend_on_the_selection(trace, loss):
 
 
 def test_chains_that_disagree_in_a_zero_cell_are_flagged(trace, tmp_path, monkeypatch):
-    monkeypatch.setattr("mcbhatta.adapter.writers.MOST_BYTES_OF_P", 0)
+    monkeypatch.setattr("mcbhatta.adapter.direct.writers.MOST_BYTES_OF_P", 0)
     with pytest.warns(UserWarning, match="computed from"):
         mb.save(trace, tmp_path / "a.nc")
     posterior = xr.load_dataset(tmp_path / "a.nc", group="posterior")

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mcbhatta.core.variates import seeded_dirichlet
+from mcbhatta.core.conditional.variates import seeded_dirichlet
 
 
 def drawn(alpha, size=20_000):

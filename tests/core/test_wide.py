@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mcbhatta as mb
-from mcbhatta.core import wide
+from mcbhatta.core.estimator import wide
 from tests.helpers import allow_unreliable
 
 pytestmark = allow_unreliable

@@ -12,9 +12,9 @@ from click.testing import CliRunner
 from numpy.testing import assert_array_equal
 
 import mcbhatta as mb
-from mcbhatta.adapter import writers
-from mcbhatta.adapter.computed import Selection
-from mcbhatta.adapter.trace import groups_of
+from mcbhatta.adapter.direct import writers
+from mcbhatta.adapter.direct.computed import Selection
+from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.cli import main
 from mcbhatta.io.draws import stores
 from tests.helpers import ROOT, allow_unreliable, native_trace

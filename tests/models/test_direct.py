@@ -13,8 +13,8 @@ from scipy import stats
 
 import mcbhatta as mb
 from mcbhatta import _memory
-from mcbhatta.adapter.compact import without_computed
-from mcbhatta.adapter.trace import groups_of
+from mcbhatta.adapter.direct.compact import without_computed
+from mcbhatta.adapter.read.trace import groups_of
 from tests.helpers import OLD_ARVIZ, ROOT, allow_unreliable, minimiser, python
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")

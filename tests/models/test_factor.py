@@ -14,7 +14,7 @@ from scipy.special import poch
 
 import mcbhatta as mb
 from benchmarks.factor_calibration import coverage, kinds_of_groups
-from mcbhatta.adapter import writers
+from mcbhatta.adapter.direct import writers
 from tests.helpers import allow_unreliable
 
 pytestmark = [allow_unreliable, pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")]
@@ -98,7 +98,7 @@ def test_a_drift_of_the_scales_flags_every_entry(tmp_path, monkeypatch):
     result, trace = mb.fit(counts, "factor", factors=5, tune=0, draws=8, random_seed=1)
     before, after = np.split(np.log(trace.posterior["theta_scale"].values), 2, axis=1)
     assert stats.ttest_rel(before.mean(1), after.mean(1)).pvalue < 1e-4
-    monkeypatch.setattr("mcbhatta.adapter.writers.MOST_BYTES_OF_P", 1)
+    monkeypatch.setattr("mcbhatta.adapter.direct.writers.MOST_BYTES_OF_P", 1)
     with pytest.warns(UserWarning, match="computed from"):
         mb.save(trace, tmp_path / "trace.nc")
     others = mb.load(tmp_path / "trace.nc"), trace.posterior["p"], mb.aggregate(trace, over="group")

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import mcbhatta as mb
-from mcbhatta.adapter.trace import groups_of
+from mcbhatta.adapter.read.trace import groups_of
 from tests.helpers import allow_unreliable
 from tests.released import program
 

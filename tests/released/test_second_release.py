@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mcbhatta as mb
-from mcbhatta.adapter.trace import groups_of
+from mcbhatta.adapter.read.trace import groups_of
 from tests.helpers import allow_unreliable, native_trace
 from tests.released import large_table, second_program
 from tests.released.test_released import SAVED as FIRST
@@ -66,7 +66,7 @@ def test_an_old_trace_can_be_saved_again_and_joined_with_a_new_one(traces, tmp_p
     new = mb.fit(second_program.COUNTS, "hierarchical", **options)
     old = mb.estimate(traces["direct"])
     mb.save(traces["direct"], tmp_path / "whole.nc")
-    monkeypatch.setattr("mcbhatta.adapter.writers.MOST_BYTES_OF_P", 0)
+    monkeypatch.setattr("mcbhatta.adapter.direct.writers.MOST_BYTES_OF_P", 0)
     for name, trace in ("small", traces["direct"]), ("new", new.trace):
         with pytest.warns(UserWarning, match="computed from"):
             mb.save(trace, tmp_path / f"{name}.nc")

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import mcbhatta as mb
-from mcbhatta.adapter.trace import groups_of
+from mcbhatta.adapter.read.trace import groups_of
 from tests.helpers import OLD_ARVIZ, allow_unreliable
 from tests.released import pickling, third_program
 from tests.released.test_released import SAVED as FIRST

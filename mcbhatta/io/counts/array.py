@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.count_containers import transposed
+from mcbhatta.adapter.labels.count_containers import transposed
 from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.counts.conventions import MARGIN, TOTAL
 from mcbhatta.io.counts.doubts import TALLY

@@ -15,7 +15,7 @@ import xarray as xr
 
 from mcbhatta._checks import count_array
 from mcbhatta._errors import InputError, listing, require
-from mcbhatta.adapter.count_containers import as_labelled
+from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.io.counts.array import MAX_CELLS
 from mcbhatta.io.foreign import zip_names
 from mcbhatta.io.packed import (

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import listing, warn_unreliable
-from mcbhatta.adapter.count_containers import as_labelled, transposed
+from mcbhatta.adapter.labels.count_containers import as_labelled, transposed
 from mcbhatta.io.counts import conventions as names
 from mcbhatta.io.counts.outcome import turned_round
 from mcbhatta.io.counts.read import read_with_parent

@@ -12,7 +12,7 @@ import xarray as xr
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._memory import check_memory
 from mcbhatta._public import public
-from mcbhatta.adapter.count_containers import transposed
+from mcbhatta.adapter.labels.count_containers import transposed
 from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.counts import outcome
 from mcbhatta.io.counts.array import as_array, distinct_labels

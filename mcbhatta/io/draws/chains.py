@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.categories import Reading, labelled
-from mcbhatta.adapter.compact import without_computed
-from mcbhatta.adapter.frames.assembly import DOUBT, trimming_note
-from mcbhatta.adapter.provenance import AMBIGUOUS
-from mcbhatta.adapter.sample_dims import name_axes
-from mcbhatta.adapter.trace import as_tree, open_group
-from mcbhatta.adapter.weights import stored_weights
+from mcbhatta.adapter.direct.compact import without_computed
+from mcbhatta.adapter.read.categories import Reading, labelled
+from mcbhatta.adapter.read.frames.assembly import DOUBT, trimming_note
+from mcbhatta.adapter.read.provenance import AMBIGUOUS
+from mcbhatta.adapter.read.sample_dims import name_axes
+from mcbhatta.adapter.read.trace import as_tree, open_group
+from mcbhatta.adapter.read.weights import stored_weights
 
 FINISHED = "mcbhatta_finished"
 """The attr of a trace from a file that states its length, so that another length is another run."""

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.frames.roles import Columns
+from mcbhatta.adapter.read.frames.roles import Columns
 from mcbhatta.io.draws.text_files import table_columns
 from mcbhatta.io.table import parse_text
 

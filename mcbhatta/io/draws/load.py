@@ -13,9 +13,9 @@ import xarray as xr
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, require
 from mcbhatta._public import public
-from mcbhatta.adapter.frames.assembly import frame_columns, table_trace
-from mcbhatta.adapter.frames.roles import Columns
-from mcbhatta.adapter.trace import as_tree
+from mcbhatta.adapter.read.frames.assembly import frame_columns, table_trace
+from mcbhatta.adapter.read.frames.roles import Columns
+from mcbhatta.adapter.read.trace import as_tree
 from mcbhatta.io.draws.chains import FINISHED, as_chains, check_burn_in, untangled, without_burn_in
 from mcbhatta.io.draws.cmdstan import is_cmdstan, read_cmdstan
 from mcbhatta.io.draws.stores import read_hdf5, read_store

@@ -8,7 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing, require
-from mcbhatta.adapter.trace import as_tree
+from mcbhatta.adapter.read.trace import as_tree
 
 STORE = "a saved trace"
 # Variables above this size stay on disk, in chunks of about this size.

@@ -1,0 +1,84 @@
+"""Is a variable still the p, or the α, of a direct fit? Then an analysis need not read it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta._errors import InputError
+from mcbhatta.adapter.direct import compact
+from mcbhatta.adapter.direct.computed import ComputedArray, computed_array
+from mcbhatta.core.base.threads import in_order, thread_count
+from mcbhatta.core.conditional.sources import DirichletDraws
+
+_VALUES_AT_ONCE = 2_000_000
+# Another machine's logarithms may differ in their last digits.
+_RELATIVE, _ABSOLUTE = 1e-10, 1e-280
+# Chains that are laid end to end, or joined along their draws, break their stride this often.
+_BREAKS, _DRAWS_A_BREAK = 8, 50
+
+
+def as_fitted(array: xr.DataArray, name: str, posterior: Any) -> xr.DataArray | None:
+    """What `array` is if it is the fit's `name`, unchanged; with nothing computed."""
+    variable = array.variable
+    if (own := computed_array(variable)) is not None:
+        if own.selection.name != name:
+            return None
+        fresh = xr.Variable(variable.dims, ComputedArray(own.selection))
+    elif compact.is_compact(posterior):
+        try:
+            fresh = compact.computed_variables(posterior, [name])[name]
+        except InputError:
+            return None
+    else:
+        return None
+    if fresh.sizes != variable.sizes or not array.size:
+        return None
+    fitted = xr.DataArray(fresh.transpose(*array.dims), array.coords, None, array.name, array.attrs)
+    if compact.is_compact(posterior) and "mu" in posterior.coords:
+        # The results of a closed form show its prior mean.
+        mu = posterior.variables["mu"].isel({compact.RECORD_DIM: 0}, missing_dims="ignore")
+        return fitted.assign_coords(mu=mu) if set(mu.dims) <= set(fitted.dims) else fitted
+    return fitted
+
+
+def category_of(fitted: xr.DataArray) -> Hashable | None:
+    own = computed_array(fitted.variable)
+    axes, last = (own.selection.axes, len(own.selection.whole) - 1) if own is not None else ((), 0)
+    return fitted.dims[axes.index(last)] if last in axes else None
+
+
+def holds(values: Any, draws: DirichletDraws, name: str) -> bool:
+    """Compares every one of `values`, in NumPy or Dask, since any one may have been changed."""
+
+    def same(part: tuple[np.ndarray, DirichletDraws]) -> bool:
+        stored, own = part
+        return bool(
+            np.allclose(stored, own.draw() if name == "p" else own.alpha(), _RELATIVE, _ABSOLUTE)
+        )
+
+    cuts: list[Any] = [(slice(None),) * (values.ndim - 1)]
+    if hasattr(values, "dask"):
+        from dask.array.core import slices_from_chunks
+
+        values = values.rechunk({values.ndim - 1: -1})
+        cuts = [cut[:-1] for cut in slices_from_chunks(values.chunks)]
+    for cut in cuts:
+        stored, own = np.asarray(values[cut]), draws[cut]
+        step = max(1, _VALUES_AT_ONCE * own.shape[1] // own.size)
+        runs = [np.s_[:, start : start + step] for start in range(0, own.shape[1], step)]
+        if not all(in_order(same, [(stored[run], own[run]) for run in runs], thread_count())):
+            return False
+    return True
+
+
+def evenly_spaced(draws: DirichletDraws) -> bool:
+    """Draws that were picked one by one may have been picked for their p, as by a condition."""
+    steps = np.diff(draws.source.seeds.samples[draws.samples])
+    if not steps.size:
+        return True
+    strides, times = np.unique(steps, return_counts=True)
+    stride = strides[times.argmax()]
+    allowed = min(_BREAKS, draws.shape[1] // _DRAWS_A_BREAK)
+    return bool(stride != 0 and (steps != stride).sum(1).max() <= allowed)

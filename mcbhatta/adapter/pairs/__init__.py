@@ -1,0 +1,1 @@
+"""Which vectors meet in a distance, or merge in an aggregate."""

@@ -1,0 +1,347 @@
+"""`Draws`, the one form that the analyses take."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta._errors import InputError, listing
+from mcbhatta._fitted import Fit
+from mcbhatta.adapter.direct import recognition
+from mcbhatta.adapter.direct.computed import computed_array, unread, values_of
+from mcbhatta.adapter.direct.forms import VECTORS
+from mcbhatta.adapter.labels.covariates import with_labels
+from mcbhatta.adapter.labels.labels import Labels
+from mcbhatta.adapter.read.categories import (
+    Reading,
+    category_dim,
+    joined_vectors,
+    labelled,
+    rank_as_candidate,
+    sum_remedy,
+)
+from mcbhatta.adapter.read.frames.assembly import DOUBT, ONE_VECTOR, ROLE, WEIGHT_OR_PARAMETER
+from mcbhatta.adapter.read.guesses import NO_VECTOR_REMEDY, scalar_doubts, settled_dim
+from mcbhatta.adapter.read.provenance import (
+    Provenance,
+    attach_divergences,
+    detach_divergences,
+    own_method,
+)
+from mcbhatta.adapter.read.sample_dims import (
+    SampleDims,
+    find_sample_dims,
+    name_axes,
+    sample_labels,
+    sample_layout,
+    select,
+)
+from mcbhatta.adapter.read.trace import Group, find_variable, open_group
+from mcbhatta.adapter.read.weights import attach_weights, detach_weights, weight_doubts
+from mcbhatta.core.base.roots import BadDraw
+from mcbhatta.core.conditional.sources import DirichletDraws
+from mcbhatta.core.mcse.between_chains import MANY_CHAINS, PROMISE
+
+
+@dataclass(frozen=True)
+class Draws:
+    values: Any
+    """``(chain, draw, *batch, category)``: a view of the input, in NumPy or Dask.
+
+    The p or α of a direct fit is `DirichletDraws`. Coins have a category axis of length one.
+    """
+    weights: np.ndarray | None
+    labels: Labels
+    normalize: bool
+    provenance: Provenance
+    divergences: int
+    """Among the draws that were selected."""
+    source: xr.DataArray
+    sample_dims: tuple[Hashable, ...]
+    siblings: Mapping[Hashable, Any]
+    """All variables of its group."""
+
+    @property
+    def name(self) -> str:
+        return str(self.source.name)
+
+    @property
+    def chains(self) -> int:
+        return int(self.values.shape[0])
+
+    @property
+    def conditional(self) -> bool:
+        return isinstance(self.values, DirichletDraws)
+
+    @property
+    def many_chains(self) -> bool:
+        """The chains may sit in different modes, so their spread is the error."""
+        return MANY_CHAINS in (self.provenance.method, own_method(self.source.attrs))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        attrs = {"var_name": self.name, "chains": self.chains, "draws": int(self.values.shape[1])}
+        attrs["category_dim"] = "" if self.labels.category is None else str(self.labels.category)
+        return attrs | {"error_bars": PROMISE} if self.many_chains else attrs
+
+    def draw_label(self, position: int) -> str:
+        return sample_labels(self.source, self.sample_dims, position)
+
+    def explain(self, bad: BadDraw) -> InputError:
+        chain, draw, *entry = bad.index
+        coin = self.labels.category is None
+        dims = self.labels.batch
+        if not coin and bad.kind in ("finite", "negative"):
+            dims = (*dims, self.labels.category)
+        place = self.draw_label(chain * self.values.shape[1] + draw) + "".join(
+            f", {dim}={self.source[dim].values[i]}" for dim, i in zip(dims, entry, strict=False)
+        )
+        value = 1 - bad.value if coin and entry[-1] == 1 else bad.value
+        along = f"along {self.labels.category!r}"
+        nearby = np.asarray(self.values[chain, max(draw - 50, 0) : draw + 50, *entry[:-1]])
+        if (
+            bad.kind == "finite"
+            and not coin
+            and len(nearby) > 1
+            and np.isnan(nearby[:, entry[-1]]).all()
+        ):
+            fault, remedy = "is missing in every draw, as", ONE_VECTOR
+        elif bad.kind == "finite":
+            fault, remedy = (
+                f"is {value}",
+                "Draws must be finite: fix the model, or drop those draws.",
+            )
+        elif bad.kind == "negative":
+            span = "lies between 0 and 1" if coin else "is never negative"
+            fault = f"is {value:.6g}" if coin else f"is negative ({value:.6g})"
+            remedy = f"A probability {span}: pass the constrained variable, not its logit or log."
+        elif bad.kind == "total":
+            fault, remedy = f"sums to {value:g} {along}", "Every draw needs a finite, positive sum."
+        else:
+            fault, remedy = f"sums to {value:.6g} {along}, not to one,", sum_remedy(nearby)
+        return InputError(f"{self.name!r} {fault} at {place}. {remedy}")
+
+
+def _own_dims(array: xr.DataArray, sample_dims: tuple[Hashable, ...]) -> list[Hashable]:
+    return [dim for dim in array.dims if dim not in sample_dims]
+
+
+def with_sample_dims(
+    array: xr.DataArray, given: Any, group: Group, asked: SampleDims
+) -> tuple[xr.DataArray, tuple[Hashable, ...], Group]:
+    """`array` is `given`, labelled. The group comes back with any doubt about its axes."""
+    if not isinstance(given, xr.DataArray):
+        array, asked, doubts = name_axes(array, asked)
+        group = group._replace(provenance=group.provenance.doubting(doubts))
+    return array, find_sample_dims(array, asked, group.sample_dims), group
+
+
+def candidates(
+    group: Group, reading: Reading, sample_dims: SampleDims, weights: tuple[Any, ...] = ()
+) -> tuple[list[Hashable], tuple[str, ...]]:
+    """The probability vectors of a group, or, if it has none, its scalars in [0, 1]; any doubt.
+
+    `weights` may name variables, which are then no candidates.
+    """
+    if group.compact is not None and "p" in group.variables:
+        return [name for name in VECTORS if name in group.variables], ()
+    if len(group.variables) == 1:
+        return list(group.variables), ()
+    named = [name for name in weights if isinstance(name, str)]
+    group = group._replace(variables={k: v for k, v in group.variables.items() if k not in named})
+    ranks, arrays = {}, {}
+    for name, values in group.variables.items():
+        if getattr(values, "attrs", {}).get(ROLE) not in (None, WEIGHT_OR_PARAMETER):
+            continue
+        try:
+            array, dims, _ = with_sample_dims(
+                labelled(values, name, reading, False), values, group, sample_dims
+            )
+        except InputError:
+            continue
+        arrays[name] = array, dims
+        ranks[name] = rank_as_candidate(array, _own_dims(array, dims), reading)
+    best = max(ranks.values(), default=0)
+    if not best:
+        for name, (array, dims) in arrays.items():
+            if array.ndim == len(dims) + 1 and array.size:
+                some = array.transpose(*dims, ...)[*[0] * (len(dims) - 1), :50].values
+                if remedy := joined_vectors(some):
+                    raise InputError(
+                        f"No variable is a probability vector, not even {name!r}. {remedy}"
+                    )
+        raise InputError(
+            f"None of the variables {listing(group.variables, 30)} is a probability vector. Name "
+            "one with var_name (--var), with binary=True for separate probabilities or "
+            f"normalize=True for unnormalised weights. {NO_VECTOR_REMEDY}"
+        )
+    found = [name for name, rank in ranks.items() if rank == best]
+    scalars = all(not _own_dims(*arrays[name]) for name in found)
+    return found, scalar_doubts(group, found) if scalars else ()
+
+
+def arrange(
+    array: xr.DataArray,
+    group: Group,
+    dims: tuple[Hashable, ...],
+    category: Hashable | None,
+    *,
+    coords: Mapping[Any, Any] | None,
+    weights: Any,
+    log_weights: Any,
+    labels: Any = None,
+    normalize: bool = False,
+    uncomputed: bool = False,
+) -> Draws:
+    """Select, weight and lay out a variable whose sample and category dims are known.
+
+    With `uncomputed`, the values are `DirichletDraws`, or None if they cannot be.
+    """
+    array = with_labels(array, labels, [dim for dim in _own_dims(array, dims) if dim != category])
+    array = attach_weights(array, dims, group, weights, log_weights)
+    array = select(attach_divergences(array, dims, group.provenance.diverging), coords)
+    array, divergences = detach_divergences(array)
+    kept = tuple(dim for dim in dims if dim in array.dims)
+    if dims[-1] not in kept:
+        array, kept = array.expand_dims(dims[-1]), (*kept, dims[-1])
+    if category is not None and array.sizes.get(category, 1) == 1:
+        raise InputError(
+            f"coords leaves one category along {category!r}. Select from the result instead."
+        )
+    array, chains = sample_layout(array, kept)
+    named = Labels.of(array, category, without=kept)
+    own = named.batch if category is None else (*named.batch, category)
+    variable = array.variable.transpose(*kept, *own)
+    values: Any
+    if uncomputed:
+        selection = unread(variable)
+        values = selection and selection.as_draws(len(kept), chains)
+    else:
+        values = values_of(variable).reshape(chains, -1, *variable.shape[len(kept) :])
+    weights, provenance = detach_weights(array, kept), group.provenance
+    if DOUBT in array.attrs and array.attrs[DOUBT] not in provenance.doubts:
+        provenance = provenance.doubting((array.attrs[DOUBT],))
+    return Draws(
+        values[..., None] if category is None else values,
+        weights,
+        named,
+        normalize,
+        provenance.doubting(weight_doubts(group, array.name) if weights is None else ()),
+        divergences,
+        array,
+        kept,
+        group.variables,
+    )
+
+
+def _of_direct_fit(
+    array: xr.DataArray,
+    name: str,
+    group: Group,
+    dims: tuple[Hashable, ...],
+    dim: Hashable | None,
+    **layout: Any,
+) -> Draws | None:
+    """If `array` is still the `name` of a direct fit, and its vectors stay whole."""
+    fitted = recognition.as_fitted(array, name, group.compact)
+    category = None if fitted is None else recognition.category_of(fitted)
+    if fitted is None or category is None or dim not in (None, category):
+        return None
+    draws = arrange(fitted, group, dims, category, uncomputed=True, **layout)
+    if draws.values is None:
+        return None
+    if unread(array.variable) is None:
+        stored = arrange(array, group, dims, category, **layout).values
+        if not recognition.holds(stored, draws.values, name):
+            return None
+    # Weights, like a choice of single draws, may depend on the draws of p itself.
+    fair = draws.weights is None and (name == "alpha" or recognition.evenly_spaced(draws.values))
+    variables = [array, *(group.variables.values() if group.compact is not None else ())]
+    chunked = any(variable.chunks for variable in variables)
+    return replace(draws, values=replace(draws.values, collapsible=fair, chunked=chunked))
+
+
+def read_draws(
+    data: Any,
+    var_name: Hashable | None = None,
+    *,
+    dim: Hashable | None = None,
+    binary: bool = False,
+    normalize: bool = False,
+    group: str = "posterior",
+    coords: Mapping[Any, Any] | None = None,
+    sample_dims: SampleDims = None,
+    weights: Any = None,
+    log_weights: Any = None,
+    labels: Any = None,
+) -> Draws:
+    if isinstance(var_name, Mapping | np.ndarray | xr.DataArray | Fit):
+        raise InputError(
+            "The second argument names a variable, but got draws. For how far two posteriors are "
+            "apart, use mb.distance(first, to=second)."
+        )
+    source, reading = open_group(data, group), Reading(dim, binary, normalize)
+    if var_name is None and source.compact is not None:
+        var_name = "p"
+    if var_name is None:
+        found, doubts = candidates(source, reading, sample_dims, (weights, log_weights))
+        source = source._replace(provenance=source.provenance.doubting(doubts))
+        if len(found) > 1:
+            raise InputError(
+                f"Several variables could be meant: {listing(found, 30)}. Name one with var_name "
+                "(--var)."
+            )
+        var_name = found[0]
+    layout = {"coords": coords, "weights": weights, "log_weights": log_weights, "labels": labels}
+    return _read(source, var_name, reading, sample_dims, layout, None if binary else "p")
+
+
+def read_concentration(
+    data: Any,
+    var_name: Hashable,
+    *,
+    dim: Hashable | None = None,
+    group: str = "posterior",
+    coords: Mapping[Any, Any] | None = None,
+    sample_dims: SampleDims = None,
+    weights: Any = None,
+    log_weights: Any = None,
+    labels: Any = None,
+) -> Draws:
+    """Draws of the concentration of a Dirichlet."""
+    layout = {"coords": coords, "weights": weights, "log_weights": log_weights, "labels": labels}
+    reading = Reading(dim, normalize=True, concentration=True)
+    return _read(open_group(data, group), var_name, reading, sample_dims, layout, "alpha")
+
+
+def _read(
+    source: Group,
+    var_name: Hashable,
+    reading: Reading,
+    sample_dims: SampleDims,
+    layout: dict[str, Any],
+    fitted_name: str | None,
+) -> Draws:
+    """`fitted_name` is the variable of a direct fit that the analysis can take uncomputed."""
+    given = find_variable(source, var_name)
+    array = labelled(given, var_name, reading, source.bare)
+    array, dims, source = with_sample_dims(array, given, source, sample_dims)
+    if fitted_name and (var_name == fitted_name or computed_array(array.variable) is not None):
+        draws = _of_direct_fit(array, fitted_name, source, dims, reading.dim, **layout)
+        if draws is not None and (fitted_name == "p" or draws.values.collapsible):
+            return draws
+    category = category_dim(array, _own_dims(array, dims), reading) if array.size else None
+    if category is not None:
+        category, doubts = settled_dim(array, category, dims, source, reading)
+        source = source._replace(provenance=source.provenance.doubting(doubts))
+    normalize = reading.normalize
+    draws = arrange(array, source, dims, category, normalize=normalize, **layout)
+    if category is not None and not normalize and draws.values.shape[-1] < array.sizes[category]:
+        raise InputError(
+            f"coords drops categories along {category!r}, so the draws no longer sum to one. "
+            "Select from the result instead, or pass normalize=True for the shares among those "
+            "kept."
+        )
+    return draws

@@ -1,0 +1,92 @@
+"""Where the input does not say which dim or variable is meant: what decides, or else the doubt."""
+
+import re
+from collections.abc import Hashable
+
+import xarray as xr
+
+from mcbhatta._errors import listing
+from mcbhatta.adapter.read.categories import Reading, simplex_dims, steady_dims
+from mcbhatta.adapter.read.frames.assembly import ROLE
+from mcbhatta.adapter.read.provenance import AMBIGUOUS
+from mcbhatta.adapter.read.trace import Group
+
+NO_VECTOR_REMEDY = (
+    "A regression's probabilities must first be put in the trace: by model.predict(trace) in "
+    "Bambi, or as a pm.Deterministic in PyMC."
+)
+_NUMBERED = re.compile(r"(.*)dim_(\d+)")
+
+
+def _by_convention(own_dims: list[Hashable]) -> bool:
+    """Whether these are the axes of one array that nobody named, in their order."""
+    found = [_NUMBERED.fullmatch(str(dim)) for dim in own_dims]
+    keys = [(match[1], int(match[2])) for match in found if match]
+    return len(keys) == len(found) and len({stem for stem, _ in keys}) == 1 and keys == sorted(keys)
+
+
+def _of_the_trace(
+    array: xr.DataArray, dims: list[Hashable], samples: tuple[Hashable, ...], group: Group
+) -> tuple[set[Hashable], set[Hashable]]:
+    """The dims that hold categories in variables of the same dims, and those that do in any."""
+    twins = {own[-1] for own in group.observed if set(own) == set(dims)}
+    others: set[Hashable] = set()
+    for name, other in group.variables.items():
+        usable = isinstance(other, xr.DataArray) and other.dtype.kind == "f" and other.size
+        if usable and name != array.name and set(samples) <= set(other.dims):
+            own = [dim for dim in other.dims if dim not in samples and other.sizes[dim] > 1]
+            found = simplex_dims(other, [dim for dim in own if dim in dims])
+            (twins if set(own) == set(dims) else others).update(found)
+    return twins, twins | others
+
+
+def settled_dim(
+    array: xr.DataArray,
+    guess: Hashable,
+    samples: tuple[Hashable, ...],
+    group: Group,
+    reading: Reading,
+) -> tuple[Hashable, tuple[str, ...]]:
+    """The category dim, and a doubt if nothing decides it. `guess` is that of `category_dim`."""
+    own = [dim for dim in array.dims if dim not in samples]
+    dims = [dim for dim in own if array.sizes[dim] > 1]
+    if reading.dim is not None or len(dims) < 2 or _by_convention(dims):
+        return guess, ()
+    summing = simplex_dims(array, dims)
+    if not summing and not reading.normalize:
+        # The check of every draw will refuse it.
+        return guess, ()
+    summing = summing or [dim for dim in steady_dims(array, own) if dim in dims]
+    if len(summing) == 1:
+        return summing[0], ()
+    twins, hinted = _of_the_trace(array, dims, samples, group)
+    # Shares may be wanted along any dim, but a concentration has just one reading.
+    if len(twins) == 1 and (reading.concentration or guess in twins):
+        return twins.pop(), ()
+    if hinted == {guess} or guess == "category":
+        return guess, ()
+    rivals = [dim for dim in dims if dim != guess]
+    return guess, (
+        f"{guess!r} was taken for the category dim, only because it comes last, and "
+        f"{listing(rivals)} could be meant; say which with dim= (--dim)",
+    )
+
+
+def scalar_doubts(group: Group, picked: list[Hashable]) -> tuple[str, ...]:
+    """For scalars that were picked only because their draws lie between 0 and 1."""
+    others = [
+        name
+        for name, values in group.variables.items()
+        if name not in picked
+        and not str(name).endswith("__")
+        and ROLE not in getattr(values, "attrs", {})
+    ]
+    # `relabel` marks the weights that the user named as its complement.
+    named = all(AMBIGUOUS in getattr(group.variables[name], "attrs", {}) for name in picked)
+    if named or not others:
+        return ()
+    return (
+        f"there is no probability vector, and {listing(picked)} was taken for a probability only "
+        f"because its draws lie between 0 and 1, unlike {listing(others, 4)}; if it is one, name "
+        f"it with var_name (--var). {NO_VECTOR_REMEDY.removesuffix('.')}",
+    )

@@ -1,0 +1,205 @@
+"""Containers: the only place that knows InferenceData from DataTree."""
+
+import os
+from collections.abc import Hashable, Mapping
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mcbhatta._errors import InputError, listing
+from mcbhatta._version import __version__
+from mcbhatta.adapter.direct import compact
+from mcbhatta.adapter.labels.labels import ESTIMATE_MARK
+from mcbhatta.adapter.read.frames.assembly import frame_columns, table_trace
+from mcbhatta.adapter.read.provenance import MISFIT, Provenance, of_group, provenance_of
+
+UNNAMED = "p"
+
+
+class Group(NamedTuple):
+    variables: Mapping[Hashable, Any]
+    """DataArrays, or bare arrays whose dims are still to be named."""
+    provenance: Provenance = Provenance()
+    sample_dims: Any = None
+    bare: bool = False
+    """One array given by itself, so its name is ours."""
+    compact: Any = None
+    """The group as a Dataset, if it is the posterior of a direct fit."""
+    rows: tuple[pd.Index, np.ndarray] | None = None
+    """Of a DataFrame: its index, and the row of each ``(chain, draw)``."""
+    observed: tuple[tuple[Hashable, ...], ...] = ()
+    """The dims of each variable of the trace's observed data."""
+
+
+def groups_of(data: Any) -> dict[str, Any] | None:
+    """The groups of a whole trace of either generation, or None for anything else."""
+    if isinstance(data, xr.DataTree):
+        return {name: node.to_dataset() for name, node in data.children.items()} or None
+    if isinstance(data, xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series):
+        return None
+    if callable(getattr(data, "groups", None)):
+        return {name: data[name] for name in data.groups()}
+    if isinstance(data, Mapping) and data and all(isinstance(v, Mapping) for v in data.values()):
+        return dict(data)
+    return None
+
+
+def _refuse_result(what: str) -> InputError:
+    return InputError(
+        f"Got {what}, not draws. Pass the trace that it came from; of what mb.fit returns, that is "
+        ".trace."
+    )
+
+
+def _observed(groups: Mapping[str, Any] | None) -> tuple[tuple[Hashable, ...], ...]:
+    arrays = (groups or {}).get("observed_data", {}).values()
+    return tuple(array.dims for array in arrays if getattr(array, "dims", ()))
+
+
+def _variables(container: Mapping[Hashable, Any], provenance: Provenance) -> Group:
+    if "mcbhatta_version" in getattr(container, "attrs", {}):
+        raise _refuse_result("a result of mcbhatta")
+    container = compact.restored(container)
+    variables = dict(container.items())
+    if not variables:
+        raise InputError("The input holds no variables. Pass a trace with posterior draws.")
+    sample_dims = getattr(container, "attrs", {}).get("sample_dims")
+    direct = container if compact.is_compact(container) else None
+    return Group(variables, provenance, sample_dims, compact=direct)
+
+
+def _frame_table(frame: pd.DataFrame) -> Any:
+    return table_trace("The DataFrame", frame_columns("The DataFrame", frame))
+
+
+def _frame_group(frame: pd.DataFrame) -> Group:
+    columns = frame_columns("The DataFrame", frame)
+    table = table_trace("The DataFrame", columns)
+    if table.plain and frame.shape[1] == len(columns):
+        labels = {"category": frame.columns.to_flat_index()}
+        array = xr.DataArray(frame.to_numpy(), coords=labels, dims=("draw", "category"))
+        return Group({UNNAMED: array}, bare=True, rows=(frame.index, np.arange(len(frame))))
+    group = _variables(table.groups["posterior"], provenance_of(table.groups, "posterior"))
+    return group._replace(rows=None if table.rows is None else (frame.index, table.rows))
+
+
+def open_group(data: Any, group: str) -> Group:
+    if isinstance(data, str | os.PathLike):
+        raise InputError(
+            f"Got the path {os.fspath(data)!r}, not draws. Open it with mb.load(path)."
+        )
+    if isinstance(data, tuple) and hasattr(data, "trace"):
+        raise InputError("Got the pair that mb.fit returns. Pass its .trace.")
+    if hasattr(data, "_straces"):
+        raise InputError(
+            "Got a PyMC MultiTrace. Convert it with pm.to_inference_data(trace), or sample without "
+            "return_inferencedata=False."
+        )
+    groups = groups_of(data)
+    if groups is not None:
+        if group not in groups:
+            raise InputError(
+                f"The trace has no group {group!r}. Pass group= one of {listing(groups)}."
+            )
+        found = _variables(groups[group], provenance_of(groups, group))
+        return found._replace(observed=_observed(groups))
+    if isinstance(data, xr.DataTree):
+        if group not in ("posterior", data.name):
+            raise InputError(f"Got the group {data.name!r}, not {group!r}. Pass the whole trace.")
+        siblings = groups_of(data.parent)
+        provenance = provenance_of(siblings, str(data.name)) if siblings else of_group(data)
+        return _variables(data.to_dataset(), provenance)._replace(observed=_observed(siblings))
+    if group != "posterior":
+        raise InputError(f"The input has no groups, so no group {group!r}. Pass the whole trace.")
+    if isinstance(data, pd.DataFrame):
+        return _frame_group(data)
+    if isinstance(data, xr.DataArray):
+        if ESTIMATE_MARK in data.attrs:
+            raise _refuse_result("the estimate of a result")
+        name = UNNAMED if data.name is None else data.name
+        provenance = Provenance(misfit=data.attrs.get(MISFIT))
+        return Group({name: data}, provenance, data.attrs.get("sample_dims"), data.name is None)
+    if isinstance(data, Mapping):
+        return _variables(data, of_group(data))
+    return Group({UNNAMED: data}, bare=True)
+
+
+def find_variable(group: Group, var_name: Hashable) -> Any:
+    if group.bare:
+        return group.variables[UNNAMED]
+    if isinstance(var_name, str) and var_name in compact.left_out(group.compact):
+        # It could not be restored, and this says why.
+        compact.computed_variables(group.compact, [var_name])
+    if not isinstance(var_name, Hashable) or var_name not in group.variables:
+        raise InputError(f"No variable {var_name!r}. Pass one of {listing(group.variables, 30)}.")
+    return group.variables[var_name]
+
+
+def dims_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
+    """Empty for a bare array, or a name that the group lacks."""
+    known = not group.bare and isinstance(var_name, Hashable) and var_name in group.variables
+    return getattr(group.variables[var_name], "dims", ()) if known else ()
+
+
+def coords_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
+    """Those that can select along a dim."""
+    coords = group.variables[var_name].coords if dims_of(group, var_name) else {}
+    return tuple(name for name, coord in coords.items() if coord.ndim == 1)
+
+
+def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    return xr.DataTree.from_dict({name: compact.restored(own) for name, own in groups.items()})
+
+
+def like_trace(trace: Any, groups: Mapping[str, Any]) -> Any:
+    """Other groups, in the same kind of container."""
+    if isinstance(trace, xr.DataTree):
+        return xr.DataTree.from_dict({"/": trace.to_dataset(), **groups})
+    if callable(getattr(trace, "groups", None)):
+        return type(trace)(attrs=dict(trace.attrs), **groups)
+    return dict(groups)
+
+
+def group_container(data: Any, group: str) -> Mapping[Hashable, Any] | None:
+    """What holds the variables that `open_group` finds; None for one array by itself."""
+    if isinstance(data, pd.DataFrame) and not _frame_group(data).bare:
+        data = _frame_table(data).groups
+    if (groups := groups_of(data)) is not None:
+        data = groups[group]
+    data = data.to_dataset() if isinstance(data, xr.DataTree) else data
+    return compact.restored(data) if isinstance(data, Mapping) else None
+
+
+def with_group(data: Any, group: str, variables: Any) -> Any:
+    """As `data`, with other variables in the group that `open_group` finds."""
+    if (groups := groups_of(data)) is not None:
+        return like_trace(data, groups | {group: variables})
+    if isinstance(data, xr.DataTree):
+        if data.parent is None:
+            return xr.DataTree(variables, name=data.name)
+        # A node reaches the trace's diagnostics through its parent.
+        return with_group(data.parent, str(data.name), variables)[data.name]
+    if isinstance(data, pd.DataFrame):
+        return xr.DataTree.from_dict(_frame_table(data).groups | {"posterior": variables})
+    return variables
+
+
+def own_attrs(seconds: float) -> dict[str, Any]:
+    """For the posterior of one of our own samplers."""
+    return {
+        "inference_library": "mcbhatta",
+        "inference_library_version": __version__,
+        "sampling_time": seconds,
+    }
+
+
+def as_native(trace: Any) -> Any:
+    """Our own DataTree, in the container of the installed ArviZ."""
+    if not isinstance(trace, xr.DataTree) or not version("arviz").startswith("0."):
+        return trace
+    import arviz
+
+    return arviz.InferenceData(**(groups_of(trace) or {}))

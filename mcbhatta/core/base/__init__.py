@@ -1,0 +1,1 @@
+"""Losses, roots and the other pieces that need nothing else."""

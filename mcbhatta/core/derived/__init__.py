@@ -1,0 +1,1 @@
+"""What is built on the estimators: regrets, regions, distances and mixtures."""

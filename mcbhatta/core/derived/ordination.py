@@ -1,0 +1,47 @@
+"""Principal axes of the mean roots, and each vector's spread along them.
+
+Hellinger distance is Euclidean in √(p/2), so these axes are its principal coordinates.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbhatta.core.mcse.series import average, quantiles
+from mcbhatta.core.run.job import Job
+
+
+class PrincipalAxes(NamedTuple):
+    directions: np.ndarray
+    """``(2, category)``."""
+    centres: np.ndarray
+    """``(vector, 2)``."""
+    explained: np.ndarray
+    """Each axis's share of the variance between the vectors."""
+
+
+def mean_roots_block(block: np.ndarray, job: Job, _: np.ndarray) -> np.ndarray:
+    return average(job.backend.roots(block, job.normalize), job.weights)
+
+
+def principal_axes(mean_roots: np.ndarray) -> PrincipalAxes:
+    points = (mean_roots - mean_roots.mean(0)) / np.sqrt(2)
+    _, lengths, directions = np.linalg.svd(points, full_matrices=False)
+    # The signs are arbitrary, so fix them.
+    directions = (
+        directions[:2] * np.sign(directions[[0, 1], np.abs(directions[:2]).argmax(1)])[:, None]
+    )
+    explained = lengths[:2] ** 2 / max(lengths @ lengths, 1e-300)
+    return PrincipalAxes(directions, points @ directions.T, explained)
+
+
+def spread_block(
+    block: np.ndarray, job: Job, _: np.ndarray, *, directions: np.ndarray, prob: float
+) -> np.ndarray:
+    """For each vector, the 2×2 map from the unit circle to an ellipse with `prob` of its draws."""
+    points = directions @ job.backend.roots(block, job.normalize) / np.sqrt(2)
+    points -= average(points, job.weights)[..., None]
+    variances, turn = np.linalg.eigh(average(points[:, :, None] * points[:, None], job.weights))
+    widths = np.sqrt(np.maximum(variances, 1e-12 * variances[:, 1:] + 1e-300))
+    radii = np.linalg.norm(turn.mT @ points / widths[..., None], axis=1)
+    return turn * (widths * quantiles(radii, [prob], job.weights)[0, :, None])[:, None]

@@ -1,0 +1,1 @@
+"""The Bayes estimators, from draws of p."""

@@ -1,0 +1,1 @@
+"""Monte Carlo errors of series, and when they cannot be trusted."""

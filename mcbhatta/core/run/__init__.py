@@ -1,0 +1,1 @@
+"""Running a computation over blocks of draws, in NumPy or Numba."""
