@@ -11,19 +11,19 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta._memory import check_memory
 from mcbhatta._public import public
-from mcbhatta.adapter.direct.computed import values_of
 from mcbhatta.adapter.direct.forms import FACTOR_DIM
+from mcbhatta.adapter.direct.selection import values_of
 from mcbhatta.adapter.labels.covariates import with_labels
 from mcbhatta.adapter.pairs import regrouping
 from mcbhatta.adapter.read.draws import Draws, read_draws
-from mcbhatta.adapter.read.frames.assembly import DOUBT
-from mcbhatta.adapter.read.provenance import AMBIGUOUS, FAULTS
+from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import group_container, with_group
-from mcbhatta.analysis.engine import vector_faults
-from mcbhatta.analysis.switching import has_unordered_factors, is_relabelled
+from mcbhatta.analysis.engine import run
+from mcbhatta.analysis.switching import has_unordered_factors
 from mcbhatta.core.base.aggregation import Aggregation
 from mcbhatta.core.base.roots import BadDraw
+from mcbhatta.core.estimator.posterior import faults_block
 from mcbhatta.core.mcse.reliability import Flag
 
 _VALUES_AT_ONCE = 4_000_000
@@ -72,19 +72,13 @@ def _inherited(draws: Draws, ambiguous: bool, by_factor: bool) -> dict[Hashable,
 
     With `by_factor`, the factors are merged in a way that depends on which is which.
     """
-    attrs = dict(draws.source.attrs)
-    if draws.provenance.doubts:
-        attrs[DOUBT] = "; ".join(draws.provenance.doubts)
-    if is_relabelled(draws):
-        attrs[AMBIGUOUS] = int(ambiguous or attrs.get(AMBIGUOUS, 0))
+    provenance, faults = draws.provenance, Flag(draws.provenance.faults)
     if by_factor and has_unordered_factors(draws):
-        attrs[FAULTS] = int(attrs.get(FAULTS, 0)) | Flag.UNORDERED_FACTORS.value
-    if (
-        isinstance(draws.values, np.ndarray)
-        and (vector_faults(draws) & Flag.UNIFORM_DRAWS.value).any()
-    ):
-        attrs[FAULTS] = int(attrs.get(FAULTS, 0)) | Flag.UNIFORM_DRAWS.value
-    return attrs
+        faults |= Flag.UNORDERED_FACTORS
+    if isinstance(draws.posterior.array, np.ndarray):
+        faults |= Flag.UNIFORM_DRAWS & int(np.bitwise_or.reduce(run(faults_block, draws), None))
+    marked = bool(ambiguous or provenance.ambiguous) if provenance.is_relabelled() else None
+    return draws.source.attrs | as_attrs(doubts=provenance.doubts, faults=faults, ambiguous=marked)
 
 
 def _dims_over(over: Any, rows: xr.DataArray, by: Any, sizes: Any) -> list[Hashable]:

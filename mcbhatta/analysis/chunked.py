@@ -5,11 +5,14 @@ way, a few draws of everything at a time, and such a trace has to be regrouped f
 """
 
 import itertools
+import math
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial, reduce
+from operator import methodcaller
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,17 +26,23 @@ from mcbhatta._errors import InputError
 from mcbhatta._progress import progress
 from mcbhatta.core.base.records import Record
 from mcbhatta.core.base.roots import BadDraw
-from mcbhatta.core.conditional.sources import DirichletDraws
 from mcbhatta.core.derived.pairs import (
     PairFunction,
     Side,
     draw_cuts,
-    gathered,
     piece_values,
     sides_of,
 )
 from mcbhatta.core.derived.pairs import Tile as PairTile
-from mcbhatta.core.run.blocks import BlockFunction, Tile, assemble, map_blocks, tiles
+from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.run.blocks import (
+    BlockFunction,
+    Tile,
+    assemble,
+    flat_positions,
+    map_blocks,
+    tiles,
+)
 from mcbhatta.core.run.job import Job
 
 CHUNK_BYTES = 64 * 2**20
@@ -140,10 +149,10 @@ def _by_vector(values: da.Array) -> Iterator[da.Array]:
 
 
 def _run_chunk(
-    function: BlockFunction[Record], job: Job, positions: np.ndarray, box: Tile, chunk: Any
+    function: BlockFunction[Record], job: Job, positions: np.ndarray, box: Tile, part: Posterior
 ) -> Record:
     try:
-        return map_blocks(function, chunk, job, positions)
+        return map_blocks(function, part, job, positions)
     except BadDraw as bad:
         raise bad.shifted(tuple(cut.start for cut in box)) from None
 
@@ -164,21 +173,6 @@ def _compute(tasks: list[Any]) -> list[Record]:
     return list(client.gather(futures))
 
 
-def map_chunks(
-    function: BlockFunction[Record], values: da.Array, job: Job, positions: np.ndarray
-) -> Record:
-    """As `map_blocks`, which runs on each chunk."""
-    with _by_vector(values) as regrouped:
-        boxes = [cuts[2:-1] for cuts in da.core.slices_from_chunks(regrouped.chunks)]
-        if len(boxes) > 1:
-            job = job._replace(threads=1)
-        tasks = [
-            dask.delayed(partial(_run_chunk, function, job, np.asarray(positions[box]), box))(chunk)
-            for chunk, box in zip(regrouped.to_delayed().ravel(), boxes, strict=True)
-        ]
-        return assemble(positions.shape, boxes, _compute(tasks))
-
-
 def _itself(values: Any) -> Any:
     return values
 
@@ -188,25 +182,36 @@ def _shared(values: Any) -> Any:
     return dask.delayed(partial(_itself, values))()
 
 
-def _run_part(
-    function: BlockFunction[Record], job: Job, positions: np.ndarray, box: Tile, whole: Any
-) -> Record:
-    return _run_chunk(function, job, positions, box, whole[:, :, *box])
+def _filled(posterior: Posterior, chunk: np.ndarray) -> Posterior:
+    return replace(posterior, values=chunk)
 
 
-def map_conditional(
-    function: BlockFunction[Record], values: DirichletDraws, job: Job, positions: np.ndarray
-) -> Record:
-    """As `map_chunks`. What p is computed from is small, so every task shares it whole."""
-    whole = _shared(values)
-    boxes = tiles(positions.shape, max(1, CHUNK_BYTES * positions.size // (8 * values.size)))
-    if len(boxes) > 1:
-        job = job._replace(threads=1)
-    tasks = [
-        dask.delayed(partial(_run_part, function, job, np.asarray(positions[box]), box))(whole)
-        for box in boxes
-    ]
-    return assemble(positions.shape, boxes, _compute(tasks))
+@contextmanager
+def _parts(posterior: Posterior) -> Iterator[tuple[list[Tile], list[Any]]]:
+    """Boxes that cover the batch, and the delayed part of the posterior in each."""
+    if posterior.array is None:
+        # What p is computed from is small, so every task shares it whole.
+        batch, whole = posterior.shape[2:-1], _shared(posterior)
+        boxes = tiles(batch, max(1, CHUNK_BYTES * math.prod(batch) // (8 * posterior.size)))
+        yield boxes, [dask.delayed(methodcaller("vectors", box))(whole) for box in boxes]
+        return
+    with _by_vector(posterior.array) as regrouped:
+        fill = dask.delayed(partial(_filled, replace(posterior, values=None)))
+        boxes = [cuts[2:-1] for cuts in da.core.slices_from_chunks(regrouped.chunks)]
+        yield boxes, list(map(fill, regrouped.to_delayed().ravel()))
+
+
+def map_chunks(function: BlockFunction[Record], posterior: Posterior, job: Job) -> Record:
+    """As `map_blocks`, which runs on each chunk."""
+    positions = flat_positions(posterior.shape[2:-1])
+    with _parts(posterior) as (boxes, parts):
+        if len(boxes) > 1:
+            job = job._replace(threads=1)
+        tasks = [
+            dask.delayed(partial(_run_chunk, function, job, np.asarray(positions[box]), box))(part)
+            for part, box in zip(parts, boxes, strict=True)
+        ]
+        return assemble(positions.shape, boxes, _compute(tasks))
 
 
 class _Shaped(NamedTuple):
@@ -215,11 +220,11 @@ class _Shaped(NamedTuple):
 
 def _blocks_of(side: Side, cuts: list[slice]) -> list[Any]:
     """Delayed, for each run of draws."""
-    values = side.values
+    values = side.posterior.array
     if not isinstance(values, da.Array):
-        whole = _shared(values)
-        take = partial(gathered, vectors=side.vectors)
-        return [dask.delayed(partial(take, samples=side.samples[cut]))(whole) for cut in cuts]
+        takes = (methodcaller("gathered", side.samples[cut], side.vectors) for cut in cuts)
+        whole = _shared(side.posterior)
+        return [dask.delayed(take)(whole) for take in takes]
     flat = values.reshape(values.shape[0] * values.shape[1], -1, values.shape[-1])
     for axis, wanted in (1, side.vectors.ravel()), (0, side.samples):
         if not np.array_equal(wanted, np.arange(flat.shape[axis])):
@@ -240,7 +245,7 @@ def pair_pieces(function: PairFunction, tile: PairTile, job: Job) -> list[np.nda
     blocks = [_blocks_of(side, cuts) for side in sides_of(tile)]
     # Of the values, a task needs only their shape.
     left, right = (
-        side and side._replace(values=_Shaped(side.values.shape))
+        side and side._replace(posterior=_Shaped(side.posterior.shape))
         for side in (tile.left, tile.right)
     )
     light = tile._replace(left=left, right=right)  # type: ignore[arg-type]

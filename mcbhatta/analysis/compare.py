@@ -1,7 +1,6 @@
 """`compare`."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -151,8 +150,7 @@ def compare(
     chosen = _resolve(estimators, draws)
     # The verdict needs the mean, whether or not it is reported.
     scored = chosen | {"mean": "mean"}
-    score = partial(compare_block, estimators=list(scored.values()))
-    optimum, scores = run(score, draws, loss, collapsed=score)
+    optimum, scores = run(compare_block, draws, loss, estimators=list(scored.values()))
     labels = draws.labels
     _, _, diagnosis, shared = label_estimate(optimum, draws, loss)
     flags = diagnosis.of_series(scores.paired_stats)

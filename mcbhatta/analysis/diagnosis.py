@@ -10,8 +10,7 @@ import xarray as xr
 from mcbhatta._errors import warn_unreliable
 from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.adapter.read.draws import Draws
-from mcbhatta.adapter.read.provenance import AMBIGUOUS, FAULTS
-from mcbhatta.analysis.switching import has_unordered_factors, is_relabelled, relabelling_call
+from mcbhatta.analysis.switching import has_unordered_factors, relabelling_call
 from mcbhatta.core.base.losses import LOSSES
 from mcbhatta.core.mcse import interleaving, reliability
 from mcbhatta.core.mcse.between_chains import MIN_CHAINS
@@ -116,11 +115,11 @@ def pareto_k(weights: np.ndarray) -> float:
 
 def _walkers(draws: Draws) -> int:
     """The whole trace is interleaved or not, so one series of one chain can tell."""
-    values = draws.values
-    if draws.conditional or values.shape[1] < interleaving.FEWEST_DRAWS:
+    values = draws.posterior.array
+    if values is None or values.shape[1] < interleaving.FEWEST_DRAWS:
         return 0
     # Of a trace on disk with several chains, no more than its first chunk is read.
-    lazy = hasattr(values, "dask") and draws.chains > 1
+    lazy = draws.posterior.chunked and draws.shape[0] > 1
     length = min(values.chunks[1][0] if lazy else values.shape[1], interleaving.MOST_DRAWS)
     some = np.asarray(values[0, :length, *[0] * (values.ndim - 3), :_PROBED_CATEGORIES]).real
     if len(some) < interleaving.FEWEST_DRAWS:
@@ -147,20 +146,14 @@ class Diagnosis:
         self.draws, self.losses, self.of_entries = draws, losses, of_entries
         self.attrs: dict[str, float] = {}
         """What the result should record about the weights."""
-        self.common = Flag(int(draws.source.attrs.get(FAULTS, 0)) | draws.provenance.faults)
+        self.errors = draws.posterior.errors
+        self.common = draws.provenance.flags | self.errors.faults
         """Faults of the whole trace."""
         self.walkers = _walkers(draws)
         if self.walkers:
             self.common |= Flag.INTERLEAVED
         if draws.divergences:
             self.common |= Flag.DIVERGENCES
-        if draws.provenance.doubts:
-            self.common |= Flag.DOUBTFUL_READING
-        self.common |= {"smc": Flag.SMC, "variational": Flag.VARIATIONAL}.get(
-            str(draws.provenance.method), Flag(0)
-        )
-        if draws.many_chains and draws.chains < MIN_CHAINS:
-            self.common |= Flag.FEW_CHAINS
         if has_unordered_factors(draws):
             self.common |= Flag.UNORDERED_FACTORS
         if draws.weights is not None:
@@ -173,11 +166,9 @@ class Diagnosis:
 
     def _ambiguous(self) -> np.ndarray:
         """For each vector, or for all at once. A vector over components needs every one of them."""
-        labels, marked = self.draws.labels, bool(self.draws.source.attrs.get(AMBIGUOUS))
-        marks = xr.Variable((), marked)
-        for coord in labels.coords.variables.values():
-            if AMBIGUOUS in coord.attrs:
-                marks = marks | (coord.any() if labels.category in coord.dims else coord)
+        labels, marks = self.draws.labels, xr.Variable((), bool(self.draws.provenance.ambiguous))
+        for mark in self.draws.provenance.marks:
+            marks = marks | (mark.any() if labels.category in mark.dims else mark)
         if marks.ndim:
             marks = marks.set_dims({dim: self.draws.source.sizes[dim] for dim in labels.batch})
         return flag_where(marks.values, Flag.AMBIGUOUS_LABELS)
@@ -193,13 +184,10 @@ class Diagnosis:
                 f"this is label switching, for a permutation reconciles them; undo it with {call}"
             )
         advice = "run them longer; if they sit in different modes, report each apart"
-        if self._fixed_model or self.losses != LOSSES or is_relabelled(self.draws):
+        provenance = self.draws.provenance
+        if provenance.own_sampler or self.losses != LOSSES or provenance.is_relabelled():
             return advice
         return f"{advice}; if those are a mixture's components in another order, use mb.relabel"
-
-    @property
-    def _fixed_model(self) -> bool:
-        return self.draws.conditional or self.draws.provenance.own_sampler
 
     def _for_rare_categories(self, entries: xr.DataArray) -> str:
         draws, category = self.draws, self.draws.labels.category
@@ -208,14 +196,17 @@ class Diagnosis:
             return ""
         alpha = draws.siblings.get("alpha")
         # As `fit` leaves it: a regression's intercept may have this name too.
-        ours = {"p", "kappa"} <= set(draws.siblings) and draws.name == "p" and not draws.conditional
-        if ours and set(getattr(alpha, "dims", ())) >= set(draws.source.dims):
+        ours = {"p", "kappa"} <= set(draws.siblings) and draws.name == "p"
+        if (
+            ours
+            and not draws.provenance.own_sampler
+            and set(getattr(alpha, "dims", ())) >= set(draws.source.dims)
+        ):
             return ", or use mb.estimate_collapsed(trace, 'alpha')"
-        return ", or add a rare category to others with mb.aggregate" * (draws.values.shape[-1] > 2)
+        return ", or add a rare category to others with mb.aggregate" if draws.shape[-1] > 2 else ""
 
     def of_series(self, stats: SeriesStats) -> np.ndarray:
-        rule = reliability.many_chain_flags if self.draws.many_chains else reliability.series_flags
-        return rule(stats, self.draws.chains)
+        return self.errors.flags(stats)
 
     def of_draws(self, faults: np.ndarray) -> np.ndarray:
         """For each vector, the faults that need no statistic. `faults` are from `draw_faults`."""
@@ -234,9 +225,7 @@ class Diagnosis:
         The series of one entry can miss them: chains that differ in spread, or sit at different
         vertices, disagree only in their losses.
         """
-        flags = self.of_draws(faults)
-        if not self.draws.many_chains:
-            flags = flags | reliability.gross_disagreement(entries.r_hat)
+        flags = self.of_draws(faults) | self.errors.vector_flags(entries)
         flags = flags | flag_where(np.asarray(tie) < reliability.MIN_TIE_SCORE, Flag.NEAR_TIE)
         symptoms = np.bitwise_or.reduce(self.of_series(entries), axis=-1)
         if risk is not None:
@@ -260,7 +249,7 @@ class Diagnosis:
             "doubts": "; ".join(self.draws.provenance.doubts),
             "squared": self.losses[0],
             "linear": self.losses[1],
-            "reparametrise": ", or reparametrise" * (not self._fixed_model),
+            "reparametrise": "" if self.draws.provenance.own_sampler else ", or reparametrise",
             "rare": self._for_rare_categories(next(iter(flags.values()))),
         }
         raised = int(

@@ -14,9 +14,10 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.pairs.pairing import Pairing, pairing_of
 from mcbhatta.adapter.read.draws import Draws, read_draws
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
-from mcbhatta.analysis.engine import run_pairs, vector_faults
+from mcbhatta.analysis.engine import run, run_pairs
 from mcbhatta.core.derived import pairs
 from mcbhatta.core.derived.distances import PairSummary, find_metric, pair_distances, pair_summary
+from mcbhatta.core.estimator.posterior import faults_block
 from mcbhatta.core.mcse.reliability import Flag, flag_where
 
 SAMPLE_DIM = "kept_draw"
@@ -42,7 +43,7 @@ def _flags(
     own = leading.of_series(found.stats)
     own |= flag_where(found.starts_far & (own > 0), Flag.BURN_IN)
     own |= flag_where(np.isinf(found.marginals.mean), Flag.INFINITE)
-    vectors = [np.ravel(each.of_draws(vector_faults(each.draws))) for each in diagnoses]
+    vectors = [np.ravel(each.of_draws(run(faults_block, each.draws.drawn()))) for each in diagnoses]
     brought = [vectors[0][pairing.layout.left][:, :, None]]
     if len(vectors) > 1 or pairing.right is None:
         brought.append(vectors[-1][pairing.layout.right][:, None])
@@ -163,7 +164,7 @@ def distance(
     if keep:
         variables["draws"] = layout.labelled(found.kept, SAMPLE_DIM)
     attrs = pairing.leader.attrs | diagnoses[0].attrs | {"var_name": pairing.traces[0].name}
-    attrs |= {"draws": size // pairing.leader.chains, "metric": metric, "ci_prob": ci_prob}
+    attrs |= {"draws": size // pairing.leader.shape[0], "metric": metric, "ci_prob": ci_prob}
     if to is None:
         attrs["between"] = str(layout.between)
     result = layout.labels.dataset(variables, **attrs)

@@ -13,9 +13,8 @@ from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.base.losses import SQUARED, check_loss
-from mcbhatta.core.conditional.collapsed import collapsed_block
-from mcbhatta.core.conditional.sparse import sparse_estimates
-from mcbhatta.core.estimator.estimate import Estimated, estimate_block
+from mcbhatta.core.estimator.estimate import Estimated
+from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.mcse.reliability import Flag
 
 
@@ -57,19 +56,13 @@ def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None =
         data=unexplained(risk_flags, np.bitwise_or.reduce(flags, axis=-1))
     )
     problems = diagnosis.describe({name: result["flags"], f"the risk of {name}": of_risk})
-    if draws.many_chains and flags.any() and labels.category is not None:
-        # Thousands of entries may be flagged that together hold next to nothing.
-        mass = (direction**2 * (flags > 0)).sum(-1).mean()
-        problems.append(f"The flagged entries hold {mass:.1%} of the estimated mass.")
+    if flags.any() and labels.category is not None:
+        problems += diagnosis.errors.remarks(direction**2, flags)
     return Labelled(result, problems, diagnosis, shared)
 
 
-def run_estimate(draws: Draws, loss: str) -> Estimated:
-    return run(estimate_block, draws, loss, collapsed=collapsed_block, shortcut=sparse_estimates)
-
-
-def estimate_draws(draws: Draws, loss: str) -> Labelled:
-    return label_estimate(run_estimate(draws, loss), draws, loss)
+def estimate_draws(draws: Draws, loss: str, name: str | None = None) -> Labelled:
+    return label_estimate(run(estimate_block, draws, loss), draws, loss, name)
 
 
 @public("estimate")
@@ -143,10 +136,6 @@ def estimate(
     return labelled.result
 
 
-def run_collapsed(draws: Draws, loss: str) -> Estimated:
-    return run(collapsed_block, draws, loss, collapsed=collapsed_block, shortcut=sparse_estimates)
-
-
 @public("estimate_collapsed")
 def estimate_collapsed(
     data: Any,
@@ -202,16 +191,16 @@ def estimate_collapsed(
         log_weights=log_weights,
         labels=labels,
     )
-    if not draws.conditional and _sums_to_one(draws):
+    if draws.posterior.array is not None and _sums_to_one(draws):
         raise InputError(
             f"{draws.name!r} sums to one in every draw, so it holds probabilities, not Dirichlet "
             "concentrations. Use mb.estimate, or name the variable that holds prior plus counts."
         )
-    labelled = label_estimate(run_collapsed(draws, loss), draws, loss)
+    labelled = estimate_draws(draws, loss)
     warn(labelled.problems)
     return labelled.result
 
 
 def _sums_to_one(draws: Draws) -> bool:
-    first = np.asarray(draws.values[0, :8], dtype=float)
+    first = np.asarray(draws.posterior.array[0, :8], dtype=float)
     return bool(np.allclose(first.sum(-1), 1, rtol=0, atol=1e-5) and np.ptp(first, axis=0).any())

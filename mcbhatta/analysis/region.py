@@ -1,7 +1,6 @@
 """`credible_region`."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -55,8 +54,8 @@ def credible_region(
     """
     check_loss(loss)
     number_between(prob, "prob", 0, 1)
-    draws = read_draws(data, var_name, **options)
-    found = run(partial(region_block, prob=prob), draws, loss)
+    draws = read_draws(data, var_name, **options).drawn()
+    found = run(region_block, draws, loss, prob=prob)
     result, problems, diagnosis, shared = label_estimate(found.centre, draws, loss)
     radius, stats = np.minimum(found.radius, 1), found.radius_stats
     flags = diagnosis.of_series(stats)

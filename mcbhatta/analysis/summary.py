@@ -2,8 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 import xarray as xr
@@ -19,13 +18,12 @@ from mcbhatta.adapter.read.sample_dims import checked_coords
 from mcbhatta.adapter.read.trace import coords_of, dims_of, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.estimate import estimate_draws, label_estimate
+from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.rounding import rounded
 from mcbhatta.core.base.losses import SQUARED
-from mcbhatta.core.conditional.collapsed import conditional_marginals_block
-from mcbhatta.core.conditional.sparse_marginals import sparse_marginals
-from mcbhatta.core.estimator.estimate import Estimated, Marginals, estimate_block, marginals_block
+from mcbhatta.core.estimator.estimate import Marginals
+from mcbhatta.core.estimator.posterior import marginals_block, summary_block
 
 _TINY = 1e-6
 
@@ -39,31 +37,11 @@ def _added(result: xr.Dataset, found: Marginals, draws: Draws, ci_prob: float) -
 def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Dataset:
     """Add the posterior ``mean``, and the credible interval as ``ci_lower`` and ``ci_upper``."""
     prob = number_between(ci_prob, "ci_prob", 0, 1)
-    found = run(
-        partial(marginals_block, prob=prob),
-        draws,
-        collapsed=partial(conditional_marginals_block, prob=prob),
-        shortcut=partial(sparse_marginals, prob=prob),
-    )
-    return _added(result, found, draws, ci_prob)
-
-
-class _Summary(NamedTuple):
-    estimated: Estimated
-    marginals: Marginals
-
-
-def _summary_block(prob: float, *block: Any) -> _Summary:
-    return _Summary(estimate_block(*block), marginals_block(*block, prob=prob))
+    return _added(result, run(marginals_block, draws, prob=prob), draws, ci_prob)
 
 
 def summarise(draws: Draws, loss: str, ci_prob: float) -> tuple[xr.Dataset, list[str]]:
-    prob = number_between(ci_prob, "ci_prob", 0, 1)
-    if draws.conditional and draws.values.collapsible:
-        labelled = estimate_draws(draws, loss)
-        return with_marginals(labelled.result, draws, ci_prob), labelled.problems
-    # In one run, so that a trace on disk is read once.
-    found = run(partial(_summary_block, prob), draws, loss)
+    found = run(summary_block, draws, loss, prob=number_between(ci_prob, "ci_prob", 0, 1))
     labelled = label_estimate(found.estimated, draws, loss)
     return _added(labelled.result, found.marginals, draws, ci_prob), labelled.problems
 

@@ -9,7 +9,6 @@ import xarray as xr
 
 from mcbhatta.adapter.direct.forms import FACTOR_DIM
 from mcbhatta.adapter.read.draws import Draws
-from mcbhatta.adapter.read.provenance import AMBIGUOUS
 
 _PROBED_DRAWS, _FEWEST_DRAWS, _PROBED_VALUES = 200, 10, 2_000_000
 _MOST_COMPONENTS = 200
@@ -85,37 +84,34 @@ def _step(length: int, size: int) -> int:
     return -(-length // max(min(_PROBED_DRAWS, _PROBED_VALUES * length // size), _FEWEST_DRAWS))
 
 
-def is_relabelled(draws: Draws, dim: Hashable | None = None) -> bool:
-    """Along `dim`, or along any."""
-    marks = [own for own in draws.source.coords.values() if AMBIGUOUS in own.attrs]
-    if dim is not None:
-        return any(dim in mark.dims for mark in marks)
-    return bool(marks) or AMBIGUOUS in draws.source.attrs
-
-
 def has_unordered_factors(draws: Draws) -> bool:
     """The factor model's chains may disagree, so R-hat does not show that its labels switch."""
-    return draws.many_chains and FACTOR_DIM in draws.source.coords and not is_relabelled(draws)
+    of_factors = draws.provenance.by_chain_spread and FACTOR_DIM in draws.source.coords
+    return of_factors and not draws.provenance.is_relabelled()
 
 
 def _with_siblings(draws: Draws, orders: np.ndarray, dims: list[Hashable]) -> list[Hashable]:
     """`orders` has a row for each chain."""
     samples = {dim: draws.source[dim].values for dim in draws.sample_dims}
     shape = [len(labels) for labels in samples.values()]
-    each = np.repeat(orders, draws.values.shape[1], 0).reshape(*shape, -1)
+    each = np.repeat(orders, draws.shape[1], 0).reshape(*shape, -1)
     labelled = xr.DataArray(each, samples, [*samples, "_component"])
     return [*dims, *also_switching(draws.siblings, labelled, dims)]
 
 
 def relabelling_call(draws: Draws) -> str | None:
-    if draws.conditional or draws.chains < 2 or draws.values.dtype.kind == "c":
+    values = draws.posterior.array
+    if values is None or len(values) < 2 or values.dtype.kind == "c":
         return None
-    some = np.array(draws.values[:, :: _step(draws.values.shape[1], draws.values.size)], float)
+    some = np.array(values[:, :: _step(values.shape[1], values.size)], float)
     np.abs(some, out=some)
     labels = draws.labels
     if labels.category is None and not labels.batch:
         sides = np.sqrt(np.concatenate([some, np.abs(1 - some)], -1)).mean(1)
-        if is_relabelled(draws) or _left_after(sides, (0,)) >= _RECONCILED * sides.var(0).sum():
+        if (
+            draws.provenance.is_relabelled()
+            or _left_after(sides, (0,)) >= _RECONCILED * sides.var(0).sum()
+        ):
             return None
         if names := _with_siblings(draws, _orders(sides, (0,)), []):
             return _call(names, draws.name)
@@ -132,7 +128,7 @@ def relabelling_call(draws: Draws) -> str | None:
     single = [
         (axis,)
         for axis, dim in enumerate(dims)
-        if 1 < means.shape[axis + 1] <= _MOST_COMPONENTS and not is_relabelled(draws, dim)
+        if 1 < means.shape[axis + 1] <= _MOST_COMPONENTS and not draws.provenance.is_relabelled(dim)
     ]
     pairs = [
         a + b

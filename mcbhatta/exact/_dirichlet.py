@@ -8,7 +8,7 @@ from mcbhatta._checks import positive_array
 from mcbhatta._public import public
 from mcbhatta.core.base.dirichlet import roots_and_spread
 from mcbhatta.core.base.losses import LINEAR, SQUARED, check_loss, find_loss
-from mcbhatta.core.conditional.collapsed import linearise_concentration
+from mcbhatta.core.conditional.collapsed import linearise_concentration, solve_exact
 from mcbhatta.core.estimator.moments import check_pair_size
 from mcbhatta.core.run.job import Job
 from mcbhatta.exact._results import exact_result, labels_like
@@ -42,9 +42,8 @@ def dirichlet(alpha: ArrayLike, *, loss: str = SQUARED) -> xr.Dataset:
     check_loss(loss)
     values = positive_array(alpha, "alpha")
     labels = labels_like(alpha, values.shape)
-    fit = linearise_concentration(
-        values.reshape(-1, values.shape[-1], 1), Job(find_loss(loss), exact=True)
-    )
+    columns = values.reshape(-1, values.shape[-1], 1)
+    fit = linearise_concentration(columns, Job(find_loss(loss)), solve=solve_exact)
     direction, risk = fit.solution.direction, fit.losses
     return exact_result(
         labels, direction.reshape(values.shape), risk.reshape(values.shape[:-1]), loss

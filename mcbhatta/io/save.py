@@ -15,7 +15,7 @@ from mcbhatta._memory import check_memory
 from mcbhatta._pickles import old_names
 from mcbhatta._public import public
 from mcbhatta.adapter.direct import compact
-from mcbhatta.adapter.direct.computed import unread, values_of
+from mcbhatta.adapter.direct.selection import may_be_on_disk, unread, values_of
 from mcbhatta.adapter.direct.writers import warn_of_small_file, within_limit
 from mcbhatta.adapter.labels.labels import with_plain_labels
 from mcbhatta.adapter.read.trace import groups_of
@@ -151,7 +151,7 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
         Path(own.encoding["source"])
         for group in groups.values()
         for own in group.variables.values()
-        if "source" in own.encoding and not own._in_memory
+        if may_be_on_disk(own)
     ]
     check_outputs([file], sources)
     write_together({file: netcdf_writer(data, warn_of_small_file)})

@@ -12,11 +12,10 @@ from mcbhatta.adapter.direct import compact
 from mcbhatta.adapter.direct.forms import CLASS_DIM, FORMS, MEMBER
 from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.adapter.read.trace import as_tree, own_attrs
-from mcbhatta.analysis.engine import expanding_threads, run
+from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import Labelled, estimate_draws
-from mcbhatta.core.base.threads import thread_count
-from mcbhatta.core.conditional.collapsed import mean_block
-from mcbhatta.core.conditional.sparse_marginals import sparse_means
+from mcbhatta.core.base.threads import expanding_threads, thread_count
+from mcbhatta.core.conditional.posteriors import mean_block
 from mcbhatta.models._inputs import JEFFREYS, category_prior, labelled_counts, model_coords
 from mcbhatta.models._pooling import CLASS_LOG_SD, pooling
 from mcbhatta.models._run import Sampler
@@ -76,7 +75,7 @@ def estimate_of(trace: xr.DataTree, loss: str) -> Labelled:
 
 
 def mean_of(trace: xr.DataTree) -> np.ndarray:
-    return run(mean_block, read_draws(trace, "p"), collapsed=mean_block, shortcut=sparse_means)
+    return run(mean_block, read_draws(trace, "p"))
 
 
 def setting(options: Mapping[str, Any], name: str, default: int, least: int = 1) -> int:

@@ -8,9 +8,8 @@ import xarray as xr
 
 from mcbhatta._checks import whole_number
 from mcbhatta.adapter.direct.forms import FACTOR_DIM, FORMS, NEVER_SEEN
-from mcbhatta.adapter.read.provenance import FAULTS
-from mcbhatta.analysis.engine import expanding_threads
-from mcbhatta.core.base.threads import thread_count
+from mcbhatta.adapter.read.provenance import as_attrs
+from mcbhatta.core.base.threads import expanding_threads, thread_count
 from mcbhatta.core.mcse.between_chains import drift_limit, row_stats
 from mcbhatta.core.mcse.reliability import Flag
 from mcbhatta.models._direct import (
@@ -54,7 +53,7 @@ def _drifts(series: np.ndarray) -> bool:
     chains, draws = series.shape[1:]
     if chains < 2 or draws < 2:
         return False
-    return bool(row_stats(series)[2].max() > drift_limit(chains, _SCALE_DRIFT_CHANCE))
+    return bool(row_stats(series).r_hat.max() > drift_limit(chains, _SCALE_DRIFT_CHANCE))
 
 
 def _still_moving(early: np.ndarray, drawn: np.ndarray) -> bool:
@@ -119,7 +118,7 @@ def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = FACTO
         levels = sampler.levels(drawn.theta, drawn.theta_scale, drawn.beta_scale)
         if _still_moving(drawn.early_levels, levels):
             for marked in posterior, posterior["p"]:
-                marked.attrs[FAULTS] = Flag.SHARED_DRIFT.value
+                marked.attrs |= as_attrs(faults=Flag.SHARED_DRIFT)
         return trace
 
     def with_chains(more: int) -> Sampler:

@@ -16,7 +16,7 @@ from mcbhatta._memory import check_memory, fits
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public, suggestion
 from mcbhatta.adapter.labels.count_containers import as_labelled
-from mcbhatta.adapter.read.provenance import MISFIT
+from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.adapter.read.trace import as_native
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.planning import projected_draws
@@ -156,7 +156,7 @@ def fit_plan(
         warn_user(criticism, ModelWarning)
         posterior = trace["posterior"]
         for marked in posterior, *(posterior[name] for name in ["p"] if name in posterior):
-            marked.attrs[MISFIT] = chosen.model.name
+            marked.attrs |= as_attrs(misfit=chosen.model.name)
     if absent := absent_bitstrings(result):
         warn_user(absent, ModelWarning)
     result.attrs |= {

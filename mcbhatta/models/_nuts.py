@@ -19,7 +19,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.labels import categories_last
 from mcbhatta.adapter.read.draws import read_concentration, read_draws
 from mcbhatta.adapter.read.trace import groups_of, like_trace
-from mcbhatta.analysis.estimate import Labelled, estimate_draws, label_estimate, run_collapsed
+from mcbhatta.analysis.estimate import Labelled, estimate_draws
 from mcbhatta.core.base.dirichlet import dirichlet_draws_in_logs
 from mcbhatta.models import _nutpie
 from mcbhatta.models._run import Sampler
@@ -166,7 +166,7 @@ def nuts_sampler(
         if not collapsed:
             return estimate_draws(read_draws(trace, "p", binary=binary), loss)
         draws = read_concentration(trace, "alpha", dim=model.named_vars_to_dims["alpha"][-1])
-        return label_estimate(run_collapsed(draws, loss), draws, loss, name="p")
+        return estimate_draws(draws, loss, name="p")
 
     def mean(trace: Any) -> np.ndarray:
         values = trace.posterior["alpha" if collapsed else "p"].values

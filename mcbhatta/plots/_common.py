@@ -86,15 +86,8 @@ def expect(result: Any, names: Sequence[str], source: str) -> None:
 
 
 def check_one_vector(draws: Draws) -> None:
-    if np.prod(draws.values.shape[2:-1]) != 1:
+    if np.prod(draws.shape[2:-1]) != 1:
         raise InputError(
             f"This figure shows one vector. Select one along {listing(draws.labels.batch)} with "
             "coords=."
         )
-
-
-def single_vector(draws: Draws) -> np.ndarray:
-    """The draws as a block, if they are of one vector."""
-    check_one_vector(draws)
-    block = draws.values.reshape(*draws.values.shape[:2], 1, draws.values.shape[-1])
-    return block.draw() if draws.conditional else np.asarray(block)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -27,11 +26,11 @@ _NAMED_UP_TO = 30
 
 
 def _thinned(draws: Draws) -> Draws:
-    chains, length = draws.values.shape[:2]
-    step = min(chains * length // _FEWEST_DRAWS, draws.values.size // _VALUES)
+    step = min(draws.shape[0] * draws.shape[1] // _FEWEST_DRAWS, draws.posterior.size // _VALUES)
     if step < 2 or draws.weights is not None:
         return draws
-    return replace(draws, values=draws.values[:, ::step])
+    some = draws.posterior.some_draws(lambda _: slice(None, None, step))
+    return replace(draws, posterior=some or draws.posterior)
 
 
 def _name_points(ax: Axes, labels: list[str], centres: np.ndarray, span: float) -> None:
@@ -86,13 +85,13 @@ def ordination(
     prob = number_between(ci_prob, "ci_prob", 0, 1)
     if "metric" in getattr(data, "attrs", {}):
         raise InputError("An ordination projects single draws. Pass the trace, not its distances.")
-    draws = _thinned(read_draws(data, var_name, **options))
+    draws = _thinned(read_draws(data, var_name, **options).drawn())
     groups = Vectors.of(draws.labels, draws.source).positions()
     if groups.size < 2:
         raise InputError(f"{draws.name!r} has a single vector. An ordination needs two or more.")
     colours = colouring(color, groups)
     axes = principal_axes(run(mean_roots_block, draws).reshape(groups.size, -1))
-    maps = run(partial(spread_block, directions=axes.directions, prob=prob), draws)
+    maps = run(spread_block, draws, directions=axes.directions, prob=prob)
     warn_of_models([draws])
 
     angles = np.linspace(0, 2 * np.pi, 49)

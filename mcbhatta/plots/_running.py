@@ -13,9 +13,11 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.read.draws import Draws, read_draws
 from mcbhatta.analysis.diagnosis import warn
-from mcbhatta.analysis.estimate import estimate_draws, run_estimate
+from mcbhatta.analysis.engine import run
+from mcbhatta.analysis.estimate import estimate_draws
 from mcbhatta.analysis.validate import on_same_entries
 from mcbhatta.core.base.losses import SQUARED, check_loss
+from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.mcse.series import MIN_DRAWS
 from mcbhatta.plots._common import (
     PLAIN,
@@ -33,13 +35,8 @@ _MOST_LINES = 10
 
 
 def _first(draws: Draws, length: int) -> Draws | None:
-    weights = draws.weights
-    if weights is not None:
-        weights = weights.reshape(draws.chains, -1)[:, :length].ravel()
-        if not weights.any():
-            return None
-        weights = weights / weights.mean()
-    return replace(draws, values=draws.values[:, :length], weights=weights)
+    some = draws.posterior.some_draws(lambda _: slice(length))
+    return None if some is None else replace(draws, posterior=some)
 
 
 @public("plots.running")
@@ -80,7 +77,7 @@ def running(
     check_loss(loss)
     draws = read_draws(data, var_name, **options)
     check_one_vector(draws)
-    longest = draws.values.shape[1]
+    longest = draws.shape[1]
     if longest <= MIN_DRAWS:
         raise InputError(
             f"A running estimate needs more than {MIN_DRAWS} draws a chain. Sample more."
@@ -97,8 +94,8 @@ def running(
         truth = on_same_entries(exact["estimate"].squeeze(), result["estimate"].squeeze()).ravel()
     lengths = np.unique(np.geomspace(MIN_DRAWS, longest, _STEPS).round().astype(int))
     parts = [part for length in lengths if (part := _first(draws, length))]
-    fits = [run_estimate(part, loss) for part in parts]
-    totals = [np.prod(part.values.shape[:2]) for part in parts]
+    fits = [run(estimate_block, part, loss) for part in parts]
+    totals = [np.prod(part.shape[:2]) for part in parts]
     roots = np.array([fit.direction.ravel() for fit in fits])
     band = 1.96 * 2 * roots * [fit.direction_stats.mcse.ravel() for fit in fits]
 

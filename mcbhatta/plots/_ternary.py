@@ -13,20 +13,22 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.analysis.diagnosis import warn
-from mcbhatta.analysis.estimate import label_estimate, run_estimate
+from mcbhatta.analysis.engine import run
+from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.core.base.losses import LOSSES, SQUARED, check_loss, find_loss
+from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.mcse.series import average
 from mcbhatta.core.run.job import Job
 from mcbhatta.plots._common import (
     PLAIN,
     axes_for,
+    check_one_vector,
     ink,
     legend,
     paper,
     row_labels,
     shortened,
-    single_vector,
 )
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
@@ -143,11 +145,11 @@ def ternary(
     if is_result(data, "estimate", "risk") and "gap" not in data:
         return _of_result(as_it_stands(data, var_name, options, loss=loss), ax)
     draws = read_draws(data, var_name, **options)
-    block = single_vector(draws)
-    _check_three(block.shape[-1])
-    fits = {name: run_estimate(draws, name) for name in LOSSES}
+    check_one_vector(draws)
+    _check_three(draws.shape[-1])
+    fits = {name: run(estimate_block, draws, name) for name in LOSSES}
     warn(label_estimate(fits[loss], draws, loss).problems)
-    roots = Job().backend.roots(block, draws.normalize)
+    roots = draws.posterior.drawn().as_block().roots(Job(normalize=draws.normalize))
     ax = axes_for(ax, _SIZE)
     _contours(ax, roots, draws.weights, loss, fits[loss].risk.item())
     cloud = roots[0].T[_thinned(roots.shape[-1], draws.weights)] ** 2 @ _CORNERS

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta.core.base.states import adjoint
-from mcbhatta.core.mcse.reliability import MIN_TIE_SCORE, mind_the_tail, starts_far
+from mcbhatta.core.mcse.reliability import MIN_TIE_SCORE, mind_the_tail
 from mcbhatta.core.mcse.series import SeriesStats
 from mcbhatta.core.run.job import Job
 from mcbhatta.quantum._curvature import Curvature, softest_stiffness
@@ -97,5 +97,5 @@ def error_bars(problem: Problem, optimum: Optimum, at_mean: Point, job: Job) -> 
         tie,
         max(optimum.point.value - at_mean.value, 0.0),
         float(np.hypot(paired_error, optimism)),
-        starts_far(losses, job.chains, job.weights),
+        job.errors.starts_far(losses, job.weights),
     )

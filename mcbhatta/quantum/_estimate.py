@@ -104,7 +104,7 @@ def estimate(
         weights=weights,
         log_weights=log_weights,
     )
-    values = np.asarray(draws.values)
+    values = np.asarray(draws.posterior.values)
     aim = None if target is None else target_factor(target, values.shape[-1])
     factors = factorise(
         values.reshape(-1, *values.shape[2:]),
@@ -115,7 +115,7 @@ def estimate(
     mean = mean_state(problem)
     at_mean = interior(problem, *split_state(mean))
     optimum = solve(problem, at_mean, tol, max_iterations, fast_paths)
-    job = Job(chains=draws.chains, weights=draws.weights)
+    job = Job(errors=draws.posterior.errors, weights=draws.weights)
     bars = error_bars(problem, optimum, at_mean, job)
 
     diagnosis, labels = Diagnosis(draws, LOSSES), draws.labels

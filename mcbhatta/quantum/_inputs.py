@@ -100,7 +100,7 @@ def read_states(
     draws = arrange(
         array, source, dims, category, coords=coords, weights=weights, log_weights=log_weights
     )
-    shape = draws.values.shape[2:]
+    shape = draws.shape[2:]
     if len(shape) != 2 or shape[0] != shape[1] or not np.issubdtype(array.dtype, np.number):
         raise InputError(
             f"Each draw of {array.name!r} has shape {shape}, which is not one square matrix. "

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.read.provenance import AMBIGUOUS
+from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.core.base.threads import in_order, thread_count
 from mcbhatta.relabelling.task import Task
 
@@ -82,7 +82,9 @@ def permuted(
             ) from None
     for dim in axes:
         array = take_along(array, dim, xr.DataArray(own))
-        array = array.assign_coords({f"{dim}_ambiguous": (dim, ambiguous, {AMBIGUOUS: 1})})
+        array = array.assign_coords(
+            {f"{dim}_ambiguous": (dim, ambiguous, as_attrs(ambiguous=True))}
+        )
     if name in task.allocations:
         first, places = task.allocations[name], own.copy(data=own.values.argsort(-1))
         moved: Any = sum(
@@ -94,4 +96,4 @@ def permuted(
     elif name in task.complements:
         flipped = array.variable.where(own[..., 0] == 0, 1 - array.variable)
         array = array.copy(deep=False, data=flipped.transpose(*array.dims).data)
-    return array.assign_attrs({AMBIGUOUS: int(ambiguous.any())}) if recoded else array
+    return array.assign_attrs(as_attrs(ambiguous=ambiguous.any())) if recoded else array

@@ -16,8 +16,8 @@ from scipy import stats
 
 import mcbhatta as mb
 from mcbhatta.adapter.direct import writers
-from mcbhatta.adapter.direct.computed import Selection
-from tests.helpers import OLD_ARVIZ, allow_unreliable, native_trace
+from mcbhatta.adapter.direct.selection import Selection
+from tests.helpers import OLD_ARVIZ, allow_unreliable, native_trace, python
 
 pytestmark = [allow_unreliable, pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")]
 COUNTS = xr.DataArray(
@@ -331,3 +331,22 @@ def test_an_assignment_to_a_part_acts_as_on_a_plain_array(part, read_first):
         own[1] = 0
     np.testing.assert_array_equal(*parts)
     np.testing.assert_array_equal(unread, plain)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["del indexing.{0}", "indexing.{0} = object"])
+def test_a_new_xarray_can_break_only_direct_traces(change, tmp_path):
+    script = f"""
+import sys, numpy as np, xarray as xr
+from xarray.core import indexing
+{change.format("ExplicitlyIndexedNDArrayMixin")}
+import mcbhatta as mb
+assert not any("xarray_internals" in name for name in sys.modules)
+mb.save(mb.estimate(np.random.default_rng(1).dirichlet([3, 4], (4, 500))), "result.nc")
+mb.save(mb.load("result.nc"), "copy.nc")
+try:
+    mb.fit([[9, 3], [7, 4]], method="direct")
+except mb.InputError as error:
+    print(error)
+"""
+    assert "install an earlier xarray" in python("-c", script, cwd=tmp_path)

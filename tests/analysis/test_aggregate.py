@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mcbhatta as mb
-from mcbhatta.adapter.direct.computed import unread
+from mcbhatta.adapter.direct.selection import unread
 from mcbhatta.analysis import aggregate
 from tests.helpers import allow_unreliable, native_trace
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 import mcbhatta as mb
 from mcbhatta.core.conditional import sparse, sparse_marginals
+from mcbhatta.core.conditional.posteriors import ConditionalDirichlet
 from mcbhatta.models._urn import sparse_rows
 from tests.helpers import allow_unreliable
 
@@ -36,9 +37,11 @@ def test_the_same_estimates_and_bars(trace, loss, large, compiled, monkeypatch):
     if large:
         compiled()
         monkeypatch.setattr(sparse, "_OWN_VALUES", 50_000)
-    block = sparse.collapsed_block
+    estimate = ConditionalDirichlet.estimate
     monkeypatch.setattr(
-        sparse, "collapsed_block", lambda *given: the_long_way.append(given[2]) or block(*given)
+        ConditionalDirichlet,
+        "estimate",
+        lambda block, job: the_long_way.append(block.values.groups) or estimate(block, job),
     )
     found = mb.estimate(trace, loss=loss)
     assert 4 in the_long_way

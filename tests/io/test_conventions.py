@@ -35,7 +35,7 @@ def test_draws_come_back(name, seed, size, form):
     assert f"{len(draws)} chain(s) of 24 draws" in loaded.attrs["read_as"]
     for data in loaded, as_frame(rows):
         found = read_draws(data)
-        assert_array_equal(found.values.reshape(draws.shape), draws)
+        assert_array_equal(found.posterior.values.reshape(draws.shape), draws)
         assert not found.provenance.doubts
 
 
@@ -136,7 +136,7 @@ def test_r_row_names_without_a_heading(write, draws):
 def test_a_column_of_groups(draws):
     frame = pd.DataFrame(draws, columns=list("abc")).assign(site=["north", "south"] * 300)
     found = read_draws(frame)
-    assert_array_equal(found.values[0], draws.reshape(300, 2, 3))
+    assert_array_equal(found.posterior.values[0], draws.reshape(300, 2, 3))
     assert list(found.labels.coords["site"].values) == ["north", "south"]
     with pytest.raises(mb.InputError, match="300 rows for 'north', but 299"):
         mb.estimate(frame.assign(draw=np.arange(600) // 2)[:-1])

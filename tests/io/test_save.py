@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import mcbhatta as mb
 from mcbhatta.adapter.direct import writers
-from mcbhatta.adapter.direct.computed import Selection
+from mcbhatta.adapter.direct.selection import Selection
 from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.cli import main
 from mcbhatta.io.draws import stores

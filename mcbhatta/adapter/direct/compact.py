@@ -16,8 +16,8 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta.adapter.direct import writers
-from mcbhatta.adapter.direct.computed import ComputedArray, Selection, unread
 from mcbhatta.adapter.direct.forms import CATEGORY, COUNTS, FORMS, GROUP, MEMBER, SAMPLE
+from mcbhatta.adapter.direct.selection import Selection, internals, unread
 from mcbhatta.adapter.labels.labels import categories_last
 from mcbhatta.core.base.dirichlet import dirichlet_draws
 from mcbhatta.core.conditional.sources import Seeds, Source
@@ -206,10 +206,8 @@ def computed_variables(posterior: xr.Dataset, names: Iterable[str]) -> dict[str,
     dims = (*roles[SAMPLE], *roles[GROUP], *roles[CATEGORY])
     shape = tuple(posterior.sizes[dim] for dim in dims)
     attrs = FORMS[_attrs(posterior)["form"]].attrs
-    return {
-        name: xr.Variable(dims, ComputedArray.of(source, name, shape, len(roles[SAMPLE])), attrs)
-        for name in names
-    }
+    selections = (Selection.of(source, name, shape, len(roles[SAMPLE])) for name in names)
+    return {it.name: xr.Variable(dims, internals().ComputedArray(it), attrs) for it in selections}
 
 
 def left_out(posterior: Any) -> list[str]:

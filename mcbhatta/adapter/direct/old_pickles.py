@@ -7,7 +7,7 @@ import xarray as xr
 
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta.adapter.direct import compact
-from mcbhatta.adapter.direct.computed import ComputedArray, read_by_key
+from mcbhatta.adapter.direct.selection import Selection, internals
 from mcbhatta.core.conditional.sources import Seeds, SharedMean
 
 State = tuple[dict[str, Any] | None, dict[str, Any]]
@@ -64,10 +64,10 @@ class _OnDemand(xr.backends.BackendArray):
         model = SharedMean(old.kappa[0], np.asarray(old.mu[0]), counts, old.member.ravel())
         seeds = Seeds(*map(np.arange, (len(model.kappa), *counts.shape)))
         source = compact._Stored(model, seeds, {}, {"mcbhatta_format": 1, "seed": old.seed})
-        self.array = ComputedArray.of(source, state["name"], self.shape, len(state["sample_shape"]))
+        self.selection = Selection.of(source, state["name"], self.shape, len(state["sample_shape"]))
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return read_by_key(self.array, key)
+        return internals().read_by_key(self.selection, key)
 
 
 def _own_writer(trace: Any, method: str, *arguments: Any, **options: Any) -> Any:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.direct import compact
-from mcbhatta.adapter.direct.computed import ComputedArray, computed_array
+from mcbhatta.adapter.direct.selection import computed_array, internals
 from mcbhatta.core.base.threads import in_order, thread_count
 from mcbhatta.core.conditional.sources import DirichletDraws
 
@@ -25,7 +25,7 @@ def as_fitted(array: xr.DataArray, name: str, posterior: Any) -> xr.DataArray | 
     if (own := computed_array(variable)) is not None:
         if own.selection.name != name:
             return None
-        fresh = xr.Variable(variable.dims, ComputedArray(own.selection))
+        fresh = xr.Variable(variable.dims, internals().ComputedArray(own.selection))
     elif compact.is_compact(posterior):
         try:
             fresh = compact.computed_variables(posterior, [name])[name]

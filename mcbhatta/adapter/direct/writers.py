@@ -14,7 +14,7 @@ import xarray as xr
 
 from mcbhatta._errors import warn_user
 from mcbhatta._memory import check_memory, fits
-from mcbhatta.adapter.direct.computed import unread
+from mcbhatta.adapter.direct.selection import unread
 
 # NUTS needs several times this much memory to give such a p, and hours.
 MOST_BYTES_OF_P = 2_000_000_000

@@ -18,6 +18,8 @@ from mcbhatta.adapter.pairs.reference import (
 )
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.core.derived.pairs import Side
+from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.mcse.error_models import ErrorModel
 
 _OFFSET = 0.382
 
@@ -36,12 +38,16 @@ class Pairing(NamedTuple):
     """Between two terms of a series that would share a draw, if the two traces were one."""
 
     @property
+    def errors(self) -> ErrorModel:
+        return self.leader.posterior.errors
+
+    @property
     def size(self) -> int:
         return self.layout.left.size * self.layout.right.shape[1]
 
 
 def _length(draws: Draws) -> int:
-    return int(np.prod(draws.values.shape[:2]))
+    return int(np.prod(draws.shape[:2]))
 
 
 def _independent(draws: Draws, other: Draws, layout: Layout) -> Pairing:
@@ -50,13 +56,13 @@ def _independent(draws: Draws, other: Draws, layout: Layout) -> Pairing:
     A draw's repeats are then neighbours, and the bar sees them as autocorrelation.
     """
     traces = draws, other
-    apart = [trace for trace in traces if trace.many_chains]
-    leader = min(apart, key=lambda trace: trace.chains) if apart else max(traces, key=_length)
-    length = -(-max(map(_length, traces)) // leader.chains)
-    size = length * leader.chains
+    apart = [trace for trace in traces if trace.posterior.errors.needs_its_chains]
+    leader = min(apart, key=lambda trace: trace.shape[0]) if apart else max(traces, key=_length)
+    length = -(-max(map(_length, traces)) // leader.shape[0])
+    size = length * leader.shape[0]
     first, second = (np.arange(size) * _length(trace) // size for trace in traces)
     # Two fits from one seed share their random numbers, so no draw may meet its namesake.
-    lag = length * int(_OFFSET * leader.chains) or int(_OFFSET * size)
+    lag = length * int(_OFFSET * leader.shape[0]) or int(_OFFSET * size)
     second, weights = np.roll(second, lag), None
     for trace, samples in zip(traces, (first, second), strict=True):
         if trace.weights is not None:
@@ -66,8 +72,8 @@ def _independent(draws: Draws, other: Draws, layout: Layout) -> Pairing:
     return Pairing(
         traces,
         layout,
-        Side(draws.values, draws.normalize, first, layout.left),
-        Side(other.values, other.normalize, second, layout.right, layout.order),
+        Side(draws.posterior, draws.normalize, first, layout.left),
+        Side(other.posterior, other.normalize, second, layout.right, layout.order),
         leader,
         None if weights is None else weights / weights.mean(),
         lag * (_length(draws) == _length(other)),
@@ -80,9 +86,9 @@ def _joint(draws: Draws, other: Draws, layout: Layout) -> Pairing:
     return Pairing(
         (draws, other),
         layout,
-        Side(draws.values, draws.normalize, samples, layout.left),
-        Side(other.values, other.normalize, samples, layout.right, layout.order),
-        other if other.many_chains else draws,
+        Side(draws.posterior, draws.normalize, samples, layout.left),
+        Side(other.posterior, other.normalize, samples, layout.right, layout.order),
+        other if other.posterior.errors.needs_its_chains else draws,
         draws.weights,
     )
 
@@ -140,6 +146,6 @@ def pairing_of(
         values, vectors = read_fixed(to, draws, between, options)
         layout = against(own, vectors, between)
         # It was checked whole; coords may since have dropped categories.
-        right = Side(values, True, 0 * samples, layout.right, layout.order)
-    left = Side(draws.values, draws.normalize, samples, layout.left)
+        right = Side(Posterior(values, ErrorModel()), True, 0 * samples, layout.right, layout.order)
+    left = Side(draws.posterior, draws.normalize, samples, layout.left)
     return Pairing((draws,), layout, left, right, draws, draws.weights)

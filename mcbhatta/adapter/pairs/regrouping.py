@@ -11,7 +11,7 @@ from mcbhatta._checks import real_array, refuse_where
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.classes import Classes, group_classes
 from mcbhatta.adapter.labels.covariates import along
-from mcbhatta.adapter.read.provenance import AMBIGUOUS
+from mcbhatta.adapter.read.provenance import read_attrs
 
 _ORIGINAL = "_original"
 
@@ -80,7 +80,7 @@ def stays_ambiguous(array: xr.DataArray, merged: Mapping[Hashable, np.ndarray]) 
 
     `merged` has the new place of each entry, for the dims that change.
     """
-    marks = [own for own in array.coords.values() if AMBIGUOUS in own.attrs and own.ndim == 1]
+    marks = [mark for mark in read_attrs(array).marks if mark.ndim == 1]
     return any(
         len(set(merged[mark.dims[0]][mark.values])) > 1 for mark in marks if mark.dims[0] in merged
     )

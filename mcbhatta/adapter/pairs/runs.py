@@ -26,7 +26,7 @@ def names_another_variable(to_options: Mapping[str, Any], draws: Draws) -> bool:
 def same_draws(first: Draws, second: Draws) -> bool:
     """By their labels and their weights."""
     return (
-        first.values.shape[:2] == second.values.shape[:2]
+        first.shape[:2] == second.shape[:2]
         and first.sample_dims == second.sample_dims
         and all(
             first.source.get_index(d).equals(second.source.get_index(d)) for d in first.sample_dims
@@ -42,7 +42,7 @@ def _stage(group: str) -> tuple[bool, bool]:
 def of_one_run(first: Draws, second: Draws, one_trace: bool, groups: tuple[str, str]) -> bool:
     """The same vectors on both sides count as two runs: that asks how far two draws lie apart."""
     stamp = first.provenance.sampling_time
-    alike = (first.name, first.values.shape) == (second.name, second.values.shape)
+    alike = (first.name, first.shape) == (second.name, second.shape)
     same_vectors = alike and first.labels.coords.equals(second.labels.coords)
     return (
         (one_trace or (bool(stamp) and stamp == second.provenance.sampling_time))
@@ -54,7 +54,7 @@ def of_one_run(first: Draws, second: Draws, one_trace: bool, groups: tuple[str, 
 
 def _steps(draws: Draws) -> np.ndarray:
     """Whether the first vector's shares rise or fall, which autocorrelation hardly affects."""
-    values = draws.values
+    values = draws.posterior.array
     some = values[0, :_PROBED_DRAWS, *[0] * (values.ndim - 3), :_PROBED_CATEGORIES]
     return np.sign(np.diff(np.asarray(some, float), axis=0))
 
@@ -63,8 +63,8 @@ def coupling_doubts(first: Draws, second: Draws) -> tuple[str, ...]:
     """For draws that are taken as independent, although nothing says where they come from."""
     sides = first, second
     known = all(side.provenance.sampling_time is not None for side in sides)
-    in_memory = all(isinstance(side.values, np.ndarray) for side in sides)
-    if known or not in_memory or first.values.shape[:2] != second.values.shape[:2]:
+    in_memory = all(isinstance(side.posterior.array, np.ndarray) for side in sides)
+    if known or not in_memory or first.shape[:2] != second.shape[:2]:
         return ()
     ours, theirs = map(_steps, sides)
     spread = np.sqrt(np.abs(ours).T @ np.abs(theirs))

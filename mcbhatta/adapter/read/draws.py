@@ -10,8 +10,8 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta._fitted import Fit
 from mcbhatta.adapter.direct import recognition
-from mcbhatta.adapter.direct.computed import computed_array, unread, values_of
 from mcbhatta.adapter.direct.forms import VECTORS
+from mcbhatta.adapter.direct.selection import computed_array, unread, values_of
 from mcbhatta.adapter.labels.covariates import with_labels
 from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.adapter.read.categories import (
@@ -22,13 +22,13 @@ from mcbhatta.adapter.read.categories import (
     rank_as_candidate,
     sum_remedy,
 )
-from mcbhatta.adapter.read.frames.assembly import DOUBT, ONE_VECTOR, ROLE, WEIGHT_OR_PARAMETER
+from mcbhatta.adapter.read.frames.assembly import ONE_VECTOR, ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.read.guesses import NO_VECTOR_REMEDY, scalar_doubts, settled_dim
 from mcbhatta.adapter.read.provenance import (
     Provenance,
     attach_divergences,
     detach_divergences,
-    own_method,
+    read_attrs,
 )
 from mcbhatta.adapter.read.sample_dims import (
     SampleDims,
@@ -41,18 +41,14 @@ from mcbhatta.adapter.read.sample_dims import (
 from mcbhatta.adapter.read.trace import Group, find_variable, open_group
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights, weight_doubts
 from mcbhatta.core.base.roots import BadDraw
-from mcbhatta.core.conditional.sources import DirichletDraws
-from mcbhatta.core.mcse.between_chains import MANY_CHAINS, PROMISE
+from mcbhatta.core.conditional.posteriors import Concentrations, DrawnDirichlet, by_moments
+from mcbhatta.core.estimator.posterior import Posterior
 
 
 @dataclass(frozen=True)
 class Draws:
-    values: Any
-    """``(chain, draw, *batch, category)``: a view of the input, in NumPy or Dask.
-
-    The p or α of a direct fit is `DirichletDraws`. Coins have a category axis of length one.
-    """
-    weights: np.ndarray | None
+    posterior: Posterior
+    """Its values are a view of the input, if that is an array."""
     labels: Labels
     normalize: bool
     provenance: Provenance
@@ -68,23 +64,21 @@ class Draws:
         return str(self.source.name)
 
     @property
-    def chains(self) -> int:
-        return int(self.values.shape[0])
+    def shape(self) -> tuple[int, ...]:
+        return self.posterior.shape
 
     @property
-    def conditional(self) -> bool:
-        return isinstance(self.values, DirichletDraws)
-
-    @property
-    def many_chains(self) -> bool:
-        """The chains may sit in different modes, so their spread is the error."""
-        return MANY_CHAINS in (self.provenance.method, own_method(self.source.attrs))
+    def weights(self) -> np.ndarray | None:
+        return self.posterior.weights
 
     @property
     def attrs(self) -> dict[str, Any]:
-        attrs = {"var_name": self.name, "chains": self.chains, "draws": int(self.values.shape[1])}
+        attrs = {"var_name": self.name, "chains": self.shape[0], "draws": self.shape[1]}
         attrs["category_dim"] = "" if self.labels.category is None else str(self.labels.category)
-        return attrs | {"error_bars": PROMISE} if self.many_chains else attrs
+        return attrs | self.posterior.errors.attrs
+
+    def drawn(self) -> "Draws":
+        return replace(self, posterior=self.posterior.drawn())
 
     def draw_label(self, position: int) -> str:
         return sample_labels(self.source, self.sample_dims, position)
@@ -95,12 +89,14 @@ class Draws:
         dims = self.labels.batch
         if not coin and bad.kind in ("finite", "negative"):
             dims = (*dims, self.labels.category)
-        place = self.draw_label(chain * self.values.shape[1] + draw) + "".join(
+        place = self.draw_label(chain * self.shape[1] + draw) + "".join(
             f", {dim}={self.source[dim].values[i]}" for dim, i in zip(dims, entry, strict=False)
         )
         value = 1 - bad.value if coin and entry[-1] == 1 else bad.value
         along = f"along {self.labels.category!r}"
-        nearby = np.asarray(self.values[chain, max(draw - 50, 0) : draw + 50, *entry[:-1]])
+        nearby = np.asarray(
+            self.posterior.values[chain, max(draw - 50, 0) : draw + 50, *entry[:-1]]
+        )
         if (
             bad.kind == "finite"
             and not coin
@@ -193,11 +189,11 @@ def arrange(
     log_weights: Any,
     labels: Any = None,
     normalize: bool = False,
-    uncomputed: bool = False,
+    kind: type[Posterior] = Posterior,
 ) -> Draws:
     """Select, weight and lay out a variable whose sample and category dims are known.
 
-    With `uncomputed`, the values are `DirichletDraws`, or None if they cannot be.
+    The values of a `DrawnDirichlet` are None if the variable cannot be one.
     """
     array = with_labels(array, labels, [dim for dim in _own_dims(array, dims) if dim != category])
     array = attach_weights(array, dims, group, weights, log_weights)
@@ -215,17 +211,15 @@ def arrange(
     own = named.batch if category is None else (*named.batch, category)
     variable = array.variable.transpose(*kept, *own)
     values: Any
-    if uncomputed:
+    if kind is DrawnDirichlet:
         selection = unread(variable)
         values = selection and selection.as_draws(len(kept), chains)
     else:
         values = values_of(variable).reshape(chains, -1, *variable.shape[len(kept) :])
-    weights, provenance = detach_weights(array, kept), group.provenance
-    if DOUBT in array.attrs and array.attrs[DOUBT] not in provenance.doubts:
-        provenance = provenance.doubting((array.attrs[DOUBT],))
+    weights, provenance = detach_weights(array, kept), read_attrs(array, group.provenance)
+    values = values[..., None] if category is None else values
     return Draws(
-        values[..., None] if category is None else values,
-        weights,
+        kind(values, provenance.error_model(chains), weights),
         named,
         normalize,
         provenance.doubting(weight_doubts(group, array.name) if weights is None else ()),
@@ -249,18 +243,23 @@ def _of_direct_fit(
     category = None if fitted is None else recognition.category_of(fitted)
     if fitted is None or category is None or dim not in (None, category):
         return None
-    draws = arrange(fitted, group, dims, category, uncomputed=True, **layout)
-    if draws.values is None:
+    draws = arrange(fitted, group, dims, category, kind=DrawnDirichlet, **layout)
+    posterior, values = draws.posterior, draws.posterior.values
+    if values is None:
         return None
     if unread(array.variable) is None:
-        stored = arrange(array, group, dims, category, **layout).values
-        if not recognition.holds(stored, draws.values, name):
+        stored = arrange(array, group, dims, category, **layout).posterior.values
+        if not recognition.holds(stored, values, name):
             return None
-    # Weights, like a choice of single draws, may depend on the draws of p itself.
-    fair = draws.weights is None and (name == "alpha" or recognition.evenly_spaced(draws.values))
     variables = [array, *(group.variables.values() if group.compact is not None else ())]
-    chunked = any(variable.chunks for variable in variables)
-    return replace(draws, values=replace(draws.values, collapsible=fair, chunked=chunked))
+    values = replace(values, chunked=any(variable.chunks for variable in variables))
+    # Weights, like a choice of single draws, may depend on the draws of p itself.
+    if draws.weights is None and (name == "alpha" or recognition.evenly_spaced(values)):
+        posterior = by_moments(values, posterior.errors)
+    elif name == "alpha":
+        return None
+    provenance = draws.provenance._replace(own_sampler=True)
+    return replace(draws, posterior=replace(posterior, values=values), provenance=provenance)
 
 
 def read_draws(
@@ -330,15 +329,15 @@ def _read(
     array, dims, source = with_sample_dims(array, given, source, sample_dims)
     if fitted_name and (var_name == fitted_name or computed_array(array.variable) is not None):
         draws = _of_direct_fit(array, fitted_name, source, dims, reading.dim, **layout)
-        if draws is not None and (fitted_name == "p" or draws.values.collapsible):
+        if draws is not None:
             return draws
     category = category_dim(array, _own_dims(array, dims), reading) if array.size else None
     if category is not None:
         category, doubts = settled_dim(array, category, dims, source, reading)
         source = source._replace(provenance=source.provenance.doubting(doubts))
-    normalize = reading.normalize
-    draws = arrange(array, source, dims, category, normalize=normalize, **layout)
-    if category is not None and not normalize and draws.values.shape[-1] < array.sizes[category]:
+    normalize, kind = reading.normalize, Concentrations if reading.concentration else Posterior
+    draws = arrange(array, source, dims, category, normalize=normalize, kind=kind, **layout)
+    if category is not None and not normalize and draws.shape[-1] < array.sizes[category]:
         raise InputError(
             f"coords drops categories along {category!r}, so the draws no longer sum to one. "
             "Select from the result instead, or pass normalize=True for the shares among those "

@@ -8,7 +8,7 @@ import xarray as xr
 from mcbhatta._errors import listing
 from mcbhatta.adapter.read.categories import Reading, simplex_dims, steady_dims
 from mcbhatta.adapter.read.frames.assembly import ROLE
-from mcbhatta.adapter.read.provenance import AMBIGUOUS
+from mcbhatta.adapter.read.provenance import read_attrs
 from mcbhatta.adapter.read.trace import Group
 
 NO_VECTOR_REMEDY = (
@@ -82,7 +82,7 @@ def scalar_doubts(group: Group, picked: list[Hashable]) -> tuple[str, ...]:
         and ROLE not in getattr(values, "attrs", {})
     ]
     # `relabel` marks the weights that the user named as its complement.
-    named = all(AMBIGUOUS in getattr(group.variables[name], "attrs", {}) for name in picked)
+    named = all(read_attrs(group.variables[name]).ambiguous is not None for name in picked)
     if named or not others:
         return ()
     return (

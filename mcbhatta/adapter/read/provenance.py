@@ -1,4 +1,4 @@
-"""What a trace says about how it was drawn."""
+"""What a trace says about how it was drawn. `read_attrs` reads it, and `as_attrs` writes it."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from mcbhatta.adapter.read.frames.assembly import DOUBT
+from mcbhatta.core.mcse.between_chains import MANY_CHAINS
+from mcbhatta.core.mcse.error_models import BetweenChains, ErrorModel
+from mcbhatta.core.mcse.reliability import Flag
 
-AMBIGUOUS = "mcbhatta_ambiguous"
-"""The attr of a coord that marks the components which `relabel` could not tell apart; or, if it is
-1, of a variable whose values stand for such components."""
-FAULTS = "mcbhatta_faults"
-"""The attr of a variable or a posterior with flags that its draws alone would not show."""
-MISFIT = "mcbhatta_misfit"
-"""The attr of a posterior that names that model."""
+# The attrs of a posterior or a variable that carry these fields of `Provenance`. They are stored.
+_DOUBT, _FAULTS, _MISFIT = "mcbhatta_doubt", "mcbhatta_faults", "mcbhatta_misfit"
+_AMBIGUOUS, _METHOD = "mcbhatta_ambiguous", "inference_method"
+_METHOD_FLAGS = {"smc": Flag.SMC, "variational": Flag.VARIATIONAL}
 _COORD = "_mcbhatta_diverging"
 # PyMC's ZarrTrace keeps each step method's statistics apart.
 _DIVERGING = re.compile(r"(sampler_\d+__)?diverging|divergent__")
@@ -34,8 +33,32 @@ class Provenance(NamedTuple):
     own_sampler: bool = False
     """The draws are from one of ours, so there is no model to rewrite."""
     faults: int = 0
+    """Flags that the draws alone would not show."""
     sampling_time: float | None = None
     """No two runs take exactly as long, so this tells whether two traces come from one."""
+    marks: tuple[xr.Variable, ...] = ()
+    """The coords in which `relabel` marked the components that it could not tell apart."""
+    ambiguous: bool | None = None
+    """Whether the values stand for such components. None unless they follow a relabelling."""
+
+    @property
+    def flags(self) -> Flag:
+        doubtful = Flag.DOUBTFUL_READING if self.doubts else 0
+        return Flag(self.faults | doubtful | _METHOD_FLAGS.get(str(self.method), 0))
+
+    @property
+    def by_chain_spread(self) -> bool:
+        """The chains may sit in different modes, so their spread is the error."""
+        return self.method == MANY_CHAINS
+
+    def error_model(self, chains: int) -> ErrorModel:
+        return BetweenChains(chains) if self.by_chain_spread else ErrorModel(chains)
+
+    def is_relabelled(self, dim: Hashable | None = None) -> bool:
+        """Along `dim`, or along any."""
+        if dim is None:
+            return bool(self.marks) or self.ambiguous is not None
+        return any(dim in mark.dims for mark in self.marks)
 
     def doubting(self, doubts: tuple[str, ...]) -> "Provenance":
         return self._replace(doubts=(*self.doubts, *doubts))
@@ -58,7 +81,7 @@ def _diverging(stats: Mapping[Hashable, Any]) -> xr.DataArray | None:
 def _method(groups: Mapping[str, Any]) -> str | None:
     stats, attrs = groups.get("sample_stats", {}), getattr(groups.get("posterior"), "attrs", {})
     library = attrs.get("inference_library")
-    if ("beta" in stats and "log_marginal_likelihood" in stats) or own_method(attrs) == "smc":
+    if ("beta" in stats and "log_marginal_likelihood" in stats) or _stated_method(attrs) == "smc":
         return "smc"
     # Neither library marks its variational draws, but PyMC's samplers all leave a time, and
     # NumPyro's all have chains.
@@ -67,12 +90,12 @@ def _method(groups: Mapping[str, Any]) -> str | None:
     )
     if (unmarked and not len(stats)) or _APPROXIMATION_GROUPS & set(groups):
         return "variational"
-    return own_method(attrs)
+    return _stated_method(attrs)
 
 
-def own_method(attrs: Mapping[Hashable, Any]) -> str | None:
+def _stated_method(attrs: Mapping[Hashable, Any]) -> str | None:
     """As far as a posterior's attrs show it."""
-    return "smc" if "SMC" in str(attrs.get("sampler")) else attrs.get("inference_method")
+    return "smc" if "SMC" in str(attrs.get("sampler")) else attrs.get(_METHOD)
 
 
 def is_of_prior(group: str) -> bool:
@@ -85,25 +108,35 @@ def provenance_of(groups: Mapping[str, Any], group: str) -> Provenance:
     if is_of_prior(group):
         return Provenance()
     stats = groups.get("warmup_sample_stats" if group.startswith("warmup") else "sample_stats", {})
-    return of_group(groups.get("posterior"))._replace(
+    return read_attrs(groups.get("posterior"))._replace(
         diverging=_diverging(stats), method=_method(groups)
     )
 
 
-def of_group(container: Any) -> Provenance:
-    """For draws that come without the rest of their trace."""
-    attrs = getattr(container, "attrs", {})
-    doubts = (attrs[DOUBT],) if DOUBT in attrs else ()
+def read_attrs(holder: Any, known: Provenance | None = None) -> Provenance:
+    """What a group or a variable says of itself, added to what is `known` from its trace."""
+    attrs, known = getattr(holder, "attrs", {}), known or Provenance()
+    coords = holder.coords.variables.values() if isinstance(holder, xr.DataArray) else ()
     seconds = np.asarray(attrs.get("sampling_time"))
     return Provenance(
-        None,
-        own_method(attrs),
-        doubts,
-        attrs.get(MISFIT),
-        attrs.get("inference_library") == "mcbhatta",
-        int(attrs.get(FAULTS, 0)),
-        float(seconds.sum()) if seconds.dtype.kind == "f" else None,
+        known.diverging,
+        known.method or _stated_method(attrs),
+        tuple(dict.fromkeys(filter(None, [*known.doubts, attrs.get(_DOUBT)]))),
+        known.misfit or attrs.get(_MISFIT),
+        known.own_sampler or attrs.get("inference_library") == "mcbhatta",
+        known.faults | int(attrs.get(_FAULTS, 0)),
+        float(seconds.sum()) if seconds.dtype.kind == "f" else known.sampling_time,
+        tuple(coord for coord in coords if _AMBIGUOUS in coord.attrs),
+        bool(attrs[_AMBIGUOUS]) if _AMBIGUOUS in attrs else None,
     )
+
+
+def as_attrs(**fields: Any) -> dict[str, Any]:
+    """The attrs that say these fields of `Provenance`. A mark is a coord that is `ambiguous`."""
+    said = Provenance(**fields)
+    stated = {_DOUBT: "; ".join(said.doubts), _FAULTS: int(said.faults), _MISFIT: said.misfit}
+    attrs = {name: value for name, value in (stated | {_METHOD: said.method}).items() if value}
+    return attrs if said.ambiguous is None else attrs | {_AMBIGUOUS: int(said.ambiguous)}
 
 
 def attach_divergences(

@@ -14,7 +14,7 @@ from mcbhatta._version import __version__
 from mcbhatta.adapter.direct import compact
 from mcbhatta.adapter.labels.labels import ESTIMATE_MARK
 from mcbhatta.adapter.read.frames.assembly import frame_columns, table_trace
-from mcbhatta.adapter.read.provenance import MISFIT, Provenance, of_group, provenance_of
+from mcbhatta.adapter.read.provenance import Provenance, provenance_of, read_attrs
 
 UNNAMED = "p"
 
@@ -110,7 +110,7 @@ def open_group(data: Any, group: str) -> Group:
         if group not in ("posterior", data.name):
             raise InputError(f"Got the group {data.name!r}, not {group!r}. Pass the whole trace.")
         siblings = groups_of(data.parent)
-        provenance = provenance_of(siblings, str(data.name)) if siblings else of_group(data)
+        provenance = provenance_of(siblings, str(data.name)) if siblings else read_attrs(data)
         return _variables(data.to_dataset(), provenance)._replace(observed=_observed(siblings))
     if group != "posterior":
         raise InputError(f"The input has no groups, so no group {group!r}. Pass the whole trace.")
@@ -120,10 +120,9 @@ def open_group(data: Any, group: str) -> Group:
         if ESTIMATE_MARK in data.attrs:
             raise _refuse_result("the estimate of a result")
         name = UNNAMED if data.name is None else data.name
-        provenance = Provenance(misfit=data.attrs.get(MISFIT))
-        return Group({name: data}, provenance, data.attrs.get("sample_dims"), data.name is None)
+        return Group({name: data}, Provenance(), data.attrs.get("sample_dims"), data.name is None)
     if isinstance(data, Mapping):
-        return _variables(data, of_group(data))
+        return _variables(data, read_attrs(data))
     return Group({UNNAMED: data}, bare=True)
 
 

@@ -6,7 +6,7 @@ With A = Σα and u = Γ(α+½)/Γ(α): E[√p] = u/u(A) and E[√p √pᵀ] = (
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import gamma, softmax
+from scipy.special import betaincinv, gamma, softmax
 
 from mcbhatta.core.base.losses import Loss
 
@@ -60,6 +60,14 @@ def top_eigenvector(root: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
             break
     vector = root / (shift + depth)
     return vector / np.linalg.norm(vector, axis=1, keepdims=True)
+
+
+def beta_quantile(alpha: np.ndarray, level: float) -> np.ndarray:
+    """Of each category."""
+    # Most cells of a sparse table are alike.
+    rest = np.maximum(alpha.sum(1, keepdims=True) - alpha, 1e-300)
+    pairs, which = np.unique(alpha + 1j * rest, return_inverse=True)
+    return betaincinv(pairs.real, pairs.imag, level)[which].reshape(alpha.shape)
 
 
 def dirichlet_draws_in_logs(alpha: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -15,6 +15,7 @@ from mcbhatta._errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_EXPANDED_VALUES = 45_000_000
 
 
 def thread_count() -> int:
@@ -25,6 +26,11 @@ def thread_count() -> int:
     if not setting.isdecimal() or int(setting) < 1:
         raise InputError(f"MCBHATTA_NUM_THREADS is {setting!r}. Set it to a positive integer.")
     return int(setting)
+
+
+def expanding_threads(values_a_vector: int) -> int:
+    """For threads that each form one vector's draws: more cores must not cost more memory."""
+    return max(1, min(thread_count(), _EXPANDED_VALUES // values_a_vector))
 
 
 class _BlasLimit:

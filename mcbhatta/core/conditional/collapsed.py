@@ -9,33 +9,28 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv
 
 from mcbhatta.core.base.dirichlet import roots_and_spread, top_eigenvector
-from mcbhatta.core.base.roots import series_first
-from mcbhatta.core.conditional.exchangeable import Merged, evened
-from mcbhatta.core.conditional.sources import DirichletDraws
-from mcbhatta.core.estimator.estimate import Estimated, Marginals, estimated
+from mcbhatta.core.conditional.exchangeable import Merged
 from mcbhatta.core.estimator.estimators import (
     SMALLEST_GAP,
     Linearised,
     Response,
     Solution,
+    Solver,
     linearise,
     solve_dense,
     unit,
 )
 from mcbhatta.core.estimator.wide import NEGLIGIBLE
-from mcbhatta.core.mcse.reliability import FLAG_TYPE, Flag, draw_faults
-from mcbhatta.core.mcse.series import quantiles
+from mcbhatta.core.mcse.reliability import Flag, draw_faults
 from mcbhatta.core.run.job import Job
 
 DENSE_UP_TO = 100
 _SPARE_VECTORS = 3
 _SLAB_VALUES = 60_000
-_PROBED = 64
 # Equal concentrations are a symmetric prior, not a sampler's underflow.
-_NOT_UNIFORM = ~int(Flag.UNIFORM_DRAWS)
+NOT_UNIFORM = ~int(Flag.UNIFORM_DRAWS)
 
 
 class _Resolvent(NamedTuple):
@@ -96,7 +91,9 @@ def _solve_one(
     return Solution(direction, values[-1], basis @ rotation[:, rivals], values[rivals]), resolvent
 
 
-def _solve_wide(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Solution, Response]:
+def solve_any(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Solution, Response]:
+    if roots.shape[1] <= DENSE_UP_TO:
+        return solve_dense(roots, spread, job)
     size = roots.shape[-1]
     weights = (np.ones(size) if job.weights is None else job.weights) / size
     solved = [_solve_one(*vector, weights) for vector in zip(roots, spread, strict=True)]
@@ -109,7 +106,7 @@ def _solve_wide(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Soluti
     return Solution(*map(np.stack, zip(*(one for one, _ in solved), strict=True))), respond
 
 
-def _solve_exact(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Solution, Response]:
+def solve_exact(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Solution, Response]:
     """For one Dirichlet. Its answer is unique and has no error, so no rival matters."""
     root, diagonal = roots[..., 0], spread[..., 0]
     direction = top_eigenvector(root, diagonal)
@@ -119,7 +116,7 @@ def _solve_exact(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Solut
 
 
 def linearise_concentration(
-    alpha: np.ndarray, job: Job, alike: np.ndarray | None = None
+    alpha: np.ndarray, job: Job, alike: np.ndarray | None = None, solve: Solver = solve_any
 ) -> Linearised:
     """`alpha` is laid out as roots are. The compiled backend overwrites it.
 
@@ -128,70 +125,10 @@ def linearise_concentration(
     roots, spread = roots_and_spread(alpha, job.loss, job.backend.half_moment)
     if alike is not None:
         roots, spread, inside = Merged(alike).moments(roots, spread, job.loss)
-    wide = roots.shape[1] > DENSE_UP_TO
-    fit = linearise(
-        roots, job, spread, _solve_exact if job.exact else _solve_wide if wide else solve_dense
-    )
+    fit = linearise(roots, job, spread, solve)
     return fit if alike is None else fit._replace(losses=fit.losses + inside)
 
 
-def concentration(block: DirichletDraws, job: Job) -> np.ndarray:
-    """α, laid out as roots are."""
-    return job.backend.unscaled(block.alpha())
-
-
-def total_faults(totals: np.ndarray, job: Job) -> np.ndarray:
+def total_faults(totals: np.ndarray, chains: int) -> np.ndarray:
     """As `draw_faults`, from a sum of α, ``(vector, draw)``, that moves whenever α does."""
-    if job.exact:
-        return np.zeros(len(totals), FLAG_TYPE)
-    return draw_faults(totals.T.reshape(job.chains, -1, len(totals), 1)) & _NOT_UNIFORM
-
-
-def conditional_faults(alpha: np.ndarray, job: Job) -> np.ndarray:
-    # Less the first draw: a huge count would round the others away.
-    return total_faults((alpha[:, :_PROBED] - alpha[:, :_PROBED, :1]).sum(1), job)
-
-
-def collapsed_block(block: np.ndarray | DirichletDraws, job: Job, _: np.ndarray) -> Estimated:
-    if isinstance(block, DirichletDraws):
-        alpha = concentration(block, job)
-        faults = conditional_faults(alpha, job)
-        if (alike := block.alike) is not None:
-            merged = estimated(faults, linearise_concentration(alpha, job, alike), job)
-            return Merged(alike).parted_estimate(merged)
-    else:
-        alpha, faults = job.backend.unscaled(block), draw_faults(block) & _NOT_UNIFORM
-    return estimated(faults, linearise_concentration(alpha, job), job)
-
-
-def beta_quantile(alpha: np.ndarray, level: float) -> np.ndarray:
-    """Of each category of a Dirichlet, whose categories are on axis 1."""
-    # Most cells of a sparse table are alike.
-    rest = np.maximum(alpha.sum(1, keepdims=True) - alpha, 1e-300)
-    pairs, which = np.unique(alpha + 1j * rest, return_inverse=True)
-    return betaincinv(pairs.real, pairs.imag, level)[which].reshape(alpha.shape)
-
-
-def conditional_means(alpha: np.ndarray) -> np.ndarray:
-    """Written over `alpha`."""
-    alpha *= 1 / alpha.sum(1, keepdims=True)
-    return alpha
-
-
-def mean_block(block: DirichletDraws, job: Job, _: np.ndarray) -> np.ndarray:
-    return evened(conditional_means(concentration(block, job)).mean(-1), block.alike)
-
-
-def conditional_marginals_block(
-    block: DirichletDraws, job: Job, positions: np.ndarray, *, prob: float
-) -> Marginals:
-    """As `marginals_block`. The mean needs no draws of p, and an exact posterior none at all."""
-    levels = [(1 - prob) / 2, (1 + prob) / 2]
-    mean = mean_block(block, job, positions)
-    if job.exact:
-        lower, upper = (beta_quantile(block.alpha()[0, 0], level) for level in levels)
-    else:
-        drawn = block.draw()
-        slabs = np.array_split(drawn, min(1 + drawn.size // _SLAB_VALUES, drawn.shape[-1]), axis=-1)
-        lower, upper = np.concatenate([quantiles(series_first(s), levels, None) for s in slabs], -1)
-    return Marginals(mean, lower, upper)
+    return draw_faults(totals.T.reshape(chains, -1, len(totals), 1)) & NOT_UNIFORM

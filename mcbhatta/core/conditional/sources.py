@@ -111,8 +111,6 @@ class DirichletDraws:
     """Shaped as the batch."""
     order: np.ndarray | slice = field(default_factory=lambda: slice(None))
     """Of the categories, which are all there."""
-    collapsible: bool = True
-    """The draws were neither weighted nor picked by their p, so exact moments can serve."""
     chunked: bool = False
     """The trace is in Dask, whose scheduler should do the work."""
 
@@ -124,24 +122,9 @@ class DirichletDraws:
     def size(self) -> int:
         return int(np.prod(self.shape))
 
-    @property
-    def exact(self) -> bool:
-        """Any one draw is the whole posterior."""
-        return isinstance(self.source.model, KnownPrior)
-
-    @property
-    def alike(self) -> np.ndarray | None:
-        """A mask of exchangeable categories, if there are any. They get one estimate."""
-        alike = getattr(self.source.model, "alike", None)
-        return alike[self.order] if alike is not None and 1 < alike.sum() < len(alike) else None
-
     def __getitem__(self, cuts: tuple[slice, ...]) -> "DirichletDraws":
         batch: Any = (*cuts[2:], ...)
         return replace(self, samples=self.samples[cuts[:2]], groups=self.groups[batch])
-
-    def reshape(self, chains: int, draws: int, vectors: int, categories: int) -> "DirichletDraws":
-        """Flatten the batch, which makes this a block."""
-        return replace(self, groups=self.groups.reshape(vectors))
 
     def alpha(self) -> np.ndarray:
         flat = self.source.model.alpha(self.samples.ravel(), self.groups.ravel())

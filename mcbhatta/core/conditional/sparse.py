@@ -17,11 +17,12 @@ import numpy as np
 from mcbhatta.core.base.dirichlet import half_moment, top_eigenvector
 from mcbhatta.core.base.records import Record, joined, map_arrays
 from mcbhatta.core.base.threads import in_order
-from mcbhatta.core.conditional.collapsed import DENSE_UP_TO, collapsed_block, total_faults
+from mcbhatta.core.conditional.collapsed import DENSE_UP_TO, total_faults
 from mcbhatta.core.conditional.sources import DirichletDraws, SharedMean
 from mcbhatta.core.conditional.sums import Summands, stats_of_sums
 from mcbhatta.core.estimator.estimate import Estimated, estimated
 from mcbhatta.core.estimator.estimators import Linearised, Response, Solution, linearise, unit
+from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.mcse.series import MIN_DRAWS, SeriesStats
 from mcbhatta.core.run.job import Job
 
@@ -219,7 +220,7 @@ class _Tile:
             found.append(estimated(faults, fit, job))
             # A zero cell moves as they all do together, plus its own swing less their common one.
             common[i] = fit.influence[0, -1] / length[i] - merged[i] / merged[i].mean()
-        stats = stats_of_sums(Summands.of(common, job), zeros.swing, job.chains)
+        stats = stats_of_sums(Summands.of(common, job), zeros.swing, job.errors.chains)
         np.multiply(stats.mcse, direction, out=stats.mcse)
         for i, (own, one) in enumerate(zip(self.own, found, strict=True)):
             for cells, values in zip(stats, one.direction_stats, strict=True):
@@ -270,11 +271,11 @@ def _already_solved(
 
 
 def _estimator(
-    values: DirichletDraws, job: Job, shared: SharedSeries, _: np.ndarray
+    posterior: Posterior, job: Job, shared: SharedSeries, _: np.ndarray
 ) -> Callable[[np.ndarray], Estimated]:
-    model: Any = values.source.model
+    values, model = posterior.values, posterior.values.source.model
     zeros, inner = _zeros(shared, job), job._replace(threads=1)
-    faults = total_faults(shared.kappa[None], job)
+    faults = total_faults(shared.kappa[None], job.errors.chains)
 
     def estimate(groups: np.ndarray) -> Estimated:
         counts = model.counts[groups]
@@ -293,15 +294,15 @@ def _estimator(
                 parts.append(tile.estimate(direction, faults))
         for group in groups[~quick]:
             block = replace(values, groups=group[None], order=slice(None))
-            parts.append(collapsed_block(block, inner, block.groups))
+            parts.append(replace(posterior, values=block).estimate(inner))
         order = np.argsort(np.argsort(~quick, kind="stable"))
         return map_arrays(lambda array: array[order], joined(parts, 0))
 
     return estimate
 
 
-def sparse_estimates(values: DirichletDraws, job: Job) -> Estimated | None:
+def sparse_estimates(posterior: Posterior, job: Job) -> Estimated | None:
     """A group's result depends on that group alone. One that is not sparse goes the long way."""
-    if not is_wide(values) or values.shape[1] < MIN_DRAWS:
+    if posterior.shape[1] < MIN_DRAWS:
         return None
-    return map_classes(partial(_estimator, values, job), values, job)
+    return map_classes(partial(_estimator, posterior, job), posterior.values, job)

@@ -15,8 +15,9 @@ from scipy.special import betaincinv
 from mcbhatta.core.base.dirichlet import dirichlet_draws
 from mcbhatta.core.base.threads import in_order
 from mcbhatta.core.conditional.sources import DirichletDraws
-from mcbhatta.core.conditional.sparse import SharedSeries, is_wide, map_classes
+from mcbhatta.core.conditional.sparse import SharedSeries, map_classes
 from mcbhatta.core.estimator.estimate import Marginals
+from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.mcse.series import quantiles
 from mcbhatta.core.run.job import Job
 
@@ -37,9 +38,10 @@ def _averager(counts: np.ndarray, shared: SharedSeries, _: np.ndarray) -> Callab
     return means
 
 
-def sparse_means(values: DirichletDraws, job: Job) -> np.ndarray | None:
-    model: Any = values.source.model
-    return map_classes(partial(_averager, model.counts), values, job) if is_wide(values) else None
+def sparse_means(posterior: Posterior, job: Job) -> np.ndarray:
+    return map_classes(
+        partial(_averager, posterior.values.source.model.counts), posterior.values, job
+    )
 
 
 def _prior_draws(shared: SharedSeries, rng: np.random.Generator) -> np.ndarray:
@@ -92,8 +94,9 @@ def _summariser(
     return summarise
 
 
-def sparse_marginals(values: DirichletDraws, job: Job, *, prob: float) -> Marginals | None:
-    if not is_wide(values) or values.size < SHARED_DRAWS_FROM:
+def sparse_marginals(posterior: Posterior, job: Job, *, prob: float) -> Marginals | None:
+    values = posterior.values
+    if values.size < SHARED_DRAWS_FROM:
         return None
     levels = [(1 - prob) / 2, (1 + prob) / 2]
     return map_classes(partial(_summariser, values, job, levels), values, job)

@@ -25,9 +25,11 @@ class Summands(NamedTuple):
     @classmethod
     def of(cls, series: np.ndarray, job: Job) -> "Summands":
         series = series - series.mean(1, keepdims=True)
-        chains = series.reshape(len(series), job.chains, -1)
+        chains = series.reshape(len(series), job.errors.chains, -1)
         draws, half = chains.shape[2], chains.shape[2] // 2
-        edges = np.unique(np.linspace(0, draws, max(_BATCHES // job.chains, 2) + 1).astype(int))
+        edges = np.unique(
+            np.linspace(0, draws, max(_BATCHES // job.errors.chains, 2) + 1).astype(int)
+        )
         batches = np.add.reduceat(chains, edges[:-1], axis=2) / np.diff(edges)
         halves = np.hstack([chains[..., :half].mean(2), chains[..., -half:].mean(2)])
         squares = np.square(series)

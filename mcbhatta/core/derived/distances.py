@@ -7,7 +7,6 @@ import numpy as np
 
 from mcbhatta._checks import choice
 from mcbhatta.core.estimator.estimate import Marginals, marginals_of
-from mcbhatta.core.mcse.reliability import starts_far
 from mcbhatta.core.mcse.series import SeriesStats
 from mcbhatta.core.run.job import Job
 
@@ -88,7 +87,7 @@ def pair_summary(
         growth = np.clip(1 + 3 * _echo(finite, lag), 1, 2)
         stats = stats._replace(mcse=stats.mcse * np.sqrt(growth))
     centre = finite[:, finite.shape[1] // 2 :].mean(1, keepdims=True)
-    far = starts_far(np.square(finite - centre), job.chains, job.weights)
+    far = job.errors.starts_far(np.square(finite - centre), job.weights)
     # No finite value comes near this, and quantiles can be interpolated toward it.
     huge = 1e200
     found = marginals_of(np.minimum(series, huge) if infinite.any() else series, job, prob)

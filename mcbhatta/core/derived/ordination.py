@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.mcse.series import average, quantiles
 from mcbhatta.core.run.job import Job
 
@@ -20,8 +21,8 @@ class PrincipalAxes(NamedTuple):
     """Each axis's share of the variance between the vectors."""
 
 
-def mean_roots_block(block: np.ndarray, job: Job, _: np.ndarray) -> np.ndarray:
-    return average(job.backend.roots(block, job.normalize), job.weights)
+def mean_roots_block(block: Posterior, job: Job, _: np.ndarray) -> np.ndarray:
+    return average(block.roots(job), job.weights)
 
 
 def principal_axes(mean_roots: np.ndarray) -> PrincipalAxes:
@@ -36,10 +37,10 @@ def principal_axes(mean_roots: np.ndarray) -> PrincipalAxes:
 
 
 def spread_block(
-    block: np.ndarray, job: Job, _: np.ndarray, *, directions: np.ndarray, prob: float
+    block: Posterior, job: Job, _: np.ndarray, *, directions: np.ndarray, prob: float
 ) -> np.ndarray:
     """For each vector, the 2×2 map from the unit circle to an ellipse with `prob` of its draws."""
-    points = directions @ job.backend.roots(block, job.normalize) / np.sqrt(2)
+    points = directions @ block.roots(job) / np.sqrt(2)
     points -= average(points, job.weights)[..., None]
     variances, turn = np.linalg.eigh(average(points[:, :, None] * points[:, None], job.weights))
     widths = np.sqrt(np.maximum(variances, 1e-12 * variances[:, 1:] + 1e-300))

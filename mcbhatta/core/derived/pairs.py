@@ -15,7 +15,6 @@ import numpy as np
 from mcbhatta.core.base.records import Record, map_arrays
 from mcbhatta.core.base.roots import BadDraw, as_coins, checked_totals
 from mcbhatta.core.base.threads import in_order
-from mcbhatta.core.conditional.sources import DirichletDraws
 from mcbhatta.core.run.job import Job
 
 SERIES_VALUES = 90_000_000
@@ -27,8 +26,7 @@ _ROUNDING = 1e-14
 class Side(NamedTuple):
     """One of the two members of every pair."""
 
-    values: Any
-    """``(chain, draw, *batch, category)``, as in `Draws`."""
+    posterior: Any
     normalize: bool
     samples: np.ndarray
     """Flat positions among its draws, one for each draw of the series."""
@@ -64,18 +62,6 @@ class BadSide(Exception):
         self.bad, self.second = bad, second
 
 
-def gathered(values: Any, samples: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """A new array ``(draw, shared, own, category)``."""
-    if isinstance(values, DirichletDraws):
-        drawn = values.source.draw(
-            values.samples.flat[samples], values.groups.flat[vectors.ravel()]
-        )
-        return drawn[..., values.order].reshape(len(samples), *vectors.shape, -1)
-    values = values[:, :, None]
-    chain, draw = np.divmod(samples[:, None, None], values.shape[1])
-    return values[chain, draw, *np.unravel_index(vectors, values.shape[2:-1])]
-
-
 def _roots(block: np.ndarray, side: Side, second: bool) -> np.ndarray:
     """`side` says where the block came from. The block is overwritten."""
     block = as_coins(block) if block.shape[-1] == 1 else block.astype(float, copy=False)
@@ -83,8 +69,8 @@ def _roots(block: np.ndarray, side: Side, second: bool) -> np.ndarray:
         totals = checked_totals(block, side.normalize)
     except BadDraw as bad:
         draw, *vector, category = bad.index
-        place = side.samples[draw] * math.prod(side.values.shape[2:-1]) + side.vectors[*vector]
-        index = (*map(int, np.unravel_index(place, side.values.shape[:-1])), category)
+        place = side.samples[draw] * math.prod(side.posterior.shape[2:-1]) + side.vectors[*vector]
+        index = (*map(int, np.unravel_index(place, side.posterior.shape[:-1])), category)
         raise BadSide(BadDraw(bad.kind, bad.value, index), second) from None
     if np.abs(totals - 1).max() > _ROUNDING:
         block *= 1 / totals
@@ -112,14 +98,14 @@ def sides_of(tile: Tile) -> list[Side]:
 
 def draw_cuts(tile: Tile, values: int) -> list[slice]:
     """Runs of draws that hold about this many values."""
-    each = sum(side.vectors.size * side.values.shape[-1] for side in sides_of(tile))
+    each = sum(side.vectors.size * side.posterior.shape[-1] for side in sides_of(tile))
     step = max(1, values // (each + len(tile.pairs[0])))
     return [slice(start, start + step) for start in range(0, len(tile.left.samples), step)]
 
 
 def local_pieces(function: PairFunction, tile: Tile, job: Job) -> Iterator[np.ndarray]:
     def run(cut: slice) -> np.ndarray:
-        blocks = (gathered(one.values, one.samples[cut], one.vectors) for one in sides_of(tile))
+        blocks = (one.posterior.gathered(one.samples[cut], one.vectors) for one in sides_of(tile))
         return piece_values(function, tile, cut, *blocks)
 
     return in_order(run, draw_cuts(tile, _PIECE_VALUES), job.threads)

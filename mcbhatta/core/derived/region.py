@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta.core.derived.regret import risk_gradient
-from mcbhatta.core.estimator.estimate import Estimated, estimated, linearise_block
-from mcbhatta.core.mcse.reliability import draw_faults
+from mcbhatta.core.estimator.estimate import Estimated, estimated
+from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.mcse.series import SeriesStats, quantile_influence
 from mcbhatta.core.run.job import Job
 
@@ -17,14 +17,14 @@ class Region(NamedTuple):
     radius_stats: SeriesStats
 
 
-def region_block(block: np.ndarray, job: Job, _: np.ndarray, *, prob: float) -> Region:
-    fit = linearise_block(block, job)
+def region_block(block: Posterior, job: Job, _: np.ndarray, *, prob: float) -> Region:
+    fit = block.fit(job)
     radius, influence, near = quantile_influence(fit.losses, prob, job.weights)
     # The centre is estimated too; moving it changes the losses of the draws at the rim.
     rim = near * (1.0 if job.weights is None else job.weights)
-    roots = job.backend.roots(block, job.normalize)
+    roots = block.roots(job)
     shares = rim / np.maximum(rim.sum(1, keepdims=True), 1e-300)
     direction = fit.solution.direction
     gradient = risk_gradient(roots, direction, job.loss.pull(roots, direction) * shares, job.loss)
     influence += np.einsum("bk,bkn->bn", gradient, fit.influence)
-    return Region(estimated(draw_faults(block), fit, job), radius, job.stats(influence))
+    return Region(estimated(block.faults(job), fit, job), radius, job.stats(influence))

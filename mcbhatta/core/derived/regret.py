@@ -6,28 +6,17 @@ the same difference inflates the plug-in regret by its mean square, which is sub
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma
 
-from mcbhatta.core.base.dirichlet import roots_and_spread
 from mcbhatta.core.base.losses import LOSSES, Loss, find_loss
-from mcbhatta.core.base.records import stacked
-from mcbhatta.core.conditional.collapsed import (
-    beta_quantile,
-    concentration,
-    conditional_faults,
-    conditional_means,
-    linearise_concentration,
-)
-from mcbhatta.core.conditional.exchangeable import Merged, evened
-from mcbhatta.core.conditional.sources import DirichletDraws
-from mcbhatta.core.estimator.estimate import Estimated, estimated, linearise_block
-from mcbhatta.core.estimator.estimators import Linearised, Solution, linearise, unit
-from mcbhatta.core.estimator.wide import DENSE_UP_TO
-from mcbhatta.core.mcse.reliability import draw_faults
-from mcbhatta.core.mcse.series import SeriesStats, average, quantile_with_slope
+from mcbhatta.core.base.records import map_arrays, stacked
+from mcbhatta.core.estimator.estimate import Estimated, estimated
+from mcbhatta.core.estimator.estimators import Linearised, Solution, unit
+from mcbhatta.core.estimator.posterior import Posterior, RootMoments
+from mcbhatta.core.mcse.series import SeriesStats, average
 from mcbhatta.core.run.job import Job
 
 
@@ -69,98 +58,45 @@ def _renormalised(
     return Candidate(np.where(defined, direction, np.nan), series)
 
 
-def _median_of(roots: np.ndarray, job: Job) -> Candidate:
-    median = quantile_with_slope(roots, 0.5, job.weights)
-    below = np.less_equal(roots, median.value[..., None], out=np.empty_like(roots))
-    return _renormalised(median.value, below, np.full_like(median.value, 0.5), -median.slope, job)
-
-
-class _Sampled:
-    """A block of draws of p."""
-
-    def __init__(self, block: Any, job: Job) -> None:
-        self.block, self.job = block, job
-        self.roots = job.backend.roots(block, job.normalize)
+class _Block(NamedTuple):
+    posterior: Posterior
+    moments: RootMoments
+    job: Job
 
     def fit(self, loss: str) -> Linearised:
-        job = self.job._replace(loss=find_loss(loss))
-        if self.roots.shape[1] > DENSE_UP_TO:
-            return linearise_block(self.block, job)
-        return linearise(self.roots.copy(), job)
-
-    def faults(self) -> np.ndarray:
-        return draw_faults(self.block)
-
-    def shares(self) -> np.ndarray:
-        return np.square(self.roots)
-
-    def log_roots(self) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.log(self.roots)
-
-    def median(self) -> Candidate:
-        return _median_of(self.roots, self.job)
+        return self.posterior.fit(self.job._replace(loss=find_loss(loss)))
 
     def losses_and_gradient(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loss against each draw, and the gradient of its mean along the sphere."""
-        job, size = self.job, self.roots.shape[-1]
-        pull = job.loss.pull(self.roots, direction)
-        losses = job.loss.scale * job.backend.distances(self.roots, direction, pull)
+        (roots, spread, _), job, loss = self.moments, self.job, self.job.loss
+        pull, size = loss.pull(roots, direction), roots.shape[-1]
+        losses = loss.scale * job.backend.distances(roots, direction, pull)
         weighted = pull * (1 / size if job.weights is None else job.weights / size)
-        return losses, risk_gradient(self.roots, direction, weighted, job.loss)
-
-
-class _Conditional(_Sampled):
-    """A block whose every draw is a Dirichlet, with its exact expectations in place of values."""
-
-    def __init__(self, block: DirichletDraws, job: Job) -> None:
-        self.block, self.job = block, job
-        alpha = self.alpha()
-        self._faults = conditional_faults(alpha, job)
-        self.roots, self.spread = roots_and_spread(alpha, job.loss, job.backend.half_moment)
-
-    def fit(self, loss: str) -> Linearised:
-        job, alike = self.job._replace(loss=find_loss(loss)), self.block.alike
-        fit = linearise_concentration(self.alpha(), job, alike)
-        return fit if alike is None else Merged(alike).parted_fit(fit)
-
-    def alpha(self) -> np.ndarray:
-        return concentration(self.block, self.job)
-
-    def faults(self) -> np.ndarray:
-        return self._faults
-
-    def shares(self) -> np.ndarray:
-        return evened(conditional_means(self.alpha()), self.block.alike)
-
-    def log_roots(self) -> np.ndarray:
-        alpha = self.alpha()
-        return evened(digamma(alpha) - digamma(alpha.sum(1, keepdims=True)), self.block.alike) / 2
-
-    def median(self) -> Candidate:
-        if not self.job.exact:
-            return _median_of(self.job.backend.roots(self.block.draw(), True), self.job)
-        median = np.sqrt(beta_quantile(self.alpha(), 0.5))
-        nothing = np.zeros(median.shape[:2])
-        return _renormalised(median[..., 0], np.zeros_like(median), nothing, nothing, self.job)
-
-    def losses_and_gradient(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        losses, gradient = super().losses_and_gradient(direction)
-        loss = self.job.loss
+        gradient = risk_gradient(roots, direction, weighted, loss)
+        if spread is None:
+            return losses, gradient
         # Of Σ spread·(1 − a²) for 1−B²; for 1−B the spread's part does not depend on a.
-        slope = _along_sphere(2 * (loss.power - 1) * self.spread.mean(-1) * direction, direction)
-        return losses + loss.of_spread(direction, self.spread), gradient - slope
+        slope = 2 * (loss.power - 1) * average(spread, job.weights) * direction
+        return losses + loss.of_spread(direction, spread), gradient - _along_sphere(
+            slope, direction
+        )
 
 
-def _mean(draws: _Sampled) -> Candidate:
-    shares = draws.shares()
+def _median(draws: _Block) -> Candidate:
+    median, below = draws.posterior.median(draws.job, draws.moments.roots)
+    half = np.full_like(median.value, 0.5)
+    return _renormalised(median.value, below, half, -median.slope, draws.job)
+
+
+def _mean(draws: _Block) -> Candidate:
+    shares = draws.posterior.shares(draws.job, draws.moments.roots)
     mean = average(shares, draws.job.weights)
     root = np.sqrt(mean)
     return _renormalised(root, shares, mean, 0.5 / np.where(root > 0, root, 1), draws.job)
 
 
-def _geometric(draws: _Sampled) -> Candidate:
-    logs, weights = draws.log_roots(), draws.job.weights
+def _geometric(draws: _Block) -> Candidate:
+    logs, weights = draws.posterior.log_roots(draws.job, draws.moments.roots), draws.job.weights
     vanishes = ~np.isfinite(logs.sum(-1))
     if vanishes.any():
         zero = ~np.isfinite(logs)
@@ -172,9 +108,9 @@ def _geometric(draws: _Sampled) -> Candidate:
     return _renormalised(root, logs, centre, root, draws.job)
 
 
-_SUMMARIES: dict[str, Callable[[_Sampled], Candidate]] = {
+_SUMMARIES: dict[str, Callable[[_Block], Candidate]] = {
     "mean": _mean,
-    "median": lambda draws: draws.median(),
+    "median": _median,
     "geometric": _geometric,
 }
 ESTIMATORS = (*LOSSES, *_SUMMARIES)
@@ -212,7 +148,7 @@ def _wobble(best: Solution, series: np.ndarray, job: Job, mcse: np.ndarray | Non
 
 
 def _score(
-    draws: _Sampled, best: Linearised, best_wobble: np.ndarray, candidate: Candidate, job: Job
+    draws: _Block, best: Linearised, best_wobble: np.ndarray, candidate: Candidate, job: Job
 ) -> Score:
     """The candidate's influence is overwritten, unless it is that of `best`."""
     direction, influence = candidate
@@ -242,7 +178,7 @@ def _score(
     relative = regret / divisor
     paired = risk_series - best.losses
     stats = job.stats(np.stack([risk_series, paired, paired - relative[:, None] * best.losses]))
-    risk_stats, paired_stats, relative_stats = map(SeriesStats._make, zip(*stats, strict=True))
+    risk_stats, paired_stats, relative_stats = (map_arrays(itemgetter(i), stats) for i in range(3))
     # A point fitted to the draws flatters its own risk as far as it moves with the optimum.
     flattery = own_wobble.sum(1)
     numbers = [
@@ -260,17 +196,17 @@ def _score(
 
 
 def compare_block(
-    block: np.ndarray | DirichletDraws,
+    block: Posterior,
     job: Job,
     positions: np.ndarray,
     *,
     estimators: list[str | np.ndarray],
 ) -> Compared:
     """Score named estimators and given points, ``(all vectors, category)``, along axis 1."""
-    draws = _Conditional(block, job) if isinstance(block, DirichletDraws) else _Sampled(block, job)
+    draws = _Block(block, block.root_moments(job), job)
     best = draws.fit(job.loss.name)
 
-    optimum = estimated(draws.faults(), best, job)
+    optimum = estimated(draws.moments.faults, best, job)
     best_wobble = _wobble(best.solution, best.influence, job, optimum.direction_stats.mcse)
 
     def candidate(estimator: str | np.ndarray) -> Candidate:

@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.estimator import wide
-from mcbhatta.core.estimator.estimators import Linearised, linearise
-from mcbhatta.core.mcse.reliability import draw_faults, mind_the_tail, starts_far
+from mcbhatta.core.estimator.estimators import Linearised
 from mcbhatta.core.mcse.series import SeriesStats, average, quantiles, sorted_quantiles
 from mcbhatta.core.run.job import Job
 
@@ -42,34 +40,12 @@ def estimated(
         fit.solution.direction,
         stats,
         average(fit.losses, job.weights),
-        mind_the_tail(job.stats(fit.losses), fit.losses),
+        job.errors.loss_stats(fit.losses, job.weights, job.backend.row_stats),
         job.loss.scale * fit.solution.value * np.square(stats.mcse).sum(-1),
         fit.tie,
         faults,
-        starts_far(fit.losses, job.chains, job.weights),
+        job.errors.starts_far(fit.losses, job.weights),
     )
-
-
-def linearise_block(block: np.ndarray, job: Job) -> Linearised:
-    """`linearise` for any number of categories, with the whole influence series."""
-    if block.shape[-1] > wide.DENSE_UP_TO:
-        return wide.linearise(block, job, lambda influence: influence)
-    return linearise(job.backend.roots(block, job.normalize), job)
-
-
-def estimate_block(block: np.ndarray, job: Job, _: np.ndarray) -> Estimated:
-    if block.shape[-1] <= wide.DENSE_UP_TO:
-        return estimated(draw_faults(block), linearise_block(block, job), job)
-    # Only the statistics of each slab's influence series are kept.
-    fit = wide.linearise(block, job, job.entry_stats)
-    return estimated(draw_faults(block), fit, job, fit.influence)
-
-
-def marginals_block(block: np.ndarray, job: Job, _: np.ndarray, *, prob: float) -> Marginals:
-    """The posterior mean and equal-tailed credible interval of each category."""
-    values = job.backend.unscaled(block)
-    values /= values.sum(1, keepdims=True)
-    return marginals_of(values, job, prob)
 
 
 def marginals_of(values: np.ndarray, job: Job, prob: float) -> Marginals:

@@ -6,7 +6,8 @@ import numpy as np
 
 from mcbhatta._errors import InputError
 from mcbhatta.core.base.losses import LINEAR, find_loss
-from mcbhatta.core.mcse.reliability import draw_faults, starts_far
+from mcbhatta.core.base.records import map_arrays
+from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.mcse.series import SeriesStats, average
 from mcbhatta.core.run.job import Job
 
@@ -34,22 +35,26 @@ def check_pair_size(vectors: int, categories: int, alternative: str) -> None:
         )
 
 
-def moments_block(block: np.ndarray, job: Job, _: np.ndarray) -> Moments:
-    roots = job.backend.roots(block, job.normalize)
-    vectors, categories = roots.shape[:2]
-    pair_stats = np.empty((len(SeriesStats._fields), vectors, categories, categories))
+def moments_block(block: Posterior, job: Job, _: np.ndarray) -> Moments:
+    roots = block.roots(job)
+    categories, first_stats = roots.shape[1], job.entry_stats(roots)
+    pair_stats = map_arrays(lambda field: field[:, None].repeat(categories, 1), first_stats)
+
+    def store(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+        whole[:, row, row:] = whole[:, row:, row] = part
+        return whole
+
     for row in range(categories):
-        stats = job.entry_stats(roots[:, row, None] * roots[:, row:])
-        pair_stats[:, :, row, row:] = pair_stats[:, :, row:, row] = stats
+        map_arrays(store, pair_stats, job.entry_stats(roots[:, row, None] * roots[:, row:]))
     second = job.backend.gram(roots, job.weights)
     mean = average(roots, job.weights)
     spread = find_loss(LINEAR).of_draws(roots, mean)
     return Moments(
         mean,
-        job.entry_stats(roots),
+        first_stats,
         (second + second.mT) / 2,
-        SeriesStats(*pair_stats),
+        pair_stats,
         job.stats(spread),
-        starts_far(spread, job.chains, job.weights),
-        draw_faults(block),
+        job.errors.starts_far(spread, job.weights),
+        block.faults(job),
     )

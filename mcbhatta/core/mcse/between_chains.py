@@ -1,11 +1,15 @@
 """Error bars from the spread of many short chains, which may each sit in a mode of its own.
 
 The quantity estimated is the average over all the chains that the sampler could have run. Each
-chain is then one independent draw of it, however slowly it moves.
+chain is then one independent draw of it, however slowly it moves. This is the method of independent
+replications (Law, "Simulation Modeling and Analysis", chapter 9); Margossian et al.
+(arXiv:2110.13017) discuss the bias that many short chains share.
 """
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
+
+from mcbhatta.core.mcse.series import SeriesStats
 
 MANY_CHAINS = "many_chains"
 """The ``inference_method`` of a trace that needs these bars. It is stored."""
@@ -28,7 +32,7 @@ def drift_limit(chains: int, chance: float) -> float:
     return float(r_hat_of_drift(stdtrit(max(chains - 1, 1), 1 - chance / 2)))
 
 
-def row_stats(rows: np.ndarray) -> np.ndarray:
+def row_stats(rows: np.ndarray) -> SeriesStats:
     """As `series.row_stats`. 1.96 errors are Student's interval, plus any drift above its noise."""
     count, chains, draws = rows.shape
     size, half = chains * draws, draws // 2
@@ -56,4 +60,4 @@ def row_stats(rows: np.ndarray) -> np.ndarray:
         ]
     )
     stats[:, still] = [[0.0], [size], [1.0], [size]]
-    return stats
+    return SeriesStats(*stats)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from mcbhatta.core.base.roots import never_moves
-from mcbhatta.core.mcse.between_chains import drift_limit
 from mcbhatta.core.mcse.series import MIN_DRAWS, SeriesStats
 
 MIN_ESS = 100
@@ -37,8 +36,6 @@ _PROBED_DRAWS = 100
 _VARIED, _STRETCH, _STRETCHES = 8, 32, 8
 # A chain's start is no draw from the posterior if it lies this many times further out than any.
 _FAR_START = 3
-_DRIFT_CHANCE = 0.0025
-_MIN_CHAIN_CARRIERS = 12
 
 
 FLAG_TYPE = np.int32
@@ -84,27 +81,6 @@ def r_hat_limit(chains: int) -> float:
     return min(float(np.sqrt(1 + between)), 1.05)
 
 
-def series_flags(stats: SeriesStats, chains: int) -> np.ndarray:
-    disagree = stats.r_hat > r_hat_limit(chains)
-    low_ess = stats.ess < MIN_ESS
-    return (
-        flag_where(np.isnan(stats.mcse), Flag.TOO_FEW_DRAWS)
-        | flag_where(disagree, Flag.CHAINS_DISAGREE)
-        | flag_where(low_ess, Flag.LOW_ESS)
-        | flag_where((stats.carriers < MIN_CARRIERS) & ~low_ess, Flag.FEW_DRAWS_CARRY_VARIANCE)
-    )
-
-
-def many_chain_flags(stats: SeriesStats, chains: int) -> np.ndarray:
-    """As `series_flags`. Chains may disagree, since that is in the bar, but not move together."""
-    drifts = (stats.r_hat > drift_limit(chains, _DRIFT_CHANCE)) & (chains > 1)
-    return (
-        flag_where(np.isnan(stats.mcse), Flag.TOO_FEW_DRAWS)
-        | flag_where(drifts, Flag.SHARED_DRIFT)
-        | flag_where(stats.carriers < _MIN_CHAIN_CARRIERS, Flag.FEW_DRAWS_CARRY_VARIANCE)
-    )
-
-
 def _tail_shape(series: np.ndarray) -> np.ndarray:
     """Pareto's k for the largest values, by probability-weighted moments (Hosking and Wallis 1987).
 
@@ -136,8 +112,8 @@ def mind_the_tail(stats: SeriesStats, losses: np.ndarray) -> SeriesStats:
 def mind_long_tails(stats: SeriesStats, series: np.ndarray) -> SeriesStats:
     """The `stats` of entries, with no carriers where a log-normal tail would need far more draws.
 
-    The runs of such a series that look tame are those that have missed its tail, so it is judged
-    by its bulk. A rare category of a Dirichlet is as skewed, but its upper quantiles bunch.
+    We judge the tail from typical draws, because a short run may contain no extreme ones. A rare
+    category of a Dirichlet is as skewed, but its upper quantiles bunch.
     """
     doubtful = (stats.carriers >= MIN_CARRIERS) & (stats.carriers < stats.ess / _SKEWED_KURTOSIS)
     if not doubtful.any():
@@ -168,11 +144,6 @@ def has_power_tail(weights: np.ndarray) -> bool:
     bulk, upper = np.diff(logs) / -np.diff(np.log(_WEIGHT_SHARES))
     least_bend = min(_POWER_LAW_BEND - _BEND_NOISE / np.sqrt(len(positive)), _LOG_NORMAL_BEND)
     return bool(bulk > _HEAVY_SLOPES[0] and upper > max(_HEAVY_SLOPES[1], least_bend * bulk))
-
-
-def gross_disagreement(r_hat: np.ndarray) -> np.ndarray:
-    """Chains in different modes of one category put the whole vector in doubt."""
-    return flag_where((r_hat > GROSS_R_HAT).any(-1), Flag.CHAINS_DISAGREE)
 
 
 def _repeats(probe: np.ndarray) -> np.ndarray:

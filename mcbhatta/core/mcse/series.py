@@ -21,7 +21,7 @@ class SeriesStats(NamedTuple):
     """How many independent draws carry the variance: (Σψ²)²/Σψ⁴, less autocorrelation."""
 
 
-RowStats = Callable[[np.ndarray], np.ndarray]
+RowStats = Callable[[np.ndarray], SeriesStats]
 
 
 def _autocorrelation_time(rho: np.ndarray) -> np.ndarray:
@@ -38,15 +38,15 @@ def _autocorrelation_time(rho: np.ndarray) -> np.ndarray:
     return 2 * total - 1 + np.where((tail > 0) | (pairs[rows, stop] >= 0), tail, 0)
 
 
-def row_stats(rows: np.ndarray) -> np.ndarray:
-    """The fields of `SeriesStats`, as ``(4, series)``, for ``(series, chain, draw)`` input."""
+def row_stats(rows: np.ndarray) -> SeriesStats:
+    """For ``(series, chain, draw)`` input."""
     count, chains, draws = rows.shape
     size, half = chains * draws, draws // 2
     stats = np.repeat([[0.0], [size], [1.0], [size]], count, axis=1)
     scale = np.ptp(rows, axis=(1, 2))
     moving = scale > 0
     if not moving.any():
-        return stats
+        return SeriesStats(*stats)
     centred, scale = rows[moving], scale[moving]
     centred -= centred.mean((1, 2), keepdims=True)
     centred /= scale[:, None, None]
@@ -73,7 +73,7 @@ def row_stats(rows: np.ndarray) -> np.ndarray:
         np.sqrt(pooled / np.maximum(within, 1e-12 * pooled)),
         second**2 / fourth * np.minimum(ess / size, 1),
     )
-    return stats
+    return SeriesStats(*stats)
 
 
 def series_stats(
@@ -87,7 +87,7 @@ def series_stats(
     if draws < MIN_DRAWS:
         return SeriesStats(*np.full((4, *shape), np.nan))
     if weights is None:
-        return SeriesStats(*rows(series.reshape(-1, chains, draws)).reshape(4, *shape))
+        return SeriesStats(*np.reshape(rows(series.reshape(-1, chains, draws)), (4, *shape)))
     # A self-normalised mean is a ratio; its influence series is w·(x − mean).
     centred = series - series[..., weights.argmax(), None]
     centred -= average(centred, weights)[..., None]

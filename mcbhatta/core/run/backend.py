@@ -65,7 +65,7 @@ class Backend:
     def product(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return matrix @ rows
 
-    def row_stats(self, rows: np.ndarray) -> np.ndarray:
+    def row_stats(self, rows: np.ndarray) -> series.SeriesStats:
         return series.row_stats(rows)
 
     def sorted_ends(self, values: np.ndarray, count: int) -> np.ndarray:

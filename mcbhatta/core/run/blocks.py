@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcbhatta.core.base.records import Record, map_arrays
-from mcbhatta.core.base.roots import BadDraw, as_coins
+from mcbhatta.core.base.roots import BadDraw
 from mcbhatta.core.base.threads import in_order
 from mcbhatta.core.run.job import Job
 
@@ -16,8 +16,8 @@ BLOCK_VALUES = 500_000
 _SHORTEST_RUN = 80
 _LARGEST_REUSED_BYTES = 31 * 2**20
 
-BlockFunction = Callable[[Any, Job, np.ndarray], Record]
-"""Takes a block, the job, and the flat positions of the block's vectors in the whole batch."""
+BlockFunction = Callable[..., Record]
+"""Takes a block of a `Posterior`, the job, and the flat positions of its vectors in the batch."""
 Tile = tuple[slice, ...]
 
 
@@ -29,6 +29,10 @@ def tiles(batch: tuple[int, ...], vectors: int) -> list[Tile]:
         cuts.append([slice(start, min(start + step, size)) for start in range(0, size, step)])
         vectors //= size
     return list(itertools.product(*reversed(cuts)))
+
+
+def flat_positions(batch: Sequence[int]) -> np.ndarray:
+    return np.arange(np.prod(batch, dtype=int)).reshape(batch)
 
 
 def assemble(batch: tuple[int, ...], boxes: Sequence[Tile], parts: Sequence[Record]) -> Record:
@@ -43,32 +47,29 @@ def assemble(batch: tuple[int, ...], boxes: Sequence[Tile], parts: Sequence[Reco
 
 def map_blocks(
     function: BlockFunction[Record],
-    values: Any,
+    posterior: Any,
     job: Job,
-    positions: np.ndarray,
+    positions: np.ndarray | None = None,
     report: Callable[[float, float], None] = lambda done, total: None,
 ) -> Record:
-    """Apply `function` to ``(chain, draw, *batch, category)``, an array or `DirichletDraws`.
-
-    The record's arrays get the batch dims.
-    """
-    chains, draws, *_, categories = values.shape
+    """The record's arrays get the batch dims. `positions` are for a part of a larger batch."""
+    chains, draws, *batch, categories = posterior.shape
+    places = flat_positions(batch) if positions is None else positions
     fitting = BLOCK_VALUES // (chains * draws * max(categories, 2))
     # Long chains get larger blocks: reading a few values from each draw wastes cache lines.
-    boxes = tiles(positions.shape, max(fitting, min(_SHORTEST_RUN // categories, 4 * fitting)))
+    boxes = tiles(places.shape, max(fitting, min(_SHORTEST_RUN // categories, 4 * fitting)))
     inner = job._replace(threads=1) if len(boxes) > 1 else job._replace(report=report)
 
     if len(boxes) > 1:
         # glibc hands freed memory back once it exceeds twice the largest array freed so far, and
         # every block would then fault its pages in again. This one is never touched.
-        block_bytes = 8 * values.size // len(boxes)
+        block_bytes = 8 * posterior.size // len(boxes)
         np.empty(min(2 * block_bytes, _LARGEST_REUSED_BYTES), np.uint8)
 
     def run(box: Tile) -> Record:
-        here = np.asarray(positions[box])
-        block = values[:, :, *box].reshape(chains, draws, -1, categories)
+        here = np.asarray(places[box])
         try:
-            record = function(as_coins(block) if categories == 1 else block, inner, here.ravel())
+            record = function(posterior.vectors(box).as_block(), inner, here.ravel())
         except BadDraw as bad:
             chain, draw, vector, category = bad.index
             where = (int(i) for i in np.unravel_index(vector, here.shape))
@@ -81,4 +82,4 @@ def map_blocks(
         for part in results:
             parts.append(part)
             report(len(parts), len(boxes))
-    return assemble(positions.shape, boxes, parts)
+    return assemble(places.shape, boxes, parts)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mcbhatta.core.base.roots import SUM_TOLERANCE
+from mcbhatta.core.mcse.series import SeriesStats
 from mcbhatta.core.run import kernels
 from mcbhatta.core.run.backend import Backend
 from mcbhatta.core.run.kernels import compiled
@@ -104,7 +105,7 @@ class NumbaBackend(Backend):
             np.matmul(matrix, rows[..., cut], out=out[..., cut])
         return out
 
-    def row_stats(self, rows: np.ndarray) -> np.ndarray:
+    def row_stats(self, rows: np.ndarray) -> SeriesStats:
         stats = np.full((4, len(rows)), np.nan)
         scratch = kernels.scratch_for_row_stats(*rows.shape[1:])
         fill = compiled(kernels.fill_row_stats, _STACK, _ROW, _MATRIX)
@@ -115,7 +116,7 @@ class NumbaBackend(Backend):
         for start in range(0, len(declined), step):
             some = declined[start : start + step]
             stats[:, some] = super().row_stats(rows[some])
-        return stats
+        return SeriesStats(*stats)
 
     def sorted_ends(self, values: np.ndarray, count: int) -> np.ndarray:
         # The cuts, and the room for what lies beyond them, allow for the thinned draws' noise.

@@ -10,8 +10,8 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.direct.compact import without_computed
 from mcbhatta.adapter.read.categories import Reading, labelled
-from mcbhatta.adapter.read.frames.assembly import DOUBT, trimming_note
-from mcbhatta.adapter.read.provenance import AMBIGUOUS
+from mcbhatta.adapter.read.frames.assembly import trimming_note
+from mcbhatta.adapter.read.provenance import as_attrs, read_attrs
 from mcbhatta.adapter.read.sample_dims import name_axes
 from mcbhatta.adapter.read.trace import as_tree, open_group
 from mcbhatta.adapter.read.weights import stored_weights
@@ -89,12 +89,10 @@ def as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
     small = list(map(without_computed, posteriors))
     groups = {"posterior": _stacked(small if len({*map(tuple, small)}) == 1 else posteriors)}
     for name, array in groups["posterior"].items():
-        if any(item[name].attrs.get(AMBIGUOUS) for item in posteriors):
-            array.attrs[AMBIGUOUS] = 1
-    if provenances[0].method:
-        groups["posterior"].attrs["inference_method"] = provenances[0].method
-    if doubts := dict.fromkeys(doubt for provenance in provenances for doubt in provenance.doubts):
-        groups["posterior"].attrs[DOUBT] = "; ".join(doubts)
+        if any(read_attrs(item[name]).ambiguous for item in posteriors):
+            array.attrs |= as_attrs(ambiguous=True)
+    doubts = dict.fromkeys(doubt for provenance in provenances for doubt in provenance.doubts)
+    groups["posterior"].attrs |= as_attrs(method=provenances[0].method, doubts=doubts)
     if any(provenance.diverging is not None for provenance in provenances):
         marks = (provenance.diverging for provenance in provenances)
         groups["sample_stats"] = _stacked(list(map(_divergences, posteriors, marks)))

@@ -27,12 +27,11 @@ from mcbhatta.adapter.read.frames.roles import (
     codes,
     is_text,
 )
+from mcbhatta.adapter.read.provenance import as_attrs
 
 ROLE = "mcbhatta_role"
 """The attr of a variable that is never estimated unasked: a `Role`'s name, or one of these two."""
 PART, WEIGHT_OR_PARAMETER = "PART", "WEIGHT_OR_PARAMETER"
-DOUBT = "mcbhatta_doubt"
-"""The attr of a posterior whose table could be read another way."""
 
 ONE_VECTOR = (
     "If its vectors differ in length, name the columns of one with columns= (--columns), as in "
@@ -334,9 +333,8 @@ def table_trace(
             )
 
     method = next((item.method for item in roles.conventions if item.method), None)
-    attrs = {"inference_method": method} if method and "accept_stat__" not in columns else {}
-    if roles.doubts and not chosen:
-        attrs[DOUBT] = "; ".join(roles.doubts)
+    doubts = () if chosen else tuple(roles.doubts)
+    attrs = as_attrs(method=None if "accept_stat__" in columns else method, doubts=doubts)
     groups = {"posterior": xr.Dataset(variables, coords, attrs)}
     if (diverging := roles.first(Role.DIVERGING, columns)) is not None:
         marks = np.asarray(as_marks(diverging))[rows[..., 0]]
@@ -348,7 +346,7 @@ def table_trace(
         rows[..., 0] if rows.shape[-1] == 1 else None,
         len(roles.named(Role.PARAMETER)) == len(columns)
         and max(sizes) in (1, len(columns))
-        and DOUBT not in attrs,
+        and not doubts,
     )
 
 

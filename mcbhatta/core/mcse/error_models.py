@@ -1,0 +1,106 @@
+"""Where an error bar comes from. A model owns a series' statistics, and the flags that follow."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcbhatta.core.mcse import between_chains, reliability
+from mcbhatta.core.mcse.reliability import Flag, flag_where
+from mcbhatta.core.mcse.series import RowStats, SeriesStats, series_stats
+
+Weights = np.ndarray | None
+_DRIFT_CHANCE = 0.0025
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """From the autocorrelation within chains. Other models override what differs.
+
+    The last axis of a series runs over chains, then draws. `rows` is the backend's `row_stats`.
+    """
+
+    chains: int = 1
+    faults = Flag(0)
+    """Those that every result has."""
+    needs_its_chains = False
+    """The series cannot be cut into the chains of another trace."""
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What a result should record."""
+        return {}
+
+    def stats(self, series: np.ndarray, weights: Weights, rows: RowStats) -> SeriesStats:
+        return series_stats(series, self.chains, weights, rows)
+
+    def entry_stats(self, series: np.ndarray, weights: Weights, rows: RowStats) -> SeriesStats:
+        """For the series of single categories, which may be tiny."""
+        return reliability.mind_long_tails(self.stats(series, weights, rows), series)
+
+    def loss_stats(self, losses: np.ndarray, weights: Weights, rows: RowStats) -> SeriesStats:
+        return reliability.mind_the_tail(self.stats(losses, weights, rows), losses)
+
+    def starts_far(self, losses: np.ndarray, weights: Weights) -> np.ndarray:
+        return reliability.starts_far(losses, self.chains, weights)
+
+    def flags(self, stats: SeriesStats) -> np.ndarray:
+        disagree = stats.r_hat > reliability.r_hat_limit(self.chains)
+        low_ess = stats.ess < reliability.MIN_ESS
+        few_carry = (stats.carriers < reliability.MIN_CARRIERS) & ~low_ess
+        return (
+            flag_where(np.isnan(stats.mcse), Flag.TOO_FEW_DRAWS)
+            | flag_where(disagree, Flag.CHAINS_DISAGREE)
+            | flag_where(low_ess, Flag.LOW_ESS)
+            | flag_where(few_carry, Flag.FEW_DRAWS_CARRY_VARIANCE)
+        )
+
+    def vector_flags(self, entries: SeriesStats) -> Any:
+        """Chains in different modes of one category put the whole vector in doubt."""
+        return flag_where((entries.r_hat > reliability.GROSS_R_HAT).any(-1), Flag.CHAINS_DISAGREE)
+
+    def remarks(self, estimate: np.ndarray, flags: np.ndarray) -> list[str]:
+        """What a warning should add about these flagged entries."""
+        return []
+
+
+class NoError(ErrorModel):
+    """The one draw is the whole posterior."""
+
+    def stats(self, series: np.ndarray, weights: Weights, rows: RowStats) -> SeriesStats:
+        return SeriesStats(*(np.full(series.shape[:-1], x) for x in (0.0, np.inf, 1.0, np.inf)))
+
+
+class BetweenChains(ErrorModel):
+    """From the spread of the chains. They may disagree, which is in the bar, but not drift."""
+
+    needs_its_chains = True
+
+    @property
+    def faults(self) -> Flag:  # type: ignore[override]
+        return Flag.FEW_CHAINS if self.chains < between_chains.MIN_CHAINS else Flag(0)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"error_bars": between_chains.PROMISE}
+
+    def stats(self, series: np.ndarray, weights: Weights, rows: RowStats) -> SeriesStats:
+        return super().stats(series, weights, between_chains.row_stats if self.chains > 1 else rows)
+
+    entry_stats = stats
+
+    def flags(self, stats: SeriesStats) -> np.ndarray:
+        drifts = stats.r_hat > between_chains.drift_limit(self.chains, _DRIFT_CHANCE)
+        return (
+            flag_where(np.isnan(stats.mcse), Flag.TOO_FEW_DRAWS)
+            | flag_where(drifts & (self.chains > 1), Flag.SHARED_DRIFT)
+            | flag_where(stats.carriers < reliability.MIN_CARRIERS, Flag.FEW_DRAWS_CARRY_VARIANCE)
+        )
+
+    def vector_flags(self, entries: SeriesStats) -> Any:
+        return 0
+
+    def remarks(self, estimate: np.ndarray, flags: np.ndarray) -> list[str]:
+        # Thousands of entries may be flagged that together hold next to nothing.
+        mass = (estimate * (flags > 0)).sum(-1).mean()
+        return [f"The flagged entries hold {mass:.1%} of the estimated mass."]
