@@ -52,8 +52,8 @@ def pickled_by_kind(kind: Class) -> Class:
 
     def reduce(self: Any, protocol: int) -> Any:
         usual: Any = object.__reduce_ex__(self, 2)
-        _, (own, *arguments), *rest = usual
-        if own is not kind:
+        _, (actual, *arguments), *rest = usual
+        if actual is not kind:
             return usual
         return restore, (kind.__name__, *arguments), *rest
 

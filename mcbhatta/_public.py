@@ -5,7 +5,7 @@ import functools
 import inspect
 import re
 import typing
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any, TypedDict, TypeVar
 
 import xarray as xr
@@ -15,18 +15,21 @@ from mcbhatta._errors import listing
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class DrawOptions(TypedDict, total=False):
+class VectorOptions(TypedDict, total=False):
     """How to find the draws in the input."""
 
     dim: Hashable | None
-    binary: bool
-    normalize: bool
     group: str
     coords: Mapping[Any, Any] | None
     sample_dims: Any
     weights: Any
     log_weights: Any
     labels: Any
+
+
+class DrawOptions(VectorOptions, total=False):
+    binary: bool
+    normalize: bool
 
 
 _DEFAULTS = {"binary": False, "normalize": False, "group": "posterior"}
@@ -111,6 +114,7 @@ ax : Axes, optional
 """
 _SECTION = re.compile(r"^(?=\w[\w ]*\n-{3,}$)", re.MULTILINE)
 _HEADING = "Parameters\n----------\n"
+_RETURNS_AXES = "Returns\n-------\nmatplotlib.axes.Axes\n    What was drawn on.\n\n"
 
 
 def _entries(section: str) -> dict[str, str]:
@@ -121,11 +125,13 @@ def _entries(section: str) -> dict[str, str]:
 _SHARED_ENTRIES = _entries(_SHARED)
 
 
-def _documented(text: str, names: Iterable[str]) -> str:
+def _documented(text: str, names: Collection[str]) -> str:
     """With an entry for each parameter, in their order."""
     summary, *sections = _SECTION.split(inspect.cleandoc(text))
-    own = sections.pop(0).removeprefix(_HEADING) if sections[0].startswith(_HEADING) else ""
-    entries = _SHARED_ENTRIES | _entries(own)
+    written = sections.pop(0).removeprefix(_HEADING) if sections[0].startswith(_HEADING) else ""
+    if not sections[0].startswith("Returns") and "ax" in names:
+        sections.insert(0, _RETURNS_AXES)
+    entries = _SHARED_ENTRIES | _entries(written)
     return "".join([summary, _HEADING, *(f"{entries[name]}\n" for name in names), "\n", *sections])
 
 

@@ -5,12 +5,12 @@ import pickle
 import re
 import typing
 
+import numpy as np
 import pytest
 from numpydoc.validate import validate
 
 import mcbhatta as mb
 from mcbhatta._public import DrawOptions
-from mcbhatta.adapter.read.draws import read_draws
 from mcbhatta.cli import main
 from tests.helpers import ROOT
 
@@ -44,11 +44,10 @@ def test_an_unknown_keyword_names_the_function_and_the_nearest(name):
 
 
 def test_help_shows_the_options_with_their_true_defaults():
-    shown, real = (inspect.signature(item).parameters for item in (mb.compare, read_draws))
-    keys = typing.get_type_hints(DrawOptions)
-    assert {key: shown[key].default for key in keys} == {
-        key: item.default for key, item in real.items() if item.kind is item.KEYWORD_ONLY
-    }
+    draws = np.random.default_rng(1).dirichlet([3, 4], (4, 500))
+    shown = inspect.signature(mb.estimate).parameters
+    defaults = {key: shown[key].default for key in typing.get_type_hints(DrawOptions)}
+    assert mb.estimate(draws, **defaults).identical(mb.estimate(draws))
 
 
 def test_the_reference_is_complete():

@@ -149,14 +149,14 @@ def aggregate(
     array([0.3, 0.7])
     """
     reading = {"dim": dim, "binary": binary, "normalize": normalize, "sample_dims": sample_dims}
-    draws = read_draws(data, var_name, group=group, **reading)  # type: ignore[arg-type]
+    draws = read_draws(data, var_name, group=group, **reading)
     container, category = group_container(data, group), draws.labels.category
     # As it was given, since reading may have put the draws in another order.
     array = draws.siblings.get(draws.source.name)
     array = array if isinstance(array, xr.DataArray) else draws.source
     array = with_labels(array.rename(draws.source.name), labels, draws.labels.batch)
-    samples = [own for own in draws.sample_dims if own in array.dims]
-    ends = [category] * (category is not None)
+    samples = [axis for axis in draws.sample_dims if axis in array.dims]
+    ends = [] if category is None else [category]
     rows = array.isel(dict.fromkeys([*samples, *ends], 0), drop=True)
     rows = xr.DataArray(np.broadcast_to(0.0, rows.shape), rows.coords, rows.dims)
     cell_dims = _dims_over(over, rows, by, sizes)
@@ -166,7 +166,7 @@ def aggregate(
         raise InputError("These are separate probabilities, which have no categories to add up.")
     kinds = None if categories is None else regrouping.new_categories(categories, array[category])
     name, cells = regrouping.new_cells(by, rows, cell_dims)
-    others = [own for own in rows.dims if own not in cell_dims]
+    others = [axis for axis in rows.dims if axis not in cell_dims]
     if name in (*samples, *others, *ends, array.name):
         raise InputError(f"by is named {name!r}, and so is a dim that stays. Rename it.")
     plan = Aggregation(
@@ -180,19 +180,20 @@ def aggregate(
         plan,
         array.transpose(*samples, *others, *cell_dims, *ends),
         len(samples),
-        (*(rows.sizes[own] for own in others), cells.member.size, width),
+        (*(rows.sizes[axis] for axis in others), cells.member.size, width),
         (len(cells.labels), width if kinds is None else len(kinds.labels)),
     )
     values = values[..., slice(None) if name is not None else 0, slice(None) if ends else 0]
 
     merged = {} if kinds is None else {category: kinds.member}
     # An average by unequal sizes depends on which component is which.
-    merged |= {own: np.arange(rows.sizes[own]) for own in cell_dims}
+    merged |= {axis: np.arange(rows.sizes[axis]) for axis in cell_dims}
     coords = array.coords.to_dataset().drop_dims(list(merged), errors="ignore")
-    coords = coords.drop_vars([name] * (name is not None), errors="ignore")
+    new_dims = [] if name is None else [name]
+    coords = coords.drop_vars(new_dims, errors="ignore")
     coords = coords.assign_coords({} if kinds is None else {category: kinds.labels})
     coords = coords.assign_coords({} if name is None else {name: cells.labels})
-    dims = [*samples, *others, *[name] * (name is not None), *ends]
+    dims = [*samples, *others, *new_dims, *ends]
     plain_average = FACTOR_DIM in cell_dims and by is None and sizes is None
     by_factor = FACTOR_DIM in merged and not plain_average
     attrs = _inherited(draws, regrouping.stays_ambiguous(array, merged), by_factor)

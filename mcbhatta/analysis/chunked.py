@@ -250,7 +250,7 @@ def pair_pieces(function: PairFunction, tile: PairTile, job: Job) -> list[np.nda
     )
     light = tile._replace(left=left, right=right)  # type: ignore[arg-type]
     tasks = [
-        dask.delayed(partial(piece_values, function, light, cut))(*own)
-        for cut, *own in zip(cuts, *blocks, strict=True)
+        dask.delayed(partial(piece_values, function, light, cut))(*sides)
+        for cut, *sides in zip(cuts, *blocks, strict=True)
     ]
     return _compute(tasks)

@@ -40,16 +40,16 @@ def _flags(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Those of the pairs' series, and those that each trace's vectors bring."""
     leading = next(each for each in diagnoses if each.draws is pairing.leader)
-    own = leading.of_series(found.stats)
-    own |= flag_where(found.starts_far & (own > 0), Flag.BURN_IN)
-    own |= flag_where(np.isinf(found.marginals.mean), Flag.INFINITE)
+    of_series = leading.of_series(found.stats)
+    of_series |= flag_where(found.starts_far & (of_series > 0), Flag.BURN_IN)
+    of_series |= flag_where(np.isinf(found.marginals.mean), Flag.INFINITE)
     vectors = [np.ravel(each.of_draws(run(faults_block, each.draws.drawn()))) for each in diagnoses]
     brought = [vectors[0][pairing.layout.left][:, :, None]]
     if len(vectors) > 1 or pairing.right is None:
         brought.append(vectors[-1][pairing.layout.right][:, None])
     if pairing.right is None:
         brought = [brought[0] | brought[1]]
-    return own, [np.broadcast_to(each, own.shape) for each in brought]
+    return of_series, [np.broadcast_to(each, of_series.shape) for each in brought]
 
 
 def warn_of_models(traces: Iterable[Draws]) -> None:
@@ -145,12 +145,12 @@ def distance(
     summary = partial(pair_summary, prob=prob, kept=_kept(keep, pairing), lag=pairing.lag)
     found = run_pairs(partial(pair_distances, metric=metric), summary, pairing)
     diagnoses = [Diagnosis(trace) for trace in pairing.traces]
-    own, brought = _flags(found, pairing, diagnoses)
+    of_series, brought = _flags(found, pairing, diagnoses)
     mean, lower, upper = found.marginals
     mcse, ess, r_hat, _ = found.stats
     mcse[np.isinf(mean)] = np.nan
     parts = [
-        bits | own * (diagnosis.draws is pairing.leader)
+        bits | of_series * (diagnosis.draws is pairing.leader)
         for bits, diagnosis in zip(brought, diagnoses, strict=True)
     ]
     if pairing.right is None:

@@ -1,15 +1,14 @@
 """`estimate` and `estimate_collapsed`."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError
-from mcbhatta._public import public
+from mcbhatta._public import DrawOptions, VectorOptions, public
 from mcbhatta.adapter.read.draws import Draws, read_concentration, read_draws
-from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.base.losses import SQUARED, check_loss
@@ -71,15 +70,7 @@ def estimate(
     var_name: Hashable | None = None,
     *,
     loss: str = SQUARED,
-    dim: Hashable | None = None,
-    binary: bool = False,
-    normalize: bool = False,
-    group: str = "posterior",
-    coords: Mapping[Any, Any] | None = None,
-    sample_dims: SampleDims = None,
-    weights: Any = None,
-    log_weights: Any = None,
-    labels: Any = None,
+    **options: Unpack[DrawOptions],
 ) -> xr.Dataset:
     """The point estimate of a probability vector that minimises a posterior Bhattacharyya loss.
 
@@ -118,20 +109,7 @@ def estimate(
     array([0.03, 0.97])
     """
     check_loss(loss)
-    draws = read_draws(
-        data,
-        var_name,
-        dim=dim,
-        binary=binary,
-        normalize=normalize,
-        group=group,
-        coords=coords,
-        sample_dims=sample_dims,
-        weights=weights,
-        log_weights=log_weights,
-        labels=labels,
-    )
-    labelled = estimate_draws(draws, loss)
+    labelled = estimate_draws(read_draws(data, var_name, **options), loss)
     warn(labelled.problems)
     return labelled.result
 
@@ -142,13 +120,7 @@ def estimate_collapsed(
     var_name: Hashable,
     *,
     loss: str = SQUARED,
-    dim: Hashable | None = None,
-    group: str = "posterior",
-    coords: Mapping[Any, Any] | None = None,
-    sample_dims: SampleDims = None,
-    weights: Any = None,
-    log_weights: Any = None,
-    labels: Any = None,
+    **options: Unpack[VectorOptions],
 ) -> xr.Dataset:
     """As `estimate`, from draws of the concentration α of a conditional Dirichlet posterior.
 
@@ -180,17 +152,7 @@ def estimate_collapsed(
     array([0.03, 0.97])
     """
     check_loss(loss)
-    draws = read_concentration(
-        data,
-        var_name,
-        dim=dim,
-        group=group,
-        coords=coords,
-        sample_dims=sample_dims,
-        weights=weights,
-        log_weights=log_weights,
-        labels=labels,
-    )
+    draws = read_concentration(data, var_name, **options)
     if draws.posterior.array is not None and _sums_to_one(draws):
         raise InputError(
             f"{draws.name!r} sums to one in every draw, so it holds probabilities, not Dirichlet "

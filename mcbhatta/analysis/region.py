@@ -66,6 +66,8 @@ def credible_region(
         radius_reliable=label((flags | shared) == 0),
         angle=label(find_loss(loss).angle(radius)),
     )
-    own = {f"the radius of {draws.name}": result["radius"].copy(data=unexplained(flags, shared))}
-    warn(problems + diagnosis.describe(own))
+    of_radius = {
+        f"the radius of {draws.name}": result["radius"].copy(data=unexplained(flags, shared))
+    }
+    warn(problems + diagnosis.describe(of_radius))
     return result.assign_attrs(prob=prob)

@@ -12,7 +12,6 @@ from mcbhatta._errors import InputError
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.labels import entry_names
-from mcbhatta.adapter.read.categories import Reading
 from mcbhatta.adapter.read.draws import Draws, candidates, read_draws
 from mcbhatta.adapter.read.sample_dims import checked_coords
 from mcbhatta.adapter.read.trace import coords_of, dims_of, open_group
@@ -148,11 +147,7 @@ def summary(
         )
     group, doubts = open_group(data, options.get("group", "posterior")), tuple[str, ...]()
     if var_names is None:
-        reading = Reading(
-            options.get("dim"), options.get("binary", False), options.get("normalize", False)
-        )
-        weights = options.get("weights"), options.get("log_weights")
-        names, doubts = candidates(group, reading, options.get("sample_dims"), weights)
+        names, doubts = candidates(group, options)
     else:
         names = list(var_names) if isinstance(var_names, list | tuple) else [var_names]
     if not names:
@@ -162,8 +157,10 @@ def summary(
     anywhere = set().union(*known.values())
     results, problems = [], []
     for name in names:
-        own = {dim: at for dim, at in coords.items() if dim in known[name] or dim not in anywhere}
-        options["coords"] = own
+        applying = {
+            dim: at for dim, at in coords.items() if dim in known[name] or dim not in anywhere
+        }
+        options["coords"] = applying
         draws = read_draws(data, name, **options)
         draws = replace(draws, provenance=draws.provenance.doubting(doubts))
         result, lines = summarise(draws, loss, ci_prob)

@@ -27,7 +27,7 @@ def _orders(means: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
         return (np.sort(rows, 1) if len(axes) > 1 else rows).reshape(len(rows), -1)
 
     scores = (profiles(means[0]) @ profiles(mean).T for mean in means)
-    return np.array([linear_sum_assignment(own, maximize=True)[1] for own in scores])
+    return np.array([linear_sum_assignment(score, maximize=True)[1] for score in scores])
 
 
 def _spread(values: np.ndarray, orders: np.ndarray, axes: Sequence[int]) -> float:
@@ -55,15 +55,15 @@ def also_switching(
         usable = isinstance(array, xr.DataArray) and array.dtype.kind == "f"
         if not usable or not set(samples) <= set(array.dims) or str(name).endswith("__"):
             continue
-        own = [dim for dim in array.dims if dim not in samples]
-        known = [i for i, dim in enumerate(own) if dim in (*dims, *found)]
-        others = [i for i, dim in enumerate(own) if i not in known and array.sizes[dim] == size]
+        rest = [dim for dim in array.dims if dim not in samples]
+        known = [i for i, dim in enumerate(rest) if dim in (*dims, *found)]
+        others = [i for i, dim in enumerate(rest) if i not in known and array.sizes[dim] == size]
         if not others:
             continue
         step = _step(orders.shape[-2], array.size)
         some = orders.isel({samples[-1]: slice(None, None, step)})
         try:
-            drawn = array.sel({dim: some[dim].values for dim in samples}).transpose(*samples, *own)
+            drawn = array.sel({dim: some[dim].values for dim in samples}).transpose(*samples, *rest)
         except (KeyError, ValueError):
             continue
         values = np.asarray(drawn.values, float).reshape(-1, *drawn.shape[len(samples) :])
@@ -75,7 +75,7 @@ def also_switching(
         }
         best = min(spreads, key=spreads.__getitem__)
         if spreads[best] < _FOLLOWS * spreads[()]:
-            found |= {own[axis]: name for axis in best}
+            found |= {rest[axis]: name for axis in best}
     return found
 
 
@@ -121,10 +121,7 @@ def relabelling_call(draws: Draws) -> str | None:
         )
     if labels.category is not None:
         some /= some.sum(-1, keepdims=True)
-    means, dims = (
-        np.sqrt(some, out=some).mean(1),
-        [*labels.batch, *[labels.category] * (labels.category is not None)],
-    )
+    means, dims = np.sqrt(some, out=some).mean(1), labels.categories_last
     single = [
         (axis,)
         for axis, dim in enumerate(dims)

@@ -10,7 +10,7 @@ import xarray as xr
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError
-from mcbhatta.cli.estimates import SHORT_ROWS
+from mcbhatta.cli.estimates import SHORT_ROWS, summary_columns
 from mcbhatta.cli.output import (
     PATH,
     Report,
@@ -30,16 +30,8 @@ _VARIABLES = ("distance", "mcse", "lower", "upper", "ess", "r_hat", "reliable")
 
 def _table(result: xr.Dataset, most: int | None) -> Text:
     attrs, means = result.attrs, result["distance"]
-    tail = 50 * (1 - attrs["ci_prob"])
-    columns = [
-        Column("distance", "post. mean", "mcse"),
-        Column("mcse", "MC error", "mcse"),
-        Column("lower", f"post. {tail:.4g}%", "posterior_error"),
-        Column("upper", f"post. {100 - tail:.4g}%", "posterior_error"),
-        Column("ess", "ess", spec=".0f"),
-        Column("r_hat", "r_hat", spec=".3f"),
-        Column("reliable", "reliable"),
-    ]
+    mean = Column("distance", "post. mean", "mcse")
+    columns = summary_columns(attrs["ci_prob"], "lower", "upper", mean)
     shown = result.assign(posterior_error=(result["upper"] - result["lower"]) / 10)
     once = np.ones(means.shape, bool)
     rows = np.flatnonzero(np.triu(once, 1) if "between" in attrs else once)
@@ -125,7 +117,7 @@ def distance(
     """
     if ordination:
         check_picture(ordination)
-    own = {key: options.pop(key) for key in ("metric", "between", "ci_prob", "keep_draws")}
+    settings = {key: options.pop(key) for key in ("metric", "between", "ci_prob", "keep_draws")}
     text = {key: options[key] for key in ("encoding", "decimal")}
     other, reading = _other_side(to, reference, text), None
     same_files = [path.resolve() for path in to] in ([], [path.resolve() for path in paths])
@@ -135,12 +127,12 @@ def distance(
         reading = {} if to_var is None else {"var_name": to_var}
     files = {}
     with opened(paths, options) as data:
-        result = mb.distance(data, to=other, to_options=reading, **own, **options)
+        result = mb.distance(data, to=other, to_options=reading, **settings, **options)
         if matrix:
             files[matrix] = distance_writer(result, delimiter_for(matrix))
         if ordination:
             files[ordination] = figure_writer(
-                lambda: mb.plots.ordination(data, ci_prob=own["ci_prob"], **options)
+                lambda: mb.plots.ordination(data, ci_prob=settings["ci_prob"], **options)
             )
     return Report(
         result,

@@ -54,18 +54,25 @@ def _largest(result: xr.Dataset) -> tuple[np.ndarray, str]:
     return np.take_along_axis(positions, order, 1).ravel(), which
 
 
-def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
-    tail = 50 * (1 - result.attrs["ci_prob"])
-    entries = [
-        Column("estimate", "estimate", "mcse"),
+def summary_columns(
+    ci_prob: float, lower: str, upper: str, value: Column, *more: Column
+) -> list[Column]:
+    tail = 50 * (1 - ci_prob)
+    return [
+        value,
         Column("mcse", "MC error", "mcse"),
-        Column("mean", "post. mean", "posterior_error"),
-        Column("ci_lower", f"post. {tail:.4g}%", "posterior_error"),
-        Column("ci_upper", f"post. {100 - tail:.4g}%", "posterior_error"),
+        *more,
+        Column(lower, f"post. {tail:.4g}%", "posterior_error"),
+        Column(upper, f"post. {100 - tail:.4g}%", "posterior_error"),
         Column("ess", "ess", spec=".0f"),
         Column("r_hat", "r_hat", spec=".3f"),
         Column("reliable", "reliable"),
     ]
+
+
+def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
+    points = Column("estimate", "estimate", "mcse"), Column("mean", "post. mean", "posterior_error")
+    entries = summary_columns(result.attrs["ci_prob"], "ci_lower", "ci_upper", *points)
     risks = [
         Column("risk", "risk", "risk_mcse"),
         Column("risk_mcse", "MC error", "risk_mcse"),

@@ -67,10 +67,10 @@ def evaluate(
       mcbhatta evaluate taxa.csv --depth 1000 --parent type --plot scores.png
       mcbhatta evaluate taxa.csv --depth 100 --model factor,hierarchical --estimator my.py:smooth
     """
-    own, models = _functions(estimators), ",".join(model).split(",")
+    rivals, models = _functions(estimators), ",".join(model).split(",")
     counts, several = read_table(path, options), len(models) > 1
     result = mb.evaluate(
-        counts, model=models if several else models[0], estimators=own, **given_options(options)
+        counts, model=models if several else models[0], estimators=rivals, **given_options(options)
     )
     attrs = result.attrs
     columns = [

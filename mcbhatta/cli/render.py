@@ -71,12 +71,12 @@ def _column(result: xr.Dataset, variable: str, name: str) -> list[Any]:
 
 
 def _cells(values: Mapping[str, list[Any]], column: Column) -> list[str]:
-    own = values[column.variable]
-    if isinstance(own[0], bool):
-        return ["yes" if value else "no" for value in own]
+    numbers = values[column.variable]
+    if isinstance(numbers[0], bool):
+        return ["yes" if value else "no" for value in numbers]
     if column.error is None:
-        return [format(value * column.scale, column.spec) for value in own]
-    pairs = zip(own, values[column.error], strict=True)
+        return [format(value * column.scale, column.spec) for value in numbers]
+    pairs = zip(numbers, values[column.error], strict=True)
     return [formatted(value * column.scale, error * column.scale) for value, error in pairs]
 
 
@@ -149,7 +149,9 @@ def as_matrix(result: xr.Dataset, delimiter: str) -> Iterator[str]:
         headings = _column(result, category, category)
     yield delimited([map(inert, [*dims, *headings])], delimiter)
     for i, row in enumerate(estimate.values.reshape(-1, len(headings))):
-        yield "\n" + delimited([[*(inert(own[i]) for own in labels), *row.tolist()]], delimiter)
+        yield "\n" + delimited(
+            [[*(inert(column[i]) for column in labels), *row.tolist()]], delimiter
+        )
 
 
 def _json_value(value: Any) -> Any:

@@ -72,11 +72,11 @@ def compare(paths: tuple[Path, ...], points: tuple[str, ...], **options: Any) ->
       mcbhatta compare trace.nc --var p
       mcbhatta compare draws.csv --point mle=0,0.25,0.75 --plot regret.png
     """
-    own = {name: text.split(",") for name, text in name_value_pairs(points, "--point")}
+    typed = {name: text.split(",") for name, text in name_value_pairs(points, "--point")}
     try:
         estimators = {
             name: [float(part) for part in parts] if len(parts) > 1 else float(parts[0])
-            for name, parts in own.items()
+            for name, parts in typed.items()
         }
     except ValueError:
         raise InputError("--point takes numbers, as in --point mle=0,0.25,0.75.") from None

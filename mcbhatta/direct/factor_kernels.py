@@ -2,7 +2,7 @@
 
 A group's counts are Dirichlet-multinomial with α = θφ. Each count is seated at *tables*, and each
 table belongs to a factor; given those, θ and φ are conjugate, and can be integrated out. The
-categories that are never seen are one *block*, which comes last.
+categories that are never seen count as one, which comes last.
 """
 
 import math
@@ -32,8 +32,8 @@ class Target(NamedTuple):
     """Each cell's place among the categories that are seen."""
     counts: np.ndarray
     totals: np.ndarray
-    unseen: float
-    """The number of categories in the block."""
+    never_seen: float
+    """How many categories are never seen."""
     loading_prior: tuple[float, float]
     profile_prior: tuple[float, float]
     """The mean and the precision of the logarithm of each of the two scales."""
@@ -46,8 +46,9 @@ class State(NamedTuple):
     """``(category, factor)``."""
     rho: np.ndarray
     beta: np.ndarray
-    scales: np.ndarray
-    """Those of θ and of β."""
+    theta_scale: np.ndarray
+    beta_scale: np.ndarray
+    """σ and η, each in an array of one, which a move can change."""
 
 
 class Seating(NamedTuple):
@@ -121,32 +122,35 @@ def _grow(target: Target, state: State, alpha: np.ndarray, group: int, jump: flo
 
 
 @_helper
-def _move_loadings(rng: Any, target: Target, state: State, alpha: np.ndarray) -> None:
+def _move_loadings(rng: Any, target: Target, state: State, alpha: np.ndarray) -> float:
     """Random walks in log κ, with the tables integrated out: each group's, and then all together.
 
     Ratio for a group: that of its likelihood times κ^Σρ e^(−κ/scale). All together take the scale
     along, so their prior does not change: that of the likelihood times the scale's prior.
+    Returns the share of the groups that moved.
     """
-    groups, shape, information = len(target.totals), _total(state.rho), 1.0
+    groups, shape, information, moved = len(target.totals), _total(state.rho), 1.0, 0
     for g in range(groups):
         cells = target.first_cells[g + 1] - target.first_cells[g]
-        own = min(cells, target.totals[g] - cells) / 2
+        evidence = min(cells, target.totals[g] - cells) / 2
         # One cell sets no lower limit to κ, and log κ then has the prior's tail, of length 1/Σρ.
         sharpness = min(max(shape, 1 / _LONGEST_TAIL), 1.0) if cells <= 1 else 1.0
-        jump, kappa = _jump(rng, (2 + own) * sharpness**2), _total(state.theta[g])
-        gain = shape * jump - kappa * math.expm1(jump) / state.scales[0]
+        jump, kappa = _jump(rng, (2 + evidence) * sharpness**2), _total(state.theta[g])
+        gain = shape * jump - kappa * math.expm1(jump) / state.theta_scale[0]
         gain += _row_gain(target, alpha, g, kappa, jump)
         if gain > -rng.standard_exponential() and kappa * math.exp(jump) > _SMALLEST:
             _grow(target, state, alpha, g, jump)
-        information += own
+            moved += 1
+        information += evidence
     jump = _jump(rng, information)
-    gain = _prior_gain(state.scales[0], jump, target.loading_prior)
+    gain = _prior_gain(state.theta_scale[0], jump, target.loading_prior)
     for g in range(groups):
         gain += _row_gain(target, alpha, g, _total(state.theta[g]), jump)
     if gain > -rng.standard_exponential():
-        state.scales[0] *= math.exp(jump)
+        state.theta_scale[0] *= math.exp(jump)
         for g in range(groups):
             _grow(target, state, alpha, g, jump)
+    return moved / groups
 
 
 @_helper
@@ -289,8 +293,10 @@ def _draw_loadings(rng: Any, target: Target, state: State, by_group: np.ndarray)
         tables[g] = _total(by_group[g])
         if tables[g]:
             decays[g] = draw_decay(rng, _total(theta[g]), target.totals[g])
-    scale = _walk_scale(rng, state.scales[0], target.loading_prior, _total(rho), tables, decays)
-    state.scales[0] = scale
+    scale = _walk_scale(
+        rng, state.theta_scale[0], target.loading_prior, _total(rho), tables, decays
+    )
+    state.theta_scale[0] = scale
     for g in range(groups):
         rate += math.log1p(scale * decays[g])
     for r in range(factors):
@@ -318,7 +324,7 @@ def _move_beta(
         for r in range(len(sizes)):
             filled += by_category[k, r] > 0
     jump = _jump(rng, 1 + min(filled, _total(sizes) - filled) / 2)
-    growth, gain = math.exp(jump), _prior_gain(state.scales[1], jump, target.profile_prior)
+    growth, gain = math.exp(jump), _prior_gain(state.beta_scale[0], jump, target.profile_prior)
     for size in sizes:
         gain -= rising_ratio(weight, weight * growth, size)
     for k in range(len(beta)):
@@ -327,7 +333,7 @@ def _move_beta(
             if count > 0:
                 gain += jump if count == 1 else rising_ratio(beta[k], beta[k] * growth, count)
     if gain > -rng.standard_exponential():
-        state.scales[1] *= growth
+        state.beta_scale[0] *= growth
         for k in range(len(beta)):
             beta[k] *= growth
 
@@ -338,20 +344,22 @@ def _draw_profiles(
 ) -> None:
     """Gibbs, with φ integrated out: a second round of tables and decays, β's scale, β. Then φ."""
     beta, phi, (rows, factors) = state.beta, state.phi, by_category.shape
-    weight, tables, sums = _total(beta), np.zeros(rows), np.zeros((2, 1))
+    weight, tables, all_tables, decay = _total(beta), np.zeros(rows), np.zeros(1), np.zeros(1)
     for size in sizes:
         if size:
-            sums[1, 0] += draw_decay(rng, weight, size)
+            decay[0] += draw_decay(rng, weight, size)
     for k in range(rows):
         for r in range(factors):
             if by_category[k, r]:
                 tables[k] += _tables(rng, beta[k], by_category[k, r])
-    sums[0, 0], categories = _total(tables), rows - 1 + target.unseen
-    scale = _walk_scale(rng, state.scales[1], target.profile_prior, categories, sums[0], sums[1])
-    state.scales[1], totals = scale, np.zeros(factors)
+    all_tables[0], categories = _total(tables), rows - 1 + target.never_seen
+    scale = _walk_scale(
+        rng, state.beta_scale[0], target.profile_prior, categories, all_tables, decay
+    )
+    state.beta_scale[0], totals = scale, np.zeros(factors)
     for k in range(rows):
-        shape = 1 + tables[k] if k < rows - 1 else target.unseen
-        beta[k] = rng.standard_gamma(shape) / (1 / scale + sums[1, 0])
+        shape = 1 + tables[k] if k < rows - 1 else target.never_seen
+        beta[k] = rng.standard_gamma(shape) / (1 / scale + decay[0])
         for r in range(factors):
             phi[k, r] = rng.standard_gamma(beta[k] + by_category[k, r])
             totals[r] += phi[k, r]
@@ -368,10 +376,10 @@ def _draw_profiles(
             phi[k, r] /= totals[r]
 
 
-def step(rng: Any, target: Target, state: State, seating: Seating, sweeps: int) -> None:
-    """Advance one chain. `seating` is room to work in."""
+def step(rng: Any, target: Target, state: State, seating: Seating, sweeps: int) -> float:
+    """Advance one chain in the room of `seating`. Returns `_move_loadings`'s acceptance rate."""
     theta, phi, alpha, factors = state.theta, state.phi, seating.alpha, len(state.rho)
-    sizes, sums = np.empty(factors), np.empty(factors)
+    sizes, sums, rate = np.empty(factors), np.empty(factors), 0.0
     for _ in range(sweeps):
         for g in range(len(theta)):
             for i in range(target.first_cells[g], target.first_cells[g + 1]):
@@ -379,7 +387,7 @@ def step(rng: Any, target: Target, state: State, seating: Seating, sweeps: int) 
                 for r in range(factors):
                     total += theta[g, r] * phi[k, r]
                 alpha[i] = total
-        _move_loadings(rng, target, state, alpha)
+        rate += _move_loadings(rng, target, state, alpha) / sweeps
         listed = _seat(rng, target, state, seating, sums)
         for r in range(factors):
             sizes[r] = _total(seating.by_group[:, r])
@@ -387,3 +395,4 @@ def step(rng: Any, target: Target, state: State, seating: Seating, sweeps: int) 
         _draw_loadings(rng, target, state, seating.by_group)
         _move_beta(rng, target, state, seating.by_category, sizes)
         _draw_profiles(rng, target, state, seating.by_category, sizes)
+    return rate

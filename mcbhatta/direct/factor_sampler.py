@@ -38,6 +38,7 @@ class FactorDraws(NamedTuple):
     beta: np.ndarray
     theta_scale: np.ndarray
     beta_scale: np.ndarray
+    acceptance: np.ndarray
     early_levels: np.ndarray
     """``(level, chain)``: the mean of `levels` over the second quarter of the warm-up."""
     seconds: float
@@ -90,8 +91,8 @@ def init(rng: np.random.Generator, target: Target, factors: int, chain: int = 0)
     """Some profiles start as those of clusters of groups, and the rest at single categories.
 
     Factors are slow to merge or split, so chains start with few clusters or many, evenly spread.
-    What is left of that then differs between them, and is in the bar. An empty factor takes
-    thousands of sweeps to find a category that comes in bursts, and few to lose one that does not.
+    Any remaining effect of the start then widens the error bar. An empty factor takes thousands of
+    sweeps to find a category that comes in bursts, and few to lose one that does not.
     """
     groups, rows = len(target.totals), target.columns.max(initial=-1) + 2
     totals = np.repeat(target.totals, np.diff(target.first_cells))
@@ -103,8 +104,8 @@ def init(rng: np.random.Generator, target: Target, factors: int, chain: int = 0)
     member = np.eye(factors)[_kinds(rng, evidence, clusters)]
     # The scales start on both sides of where they settle, so that the bar holds what is left.
     kappa = 2 * max(len(target.counts) / groups, 1) * np.exp(rng.uniform(-1, 1))
-    beta_scale = 0.1 * kappa / (rows + target.unseen) * np.exp(rng.uniform(-1, 1))
-    beta = beta_scale * np.append(np.ones(rows - 1), target.unseen)
+    beta_scale = 0.1 * kappa / (rows + target.never_seen) * np.exp(rng.uniform(-1, 1))
+    beta = beta_scale * np.append(np.ones(rows - 1), target.never_seen)
     theta, phi = member + 0.1 / factors, np.ascontiguousarray(evidence.T @ member + beta[:, None])
     singles = _bursts(rng, shares, member)[: factors - clusters]
     spare = clusters + np.arange(len(singles))
@@ -115,7 +116,8 @@ def init(rng: np.random.Generator, target: Target, factors: int, chain: int = 0)
         phi / phi.sum(0),
         np.full(factors, 1 / factors),
         beta,
-        np.array([kappa, beta_scale]),
+        theta_scale=np.array([kappa]),
+        beta_scale=np.array([beta_scale]),
     )
 
 
@@ -148,37 +150,45 @@ def sample(
     theta, rho = np.empty((chains, draws, groups, factors)), np.empty((chains, draws, factors))
     phi: np.ndarray = np.empty((chains, draws, factors, categories), dtype)
     beta: np.ndarray = np.empty((chains, draws, categories), dtype)
-    scales, early = np.empty((2, chains, draws)), np.zeros((3, chains))
+    theta_scale, beta_scale, acceptance = np.zeros((3, chains, draws))
+    early = np.zeros((3, chains))
     # Compile here, where Ctrl-C can interrupt it.
     spare = np.random.default_rng(0)
     step(spare, target, first := init(spare, target, factors), _seating(target, first), 0)
 
     def record(at: tuple[int, int], state: State, rng: np.random.Generator) -> None:
-        theta[at], rho[at], scales[:, *at] = state.theta, state.rho, state.scales
+        theta[at], rho[at] = state.theta, state.rho
+        theta_scale[at], beta_scale[at] = state.theta_scale[0], state.beta_scale[0]
         phi[at][:, seen], beta[at][seen] = state.phi[:-1].T, state.beta[:-1]
-        if target.unseen:
-            # No count bears on how the block is shared out, so that comes from the prior.
-            own = beta[at][~seen] = state.beta[-1] * rng.dirichlet(np.ones(int(target.unseen)))
-            shares = dirichlet_draws(np.tile(own, (factors, 1)), rng)
+        if target.never_seen:
+            # No count bears on how their sum is shared out, so that comes from the prior.
+            parted = beta[at][~seen] = state.beta[-1] * rng.dirichlet(
+                np.ones(int(target.never_seen))
+            )
+            shares = dirichlet_draws(np.tile(parted, (factors, 1)), rng)
             phi[at][:, ~seen] = state.phi[-1, :, None] * shares
 
     def chain(index: int, rng: np.random.Generator) -> Iterator[float]:
         state, done = init(rng, target, factors, index), 0
         seating = _seating(target, state)
 
-        def run_to(end: int) -> Iterator[float]:
+        def run_to(end: int, draw: int | None = None) -> Iterator[float]:
             nonlocal done
             for sweeps in stretches(end - done, work):
-                step(rng, target, state, seating, sweeps)
+                rate = step(rng, target, state, seating, sweeps)
+                if draw is not None:
+                    acceptance[index, draw] = rate
                 done += sweeps
                 yield done / (tune + thin * draws)
 
         for share in _EARLY:
             yield from run_to(int(share * tune))
-            early[:, index] += levels(state.theta, *state.scales) / len(_EARLY)
+            early[:, index] += levels(state.theta, *state.theta_scale, *state.beta_scale) / len(
+                _EARLY
+            )
         for draw in range(draws):
-            yield from run_to(tune + thin * (draw + 1))
+            yield from run_to(tune + thin * (draw + 1), draw)
             record((index, draw), state, rng)
 
     seconds = run_chains(chain, chains, rng, threads)
-    return FactorDraws(theta, phi, rho, beta, scales[0], scales[1], early, seconds)
+    return FactorDraws(theta, phi, rho, beta, theta_scale, beta_scale, acceptance, early, seconds)

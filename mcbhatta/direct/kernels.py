@@ -160,16 +160,16 @@ def _gamma_fit(prior: float, pull: float, alpha: float, at: Terms) -> tuple[floa
 
 
 @_helper
-def _move_each(rng: Any, level: Level, fewest_terms: int, greedy: bool) -> None:
+def _move_each(rng: Any, level: Level, fewest_terms: int, greedy: bool) -> float:
     """Metropolis-Hastings on each α_k. The proposal is exact where no count is above one.
 
     Target: f(α) = α^(β−1) R_k(α) e^(−decay·α) κ^−B Normal(log κ), given the auxiliary `decay`.
     Proposal: q(·|α), the gamma density that `_gamma_fit` matches to f at α.
-    Ratio: f(α′) q(α|α′) / f(α) q(α′|α).
+    Ratio: f(α′) q(α|α′) / f(α) q(α′|α). Returns the share of the categories that moved.
     """
     logs, starts, terms, totals, prior, centre, precision = level
     log_kappa = _log_sum(logs)
-    kappa, weight, decay = math.exp(log_kappa), 0.0, 0.0
+    kappa, weight, decay, moved = math.exp(log_kappa), 0.0, 0.0, 0
     for value in prior:
         weight += value
     # Given w ~ Beta(κ, n) for each row, Γ(κ)/Γ(κ + n) turns into w^κ.
@@ -207,7 +207,8 @@ def _move_each(rng: Any, level: Level, fewest_terms: int, greedy: bool) -> None:
         if back_shape != shape:
             gain += math.lgamma(shape) - math.lgamma(back_shape)
         if uphill or gain > -rng.standard_exponential():
-            logs[k], kappa, log_kappa = new_log, new_kappa, new_log_kappa
+            logs[k], kappa, log_kappa, moved = new_log, new_kappa, new_log_kappa, moved + 1
+    return moved / len(logs)
 
 
 @_helper
@@ -368,12 +369,13 @@ def _redraw(
 @_helper
 def _move_level(
     rng: Any, level: Level, state: State, index: int, fewest_terms: int, greedy: bool
-) -> None:
-    _move_each(rng, level, fewest_terms, greedy)
+) -> float:
+    rate = _move_each(rng, level, fewest_terms, greedy)
     _move_abundant(rng, level, state.tilts[index], greedy)
     state.log_kappas[index] = _log_sum(level.logs)
     offset = state.log_kappas[index] - level.centre
     _move_scale(rng, state, index, index + 1, offset, level.precision, greedy)
+    return rate
 
 
 @_helper
@@ -402,25 +404,28 @@ def tabulate_counts(target: Target, state: State) -> None:
     state.starts[top, 0] = at if top else 0
 
 
-def step(rng: Any, target: Target, state: State, sweeps: int, greedy: bool) -> None:
-    """Advance one chain. `greedy` accepts every step uphill too, which finds the bulk from afar."""
+def step(rng: Any, target: Target, state: State, sweeps: int, greedy: bool) -> float:
+    """Advance one chain, and return the acceptance rate of `_move_each` at the top level.
+
+    `greedy` accepts every step uphill too, which finds the bulk from afar.
+    """
     counts, totals, first_rows, prior, centre, precision, class_precision = target
     logs, log_kappas, _, starts, terms = state
     top, categories = len(logs) - 1, len(prior)
     tables, table_totals = np.zeros((top, categories)), np.zeros(top)
     shared, scratch = np.empty(categories), np.empty(categories)
     # Typed, so that each move is compiled once and not for every literal.
-    zero, two = np.int64(0), np.int64(2)
+    zero, two, rate = np.int64(0), np.int64(2), 0.0
     for _ in range(sweeps):
         if top:
             _exponentiate(logs[top], shared)
             for c in range(top):
                 sizes = totals[first_rows[c] : first_rows[c + 1]]
-                own = Level(
+                level = Level(
                     logs[c], starts[c], terms, sizes, shared, log_kappas[-1], class_precision
                 )
                 # A class's categories with no count above one are drawn exactly, below.
-                _move_level(rng, own, state, c, two, greedy)
+                _move_level(rng, level, state, c, two, greedy)
             _move_scale(rng, state, zero, top, log_kappas[-1] - centre, precision, greedy)
             # Given their table counts the classes' means integrate out, and the classes become the
             # rows of the top level. The means are drawn again once that has moved.
@@ -431,7 +436,7 @@ def step(rng: Any, target: Target, state: State, sweeps: int, greedy: bool) -> N
             tabulate(tables, starts[top], terms, starts[top, 0])
         sizes = table_totals if top else totals
         whole = Level(logs[top], starts[top], terms, sizes, prior, centre, precision)
-        _move_level(rng, whole, state, top, zero, greedy)
+        rate += _move_level(rng, whole, state, top, zero, greedy) / sweeps
         # A prior that all but fixes κ rejects moves of one α_k. Table counts move μ alone.
         if precision > 10:
             _seat(rng, logs[top], tables if top else counts, scratch)
@@ -440,3 +445,4 @@ def step(rng: Any, target: Target, state: State, sweeps: int, greedy: bool) -> N
             _exponentiate(logs[top], shared)
             for c in range(top):
                 _redraw(rng, logs[c], log_kappas[c], shared, tables[c])
+    return rate

@@ -32,13 +32,14 @@ class Hierarchy(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The arrays start with ``(chain, draw)``. Without classes, the last three mean nothing."""
+    """The arrays start with ``(chain, draw)``. Those of classes mean nothing if there are none."""
 
     mu: np.ndarray
     kappa: np.ndarray
     mu_parent: np.ndarray
     kappa_within: np.ndarray
     kappa_between: np.ndarray
+    acceptance: np.ndarray
     seconds: float
 
 
@@ -98,7 +99,7 @@ def sample(
 ) -> Samples:
     target, step = target_of(model), compiled(kernels.step)
     shares: np.ndarray = np.empty((chains, draws, model.classes + 1, len(target.prior)), dtype)
-    kappas = np.empty((chains, draws, model.classes + 2))
+    kappas, acceptance = np.empty((chains, draws, model.classes + 2)), np.empty((chains, draws))
     # Compile here, where Ctrl-C can interrupt it.
     spare, small = (
         np.random.default_rng(0),
@@ -120,7 +121,7 @@ def sample(
             tuned += sweeps
             yield tuned / a_draw / (tune + draws)
         for draw in range(draws):
-            step(rng, target, state, a_draw, False)
+            acceptance[index, draw] = step(rng, target, state, a_draw, False)
             np.exp(state.logs - state.log_kappas[:-1, None], out=shares[index, draw])
             kappas[index, draw] = state.log_kappas
             yield (tune + draw + 1) / (tune + draws)
@@ -135,5 +136,6 @@ def sample(
         mu_parent=shares[:, :, :classes],
         kappa_within=kappas[..., :classes],
         kappa_between=top,
+        acceptance=acceptance,
         seconds=seconds,
     )

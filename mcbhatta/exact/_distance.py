@@ -64,9 +64,9 @@ def distance(
     """
     if not isinstance(metric, str) or metric not in _LOSS_OF:
         raise InputError(f"metric is {metric!r}. Only 'B' and 'B^2' have a closed form.")
-    first, own = _read(alpha, "alpha")
-    second, other = (first, own) if to is None else _read(to, "to")
-    layout = among(own, between, "alpha") if to is None else against(own, other, between)
+    first, ours = _read(alpha, "alpha")
+    second, other = (first, ours) if to is None else _read(to, "to")
+    layout = among(ours, between, "alpha") if to is None else against(ours, other, between)
     size = layout.left.size * layout.right.shape[1]
     check_memory(32.0 * size, f"Comparing {size:,} pairs", "Pass fewer vectors.")
     second = second if layout.order is None else second[:, layout.order]

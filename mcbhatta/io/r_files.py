@@ -22,7 +22,7 @@ def is_r_file(path: Path) -> bool:
 def _frame(item: Any) -> pd.DataFrame | None:
     """Of a data frame, a matrix, a named vector or an mcmc.list."""
     if isinstance(item, list | dict) and item:
-        chains = [_frame(own) for own in (item.values() if isinstance(item, dict) else item)]
+        chains = [_frame(part) for part in (item.values() if isinstance(item, dict) else item)]
         found = [chain for chain in chains if chain is not None]
         if len(found) < len(chains) or len({tuple(chain.columns) for chain in found}) > 1:
             return None
@@ -54,7 +54,9 @@ def read_r_file(path: Path, name: str | None) -> tuple[pd.DataFrame, str]:
             f"{path} is not readable as an R file ({str(error)[:120] or type(error).__name__}). "
             "In R, export its table with write.csv(x, 'table.csv')."
         ) from None
-    frames = {str(key): _frame(own) for key, own in (objects if several else {"": objects}).items()}
+    frames = {
+        str(key): _frame(part) for key, part in (objects if several else {"": objects}).items()
+    }
     tables = {key: frame for key, frame in frames.items() if frame is not None}
     if not tables:
         raise InputError(

@@ -87,7 +87,7 @@ def netcdf_writer(data: Any, say: Callable[[str], None]) -> Writer:
         size = sum(group.nbytes for group in groups.values())
         check_memory(size, "Writing this file", "Select some groups or draws first.")
         # Through memory, because HDF5 can crash the process when its own write to a file fails.
-        image, stored = io.BytesIO(), {name: _storable(own) for name, own in groups.items()}
+        image, stored = io.BytesIO(), {name: _storable(dataset) for name, dataset in groups.items()}
         try:
             xr.DataTree.from_dict(stored).to_netcdf(image, engine="h5netcdf")
         except (TypeError, ValueError) as error:
@@ -148,10 +148,10 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
         )
     # Variables that were left on disk would change along with their file.
     sources = [
-        Path(own.encoding["source"])
+        Path(variable.encoding["source"])
         for group in groups.values()
-        for own in group.variables.values()
-        if may_be_on_disk(own)
+        for variable in group.variables.values()
+        if may_be_on_disk(variable)
     ]
     check_outputs([file], sources)
     write_together({file: netcdf_writer(data, warn_of_small_file)})

@@ -357,7 +357,7 @@ def _read_sheet(path: Path, sheet: str | None) -> Table:
         )
     title = with_numbers[0]
     return rows_as_table(
-        path, filled[title], None, [f"sheet {title!r}"] * (len(book.sheetnames) > 1)
+        path, filled[title], None, [f"sheet {title!r}"] if len(book.sheetnames) > 1 else []
     )
 
 

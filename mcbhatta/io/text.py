@@ -70,7 +70,7 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
         raise unknown
     text = text.lstrip("\ufeff").rstrip("\x1a")
     text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
-    return text, ["the text is not UTF-8 and was read as Windows-1252"] * assumed
+    return text, ["the text is not UTF-8 and was read as Windows-1252"] if assumed else []
 
 
 def parse_json(path: Path, text: str) -> Any:

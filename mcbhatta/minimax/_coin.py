@@ -80,8 +80,8 @@ class Coin:
         values = estimate_table(estimates, "estimates")
         settings = DEFAULTS | recorded(estimates)
         chosen = (
-            own if value is None else value
-            for own, value in zip(settings.values(), given, strict=True)
+            setting if value is None else value
+            for setting, value in zip(settings.values(), given, strict=True)
         )
         return cls.checked(len(values) - 1, *chosen), angle_of(values)
 

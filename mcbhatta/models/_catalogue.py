@@ -123,5 +123,5 @@ def split_options(model: Model, options: Arguments) -> tuple[Arguments, Argument
             f"The {model.name} model does not take {listing(sorted(misplaced))}. Leave it out, or "
             "choose another model."
         )
-    own = {key: value for key, value in options.items() if key in model.options}
-    return own, {key: value for key, value in options.items() if key not in own}
+    of_model = {key: value for key, value in options.items() if key in model.options}
+    return of_model, {key: value for key, value in options.items() if key not in of_model}

@@ -28,8 +28,8 @@ def _misfit(rows: Replicate, totals: np.ndarray) -> np.ndarray:
     groups, categories = np.divmod(rows.cells, rows.expected.shape[1])
     shares = rows.expected[rows.member[groups], categories]
     gaps = np.square(np.sqrt(rows.counts) - np.sqrt(totals[groups] * shares))
-    unseen = rows.expected.sum(1)[rows.member] - np.bincount(groups, shares, len(totals))
-    return np.bincount(groups, gaps, len(totals)) + totals * np.maximum(unseen, 0)
+    in_zero_cells = rows.expected.sum(1)[rows.member] - np.bincount(groups, shares, len(totals))
+    return np.bincount(groups, gaps, len(totals)) + totals * np.maximum(in_zero_cells, 0)
 
 
 def _features(predictive: Predictive, rng: np.random.Generator) -> _Features:

@@ -50,21 +50,21 @@ def direct_trace(
     variables: Mapping[str, Any],
     coords: Mapping[str, Any],
     rng: np.random.Generator,
-    seconds: float = 0.0,
+    drawn: Any = None,
 ) -> xr.DataTree:
+    """`drawn` is what the sampler returned, if there was one."""
     labels = model_coords(table)
     shape = variables["kappa"][1].shape[:2]
     samples = {dim: np.arange(size) for dim, size in zip(SAMPLE_DIMS, shape, strict=True)}
-    attrs = {**own_attrs(seconds), **FORMS[form].attrs}
-    drawn = xr.Dataset(variables, {**samples, **labels, **coords}, attrs)
-    posterior = compact.direct_posterior(drawn, form, table, int(rng.integers(2**31)))
+    attrs = {**own_attrs(drawn.seconds if drawn else 0.0), **FORMS[form].attrs}
+    sampled = xr.Dataset(variables, {**samples, **labels, **coords}, attrs)
+    # Nothing here can diverge, but programs written for NUTS look.
+    stats = {"diverging": (SAMPLE_DIMS, np.zeros(shape, bool))}
+    stats |= {"acceptance_rate": (SAMPLE_DIMS, drawn.acceptance)} if drawn else {}
     return as_tree(
         {
-            "posterior": posterior,
-            # Nothing here can diverge, but programs written for NUTS look.
-            "sample_stats": xr.Dataset(
-                {"diverging": (SAMPLE_DIMS, np.zeros(shape, bool))}, samples
-            ),
+            "posterior": compact.direct_posterior(sampled, form, table, int(rng.integers(2**31))),
+            "sample_stats": xr.Dataset(stats, samples),
             "observed_data": xr.Dataset({"observed": (table.dims, table.values)}, labels),
         }
     )
@@ -132,7 +132,7 @@ def hierarchical_sampler(options: Mapping[str, Any], **arguments: Any) -> Sample
         variables: dict[str, Any] = {"mu": ((*SAMPLE_DIMS, category), drawn.mu)}
         if classes is None:
             variables["kappa"] = (SAMPLE_DIMS, drawn.kappa)
-            return direct_trace("hierarchical", table, variables, {}, rng, drawn.seconds)
+            return direct_trace("hierarchical", table, variables, {}, rng, drawn)
         by_class = (*SAMPLE_DIMS, CLASS_DIM)
         variables |= {
             "kappa_between": (SAMPLE_DIMS, drawn.kappa_between),
@@ -144,7 +144,7 @@ def hierarchical_sampler(options: Mapping[str, Any], **arguments: Any) -> Sample
             CLASS_DIM: classes.labels,
             MEMBER: (table.dims[:-1], classes.labels[classes.member]),
         }
-        return direct_trace("nested", table, variables, coords, rng, drawn.seconds)
+        return direct_trace("nested", table, variables, coords, rng, drawn)
 
     draws = setting(options, "draws", default_draws)
     return Sampler(chains, draws, bytes_needed, _REMEDY, sample, estimate_of, mean_of)

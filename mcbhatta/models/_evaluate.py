@@ -52,8 +52,8 @@ def _remainder_error(rest: np.ndarray, loss: str) -> np.ndarray:
     Good and Turing's estimate of the mass not yet seen, plus the noise of the cells that were.
     """
     totals = rest.sum(1)
-    unseen, noise = (rest == 1).sum(1) / totals, (np.count_nonzero(rest, 1) - 1) / (4 * totals)
-    return np.minimum(unseen + noise, 1) * find_loss(loss).scale
+    missed_mass, noise = (rest == 1).sum(1) / totals, (np.count_nonzero(rest, 1) - 1) / (4 * totals)
+    return np.minimum(missed_mass + noise, 1) * find_loss(loss).scale
 
 
 def _estimates(
@@ -149,7 +149,7 @@ def evaluate(
     True
     """
     check_loss(loss)
-    records, own = chosen_models(model), own_estimators(estimators)
+    records, rivals = chosen_models(model), own_estimators(estimators)
     depth, repeats = whole_number(depth, "depth"), whole_number(repeats, "repeats")
     options |= given(
         parent=parent,
@@ -173,10 +173,12 @@ def evaluate(
             "are left to score against. Choose a depth well under the groups' totals."
         )
     listed, batch = isinstance(model, list | tuple), table.shape[:-1]
-    refuse_names(table.isel({table.dims[-1]: 0}), {"estimator", *["model"] * listed})
+    refuse_names(
+        table.isel({table.dims[-1]: 0}), {"estimator", "model"} if listed else {"estimator"}
+    )
     rng, attrs = seeded(random_seed)
     # The first model is then scored just as it is alone.
-    streams, names = [rng, *(rng.spawn(1)[0] for _ in records[1:])], [*ESTIMATORS, *own]
+    streams, names = [rng, *(rng.spawn(1)[0] for _ in records[1:])], [*ESTIMATORS, *rivals]
     losses = np.empty((repeats, len(records), len(names), scored.sum()))
     risks, errors, unconverged = np.empty((repeats, len(records))), [], []
     with bars_shown(options.get("progressbar", True)):
@@ -192,7 +194,7 @@ def evaluate(
             ]
             shared = {"raw": kept / depth} | {
                 name: shares_from(name, function, thin, scored.reshape(batch))
-                for name, function in own.items()
+                for name, function in rivals.items()
             }
             for i, (chosen, stream) in enumerate(zip(plans, streams, strict=True)):
                 points, risk, remedies = _estimates(chosen, loss, stream)
@@ -217,9 +219,8 @@ def evaluate(
     result = result.assign_coords(model=models, estimator=names)
     doubts = doubts_about(result, unconverged)
     left_out = f"{(~scored).sum()} group(s) with no more than {depth:,} counts were not scored."
-    result.attrs["verdict"] = " ".join(
-        [verdict(result, loss), *[left_out] * (not scored.all()), *doubts]
-    )
+    remarks = doubts if scored.all() else [left_out, *doubts]
+    result.attrs["verdict"] = " ".join([verdict(result, loss), *remarks])
     if doubts:
         warn_unreliable(" ".join(doubts))
     if listed:

@@ -112,7 +112,7 @@ def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = FACTO
             "beta": ((*SAMPLE_DIMS, category), drawn.beta, attrs),
         }
         coords = {FACTOR_DIM: np.arange(factors), NEVER_SEEN: (category, ~rows.any(0))}
-        trace = direct_trace("factor", table, variables, coords, rng, drawn.seconds)
+        trace = direct_trace("factor", table, variables, coords, rng, drawn)
         posterior = trace["posterior"]
         posterior.attrs |= {"tuning_steps": tune, "sweeps_a_draw": thin}
         levels = sampler.levels(drawn.theta, drawn.theta_scale, drawn.beta_scale)

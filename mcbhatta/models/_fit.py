@@ -75,11 +75,11 @@ def plan(
     if "seed" in options:
         # Some samplers would ignore it without a word.
         raise InputError(f"mb.{caller.__name__} has no keyword seed. Pass random_seed=.")
-    own, settings = split_options(model, options)
-    collapsed = own.pop("collapsed", True)
-    arguments = model.arguments(counts, own)
+    of_model, settings = split_options(model, options)
+    collapsed = of_model.pop("collapsed", True)
+    arguments = model.arguments(counts, of_model)
     cells = real_array(as_labelled(counts), "counts").size
-    for_nuts = sorted(set(settings) - _direct.OPTIONS) + ["collapsed=False"] * (not collapsed)
+    for_nuts = sorted(set(settings) - _direct.OPTIONS) + ([] if collapsed else ["collapsed=False"])
     if set(settings) - _direct.OPTIONS:
         _refuse_unknown(model, settings, caller)
     if method == "auto":

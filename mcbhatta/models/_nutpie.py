@@ -87,7 +87,7 @@ def _compile(model: pm.Model) -> Any:
 
 def numbered(model: pm.Model) -> pm.Model:
     """The same model, with its labels taken off: nutpie takes no intervals, dates or periods."""
-    model.coords.update({dim: tuple(range(len(own))) for dim, own in model.coords.items()})
+    model.coords.update({dim: tuple(range(len(labels))) for dim, labels in model.coords.items()})
     return model
 
 
@@ -125,10 +125,10 @@ def _as_from_pymc(trace: Any, model: pm.Model, constant: float, seconds: float, 
             group["alpha"] = group["alpha"] + counts
         for name in set(_DENSITY_SIGNS) & set(group.data_vars):
             group[name] = group[name].copy(data=group[name].data + _DENSITY_SIGNS[name] * constant)
-    own = dims.get("observed", ["observed_dim_0"])
+    observed_dims = dims.get("observed", ["observed_dim_0"])
     groups["observed_data"] = xr.Dataset(
-        {"observed": (own, np.atleast_1d(counts))},
-        {dim: coords.get(dim, [0]) for dim in own},
+        {"observed": (observed_dims, np.atleast_1d(counts))},
+        {dim: coords.get(dim, [0]) for dim in observed_dims},
         _data_attrs(),
     )
     groups["constant_data"] = xr.Dataset(attrs=_data_attrs())

@@ -165,7 +165,8 @@ def factor(trace: Any, counts: Any, factors: int = FACTORS) -> Predictive:
         return _new_groups(kappa, theta / kappa[:, None] @ phi, np.arange(len(kappa)), totals, rng)
 
     crowding = _crowding(trace, table.values.sum(-1).ravel(), factors)
-    remedy = "Measure the real loss with mb.evaluate" + ", and try more factors" * (factors == 1)
+    remedy = "Measure the real loss with mb.evaluate"
+    remedy += ", and try more factors" if factors == 1 else ""
     return Predictive(table, replicate, np.zeros(1), 0.0, remedy, remedy, crowding)
 
 

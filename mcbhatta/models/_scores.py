@@ -46,7 +46,7 @@ def _against(
 ) -> str:
     gain, noise = (float(value / max(float(theirs), 1e-300)) for value in (difference, error))
     size = f"{100 * abs(gain):.1f}%" + ("" if np.isnan(noise) else f" ± {100 * noise:.1f}%")
-    unclear = " (within the noise)" * (not abs(gain) > _Z * noise)
+    unclear = "" if abs(gain) > _Z * noise else " (within the noise)"
     return f"{size} {'below' if gain >= 0 else 'above'} that of {title}{unclear}"
 
 
@@ -60,10 +60,10 @@ def best_model(result: xr.Dataset) -> str:
 
 def verdict(result: xr.Dataset, loss: str) -> str:
     best, bayes = best_model(result), result.sel(estimator=loss)
-    own = result.sel(model=best)
+    of_best = result.sel(model=best)
     titles = {"mean": "the posterior mean", "raw": "the raw shares"}
-    titles |= {name: repr(name) for name in own["estimator"].values[len(ESTIMATORS) :].tolist()}
-    rows = {title: own.sel(estimator=name) for name, title in titles.items()}
+    titles |= {name: repr(name) for name in of_best["estimator"].values[len(ESTIMATORS) :].tolist()}
+    rows = {title: of_best.sel(estimator=name) for name, title in titles.items()}
     gains = [
         _against(t, row["difference"], row["difference_se"], row["loss"]) for t, row in rows.items()
     ]
@@ -79,8 +79,8 @@ def verdict(result: xr.Dataset, loss: str) -> str:
         opening += f"the {best} model does best: its loss is {_joined(leads)}. Under it, "
     return (
         f"{opening}the held-out loss of the {loss} estimate is {_joined(gains)}. The model states "
-        f"a risk of {float(own['stated_risk']):.3g}; the loss was "
-        f"{float(own['loss'].sel(estimator=loss)):.3g}."
+        f"a risk of {float(of_best['stated_risk']):.3g}; the loss was "
+        f"{float(of_best['loss'].sel(estimator=loss)):.3g}."
     )
 
 

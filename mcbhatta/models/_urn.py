@@ -39,7 +39,7 @@ def sparse_rows(
     classes, categories = member[cells], mu.shape[1]
     cells *= categories
     for i, shares in enumerate(mu):
-        own = np.flatnonzero(classes == i)
-        cells[own] += rng.choice(categories, len(own), p=shares / shares.sum())
+        members = np.flatnonzero(classes == i)
+        cells[members] += rng.choice(categories, len(members), p=shares / shares.sum())
     filled, which = np.unique(cells, return_inverse=True)
     return filled, np.bincount(which, np.concatenate(sizes), len(filled))

@@ -46,10 +46,10 @@ def colouring(color: Any, groups: xr.DataArray, markers: bool = True) -> Colouri
     cycle = len(plt.rcParams["axes.prop_cycle"])
     common = np.argsort(-np.bincount(member), kind="stable")[: _MOST_CLASSES if markers else cycle]
     each, classes = to_rgba_array([ink(0.3)] * groups.size), []
-    for place, own in enumerate(common[np.argsort(labels[common])]):
-        members = np.flatnonzero(member == own)
+    for place, kind in enumerate(common[np.argsort(labels[common])]):
+        members = np.flatnonzero(member == kind)
         each[members] = to_rgba_array(f"C{place % cycle}")
-        classes.append((str(labels[own]), MARKERS[place // cycle % len(MARKERS)], members))
+        classes.append((str(labels[kind]), MARKERS[place // cycle % len(MARKERS)], members))
     if len(labels) > len(common):
         rest = np.flatnonzero(~np.isin(member, common))
         classes.append((f"{len(labels) - len(common)} others", ".", rest))

@@ -32,11 +32,6 @@ def comparison(result: Any, *, ax: Axes | None = None) -> Axes:
     result : xarray.Dataset, trace or array
         A result of `mb.compare`, or draws to give to it with its defaults.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        What was drawn on.
-
     See Also
     --------
     mcbhatta.compare : The numbers, and all its options.

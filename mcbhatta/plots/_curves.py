@@ -28,12 +28,12 @@ _MOST_PANELS, _MOST_CURVES, _COLUMNS = 12, 10, 3
 def _covariates(result: xr.Dataset) -> pd.DataFrame:
     """A row for each vector, and a column for each of their dims and coords."""
     rows = result["risk"]
-    names = [*rows.dims, *(name for name, own in rows.coords.items() if own.ndim == 1)]
+    names = [*rows.dims, *(name for name, coord in rows.coords.items() if coord.ndim == 1)]
     columns = {name: rows[name].variable.to_base_variable() for name in names}
     return pd.DataFrame(
         {
-            name: own.set_dims(dict(rows.sizes)).transpose(*rows.dims).values.ravel()
-            for name, own in columns.items()
+            name: coord.set_dims(dict(rows.sizes)).transpose(*rows.dims).values.ravel()
+            for name, coord in columns.items()
         }
     )
 
@@ -83,10 +83,10 @@ def _panels(table: pd.DataFrame, x: Hashable, shares: np.ndarray) -> dict[str, n
             "mb.aggregate."
         )
     titles, panels = [brief_labels(table[name].to_numpy()) for name in keys], {}
-    for _, own in table.groupby(groups):
-        ordered = own if table[x].dtype.kind not in "iufM" else own.sort_values(x)  # type: ignore[call-overload]
+    for _, part in table.groupby(groups):
+        ordered = part if table[x].dtype.kind not in "iufM" else part.sort_values(x)  # type: ignore[call-overload]
         title = ", ".join(
-            f"{name} = {texts[own.index[0]]}" for name, texts in zip(keys, titles, strict=True)
+            f"{name} = {texts[part.index[0]]}" for name, texts in zip(keys, titles, strict=True)
         )
         panels[title] = ordered.drop_duplicates(x).index.to_numpy()
     return panels
@@ -97,12 +97,14 @@ def _panel(
 ) -> dict[str, Any]:
     handles: dict[str, Any] = {}
     for i, name in enumerate(names):
-        own, colour = {key: array[:, i] for key, array in values.items()}, f"C{i}"
-        handles[name] = ax.plot(x, own["estimate"], color=colour, marker="." * (len(x) < 12))[0]
-        if "mean" in own:
-            ax.plot(x, own["mean"], color=colour, linestyle=":", linewidth=1)
+        curve, colour = {key: array[:, i] for key, array in values.items()}, f"C{i}"
+        handles[name] = ax.plot(
+            x, curve["estimate"], color=colour, marker="." if len(x) < 12 else ""
+        )[0]
+        if "mean" in curve:
+            ax.plot(x, curve["mean"], color=colour, linestyle=":", linewidth=1)
             ax.fill_between(
-                x, own["ci_lower"], own["ci_upper"], color=colour, alpha=0.15, linewidth=0
+                x, curve["ci_lower"], curve["ci_upper"], color=colour, alpha=0.15, linewidth=0
             )
     doubtful = ~values.get("reliable", np.ones(values["estimate"].shape, bool))
     if doubtful.any():
@@ -193,11 +195,11 @@ def curves(
     if len(axes) != len(panels):
         raise InputError(f"Got {len(axes)} axes for {len(panels)} panel(s). Pass one for each.")
     handles: dict[str, Any] = {}
-    for own, (title, rows) in zip(axes, panels.items(), strict=True):
+    for panel_ax, (title, rows) in zip(axes, panels.items(), strict=True):
         some = {name: array[np.ix_(rows, shown)] for name, array in values.items()}
-        handles |= _panel(own, table[x].to_numpy()[rows], some, [names[i] for i in shown])
-        own.set_title(shortened(title), fontsize="medium", **PLAIN)
-        own.set_xlabel(shortened(x), **PLAIN)
+        handles |= _panel(panel_ax, table[x].to_numpy()[rows], some, [names[i] for i in shown])
+        panel_ax.set_title(shortened(title), fontsize="medium", **PLAIN)
+        panel_ax.set_xlabel(shortened(x), **PLAIN)
     axes[0].set_ylabel(f"probability ({result.attrs['loss']} estimate)", **PLAIN)
     if "mean" in values:
         handles["posterior mean"] = Line2D([], [], color=ink(0.7), linestyle=":")

@@ -69,7 +69,7 @@ def _matrix(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) -> 
         labels = [shortened(label) for label in np.array(dim_labels(means, dim))[order[::step]]]
         style = {"fontsize": "x-small", "rotation": turn, **PLAIN}
         axis.set_ticks(range(0, len(order), step), labels, **style)
-        axis.set_label_text(f"{dim}" + f" (one in {step} named)" * (step > 1), **PLAIN)
+        axis.set_label_text(f"{dim} (one in {step} named)" if step > 1 else f"{dim}", **PLAIN)
     if color is not None:
         colours = colouring(color, means.isel({across: 0}, drop=True), markers=False)
         strip = ax.inset_axes((1.005, 0, 0.03, 1))
@@ -93,10 +93,10 @@ def _intervals(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) 
     places, handles = np.arange(len(order)), {}
     ax.hlines(places, lower, upper, colors=colours.each[order].tolist())
     for title, marker, members in colours.classes:
-        own = np.isin(order, members)
-        if own.any():
-            tints = colours.each[order[own]]
-            handles[title] = ax.scatter(mean[own], places[own], 22, tints, marker=marker)
+        inside = np.isin(order, members)
+        if inside.any():
+            tints = colours.each[order[inside]]
+            handles[title] = ax.scatter(mean[inside], places[inside], 22, tints, marker=marker)
     label_rows(ax, row_labels(means, str(result.attrs.get("var_name", "")), order))
     mass = f" and {100 * result.attrs['ci_prob']:g}% interval" if "lower" in result else ""
     ax.set_xlabel(f"{metric.title}: posterior mean{mass}")
@@ -117,11 +117,6 @@ def distances(result: xr.Dataset, *, color: Any = None, ax: Axes | None = None) 
     ----------
     result : xarray.Dataset
         A result of `mb.distance`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        What was drawn on.
 
     See Also
     --------

@@ -47,11 +47,6 @@ def evaluation(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     result : xarray.Dataset
         A result of `mb.evaluate`.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        What was drawn on.
-
     See Also
     --------
     mcbhatta.evaluate : The numbers.
@@ -69,21 +64,21 @@ def evaluation(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         # The user may have selected some of the models.
         losses = result["loss"].sel(estimator=loss)
         result = result.assign_attrs(best_model=result["model"].values[losses.values.argmin()])
-    own, title = _rows(result, several), f"the {loss} estimate"
+    scores, title = _rows(result, several), f"the {loss} estimate"
     if several:
         title = f"{result.attrs['best_model']} model's {loss} estimate"
         result = result.sel(model=result.attrs["best_model"], drop=True)
     best = result.sel(estimator=loss, drop=True)
-    ax, reference = axes_for(ax, (7.5, max(3.4, 1.6 + 0.42 * len(own)))), float(best["loss"])
-    percent, rows = 100 / max(reference, 1e-300), np.arange(len(own))
+    ax, reference = axes_for(ax, (7.5, max(3.4, 1.6 + 0.42 * len(scores)))), float(best["loss"])
+    percent, rows = 100 / max(reference, 1e-300), np.arange(len(scores))
     groups = np.array(
-        [(row["group_loss"] - best["group_loss"]).values.ravel() for row in own.values()]
+        [(row["group_loss"] - best["group_loss"]).values.ravel() for row in scores.values()]
     )
-    errors = [float(row["difference_se"]) for row in own.values()]
+    errors = [float(row["difference_se"]) for row in scores.values()]
     scored = groups[:, ~np.isnan(groups[0])]
     if several:
         # The result pairs each estimate with its own model's, so these are paired afresh.
-        errors = list(sem(scored, axis=1)) if scored.shape[1] > 1 else [0.0] * len(own)
+        errors = list(sem(scored, axis=1)) if scored.shape[1] > 1 else [0.0] * len(scores)
     groups = scored[:, :: max(1, scored.shape[1] // _SHOWN_GROUPS)]
     offsets = np.linspace(0.12, 0.36, groups.shape[1])
     handles = {
@@ -100,7 +95,7 @@ def evaluation(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         )[0],
         title: ax.axvline(0, color=ink(0.6), linestyle="--", linewidth=1),
     }
-    label_rows(ax, list(own))
+    label_rows(ax, list(scores))
     above = f"the {title}" if several else title
     ax.set_xlabel(f"held-out loss above that of {above} ({reference:.3g}), in %", **PLAIN)
     ax.set_title(f"{result.attrs['depth']:,} counts a group", **PLAIN)

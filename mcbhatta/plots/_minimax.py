@@ -31,11 +31,6 @@ def estimators(named: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     named : dict
         For each name, values at 0, ..., N successes, or a result of `mb.minimax`.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        What was drawn on.
-
     See Also
     --------
     mcbhatta.minimax.estimator : The standard estimators.
@@ -77,11 +72,6 @@ def risk_curves(
     named : dict
         For each name, values at 0, ..., N successes, or a result of `mb.minimax`.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        What was drawn on.
-
     See Also
     --------
     mcbhatta.minimax.pointwise_risk : The numbers.
@@ -98,14 +88,18 @@ def risk_curves(
     settings: list[dict[str, Any]] = [
         DEFAULTS | (recorded(item) or first) | chosen for item in named.values()
     ]
-    differing = [key for key in DEFAULTS if len({own[key] for own in settings}) > 1]
+    differing = [key for key in DEFAULTS if len({setting[key] for setting in settings}) > 1]
     # Even steps in the angle resolve the peaks that crowd toward 0 and 1.
     p = np.sin(np.linspace(0, np.pi / 2, 1201)) ** 2
-    for i, ((name, values), own) in enumerate(zip(tables.items(), settings, strict=True)):
-        label = ", ".join([name, *(f"{key.replace('_', ' ')} {own[key]}" for key in differing)])
-        handles[label] = ax.plot(p, pointwise_risk(values, p, **own), linestyle=_LINES[i % 4])[0]
+    for i, ((name, values), setting) in enumerate(zip(tables.items(), settings, strict=True)):
+        label = ", ".join([name, *(f"{key.replace('_', ' ')} {setting[key]}" for key in differing)])
+        handles[label] = ax.plot(p, pointwise_risk(values, p, **setting), linestyle=_LINES[i % 4])[
+            0
+        ]
     ax.set_xlabel("true p")
-    ax.set_ylabel(f"risk ({' or '.join(sorted({own['loss'] for own in settings}))})", **PLAIN)
+    ax.set_ylabel(
+        f"risk ({' or '.join(sorted({setting['loss'] for setting in settings}))})", **PLAIN
+    )
     legend(ax, handles)
     return ax
 
@@ -118,11 +112,6 @@ def prior(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ----------
     result : xarray.Dataset
         A result of `mb.minimax.binomial`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        What was drawn on.
 
     See Also
     --------

@@ -66,11 +66,6 @@ def ordination(
     ci_prob : float
         The share of a vector's draws that its ellipse holds.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        What was drawn on.
-
     See Also
     --------
     mcbhatta.distance : The distances themselves, of which two axes show only a part.

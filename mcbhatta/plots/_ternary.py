@@ -126,11 +126,6 @@ def ternary(
         Posterior draws, in any form that `mb.estimate` takes, or a result. Of draws, select one
         vector with `coords`; of a result, every vector's estimate is shown.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
-        What was drawn on.
-
     See Also
     --------
     mcbhatta.plots.forest : For any number of categories.

@@ -79,14 +79,14 @@ def prior_flatters(result: xr.Dataset, linear: Linear) -> str:
 def conjugated(result: xr.Dataset, target: np.ndarray) -> str | None:
     """`target` is a factor of the target."""
     mean = factorise(result["mean"].values[None], lambda _: "The mean")
-    own, other = (float(factor_fidelity(aim, mean)[0]) for aim in (target, target.conj()))
+    direct, other = (float(factor_fidelity(aim, mean)[0]) for aim in (target, target.conj()))
     width = float(result["fidelity_upper"] - result["fidelity_lower"])
-    if other - own <= max(_LEAST_GAIN, width, (1 - own) / 3):
+    if other - direct <= max(_LEAST_GAIN, width, (1 - direct) / 3):
         return None
     return (
         f"The complex conjugate of the state fits the target far better: {other:.3f} against "
-        f"{own:.3f}. Conventions differ in just this way: R = (H−iV)/√2 here, the outcome 0 of Y "
-        "is (1, i)/√2, and effects are kets, not bras. If yours differ, swap R and L, swap the "
+        f"{direct:.3f}. Conventions differ in just this way: R = (H−iV)/√2 here, the outcome 0 of "
+        "Y is (1, i)/√2, and effects are kets, not bras. If yours differ, swap R and L, swap the "
         "outcomes of Y, or conjugate the effects."
     )
 

@@ -154,8 +154,8 @@ def estimate(
         for name, (numbers, stats) in properties(factors, aim, prob, job).items():
             for suffix, number, mcse in zip(SUFFIXES, numbers, stats.mcse, strict=True):
                 scalars |= {name + suffix: number, f"{name}{suffix}_mcse": mcse}
-            own_flags[f"the {name}"] = own = np.bitwise_or.reduce(diagnosis.of_series(stats))
-            scalars[f"{name}_reliable"] = (own | shared) == 0
+            own_flags[f"the {name}"] = bits = np.bitwise_or.reduce(diagnosis.of_series(stats))
+            scalars[f"{name}_reliable"] = (bits | shared) == 0
     result = labels.dataset(
         {name: labels.entries(array) for name, array in entries.items()}
         | {name: xr.Variable((), value) for name, value in scalars.items()},
@@ -172,7 +172,7 @@ def estimate(
         for suffix in SUFFIXES:
             result[f"concurrence{suffix}"].attrs["note"] = CONCURRENCE_NOTE
     reported = np.bitwise_or.reduce(flags, axis=None)
-    others = {name: xr.DataArray(unexplained(own, reported)) for name, own in own_flags.items()}
+    others = {name: xr.DataArray(unexplained(bits, reported)) for name, bits in own_flags.items()}
     problems = diagnosis.describe({draws.name: result["flags"], **others})
     shortfall = None
     if optimum.gap > tol:

@@ -26,14 +26,14 @@ def _view(name: Hashable, array: xr.DataArray, task: Task) -> Real:
         return Shares(text, both, count, shape=(2, *shape))
     if len(axes) > 1:
         return Square(text, array.data, count)
-    own = list(array.dims[len(task.samples) :])
+    dims = list(array.dims[len(task.samples) :])
     along = (
-        simplex_dim(array, own) if float(array[(0,) * len(task.samples)].min()) > -1e-9 else None
+        simplex_dim(array, dims) if float(array[(0,) * len(task.samples)].min()) > -1e-9 else None
     )
     if along is None:
         return Real(text, array.data, count)
     dtype = np.float32 if array.size >= backend.COMPILE_FROM else np.float64
-    return Shares(text, array.data, count, shape=shape, simplex_axis=own.index(along), dtype=dtype)
+    return Shares(text, array.data, count, shape=shape, simplex_axis=dims.index(along), dtype=dtype)
 
 
 def choose_views(arrays: Arrays, task: Task, by: Names) -> list[Real]:

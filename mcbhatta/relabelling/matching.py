@@ -72,25 +72,25 @@ class _Problem(NamedTuple):
             features, weights, presence = block[0](), block[1], block[2]
             scores = np.zeros((len(weights), len(places), len(places)))
             flat, squares = [], []
-            for view, own, pull, (centre, _) in zip(
+            for view, term, pull, (centre, _) in zip(
                 self.views, features, pulls, reference, strict=True
             ):
                 faded = presence is not None and not isinstance(view, Shares)
                 if presence is not None and faded:
-                    squares.append(view.squares(own * np.sqrt(presence)[..., None], weights))
-                    own = own * presence[..., None]
+                    squares.append(view.squares(term * np.sqrt(presence)[..., None], weights))
+                    term = term * presence[..., None]
                     scores -= presence[..., None] * (centre * pull.T).sum(1) / 2
                 else:
-                    squares.append(view.squares(own, weights))
-                flat.append(own.reshape(-1, own.shape[-1]))
+                    squares.append(view.squares(term, weights))
+                flat.append(term.reshape(-1, term.shape[-1]))
                 with np.errstate(invalid="ignore"):
-                    scores += (flat[-1] @ pull.astype(own.dtype, copy=False)).reshape(scores.shape)
+                    scores += (flat[-1] @ pull.astype(term.dtype, copy=False)).reshape(scores.shape)
                 if not np.isfinite(scores).all():
                     raise view.refuse()
             permutations = assign(scores)
             chosen = (permutations.T[..., None] == places) * weights[:, None]
             chosen = chosen.reshape(len(places), -1)
-            sums = [chosen.astype(own.dtype) @ own for own in flat]
+            sums = [chosen.astype(term.dtype) @ term for term in flat]
             present = weights.sum() if presence is None else chosen @ presence.ravel()
             return permutations, scores, present, sums, squares
 
@@ -99,9 +99,9 @@ class _Problem(NamedTuple):
         for *part, here, sums, more in in_order(run, self.blocks, self.threads):
             parts.append(part)
             present += here
-            squares = [total + own for total, own in zip(squares, more, strict=True)]
-            for total, own in zip(means, sums, strict=True):
-                total += own
+            squares = [total + term for total, term in zip(squares, more, strict=True)]
+            for total, term in zip(means, sums, strict=True):
+                total += term
         present = np.ones(len(places)) if self.blocks[0][2] is None else present
         fitted = [view.fit(means[i], squares[i], present) for i, view in enumerate(self.views)]
         risk = np.exp(np.log(np.concatenate([variance for _, variance in fitted])).mean())
@@ -137,14 +137,15 @@ class _Problem(NamedTuple):
 def _starts(features: list[np.ndarray]) -> Iterator[Reference]:
     """Single draws, which have no labels but their own; and each view in the lead."""
     spreads = [
-        np.full(own.shape[-1], max(float(own.var((0, 1)).mean()), 1e-12)) for own in features
+        np.full(feature.shape[-1], max(float(feature.var((0, 1)).mean()), 1e-12))
+        for feature in features
     ]
     for pivot in np.linspace(len(features[0]) - 1, 0, _PIVOTS, endpoint=False).astype(int):
-        yield [(own[pivot], spread) for own, spread in zip(features, spreads, strict=True)]
+        yield [(feature[pivot], spread) for feature, spread in zip(features, spreads, strict=True)]
     for lead in range(len(features) if len(features) > 1 else 0):
         yield [
-            (own[-1], spread * (1 if i == lead else 1e3))
-            for i, (own, spread) in enumerate(zip(features, spreads, strict=True))
+            (feature[-1], spread * (1 if i == lead else 1e3))
+            for i, (feature, spread) in enumerate(zip(features, spreads, strict=True))
         ]
 
 
@@ -180,13 +181,13 @@ def _start(
 def _near_ties(step: Step, weights: np.ndarray) -> np.ndarray:
     """Whether each place could trade with another at little cost."""
     placed = np.take_along_axis(step.scores, step.permutations[..., None], 1)
-    own = np.einsum("nkk->nk", placed)
-    cost = own[:, :, None] + own[:, None] - placed - placed.mT
+    staying = np.einsum("nkk->nk", placed)
+    cost = staying[:, :, None] + staying[:, None] - placed - placed.mT
     features = sum(len(variance) for _, variance in step.reference)
     # A draw is part of the reference, which with many features favours the place that it has.
     support = _SELF_SUPPORT * features * np.square(weights).sum()
     near = cost <= np.maximum(_NEAR_TIE * np.tensordot(weights, cost, 1), support)
-    return (near & ~np.eye(own.shape[1], dtype=bool)).any(2)
+    return (near & ~np.eye(staying.shape[1], dtype=bool)).any(2)
 
 
 def match(
@@ -215,7 +216,7 @@ def match(
     problem = _Problem(views, blocks, 1 if lazy else threads)
     step, risks = problem.solve(_start(views, weights, size, presence))
 
-    claims = (view.order(*own) for view, own in zip(views, step.reference, strict=True))
+    claims = (view.order(*fitted) for view, fitted in zip(views, step.reference, strict=True))
     _, key, wording = max(claims, key=lambda claim: claim[0])
     if shares is not None:
         placed = np.take_along_axis(shares.reshape(weights.size, -1), step.permutations, 1)

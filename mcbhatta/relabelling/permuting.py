@@ -67,26 +67,26 @@ def permuted(
     recoded = name in task.allocations or name in task.complements
     if not (axes or recoded):
         return array
-    own = permutations.variable
+    orders = permutations.variable
     if any(
-        array.sizes[dim] != own.sizes[dim]
+        array.sizes[dim] != orders.sizes[dim]
         or not array[dim].variable.equals(permutations[dim].variable)
         for dim in task.samples
     ):
         try:
-            own = permutations.sel({dim: array[dim].values for dim in task.samples}).variable
+            orders = permutations.sel({dim: array[dim].values for dim in task.samples}).variable
         except (KeyError, ValueError):
             raise InputError(
                 f"{name!r} has draws that the posterior lacks, so it cannot be relabelled with it. "
                 "Select the same draws in every group."
             ) from None
     for dim in axes:
-        array = take_along(array, dim, xr.DataArray(own))
+        array = take_along(array, dim, xr.DataArray(orders))
         array = array.assign_coords(
             {f"{dim}_ambiguous": (dim, ambiguous, as_attrs(ambiguous=True))}
         )
     if name in task.allocations:
-        first, places = task.allocations[name], own.copy(data=own.values.argsort(-1))
+        first, places = task.allocations[name], orders.copy(data=orders.values.argsort(-1))
         moved: Any = sum(
             (array.variable == k + first) * places[..., k] for k in range(task.components)
         )
@@ -94,6 +94,6 @@ def permuted(
             deep=False, data=(moved + first).transpose(*array.dims).astype(array.dtype).data
         )
     elif name in task.complements:
-        flipped = array.variable.where(own[..., 0] == 0, 1 - array.variable)
+        flipped = array.variable.where(orders[..., 0] == 0, 1 - array.variable)
         array = array.copy(deep=False, data=flipped.transpose(*array.dims).data)
     return array.assign_attrs(as_attrs(ambiguous=ambiguous.any())) if recoded else array

@@ -137,14 +137,14 @@ def relabel(
         if isinstance(variables, xr.Dataset):
             # A direct fit's p is computed anew, or it would no longer follow from θ and φ.
             variables = without_computed(variables)
-            moved = {name: own for name, own in moved.items() if name in variables}
+            moved = {name: variable for name, variable in moved.items() if name in variables}
             coords = {
-                mark: own[mark].variable
-                for own in moved.values()
+                mark: variable[mark].variable
+                for variable in moved.values()
                 for mark in marks
-                if mark in own.coords
+                if mark in variable.coords
             }
-            whole = variables.assign({name: own.variable for name, own in moved.items()})
+            whole = variables.assign({name: variable.variable for name, variable in moved.items()})
             return restored(whole.assign_coords(coords))
         return {**variables, **moved}
 
@@ -161,14 +161,14 @@ def relabel(
         return like_trace(data, groups | {GROUP: record})
     if isinstance(data, xr.Dataset | xr.DataTree):
         whole = relabelled(data if isinstance(data, xr.Dataset) else data.to_dataset())
-        whole = whole.assign({name: own.variable for name, own in record.items()}).assign_attrs(
-            record.attrs
-        )
+        whole = whole.assign(
+            {name: variable.variable for name, variable in record.items()}
+        ).assign_attrs(record.attrs)
         return whole if isinstance(data, xr.Dataset) else xr.DataTree(whole, name=data.name)
     moved = relabelled(arrays)
     if len(moved) > 1 or isinstance(data, Mapping):
         return moved | dict(record.data_vars)
     (array,) = moved.values()
-    return array.assign_coords({name: own.variable for name, own in record.items()}).assign_attrs(
-        record.attrs
-    )
+    return array.assign_coords(
+        {name: variable.variable for name, variable in record.items()}
+    ).assign_attrs(record.attrs)

@@ -45,10 +45,10 @@ def labelled_variables(
             given if isinstance(given, xr.DataArray) else labelled(given, name, Reading(), False)
         )
         if array is not given or (samples is None and set(dims) & set(array.dims)):
-            array, own, doubted = with_sample_dims(array, given, group, asked)
+            array, its_samples, doubted = with_sample_dims(array, given, group, asked)
             if doubts := doubted.provenance.doubts[len(group.provenance.doubts) :]:
                 raise InputError(f"{name!r} cannot be relabelled yet: {doubts[0]}.")
-            samples = own if samples is None and set(dims) & set(array.dims) else samples
+            samples = its_samples if samples is None and set(dims) & set(array.dims) else samples
         arrays[name] = array
     known = dict.fromkeys(dim for array in arrays.values() for dim in array.dims)
     choices = [dim for dim in known if dim not in (samples or ("chain", "draw"))]

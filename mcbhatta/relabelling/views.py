@@ -53,7 +53,7 @@ class Real:
         """A claim to order the components, of which the largest wins; the key; and its wording."""
         separation = np.diff(np.sort(reference, 0), axis=0).min(0) / np.sqrt(variance)
         best = int(separation.argmax())
-        entry = f" (its entry {best})" * (reference.shape[1] > 1)
+        entry = f" (its entry {best})" if reference.shape[1] > 1 else ""
         return (3, separation[best]), reference[:, best], f"rising mean of {self.name!r}{entry}"
 
     @property

@@ -124,10 +124,10 @@ class _Ensemble:
         size, rank = len(self.model.mirror), len(self.model.gap_chances)
         squares, shares = np.sum([chain.pulls for chain in self.chains], 0) / window.drift.size
         columns = squares[:rank] / size
-        own = np.maximum(columns - columns.sum() * shares[:rank], columns / 4)
+        remaining = np.maximum(columns - columns.sum() * shares[:rank], columns / 4)
         stride = np.exp(np.mean([np.log(chain.stride) for chain in self.chains]))
         for chain in self.chains:
-            chain.stiffness[:] = np.concatenate([[columns.sum()], own, squares[rank:]])
+            chain.stiffness[:] = np.concatenate([[columns.sum()], remaining, squares[rank:]])
             chain.pulls[:], chain.stride[:] = 0, stride
         entries = (window.states.real + window.states.imag).reshape(*window.drift.shape, -1)
         entries = np.concatenate([entries, window.error_rates.reshape(*window.drift.shape, -1)], 2)

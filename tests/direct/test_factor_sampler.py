@@ -47,7 +47,9 @@ def test_a_group_of_one_cell_crosses_the_long_tail_of_kappa(rng):
     alpha = state.theta[:, 0] * state.phi[0, 0]
     for _ in range(30):
         kernels._move_loadings(rng, target, state, alpha)
-    assert stats.kstest(state.theta[:, 0] / state.scales[0], stats.gamma(0.05).cdf).pvalue > 0.01
+    assert (
+        stats.kstest(state.theta[:, 0] / state.theta_scale[0], stats.gamma(0.05).cdf).pvalue > 0.01
+    )
 
 
 @pytest.mark.slow
@@ -95,7 +97,7 @@ def test_spare_factors_start_at_the_categories_that_come_in_bursts(rng):
 def test_reassigning_tables_keeps_their_exact_law(rng):
     """Four tables and two factors, with θ and φ integrated out, have 16 states to enumerate."""
     cells, rho, beta = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.array([0.7, 1.5]), 0.05
-    state = kernels.State(None, None, rho, np.full(2, beta), None)
+    state = kernels.State(None, None, rho, np.full(2, beta), None, None)
     states = np.array(list(itertools.product(range(2), repeat=4)))
 
     def tallies(factors):

@@ -250,3 +250,22 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch, method, remedy):
     monkeypatch.setattr(_memory, "available_bytes", lambda: 10**9)
     with pytest.raises(mb.InputError, match=rf"1\.0 GB are free.*{remedy}"):
         mb.fit(ALLIGATORS, "hierarchical", method=method, draws=10**8)
+
+
+def test_the_acceptance_rate_is_how_often_the_main_move_changes_its_state(rng):
+    from mcbhatta.direct import factor_kernels, factor_sampler, kernels, sampler
+
+    counts = rng.poisson(3, (12, 9))
+    target = sampler.target_of(sampler.Hierarchy(counts, np.ones(9), (10, 1)))
+    state = sampler.init(rng, target, False)
+    level = kernels.Level(state.logs[0], state.starts[0], state.terms, target.totals, *target[3:6])
+    before = level.logs.copy()
+    assert kernels._move_each(rng, level, 0, False) == np.mean(level.logs != before)
+    target = factor_sampler.target_of(factor_sampler.Factors(counts, 1, (30, 1e-9), (0.3, 2)))
+    state = factor_sampler.init(rng, target, 1)
+    before = state.theta.copy()
+    rate = factor_kernels._move_loadings(rng, target, state, np.ones(len(target.counts)))
+    assert 0 < rate == np.mean(~np.isclose(state.theta, before))
+    for model in "hierarchical", "factor":
+        trace = mb.fit(counts, model, method="direct", tune=50, draws=20, random_seed=1).trace
+        assert 0.2 < trace.sample_stats["acceptance_rate"].mean() < 1

@@ -44,7 +44,7 @@ class _Stored(Source):
     attrs: Mapping[Hashable, Any]
 
     def __post_init__(self) -> None:
-        if writers.too_large(8.0 * np.prod([len(own) for own in self.seeds], dtype=float)):
+        if writers.too_large(8.0 * np.prod([len(seeds) for seeds in self.seeds], dtype=float)):
             writers.guard_writers(without_computed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -97,7 +97,10 @@ def _with_record(posterior: xr.Dataset, dims: Dims, seed: int) -> xr.Dataset:
     needed = {COUNTS, *FORMS[_attrs(posterior)["form"]].variables} - set(posterior.xindexes)
     coords = {name: posterior.variables[name] for name in posterior.coords if name in needed}
     return posterior.assign_coords(
-        {name: own.set_dims((RECORD_DIM, *own.dims)) for name, own in (coords | seeds).items()}
+        {
+            name: variable.set_dims((RECORD_DIM, *variable.dims))
+            for name, variable in (coords | seeds).items()
+        }
     )
 
 
@@ -138,7 +141,7 @@ def _dims(posterior: xr.Dataset) -> Dims:
     dims: Dims = {}
     # Joining two fits along one dim can spread the seeds of another over it.
     for role in SAMPLE, CATEGORY, GROUP:
-        taken = {RECORD_DIM, *(dim for own in dims.values() for dim in own)}
+        taken = {RECORD_DIM, *(dim for found in dims.values() for dim in found)}
         dims[role] = tuple(dim for dim in posterior.variables[SEEDS[role]].dims if dim not in taken)
     return dims
 
@@ -173,8 +176,8 @@ def _arrays(posterior: xr.Dataset) -> dict[str, np.ndarray]:
             f"p is computed from all {attrs['categories']} categories, and some are gone. {remedy}"
         )
     return {
-        name: _flat(posterior.variables[name], own, dims, posterior.sizes)
-        for name, own in axes.items()
+        name: _flat(posterior.variables[name], roles, dims, posterior.sizes)
+        for name, roles in axes.items()
     }
 
 
@@ -233,9 +236,9 @@ def restored(group: Any) -> Any:
         # The other variables are still of use, and asking for p gives the reason.
         return posterior
     category, orders = variables[names[0]].dims[-1], _orders(posterior)
-    for name, own in variables.items():
-        if set(orders.get(name, ())) == set(own.dims):
-            variables[name] = own.transpose(*orders[name])
+    for name, variable in variables.items():
+        if set(orders.get(name, ())) == set(variable.dims):
+            variables[name] = variable.transpose(*orders[name])
     whole = _with_attrs(categories_last(posterior.assign(variables), category), left_out="")
     _attrs(whole).pop(_ORDERS, None)
     return whole

@@ -22,10 +22,10 @@ _BREAKS, _DRAWS_A_BREAK = 8, 50
 def as_fitted(array: xr.DataArray, name: str, posterior: Any) -> xr.DataArray | None:
     """What `array` is if it is the fit's `name`, unchanged; with nothing computed."""
     variable = array.variable
-    if (own := computed_array(variable)) is not None:
-        if own.selection.name != name:
+    if (computed := computed_array(variable)) is not None:
+        if computed.selection.name != name:
             return None
-        fresh = xr.Variable(variable.dims, internals().ComputedArray(own.selection))
+        fresh = xr.Variable(variable.dims, internals().ComputedArray(computed.selection))
     elif compact.is_compact(posterior):
         try:
             fresh = compact.computed_variables(posterior, [name])[name]
@@ -44,8 +44,8 @@ def as_fitted(array: xr.DataArray, name: str, posterior: Any) -> xr.DataArray | 
 
 
 def category_of(fitted: xr.DataArray) -> Hashable | None:
-    own = computed_array(fitted.variable)
-    axes, last = (own.selection.axes, len(own.selection.whole) - 1) if own is not None else ((), 0)
+    computed = computed_array(fitted.variable)
+    axes, last = computed.selection.axes, len(computed.selection.whole) - 1
     return fitted.dims[axes.index(last)] if last in axes else None
 
 
@@ -53,9 +53,11 @@ def holds(values: Any, draws: DirichletDraws, name: str) -> bool:
     """Compares every one of `values`, in NumPy or Dask, since any one may have been changed."""
 
     def same(part: tuple[np.ndarray, DirichletDraws]) -> bool:
-        stored, own = part
+        stored, fitted = part
         return bool(
-            np.allclose(stored, own.draw() if name == "p" else own.alpha(), _RELATIVE, _ABSOLUTE)
+            np.allclose(
+                stored, fitted.draw() if name == "p" else fitted.alpha(), _RELATIVE, _ABSOLUTE
+            )
         )
 
     cuts: list[Any] = [(slice(None),) * (values.ndim - 1)]
@@ -65,10 +67,10 @@ def holds(values: Any, draws: DirichletDraws, name: str) -> bool:
         values = values.rechunk({values.ndim - 1: -1})
         cuts = [cut[:-1] for cut in slices_from_chunks(values.chunks)]
     for cut in cuts:
-        stored, own = np.asarray(values[cut]), draws[cut]
-        step = max(1, _VALUES_AT_ONCE * own.shape[1] // own.size)
-        runs = [np.s_[:, start : start + step] for start in range(0, own.shape[1], step)]
-        if not all(in_order(same, [(stored[run], own[run]) for run in runs], thread_count())):
+        stored, fitted = np.asarray(values[cut]), draws[cut]
+        step = max(1, _VALUES_AT_ONCE * fitted.shape[1] // fitted.size)
+        runs = [np.s_[:, start : start + step] for start in range(0, fitted.shape[1], step)]
+        if not all(in_order(same, [(stored[run], fitted[run]) for run in runs], thread_count())):
             return False
     return True
 

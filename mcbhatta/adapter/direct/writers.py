@@ -26,7 +26,11 @@ Shrink = Callable[[xr.Dataset], xr.Dataset]
 def _computed_bytes(group: Any, chunked_too: bool = False) -> list[int]:
     """Of each variable that has still to be computed. xarray can write chunks one at a time."""
     variables = [group.variable] if isinstance(group, xr.DataArray) else group.variables.values()
-    return [own.nbytes for own in variables if unread(own) and (chunked_too or not own.chunks)]
+    return [
+        variable.nbytes
+        for variable in variables
+        if unread(variable) and (chunked_too or not variable.chunks)
+    ]
 
 
 def too_large(size: float) -> bool:
@@ -56,14 +60,16 @@ def _writable(data: Any, shrink: Shrink, encoding: Any) -> tuple[Any, Any]:
     if isinstance(data, xr.DataTree):
         groups, encodings = {}, dict(encoding or {})
         for node in data.subtree:
-            own = node.to_dataset(inherit=node is data)
-            groups[node.relative_to(data)], kept = _writable(own, shrink, encodings.get(node.path))
+            part = node.to_dataset(inherit=node is data)
+            groups[node.relative_to(data)], kept = _writable(part, shrink, encodings.get(node.path))
             encodings |= {node.path: kept} if kept is not None else {}
         return xr.DataTree.from_dict(groups, name=data.name), encodings
     if isinstance(data, xr.Dataset):
         whole, data = data, within_limit(data, shrink, warn_of_small_file)
         dropped = set(whole.variables) - set(data.variables)
-        encoding = encoding and {name: own for name, own in encoding.items() if name not in dropped}
+        encoding = encoding and {
+            name: part for name, part in encoding.items() if name not in dropped
+        }
     remedy = "Save the whole trace, which can do without them; or select some groups or draws."
     check_memory(sum(_computed_bytes(data)), "Writing these draws", remedy)
     return data, encoding
@@ -75,7 +81,9 @@ def _guarded(write: Callable[..., Any], shrink: Shrink) -> Callable[..., Any]:
         groups = data.subtree if isinstance(data, xr.DataTree) else [data]
         if any(too_large(size) for group in groups for size in _computed_bytes(group)):
             data, options["encoding"] = _writable(data, shrink, options.get("encoding"))
-            options = {name: own for name, own in options.items() if name != "encoding" or own}
+            options = {
+                name: value for name, value in options.items() if name != "encoding" or value
+            }
         return write(data, *arguments, **options)
 
     return guarded

@@ -67,10 +67,12 @@ class ComputedArray(indexing.ExplicitlyIndexedNDArrayMixin):
 
     def transpose(self, order: Any) -> "ComputedArray":
         axes = tuple(self.selection.axes[axis] for axis in order)
-        return self._view(replace(self.selection, axes=axes), lambda own: own.transpose(order))
+        return self._view(
+            replace(self.selection, axes=axes), lambda values: values.transpose(order)
+        )
 
     def __getitem__(self, key: Any) -> "ComputedArray":
-        return self._view(self.selection.outer(key.tuple), lambda own: own[*key.tuple, ...])
+        return self._view(self.selection.outer(key.tuple), lambda values: values[*key.tuple, ...])
 
     def _oindex_get(self, key: Any) -> "ComputedArray":
         kept = None if self.kept is None else self._in_memory().oindex[key]

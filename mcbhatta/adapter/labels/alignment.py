@@ -148,12 +148,14 @@ def from_pandas(
     values = as_series(values, dims[-1] if dims else None)
     if not isinstance(values, pd.Series | pd.DataFrame) or values.ndim > len(dims):
         return values
-    own = dims[len(dims) - values.ndim :]
-    if isinstance(values, pd.DataFrame) and own[0] in wanted and not is_numbered(values.columns):
-        on_rows, on_columns = (positions(axis, wanted[own[0]]) is not None for axis in values.axes)
+    names = dims[len(dims) - values.ndim :]
+    if isinstance(values, pd.DataFrame) and names[0] in wanted and not is_numbered(values.columns):
+        on_rows, on_columns = (
+            positions(axis, wanted[names[0]]) is not None for axis in values.axes
+        )
         values = values.T if on_columns and not on_rows else values
     array = values.to_numpy()
-    for axis, (dim, labels) in enumerate(zip(own, values.axes, strict=True)):
+    for axis, (dim, labels) in enumerate(zip(names, values.axes, strict=True)):
         if not holds_labels(labels, wanted.get(dim), dim, name):
             continue
         known = wanted.get(dim, pd.RangeIndex(len(labels)))

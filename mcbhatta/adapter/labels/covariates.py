@@ -106,7 +106,9 @@ def with_labels(array: Labelled, labels: Any, dims: Sequence[Hashable]) -> Label
     else:
         names = list(labels) if isinstance(labels, list | tuple) else [labels]
         known = [
-            name for name, own in array.coords.items() if own.ndim == 1 and own.dims[0] in dims
+            name
+            for name, coord in array.coords.items()
+            if coord.ndim == 1 and coord.dims[0] in dims
         ]
         if not all(isinstance(name, str) and name in known for name in names):
             raise InputError(
@@ -115,7 +117,7 @@ def with_labels(array: Labelled, labels: Any, dims: Sequence[Hashable]) -> Label
             )
         columns = {name: array.coords.variables[name] for name in names}
     indexed = [name for name in columns if name in array.xindexes]
-    added = {name: own for name, own in columns.items() if name not in indexed}
+    added = {name: coord for name, coord in columns.items() if name not in indexed}
     array = array.assign_coords(added).copy(deep=False)
     for name in columns:
         array.coords.variables[name].attrs = columns[name].attrs | {ROW_LABEL: 1}

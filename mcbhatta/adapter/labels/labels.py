@@ -74,6 +74,10 @@ class Labels:
     def batch(self) -> tuple[Hashable, ...]:
         return tuple(dim for dim in self.dims if dim != self.category)
 
+    @property
+    def categories_last(self) -> tuple[Hashable, ...]:
+        return self.batch if self.category is None else (*self.batch, self.category)
+
     def vectors(self, values: np.ndarray, *extra: str) -> xr.Variable:
         """Label ``(*batch, *extra)``."""
         return xr.Variable((*self.batch, *extra), values).transpose(*extra, ...)
@@ -136,7 +140,9 @@ def brief_labels(labels: Any) -> list[str]:
 def row_coords(array: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Hashable]:
     """Those that were asked for as the labels of a dim."""
     coords = array.coords.variables
-    return [name for name, own in coords.items() if ROW_LABEL in own.attrs and own.dims == (dim,)]
+    return [
+        name for name, coord in coords.items() if ROW_LABEL in coord.attrs and coord.dims == (dim,)
+    ]
 
 
 def dim_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
@@ -147,8 +153,8 @@ def dim_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
     rows = [", ".join(row) for row in zip(*columns, strict=True)]
     if rows and len(set(rows)) == len(rows):
         return rows
-    own = brief_labels(array.get_index(dim))
-    return [", ".join(pair) for pair in zip(own, rows, strict=True)] if rows else own
+    plain = brief_labels(array.get_index(dim))
+    return [", ".join(pair) for pair in zip(plain, rows, strict=True)] if rows else plain
 
 
 def entry_labels(array: xr.DataArray, positions: Any = None) -> list[str]:

@@ -54,10 +54,12 @@ class Layout(NamedTuple):
         return xr.Variable((*self.sizes, *extra), shaped).transpose(*extra, *self.labels.dims)
 
 
-def chosen_dim(own: Vectors, between: Hashable | None, name: str, or_else: str = "") -> Hashable:
+def chosen_dim(
+    vectors: Vectors, between: Hashable | None, name: str, or_else: str = ""
+) -> Hashable:
     """The dim along which the vectors are compared with each other."""
-    batch = own.labels.batch
-    several = [dim for dim in batch if own.sizes[dim] > 1]
+    batch = vectors.labels.batch
+    several = [dim for dim in batch if vectors.sizes[dim] > 1]
     if between is not None and (not isinstance(between, Hashable) or between not in batch):
         raise InputError(
             f"between is {between!r}, but the vectors of {name!r} lie along {listing(batch)}. Name "
@@ -78,7 +80,7 @@ def chosen_dim(own: Vectors, between: Hashable | None, name: str, or_else: str =
 
 def _as_other(positions: xr.DataArray, dim: Hashable, name: Hashable, taken: set) -> xr.DataArray:
     """With `dim` and the coords along it renamed for the second member of a pair."""
-    names = {own: f"{own}{OTHER}" for own, coord in positions.coords.items() if dim in coord.dims}
+    names = {old: f"{old}{OTHER}" for old, coord in positions.coords.items() if dim in coord.dims}
     names[dim] = f"{name}{OTHER}"
     if clashes := taken.intersection(names.values()):
         raise InputError(f"The result needs the name {listing(clashes)}. Rename that dim or coord.")
@@ -90,44 +92,46 @@ def _layout(
 ) -> Layout:
     """The dims that both have are already in one order."""
     shared = [dim for dim in left.dims if dim in right.dims]
-    own = [[dim for dim in side.dims if dim not in shared] for side in (left, right)]
+    unshared = [[dim for dim in side.dims if dim not in shared] for side in (left, right)]
     count = int(np.prod([left.sizes[dim] for dim in shared]))
     flat = [side.transpose(*shared, ...).values.reshape(count, -1) for side in (left, right)]
-    sizes = {dim: {**right.sizes, **left.sizes}[dim] for dim in (*shared, *own[0], *own[1])}
+    sizes = {
+        dim: {**right.sizes, **left.sizes}[dim] for dim in (*shared, *unshared[0], *unshared[1])
+    }
     theirs = right.coords.to_dataset().drop_vars(
         [
             name
             for name, coord in right.coords.items()
-            if name in left.coords or not set(coord.dims) & set(own[1])
+            if name in left.coords or not set(coord.dims) & set(unshared[1])
         ]
     )
     coords = left.coords.to_dataset().assign_coords(theirs.coords).coords
-    dims = tuple(sizes) if between is not None else (*left.dims, *own[1])
+    dims = tuple(sizes) if between is not None else (*left.dims, *unshared[1])
     return Layout(flat[0], flat[1], order, sizes, Labels(dims, None, coords), between)
 
 
-def among(own: Vectors, between: Hashable | None, name: str) -> Layout:
+def among(vectors: Vectors, between: Hashable | None, name: str) -> Layout:
     """All pairs along one dim."""
-    dim = chosen_dim(own, between, name, ", or say with to= (--to) what to compare it with")
-    left = own.positions()
+    dim = chosen_dim(vectors, between, name, ", or say with to= (--to) what to compare it with")
+    left = vectors.positions()
     return _layout(left, _as_other(left, dim, dim, {*left.coords, *left.dims}), None, dim)
 
 
-def _category_order(own: Vectors, other: Vectors) -> np.ndarray | None:
-    ours, theirs = own.labels.category, other.labels.category
+def _category_order(vectors: Vectors, other: Vectors) -> np.ndarray | None:
+    ours, theirs = vectors.labels.category, other.labels.category
     if ours is None and theirs is None:
         return None
     if ours is None or theirs is None:
         raise InputError(
             "One side holds vectors, and the other separate probabilities. Give both in one form."
         )
-    order = order_of(other.axis(theirs), own.axis(ours), ours, "to")
+    order = order_of(other.axis(theirs), vectors.axis(ours), ours, "to")
     return None if (np.diff(order) > 0).all() else order
 
 
-def against(own: Vectors, other: Vectors, between: Hashable | None) -> Layout:
+def against(vectors: Vectors, other: Vectors, between: Hashable | None) -> Layout:
     """Dims of one name are matched by label, and all others are crossed, as `between` is."""
-    order, left, right = _category_order(own, other), own.positions(), other.positions()
+    order, left, right = _category_order(vectors, other), vectors.positions(), other.positions()
     crossed = [dim for dim in right.dims if dim not in left.dims]
     if between is not None:
         dim = between if between in right.dims else crossed[0] if len(crossed) == 1 else None
@@ -146,6 +150,6 @@ def against(own: Vectors, other: Vectors, between: Hashable | None) -> Layout:
                 )
     for dim in (dim for dim in left.dims if dim in right.dims):
         remedy = f" To compare every row with every row, pass between={dim!r} (--between)."
-        at = order_of(other.axis(dim), own.axis(dim), dim, "to", extra=True, remedy=remedy)
+        at = order_of(other.axis(dim), vectors.axis(dim), dim, "to", extra=True, remedy=remedy)
         right = right.isel({dim: at})
     return _layout(left, right, order, between)

@@ -108,8 +108,8 @@ def _with_other(
         other = read_sibling(data, to, draws, options, to_options)
     else:
         other = read_other(to, draws, options, to_options)
-    own, theirs = (Vectors.of(side.labels, side.source) for side in (draws, other))
-    layout = against(own, theirs, between)
+    ours, theirs = (Vectors.of(side.labels, side.source) for side in (draws, other))
+    layout = against(ours, theirs, between)
     groups = options.get("group", "posterior"), to_options.get("group", "posterior")
     if named and not runs.same_draws(draws, other):
         raise InputError(
@@ -134,17 +134,17 @@ def pairing_of(
     to_options: Any,
 ) -> Pairing:
     """`draws` were read from `data` with `options`."""
-    own, samples = Vectors.of(draws.labels, draws.source), np.arange(_length(draws))
+    ours, samples = Vectors.of(draws.labels, draws.source), np.arange(_length(draws))
     right = None
     if to is None:
         if to_options is not None:
             raise InputError("to_options says how to read to, which is missing. Pass that too.")
-        layout = among(own, between, draws.name)
-    elif to_options is not None or holds_draws(to, own):
+        layout = among(ours, between, draws.name)
+    elif to_options is not None or holds_draws(to, ours):
         return _with_other(data, draws, to, between, options, checked_options(to_options))
     else:
         values, vectors = read_fixed(to, draws, between, options)
-        layout = against(own, vectors, between)
+        layout = against(ours, vectors, between)
         # It was checked whole; coords may since have dropped categories.
         right = Side(Posterior(values, ErrorModel()), True, 0 * samples, layout.right, layout.order)
     left = Side(draws.posterior, draws.normalize, samples, layout.left)

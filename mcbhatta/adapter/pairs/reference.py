@@ -31,10 +31,10 @@ _ROWS = "reference"
 _FEWEST_SLICED_DRAWS = 100
 
 
-def holds_draws(to: Any, own: Vectors) -> bool:
+def holds_draws(to: Any, ours: Vectors) -> bool:
     """Raises `InputError` where it could be either."""
     if isinstance(to, xr.DataArray):
-        return bool(_SAMPLE_NAMES.intersection(to.dims) - set(own.labels.dims))
+        return bool(_SAMPLE_NAMES.intersection(to.dims) - set(ours.labels.dims))
     if isinstance(to, xr.Dataset):
         return "estimate" not in to
     if isinstance(to, pd.Series) or (isinstance(to, dict) and all(map(np.isscalar, to.values()))):
@@ -48,8 +48,8 @@ def holds_draws(to: Any, own: Vectors) -> bool:
     elif not isinstance(to, np.ndarray | list | tuple | float | int) or isinstance(to, Fit):
         return True
     axes = np.asarray(to, dtype=object).ndim if isinstance(to, list | tuple) else np.ndim(to)
-    more = axes - len(own.labels.dims)
-    if more == 1 and not own.labels.batch:
+    more = axes - len(ours.labels.dims)
+    if more == 1 and not ours.labels.batch:
         raise InputError(
             "to has unlabelled rows, which could be draws or fixed vectors. For draws, pass "
             "to_options={'sample_dims': 0}; for fixed vectors, label the rows with text, in a "
@@ -59,16 +59,18 @@ def holds_draws(to: Any, own: Vectors) -> bool:
 
 
 def checked_options(to_options: Any) -> Mapping[str, Any]:
-    known, own = {"var_name", *DrawOptions.__annotations__}, to_options or {}
-    if not isinstance(own, Mapping) or set(own) - known:
+    known, given = {"var_name", *DrawOptions.__annotations__}, to_options or {}
+    if not isinstance(given, Mapping) or set(given) - known:
         raise InputError(f"to_options is a dict with some of the keys {listing(sorted(known))}.")
-    return own
+    return given
 
 
-def read_other(to: Any, draws: Draws, options: Mapping[str, Any], own: Mapping[str, Any]) -> Draws:
+def read_other(
+    to: Any, draws: Draws, options: Mapping[str, Any], to_options: Mapping[str, Any]
+) -> Draws:
     """With the first trace's variable and way of reading, as far as they apply; then `own`."""
-    group = open_group(to, own.get("group", "posterior"))
-    name = own.get("var_name", draws.name if draws.name in group.variables else None)
+    group = open_group(to, to_options.get("group", "posterior"))
+    name = to_options.get("var_name", draws.name if draws.name in group.variables else None)
     given = {key: options[key] for key in ("binary", "normalize") if key in options}
     dims = getattr(to, "dims", ()) if isinstance(to, xr.DataArray) else ()
     if name is None and len(group.variables) == 1:
@@ -77,15 +79,16 @@ def read_other(to: Any, draws: Draws, options: Mapping[str, Any], own: Mapping[s
     if draws.labels.category in dims:
         given["dim"] = draws.labels.category
     given["coords"] = _applying(options, draws, dims)
-    return read_draws(to, **(given | {"var_name": name} | dict(own)))
+    return read_draws(to, **(given | {"var_name": name} | dict(to_options)))
 
 
 def read_sibling(
-    data: Any, name: str, draws: Draws, options: Mapping[str, Any], own: Mapping[str, Any]
+    data: Any, name: str, draws: Draws, options: Mapping[str, Any], to_options: Mapping[str, Any]
 ) -> Draws:
     """Another variable of the trace that `draws` came from, in the same draws and weights."""
     shared = ("group", "sample_dims", "weights", "log_weights")
-    given = {key: options[key] for key in shared if key in options} | {"var_name": name} | dict(own)
+    given = {key: options[key] for key in shared if key in options}
+    given |= {"var_name": name, **to_options}
     group = open_group(data, given.get("group", "posterior"))
     if group.bare or name not in group.variables:
         raise InputError(
@@ -94,7 +97,7 @@ def read_sibling(
         )
     selected = options.get("coords") or {}
     of_draws = {dim: selected[dim] for dim in selected if dim in _sample_names(draws)}
-    of_vectors = own.get("coords", _applying(options, draws, dims_of(group, name)))
+    of_vectors = to_options.get("coords", _applying(options, draws, dims_of(group, name)))
     return read_other(data, draws, options, given | {"coords": of_draws | dict(of_vectors or {})})
 
 
@@ -104,24 +107,24 @@ def _sample_names(draws: Draws) -> set[Hashable]:
 
 def _applying(options: Mapping[str, Any], draws: Draws, dims: Any) -> dict[Hashable, Any]:
     """A selection of vectors or categories holds for both sides; one of draws does not."""
-    own = _sample_names(draws)
-    return {dim: at for dim, at in (options.get("coords") or {}).items() if dim in set(dims) - own}
+    of_vectors = set(dims) - _sample_names(draws)
+    return {dim: at for dim, at in (options.get("coords") or {}).items() if dim in of_vectors}
 
 
-def _labelled(to: Any, own: Vectors, between: Hashable | None) -> xr.DataArray:
+def _labelled(to: Any, ours: Vectors, between: Hashable | None) -> xr.DataArray:
     """With the categories last, if there are any."""
-    category, batch = own.labels.category, own.labels.batch
+    category, batch = ours.labels.category, ours.labels.batch
     to = to["estimate"] if isinstance(to, xr.Dataset) else to
     if isinstance(to, xr.DataArray):
         return to.transpose(..., category) if category in to.dims else to
-    dims = [*batch, *[category] * (category is not None)]
+    dims = list(ours.labels.categories_last)
     to = as_series(to, dims[-1] if dims else _ROWS)
     if not isinstance(to, pd.Series | pd.DataFrame):
         values = real_array(to, "to")
         array = xr.DataArray(values, dims=dims[len(dims) - values.ndim :])
         return array.squeeze([dim for dim in array.dims if array.sizes[dim] == 1 and dim in batch])
-    if isinstance(to, pd.DataFrame) and dims and dims[-1] in own.labels.coords.indexes:
-        wanted = own.labels.coords.indexes[dims[-1]]
+    if isinstance(to, pd.DataFrame) and dims and dims[-1] in ours.labels.coords.indexes:
+        wanted = ours.labels.coords.indexes[dims[-1]]
         on_rows, on_columns = (positions(axis, wanted) is not None for axis in to.axes)
         to = to.T if on_rows and not on_columns else to
     rows = to.index.name
@@ -134,8 +137,8 @@ def _labelled(to: Any, own: Vectors, between: Hashable | None) -> xr.DataArray:
     dims = dims[len(dims) - to.ndim :]
     coords = {}
     for dim, axis in zip(dims, to.axes, strict=True):
-        if dim in own.sizes and dim != between:
-            labelled = holds_labels(axis, own.axis(dim).indexes.get("at"), dim, "to")
+        if dim in ours.sizes and dim != between:
+            labelled = holds_labels(axis, ours.axis(dim).indexes.get("at"), dim, "to")
         else:
             labelled = not is_numbered(axis)
         if labelled:
@@ -147,8 +150,8 @@ def read_fixed(
     to: Any, draws: Draws, between: Hashable | None, options: Mapping[str, Any]
 ) -> tuple[np.ndarray, Vectors]:
     """Checked, and laid out as one draw of one chain."""
-    own = Vectors.of(draws.labels, draws.source)
-    array, coins = _labelled(to, own, between), draws.labels.category is None
+    ours = Vectors.of(draws.labels, draws.source)
+    array, coins = _labelled(to, ours, between), draws.labels.category is None
     if not coins and not array.ndim:
         raise InputError("to is a single number. Give a share for each category.")
     if not coins:

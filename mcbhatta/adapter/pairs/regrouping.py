@@ -26,7 +26,7 @@ def new_categories(mapping: Any, old: xr.DataArray) -> Classes:
         )
     spelled = {str(label): new for label, new in mapping.items()}
     new = [mapping.get(label, spelled.get(str(label))) for label in old.to_index()]
-    if missing := [label for label, own in zip(old.values, new, strict=True) if pd.isna(own)]:
+    if missing := [label for label, kind in zip(old.values, new, strict=True) if pd.isna(kind)]:
         raise InputError(
             f"categories leaves out {listing(missing)} of {old.name!r}. Give every category a new "
             "label; one that stays as it is maps to itself."
@@ -68,7 +68,7 @@ def cell_shares(sizes: Any, rows: xr.DataArray, over: list[Hashable], cells: Cla
     np.add.at(totals, member, np.moveaxis(flat, -1, 0))
     if not totals.all():
         empty = cells.labels[(totals == 0).reshape(len(totals), -1).any(1)]
-        where = f" within {listing(empty)}" * (len(totals) > 1)
+        where = f" within {listing(empty)}" if len(totals) > 1 else ""
         raise InputError(
             f"sizes are all zero{where}, so there is no average. Leave those cells out."
         )
@@ -89,7 +89,7 @@ def stays_ambiguous(array: xr.DataArray, merged: Mapping[Hashable, np.ndarray]) 
 def replaced_in(group: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
     """The other variables keep their labels; where those now differ, under another name."""
     rest = group.drop_vars([array.name], errors="ignore")
-    used = {dim for own in rest.data_vars.values() for dim in own.dims}
+    used = {dim for variable in rest.data_vars.values() for dim in variable.dims}
     gone = set(group[array.name].dims if array.name in group else ()) - used
     rest = rest.drop_dims(gone.intersection(rest.dims))
     names = {}

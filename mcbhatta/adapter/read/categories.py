@@ -3,7 +3,7 @@
 These look at a few draws only. Every draw is checked later, in the pass that uses it.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,12 @@ class Reading(NamedTuple):
     normalize: bool = False
     concentration: bool = False
     """The draws are those of a Dirichlet's α."""
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Reading":
+        return cls(
+            options.get("dim"), options.get("binary", False), options.get("normalize", False)
+        )
 
 
 def joined_vectors(draws: np.ndarray) -> str:
@@ -152,8 +158,8 @@ def steady_dims(array: xr.DataArray, own_dims: list[Hashable]) -> list[Hashable]
         return float(np.nan_to_num(shares).max())
 
     ordered = [array.transpose(..., *(d for d in own_dims if d != dim), dim) for dim in own_dims]
-    probes = {dim: _probe(own, dim) for dim, own in zip(own_dims, ordered, strict=True)}
-    return [dim for dim, own in probes.items() if spread(own.sum(-1)) < 1e-5 * spread(own)]
+    probes = {dim: _probe(probe, dim) for dim, probe in zip(own_dims, ordered, strict=True)}
+    return [dim for dim, probe in probes.items() if spread(probe.sum(-1)) < 1e-5 * spread(probe)]
 
 
 def category_dim(

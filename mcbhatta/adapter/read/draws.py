@@ -134,18 +134,14 @@ def with_sample_dims(
     return array, find_sample_dims(array, asked, group.sample_dims), group
 
 
-def candidates(
-    group: Group, reading: Reading, sample_dims: SampleDims, weights: tuple[Any, ...] = ()
-) -> tuple[list[Hashable], tuple[str, ...]]:
-    """The probability vectors of a group, or, if it has none, its scalars in [0, 1]; any doubt.
-
-    `weights` may name variables, which are then no candidates.
-    """
+def candidates(group: Group, options: Mapping[str, Any]) -> tuple[list[Hashable], tuple[str, ...]]:
+    """The probability vectors of a group, or, if it has none, its scalars in [0, 1]; any doubt."""
+    reading, sample_dims = Reading.of(options), options.get("sample_dims")
     if group.compact is not None and "p" in group.variables:
         return [name for name in VECTORS if name in group.variables], ()
     if len(group.variables) == 1:
         return list(group.variables), ()
-    named = [name for name in weights if isinstance(name, str)]
+    named = [name for name in map(options.get, ("weights", "log_weights")) if isinstance(name, str)]
     group = group._replace(variables={k: v for k, v in group.variables.items() if k not in named})
     ranks, arrays = {}, {}
     for name, values in group.variables.items():
@@ -208,8 +204,7 @@ def arrange(
         )
     array, chains = sample_layout(array, kept)
     named = Labels.of(array, category, without=kept)
-    own = named.batch if category is None else (*named.batch, category)
-    variable = array.variable.transpose(*kept, *own)
+    variable = array.variable.transpose(*kept, *named.categories_last)
     values: Any
     if kind is DrawnDirichlet:
         selection = unread(variable)
@@ -262,30 +257,30 @@ def _of_direct_fit(
     return replace(draws, posterior=replace(posterior, values=values), provenance=provenance)
 
 
-def read_draws(
-    data: Any,
-    var_name: Hashable | None = None,
-    *,
-    dim: Hashable | None = None,
-    binary: bool = False,
-    normalize: bool = False,
-    group: str = "posterior",
-    coords: Mapping[Any, Any] | None = None,
-    sample_dims: SampleDims = None,
-    weights: Any = None,
-    log_weights: Any = None,
-    labels: Any = None,
-) -> Draws:
+def read_draws(data: Any, var_name: Hashable | None = None, **options: Any) -> Draws:
+    """`options` are those of `DrawOptions`."""
+    return _read(data, var_name, Reading.of(options), options)
+
+
+def read_concentration(data: Any, var_name: Hashable, **options: Any) -> Draws:
+    """Draws of the concentration of a Dirichlet."""
+    reading = Reading(options.get("dim"), normalize=True, concentration=True)
+    return _read(data, var_name, reading, options)
+
+
+def _read(data: Any, var_name: Any, reading: Reading, options: Mapping[str, Any]) -> Draws:
     if isinstance(var_name, Mapping | np.ndarray | xr.DataArray | Fit):
         raise InputError(
             "The second argument names a variable, but got draws. For how far two posteriors are "
             "apart, use mb.distance(first, to=second)."
         )
-    source, reading = open_group(data, group), Reading(dim, binary, normalize)
+    source = open_group(data, options.get("group", "posterior"))
+    sample_dims = options.get("sample_dims")
+    layout = {key: options.get(key) for key in ("coords", "weights", "log_weights", "labels")}
     if var_name is None and source.compact is not None:
         var_name = "p"
     if var_name is None:
-        found, doubts = candidates(source, reading, sample_dims, (weights, log_weights))
+        found, doubts = candidates(source, options)
         source = source._replace(provenance=source.provenance.doubting(doubts))
         if len(found) > 1:
             raise InputError(
@@ -293,41 +288,14 @@ def read_draws(
                 "(--var)."
             )
         var_name = found[0]
-    layout = {"coords": coords, "weights": weights, "log_weights": log_weights, "labels": labels}
-    return _read(source, var_name, reading, sample_dims, layout, None if binary else "p")
-
-
-def read_concentration(
-    data: Any,
-    var_name: Hashable,
-    *,
-    dim: Hashable | None = None,
-    group: str = "posterior",
-    coords: Mapping[Any, Any] | None = None,
-    sample_dims: SampleDims = None,
-    weights: Any = None,
-    log_weights: Any = None,
-    labels: Any = None,
-) -> Draws:
-    """Draws of the concentration of a Dirichlet."""
-    layout = {"coords": coords, "weights": weights, "log_weights": log_weights, "labels": labels}
-    reading = Reading(dim, normalize=True, concentration=True)
-    return _read(open_group(data, group), var_name, reading, sample_dims, layout, "alpha")
-
-
-def _read(
-    source: Group,
-    var_name: Hashable,
-    reading: Reading,
-    sample_dims: SampleDims,
-    layout: dict[str, Any],
-    fitted_name: str | None,
-) -> Draws:
-    """`fitted_name` is the variable of a direct fit that the analysis can take uncomputed."""
     given = find_variable(source, var_name)
     array = labelled(given, var_name, reading, source.bare)
     array, dims, source = with_sample_dims(array, given, source, sample_dims)
-    if fitted_name and (var_name == fitted_name or computed_array(array.variable) is not None):
+    # The variable of a direct fit that the analysis can take without computing it.
+    fitted_name = "alpha" if reading.concentration else "p"
+    if not reading.binary and (
+        var_name == fitted_name or computed_array(array.variable) is not None
+    ):
         draws = _of_direct_fit(array, fitted_name, source, dims, reading.dim, **layout)
         if draws is not None:
             return draws

@@ -29,14 +29,14 @@ def _of_the_trace(
     array: xr.DataArray, dims: list[Hashable], samples: tuple[Hashable, ...], group: Group
 ) -> tuple[set[Hashable], set[Hashable]]:
     """The dims that hold categories in variables of the same dims, and those that do in any."""
-    twins = {own[-1] for own in group.observed if set(own) == set(dims)}
+    twins = {its_dims[-1] for its_dims in group.observed if set(its_dims) == set(dims)}
     others: set[Hashable] = set()
     for name, other in group.variables.items():
         usable = isinstance(other, xr.DataArray) and other.dtype.kind == "f" and other.size
         if usable and name != array.name and set(samples) <= set(other.dims):
-            own = [dim for dim in other.dims if dim not in samples and other.sizes[dim] > 1]
-            found = simplex_dims(other, [dim for dim in own if dim in dims])
-            (twins if set(own) == set(dims) else others).update(found)
+            its_dims = [dim for dim in other.dims if dim not in samples and other.sizes[dim] > 1]
+            found = simplex_dims(other, [dim for dim in its_dims if dim in dims])
+            (twins if set(its_dims) == set(dims) else others).update(found)
     return twins, twins | others
 
 
@@ -48,15 +48,15 @@ def settled_dim(
     reading: Reading,
 ) -> tuple[Hashable, tuple[str, ...]]:
     """The category dim, and a doubt if nothing decides it. `guess` is that of `category_dim`."""
-    own = [dim for dim in array.dims if dim not in samples]
-    dims = [dim for dim in own if array.sizes[dim] > 1]
+    vector_dims = [dim for dim in array.dims if dim not in samples]
+    dims = [dim for dim in vector_dims if array.sizes[dim] > 1]
     if reading.dim is not None or len(dims) < 2 or _by_convention(dims):
         return guess, ()
     summing = simplex_dims(array, dims)
     if not summing and not reading.normalize:
         # The check of every draw will refuse it.
         return guess, ()
-    summing = summing or [dim for dim in steady_dims(array, own) if dim in dims]
+    summing = summing or [dim for dim in steady_dims(array, vector_dims) if dim in dims]
     if len(summing) == 1:
         return summing[0], ()
     twins, hinted = _of_the_trace(array, dims, samples, group)

@@ -113,7 +113,10 @@ def _select_rows(array: Labelled, name: Hashable, wanted: Any) -> Labelled:
 def select(array: Labelled, coords: Mapping[Any, Any] | None) -> Labelled:
     for dim, labels in checked_coords(coords).items():
         if dim not in array.dims and (dim not in array.coords or array[dim].ndim != 1):
-            known = [*array.dims, *(name for name, own in array.coords.items() if own.ndim == 1)]
+            known = [
+                *array.dims,
+                *(name for name, coord in array.coords.items() if coord.ndim == 1),
+            ]
             raise InputError(
                 f"coords names the dim {dim!r}, but {getattr(array, 'name', 'the result')!r} has "
                 f"{listing(name for name in dict.fromkeys(known) if str(name)[:9] != '_mcbhatta')}."

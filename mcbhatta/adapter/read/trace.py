@@ -150,7 +150,7 @@ def coords_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
 
 
 def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
-    return xr.DataTree.from_dict({name: compact.restored(own) for name, own in groups.items()})
+    return xr.DataTree.from_dict({name: compact.restored(group) for name, group in groups.items()})
 
 
 def like_trace(trace: Any, groups: Mapping[str, Any]) -> Any:

@@ -116,17 +116,17 @@ def solve_exact(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Soluti
 
 
 def linearise_concentration(
-    alpha: np.ndarray, job: Job, alike: np.ndarray | None = None, solve: Solver = solve_any
+    alpha: np.ndarray, job: Job, never_seen: np.ndarray | None = None, solve: Solver = solve_any
 ) -> Linearised:
     """`alpha` is laid out as roots are. The compiled backend overwrites it.
 
-    The categories that are `alike` come back as one, for `Merged` to part again.
+    The categories that are `never_seen` come back as one, for `Merged` to part again.
     """
     roots, spread = roots_and_spread(alpha, job.loss, job.backend.half_moment)
-    if alike is not None:
-        roots, spread, inside = Merged(alike).moments(roots, spread, job.loss)
+    if never_seen is not None:
+        roots, spread, inside = Merged(never_seen).moments(roots, spread, job.loss)
     fit = linearise(roots, job, spread, solve)
-    return fit if alike is None else fit._replace(losses=fit.losses + inside)
+    return fit if never_seen is None else fit._replace(losses=fit.losses + inside)
 
 
 def total_faults(totals: np.ndarray, chains: int) -> np.ndarray:

@@ -32,7 +32,7 @@ class Concentrations(Posterior):
     """Draws of α. Exact moments given each take the place of the roots."""
 
     @property
-    def alike(self) -> np.ndarray | None:
+    def never_seen(self) -> np.ndarray | None:
         """A mask of exchangeable categories, if there are any. They get one estimate."""
         return None
 
@@ -44,7 +44,7 @@ class Concentrations(Posterior):
         return draw_faults(self.values) & collapsed.NOT_UNIFORM
 
     def _linearise(self, alpha: np.ndarray, job: Job) -> Linearised:
-        return collapsed.linearise_concentration(alpha, job, self.alike)
+        return collapsed.linearise_concentration(alpha, job, self.never_seen)
 
     def root_moments(self, job: Job) -> RootMoments:
         alpha = self.alpha(job)
@@ -53,12 +53,12 @@ class Concentrations(Posterior):
 
     def fit(self, job: Job) -> Linearised:
         fit = self._linearise(self.alpha(job), job)
-        return fit if self.alike is None else Merged(self.alike).parted_fit(fit)
+        return fit if self.never_seen is None else Merged(self.never_seen).parted_fit(fit)
 
     def estimate(self, job: Job) -> Estimated:
         alpha = self.alpha(job)
         found = estimated(self._faults(alpha), self._linearise(alpha, job), job)
-        return found if self.alike is None else Merged(self.alike).parted_estimate(found)
+        return found if self.never_seen is None else Merged(self.never_seen).parted_estimate(found)
 
 
 class DrawnDirichlet(Posterior):
@@ -101,10 +101,10 @@ class ConditionalDirichlet(DrawnDirichlet, Concentrations):
     """The same by its exact moments, if the draws were neither weighted nor picked by their p."""
 
     @property
-    def alike(self) -> np.ndarray | None:
-        alike = getattr(self.values.source.model, "alike", None)
-        some = alike is not None and 1 < alike.sum() < len(alike)
-        return alike[self.values.order] if some else None  # type: ignore[index]
+    def never_seen(self) -> np.ndarray | None:
+        never_seen = getattr(self.values.source.model, "never_seen", None)
+        some = never_seen is not None and 1 < never_seen.sum() < len(never_seen)
+        return never_seen[self.values.order] if some else None  # type: ignore[index]
 
     def at_once(self, function: Callable[..., Any], job: Job, **settings: Any) -> Any:
         if not sparse.is_wide(self.values):
@@ -143,11 +143,11 @@ class ConditionalDirichlet(DrawnDirichlet, Concentrations):
     def shares(self, job: Job, roots: np.ndarray | None = None) -> np.ndarray:
         alpha = self.alpha(job)
         alpha *= 1 / alpha.sum(1, keepdims=True)
-        return evened(alpha, self.alike)
+        return evened(alpha, self.never_seen)
 
     def log_roots(self, job: Job, roots: np.ndarray) -> np.ndarray:
         alpha = self.alpha(job)
-        return evened(digamma(alpha) - digamma(alpha.sum(1, keepdims=True)), self.alike) / 2
+        return evened(digamma(alpha) - digamma(alpha.sum(1, keepdims=True)), self.never_seen) / 2
 
     def median(self, job: Job, roots: np.ndarray) -> tuple[Quantile, np.ndarray]:
         return super().median(job, job.backend.roots(self.values.draw(), True))

@@ -62,7 +62,7 @@ class Blend(NamedTuple):
     phi: np.ndarray
     """``(sample, factor, category)``."""
     counts: np.ndarray
-    alike: np.ndarray
+    never_seen: np.ndarray
     """The categories that the posterior cannot tell apart."""
 
     def alpha(self, samples: np.ndarray, groups: np.ndarray) -> np.ndarray:

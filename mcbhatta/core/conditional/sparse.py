@@ -159,19 +159,24 @@ class _Tile:
     """Some groups of one class. For each, E[√p] given a draw is u times its `scale`."""
 
     def __init__(
-        self, shared: SharedSeries, zeros: _Zeros, counts: np.ndarray, own: np.ndarray, job: Job
+        self,
+        shared: SharedSeries,
+        zeros: _Zeros,
+        counts: np.ndarray,
+        separate: np.ndarray,
+        job: Job,
     ) -> None:
-        self.zeros, self.job, self.zero = zeros, job, ~own
-        self.own = [
+        self.zeros, self.job, self.zero = zeros, job, ~separate
+        self.groups = [
             _own(shared, np.flatnonzero(cells), row, job)
-            for cells, row in zip(own, counts, strict=True)
+            for cells, row in zip(separate, counts, strict=True)
         ]
         self.totals = shared.kappa + counts.sum(1, dtype=float)[:, None]
         self.scale = 1 / _total_root(self.totals, job)
 
     def _with_own(self, means: np.ndarray, field: str, scales: np.ndarray) -> np.ndarray:
-        for row, own, scale in zip(means, self.own, scales, strict=True):
-            row[own.cells] = getattr(own, field)[:-1] @ scale / len(scale)
+        for row, group, scale in zip(means, self.groups, scales, strict=True):
+            row[group.cells] = getattr(group, field)[:-1] @ scale / len(scale)
         return means
 
     def _pulled(self, overlap: np.ndarray | float) -> np.ndarray:
@@ -181,8 +186,8 @@ class _Tile:
 
     def _overlap(self, direction: np.ndarray) -> np.ndarray:
         overlap = self.zeros.mixed(direction * self.zero)
-        for row, own, shares in zip(overlap, self.own, direction, strict=True):
-            row += shares[own.cells] @ own.root[:-1]
+        for row, group, shares in zip(overlap, self.groups, direction, strict=True):
+            row += shares[group.cells] @ group.root[:-1]
         return overlap * self.scale
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
@@ -214,17 +219,17 @@ class _Tile:
         merged = zeros.mixed(within)
         merged_excess = np.square(within) @ zeros.excess if job.loss.by_eigenvector else 0 * merged
         found, common = [], np.empty_like(merged)
-        for i, own in enumerate(self.own):
-            own.root[-1], own.excess[-1] = merged[i], merged_excess[i]
-            fit = self._reduced(i, np.append(direction[i, own.cells], length[i]))
+        for i, group in enumerate(self.groups):
+            group.root[-1], group.excess[-1] = merged[i], merged_excess[i]
+            fit = self._reduced(i, np.append(direction[i, group.cells], length[i]))
             found.append(estimated(faults, fit, job))
             # A zero cell moves as they all do together, plus its own swing less their common one.
             common[i] = fit.influence[0, -1] / length[i] - merged[i] / merged[i].mean()
         stats = stats_of_sums(Summands.of(common, job), zeros.swing, job.errors.chains)
         np.multiply(stats.mcse, direction, out=stats.mcse)
-        for i, (own, one) in enumerate(zip(self.own, found, strict=True)):
+        for i, (group, one) in enumerate(zip(self.groups, found, strict=True)):
             for cells, values in zip(stats, one.direction_stats, strict=True):
-                cells[i, own.cells] = values[0, :-1]
+                cells[i, group.cells] = values[0, :-1]
         nothing = SeriesStats(*np.empty((4, 1)))
         whole = joined(
             [one._replace(direction=faults, direction_stats=nothing) for one in found], 0
@@ -234,7 +239,7 @@ class _Tile:
 
     def _reduced(self, i: int, direction: np.ndarray) -> Linearised:
         """For the own cells and the zero cells as one. It uses up the group's series."""
-        zeros, job, (cells, root, excess) = self.zeros, self.job, self.own[i]
+        zeros, job, (cells, root, excess) = self.zeros, self.job, self.groups[i]
         # The zero cells also vary among themselves, which adds to every loss.
         as_zero = zeros.swing.series[cells]
         as_zero += 1
@@ -279,15 +284,17 @@ def _estimator(
 
     def estimate(groups: np.ndarray) -> Estimated:
         counts = model.counts[groups]
-        totals, own = counts.sum(1, dtype=float), counts > 0
+        totals, separate = counts.sum(1, dtype=float), counts > 0
         # With very few counts, a zero cell's conditional variance is no longer slight beside λ.
-        strength = np.square(zeros.mean).sum() + totals - own.sum(1) / 4
-        own |= zeros.mean_excess > _SLIGHT * strength[:, None]
+        strength = np.square(zeros.mean).sum() + totals - separate.sum(1) / 4
+        separate |= zeros.mean_excess > _SLIGHT * strength[:, None]
         steady = shared.kappa.std() < np.sqrt(_SLIGHT) * (shared.kappa.mean() + totals)
-        quick = steady & (2 * own.sum(1) <= own.shape[1]) & (~own @ zeros.mean > 1e-100)
+        quick = (
+            steady & (2 * separate.sum(1) <= separate.shape[1]) & (~separate @ zeros.mean > 1e-100)
+        )
         parts: list[Estimated] = []
         while quick.any() and not parts:
-            tile = _Tile(shared, zeros, counts[quick], own[quick], inner)
+            tile = _Tile(shared, zeros, counts[quick], separate[quick], inner)
             direction, plain = tile.solve()
             quick[quick] = plain
             if plain.all():

@@ -84,10 +84,12 @@ def _summariser(
         ends[ends < 2 * _TINY] = 0
         for i, row in enumerate(rows):
             if len(cells := np.flatnonzero(row)):
-                own = np.random.default_rng([seed, 1, int(values.source.seeds.groups[groups[i]])])
-                seen = own.standard_gamma(row[cells, None], (len(cells), len(kappa)))
-                unseen = own.standard_gamma(kappa)
-                p = (seen + q[cells] * unseen) / (seen.sum(0) + unseen)
+                stream = np.random.default_rng(
+                    [seed, 1, int(values.source.seeds.groups[groups[i]])]
+                )
+                seen = stream.standard_gamma(row[cells, None], (len(cells), len(kappa)))
+                of_prior = stream.standard_gamma(kappa)
+                p = (seen + q[cells] * of_prior) / (seen.sum(0) + of_prior)
                 ends[:, i, cells] = quantiles(p, levels, None)
         return Marginals(means(groups), *np.minimum(ends, 1))
 

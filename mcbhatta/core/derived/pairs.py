@@ -183,7 +183,10 @@ def map_pairs(
             for cut, part in zip(slabs, parts, strict=True):
                 if whole is None:
                     whole = map_arrays(lambda x: np.zeros(shape + x.shape[1:], x.dtype), part)
-                at = [own[cut] + start for own, start in zip(tile.pairs, tile.corner, strict=True)]
+                at = [
+                    places[cut] + start
+                    for places, start in zip(tile.pairs, tile.corner, strict=True)
+                ]
                 map_arrays(partial(store, at), whole, part)
         done += count
         # Before the next tile's is made.

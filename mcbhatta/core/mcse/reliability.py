@@ -194,8 +194,8 @@ def draw_faults(block: np.ndarray) -> np.ndarray:
     flags[still] = Flag.CONSTANT_DRAWS
     flags[_repeats(probe) | _rejoined(block, probe)] |= Flag.REPEATED_CHAINS.value
     for vector in np.flatnonzero((probe[..., 0] == probe[..., -1]).any((0, 1)) & ~still):
-        own = block[:, :, vector]
-        if (own.min(-1) == own.max(-1)).sum() > max(MOST_UNIFORM * chains * draws, 4):
+        shares = block[:, :, vector]
+        if (shares.min(-1) == shares.max(-1)).sum() > max(MOST_UNIFORM * chains * draws, 4):
             flags[vector] |= Flag.UNIFORM_DRAWS.value
     return flags
 

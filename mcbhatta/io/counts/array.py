@@ -30,7 +30,11 @@ def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.nda
         cell = table.columns[columns[position]][row]
         fault = (
             f"the count is missing ({cell!r}). Write 0 if none was seen, or remove the row"
-            + "; empty_as_zero=True (--empty-as-zero) reads every empty count as 0" * (not cell)
+            + (
+                ""
+                if cell
+                else "; empty_as_zero=True (--empty-as-zero) reads every empty count as 0"
+            )
             if np.isnan(values[row, position])
             else f"{cell!r} is not a count. Counts are whole numbers, not negative or fractional; "
             "if this column holds something else, pass ignore= (--ignore)"
@@ -45,7 +49,7 @@ def _labels(table: Table, columns: Sequence[int]) -> list[Key]:
     rows = [
         row
         for row, key in enumerate(keys)
-        if "" not in key or not any(TOTAL.fullmatch(own) or MARGIN.fullmatch(own) for own in key)
+        if "" not in key or not any(TOTAL.fullmatch(part) or MARGIN.fullmatch(part) for part in key)
     ]
     for column in columns:
         cells = [table.columns[column][row] for row in rows]
@@ -155,7 +159,7 @@ def _by_category(
             raise InputError(
                 f"{table.path}: the column {header[layout.tally]!r} is empty. Name another."
             )
-        notes += [f"{answers.count('')} row(s) without an answer left out"] * ("" in answers)
+        notes += [f"{answers.count('')} row(s) without an answer left out"] if "" in answers else []
         keys, values = list(tallies), np.array(list(tallies.values()))[:, None]
         reading = f"one row for each observation, counted by {header[layout.tally]!r}"
     else:
@@ -235,10 +239,9 @@ def as_array(table: Table, layout: Layout, decimal: str | None) -> xr.DataArray:
             if name and name not in coords
         }
         counts = xr.DataArray(values, coords, [group_dim, category_dim]).assign_coords(each)
-        how = [f"labelled by {listing(names)}"] * bool(names) + ["numbered by row"] * (
-            layout.numbered or not names
-        )
+        how = [f"labelled by {listing(names)}"] if names else []
+        how += ["numbered by row"] if layout.numbered or not names else []
         reading += f"; {len(keys)} {'categories' if turned else 'group(s)'}, {' and '.join(how)}"
-    source = [f"as from {layout.tool}"] * bool(layout.tool)
+    source = [f"as from {layout.tool}"] if layout.tool else []
     counts = transposed(counts) if turned else counts
     return counts.rename("counts").assign_attrs(read_as="; ".join([reading, *source, *notes]))

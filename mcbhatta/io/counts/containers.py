@@ -68,7 +68,9 @@ def _biom(path: Path) -> Any:
 
 def _qiime(path: Path) -> Any:
     with on_disk(path) as file, zipfile.ZipFile(file) as archive:
-        entry = next(own for own in archive.infolist() if own.filename.endswith(_QIIME_TABLE))
+        entry = next(
+            member for member in archive.infolist() if member.filename.endswith(_QIIME_TABLE)
+        )
         # zipfile reads no more than an entry declares.
         check_size(path, entry.file_size, MAX_UNPACKED_BYTES, "Keep fewer samples or features.")
         with tempfile.TemporaryDirectory() as folder:
@@ -93,11 +95,11 @@ def _ten_x(path: Path) -> pd.DataFrame:
     from scipy.sparse import csc_array
 
     with on_disk(path) as file, h5py.File(file) as root:
-        own = root["matrix"]
-        _check_cells(path, *map(int, own["shape"]))
-        parts = tuple(own[name][:] for name in ("data", "indices", "indptr"))
-        names = (own[name].asstr()[:].tolist() for name in ("barcodes", "features/id"))
-        return _by_barcode(csc_array(parts, tuple(own["shape"])), *names)
+        stored = root["matrix"]
+        _check_cells(path, *map(int, stored["shape"]))
+        parts = tuple(stored[name][:] for name in ("data", "indices", "indptr"))
+        names = (stored[name].asstr()[:].tolist() for name in ("barcodes", "features/id"))
+        return _by_barcode(csc_array(parts, tuple(stored["shape"])), *names)
 
 
 def _names_beside(path: Path, kinds: str) -> list[str] | None:

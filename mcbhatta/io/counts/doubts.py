@@ -46,17 +46,17 @@ def _is_coded(values: np.ndarray) -> bool:
 
 def refuse_ids(table: Table, values: Values, last_text: int) -> None:
     leading = min(values)
-    for column, own in values.items():
+    for column, numbers in values.items():
         first = column == leading
         alone = first and last_text < 0
         reasons = {
             "stands among the label columns": column < last_text,
             "has leading zeros": any(map(_LEADING_ZERO.fullmatch, set(table.columns[column]))),
-            "holds years": holds_years(own) and (first or len(own) > 2),
-            "counts up by one": len(own) > (2 if alone else 3)
-            and (np.diff(np.sort(own)) == 1).all(),
-            "only rises": alone and len(own) > 3 and (np.diff(own) > 0).all(),
-            "runs like the codes of groups": alone and len(own) > 5 and _is_coded(own),
+            "holds years": holds_years(numbers) and (first or len(numbers) > 2),
+            "counts up by one": len(numbers) > (2 if alone else 3)
+            and (np.diff(np.sort(numbers)) == 1).all(),
+            "only rises": alone and len(numbers) > 3 and (np.diff(numbers) > 0).all(),
+            "runs like the codes of groups": alone and len(numbers) > 5 and _is_coded(numbers),
         }
         for reason in itertools.compress(reasons, reasons.values()):
             coin = " If it holds successes or trials, name both with successes= and trials=."

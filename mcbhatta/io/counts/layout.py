@@ -133,7 +133,7 @@ def _group_columns(
         "its values. If it describes the categories, pass ignore= (--ignore); if not, labels= "
         "(--labels)."
     )
-    return labels, (doubt,) * bool(unsure)
+    return labels, (doubt,) if unsure else ()
 
 
 def _long(table: Table, given: Layout, count: int, others: list[int]) -> Layout:
@@ -218,7 +218,7 @@ def _wide(
     if not given.tool:
         doubts.refuse_ids(table, values, max((i for i in texts if i < numeric[-1]), default=-1))
     total = doubts.total_column(table, values)
-    values = {column: own for column, own in values.items() if column != total}
+    values = {column: numbers for column, numbers in values.items() if column != total}
     for column in values:
         if names.COUNT.fullmatch(table.header[column]) and table.header[column] != "N":
             raise InputError(
@@ -290,7 +290,7 @@ def _roles(table: Table, given: Layout, decimal: str | None) -> Layout:
         i for i in free if names.SHARE.fullmatch(table.header[i]) and _is_share(table.columns[i])
     ]
     if not given.named[long:] and len(set(numeric) - set(shares)) == 1:
-        free, numeric = ([i for i in own if i not in shares] for own in (free, numeric))
+        free, numeric = ([i for i in indices if i not in shares] for indices in (free, numeric))
     first_count = min([*numeric, *([] if long else given.named)], default=0)
     texts = _label_columns(table, sorted(set(free) - set(numeric)), first_count)
     if given.named and not long:

@@ -36,11 +36,11 @@ def _check_one_run(paths: list[Path], posteriors: list[xr.Dataset], methods: lis
                 f"{other.sizes['draw']} in {path}. Pass chains of one run."
             )
         same_run = other.attrs.get("model") == first.attrs.get("model") and method == methods[0]
-        own = [item.drop_dims(["chain", "draw"]).coords for item in (first, other)]
+        coords = [item.drop_dims(["chain", "draw"]).coords for item in (first, other)]
         shapes = [
             {name: array.shape[2:] for name, array in item.items()} for item in (first, other)
         ]
-        if not same_run or shapes[0] != shapes[1] or not own[0].equals(own[1]):
+        if not same_run or shapes[0] != shapes[1] or not coords[0].equals(coords[1]):
             raise InputError(
                 f"{paths[0]} ({listing(first)}) and {path} ({listing(other)}) differ in "
                 "variables, labels, model or method. Pass chains of one run."
@@ -80,7 +80,7 @@ def as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
         reading += f"; the last {min(lengths)} rows of each were kept"
     elif len(lengths) > 1 and not any(trace.attrs.get(FINISHED) for trace in traces):
         total = sum(posterior.sizes["draw"] for posterior in posteriors)
-        shortest = min(zip(posteriors, paths, strict=True), key=lambda own: own[0].sizes["draw"])[1]
+        shortest = paths[np.argmin([item.sizes["draw"] for item in posteriors])]
         posteriors = [item.isel(draw=slice(min(lengths))) for item in posteriors]
         reading += trimming_note(shortest, min(lengths), 1 - min(lengths) * len(paths) / total)
     _check_one_run(paths, posteriors, [provenance.method for provenance in provenances])

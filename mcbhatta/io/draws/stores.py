@@ -86,7 +86,7 @@ def read_hdf5(path: Path) -> xr.DataTree:
     import h5py
 
     with contextlib.suppress(OSError), h5py.File(path) as root:
-        runs = [own for own in root.values() if "nwalkers" in own.attrs and "chain" in own]
+        runs = [group for group in root.values() if "nwalkers" in group.attrs and "chain" in group]
         if len(runs) == 1:
             # The array is longer than the run, until that ends.
             steps = runs[0]["chain"][: int(runs[0].attrs["iteration"])]

@@ -28,7 +28,7 @@ def table_columns(table: Table, decimal: str | None) -> Columns:
     counters, numeric = [], []
     for i, (name, cells) in enumerate(zip(header, table.columns, strict=True)):
         if is_counter(name):
-            counters += [i] * all(map(looks_numeric, cells))
+            counters += [i] if all(map(looks_numeric, cells)) else []
         elif parse_heading(from_arviz(name))[1] or _mostly_numbers(cells):
             numeric.append(i)
     # A fraction in a counter's column is a category's, and helps to tell the decimal mark.

@@ -107,9 +107,11 @@ def _grid(
             "draw needs the same entries."
         )
     grid, coords = [], []
-    for own in np.argsort(entry, kind="stable").reshape(len(sizes), -1):
-        rows, found = _rows_by_chain(source, chain[own], None if draw is None else draw[own], trim)
-        grid.append(own[rows])
+    for places in np.argsort(entry, kind="stable").reshape(len(sizes), -1):
+        rows, found = _rows_by_chain(
+            source, chain[places], None if draw is None else draw[places], trim
+        )
+        grid.append(places[rows])
         coords.append(found)
     rows = np.stack(grid, axis=-1)
     if any((key[rows] != key[rows[..., :1]]).any() for key in (chain, draw) if key is not None):
@@ -183,7 +185,7 @@ def _variables(
     }
     indexed = {name: entries for name, entries in variables.items() if () not in entries}
     columns = (
-        [parameters[heading].ravel() for heading in own.values()] for own in indexed.values()
+        [parameters[heading].ravel() for heading in group.values()] for group in indexed.values()
     )
     vectors, aside = gather(plain, list(indexed), any(map(holds_vectors, columns)))
     parts = {heading for entries in vectors.values() for heading in entries.values()}
@@ -215,12 +217,11 @@ def _by_entry(
     wide = {}
     for entry, name in enumerate(labels.pop(naming[0])):
         stem, index = parse_heading(name)
-        index = (*(own[entry] for own in labels.values() if own[entry]), *index)
+        index = (*(column[entry] for column in labels.values() if column[entry]), *index)
         for parameter in parameters:
             is_value = len(parameters) == 1 or parameter.lower().lstrip(".") == "value"
-            heading = (
-                stem if is_value else f"{parameter} of {stem}"
-            ) + f"[{','.join(index)}]" * bool(index)
+            heading = stem if is_value else f"{parameter} of {stem}"
+            heading += f"[{','.join(index)}]" if index else ""
             wide[heading] = columns[parameter][rows[..., entry, None]]
     return wide, [], [()]
 
@@ -246,16 +247,16 @@ def _described(roles: Roles, posterior: xr.Dataset, dropped: int) -> str:
     shown = [name for name, array in posterior.items() if ROLE not in array.attrs]
     parts = [
         f"{posterior.sizes['chain']} chain(s) of {posterior.sizes['draw']} draws"
-        + f", as from {tools}" * bool(tools),
+        + (f", as from {tools}" if tools else ""),
         f"variables {listing(shown)}",
         *(
             f"{role.value}: {listing(names, 6)}"
             for role in Role
             if role != Role.PARAMETER and (names := roles.named(role))
         ),
-        *[f"{dropped} row(s) of each chain are no draws, and were left out"] * bool(dropped),
+        f"{dropped} row(s) of each chain are no draws, and were left out" if dropped else "",
     ]
-    return "; ".join(parts)
+    return "; ".join(filter(None, parts))
 
 
 def trimming_note(source: object, length: int, lost: float) -> str:
@@ -327,9 +328,9 @@ def table_trace(
         variables[f"{name}_" if name in (*_SAMPLE_DIMS, *dims) else name] = array
     for name in roles.named(Role.STATISTIC, Role.WEIGHT, Role.LOG_WEIGHT):
         if not name.endswith("__") and name not in variables:
-            own = columns[name][rows[..., 0]]
+            column = columns[name][rows[..., 0]]
             variables[name] = xr.DataArray(
-                own, dims=_SAMPLE_DIMS, attrs={ROLE: roles.of[name].name}
+                column, dims=_SAMPLE_DIMS, attrs={ROLE: roles.of[name].name}
             )
 
     method = next((item.method for item in roles.conventions if item.method), None)

@@ -145,7 +145,7 @@ def holds_vectors(columns: Sequence[np.ndarray]) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         vectors = np.round(np.median(np.sum(columns, axis=0)))
     return bool(1 <= vectors <= len(columns) / 2) and sums_to_one(
-        [own / vectors for own in columns]
+        [column / vectors for column in columns]
     )
 
 
@@ -163,7 +163,9 @@ def gather(
             axes = [len(set(axis)) for axis in zip(*members, strict=False)]
             if len(set(map(len, members))) == 1 and np.prod(axes) == len(members):
                 found[name] = members
-    vectors = [own for own in found.values() if holds_vectors([plain[h] for h in own.values()])]
+    vectors = [
+        group for group in found.values() if holds_vectors([plain[h] for h in group.values()])
+    ]
     used = {heading for members in vectors for heading in members.values()}
     rest = {heading: values for heading, values in plain.items() if heading not in used}
     numbered = {

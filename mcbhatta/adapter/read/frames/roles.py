@@ -89,8 +89,8 @@ def codes(*keys: np.ndarray) -> np.ndarray:
     """A number for each distinct row of the keys, in order of appearance."""
     combined = np.zeros(len(keys[0]), np.int64)
     for key in keys:
-        own = pd.factorize(key, use_na_sentinel=False)[0]
-        combined = pd.factorize(combined * (own.max() + 1) + own)[0]
+        numbers = pd.factorize(key, use_na_sentinel=False)[0]
+        combined = pd.factorize(combined * (numbers.max() + 1) + numbers)[0]
     return combined
 
 
@@ -162,7 +162,7 @@ def _pooling_doubt(name: str) -> str:
 def assign_roles(columns: Columns, chosen: Collection[str], only_stan: bool) -> Roles:
     """`chosen` are parameters, whatever their names. In Stan's own files, so is any plain name."""
     others = {name: values for name, values in columns.items() if name not in chosen}
-    reserved = {name: own for name, own in others.items() if name.endswith("__") or not only_stan}
+    reserved = {name: role for name, role in others.items() if name.endswith("__") or not only_stan}
     conventions = conventions_of(reserved)
     roles = Roles(_by_name(reserved, [*conventions, ANY_TOOL]), conventions, [])
     # A category may be called "lp" or "weight": if it takes them to make the sum one, it is.
