@@ -53,6 +53,7 @@ calibration: $(VENV)/.dev
 	$(BIN)/python -m pytest -m study
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.reweighting
+	$(BIN)/python -m benchmarks.averaging
 	$(BIN)/python -m benchmarks.direct_calibration
 	$(BIN)/python -m benchmarks.factor_calibration
 	$(BIN)/python -m benchmarks.distances

@@ -6,6 +6,7 @@ import warnings
 from functools import partial
 
 from benchmarks import (
+    averaging,
     distances,
     relabelling,
     speed_direct,
@@ -36,6 +37,7 @@ def main() -> None:
     sections = {
         "groups": speed_estimate.groups,
         "verbs": speed_estimate.verbs,
+        "average": averaging.speed,
         "scaling": speed_estimate.scaling,
         "categories": speed_estimate.categories,
         "startup": speed_estimate.startup,

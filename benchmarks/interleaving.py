@@ -12,7 +12,7 @@ import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains, held
 from benchmarks.report import print_table
 from benchmarks.timing import best_times
-from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import Diagnosis, _walkers
 from mcbhatta.core.mcse.reliability import Flag
 

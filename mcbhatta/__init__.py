@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning
 from mcbhatta._version import __version__
 from mcbhatta.analysis.aggregate import aggregate
+from mcbhatta.analysis.average import average
 from mcbhatta.analysis.compare import compare
 from mcbhatta.analysis.distance import distance
 from mcbhatta.analysis.estimate import estimate, estimate_collapsed
@@ -34,6 +35,7 @@ __all__ = [
     "ReliabilityWarning",
     "__version__",
     "aggregate",
+    "average",
     "compare",
     "credible_region",
     "distance",

@@ -15,8 +15,10 @@ from mcbhatta.adapter.direct.forms import FACTOR_DIM
 from mcbhatta.adapter.direct.selection import values_of
 from mcbhatta.adapter.labels.covariates import with_labels
 from mcbhatta.adapter.pairs import regrouping
-from mcbhatta.adapter.read.draws import Draws, read_draws
+from mcbhatta.adapter.read.average import Model, average_tree, in_model, models_of
+from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.provenance import as_attrs
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import group_container, with_group
 from mcbhatta.analysis.engine import run
@@ -148,8 +150,22 @@ def aggregate(
     >>> mb.estimate(merged).estimate.values.round(1)
     array([0.3, 0.7])
     """
-    reading = {"dim": dim, "binary": binary, "normalize": normalize, "sample_dims": sample_dims}
+    reading: dict[str, Any] = {
+        "dim": dim,
+        "binary": binary,
+        "normalize": normalize,
+        "sample_dims": sample_dims,
+    }
     draws = read_draws(data, var_name, group=group, **reading)
+    if models := models_of(data, negligible_too=True):
+        merging = {"categories": categories, "over": over, "by": by, "sizes": sizes}
+        for key, (trace, weight) in models.items():
+            with in_model(key):
+                trace = aggregate(
+                    trace, draws.name, labels=labels, group=group, **merging, **reading
+                )
+            models[key] = Model(trace, weight)
+        return average_tree(models)
     container, category = group_container(data, group), draws.labels.category
     # As it was given, since reading may have put the draws in another order.
     array = draws.siblings.get(draws.source.name)

@@ -9,7 +9,7 @@ import math
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial, reduce
 from operator import methodcaller
@@ -186,19 +186,32 @@ def _filled(posterior: Posterior, chunk: np.ndarray) -> Posterior:
     return replace(posterior, values=chunk)
 
 
+def _pieces(part: Posterior, chunks: da.Array | None, boxes: list[Tile]) -> list[Any]:
+    if chunks is None:
+        # It is in memory, or what it is computed from is, so every task shares it whole.
+        whole = _shared(part)
+        return [dask.delayed(methodcaller("vectors", box))(whole) for box in boxes]
+    fill = dask.delayed(partial(_filled, replace(part, values=None)))
+    return list(map(fill, chunks.to_delayed().ravel()))
+
+
 @contextmanager
 def _parts(posterior: Posterior) -> Iterator[tuple[list[Tile], list[Any]]]:
     """Boxes that cover the batch, and the delayed part of the posterior in each."""
-    if posterior.array is None:
-        # What p is computed from is small, so every task shares it whole.
-        batch, whole = posterior.shape[2:-1], _shared(posterior)
-        boxes = tiles(batch, max(1, CHUNK_BYTES * math.prod(batch) // (8 * posterior.size)))
-        yield boxes, [dask.delayed(methodcaller("vectors", box))(whole) for box in boxes]
-        return
-    with _by_vector(posterior.array) as regrouped:
-        fill = dask.delayed(partial(_filled, replace(posterior, values=None)))
-        boxes = [cuts[2:-1] for cuts in da.core.slices_from_chunks(regrouped.chunks)]
-        yield boxes, list(map(fill, regrouped.to_delayed().ravel()))
+    batch, arrays = posterior.shape[2:-1], [part.array for part in posterior.parts]
+    boxes = tiles(batch, max(1, CHUNK_BYTES * math.prod(batch) // (8 * posterior.size)))
+    with ExitStack() as stack:
+        lazy = {
+            i: stack.enter_context(_by_vector(array))
+            for i, array in enumerate(arrays)
+            if isinstance(array, da.Array)
+        }
+        if lazy:
+            finest = max(lazy.values(), key=lambda array: array.npartitions).chunks
+            boxes = [cuts[2:-1] for cuts in da.core.slices_from_chunks(finest)]
+            lazy = {i: array.rechunk((-1, -1, *finest[2:])) for i, array in lazy.items()}
+        pieces = [_pieces(part, lazy.get(i), boxes) for i, part in enumerate(posterior.parts)]
+        yield boxes, list(map(dask.delayed(posterior.from_parts), *pieces))
 
 
 def map_chunks(function: BlockFunction[Record], posterior: Posterior, job: Job) -> Record:
@@ -235,6 +248,27 @@ def _blocks_of(side: Side, cuts: list[slice]) -> list[Any]:
     return list(map(dask.delayed(shaped), flat.rechunk((runs, -1, -1)).to_delayed().ravel()))
 
 
+def _mixed_blocks_of(side: Side, cuts: list[slice]) -> list[Any]:
+    """As `_blocks_of`, from each part of a mixture in turn."""
+    pieces: list[list[Any]] = [[] for _ in cuts]
+    for part, (_, stratum, *_) in zip(side.posterior.parts, side.posterior.strata, strict=True):
+        inside = (side.samples >= stratum.start) & (side.samples < stratum.stop)
+        ends = np.cumsum([0, *(inside[cut].sum() for cut in cuts)])
+        met = np.flatnonzero(np.diff(ends))
+        its_side = side._replace(posterior=part, samples=side.samples[inside] - stratum.start)
+        blocks = _blocks_of(its_side, [slice(ends[i], ends[i + 1]) for i in met])
+        for i, block in zip(met, blocks, strict=True):
+            pieces[i] += [inside[cuts[i]], block]
+    return [dask.delayed(_merged)(*masks_and_blocks) for masks_and_blocks in pieces]
+
+
+def _merged(*masks_and_blocks: np.ndarray) -> np.ndarray:
+    masks, blocks = masks_and_blocks[::2], masks_and_blocks[1::2]
+    if len(blocks) == 1:
+        return blocks[0]
+    return np.concatenate(blocks)[np.concatenate([*map(np.flatnonzero, masks)]).argsort()]
+
+
 def _copied(chunk: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.array(chunk).reshape(shape)
 
@@ -242,7 +276,7 @@ def _copied(chunk: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def pair_pieces(function: PairFunction, tile: PairTile, job: Job) -> list[np.ndarray]:
     """As `local_pieces`. Work is divided by draw, as samplers write, so nothing is regrouped."""
     cuts = draw_cuts(tile, CHUNK_BYTES // 8)
-    blocks = [_blocks_of(side, cuts) for side in sides_of(tile)]
+    blocks = [_mixed_blocks_of(side, cuts) for side in sides_of(tile)]
     # Of the values, a task needs only their shape.
     left, right = (
         side and side._replace(posterior=_Shaped(side.posterior.shape))

@@ -12,7 +12,8 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._fitted import Fit
 from mcbhatta._public import DrawOptions, as_dataset, public
 from mcbhatta.adapter.labels.alignment import by_label, from_pandas
-from mcbhatta.adapter.read.draws import Draws, read_draws
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
@@ -153,9 +154,8 @@ def compare(
     optimum, scores = run(compare_block, draws, loss, estimators=list(scored.values()))
     labels = draws.labels
     _, _, diagnosis, shared = label_estimate(optimum, draws, loss)
-    flags = diagnosis.of_series(scores.paired_stats)
     # The paired series vanishes at the optimum, so the risk's own series speaks for all.
-    flags &= ~int(Flag.FEW_DRAWS_CARRY_VARIANCE)
+    flags = diagnosis.of_series(scores.paired_stats, ignoring=Flag.FEW_DRAWS_CARRY_VARIANCE)
     flags |= (diagnosis.of_series(optimum.risk_stats) | shared)[..., None]
     variables = {"estimate": labels.entries(scores.estimate, "estimator")}
     for name in _SCORES:
@@ -169,7 +169,7 @@ def compare(
         variables, loss=loss, tolerance=tolerance, **draws.attrs, **diagnosis.attrs
     )
     result = result.assign_coords(estimator=list(scored))
-    constant = optimum.faults & int(Flag.CONSTANT_DRAWS) > 0
+    constant = diagnosis.constant(optimum.faults)
     mean = result.sel(estimator="mean")
     result.attrs |= verdict_attrs(mean, optimum.risk, constant, draws.name, tolerance)
     bits = result["regret"].copy(data=labels.vectors(flags, "estimator").data)

@@ -12,9 +12,11 @@ from mcbhatta._errors import InputError, ModelWarning, warn_user
 from mcbhatta._memory import check_memory
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.pairs.pairing import Pairing, pairing_of
-from mcbhatta.adapter.read.draws import Draws, read_draws
-from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.reading import read_draws
+from mcbhatta.analysis.diagnosis import Diagnosis, diagnose, flag_attrs, warn
 from mcbhatta.analysis.engine import run, run_pairs
+from mcbhatta.core.base.records import map_arrays
 from mcbhatta.core.derived import pairs
 from mcbhatta.core.derived.distances import PairSummary, find_metric, pair_distances, pair_summary
 from mcbhatta.core.estimator.posterior import faults_block
@@ -35,13 +37,18 @@ def _kept(count: int, pairing: Pairing) -> np.ndarray:
     return np.searchsorted(mass, (np.arange(count) + 0.5) * mass[-1] / max(count, 1))
 
 
+def _copy_a_pair(onto: Any, values: np.ndarray) -> np.ndarray:
+    values[onto] = values[:, :1, 1]
+    return values
+
+
 def _flags(
     found: PairSummary, pairing: Pairing, diagnoses: list[Diagnosis]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Those of the pairs' series, and those that each trace's vectors bring."""
-    leading = next(each for each in diagnoses if each.draws is pairing.leader)
-    of_series = leading.of_series(found.stats)
-    of_series |= flag_where(found.starts_far & (of_series > 0), Flag.BURN_IN)
+    # Where two traces are independent, one model of an average may lead by itself.
+    leading = next((each for each in diagnoses if each.draws is pairing.leader), None)
+    of_series = (leading or diagnose(pairing.leader)).of_pairs(found.stats, found.starts_far)
     of_series |= flag_where(np.isinf(found.marginals.mean), Flag.INFINITE)
     vectors = [np.ravel(each.of_draws(run(faults_block, each.draws.drawn()))) for each in diagnoses]
     brought = [vectors[0][pairing.layout.left][:, :, None]]
@@ -53,7 +60,8 @@ def _flags(
 
 
 def warn_of_models(traces: Iterable[Draws]) -> None:
-    models = {str(trace.provenance.misfit) for trace in traces}.intersection(_BLIND_MODELS)
+    misfits = {str(model.provenance.misfit) for trace in traces for model in trace.models}
+    models = misfits.intersection(_BLIND_MODELS)
     if models:
         warn_user(
             f"The {' and the '.join(sorted(models))} model failed its check on these counts. It "
@@ -144,19 +152,23 @@ def distance(
     )
     summary = partial(pair_summary, prob=prob, kept=_kept(keep, pairing), lag=pairing.lag)
     found = run_pairs(partial(pair_distances, metric=metric), summary, pairing)
-    diagnoses = [Diagnosis(trace) for trace in pairing.traces]
+    diagonal = np.s_[:, *np.diag_indices(layout.left.shape[1])]
+    if pairing.right is None:
+        # No model must be blamed for the zeros there.
+        map_arrays(partial(_copy_a_pair, diagonal), found.stats)
+    diagnoses = [diagnose(trace) for trace in pairing.traces]
     of_series, brought = _flags(found, pairing, diagnoses)
     mean, lower, upper = found.marginals
-    mcse, ess, r_hat, _ = found.stats
+    mcse, ess, r_hat = found.stats[:3]
     mcse[np.isinf(mean)] = np.nan
     parts = [
-        bits | of_series * (diagnosis.draws is pairing.leader)
+        bits
+        | of_series * any(it is pairing.leader for it in (diagnosis.draws, *diagnosis.draws.models))
         for bits, diagnosis in zip(brought, diagnoses, strict=True)
     ]
     if pairing.right is None:
-        diagonal = np.s_[:, np.arange(mean.shape[1]), np.arange(mean.shape[1])]
         mean[diagonal] = lower[diagonal] = upper[diagonal] = found.kept[diagonal] = same
-        ess[diagonal], r_hat[diagonal], parts[0][diagonal] = size, 1, 0
+        mcse[diagonal], ess[diagonal], r_hat[diagonal], parts[0][diagonal] = 0, size, 1, 0
     flags = parts[0] | parts[-1]
     numbers = {"distance": mean, "mcse": mcse, "lower": lower, "upper": upper, "ess": ess}
     numbers |= {"r_hat": r_hat, "reliable": flags == 0, "flags": flags}
@@ -164,7 +176,7 @@ def distance(
     if keep:
         variables["draws"] = layout.labelled(found.kept, SAMPLE_DIM)
     attrs = pairing.leader.attrs | diagnoses[0].attrs | {"var_name": pairing.traces[0].name}
-    attrs |= {"draws": size // pairing.leader.shape[0], "metric": metric, "ci_prob": ci_prob}
+    attrs |= {"draws": size // int(attrs["chains"]), "metric": metric, "ci_prob": ci_prob}
     if to is None:
         attrs["between"] = str(layout.between)
     result = layout.labels.dataset(variables, **attrs)

@@ -8,13 +8,13 @@ import xarray as xr
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, VectorOptions, public
-from mcbhatta.adapter.read.draws import Draws, read_concentration, read_draws
-from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.reading import read_concentration, read_draws
+from mcbhatta.analysis.diagnosis import Diagnosis, diagnose, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.base.losses import SQUARED, check_loss
 from mcbhatta.core.estimator.estimate import Estimated
 from mcbhatta.core.estimator.posterior import estimate_block
-from mcbhatta.core.mcse.reliability import Flag
 
 
 class Labelled(NamedTuple):
@@ -26,15 +26,15 @@ class Labelled(NamedTuple):
 
 
 def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None = None) -> Labelled:
-    labels, diagnosis = draws.labels, Diagnosis(draws, of_entries=True)
+    labels, diagnosis = draws.labels, diagnose(draws, of_entries=True)
     name = name or draws.name
     direction = found.direction
     stats, risk_stats = found.direction_stats, found.risk_stats
-    shared = diagnosis.of_vectors(found.faults, stats, risk_stats, found.tie, found.starts_far)
+    shared = diagnosis.of_vectors(found.faults, stats, risk_stats, found.starts_far, found.tie)
     flags = diagnosis.of_series(stats) | shared[..., None]
     risk_flags = diagnosis.of_series(risk_stats) | shared
     # What is left of the error of a constant is rounding.
-    moves = found.faults & int(Flag.CONSTANT_DRAWS) == 0
+    moves = ~diagnosis.constant(found.faults)
     result = labels.dataset(
         {
             "estimate": labels.entries(direction**2),
@@ -153,7 +153,7 @@ def estimate_collapsed(
     """
     check_loss(loss)
     draws = read_concentration(data, var_name, **options)
-    if draws.posterior.array is not None and _sums_to_one(draws):
+    if any(model.posterior.array is not None and _sums_to_one(model) for model in draws.models):
         raise InputError(
             f"{draws.name!r} sums to one in every draw, so it holds probabilities, not Dirichlet "
             "concentrations. Use mb.estimate, or name the variable that holds prior plus counts."

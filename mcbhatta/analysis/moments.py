@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.read.draws import read_draws
-from mcbhatta.analysis.diagnosis import Diagnosis, warn
+from mcbhatta.adapter.read.reading import read_draws
+from mcbhatta.analysis.diagnosis import diagnose, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.estimator.moments import check_pair_size, moments_block
 
@@ -40,10 +40,10 @@ def moments(
     draws = read_draws(data, var_name, **options).drawn()
     shape = draws.shape
     check_pair_size(int(np.prod(shape[2:-1])), max(shape[-1], 2), "mb.estimate")
-    found, diagnosis = run(moments_block, draws), Diagnosis(draws)
+    found, diagnosis = run(moments_block, draws), diagnose(draws)
     labels = draws.labels.with_outcomes()
     shared = diagnosis.of_vectors(
-        found.faults, found.first_stats, found.spread_stats, starts_far=found.starts_far
+        found.faults, found.first_stats, found.spread_stats, found.starts_far
     )
     variables, flags = {}, {}
     for name, values, stats, label, axes in (

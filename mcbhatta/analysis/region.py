@@ -8,7 +8,7 @@ import xarray as xr
 
 from mcbhatta._checks import number_between
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate

@@ -1,7 +1,6 @@
 """`summary`."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any, Unpack
 
 import pandas as pd
@@ -12,9 +11,11 @@ from mcbhatta._errors import InputError
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.labels import entry_names
-from mcbhatta.adapter.read.draws import Draws, candidates, read_draws
+from mcbhatta.adapter.read.average import shared_group
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.reading import candidates, read_draws
 from mcbhatta.adapter.read.sample_dims import checked_coords
-from mcbhatta.adapter.read.trace import coords_of, dims_of, open_group
+from mcbhatta.adapter.read.trace import coords_of, dims_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
@@ -145,7 +146,7 @@ def summary(
         return _joined(
             [as_it_stands(data, var_names, options, loss=loss, ci_prob=ci_prob)], round_to
         )
-    group, doubts = open_group(data, options.get("group", "posterior")), tuple[str, ...]()
+    group, doubts = shared_group(data, options.get("group", "posterior")), tuple[str, ...]()
     if var_names is None:
         names, doubts = candidates(group, options)
     else:
@@ -161,9 +162,7 @@ def summary(
             dim: at for dim, at in coords.items() if dim in known[name] or dim not in anywhere
         }
         options["coords"] = applying
-        draws = read_draws(data, name, **options)
-        draws = replace(draws, provenance=draws.provenance.doubting(doubts))
-        result, lines = summarise(draws, loss, ci_prob)
+        result, lines = summarise(read_draws(data, name, doubts=doubts, **options), loss, ci_prob)
         results.append(result)
         problems += lines
     table = _joined(results, round_to)

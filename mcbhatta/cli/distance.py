@@ -10,7 +10,7 @@ import xarray as xr
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError
-from mcbhatta.cli.estimates import SHORT_ROWS, summary_columns
+from mcbhatta.cli.estimates import SHORT_ROWS, source_of, summary_columns
 from mcbhatta.cli.output import (
     PATH,
     Report,
@@ -44,8 +44,7 @@ def _table(result: xr.Dataset, most: int | None) -> Text:
             None,
             [
                 printable(
-                    f"{attrs['var_name']}: {METRICS[attrs['metric']].title}, {attrs['chains']} "
-                    f"chain(s) of {attrs['draws']} draws"
+                    f"{attrs['var_name']}: {METRICS[attrs['metric']].title}, {source_of(attrs)}"
                 ),
                 shortened_table(shown, columns, ends, which, most, rows),
                 "A posterior distance is never 0, so no interval can show that two are equal.",

@@ -1,6 +1,7 @@
 """The report of an estimate, for `estimate` and `fit`."""
 
 import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -34,10 +35,16 @@ _VARIABLES = (
 )
 
 
+def source_of(attrs: Mapping[Any, Any]) -> str:
+    if "models" not in attrs:
+        return f"{attrs['chains']} chain(s) of {attrs['draws']} draws"
+    models = zip(attrs["models"], attrs["model_weights"], strict=True)
+    return f"the average of {', '.join(f'{name} ({weight:.3g})' for name, weight in models)}"
+
+
 def heading(result: xr.Dataset) -> str:
-    attrs = result.attrs
-    source = f"{attrs['chains']} chain(s) of {attrs['draws']} draws"
-    source = "in closed form" if "ess" in result and np.isinf(result["ess"]).all() else source
+    attrs, exact = result.attrs, "ess" in result and np.isinf(result["ess"]).all()
+    source = "in closed form" if exact and "models" not in attrs else source_of(attrs)
     return printable(f"{attrs['var_name']}: loss {attrs['loss']}, {source}")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from mcbhatta._progress import bars_shown
-from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.summary import with_marginals
 from mcbhatta.cli.counts import given_options, model_options, read_table, reader_options
 from mcbhatta.cli.estimates import estimate_report, matrix_option

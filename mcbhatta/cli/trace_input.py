@@ -1,7 +1,7 @@
 """What the commands that take saved draws share: their flags, and opening the files."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ import xarray as xr
 import mcbhatta as mb
 from mcbhatta._errors import InputError, require
 from mcbhatta.adapter.labels.labels import brief_labels
-from mcbhatta.adapter.read.trace import coords_of, dims_of, find_variable, groups_of, open_group
+from mcbhatta.adapter.read.average import shared_group
+from mcbhatta.adapter.read.trace import coords_of, dims_of, find_variable, groups_of
 from mcbhatta.cli.output import (
     PATH,
     column_names,
@@ -41,6 +42,11 @@ trace_options = with_options(
     click.option("--labels", metavar="COORDS", help="Coords to show beside the dims in each row."),
     click.option("--weights", metavar="NAME", help="The variable that holds importance weights."),
     click.option("--log-weights", metavar="NAME", help="The same, as logarithms."),
+    click.option(
+        "--average",
+        metavar="W1,W2,...|equal",
+        help="Each file is a model, and not a chain: average them with these weights.",
+    ),
     click.option(
         "--burn-in",
         type=float,
@@ -82,7 +88,7 @@ def _coords(data: Any, group: str, select: tuple[str, ...]) -> dict[str, list[An
     """Match what was typed with labels of any type."""
     coords: dict[str, list[Any]] = {}
     for dim, text in name_value_pairs(select, "--select"):
-        source = open_group(data, group)
+        source = shared_group(data, group)
         known = [n for n in source.variables if dim in (*dims_of(source, n), *coords_of(source, n))]
         values = find_variable(source, known[0])[dim].values if known else np.empty(0)
         texts = [*map(str, values), *brief_labels(values)]
@@ -97,23 +103,43 @@ def _headings(text: str | None) -> list[str] | None:
     return names and rejoin_indices(names)
 
 
-def _relabelled(data: Any, options: dict[str, Any]) -> Any:
-    """Takes the flags for that out of `options`."""
-    dims, by, complement = (
-        column_names(options.pop(key)) for key in ("relabel", "relabel_by", "complement")
-    )
+def _relabelled(data: Any, relabelling: list[Any], options: dict[str, Any]) -> Any:
+    dims, by, complement = relabelling
     if dims is None:
         if by or complement:
             raise InputError("--relabel-by and --complement go with --relabel. Name its dims.")
         return data
     shared = {key: options[key] for key in ("sample_dims", "weights", "log_weights")}
     moved = mb.relabel(data, dims, by=by, complement=complement, **shared)
-    if not isinstance(data, xr.DataTree):
-        # Bare arrays come back with their axes named.
-        options["sample_dims"] = None
     record = (groups_of(moved) or {}).get("relabelling", moved)["relabel_permutation"].attrs
     note(f"Relabelled by {record['relabel_by']}, in the order of {record['relabel_order']}.")
     return moved
+
+
+def _model_weights(text: str | None, paths: tuple[Path, ...]) -> dict[str, float]:
+    """By the files' names; none if the files are chains."""
+    if text is None:
+        return {}
+    names = [path.stem for path in paths]
+    names = names if len(set(names)) == len(names) else list(map(str, paths))
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("A file is given twice, which would understate the error. Pass each once.")
+    try:
+        weights = [1.0] * len(paths) if text == "equal" else map(float, text.split(","))
+        return dict(zip(names, weights, strict=True))
+    except ValueError:
+        raise InputError(
+            f"--average takes a number for each of the {len(paths)} file(s), as in --average "
+            "0.7,0.3, or the word equal."
+        ) from None
+
+
+def _loaded(paths: tuple[Path, ...], absolute: bool, reading: dict[str, Any]) -> Any:
+    data = mb.load([path.absolute() if absolute else path for path in paths], **reading)
+    read_as = getattr(data, "attrs", {}).get("read_as", STORE)
+    if not read_as.startswith(STORE):
+        note(f"Read {paths[0]}{' and the rest' if len(paths) > 1 else ''} as {read_as}.")
+    return data
 
 
 @contextmanager
@@ -124,27 +150,34 @@ def opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
     if dims is not None:
         dims = [dim.strip("() ") for dim in dims]
         options["sample_dims"] = [int(dim) if dim.isdecimal() else dim for dim in dims]
+    reading = {key: options.pop(key) for key in ("walkers", "sheet", "encoding", "decimal")}
+    reading["burn_in"] = int(burn_in) if burn_in and burn_in.is_integer() else burn_in
+    reading["columns"] = _headings(options.pop("columns"))
+    weights = _model_weights(options.pop("average"), paths)
+    files = dict(zip(weights, zip(paths), strict=True)) if weights else {"": paths}
     # Workers have their own working directory.
-    data = mb.load(
-        [path.absolute() if address else path for path in paths],
-        burn_in=int(burn_in) if burn_in and burn_in.is_integer() else burn_in,
-        columns=_headings(options.pop("columns")),
-        **{key: options.pop(key) for key in ("walkers", "sheet", "encoding", "decimal")},
-    )
-    reading = getattr(data, "attrs", {}).get("read_as", STORE)
-    if not reading.startswith(STORE):
-        note(f"Read {paths[0]}{' and the rest' * (len(paths) > 1)} as {reading}.")
-    options["labels"] = column_names(options["labels"])
-    options["coords"] = _coords(data, options["group"], options.pop("select"))
+    traces = {name: _loaded(its, bool(address), reading) for name, its in files.items()}
+    options["labels"], select = column_names(options["labels"]), options.pop("select")
+    relabelling = [
+        column_names(options.pop(key)) for key in ("relabel", "relabel_by", "complement")
+    ]
+    with _client(address):
+        moved = {name: _relabelled(it, relabelling, options) for name, it in traces.items()}
+        data = mb.average(moved, weights) if weights else moved[""]
+        if relabelling[0] and not all(isinstance(it, xr.DataTree) for it in traces.values()):
+            # Bare arrays come back with their axes named.
+            options["sample_dims"] = None
+        options["coords"] = _coords(data, options["group"], select)
+        yield data
+
+
+def _client(address: str | None) -> Any:
     if address is None:
-        yield _relabelled(data, options)
-        return
+        return nullcontext()
     distributed = require("distributed", "dask", "--scheduler")
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+        return distributed.Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot reach a Dask scheduler at {address} ({error}). Check the address."
         ) from None
-    with client:
-        yield _relabelled(data, options)

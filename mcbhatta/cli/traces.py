@@ -8,7 +8,7 @@ import numpy as np
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.cli.estimates import SHORT_ROWS, estimate_report, heading, matrix_option
@@ -39,6 +39,7 @@ def estimate(
     Examples:
       mcbhatta estimate trace.nc --var p
       mcbhatta estimate output.1.csv output.2.csv --var theta --loss 1-B
+      mcbhatta estimate one.nc another.nc --average 0.7,0.3
       mcbhatta estimate trace.zarr --output result.nc --plot forest.png
     """
     with opened(paths, options) as data:

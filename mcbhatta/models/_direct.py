@@ -10,7 +10,7 @@ from mcbhatta._checks import whole_number
 from mcbhatta._memory import check_memory
 from mcbhatta.adapter.direct import compact
 from mcbhatta.adapter.direct.forms import CLASS_DIM, FORMS, MEMBER
-from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.trace import as_tree, own_attrs
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import Labelled, estimate_draws

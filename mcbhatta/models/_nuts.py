@@ -17,7 +17,7 @@ import pymc as pm
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.labels import categories_last
-from mcbhatta.adapter.read.draws import read_concentration, read_draws
+from mcbhatta.adapter.read.reading import read_concentration, read_draws
 from mcbhatta.adapter.read.trace import groups_of, like_trace
 from mcbhatta.analysis.estimate import Labelled, estimate_draws
 from mcbhatta.core.base.dirichlet import dirichlet_draws_in_logs

@@ -15,7 +15,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.alignment import is_numbered
 from mcbhatta.adapter.labels.labels import brief_labels
-from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.summary import summarise

@@ -1,16 +1,24 @@
 """The forest plot."""
 
-from collections.abc import Hashable
-from typing import Any, Unpack
+from collections.abc import Hashable, Mapping
+from contextlib import nullcontext
+from typing import Any, NamedTuple, Unpack
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Patch
 
 from mcbhatta._errors import InputError
-from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta._fitted import Fit
+from mcbhatta._public import DrawOptions, as_dataset, public
+from mcbhatta.adapter.labels.alignment import matched_dims
+from mcbhatta.adapter.read.average import in_model
+from mcbhatta.adapter.read.reading import candidates, read_draws
+from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.summary import summarise
@@ -33,45 +41,55 @@ _MOST_PANELS = 6
 _SHOWN = ("estimate", "mcse", "reliable", "mean", "ci_lower", "ci_upper")
 
 
-def _panel(ax: Axes, result: xr.Dataset, shown: np.ndarray) -> dict[str, Any]:
+class _Style(NamedTuple):
+    """Where in a row one model goes, and its colours."""
+
+    shift: float = 0.0
+    height: float = 1.0
+    point: Any = "C0"
+    band: Any = "C1"
+    line: Any = None
+
+
+def _styles(count: int) -> list[_Style]:
+    if count == 1:
+        return [_Style()]
+    places = 0.8 * ((np.arange(count) + 0.5) / count - 0.5)
+    return [
+        _Style(place, 0.8 / count, f"C{i}", to_rgba(f"C{i}", 0.35), f"C{i}")
+        for i, place in enumerate(places)
+    ]
+
+
+def _panel(ax: Axes, result: xr.Dataset, shown: np.ndarray, style: _Style) -> dict[str, Any]:
     values = {name: array.values.ravel()[shown] for name, array in result.items()}
-    estimate, error = values["estimate"], 1.96 * np.nan_to_num(values["mcse"])
-    rows, doubtful = np.arange(len(estimate)), ~values.get("reliable", np.array(True))
-    band = ax.barh(
-        rows,
-        2 * error,
-        0.8,
-        left=estimate - error,
-        color="C1",
-        edgecolor="C1",
-        linewidth=0.4,
-        zorder=2,
-    )
+    estimate, error = values["estimate"], 1.96 * np.nan_to_num(values.get("mcse", 0.0))
+    rows, doubtful = np.arange(len(estimate)) + style.shift, ~values.get("reliable", np.array(True))
+    edges: dict[str, Any] = {"color": style.band, "edgecolor": style.band, "linewidth": 0.4}
+    band = ax.barh(rows, 2 * error, 0.8 * style.height, left=estimate - error, zorder=2, **edges)
     # The three are often close, so the two points sit on opposite sides of the line.
+    aside = 0.17 * style.height
     handles: dict[str, Any] = {
         f"estimate ({result.attrs['loss']})": ax.plot(
-            estimate, rows - 0.17, "v", color="C0", markersize=5.5, zorder=4
+            estimate, rows - aside, "v", color=style.point, markersize=5.5, zorder=4
         )[0],
     }
     if error.any():
         handles["MC error of the estimate (95%)"] = band
     if "mean" in values:
+        hollow: dict[str, Any] = {"color": style.line or ink(0.85), "markerfacecolor": paper()}
         handles["posterior mean"] = ax.plot(
-            values["mean"],
-            rows + 0.17,
-            "^",
-            color=ink(0.85),
-            markerfacecolor=paper(),
-            markersize=5,
-            zorder=3,
+            values["mean"], rows + aside, "^", markersize=5, zorder=3, **hollow
         )[0]
     if "ci_lower" in values:
+        ends, colour = (values["ci_lower"], values["ci_upper"]), style.line or ink(0.45)
         handles[f"{100 * result.attrs['ci_prob']:g}% credible interval"] = ax.hlines(
-            rows, values["ci_lower"], values["ci_upper"], color=ink(0.45), linewidth=1.5, zorder=1.9
+            rows, *ends, color=colour, linewidth=1.5, zorder=1.9
         )
     if doubtful.any():
+        cross = ink() if style.line else "C3"
         handles["unreliable MC error"] = ax.plot(
-            estimate[doubtful], rows[doubtful], "x", color="C3", markersize=9, zorder=5
+            estimate[doubtful], rows[doubtful], "x", color=cross, markersize=9, zorder=5
         )[0]
     ax.use_sticky_edges = False
     ax.autoscale_view()
@@ -86,28 +104,36 @@ def _shade_vectors(ax: Axes, vectors: np.ndarray) -> None:
         ax.axhspan(top, bottom, color=ink(0.08), linewidth=0, zorder=0)
 
 
+def _entries(result: xr.Dataset) -> xr.Dataset:
+    return result[[key for key in _SHOWN if key in result]].transpose(*result["risk"].dims, ...)
+
+
 def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
-    name = result.attrs.get("var_name", "p")
-    category = next(
-        (dim for dim in result["estimate"].dims if dim not in result["risk"].dims), None
-    )
-    entries = result[[key for key in _SHOWN if key in result]]
-    entries = entries.transpose(*result["risk"].dims, ...)
-    panels, left_out = {name: entries}, []
+    return _draw({"": result}, ax)
+
+
+def _draw(results: Mapping[str, xr.Dataset], ax: Any) -> Any:
+    """The results have the same labels. What is shown goes by the largest estimate of any."""
+    result, models = next(iter(results.values())), [_entries(it) for it in results.values()]
+    name, largest = result.attrs.get("var_name", "p"), models[0]["estimate"]
+    largest = largest.copy(data=np.max([model["estimate"].values for model in models], 0))
+    category = next((dim for dim in largest.dims if dim not in result["risk"].dims), None)
+    panels: dict[Any, dict[Hashable, Any]] = {name: {}}
+    left_out = []
     if category is not None and result["risk"].size > 1:
-        categories = result.sizes[category]
-        if result["estimate"].size > MAX_ROWS and categories > _MOST_PANELS:
-            sizes = result["estimate"].mean(result["risk"].dims).values
-            entries = entries.isel({category: np.argsort(-sizes, kind="stable")[:_MOST_PANELS]})
-            panels = {name: entries}
-            left_out.append(f"the {_MOST_PANELS} largest of {categories:,} categories")
-        labels = entries[category].values
-        if not isinstance(ax, Axes) and len(labels) <= _MOST_PANELS:
-            panels = {label: entries.isel({category: i}) for i, label in enumerate(labels)}
+        kept = np.arange(result.sizes[category])
+        if largest.size > MAX_ROWS and len(kept) > _MOST_PANELS:
+            left_out.append(f"the {_MOST_PANELS} largest of {len(kept):,} categories")
+            sizes = largest.mean(result["risk"].dims).values
+            kept = np.argsort(-sizes, kind="stable")[:_MOST_PANELS]
+            panels = {name: {category: kept}}
+        labels = largest[category].values
+        if not isinstance(ax, Axes) and len(kept) <= _MOST_PANELS:
+            panels = {labels[i]: {category: i} for i in kept}
         # The second of two categories only mirrors the first.
-        if len(labels) == 2 and (ax is None or isinstance(ax, Axes)):
-            panels = {labels[0]: entries.isel({category: 0})}
-    first = next(iter(panels.values()))["estimate"]
+        if len(kept) == 2 and (ax is None or isinstance(ax, Axes)):
+            panels = {labels[0]: {category: 0}}
+    first = largest.isel(next(iter(panels.values())))
     shown = np.arange(first.size)
     if first.size > MAX_ROWS and category in first.dims:
         shown = np.argsort(-first.values.ravel(), kind="stable")[:FEW_ROWS]
@@ -116,8 +142,8 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
     elif first.size > MAX_ROWS:
         shown = spanning(first.values)
         left_out.append(f"{FEW_ROWS} of {first.size:,} groups, from the largest share to the least")
-    rows = row_labels(first, name, shown)
-    size = (max(7.0, 1.8 + 2.1 * len(panels)), height_for(len(rows)))
+    rows, styles = row_labels(first, name, shown), _styles(len(models))
+    size = (max(7.0, 1.8 + 2.1 * len(panels)), height_for(len(rows) * len(models)))
     given = (
         plt.subplots(1, len(panels), figsize=size, sharey=True, layout="constrained")[1]
         if ax is None
@@ -131,7 +157,8 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
         )
     handles: dict[str, Any] = {}
     for panel_ax, (title, panel) in zip(axes, panels.items(), strict=True):
-        handles |= _panel(panel_ax, panel, shown)
+        for model, style in zip(models, styles, strict=True):
+            handles = _panel(panel_ax, model.isel(panel), shown, style) | handles
         label_rows(panel_ax, rows)
         if category in first.dims:
             _shade_vectors(panel_ax, shown // first.sizes[category])
@@ -139,6 +166,9 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
         panel_ax.tick_params(labelleft=panel_ax is axes[0])
         panel_ax.set_title(shortened(title), fontsize="large", **PLAIN)
         panel_ax.set_xlabel("probability", fontsize="medium")
+    if len(models) > 1:
+        colours = {it: Patch(color=style.point) for it, style in zip(results, styles, strict=True)}
+        handles = colours | handles
     if left_out:
         remark = f"Showing {', and '.join(left_out)}"
         if ax is None:
@@ -158,6 +188,39 @@ def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
     return given
 
 
+def _is_estimate(data: Any) -> bool:
+    return is_result(data, "estimate", "mcse", "risk") and "gap" not in data
+
+
+def _holds_models(data: Any, var_name: Hashable | None, options: Mapping[str, Any]) -> bool:
+    """A dict can also be one trace: its groups, or its variables."""
+    if not isinstance(data, Mapping) or hasattr(data, "attrs") or not data:
+        return False
+    if options.get("group", "posterior") in data:
+        return False
+    if any(isinstance(item, Mapping | Fit | pd.DataFrame) for item in data.values()):
+        return True
+    if var_name is not None or len(data) == 1:
+        return False
+    return len(candidates(open_group(data, "posterior"), options)[0]) == len(data)
+
+
+def _side_by_side(results: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """In the order of the first."""
+    (leading, first), *others = results.items()
+    for name, result in others:
+        if result.attrs["loss"] != first.attrs["loss"]:
+            raise InputError(
+                f"{leading!r} is for the loss {first.attrs['loss']}, and {name!r} for "
+                f"{result.attrs['loss']}. Use one loss for all."
+            )
+        given, wanted = (_entries(it)["estimate"] for it in (result, first))
+        order = matched_dims(given, wanted, f"The model {name!r}, unlike {leading!r},")
+        renamed = dict(zip(order, wanted.dims, strict=True))
+        results[name] = result.isel(order).transpose(*order, ...).rename(renamed)
+    return results
+
+
 @public("plots.forest")
 def forest(
     data: Any,
@@ -175,9 +238,10 @@ def forest(
 
     Parameters
     ----------
-    data : trace, array or xarray.Dataset
+    data : trace, array, xarray.Dataset or dict
         Posterior draws, in any form that `mb.estimate` takes, or a result of it, of `mb.fit` or of
-        `mb.exact`. A result is drawn as it stands, with what it holds.
+        `mb.exact`. A result is drawn as it stands, with what it holds. A dict of these, by the
+        model's name, is shown side by side, each in a colour of its own.
     ax : Axes or array of Axes, optional
         One, or one for each category. By default, in a new figure.
 
@@ -195,10 +259,22 @@ def forest(
     >>> import numpy as np, mcbhatta as mb
     >>> draws = np.random.default_rng(1).dirichlet([1, 3, 6], size=(4, 1000))
     >>> ax = mb.plots.forest(draws)
-    >>> ax = mb.plots.forest(mb.estimate(draws))
+    >>> ax = mb.plots.forest({"sampled": draws, "exact": mb.exact.dirichlet([1, 3, 6])})
     """
-    if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
-        return draw_forest(as_it_stands(data, var_name, options, loss=loss, ci_prob=ci_prob), ax)
-    result, problems = summarise(read_draws(data, var_name, **options), loss, ci_prob)
+    several = _holds_models(data, var_name, options)
+    results, problems = {}, []
+    for name, item in data.items() if several else [("", data)]:
+        item = as_dataset(item.result if several and isinstance(item, Fit) else item)
+        with in_model(str(name)) if several else nullcontext():
+            if _is_estimate(item):
+                # Among several, the variable's name is for those that are traces.
+                unused = None if several else var_name
+                found = as_it_stands(item, unused, options, loss=loss, ci_prob=ci_prob)
+            else:
+                found, lines = summarise(read_draws(item, var_name, **options), loss, ci_prob)
+                problems += [
+                    f"in the model {name!r}, {line}" if several else line for line in lines
+                ]
+        results[str(name)] = found
     warn(problems)
-    return draw_forest(result, ax)
+    return _draw(_side_by_side(results), ax)

@@ -13,7 +13,8 @@ from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.pairs.pair_layout import Vectors
-from mcbhatta.adapter.read.draws import Draws, read_draws
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.distance import warn_of_models
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.derived.ordination import mean_roots_block, principal_axes, spread_block

@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.read.draws import Draws, read_draws
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import estimate_draws
@@ -34,8 +35,8 @@ _STEPS = 40
 _MOST_LINES = 10
 
 
-def _first(draws: Draws, length: int) -> Draws | None:
-    some = draws.posterior.some_draws(lambda _: slice(length))
+def _first(draws: Draws, share: float) -> Draws | None:
+    some = draws.posterior.some_draws(lambda length: slice(max(round(share * length), MIN_DRAWS)))
     return None if some is None else replace(draws, posterior=some)
 
 
@@ -77,7 +78,7 @@ def running(
     check_loss(loss)
     draws = read_draws(data, var_name, **options)
     check_one_vector(draws)
-    longest = draws.shape[1]
+    longest = max(model.shape[1] for model in draws.models)
     if longest <= MIN_DRAWS:
         raise InputError(
             f"A running estimate needs more than {MIN_DRAWS} draws a chain. Sample more."
@@ -93,7 +94,7 @@ def running(
             )
         truth = on_same_entries(exact["estimate"].squeeze(), result["estimate"].squeeze()).ravel()
     lengths = np.unique(np.geomspace(MIN_DRAWS, longest, _STEPS).round().astype(int))
-    parts = [part for length in lengths if (part := _first(draws, length))]
+    parts = [part for length in lengths if (part := _first(draws, length / longest))]
     fits = [run(estimate_block, part, loss) for part in parts]
     totals = [np.prod(part.shape[:2]) for part in parts]
     roots = np.array([fit.direction.ravel() for fit in fits])

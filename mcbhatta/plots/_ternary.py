@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate

@@ -124,8 +124,8 @@ def estimate(
         draw_faults(parts)[0],
         SeriesStats(*(field.ravel() for field in bars.entries)),
         bars.risk,
-        bars.tie,
         bars.starts_far,
+        bars.tie,
     )
     risk_flags = diagnosis.of_series(bars.risk)
     flags = np.bitwise_or.reduce(diagnosis.of_series(bars.entries)) | shared

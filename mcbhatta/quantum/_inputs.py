@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.read.draws import Draws, arrange
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.reading import arrange
 from mcbhatta.adapter.read.sample_dims import SampleDims, find_sample_dims, name_axes
 from mcbhatta.adapter.read.trace import Group, find_variable, open_group
 from mcbhatta.core.base.states import MAX_DIMENSION, as_matrices

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.read.categories import Reading, labelled
-from mcbhatta.adapter.read.draws import with_sample_dims
+from mcbhatta.adapter.read.reading import with_sample_dims
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import Group
 

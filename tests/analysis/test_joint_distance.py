@@ -16,7 +16,7 @@ def posterior(shares):
 
 
 def hellinger(first, second):
-    return np.sqrt(1 - np.sqrt(first * second).sum("food"))
+    return np.sqrt(abs(1 - np.sqrt(first * second).sum("food")))
 
 
 def test_every_way_to_name_the_other(posterior):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mcbhatta as mb
-from mcbhatta.adapter.read.draws import read_draws
+from mcbhatta.adapter.read.reading import read_draws
 from tests.helpers import allow_unreliable, minimiser
 from tests.io.conventions import CHAINED, COUNTS, SINGLE, observations
 from tests.io.forms import FORMS, save

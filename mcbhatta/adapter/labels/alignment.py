@@ -138,6 +138,24 @@ def order_of(
     raise InputError(f"{_mismatch(name, theirs, ours, dim)}. Use the same ones.{remedy}")
 
 
+def matched_dims(
+    given: xr.DataArray, wanted: xr.DataArray, name: str
+) -> dict[Hashable, np.ndarray]:
+    """The dims of `given` in the order of `wanted`'s, each with the positions of its labels.
+
+    Dims go by name. Up to two may have other names, as a default name and a chosen one do; those go
+    in order.
+    """
+    others = [dim for dim in given.dims if dim not in wanted.dims]
+    if given.ndim != wanted.ndim or len(others) > 2:
+        raise InputError(
+            f"{name} has the dims {listing(given.dims)}, and not {listing(wanted.dims)}. Give it "
+            "the same ones."
+        )
+    twins = {dim if dim in given.dims else others.pop(0): dim for dim in wanted.dims}
+    return {dim: order_of(given[dim], wanted[twin], twin, name) for dim, twin in twins.items()}
+
+
 def from_pandas(
     values: Any, dims: tuple[Hashable, ...], wanted: Mapping[Hashable, pd.Index], name: str
 ) -> Any:

@@ -1,5 +1,6 @@
 """`Pairing`, the one form that work over pairs takes: which vectors meet, and in which draws."""
 
+import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.core.derived.pairs import Side
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.mcse.error_models import ErrorModel
+from mcbhatta.core.mcse.strata import SharedDraws, Stratum
 
 _OFFSET = 0.382
 
@@ -33,13 +35,10 @@ class Pairing(NamedTuple):
     """None for all pairs of the left."""
     leader: Draws
     """The trace whose chains the series follow."""
+    errors: ErrorModel
     weights: np.ndarray | None
     lag: int = 0
     """Between two terms of a series that would share a draw, if the two traces were one."""
-
-    @property
-    def errors(self) -> ErrorModel:
-        return self.leader.posterior.errors
 
     @property
     def size(self) -> int:
@@ -50,45 +49,57 @@ def _length(draws: Draws) -> int:
     return int(np.prod(draws.shape[:2]))
 
 
+def _stretched(stratum: Stratum, size: int, shift: int = 0) -> tuple[np.ndarray, Any]:
+    """`size` of its draws in order, and their weights."""
+    samples = np.roll(np.arange(size) * stratum.size // size, shift)
+    return stratum.cut.start + samples, 1 if stratum.weights is None else stratum.weights[samples]
+
+
 def _independent(draws: Draws, other: Draws, layout: Layout) -> Pairing:
     """Every draw of the longer trace meets one of the shorter, which is stretched to match.
 
-    A draw's repeats are then neighbours, and the bar sees them as autocorrelation.
+    A draw's repeats are then neighbours, and the bar sees them as autocorrelation. Of averages,
+    every model of one side meets every model of the other in this way.
     """
-    traces = draws, other
-    apart = [trace for trace in traces if trace.posterior.errors.needs_its_chains]
-    leader = min(apart, key=lambda trace: trace.shape[0]) if apart else max(traces, key=_length)
-    length = -(-max(map(_length, traces)) // leader.shape[0])
-    size = length * leader.shape[0]
-    first, second = (np.arange(size) * _length(trace) // size for trace in traces)
+    models = *draws.models, *other.models
+    apart = [model for model in models if model.posterior.errors.needs_its_chains]
+    leader = min(apart, key=lambda model: model.shape[0]) if apart else max(models, key=_length)
+    chains, errors = leader.shape[0], leader.posterior.errors
+    length = -(-max(map(_length, models)) // chains)
+    size = length * chains
     # Two fits from one seed share their random numbers, so no draw may meet its namesake.
-    lag = length * int(_OFFSET * leader.shape[0]) or int(_OFFSET * size)
-    second, weights = np.roll(second, lag), None
-    for trace, samples in zip(traces, (first, second), strict=True):
-        if trace.weights is not None:
-            weights = trace.weights[samples] * (1 if weights is None else weights)
-    if weights is not None and not weights.any():
-        raise InputError("No two draws of positive weight meet. Drop the draws of weight zero.")
+    lag = length * int(_OFFSET * chains) or int(_OFFSET * size)
+    meetings = list(itertools.product(draws.posterior.strata, other.posterior.strata))
+    first, second, weights = (np.empty((len(meetings), size), kind) for kind in (int, int, float))
+    for i, (left, right) in enumerate(meetings):
+        (first[i], ours), (second[i], theirs) = _stretched(left, size), _stretched(right, size, lag)
+        weights[i] = ours * theirs
+        if not weights[i].any():
+            raise InputError("No two draws of positive weight meet. Drop the draws of weight zero.")
+        weights[i] *= left.share * right.share * len(meetings) / weights[i].mean()
     return Pairing(
-        traces,
+        (draws, other),
         layout,
-        Side(draws.posterior, draws.normalize, first, layout.left),
-        Side(other.posterior, other.normalize, second, layout.right, layout.order),
+        Side(draws.posterior, draws.normalize, first.ravel(), layout.left),
+        Side(other.posterior, other.normalize, second.ravel(), layout.right, layout.order),
         leader,
-        None if weights is None else weights / weights.mean(),
-        lag * (_length(draws) == _length(other)),
+        errors if len(meetings) == 1 else SharedDraws(chains, errors, len(meetings)),
+        None if draws.weights is None and other.weights is None else weights.ravel(),
+        lag if any(left.size == right.size for left, right in meetings) else 0,
     )
 
 
 def _joint(draws: Draws, other: Draws, layout: Layout) -> Pairing:
     """Two variables of one run meet draw by draw."""
     samples = np.arange(_length(draws))
+    leader = other if other.posterior.errors.needs_its_chains else draws
     return Pairing(
         (draws, other),
         layout,
         Side(draws.posterior, draws.normalize, samples, layout.left),
         Side(other.posterior, other.normalize, samples, layout.right, layout.order),
-        other if other.posterior.errors.needs_its_chains else draws,
+        leader,
+        leader.posterior.errors,
         draws.weights,
     )
 
@@ -148,4 +159,4 @@ def pairing_of(
         # It was checked whole; coords may since have dropped categories.
         right = Side(Posterior(values, ErrorModel()), True, 0 * samples, layout.right, layout.order)
     left = Side(draws.posterior, draws.normalize, samples, layout.left)
-    return Pairing((draws,), layout, left, right, draws, draws.weights)
+    return Pairing((draws,), layout, left, right, draws, draws.posterior.errors, draws.weights)

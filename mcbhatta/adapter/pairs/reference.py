@@ -20,9 +20,11 @@ from mcbhatta.adapter.labels.alignment import (
 )
 from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.adapter.pairs.pair_layout import Vectors
-from mcbhatta.adapter.read.draws import Draws, read_draws
+from mcbhatta.adapter.read.average import shared_group
+from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.sample_dims import select
-from mcbhatta.adapter.read.trace import dims_of, open_group
+from mcbhatta.adapter.read.trace import dims_of
 from mcbhatta.core.base.roots import SUM_TOLERANCE
 
 _SAMPLE_NAMES = {"chain", "draw", "sample", ".chain", ".draw"}
@@ -69,7 +71,7 @@ def read_other(
     to: Any, draws: Draws, options: Mapping[str, Any], to_options: Mapping[str, Any]
 ) -> Draws:
     """With the first trace's variable and way of reading, as far as they apply; then `own`."""
-    group = open_group(to, to_options.get("group", "posterior"))
+    group = shared_group(to, to_options.get("group", "posterior"))
     name = to_options.get("var_name", draws.name if draws.name in group.variables else None)
     given = {key: options[key] for key in ("binary", "normalize") if key in options}
     dims = getattr(to, "dims", ()) if isinstance(to, xr.DataArray) else ()
@@ -89,7 +91,7 @@ def read_sibling(
     shared = ("group", "sample_dims", "weights", "log_weights")
     given = {key: options[key] for key in shared if key in options}
     given |= {"var_name": name, **to_options}
-    group = open_group(data, given.get("group", "posterior"))
+    group = shared_group(data, given.get("group", "posterior"))
     if group.bare or name not in group.variables:
         raise InputError(
             f"to is {name!r}, but the trace has only {listing(group.variables, 30)}. Name one of "

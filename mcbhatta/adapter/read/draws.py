@@ -1,5 +1,6 @@
 """`Draws`, the one form that the analyses take."""
 
+import bisect
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,41 +8,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcbhatta._errors import InputError, listing
-from mcbhatta._fitted import Fit
-from mcbhatta.adapter.direct import recognition
-from mcbhatta.adapter.direct.forms import VECTORS
-from mcbhatta.adapter.direct.selection import computed_array, unread, values_of
-from mcbhatta.adapter.labels.covariates import with_labels
+from mcbhatta._errors import InputError
 from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.adapter.read.categories import (
-    Reading,
-    category_dim,
-    joined_vectors,
-    labelled,
-    rank_as_candidate,
     sum_remedy,
 )
-from mcbhatta.adapter.read.frames.assembly import ONE_VECTOR, ROLE, WEIGHT_OR_PARAMETER
-from mcbhatta.adapter.read.guesses import NO_VECTOR_REMEDY, scalar_doubts, settled_dim
+from mcbhatta.adapter.read.frames.assembly import ONE_VECTOR
 from mcbhatta.adapter.read.provenance import (
     Provenance,
-    attach_divergences,
-    detach_divergences,
-    read_attrs,
 )
 from mcbhatta.adapter.read.sample_dims import (
-    SampleDims,
-    find_sample_dims,
-    name_axes,
     sample_labels,
-    sample_layout,
-    select,
 )
-from mcbhatta.adapter.read.trace import Group, find_variable, open_group
-from mcbhatta.adapter.read.weights import attach_weights, detach_weights, weight_doubts
 from mcbhatta.core.base.roots import BadDraw
-from mcbhatta.core.conditional.posteriors import Concentrations, DrawnDirichlet, by_moments
+from mcbhatta.core.derived.mixture import mixture
 from mcbhatta.core.estimator.posterior import Posterior
 
 
@@ -76,6 +56,11 @@ class Draws:
         attrs = {"var_name": self.name, "chains": self.shape[0], "draws": self.shape[1]}
         attrs["category_dim"] = "" if self.labels.category is None else str(self.labels.category)
         return attrs | self.posterior.errors.attrs
+
+    @property
+    def models(self) -> tuple["Draws", ...]:
+        """An average has several."""
+        return (self,)
 
     def drawn(self) -> "Draws":
         return replace(self, posterior=self.posterior.drawn())
@@ -120,195 +105,37 @@ class Draws:
         return InputError(f"{self.name!r} {fault} at {place}. {remedy}")
 
 
-def _own_dims(array: xr.DataArray, sample_dims: tuple[Hashable, ...]) -> list[Hashable]:
-    return [dim for dim in array.dims if dim not in sample_dims]
+@dataclass(frozen=True)
+class Averaged(Draws):
+    """A mixture of models. Its labels are those of one of them, and each has its own provenance."""
 
+    by_name: Mapping[str, Draws]
 
-def with_sample_dims(
-    array: xr.DataArray, given: Any, group: Group, asked: SampleDims
-) -> tuple[xr.DataArray, tuple[Hashable, ...], Group]:
-    """`array` is `given`, labelled. The group comes back with any doubt about its axes."""
-    if not isinstance(given, xr.DataArray):
-        array, asked, doubts = name_axes(array, asked)
-        group = group._replace(provenance=group.provenance.doubting(doubts))
-    return array, find_sample_dims(array, asked, group.sample_dims), group
+    @classmethod
+    def of(cls, models: Mapping[str, Draws], shares: list[float], like: Draws) -> "Averaged":
+        times = [model.provenance.sampling_time for model in models.values()]
+        provenance = Provenance(sampling_time=sum(filter(None, times)) or None)
+        posterior = mixture(shares, *(model.posterior for model in models.values()))
+        fields: dict[str, Any] = vars(like) | {"posterior": posterior, "provenance": provenance}
+        return cls(**fields, by_name=models)
 
+    @property
+    def models(self) -> tuple[Draws, ...]:
+        return tuple(self.by_name.values())
 
-def candidates(group: Group, options: Mapping[str, Any]) -> tuple[list[Hashable], tuple[str, ...]]:
-    """The probability vectors of a group, or, if it has none, its scalars in [0, 1]; any doubt."""
-    reading, sample_dims = Reading.of(options), options.get("sample_dims")
-    if group.compact is not None and "p" in group.variables:
-        return [name for name in VECTORS if name in group.variables], ()
-    if len(group.variables) == 1:
-        return list(group.variables), ()
-    named = [name for name in map(options.get, ("weights", "log_weights")) if isinstance(name, str)]
-    group = group._replace(variables={k: v for k, v in group.variables.items() if k not in named})
-    ranks, arrays = {}, {}
-    for name, values in group.variables.items():
-        if getattr(values, "attrs", {}).get(ROLE) not in (None, WEIGHT_OR_PARAMETER):
-            continue
-        try:
-            array, dims, _ = with_sample_dims(
-                labelled(values, name, reading, False), values, group, sample_dims
-            )
-        except InputError:
-            continue
-        arrays[name] = array, dims
-        ranks[name] = rank_as_candidate(array, _own_dims(array, dims), reading)
-    best = max(ranks.values(), default=0)
-    if not best:
-        for name, (array, dims) in arrays.items():
-            if array.ndim == len(dims) + 1 and array.size:
-                some = array.transpose(*dims, ...)[*[0] * (len(dims) - 1), :50].values
-                if remedy := joined_vectors(some):
-                    raise InputError(
-                        f"No variable is a probability vector, not even {name!r}. {remedy}"
-                    )
-        raise InputError(
-            f"None of the variables {listing(group.variables, 30)} is a probability vector. Name "
-            "one with var_name (--var), with binary=True for separate probabilities or "
-            f"normalize=True for unnormalised weights. {NO_VECTOR_REMEDY}"
-        )
-    found = [name for name, rank in ranks.items() if rank == best]
-    scalars = all(not _own_dims(*arrays[name]) for name in found)
-    return found, scalar_doubts(group, found) if scalars else ()
+    @property
+    def attrs(self) -> dict[str, Any]:
+        chains = sum(model.shape[0] for model in self.models)
+        of_errors = {k: v for part in self.posterior.parts for k, v in part.errors.attrs.items()}
+        # The draws of an average chain, so that the two still multiply to the total.
+        return super().attrs | of_errors | {"chains": chains, "draws": -(-self.shape[1] // chains)}
 
-
-def arrange(
-    array: xr.DataArray,
-    group: Group,
-    dims: tuple[Hashable, ...],
-    category: Hashable | None,
-    *,
-    coords: Mapping[Any, Any] | None,
-    weights: Any,
-    log_weights: Any,
-    labels: Any = None,
-    normalize: bool = False,
-    kind: type[Posterior] = Posterior,
-) -> Draws:
-    """Select, weight and lay out a variable whose sample and category dims are known.
-
-    The values of a `DrawnDirichlet` are None if the variable cannot be one.
-    """
-    array = with_labels(array, labels, [dim for dim in _own_dims(array, dims) if dim != category])
-    array = attach_weights(array, dims, group, weights, log_weights)
-    array = select(attach_divergences(array, dims, group.provenance.diverging), coords)
-    array, divergences = detach_divergences(array)
-    kept = tuple(dim for dim in dims if dim in array.dims)
-    if dims[-1] not in kept:
-        array, kept = array.expand_dims(dims[-1]), (*kept, dims[-1])
-    if category is not None and array.sizes.get(category, 1) == 1:
-        raise InputError(
-            f"coords leaves one category along {category!r}. Select from the result instead."
-        )
-    array, chains = sample_layout(array, kept)
-    named = Labels.of(array, category, without=kept)
-    variable = array.variable.transpose(*kept, *named.categories_last)
-    values: Any
-    if kind is DrawnDirichlet:
-        selection = unread(variable)
-        values = selection and selection.as_draws(len(kept), chains)
-    else:
-        values = values_of(variable).reshape(chains, -1, *variable.shape[len(kept) :])
-    weights, provenance = detach_weights(array, kept), read_attrs(array, group.provenance)
-    values = values[..., None] if category is None else values
-    return Draws(
-        kind(values, provenance.error_model(chains), weights),
-        named,
-        normalize,
-        provenance.doubting(weight_doubts(group, array.name) if weights is None else ()),
-        divergences,
-        array,
-        kept,
-        group.variables,
-    )
-
-
-def _of_direct_fit(
-    array: xr.DataArray,
-    name: str,
-    group: Group,
-    dims: tuple[Hashable, ...],
-    dim: Hashable | None,
-    **layout: Any,
-) -> Draws | None:
-    """If `array` is still the `name` of a direct fit, and its vectors stay whole."""
-    fitted = recognition.as_fitted(array, name, group.compact)
-    category = None if fitted is None else recognition.category_of(fitted)
-    if fitted is None or category is None or dim not in (None, category):
-        return None
-    draws = arrange(fitted, group, dims, category, kind=DrawnDirichlet, **layout)
-    posterior, values = draws.posterior, draws.posterior.values
-    if values is None:
-        return None
-    if unread(array.variable) is None:
-        stored = arrange(array, group, dims, category, **layout).posterior.values
-        if not recognition.holds(stored, values, name):
-            return None
-    variables = [array, *(group.variables.values() if group.compact is not None else ())]
-    values = replace(values, chunked=any(variable.chunks for variable in variables))
-    # Weights, like a choice of single draws, may depend on the draws of p itself.
-    if draws.weights is None and (name == "alpha" or recognition.evenly_spaced(values)):
-        posterior = by_moments(values, posterior.errors)
-    elif name == "alpha":
-        return None
-    provenance = draws.provenance._replace(own_sampler=True)
-    return replace(draws, posterior=replace(posterior, values=values), provenance=provenance)
-
-
-def read_draws(data: Any, var_name: Hashable | None = None, **options: Any) -> Draws:
-    """`options` are those of `DrawOptions`."""
-    return _read(data, var_name, Reading.of(options), options)
-
-
-def read_concentration(data: Any, var_name: Hashable, **options: Any) -> Draws:
-    """Draws of the concentration of a Dirichlet."""
-    reading = Reading(options.get("dim"), normalize=True, concentration=True)
-    return _read(data, var_name, reading, options)
-
-
-def _read(data: Any, var_name: Any, reading: Reading, options: Mapping[str, Any]) -> Draws:
-    if isinstance(var_name, Mapping | np.ndarray | xr.DataArray | Fit):
-        raise InputError(
-            "The second argument names a variable, but got draws. For how far two posteriors are "
-            "apart, use mb.distance(first, to=second)."
-        )
-    source = open_group(data, options.get("group", "posterior"))
-    sample_dims = options.get("sample_dims")
-    layout = {key: options.get(key) for key in ("coords", "weights", "log_weights", "labels")}
-    if var_name is None and source.compact is not None:
-        var_name = "p"
-    if var_name is None:
-        found, doubts = candidates(source, options)
-        source = source._replace(provenance=source.provenance.doubting(doubts))
-        if len(found) > 1:
-            raise InputError(
-                f"Several variables could be meant: {listing(found, 30)}. Name one with var_name "
-                "(--var)."
-            )
-        var_name = found[0]
-    given = find_variable(source, var_name)
-    array = labelled(given, var_name, reading, source.bare)
-    array, dims, source = with_sample_dims(array, given, source, sample_dims)
-    # The variable of a direct fit that the analysis can take without computing it.
-    fitted_name = "alpha" if reading.concentration else "p"
-    if not reading.binary and (
-        var_name == fitted_name or computed_array(array.variable) is not None
-    ):
-        draws = _of_direct_fit(array, fitted_name, source, dims, reading.dim, **layout)
-        if draws is not None:
-            return draws
-    category = category_dim(array, _own_dims(array, dims), reading) if array.size else None
-    if category is not None:
-        category, doubts = settled_dim(array, category, dims, source, reading)
-        source = source._replace(provenance=source.provenance.doubting(doubts))
-    normalize, kind = reading.normalize, Concentrations if reading.concentration else Posterior
-    draws = arrange(array, source, dims, category, normalize=normalize, kind=kind, **layout)
-    if category is not None and not normalize and draws.shape[-1] < array.sizes[category]:
-        raise InputError(
-            f"coords drops categories along {category!r}, so the draws no longer sum to one. "
-            "Select from the result instead, or pass normalize=True for the shares among those "
-            "kept."
-        )
-    return draws
+    def explain(self, bad: BadDraw) -> InputError:
+        part, draw, *entry = bad.index
+        starts = [stratum.cut.start for stratum in self.posterior.strata]
+        place = starts[part] + draw
+        which = bisect.bisect(starts, place) - 1
+        name, model = list(self.by_name.items())[which]
+        index = (*divmod(place - starts[which], model.shape[1]), *entry)
+        fault = model.explain(BadDraw(bad.kind, bad.value, index))
+        return InputError(f"In the model {name!r}: {fault}")

@@ -17,6 +17,8 @@ from mcbhatta.adapter.read.frames.assembly import frame_columns, table_trace
 from mcbhatta.adapter.read.provenance import Provenance, provenance_of, read_attrs
 
 UNNAMED = "p"
+AVERAGE = "mcbhatta_average"
+"""The attr that marks the result of `mb.average`, and holds its format."""
 
 
 class Group(NamedTuple):
@@ -47,6 +49,10 @@ def groups_of(data: Any) -> dict[str, Any] | None:
     return None
 
 
+def is_average(data: Any) -> bool:
+    return isinstance(data, xr.DataTree) and AVERAGE in data.attrs
+
+
 def _refuse_result(what: str) -> InputError:
     return InputError(
         f"Got {what}, not draws. Pass the trace that it came from; of what mb.fit returns, that is "
@@ -71,8 +77,11 @@ def _variables(container: Mapping[Hashable, Any], provenance: Provenance) -> Gro
     return Group(variables, provenance, sample_dims, compact=direct)
 
 
-def _frame_table(frame: pd.DataFrame) -> Any:
-    return table_trace("The DataFrame", frame_columns("The DataFrame", frame))
+def frame_groups(frame: pd.DataFrame) -> dict[str, xr.Dataset] | None:
+    """None if the table is one bare array."""
+    if _frame_group(frame).bare:
+        return None
+    return table_trace("The DataFrame", frame_columns("The DataFrame", frame)).groups
 
 
 def _frame_group(frame: pd.DataFrame) -> Group:
@@ -97,6 +106,10 @@ def open_group(data: Any, group: str) -> Group:
         raise InputError(
             "Got a PyMC MultiTrace. Convert it with pm.to_inference_data(trace), or sample without "
             "return_inferencedata=False."
+        )
+    if is_average(data):
+        raise InputError(
+            "Got an average of models, where one trace is needed. Pass each by itself."
         )
     groups = groups_of(data)
     if groups is not None:
@@ -164,8 +177,8 @@ def like_trace(trace: Any, groups: Mapping[str, Any]) -> Any:
 
 def group_container(data: Any, group: str) -> Mapping[Hashable, Any] | None:
     """What holds the variables that `open_group` finds; None for one array by itself."""
-    if isinstance(data, pd.DataFrame) and not _frame_group(data).bare:
-        data = _frame_table(data).groups
+    if isinstance(data, pd.DataFrame):
+        data = frame_groups(data)
     if (groups := groups_of(data)) is not None:
         data = groups[group]
     data = data.to_dataset() if isinstance(data, xr.DataTree) else data
@@ -182,7 +195,7 @@ def with_group(data: Any, group: str, variables: Any) -> Any:
         # A node reaches the trace's diagnostics through its parent.
         return with_group(data.parent, str(data.name), variables)[data.name]
     if isinstance(data, pd.DataFrame):
-        return xr.DataTree.from_dict(_frame_table(data).groups | {"posterior": variables})
+        return xr.DataTree.from_dict((frame_groups(data) or {}) | {"posterior": variables})
     return variables
 
 

@@ -71,7 +71,8 @@ def tie_score(pair_moments: np.ndarray, job: Job) -> np.ndarray:
     difference = pair_moments[:, 0, 0] - pair_moments[:, 1, 1]
     errors = job.stats(np.stack([difference, 2 * pair_moments[:, 0, 1]], axis=1)).mcse
     gap = average(difference, job.weights)
-    return gap / np.maximum(np.linalg.norm(errors, axis=1), SMALLEST_GAP)
+    least = job.errors.least_tie_error * average(pair_moments[:, 0, 0], job.weights)
+    return gap / np.maximum(np.linalg.norm(errors, axis=1), np.maximum(least, SMALLEST_GAP))
 
 
 def _ties(roots: np.ndarray, spread: np.ndarray | None, solution: Solution, job: Job) -> np.ndarray:

@@ -15,6 +15,7 @@ from mcbhatta.core.estimator.estimators import Linearised, linearise
 from mcbhatta.core.mcse.error_models import ErrorModel
 from mcbhatta.core.mcse.reliability import draw_faults
 from mcbhatta.core.mcse.series import Quantile, quantile_with_slope
+from mcbhatta.core.mcse.strata import Stratum
 from mcbhatta.core.run.job import Job
 
 
@@ -25,6 +26,10 @@ class RootMoments(NamedTuple):
     spread: np.ndarray | None
     """None where a draw is a point."""
     faults: np.ndarray
+
+
+def _only(part: "Posterior") -> "Posterior":
+    return part
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,20 @@ class Posterior:
     def chunked(self) -> bool:
         """Dask's scheduler should do the work."""
         return hasattr(self.values, "dask")
+
+    @property
+    def parts(self) -> tuple["Posterior", ...]:
+        """A mixture has several, and a stratum for each."""
+        return (self,)
+
+    @property
+    def strata(self) -> tuple[Stratum, ...]:
+        return (Stratum(1.0, slice(0, self.shape[0] * self.shape[1]), self.errors, self.weights),)
+
+    @property
+    def from_parts(self) -> Callable[..., "Posterior"]:
+        """Puts others in the place of the `parts`. It holds no draws."""
+        return _only
 
     def drawn(self) -> "Posterior":
         """As single draws of p, for what has no formula given the other parameters."""

@@ -25,6 +25,8 @@ class ErrorModel:
     """Those that every result has."""
     needs_its_chains = False
     """The series cannot be cut into the chains of another trace."""
+    least_tie_error = 0.0
+    """Of the gap between the top two eigenvalues, as a share of the first."""
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from mcbhatta._errors import InputError, require
 from mcbhatta._public import public
 from mcbhatta.adapter.read.frames.assembly import frame_columns, table_trace
 from mcbhatta.adapter.read.frames.roles import Columns
-from mcbhatta.adapter.read.trace import as_tree
+from mcbhatta.adapter.read.trace import as_tree, is_average
 from mcbhatta.io.draws.chains import FINISHED, as_chains, check_burn_in, untangled, without_burn_in
 from mcbhatta.io.draws.cmdstan import is_cmdstan, read_cmdstan
 from mcbhatta.io.draws.stores import read_hdf5, read_store
@@ -212,6 +212,11 @@ def load(
         trace = _read_store(path)
         if trace is None:
             trace = _read_table(path, chosen, encoding, decimal, sheet)
+        elif is_average(trace) and (burn_in or walkers or len(paths) > 1):
+            raise InputError(
+                f"{path} is an average of models, so load it alone and as it is. To drop draws, "
+                "select with coords= (--select), or cut each model before averaging."
+            )
         elif chosen:
             raise InputError(
                 f"{path} is not a table, so it has no columns. Name a variable instead."

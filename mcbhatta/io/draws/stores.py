@@ -8,7 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing, require
-from mcbhatta.adapter.read.trace import as_tree
+from mcbhatta.adapter.read.trace import AVERAGE, as_tree
 
 STORE = "a saved trace"
 # Variables above this size stay on disk, in chunks of about this size.
@@ -52,8 +52,13 @@ def _zarr_groups(path: Path) -> dict[str, xr.Dataset]:
     root = zarr.open_group(path, mode="r")
     # PyMC keeps its sampler's state, pickled, in a group whose name starts with an underscore.
     names = [name for name in root.group_keys() if not name.startswith("_")]
+    if AVERAGE in root.attrs:
+        models = list(root.group_keys())
+        names = ["", *models, *(f"{it}/{name}" for it in models for name in root[it].group_keys())]
     return {
-        name or "/": xr.open_dataset(path, engine="zarr", group=name, chunks=None, cache=False)
+        name or "/": xr.open_dataset(
+            path, engine="zarr", group=name or None, chunks=None, cache=False
+        )
         for name in names or [None]
     }
 
