@@ -335,6 +335,8 @@ class AverageDiagnosis(Diagnosis):
 
     def describe(self, flags: Mapping[str, xr.DataArray]) -> list[str]:
         def lines(model: Diagnosis, bits: int) -> list[str]:
+            if not any((it.values & bits).any() for it in flags.values()):
+                return []
             return model.describe(
                 {name: it.copy(data=it.values & bits) for name, it in flags.items()}
             )

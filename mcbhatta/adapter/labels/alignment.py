@@ -153,7 +153,12 @@ def matched_dims(
             "the same ones."
         )
     twins = {dim if dim in given.dims else others.pop(0): dim for dim in wanted.dims}
-    return {dim: order_of(given[dim], wanted[twin], twin, name) for dim, twin in twins.items()}
+    return {
+        dim: np.arange(given.sizes[dim])
+        if given.get_index(dim).equals(wanted.get_index(twin))
+        else order_of(given[dim], wanted[twin], twin, name)
+        for dim, twin in twins.items()
+    }
 
 
 def from_pandas(

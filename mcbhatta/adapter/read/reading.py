@@ -243,10 +243,10 @@ def _averaged(
     # The result takes its labels from the model that has the most.
     indexes = {name: draws.labels.coords.indexes.values() for name, draws in each.items()}
     leading = max(each, key=lambda name: sum(not is_numbered(index) for index in indexes[name]))
-    like = each[leading]
-    for name, draws in each.items():
+    like, wanted = each[leading], _one_draw(each[leading])
+    for name, draws in [item for item in each.items() if item[0] != leading]:
         what = f"{draws.name!r} in the model {name!r}, unlike in {leading!r},"
-        order = matched_dims(_one_draw(draws), _one_draw(like), what)
+        order = matched_dims(_one_draw(draws), wanted, what)
         category = None if like.labels.category is None else list(order)[-1]
         if draws.labels.category != category:
             raise InputError(f"{what} has its categories along another dim. Name it with dim=.")

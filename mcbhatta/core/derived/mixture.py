@@ -2,16 +2,24 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from mcbhatta.core.base.roots import BadDraw
-from mcbhatta.core.conditional.collapsed import solve_any
+from mcbhatta.core.conditional import collapsed
+from mcbhatta.core.estimator import wide
 from mcbhatta.core.estimator.estimate import Estimated, Marginals, estimated
-from mcbhatta.core.estimator.estimators import Linearised, linearise
+from mcbhatta.core.estimator.estimators import (
+    Linearised,
+    linearise,
+    loss_moment,
+    residuals_and_losses,
+    solve_moment,
+    ties,
+)
 from mcbhatta.core.estimator.posterior import Posterior, RootMoments
 from mcbhatta.core.mcse.series import Quantile, average
 from mcbhatta.core.mcse.strata import Strata, Stratum
@@ -28,16 +36,6 @@ def mixture(shares: Sequence[float], *parts: Posterior) -> "Mixture":
         weights[strata[-1].cut] = share * len(weights) / size * within
         start += size
     return Mixture(parts, Strata(strata=tuple(strata)), weights)
-
-
-@dataclass(frozen=True, eq=False)
-class _Joined(Posterior):
-    """A block of a mixture of draws of p, as one weighted array, which takes the usual routes."""
-
-    blocks: tuple[Posterior, ...] = ()
-
-    def faults(self, job: Job) -> np.ndarray:
-        return np.stack([block.faults(job) for block in self.blocks], -1)
 
 
 class Mixture(Posterior):
@@ -88,13 +86,7 @@ class Mixture(Posterior):
         return None if None in parts else self.from_parts(*parts)
 
     def as_block(self) -> Posterior:
-        blocks = tuple(part.as_block() for part in self.parts)
-        if any(type(block) is not Posterior for block in blocks):
-            return replace(self, values=blocks)
-        joined = np.empty((*self.shape[:2], *blocks[0].shape[2:]))
-        for block, stratum in zip(blocks, self.strata, strict=True):
-            joined[0, stratum.cut].reshape(block.shape)[:] = block.values
-        return _Joined(joined, self.errors, self.weights, blocks)
+        return replace(self, values=[part.as_block() for part in self.parts])
 
     def gathered(self, samples: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         drawn = np.empty((len(samples), *vectors.shape, self.shape[-1]))
@@ -107,34 +99,85 @@ class Mixture(Posterior):
         for part, stratum in zip(self.parts, self.strata, strict=True):
             yield part, job._replace(errors=part.errors, weights=part.weights), stratum.cut
 
-    def root_moments(self, job: Job) -> RootMoments:
-        roots, faults = np.empty((*self.shape[2:], self.shape[1])), []
-        spread = np.zeros_like(roots if job.loss.by_eigenvector else roots[:, :1])
-        for i, (part, its_job, cut) in enumerate(self._each(job)):
+    @property
+    def _of_points(self) -> bool:
+        """No part is Dirichlet given its draws."""
+        return all(type(part) is Posterior for part in self.parts)
+
+    def _joined(self) -> Posterior:
+        """Draws of p as one weighted array, which takes the usual routes."""
+        blocks = [part.drawn().as_block().values for part in self.parts]
+        joined = np.empty((*self.shape[:2], *blocks[0].shape[2:]))
+        for block, stratum in zip(blocks, self.strata, strict=True):
+            joined[0, stratum.cut].reshape(block.shape)[:] = block
+        return Posterior(joined, self.errors, self.weights)
+
+    def _moments(self, job: Job) -> list[RootMoments]:
+        found = []
+        for i, (part, its_job, _) in enumerate(self._each(job)):
             try:
-                moments = part.root_moments(its_job)
+                found.append(part.root_moments(its_job))
             except BadDraw as bad:
                 chain, draw, *entry = bad.index
                 index = (i, chain * part.shape[1] + draw, *entry)
                 raise BadDraw(bad.kind, bad.value, index) from None
-            roots[..., cut] = moments.roots
-            spread[..., cut] = 0 if moments.spread is None else moments.spread
-            faults.append(moments.faults)
-        return RootMoments(roots, spread, np.stack(faults, -1))
+        return found
+
+    def faults(self, job: Job) -> np.ndarray:
+        return np.stack([part.faults(job) for part in self.parts], -1)
+
+    def roots(self, job: Job) -> np.ndarray:
+        return self._joined().roots(job)
+
+    def root_moments(self, job: Job) -> RootMoments:
+        roots, spreads, faults = zip(*self._moments(job), strict=True)
+        spread = None
+        if not self._of_points:
+            rows = self.shape[-1] if job.loss.by_eigenvector else 1
+            spread = np.zeros((self.shape[2], rows, self.shape[1]))
+            for stratum, of_part in zip(self.strata, spreads, strict=True):
+                spread[..., stratum.cut] = 0 if of_part is None else of_part
+        return RootMoments(np.concatenate(roots, -1), spread, np.stack(faults, -1))
 
     def fit(self, job: Job) -> Linearised:
+        if self._of_points:
+            return self._joined().fit(job)
         roots, spread, _ = self.root_moments(job)
-        return linearise(roots, job, spread, solve_any)
+        return linearise(roots, job, spread, collapsed.solve_any)
+
+    def _estimate_by_parts(self, job: Job) -> Estimated:
+        """Only the moments are added up, so no draw is copied or weighted."""
+        parts, jobs = self._moments(job), [its_job for _, its_job, _ in self._each(job)]
+        moments = [loss_moment(*part[:2], its) for part, its in zip(parts, jobs, strict=True)]
+        shares = [stratum.share for stratum in self.strata]
+        solution, respond = solve_moment(np.tensordot(shares, moments, 1), job)
+        tie, stats, losses = ties([part[:2] for part in parts], solution, job), [], []
+        for (roots, spread, _), its_job in zip(parts, jobs, strict=True):
+            residuals, of_draws = residuals_and_losses(roots, spread, solution.direction, its_job)
+            stats.append(its_job.entry_stats(respond(residuals)))
+            losses.append(of_draws)
+        fit = Linearised(solution, None, np.concatenate(losses, -1), tie)
+        faults = np.stack([part.faults for part in parts], -1)
+        return estimated(faults, fit, job, self.errors.added(stats))
 
     def estimate(self, job: Job) -> Estimated:
-        least = self.from_parts(*(part.condensed() for part in self.parts))
+        least: Any = self.from_parts(*(part.condensed() for part in self.parts))
         job = job._replace(errors=least.errors, weights=least.weights)
+        dense_up_to = wide.DENSE_UP_TO if self._of_points else collapsed.DENSE_UP_TO
+        if self.shape[-1] <= dense_up_to or not (self._of_points or job.loss.by_eigenvector):
+            return least._estimate_by_parts(job)
+        if self._of_points:
+            fit = wide.linearise(self._joined().values, job, job.entry_stats)
+            return estimated(self.faults(job), fit, job, fit.influence)
         roots, spread, faults = least.root_moments(job)
-        return estimated(faults, linearise(roots, job, spread, solve_any), job)
+        return estimated(faults, linearise(roots, job, spread, collapsed.solve_any), job)
 
     def marginals(self, job: Job, prob: float) -> Marginals:
+        found = self._joined().marginals(job, prob)
+        if self._of_points:
+            return found
         mean = average(self.shares(job, self.root_moments(job).roots), job.weights)
-        return self.drawn().as_block().marginals(job, prob)._replace(mean=mean)
+        return found._replace(mean=mean)
 
     def shares(self, job: Job, roots: np.ndarray) -> np.ndarray:
         each = [part.shares(its_job, roots[..., cut]) for part, its_job, cut in self._each(job)]
@@ -145,4 +188,4 @@ class Mixture(Posterior):
         return np.concatenate(each, -1)
 
     def median(self, job: Job, roots: np.ndarray) -> tuple[Quantile, np.ndarray]:
-        return super().median(job, self.drawn().as_block().roots(job))
+        return super().median(job, roots if self._of_points else self.roots(job))

@@ -1,6 +1,6 @@
 """The estimate of each vector in a block, with the statistics behind its error bar."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,9 +31,7 @@ class Marginals(NamedTuple):
     upper: np.ndarray
 
 
-def estimated(
-    faults: np.ndarray, fit: Linearised, job: Job, stats: SeriesStats | None = None
-) -> Estimated:
+def estimated(faults: np.ndarray, fit: Linearised, job: Job, stats: Any = None) -> Estimated:
     """`stats` are those of the influence, where the series itself was not kept."""
     stats = stats or job.entry_stats(fit.influence)
     return Estimated(

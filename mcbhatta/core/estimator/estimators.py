@@ -3,7 +3,7 @@
 Everything is on the root scale: the estimate is ``direction**2``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -75,18 +75,21 @@ def tie_score(pair_moments: np.ndarray, job: Job) -> np.ndarray:
     return gap / np.maximum(np.linalg.norm(errors, axis=1), np.maximum(least, SMALLEST_GAP))
 
 
-def _ties(roots: np.ndarray, spread: np.ndarray | None, solution: Solution, job: Job) -> np.ndarray:
-    tie = np.full(len(roots), np.inf)
-    close = solution.rival_values[:, -1] > RIVAL_SHARE * solution.value
-    if close.any():
-        pair = np.stack([solution.direction[close], solution.rivals[close, :, -1]], axis=1)
-        # A mask would copy the draws of a lone, large vector.
-        some = slice(None) if close.all() else close
+def ties(parts: Sequence[tuple[np.ndarray, Any]], solution: Solution, job: Job) -> np.ndarray:
+    """`parts` are roots and their spread, for one run of draws after another."""
+    tie = np.full(len(solution.value), np.inf)
+    close = (solution.rival_values[:, -1:] > RIVAL_SHARE * solution.value[:, None]).any(1)
+    if not close.any():
+        return tie
+    pair = np.stack([solution.direction[close], solution.rivals[close, :, -1]], axis=1)
+    # A mask would copy the draws of a lone, large vector.
+    some, pair_moments = slice(None) if close.all() else close, []
+    for roots, spread in parts:
         projected = job.backend.product(pair, roots[some])
-        pair_moments = projected[:, :, None] * projected[:, None]
+        pair_moments.append(projected[:, :, None] * projected[:, None])
         if spread is not None:
-            pair_moments += (pair[:, :, None] * pair[:, None]) @ spread[some, None]
-        tie[close] = tie_score(pair_moments, job)
+            pair_moments[-1] += (pair[:, :, None] * pair[:, None]) @ spread[some, None]
+    tie[close] = tie_score(np.concatenate(pair_moments, -1), job)
     return tie
 
 
@@ -104,12 +107,45 @@ Solver = Callable[[np.ndarray, Any, Job], tuple[Solution, Response]]
 """Takes roots, their spread and the job, for 1−B²."""
 
 
+def solve_moment(moment: np.ndarray, job: Job) -> tuple[Solution, Response]:
+    """From E[s] for 1−B, and from M for 1−B²."""
+    if not job.loss.by_eigenvector:
+        solution = solve_linear(moment)
+        return solution, lambda rows: np.multiply(rows, 1 / solution.value[:, None, None], out=rows)
+    solution = solve_squared(moment)
+    return solution, partial(job.backend.transform, response(moment, solution))
+
+
+def loss_moment(roots: np.ndarray, spread: np.ndarray | None, job: Job) -> np.ndarray:
+    """The one that `solve_moment` takes."""
+    return (
+        second_moment(roots, spread, job)
+        if job.loss.by_eigenvector
+        else average(roots, job.weights)
+    )
+
+
 def solve_dense(
     roots: np.ndarray, spread: np.ndarray | None, job: Job
 ) -> tuple[Solution, Response]:
-    moment = second_moment(roots, spread, job)
-    solution = solve_squared(moment)
-    return solution, partial(job.backend.transform, response(moment, solution))
+    return solve_moment(loss_moment(roots, spread, job), job)
+
+
+def residuals_and_losses(
+    roots: np.ndarray, spread: np.ndarray | None, direction: np.ndarray, job: Job
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `Response` to the residuals is each draw's influence. They are written over `roots`."""
+    loss = job.loss
+    overlap = job.backend.product(direction[:, None], roots)[:, 0]
+    distance = job.backend.residuals(roots, direction, overlap, loss.by_eigenvector)
+    if spread is not None and not loss.by_eigenvector:
+        distance += spread.sum(1)
+    elif spread is not None:
+        distance += loss.of_spread(direction, spread)
+        spread -= direction[:, None] ** 2 @ spread
+        spread *= direction[:, :, None]
+        roots += spread
+    return roots, loss.of_distance(distance, overlap)
 
 
 def linearise(
@@ -120,23 +156,7 @@ def linearise(
     A draw may stand for a whole conditional posterior. For 1−B, `roots` is then its E[√p] and
     `spread` sums to its total variance; for 1−B², its E[√p √pᵀ] is ssᵀ + diag(`spread`).
     """
-    backend, loss = job.backend, job.loss
-    if not loss.by_eigenvector:
-        solution = solve_linear(average(roots, job.weights))
-        overlap = backend.product(solution.direction[:, None], roots)[:, 0]
-        distance = backend.residuals(roots, solution.direction, overlap, False)
-        if spread is not None:
-            distance += spread.sum(1)
-        roots *= 1 / solution.value[:, None, None]
-        tie = np.full(len(roots), np.inf)
-        return Linearised(solution, roots, loss.of_distance(distance, overlap), tie)
-    solution, respond = solve(roots, spread, job)
-    tie, direction = _ties(roots, spread, solution, job), solution.direction
-    overlap = backend.product(direction[:, None], roots)[:, 0]
-    distance = backend.residuals(roots, direction, overlap, True)
-    if spread is not None:
-        distance += loss.of_spread(direction, spread)
-        spread -= direction[:, None] ** 2 @ spread
-        spread *= direction[:, :, None]
-        roots += spread
-    return Linearised(solution, respond(roots), distance, tie)
+    solution, respond = (solve if job.loss.by_eigenvector else solve_dense)(roots, spread, job)
+    tie = ties([(roots, spread)], solution, job)
+    residuals, losses = residuals_and_losses(roots, spread, solution.direction, job)
+    return Linearised(solution, respond(residuals), losses, tie)

@@ -50,10 +50,10 @@ class Strata(ErrorModel):
     least_tie_error = 0.025
 
     def _combined(self, method: str, series: np.ndarray, rows: RowStats) -> StrataStats:
-        parts = [
-            getattr(part.errors, method)(series[..., part.cut], part.weights, rows)
-            for part in self.strata
-        ]
+        methods = ((getattr(part.errors, method), part) for part in self.strata)
+        return self.added([of(series[..., part.cut], part.weights, rows) for of, part in methods])
+
+    def added(self, parts: list[SeriesStats]) -> StrataStats:
         each, shares = stacked(parts, -1), np.array([part.share for part in self.strata])
         squared = np.square(each.mcse)
         error = squared @ shares**2

@@ -53,9 +53,9 @@ def map_blocks(
     report: Callable[[float, float], None] = lambda done, total: None,
 ) -> Record:
     """The record's arrays get the batch dims. `positions` are for a part of a larger batch."""
-    chains, draws, *batch, categories = posterior.shape
+    (*batch, categories), draws = posterior.shape[2:], max(part.size for part in posterior.strata)
     places = flat_positions(batch) if positions is None else positions
-    fitting = BLOCK_VALUES // (chains * draws * max(categories, 2))
+    fitting = BLOCK_VALUES // (draws * max(categories, 2))
     # Long chains get larger blocks: reading a few values from each draw wastes cache lines.
     boxes = tiles(places.shape, max(fitting, min(_SHORTEST_RUN // categories, 4 * fitting)))
     inner = job._replace(threads=1) if len(boxes) > 1 else job._replace(report=report)
