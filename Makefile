@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST_ARGS ?= -n auto --dist worksteal -m "not study"
+PYTEST_ARGS ?= -n auto --dist worksteal
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 # Whatever leans on another library: each format, container, sampler and figure.
 OLDEST_TESTS = tests/adapter tests/core/test_numba_backend.py tests/analysis/test_chunked.py \
+	tests/analysis/test_average.py \
 	tests/io/test_load.py tests/io/test_save.py \
 	tests/io/test_annotated.py tests/cli/test_commands.py::test_every_output \
 	tests/cli/test_commands.py::test_fit_keeps_progress_off_standard_output \
@@ -11,13 +13,16 @@ OLDEST_TESTS = tests/adapter tests/core/test_numba_backend.py tests/analysis/tes
 	tests/models/test_direct.py::test_saved_joined_and_chunked \
 	tests/relabelling/test_relabel.py::test_other_containers
 
-.PHONY: demo test lint docs oldest peers benchmark calibration tomography notebooks
+.PHONY: demo test test-all lint docs oldest peers benchmark calibration tomography notebooks
 
 demo: $(VENV)/.nutpie
 	$(BIN)/python -u models/demo.py
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow and not study" $(PYTEST_ARGS)
+
+test-all: $(VENV)/.dev
+	$(PYTEST) -m "not study" $(PYTEST_ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -37,7 +42,7 @@ oldest:
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python tests/oldest.py > $(VENV)/oldest.txt
 	$(BIN)/python -m pip install --quiet --no-compile --constraint $(VENV)/oldest.txt ".[all]" hypothesis mpmath pytest
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(OLDEST_TESTS)
+	$(PYTEST) -q $(OLDEST_TESTS)
 
 # Against the real Bambi, QuTiP, Qiskit, NumPyro, GetDist, scikit-bio and pymc-extras, on Python 3.12 or later.
 peers: VENV = .venv-peers

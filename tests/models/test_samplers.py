@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import mcbhatta as mb
 
-pytestmark = pytest.mark.slow
 QUIET = {"progressbar": False, "random_seed": 1}
 EXACT = mb.exact.dirichlet([11, 21, 71])
 
@@ -18,7 +17,7 @@ def model():
         yield model
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.slow)])
 def test_nuts(model, sampler, tmp_path):
     trace = pm.sample(nuts_sampler=sampler, chains=2, **QUIET)
     result = mb.estimate(trace)
@@ -27,6 +26,7 @@ def test_nuts(model, sampler, tmp_path):
     xr.testing.assert_allclose(mb.estimate(mb.load(tmp_path / "trace.nc")), result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sample", "message"),
     [
