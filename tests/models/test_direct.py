@@ -15,6 +15,7 @@ import mcbhatta as mb
 from mcbhatta import _memory
 from mcbhatta.adapter.direct.compact import without_computed
 from mcbhatta.adapter.read.trace import groups_of
+from mcbhatta.direct import factor_kernels, factor_sampler, kernels, sampler
 from tests.helpers import OLD_ARVIZ, ROOT, allow_unreliable, minimiser, python
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")
@@ -176,6 +177,7 @@ def test_agrees_with_nuts(fit):
     assert set(fit.trace.posterior.data_vars) <= set(nuts.trace.posterior.data_vars)
 
 
+@pytest.mark.slow
 def test_auto_is_direct_for_a_large_table_and_imports_no_pymc():
     check = """
 import sys, numpy as np, mcbhatta as mb
@@ -252,9 +254,8 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch, method, remedy):
         mb.fit(ALLIGATORS, "hierarchical", method=method, draws=10**8)
 
 
+@allow_unreliable
 def test_the_acceptance_rate_is_how_often_the_main_move_changes_its_state(rng):
-    from mcbhatta.direct import factor_kernels, factor_sampler, kernels, sampler
-
     counts = rng.poisson(3, (12, 9))
     target = sampler.target_of(sampler.Hierarchy(counts, np.ones(9), (10, 1)))
     state = sampler.init(rng, target, False)

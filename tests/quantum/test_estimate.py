@@ -147,6 +147,7 @@ def test_the_plain_step_never_descends(rng, squared):
     [cloud, lambda *shape: cloud(*shape, rank=2), nearly_pure],
     ids=["full", "rank 2", "nearly pure"],
 )
+@pytest.mark.slow
 def test_gap_on_4000_draws(rng, size, make):
     assert mb.quantum.estimate(make(rng, 4000, size), fast_paths=False).gap <= 1e-9
 

@@ -76,6 +76,9 @@ class Strata(ErrorModel):
         each = [part.errors.starts_far(losses[..., part.cut], part.weights) for part in self.strata]
         return np.stack(each, -1)
 
+    def remarks(self, estimate: np.ndarray, flags: np.ndarray) -> list[str]:
+        return max((part.errors.remarks(estimate, flags) for part in self.strata), key=len)
+
 
 @dataclass(frozen=True)
 class SharedDraws(ErrorModel):
