@@ -14,7 +14,8 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.pairs.pairing import Pairing, pairing_of
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.diagnosis import Diagnosis, diagnose, flag_attrs, warn
+from mcbhatta.analysis.average_diagnosis import diagnose
+from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
 from mcbhatta.analysis.engine import run, run_pairs
 from mcbhatta.core.base.records import map_arrays
 from mcbhatta.core.derived import pairs

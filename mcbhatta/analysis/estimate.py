@@ -10,7 +10,8 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, VectorOptions, public
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_concentration, read_draws
-from mcbhatta.analysis.diagnosis import Diagnosis, diagnose, flag_attrs, unexplained, warn
+from mcbhatta.analysis.average_diagnosis import diagnose
+from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.base.losses import SQUARED, check_loss
 from mcbhatta.core.estimator.estimate import Estimated

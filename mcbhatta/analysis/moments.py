@@ -8,7 +8,8 @@ import xarray as xr
 
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.diagnosis import diagnose, warn
+from mcbhatta.analysis.average_diagnosis import diagnose
+from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.estimator.moments import check_pair_size, moments_block
 
