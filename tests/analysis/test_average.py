@@ -70,6 +70,17 @@ def test_errors_add_up_by_model(models, both):
     assert_allclose(mb.moments(both).sqrt_p_mcse[1, 2], np.hypot(*errors), rtol=1e-6)
 
 
+def test_runs_from_one_seed_do_not_count_as_independent(models):
+    def fit(prior):
+        return mb.fit(COUNTS, prior=prior, method="direct", random_seed=1).trace
+
+    twice = mb.average({"a": models["a"], "again": models["a"]}, {"a": 3, "again": 1})
+    assert_allclose(mb.estimate(twice).mcse, mb.estimate(models["a"]).mcse)
+    errors = [mb.moments(fit(prior)).sqrt_p_mcse for prior in (1, 2)]
+    found = mb.moments(mb.average({"a": fit(1), "b": fit(2)})).sqrt_p_mcse
+    assert_allclose(found, sum(errors) / 2)
+
+
 def test_the_other_analyses(models, both, loss):
     draws, weights = pooled(models)
 
@@ -180,7 +191,7 @@ def test_labels_dims_and_containers_may_differ(models, both):
     expected = mb.estimate(both)
     for form in (
         native_trace(posterior=shuffled.to_dataset().assign(kappa=shuffled.sum(["food", "lake"]))),
-        shuffled.rename(food="prey", lake="site").transpose("chain", "draw", "site", "prey"),
+        shuffled.rename(food="prey", lake="site"),
         shuffled.stack(sample=["chain", "draw"]),
         models["b"].values,
         {"p": models["b"].values},

@@ -13,7 +13,7 @@ import xarray as xr
 
 from mcbhatta._checks import real_array
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels.alignment import matched_dims, positions
+from mcbhatta.adapter.labels.alignment import is_numbered, matched_dims, positions
 from mcbhatta.adapter.read.categories import Reading, labelled
 from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.adapter.read.sample_dims import name_axes
@@ -106,10 +106,10 @@ def _groups(trace: Any) -> dict[str, xr.Dataset]:
     }
 
 
-def _in_order_of(group: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
+def _in_order_of(group: xr.Dataset, labels: Mapping[Hashable, pd.Index]) -> xr.Dataset:
     """So that whatever is given by position means the same in every model."""
-    for dim in set(group.dims) & set(group.indexes) & set(first.indexes) - _SAMPLE_DIMS:
-        found = positions(group.indexes[dim], first.indexes[dim])
+    for dim in set(group.dims) & set(group.indexes) & set(labels) - _SAMPLE_DIMS:
+        found = positions(group.indexes[dim], labels[dim])
         if found is not None and len(found) == group.sizes[dim] and (np.diff(found) < 0).any():
             group = group.isel({dim: found})
     return group
@@ -128,8 +128,14 @@ def _check_shared(posteriors: Mapping[str, xr.Dataset]) -> None:
 
     def check(variable: Hashable) -> None:
         for name, other in others:
-            what = f"{variable!r} in the model {name!r}, unlike in {first!r},"
-            matched_dims(one_draw(other[variable]), one_draw(reference[variable]), what)
+            # The draws of a variable with other sample dims are known only once those are named.
+            if all(_SAMPLE_DIMS & set(it[variable].dims) for it in (other, reference)):
+                given, wanted = one_draw(other[variable]), one_draw(reference[variable])
+                what = f"{variable!r} in the model {name!r}, unlike in {first!r},"
+                try:
+                    matched_dims(given.transpose(), wanted, what)
+                except InputError:
+                    matched_dims(given, wanted, what)
 
     for variable in shared[1:]:
         with suppress(InputError):
@@ -143,7 +149,11 @@ def average_tree(models: Mapping[str, Model]) -> xr.DataTree:
         with in_model(name):
             traces[name] = _groups(model.trace)
     _check_shared({name: groups["posterior"] for name, groups in traces.items()})
-    first = next(iter(traces.values()))["posterior"]
+    # Each dim's labels are those of the first model that does more than number it.
+    indexes = [item for groups in traces.values() for item in groups["posterior"].indexes.items()]
+    labels: dict[Hashable, pd.Index] = {}
+    for dim, index in sorted(indexes, key=lambda item: is_numbered(item[1])):
+        labels.setdefault(dim, index)
     nodes = {"/": xr.Dataset(attrs={AVERAGE: _FORMAT})}
     for name, groups in traces.items():
         # A slash would make a path.
@@ -151,7 +161,7 @@ def average_tree(models: Mapping[str, Model]) -> xr.DataTree:
         if node in nodes:
             raise InputError(f"Two models would be stored as {node!r}. Rename {name!r}.")
         nodes[node] = xr.Dataset(attrs={"model": name, "weight": float(models[name].weight)})
-        nodes |= {f"{node}/{key}": _in_order_of(group, first) for key, group in groups.items()}
+        nodes |= {f"{node}/{key}": _in_order_of(group, labels) for key, group in groups.items()}
     return as_tree(nodes)
 
 

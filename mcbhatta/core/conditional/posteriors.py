@@ -86,6 +86,13 @@ class DrawnDirichlet(Posterior):
         ranks = np.unique(seeds, return_inverse=True)[1].reshape(1, -1).astype(float)
         return np.broadcast_to(collapsed.total_faults(ranks, self.shape[0])[0], self.shape[2:-1])
 
+    def _start(self, draws: int) -> Any:
+        """Of the first vector."""
+        return replace(self.values[:, :draws], groups=np.asarray(self.values.groups.flat[0]))
+
+    def glimpse(self, draws: int, categories: int) -> np.ndarray:
+        return self._start(draws).draw()[..., :categories]
+
     def as_block(self) -> Posterior:
         return Posterior(self.values.draw(), self.errors, self.weights).as_block()
 
@@ -123,6 +130,9 @@ class ConditionalDirichlet(DrawnDirichlet, Concentrations):
 
     def as_block(self) -> Posterior:
         return replace(self, values=replace(self.values, groups=self.values.groups.ravel()))
+
+    def glimpse(self, draws: int, categories: int) -> np.ndarray:
+        return self._start(draws).alpha()[..., :categories]
 
     def alpha(self, job: Job) -> np.ndarray:
         return job.backend.unscaled(self.values.alpha())

@@ -1,5 +1,6 @@
 """A mixture of posteriors. Its moments are Σ share·moments, and each part is a stratum."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -22,12 +23,21 @@ from mcbhatta.core.estimator.estimators import (
 )
 from mcbhatta.core.estimator.posterior import Posterior, RootMoments
 from mcbhatta.core.mcse.series import Quantile, average
-from mcbhatta.core.mcse.strata import Strata, Stratum
+from mcbhatta.core.mcse.strata import Strata, Stratum, move_together
 from mcbhatta.core.run.job import Job
+
+_GLIMPSE = 500, 8
 
 
 def mixture(shares: Sequence[float], *parts: Posterior) -> "Mixture":
     """Of parts with the same vectors and categories."""
+    glimpses = [part.glimpse(*_GLIMPSE) for part in parts]
+    pairs = itertools.combinations(range(len(parts)), 2)
+    coupled = tuple((i, j) for i, j in pairs if move_together(glimpses[i], glimpses[j]))
+    return _mixture(shares, coupled, *parts)
+
+
+def _mixture(shares: Sequence[float], coupled: Any, *parts: Posterior) -> "Mixture":
     sizes = [part.shape[0] * part.shape[1] for part in parts]
     strata, weights, start = [], np.empty(sum(sizes)), 0
     for share, part, size in zip(shares, parts, sizes, strict=True):
@@ -35,7 +45,7 @@ def mixture(shares: Sequence[float], *parts: Posterior) -> "Mixture":
         within = 1 if part.weights is None else part.weights
         weights[strata[-1].cut] = share * len(weights) / size * within
         start += size
-    return Mixture(parts, Strata(strata=tuple(strata)), weights)
+    return Mixture(parts, Strata(strata=tuple(strata), coupled=coupled), weights)
 
 
 class Mixture(Posterior):
@@ -57,7 +67,7 @@ class Mixture(Posterior):
 
     @property
     def from_parts(self) -> Callable[..., Posterior]:
-        return partial(mixture, [stratum.share for stratum in self.strata])
+        return partial(_mixture, [stratum.share for stratum in self.strata], self.errors.coupled)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,7 +82,7 @@ class Mixture(Posterior):
         return any(part.chunked for part in self.parts)
 
     def drawn(self) -> Posterior:
-        return replace(self, values=[part.drawn() for part in self.parts])
+        return mixture([it.share for it in self.strata], *(part.drawn() for part in self.parts))
 
     def workers(self) -> tuple[int, AbstractContextManager[Any]]:
         # A part that has no array is formed block by block, and so sets the limits.

@@ -105,6 +105,10 @@ class Posterior:
             weights = weights / weights.mean()
         return replace(self, values=self.values[:, kept], weights=weights)
 
+    def glimpse(self, draws: int, categories: int) -> np.ndarray:
+        """The start of the first vector's chains, ``(chain, draw, category)``, unchecked."""
+        return np.asarray(self.values[:, :draws, *[0] * (len(self.shape) - 3), :categories], float)
+
     def as_block(self) -> "Posterior":
         block = np.asarray(self.values).reshape(*self.shape[:2], -1, self.shape[-1])
         return replace(self, values=as_coins(block) if block.shape[-1] == 1 else block)

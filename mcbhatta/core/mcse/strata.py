@@ -9,6 +9,21 @@ from mcbhatta.core.base.records import map_arrays, stacked
 from mcbhatta.core.mcse.error_models import ErrorModel, Weights
 from mcbhatta.core.mcse.series import RowStats, SeriesStats
 
+# In standard errors of independent steps; neighbouring steps are not quite that.
+_COUPLED = 4.5
+
+
+def move_together(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether some category of two runs, ``(chain, draw, category)``, rises and falls in step.
+
+    Runs from one seed can. The signs of the steps are hardly affected by autocorrelation.
+    """
+    chains, draws, _ = np.minimum(first.shape, second.shape)
+    with np.errstate(invalid="ignore"):
+        ours, theirs = (np.sign(np.diff(run[:chains, :draws], axis=1)) for run in (first, second))
+    agree = np.nan_to_num(ours * theirs)
+    return bool((agree.sum((0, 1)) > _COUPLED * np.sqrt(np.abs(agree).sum((0, 1)))).any())
+
 
 class Stratum(NamedTuple):
     share: float
@@ -45,6 +60,8 @@ class Strata(ErrorModel):
     """
 
     strata: tuple[Stratum, ...] = ()
+    coupled: tuple[tuple[int, int], ...] = ()
+    """Pairs that are not independent after all. Their errors add up in full, which is the most."""
     # Fixed shares have no error, but nobody knows them so well that a near tie would be decided.
     # This is about the error that shares drawn at random would have in 6000 draws.
     least_tie_error = 0.025
@@ -57,6 +74,8 @@ class Strata(ErrorModel):
         each, shares = stacked(parts, -1), np.array([part.share for part in self.strata])
         squared = np.square(each.mcse)
         error = squared @ shares**2
+        for i, j in self.coupled:
+            error = error + 2 * shares[i] * shares[j] * each.mcse[..., i] * each.mcse[..., j]
         # The variance within the strata is all that more draws can average away.
         within = (squared * np.where(squared > 0, each.ess, 0)) @ shares
         ess = np.where(error == 0, each.ess.min(-1), within / np.where(error == 0, 1, error))
