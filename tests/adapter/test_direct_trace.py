@@ -337,8 +337,9 @@ def test_an_assignment_to_a_part_acts_as_on_a_plain_array(part, read_first):
 @pytest.mark.parametrize("change", ["del indexing.{0}", "indexing.{0} = object"])
 def test_a_new_xarray_can_break_only_direct_traces(change, tmp_path):
     script = f"""
-import sys, numpy as np, xarray as xr
-from xarray.core import indexing
+import sys, types, numpy as np, xarray.core
+# xarray's own modules keep the real one.
+indexing = xarray.core.indexing = types.SimpleNamespace(**vars(xarray.core.indexing))
 {change.format("ExplicitlyIndexedNDArrayMixin")}
 import mcbhatta as mb
 assert not any("xarray_internals" in name for name in sys.modules)

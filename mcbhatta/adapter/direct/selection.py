@@ -127,7 +127,7 @@ def internals() -> Any:
         trial = xr.Variable(("a", "b"), module.ComputedArray(Selection.of(None, "p", (2, 3), 1)))
         if getattr(module.computed_array(trial[[1, 0], 1:].T), "shape", None) != (2, 2):
             raise TypeError("a selection read the values")
-    except (ImportError, AttributeError, TypeError) as error:
+    except Exception as error:  # nobody can say how a private name will change
         raise InputError(
             f"The p of a direct trace needs parts of xarray that have changed in {xr.__version__} "
             f"({error}). Upgrade mcbhatta, install an earlier xarray, or fit with method='nuts'."
