@@ -250,12 +250,14 @@ def _blocks_of(side: Side, cuts: list[slice]) -> list[Any]:
 
 def _mixed_blocks_of(side: Side, cuts: list[slice]) -> list[Any]:
     """As `_blocks_of`, from each part of a mixture in turn."""
+    if len(side.posterior.parts) == 1:
+        return _blocks_of(side, cuts)
     pieces: list[list[Any]] = [[] for _ in cuts]
-    for part, (_, stratum, *_) in zip(side.posterior.parts, side.posterior.strata, strict=True):
-        inside = (side.samples >= stratum.start) & (side.samples < stratum.stop)
+    for part, stratum in zip(side.posterior.parts, side.posterior.strata, strict=True):
+        inside = stratum.holds(side.samples)
         ends = np.cumsum([0, *(inside[cut].sum() for cut in cuts)])
         met = np.flatnonzero(np.diff(ends))
-        its_side = side._replace(posterior=part, samples=side.samples[inside] - stratum.start)
+        its_side = side._replace(posterior=part, samples=side.samples[inside] - stratum.cut.start)
         blocks = _blocks_of(its_side, [slice(ends[i], ends[i + 1]) for i in met])
         for i, block in zip(met, blocks, strict=True):
             pieces[i] += [inside[cuts[i]], block]
@@ -264,8 +266,6 @@ def _mixed_blocks_of(side: Side, cuts: list[slice]) -> list[Any]:
 
 def _merged(*masks_and_blocks: np.ndarray) -> np.ndarray:
     masks, blocks = masks_and_blocks[::2], masks_and_blocks[1::2]
-    if len(blocks) == 1:
-        return blocks[0]
     return np.concatenate(blocks)[np.concatenate([*map(np.flatnonzero, masks)]).argsort()]
 
 

@@ -44,7 +44,7 @@ def _estimate_in(values: Any, name: str) -> Any:
 def _point(values: Any, name: str, draws: Draws) -> np.ndarray:
     """A user's point as ``(all vectors, category)``."""
     labels, what = draws.labels, f"the point {name!r}"
-    template = draws.source.isel(dict.fromkeys(draws.sample_dims, 0), drop=True)
+    template = draws.one_draw()
     values = _estimate_in(values, name)
     try:
         if isinstance(values, xr.DataArray):

@@ -237,10 +237,10 @@ class Diagnosis:
         The series of one entry can miss them: chains that differ in spread, or sit at different
         vertices, disagree only in their losses.
         """
-        flags = self.of_draws(faults) | self.errors.vector_flags(entries)
-        flags = flags | tie_flags(tie)
-        flags |= self.of_series(risk) & int(Flag.CHAINS_DISAGREE | Flag.SHARED_DRIFT)
-        symptoms = np.bitwise_or.reduce(self.of_series(entries), axis=-1) | self.of_series(risk)
+        of_risk = self.of_series(risk)
+        flags = self.of_draws(faults) | self.errors.vector_flags(entries) | tie_flags(tie)
+        flags |= of_risk & int(Flag.CHAINS_DISAGREE | Flag.SHARED_DRIFT)
+        symptoms = np.bitwise_or.reduce(self.of_series(entries), axis=-1) | of_risk
         # A far start that harms no statistic is too short to matter.
         return flags | flag_where(starts_far & (symptoms > 0), Flag.BURN_IN)
 

@@ -21,6 +21,7 @@ from mcbhatta.cli.output import (
     table_options,
     with_options,
 )
+from mcbhatta.io.draws.load import check_given_once
 from mcbhatta.io.draws.stores import STORE
 from mcbhatta.io.table import rejoin_indices
 
@@ -122,8 +123,7 @@ def _model_weights(text: str | None, paths: tuple[Path, ...]) -> dict[str, float
         return {}
     names = [path.stem for path in paths]
     names = names if len(set(names)) == len(names) else list(map(str, paths))
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("A file is given twice, which would understate the error. Pass each once.")
+    check_given_once(paths, "model")
     try:
         weights = [1.0] * len(paths) if text == "equal" else map(float, text.split(","))
         return dict(zip(names, weights, strict=True))

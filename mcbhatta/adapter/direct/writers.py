@@ -80,10 +80,9 @@ def _guarded(write: Callable[..., Any], shrink: Shrink) -> Callable[..., Any]:
     def guarded(data: Any, *arguments: Any, **options: Any) -> Any:
         groups = data.subtree if isinstance(data, xr.DataTree) else [data]
         if any(too_large(size) for group in groups for size in _computed_bytes(group)):
-            data, options["encoding"] = _writable(data, shrink, options.get("encoding"))
-            options = {
-                name: value for name, value in options.items() if name != "encoding" or value
-            }
+            data, encoding = _writable(data, shrink, options.get("encoding"))
+            if "encoding" in options:
+                options["encoding"] = encoding
         return write(data, *arguments, **options)
 
     return guarded

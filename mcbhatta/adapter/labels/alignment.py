@@ -51,6 +51,11 @@ def positions(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
     return None
 
 
+def reorders(found: np.ndarray) -> bool:
+    """Whether taking these positions puts anything in another order."""
+    return bool((np.diff(found) < 0).any())
+
+
 def _mismatch(name: str, given: pd.Index, wanted: pd.Index, dim: Hashable) -> str:
     return f"{name} has the labels {listing(given)}, but {dim!r} has {listing(wanted)}"
 
@@ -76,7 +81,7 @@ def holds_labels(index: pd.Index, wanted: pd.Index | None, dim: Hashable, name: 
         return _is_shuffled(index) and index.name == dim
     found, as_long = positions(index, wanted), len(index) == len(wanted)
     if found is not None:
-        if as_long and is_numbered(index) and index.name != dim and (np.diff(found) < 0).any():
+        if as_long and is_numbered(index) and index.name != dim and reorders(found):
             warn_unreliable(
                 f"The index of {name} counts from 0, and {dim!r} has those numbers in another "
                 f"order. They were matched by label; call .rename_axis({dim!r}) to confirm that, "

@@ -54,9 +54,8 @@ def of_one_run(first: Draws, second: Draws, one_trace: bool, groups: tuple[str, 
 
 def _steps(draws: Draws) -> np.ndarray:
     """Whether the first vector's shares rise or fall, which autocorrelation hardly affects."""
-    values = draws.posterior.array
-    some = values[0, :_PROBED_DRAWS, *[0] * (values.ndim - 3), :_PROBED_CATEGORIES]
-    return np.sign(np.diff(np.asarray(some, float), axis=0))
+    first_chain = draws.posterior.glimpse(_PROBED_DRAWS, _PROBED_CATEGORIES)[0]
+    return np.sign(np.diff(first_chain, axis=0))
 
 
 def coupling_doubts(first: Draws, second: Draws) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from mcbhatta._checks import real_array
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels.alignment import is_numbered, matched_dims, positions
+from mcbhatta.adapter.labels.alignment import is_numbered, matched_dims, positions, reorders
 from mcbhatta.adapter.read.categories import Reading, labelled
 from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.adapter.read.sample_dims import name_axes
@@ -110,7 +110,7 @@ def _in_order_of(group: xr.Dataset, labels: Mapping[Hashable, pd.Index]) -> xr.D
     """So that whatever is given by position means the same in every model."""
     for dim in set(group.dims) & set(group.indexes) & set(labels) - _SAMPLE_DIMS:
         found = positions(group.indexes[dim], labels[dim])
-        if found is not None and len(found) == group.sizes[dim] and (np.diff(found) < 0).any():
+        if found is not None and len(found) == group.sizes[dim] and reorders(found):
             group = group.isel({dim: found})
     return group
 
@@ -179,12 +179,22 @@ def models_of(data: Any, negligible_too: bool = False) -> dict[str, Model]:
     return {name: Model(nodes[name], float(weights[name] / total)) for name in kept}
 
 
-def shared_group(data: Any, group: str) -> Group:
-    """As `open_group`. Of an average, the first model's, less the variables that another lacks."""
-    groups = []
-    for name, model in models_of(data).items():
+def model_groups(models: Mapping[str, Model], group: str) -> dict[str, Group]:
+    groups = {}
+    for name, model in models.items():
         with in_model(name):
-            groups.append(open_group(model.trace, group))
-    first = groups[0] if groups else open_group(data, group)
-    shared = [name for name in first.variables if all(name in it.variables for it in groups)]
+            groups[name] = open_group(model.trace, group)
+    return groups
+
+
+def in_common(groups: Mapping[str, Group]) -> Group:
+    """The first, less the variables that another lacks."""
+    first, *others = groups.values()
+    shared = [name for name in first.variables if all(name in it.variables for it in others)]
     return first._replace(variables={name: first.variables[name] for name in shared})
+
+
+def shared_group(data: Any, group: str) -> Group:
+    """As `open_group`; of an average, what its models have `in_common`."""
+    groups = model_groups(models_of(data), group)
+    return in_common(groups) if groups else open_group(data, group)

@@ -62,6 +62,10 @@ class Draws:
         """An average has several."""
         return (self,)
 
+    def one_draw(self) -> xr.DataArray:
+        """For its dims and labels."""
+        return self.source.isel(dict.fromkeys(self.sample_dims, 0), drop=True)
+
     def drawn(self) -> "Draws":
         return replace(self, posterior=self.posterior.drawn())
 

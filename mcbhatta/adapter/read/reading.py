@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,10 @@ from mcbhatta._fitted import Fit
 from mcbhatta.adapter.direct import recognition
 from mcbhatta.adapter.direct.forms import VECTORS
 from mcbhatta.adapter.direct.selection import computed_array, unread, values_of
-from mcbhatta.adapter.labels.alignment import is_numbered, matched_dims
+from mcbhatta.adapter.labels.alignment import is_numbered, matched_dims, reorders
 from mcbhatta.adapter.labels.covariates import with_labels
 from mcbhatta.adapter.labels.labels import Labels
-from mcbhatta.adapter.read.average import Model, in_model, models_of, shared_group
+from mcbhatta.adapter.read.average import in_common, in_model, model_groups, models_of
 from mcbhatta.adapter.read.categories import (
     Reading,
     category_dim,
@@ -39,10 +38,12 @@ from mcbhatta.adapter.read.sample_dims import (
     sample_layout,
     select,
 )
-from mcbhatta.adapter.read.trace import Group, find_variable
+from mcbhatta.adapter.read.trace import Group, find_variable, open_group
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights, weight_doubts
 from mcbhatta.core.conditional.posteriors import Concentrations, DrawnDirichlet, by_moments
 from mcbhatta.core.estimator.posterior import Posterior
+
+Order = Mapping[Hashable, np.ndarray]
 
 
 def _own_dims(array: xr.DataArray, sample_dims: tuple[Hashable, ...]) -> list[Hashable]:
@@ -109,7 +110,7 @@ def arrange(
     weights: Any,
     log_weights: Any,
     labels: Any = None,
-    order: Mapping[Hashable, np.ndarray] | None = None,
+    order: Order | None = None,
     normalize: bool = False,
     kind: type[Posterior] = Posterior,
 ) -> Draws:
@@ -123,7 +124,7 @@ def arrange(
     array = select(attach_divergences(array, dims, group.provenance.diverging), coords)
     array, divergences = detach_divergences(array)
     if order:
-        moved = {dim: at for dim, at in order.items() if (np.diff(at) < 0).any()}
+        moved = {dim: at for dim, at in order.items() if reorders(at)}
         array = array.isel(moved).transpose(..., *order)
     kept = tuple(dim for dim in dims if dim in array.dims)
     if dims[-1] not in kept:
@@ -204,8 +205,10 @@ def _read(data: Any, var_name: Any, reading: Reading, options: Mapping[str, Any]
             "The second argument names a variable, but got draws. For how far two posteriors are "
             "apart, use mb.distance(first, to=second)."
         )
-    group, doubts = options.get("group", "posterior"), tuple[str, ...]()
-    source = shared_group(data, group)
+    group, doubts = options.get("group", "posterior"), options.get("doubts", ())
+    models = models_of(data)
+    groups = model_groups(models, group)
+    source = in_common(groups) if groups else open_group(data, group)
     if var_name is None and source.compact is not None:
         var_name = "p"
     if var_name is None:
@@ -216,20 +219,25 @@ def _read(data: Any, var_name: Any, reading: Reading, options: Mapping[str, Any]
                 "(--var)."
             )
         var_name = found[0]
-    options = {**options, "doubts": options.get("doubts", doubts)}
-    if models := models_of(data):
-        return _averaged(models, partial(_read, var_name=var_name, reading=reading), options)
-    source = source._replace(provenance=source.provenance.doubting(options["doubts"]))
-    return _of_variable(source, var_name, reading, options)
+
+    def read(opened: Group, order: Order | None = None) -> Draws:
+        opened = opened._replace(provenance=opened.provenance.doubting(doubts))
+        return _of_variable(opened, var_name, reading, options, order)
+
+    if not groups:
+        return read(source)
+    return _averaged(groups, [model.weight for model in models.values()], read, options)
 
 
-def _one_draw(draws: Draws) -> xr.DataArray:
-    first = draws.source.isel(dict.fromkeys(draws.sample_dims, 0), drop=True)
-    return first.transpose(*draws.labels.categories_last)
+def _template(draws: Draws) -> xr.DataArray:
+    return draws.one_draw().transpose(*draws.labels.categories_last)
 
 
 def _averaged(
-    models: Mapping[str, Model], read: Callable[..., Draws], options: Mapping[str, Any]
+    groups: Mapping[str, Group],
+    shares: list[float],
+    read: Callable[..., Draws],
+    options: Mapping[str, Any],
 ) -> Draws:
     if not all(isinstance(options.get(key), str | None) for key in ("weights", "log_weights")):
         raise InputError(
@@ -237,31 +245,33 @@ def _averaged(
             "pass that variable's name. The models' own weights go to mb.average."
         )
     each = {}
-    for name, model in models.items():
+    for name, group in groups.items():
         with in_model(name):
-            each[name] = read(model.trace, options=options)
+            each[name] = read(group)
     # The result takes its labels from the model that has the most.
     indexes = {name: draws.labels.coords.indexes.values() for name, draws in each.items()}
     leading = max(each, key=lambda name: sum(not is_numbered(index) for index in indexes[name]))
-    like, wanted = each[leading], _one_draw(each[leading])
+    like, wanted = each[leading], _template(each[leading])
     for name, draws in [item for item in each.items() if item[0] != leading]:
         what = f"{draws.name!r} in the model {name!r}, unlike in {leading!r},"
-        order = matched_dims(_one_draw(draws), wanted, what)
+        order = matched_dims(_template(draws), wanted, what)
         category = None if like.labels.category is None else list(order)[-1]
         if draws.labels.category != category:
             raise InputError(f"{what} has its categories along another dim. Name it with dim=.")
-        moved = any((np.diff(at) < 0).any() for at in order.values())
-        if moved or tuple(order) != draws.labels.categories_last:
-            each[name] = read(models[name].trace, options={**options, "order": order})
-    shares = [model.weight for model in models.values()]
+        if any(map(reorders, order.values())) or tuple(order) != draws.labels.categories_last:
+            each[name] = read(groups[name], order)
     return like if len(each) == 1 else Averaged.of(each, shares, like)
 
 
 def _of_variable(
-    source: Group, var_name: Hashable, reading: Reading, options: Mapping[str, Any]
+    source: Group,
+    var_name: Hashable,
+    reading: Reading,
+    options: Mapping[str, Any],
+    order: Order | None,
 ) -> Draws:
-    keys = "coords", "weights", "log_weights", "labels", "order"
-    layout, sample_dims = {key: options.get(key) for key in keys}, options.get("sample_dims")
+    layout = {key: options.get(key) for key in ("coords", "weights", "log_weights", "labels")}
+    layout["order"], sample_dims = order, options.get("sample_dims")
     given = find_variable(source, var_name)
     array = labelled(given, var_name, reading, source.bare)
     array, dims, source = with_sample_dims(array, given, source, sample_dims)

@@ -117,16 +117,22 @@ class ConditionalDirichlet(DrawnDirichlet, Concentrations):
         if not sparse.is_wide(self.values):
             return None
         if function is plain.summary_block:
-            estimates = self.at_once(plain.estimate_block, job)
-            marginals = estimates and self.at_once(plain.marginals_block, job, **settings)
-            by_blocks = partial(map_blocks, partial(plain.marginals_block, **settings), self, job)
-            return estimates and plain.Summary(estimates, marginals or by_blocks())
+            return self._sparse_summary(job, **settings)
         routes: dict[Any, Callable[..., Any]] = {
             plain.estimate_block: sparse.sparse_estimates,
             plain.marginals_block: sparse_marginals.sparse_marginals,
             mean_block: sparse_marginals.sparse_means,
         }
         return routes[function](self, job, **settings) if function in routes else None
+
+    def _sparse_summary(self, job: Job, prob: float) -> plain.Summary | None:
+        estimates = sparse.sparse_estimates(self, job)
+        if estimates is None:
+            return None
+        marginals = sparse_marginals.sparse_marginals(self, job, prob=prob)
+        if marginals is None:
+            marginals = map_blocks(partial(plain.marginals_block, prob=prob), self, job)
+        return plain.Summary(estimates, marginals)
 
     def as_block(self) -> Posterior:
         return replace(self, values=replace(self.values, groups=self.values.groups.ravel()))

@@ -82,6 +82,9 @@ class Mixture(Posterior):
         return any(part.chunked for part in self.parts)
 
     def drawn(self) -> Posterior:
+        if self._of_points:
+            return self
+        # Draws of p can be coupled where their concentrations are not, so look again.
         return mixture([it.share for it in self.strata], *(part.drawn() for part in self.parts))
 
     def workers(self) -> tuple[int, AbstractContextManager[Any]]:
@@ -100,9 +103,9 @@ class Mixture(Posterior):
 
     def gathered(self, samples: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         drawn = np.empty((len(samples), *vectors.shape, self.shape[-1]))
-        for part, (_, cut, *_) in zip(self.parts, self.strata, strict=True):
-            if (inside := (samples >= cut.start) & (samples < cut.stop)).any():
-                drawn[inside] = part.gathered(samples[inside] - cut.start, vectors)
+        for part, stratum in zip(self.parts, self.strata, strict=True):
+            if (inside := stratum.holds(samples)).any():
+                drawn[inside] = part.gathered(samples[inside] - stratum.cut.start, vectors)
         return drawn
 
     def _each(self, job: Job) -> Iterator[tuple[Posterior, Job, slice]]:

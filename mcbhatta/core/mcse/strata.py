@@ -37,6 +37,9 @@ class Stratum(NamedTuple):
     def size(self) -> int:
         return int(self.cut.stop - self.cut.start)
 
+    def holds(self, samples: np.ndarray) -> np.ndarray:
+        return (samples >= self.cut.start) & (samples < self.cut.stop)
+
 
 class StrataStats(NamedTuple):
     """`SeriesStats` of the whole, with the worst `r_hat` and `carriers` of any stratum."""

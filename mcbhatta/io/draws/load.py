@@ -147,6 +147,13 @@ def _read_table(
     return trace
 
 
+def check_given_once(paths: Sequence[Path], kind: str) -> None:
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(
+            f"A file is given twice, which would understate the error. Pass each {kind} once."
+        )
+
+
 @public("load")
 def load(
     path_or_paths: PathLike | Iterable[PathLike],
@@ -200,10 +207,7 @@ def load(
     paths = [existing(path) for path in path_or_paths]
     if not paths:
         raise InputError("No files were given. Check the pattern that should have matched them.")
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError(
-            "A file is given twice, which would understate the error. Pass each chain once."
-        )
+    check_given_once(paths, "chain")
     if burn_in is not None:
         check_burn_in(burn_in)
     chosen = [columns] if isinstance(columns, str) else list(columns or ())
