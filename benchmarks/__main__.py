@@ -4,10 +4,12 @@ import argparse
 import itertools
 import warnings
 from functools import partial
+from pathlib import Path
 
 from benchmarks import (
     averaging,
     distances,
+    gradients,
     relabelling,
     speed_direct,
     speed_estimate,
@@ -33,11 +35,14 @@ def main() -> None:
         default=[],
         help="the same, for the sparse path; may be repeated",
     )
+    parser.add_argument("--data", type=Path, help="a folder with the data of more real models")
     arguments = parser.parse_args()
     sections = {
         "groups": speed_estimate.groups,
         "verbs": speed_estimate.verbs,
         "average": averaging.speed,
+        "gradients": partial(gradients.speed, arguments.data),
+        "gradients-large": gradients.large,
         "scaling": speed_estimate.scaling,
         "categories": speed_estimate.categories,
         "startup": speed_estimate.startup,

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from mcbhatta.io.save import save
     from mcbhatta.models._evaluate import evaluate
     from mcbhatta.models._fit import fit
+    from mcbhatta.models._gradients import add_gradients
     from mcbhatta.relabelling.relabel import relabel
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "ModelWarning",
     "ReliabilityWarning",
     "__version__",
+    "add_gradients",
     "aggregate",
     "average",
     "compare",
@@ -60,6 +62,7 @@ __all__ = [
 
 # PyMC and Matplotlib take seconds to import, so whatever is not needed yet loads on first use.
 _LAZY_FUNCTIONS = {
+    "add_gradients": "models._gradients",
     "evaluate": "models._evaluate",
     "fit": "models._fit",
     "load": "io.draws.load",

@@ -18,7 +18,8 @@ from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
-from mcbhatta.analysis.verdict import Z_95, verdict_attrs
+from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
+from mcbhatta.analysis.verdict import MORE_DRAWS, Z_95, verdict_attrs
 from mcbhatta.core.base.losses import SQUARED, check_loss
 from mcbhatta.core.base.roots import SUM_TOLERANCE, as_coins
 from mcbhatta.core.derived.regret import ESTIMATORS, compare_block
@@ -148,7 +149,7 @@ def compare(
     check_loss(loss)
     number_between(tolerance, "tolerance", 0, np.inf)
     draws = read_draws(data, var_name, **options)
-    chosen = _resolve(estimators, draws)
+    chosen, draws = _resolve(estimators, draws), controlled(draws)
     # The verdict needs the mean, whether or not it is reported.
     scored = chosen | {"mean": "mean"}
     optimum, scores = run(compare_block, draws, loss, estimators=list(scored.values()))
@@ -157,6 +158,7 @@ def compare(
     # The paired series vanishes at the optimum, so the risk's own series speaks for all.
     flags = diagnosis.of_series(scores.paired_stats, ignoring=Flag.FEW_DRAWS_CARRY_VARIANCE)
     flags |= (diagnosis.of_series(optimum.risk_stats) | shared)[..., None]
+    flags |= refusal_flags(scores.correction)
     variables = {"estimate": labels.entries(scores.estimate, "estimator")}
     for name in _SCORES:
         for field in name, f"{name}_mcse":
@@ -169,9 +171,15 @@ def compare(
         variables, loss=loss, tolerance=tolerance, **draws.attrs, **diagnosis.attrs
     )
     result = result.assign_coords(estimator=list(scored))
-    constant = diagnosis.constant(optimum.faults)
+    constant, correction = diagnosis.constant(optimum.faults), scores.correction
+    gain = correction and correction.gain[..., list(scored).index("mean"), 1]
+    result.attrs |= gradient_attrs([draws], gain)
     mean = result.sel(estimator="mean")
     result.attrs |= verdict_attrs(mean, optimum.risk, constant, draws.name, tolerance)
+    if result.attrs["verdict"].startswith(MORE_DRAWS) and draws.could_add_gradients:
+        result.attrs["verdict"] += (
+            " Or try mb.add_gradients(trace, model), which needs no more draws."
+        )
     bits = result["regret"].copy(data=labels.vectors(flags, "estimator").data)
     problems = diagnosis.describe({"regret": bits.sel(estimator=list(chosen))})
     result = result.sel(estimator=list(chosen))

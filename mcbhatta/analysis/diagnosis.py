@@ -24,13 +24,15 @@ _ADVICE = {
     Flag.CHAINS_DISAGREE: ("the chains disagree (high R-hat); {reconcile}"),
     Flag.LOW_ESS: (
         f"the effective sample size (ESS) is under {reliability.MIN_ESS}; sample more draws"
-        "{reparametrise}"
+        "{reparametrise}{gradients}"
     ),
     Flag.NEAR_TIE: (
         "the top two eigenvalues tie within MC error, so the {squared} estimate is not unique; "
         "report the modes separately, or use loss={linear!r}"
     ),
-    Flag.FEW_DRAWS_CARRY_VARIANCE: ("a few draws carry the variance; sample more draws{rare}"),
+    Flag.FEW_DRAWS_CARRY_VARIANCE: (
+        "a few draws carry the variance; sample more draws{rare}{gradients}"
+    ),
     Flag.DEGENERATE_WEIGHTS: (
         "the weights are degenerate{weights}, or have so heavy a tail that the draws miss part of "
         "the target; sample from a distribution closer to it, and of two priors under the sparser"
@@ -85,11 +87,20 @@ _ADVICE = {
         "each chain has the factors in an order of its own, so this averages over different "
         "factors; first put them in one order, with mb.relabel(trace, 'factor') (--relabel factor)"
     ),
+    Flag.GRADIENTS_DISAGREE: (
+        "the gradients disagree with the draws by more than MC error allows, so they were left "
+        "out; run the chains longer, and check that the gradients are of this model; if the draws "
+        "were picked by value or the density has a wall, drop the trace's group 'gradients'"
+    ),
     Flag.INFINITE: (
         "in some draws the two share no category, so −log B and its mean are infinite; use "
         "metric='hellinger' (--metric)"
     ),
 }
+_WITH_GRADIENTS = (
+    "; mb.add_gradients(trace, model) makes the errors smaller from the same draws, though only "
+    "more draws clear this flag"
+)
 _NAMED_ENTRIES, _PROBED_CATEGORIES = 4, 16
 _CHANCE_DISAGREEMENT = 0.01
 _SYMPTOMS_OF_BURN_IN = Flag.FEW_DRAWS_CARRY_VARIANCE | Flag.LOW_ESS
@@ -260,6 +271,7 @@ class Diagnosis:
             "squared": self.losses[0],
             "linear": self.losses[1],
             "reparametrise": "" if self.draws.provenance.own_sampler else ", or reparametrise",
+            "gradients": _WITH_GRADIENTS if self.draws.could_add_gradients else "",
             "rare": self._for_rare_categories(next(iter(flags.values()))),
         }
         raised = int(

@@ -17,6 +17,7 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
 from mcbhatta.analysis.engine import run, run_pairs
+from mcbhatta.analysis.gradients import controlled_pairs, gradient_attrs, refusal_flags
 from mcbhatta.core.base.records import map_arrays
 from mcbhatta.core.derived import pairs
 from mcbhatta.core.derived.distances import PairSummary, find_metric, pair_distances, pair_summary
@@ -51,6 +52,7 @@ def _flags(
     leading = next((each for each in diagnoses if each.draws is pairing.leader), None)
     of_series = (leading or diagnose(pairing.leader)).of_pairs(found.stats, found.starts_far)
     of_series |= flag_where(np.isinf(found.marginals.mean), Flag.INFINITE)
+    of_series |= refusal_flags(found.correction)
     vectors = [np.ravel(each.of_draws(run(faults_block, each.draws.drawn()))) for each in diagnoses]
     brought = [vectors[0][pairing.layout.left][:, :, None]]
     if len(vectors) > 1 or pairing.right is None:
@@ -112,7 +114,8 @@ def distance(
     xarray.Dataset
         For each pair ``distance`` (the posterior mean), its Monte Carlo error ``mcse``, the
         credible interval from ``lower`` to ``upper``, ``ess``, ``r_hat``, ``reliable`` and
-        ``flags``. With `keep_draws`, also ``draws``, along the dim ``kept_draw``.
+        ``flags``. With `keep_draws`, also ``draws``, along the dim ``kept_draw``. If a trace
+        has gradients, also ``gain``, as in `estimate`.
 
     Warns
     -----
@@ -151,6 +154,7 @@ def distance(
         "Select fewer vectors with coords= (--select), compare them with a few by to= (--to), or "
         "keep fewer draws.",
     )
+    pairing = controlled_pairs(pairing)
     summary = partial(pair_summary, prob=prob, kept=_kept(keep, pairing), lag=pairing.lag)
     found = run_pairs(partial(pair_distances, metric=metric), summary, pairing)
     diagonal = np.s_[:, *np.diag_indices(layout.left.shape[1])]
@@ -173,11 +177,16 @@ def distance(
     flags = parts[0] | parts[-1]
     numbers = {"distance": mean, "mcse": mcse, "lower": lower, "upper": upper, "ess": ess}
     numbers |= {"r_hat": r_hat, "reliable": flags == 0, "flags": flags}
+    gain = found.correction and found.correction._replace(mcse=mcse[..., None]).gain[..., 0]
+    of_gradients = gradient_attrs(pairing.traces, None if gain is None else gain[mcse != 0])
+    if of_gradients:
+        numbers["gain"] = np.ones_like(mcse) if gain is None else gain
     variables = {name: layout.labelled(values) for name, values in numbers.items()}
     if keep:
         variables["draws"] = layout.labelled(found.kept, SAMPLE_DIM)
     attrs = pairing.leader.attrs | diagnoses[0].attrs | {"var_name": pairing.traces[0].name}
     attrs |= {"draws": size // int(attrs["chains"]), "metric": metric, "ci_prob": ci_prob}
+    attrs |= of_gradients
     if to is None:
         attrs["between"] = str(layout.between)
     result = layout.labels.dataset(variables, **attrs)

@@ -13,6 +13,7 @@ from mcbhatta.adapter.read.reading import read_concentration, read_draws
 from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
+from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
 from mcbhatta.core.base.losses import SQUARED, check_loss
 from mcbhatta.core.estimator.estimate import Estimated
 from mcbhatta.core.estimator.posterior import estimate_block
@@ -32,10 +33,16 @@ def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None =
     direction = found.direction
     stats, risk_stats = found.direction_stats, found.risk_stats
     shared = diagnosis.of_vectors(found.faults, stats, risk_stats, found.starts_far, found.tie)
+    shared |= refusal_flags(found.correction)
     flags = diagnosis.of_series(stats) | shared[..., None]
     risk_flags = diagnosis.of_series(risk_stats) | shared
     # What is left of the error of a constant is rounding.
     moves = ~diagnosis.constant(found.faults)
+    gain = None if found.correction is None else found.correction.gain
+    of_gradients, gains = gradient_attrs([draws], None if gain is None else gain[..., :-1]), {}
+    if of_gradients:
+        gain = np.ones((*direction.shape[:-1], direction.shape[-1] + 1)) if gain is None else gain
+        gains = {"gain": labels.entries(gain[..., :-1]), "risk_gain": labels.vectors(gain[..., -1])}
     result = labels.dataset(
         {
             "estimate": labels.entries(direction**2),
@@ -47,9 +54,10 @@ def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None =
             "risk": labels.vectors(found.risk),
             "risk_mcse": labels.vectors(np.hypot(risk_stats.mcse, found.optimism) * moves),
             "risk_reliable": labels.vectors(risk_flags == 0),
+            **gains,
         },
         loss=loss,
-        **(draws.attrs | diagnosis.attrs | {"var_name": name}),
+        **(draws.attrs | diagnosis.attrs | of_gradients | {"var_name": name}),
     )
     result["flags"].attrs = flag_attrs()
     of_risk = result["risk"].copy(
@@ -62,6 +70,7 @@ def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None =
 
 
 def estimate_draws(draws: Draws, loss: str, name: str | None = None) -> Labelled:
+    draws = controlled(draws)
     return label_estimate(run(estimate_block, draws, loss), draws, loss, name)
 
 
@@ -84,7 +93,8 @@ def estimate(
     xarray.Dataset
         For each entry ``estimate``, ``mcse`` (its Monte Carlo standard error, not its posterior
         spread), ``ess``, ``r_hat``, ``reliable`` and ``flags`` (why not). For each vector ``risk``
-        (posterior expected loss), ``risk_mcse`` and ``risk_reliable``.
+        (posterior expected loss), ``risk_mcse`` and ``risk_reliable``. If the trace has gradients,
+        also ``gain`` and ``risk_gain``: how many times as many draws they were worth.
 
     Raises
     ------
@@ -100,6 +110,7 @@ def estimate(
     --------
     mcbhatta.summary : The same as a table, beside the posterior mean and interval.
     mcbhatta.compare : What another estimate would lose.
+    mcbhatta.add_gradients : Smaller MC errors from the same draws, for any PyMC model.
     mcbhatta.estimate_collapsed : A smaller MC error, where p is conditionally Dirichlet.
 
     Examples

@@ -11,6 +11,7 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
+from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
 from mcbhatta.core.estimator.moments import check_pair_size, moments_block
 
 
@@ -41,11 +42,14 @@ def moments(
     draws = read_draws(data, var_name, **options).drawn()
     shape = draws.shape
     check_pair_size(int(np.prod(shape[2:-1])), max(shape[-1], 2), "mb.estimate")
+    draws = controlled(draws)
     found, diagnosis = run(moments_block, draws), diagnose(draws)
     labels = draws.labels.with_outcomes()
     shared = diagnosis.of_vectors(
         found.faults, found.first_stats, found.spread_stats, found.starts_far
     )
+    shared |= refusal_flags(found.correction)
+    of_gradients = gradient_attrs([draws], found.correction and found.correction.gain)
     variables, flags = {}, {}
     for name, values, stats, label, axes in (
         ("sqrt_p", found.first, found.first_stats, labels.entries, -1),
@@ -56,7 +60,7 @@ def moments(
         variables[f"{name}_mcse"] = label(stats.mcse)
         variables[f"{name}_reliable"] = label(flags[name] == 0)
         flags[name] = label(flags[name])
-    result = labels.dataset(variables, **draws.attrs, **diagnosis.attrs)
+    result = labels.dataset(variables, **draws.attrs, **diagnosis.attrs, **of_gradients)
     warn(
         diagnosis.describe(
             {name: result[name].copy(data=bits.data) for name, bits in flags.items()}

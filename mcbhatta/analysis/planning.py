@@ -14,7 +14,11 @@ def projected_draws(result: xr.Dataset, mcse: float) -> int:
     worst = float(np.max(result["mcse"].values))
     if math.isnan(worst):
         raise InputError("The result has no error bars to project from. Sample more draws first.")
-    return max(1, math.ceil(result.attrs["chains"] * result.attrs["draws"] * (worst / mcse) ** 2))
+    growth = (worst / mcse) ** 2
+    if "gain" in result and growth < 1:
+        # Fewer draws would gain less from gradients, and perhaps nothing.
+        growth = min(float(np.max(result["mcse"] ** 2 * result["gain"])) / mcse**2, 1)
+    return max(1, math.ceil(result.attrs["chains"] * result.attrs["draws"] * growth))
 
 
 @public("draws_needed")
@@ -22,6 +26,8 @@ def draws_needed(result: xr.Dataset, mcse: float) -> int:
     """The total draws, over all chains, at which no entry's Monte Carlo error exceeds `mcse`.
 
     The error falls as one over the root of the draws, if the sampler goes on mixing as it has.
+    If the result used gradients, the answer is for a trace that has them too, and errs on the high
+    side.
 
     Parameters
     ----------

@@ -19,6 +19,7 @@ from mcbhatta.adapter.read.trace import coords_of, dims_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
+from mcbhatta.analysis.gradients import controlled
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.rounding import rounded
 from mcbhatta.core.base.losses import SQUARED
@@ -41,6 +42,7 @@ def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Datas
 
 
 def summarise(draws: Draws, loss: str, ci_prob: float) -> tuple[xr.Dataset, list[str]]:
+    draws = controlled(draws)
     found = run(summary_block, draws, loss, prob=number_between(ci_prob, "ci_prob", 0, 1))
     labelled = label_estimate(found.estimated, draws, loss)
     return _added(labelled.result, found.marginals, draws, ci_prob), labelled.problems
@@ -72,7 +74,7 @@ def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
     tail = 50 * (1 - result.attrs.get("ci_prob", 0))
     headings = {"ci_lower": f"ci_{tail:.4g}%", "ci_upper": f"ci_{100 - tail:.4g}%"}
     on_scale = [name for name in ("estimate", "mcse", "mean", *headings) if name in result]
-    names = [*on_scale, *(name for name in ("ess", "r_hat", "reliable") if name in result)]
+    names = [*on_scale, *(name for name in ("gain", "ess", "r_hat", "reliable") if name in result)]
     table = pd.DataFrame(
         {name: result[name].values.ravel() for name in names},
         index=entry_names(result.attrs.get("var_name", "p"), result["estimate"]),
@@ -80,7 +82,12 @@ def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
     if round_to == "auto":
         rows = zip(table[on_scale].to_numpy().tolist(), table["mcse"].tolist(), strict=True)
         table[on_scale] = [[rounded(value, error) for value in row] for row, error in rows]
-        table = table.round({"ess": 0, "r_hat": 3})
+        if "gain" in table:
+            # Gradients do nothing for quantiles, so those keep the digits of the plain error.
+            plain = table["mcse"] * table["gain"] ** 0.5
+            for name in set(headings) & set(table):
+                table[name] = list(map(rounded, table[name], plain))
+        table = table.round({"gain": 1, "ess": 0, "r_hat": 3})
     elif round_to not in (None, "none"):
         table = table.round(whole_number(round_to, "round_to, unless 'auto' or 'none',", 0))
     return table.rename(columns=headings)
@@ -94,6 +101,8 @@ def _joined(results: list[xr.Dataset], round_to: int | str | None) -> pd.DataFra
         result.attrs.get("var_name", "p"): result.attrs.get("category_dim", "")
         for result in results
     }
+    if notes := [result.attrs["gradients"] for result in results if "gradients" in result.attrs]:
+        table.attrs["gradients"] = " ".join(dict.fromkeys(notes))
     return table
 
 
@@ -128,7 +137,7 @@ def summary(
     -------
     pandas.DataFrame
         ``estimate``, ``mcse``, ``mean``, the two ends of the interval, ``ess``, ``r_hat`` and
-        ``reliable``.
+        ``reliable``; and ``gain``, if the trace has gradients.
 
     See Also
     --------

@@ -8,6 +8,7 @@ import xarray as xr
 from mcbhatta.adapter.labels.labels import entry_names
 
 Z_95 = 1.96
+MORE_DRAWS = "More draws are needed to tell whether the posterior mean is good enough"
 
 
 def _percent(share: float) -> str:
@@ -69,7 +70,7 @@ def verdict_attrs(
     elif (relative + Z_95 * error < tolerance)[judged].all():
         opening, standing = "The posterior mean is good enough here", f"which is within {limit}"
     else:
-        opening = "More draws are needed to tell whether the posterior mean is good enough"
+        opening = MORE_DRAWS
         standing = f"which is too close to {limit}"
     cost = _cost(mean, among, name)
     sentences = [f"{opening}: its risk exceeds the optimum by {cost}, {standing}."]

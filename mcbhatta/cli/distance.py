@@ -1,6 +1,5 @@
 """``mcbhatta distance``."""
 
-import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import xarray as xr
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError
-from mcbhatta.cli.estimates import SHORT_ROWS, source_of, summary_columns
+from mcbhatta.cli.estimates import SHORT_ROWS, about_errors, source_of, summary_columns
 from mcbhatta.cli.output import (
     PATH,
     Report,
@@ -25,7 +24,7 @@ from mcbhatta.core.derived.distances import METRICS
 from mcbhatta.io.counts.read import read_matrix
 from mcbhatta.io.delimited import delimiter_for, distance_writer, printable
 
-_VARIABLES = ("distance", "mcse", "lower", "upper", "ess", "r_hat", "reliable")
+_VARIABLES = ("distance", "mcse", "lower", "upper", "ess", "r_hat", "reliable", "gain")
 
 
 def _table(result: xr.Dataset, most: int | None) -> Text:
@@ -48,7 +47,7 @@ def _table(result: xr.Dataset, most: int | None) -> Text:
                 ),
                 shortened_table(shown, columns, ends, which, most, rows),
                 "A posterior distance is never 0, so no interval can show that two are equal.",
-                textwrap.fill(attrs.get("error_bars", ""), 90),
+                about_errors(result),
             ],
         )
     )

@@ -32,6 +32,8 @@ _VARIABLES = (
     "risk",
     "risk_mcse",
     "risk_reliable",
+    "gain",
+    "risk_gain",
 )
 
 
@@ -46,6 +48,11 @@ def heading(result: xr.Dataset) -> str:
     attrs, exact = result.attrs, "ess" in result and np.isinf(result["ess"]).all()
     source = "in closed form" if exact and "models" not in attrs else source_of(attrs)
     return printable(f"{attrs['var_name']}: loss {attrs['loss']}, {source}")
+
+
+def about_errors(result: xr.Dataset) -> str:
+    notes = (result.attrs[key] for key in ("error_bars", "gradients") if key in result.attrs)
+    return textwrap.fill(" ".join(notes), 90)
 
 
 def _largest(result: xr.Dataset) -> tuple[np.ndarray, str]:
@@ -96,7 +103,7 @@ def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
             "MC error is sampling noise, and falls with more draws; the post. columns describe "
             "the\nposterior, and do not. Risk is the posterior expected loss of the estimate, if "
             "the model holds.",
-            textwrap.fill(result.attrs.get("error_bars", ""), 90),
+            about_errors(result),
         ]
         return separated(filter(None, parts))
 

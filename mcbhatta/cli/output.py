@@ -34,7 +34,7 @@ class Report(NamedTuple):
     table: Callable[[int | None], Text]
     """Takes the most rows that a table may have before it is shortened."""
     variables: Sequence[str]
-    """The columns of CSV and JSON."""
+    """The columns of CSV and JSON, as far as the result has them."""
     draw: Callable[[], Any]
     """Draws the figure and returns its Axes."""
     extra: Mapping[str, Any] = {}
@@ -122,10 +122,11 @@ def figure_writer(draw: Callable[[], Any]) -> Writer:
 
 
 def _text(report: Report, form: str, most_rows: int | None) -> Text:
+    names = [name for name in report.variables if name in report.result]
     if form == "csv":
-        return as_csv(report.result, report.variables)
+        return as_csv(report.result, names)
     if form == "json":
-        return as_json(report.result, report.variables, report.extra)
+        return as_json(report.result, names, report.extra)
     return report.table(most_rows)
 
 

@@ -11,7 +11,7 @@ from mcbhatta._errors import InputError
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
-from mcbhatta.cli.estimates import SHORT_ROWS, estimate_report, heading, matrix_option
+from mcbhatta.cli.estimates import SHORT_ROWS, about_errors, estimate_report, heading, matrix_option
 from mcbhatta.cli.output import (
     Report,
     loss_option,
@@ -99,7 +99,8 @@ def compare(paths: tuple[Path, ...], points: tuple[str, ...], **options: Any) ->
         worst = np.argsort(-regrets, kind="stable")[: SHORT_ROWS // each + 1]
         rows = (worst[:, None] * each + np.arange(each)).ravel()
         scores = shortened_table(shown, columns, rows, "where the mean does worst", most)
-        return separated([heading(result), scores, printable(result.attrs["verdict"])])
+        parts = [heading(result), scores, printable(result.attrs["verdict"]), about_errors(result)]
+        return separated(filter(None, parts))
 
     return Report(
         result, table, [str(name) for name in result], lambda: mb.plots.comparison(result)

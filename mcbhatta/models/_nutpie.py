@@ -3,7 +3,8 @@
 import threading
 import time
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,14 @@ def _fingerprint(model: pm.Model) -> Hashable:
     return tuple(parts), repr(model.named_vars_to_dims), repr(sizes)
 
 
+@contextmanager
+def quiet_about_blas() -> Iterator[None]:
+    """PyTensor's own BLAS plays no part when Numba compiles, and little in a few gradients."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        yield
+
+
 def _compile(model: pm.Model) -> Any:
     import nutpie
 
@@ -74,10 +83,8 @@ def _compile(model: pm.Model) -> Any:
             with (
                 waiting("Compiling the model, once for tables of this shape"),
                 pytensor.config.change_flags(mode="FAST_COMPILE"),
-                warnings.catch_warnings(),
+                quiet_about_blas(),
             ):
-                # PyTensor's own BLAS plays no part here: Numba compiles the model.
-                warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
                 compiled = nutpie.compile_pymc_model(model)
         _compiled[key] = compiled
         if len(_compiled) > _KEPT_MODELS:

@@ -10,10 +10,10 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.adapter.read.provenance import PERMUTATION, RELABELLING
 from mcbhatta.adapter.read.trace import find_variable, groups_of, open_group
 from mcbhatta.plots._common import PLAIN, ink, legend, shortened
 from mcbhatta.relabelling.permuting import take_along
-from mcbhatta.relabelling.task import GROUP, PERMUTATION
 
 _SHOWN_DRAWS = 2000
 _MOST_NAMED = 10
@@ -52,7 +52,7 @@ def relabelling(data: Any, var_name: Hashable | None = None, *, ax: Any = None) 
     >>> draws = xr.Dataset({"mu": (["chain", "draw", "component"], mu)})
     >>> before, after = mb.plots.relabelling(mb.relabel(draws, "component"))
     """
-    group, record = open_group(data, "posterior"), (groups_of(data) or {}).get(GROUP, data)
+    group, record = open_group(data, "posterior"), (groups_of(data) or {}).get(RELABELLING, data)
     try:
         permutations = record[PERMUTATION]
     except (KeyError, IndexError, TypeError):

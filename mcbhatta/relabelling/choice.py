@@ -7,8 +7,9 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.read.categories import simplex_dim
+from mcbhatta.adapter.read.provenance import PERMUTATION
 from mcbhatta.core.run import backend
-from mcbhatta.relabelling.task import NEAR_TIE, PERMUTATION, Arrays, Names, Task, as_names
+from mcbhatta.relabelling.task import NEAR_TIE, Arrays, Names, Task, as_names
 from mcbhatta.relabelling.views import Allocation, Real, Shares, Square
 
 _LEFT_OVER, _EMPTY = 0.01, 0.01

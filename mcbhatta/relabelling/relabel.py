@@ -11,7 +11,7 @@ from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
 from mcbhatta.adapter.direct.compact import restored, without_computed
 from mcbhatta.adapter.direct.forms import FACTOR_DIM
-from mcbhatta.adapter.read.provenance import is_of_prior
+from mcbhatta.adapter.read.provenance import PERMUTATION, RELABELLING, is_of_prior
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import groups_of, like_trace, open_group
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights
@@ -23,8 +23,6 @@ from mcbhatta.relabelling.matching import match
 from mcbhatta.relabelling.permuting import permuted
 from mcbhatta.relabelling.report import record_of, remarks_on
 from mcbhatta.relabelling.task import (
-    GROUP,
-    PERMUTATION,
     Names,
     as_names,
     labelled_variables,
@@ -156,9 +154,9 @@ def relabel(
         groups |= {
             name: relabelled(groups[name])
             for name in drawn
-            if not name.startswith("warmup") and name != GROUP
+            if not name.startswith("warmup") and name != RELABELLING
         }
-        return like_trace(data, groups | {GROUP: record})
+        return like_trace(data, groups | {RELABELLING: record})
     if isinstance(data, xr.Dataset | xr.DataTree):
         whole = relabelled(data if isinstance(data, xr.Dataset) else data.to_dataset())
         whole = whole.assign(

@@ -7,8 +7,9 @@ import xarray as xr
 
 from mcbhatta._errors import listing
 from mcbhatta.adapter.read.frames.assembly import PART, ROLE
+from mcbhatta.adapter.read.provenance import PERMUTATION
 from mcbhatta.relabelling.matching import Matching
-from mcbhatta.relabelling.task import NEAR_TIE, PERMUTATION, Task
+from mcbhatta.relabelling.task import NEAR_TIE, Task
 from mcbhatta.relabelling.views import Real, Shares
 
 

@@ -12,7 +12,7 @@ from mcbhatta.adapter.read.reading import with_sample_dims
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import Group
 
-GROUP, PERMUTATION, NEAR_TIE = "relabelling", "relabel_permutation", "relabel_near_tie"
+NEAR_TIE = "relabel_near_tie"
 
 Names = Hashable | Sequence[Hashable] | None
 Arrays = dict[Hashable, xr.DataArray]

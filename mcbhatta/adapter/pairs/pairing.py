@@ -39,6 +39,8 @@ class Pairing(NamedTuple):
     weights: np.ndarray | None
     lag: int = 0
     """Between two terms of a series that would share a draw, if the two traces were one."""
+    independent: bool = False
+    """The two sides are draws of different runs."""
 
     @property
     def size(self) -> int:
@@ -86,6 +88,7 @@ def _independent(draws: Draws, other: Draws, layout: Layout) -> Pairing:
         errors if len(meetings) == 1 else SharedDraws(chains, errors, len(meetings)),
         None if draws.weights is None and other.weights is None else weights.ravel(),
         lag if any(left.size == right.size for left, right in meetings) else 0,
+        independent=True,
     )
 
 

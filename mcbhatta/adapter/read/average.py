@@ -92,7 +92,7 @@ def _as_dataset(group: Group) -> xr.Dataset:
         ) from None
 
 
-def _groups(trace: Any) -> dict[str, xr.Dataset]:
+def as_groups(trace: Any) -> dict[str, xr.Dataset]:
     """Of anything that `estimate` takes."""
     open_group(trace, "posterior")
     if isinstance(trace, xr.DataTree) and trace.is_leaf:
@@ -147,7 +147,7 @@ def average_tree(models: Mapping[str, Model]) -> xr.DataTree:
     traces = {}
     for name, model in models.items():
         with in_model(name):
-            traces[name] = _groups(model.trace)
+            traces[name] = as_groups(model.trace)
     _check_shared({name: groups["posterior"] for name, groups in traces.items()})
     # Each dim's labels are those of the first model that does more than number it.
     indexes = [item for groups in traces.values() for item in groups["posterior"].indexes.items()]

@@ -52,6 +52,13 @@ class Draws:
         return self.posterior.weights
 
     @property
+    def could_add_gradients(self) -> bool:
+        """It has none, and comes from a sampler that records a log density, as NUTS does."""
+        said = self.provenance
+        from_nuts = said.log_density is not None and not said.method
+        return from_nuts and said.gradients is None and self.weights is None
+
+    @property
     def attrs(self) -> dict[str, Any]:
         attrs = {"var_name": self.name, "chains": self.shape[0], "draws": self.shape[1]}
         attrs["category_dim"] = "" if self.labels.category is None else str(self.labels.category)

@@ -18,6 +18,10 @@ _METHOD_FLAGS = {"smc": Flag.SMC, "variational": Flag.VARIATIONAL}
 _COORD = "_mcbhatta_diverging"
 # PyMC's ZarrTrace keeps each step method's statistics apart.
 _DIVERGING = re.compile(r"(sampler_\d+__)?diverging|divergent__")
+_LOG_DENSITY = re.compile(r"lp|logp|sampler_\d+__model_logp")
+_OTHER_STEP = re.compile(r"(sampler_\d+__)?(accept|nstep_in)")
+# The groups that `add_gradients` and `relabel` add. They are stored.
+GRADIENTS, RELABELLING, PERMUTATION = "gradients", "relabelling", "relabel_permutation"
 # The groups that pymc-extras adds for Pathfinder and for Laplace's approximation.
 _APPROXIMATION_GROUPS = {"pathfinder", "lbfgs", "optimizer_result"}
 
@@ -40,6 +44,14 @@ class Provenance(NamedTuple):
     """The coords in which `relabel` marked the components that it could not tell apart."""
     ambiguous: bool | None = None
     """Whether the values stand for such components. None unless they follow a relabelling."""
+    log_density: Any = None
+    """As the sampler recorded it at each draw, up to a constant and perhaps its sign."""
+    gradients: Any = None
+    """The group from `add_gradients`."""
+    permutation: Any = None
+    """The order into which `relabel` put each draw's components."""
+    gradient_note: str | None = None
+    """Once an analysis has looked at the gradients: why it left them out, or what is unchecked."""
 
     @property
     def flags(self) -> Flag:
@@ -108,8 +120,18 @@ def provenance_of(groups: Mapping[str, Any], group: str) -> Provenance:
     if is_of_prior(group):
         return Provenance()
     stats = groups.get("warmup_sample_stats" if group.startswith("warmup") else "sample_stats", {})
-    return read_attrs(groups.get("posterior"))._replace(
+    found = read_attrs(groups.get("posterior"))._replace(
         diverging=_diverging(stats), method=_method(groups)
+    )
+    if group.startswith("warmup"):
+        return found
+    densities = [stats[name] for name in stats if _LOG_DENSITY.fullmatch(str(name))]
+    # With several step methods, each records the density of a point that the next one moves.
+    alone = len(densities) == 1 and not any(_OTHER_STEP.fullmatch(str(name)) for name in stats)
+    return found._replace(
+        log_density=densities[0] if alone else None,
+        gradients=groups.get(GRADIENTS),
+        permutation=groups.get(RELABELLING, {}).get(PERMUTATION),
     )
 
 
@@ -118,16 +140,15 @@ def read_attrs(holder: Any, known: Provenance | None = None) -> Provenance:
     attrs, known = getattr(holder, "attrs", {}), known or Provenance()
     coords = holder.coords.variables.values() if isinstance(holder, xr.DataArray) else ()
     seconds = np.asarray(attrs.get("sampling_time"))
-    return Provenance(
-        known.diverging,
-        known.method or _stated_method(attrs),
-        tuple(dict.fromkeys(filter(None, [*known.doubts, attrs.get(_DOUBT)]))),
-        known.misfit or attrs.get(_MISFIT),
-        known.own_sampler or attrs.get("inference_library") == "mcbhatta",
-        known.faults | int(attrs.get(_FAULTS, 0)),
-        float(seconds.sum()) if seconds.dtype.kind == "f" else known.sampling_time,
-        tuple(coord for coord in coords if _AMBIGUOUS in coord.attrs),
-        bool(attrs[_AMBIGUOUS]) if _AMBIGUOUS in attrs else None,
+    return known._replace(
+        method=known.method or _stated_method(attrs),
+        doubts=tuple(dict.fromkeys(filter(None, [*known.doubts, attrs.get(_DOUBT)]))),
+        misfit=known.misfit or attrs.get(_MISFIT),
+        own_sampler=known.own_sampler or attrs.get("inference_library") == "mcbhatta",
+        faults=known.faults | int(attrs.get(_FAULTS, 0)),
+        sampling_time=float(seconds.sum()) if seconds.dtype.kind == "f" else known.sampling_time,
+        marks=tuple(coord for coord in coords if _AMBIGUOUS in coord.attrs),
+        ambiguous=bool(attrs[_AMBIGUOUS]) if _AMBIGUOUS in attrs else None,
     )
 
 

@@ -9,8 +9,10 @@ Record = TypeVar("Record")
 
 
 def map_arrays(function: Callable[..., np.ndarray], *records: Record) -> Record:
-    """The record whose every array is `function` of the arrays in that place."""
+    """The record whose every array is `function` of the arrays in that place. None stays None."""
     first: Any = records[0]
+    if first is None:
+        return first  # type: ignore[return-value]
     if not isinstance(first, tuple):
         return function(*records)  # type: ignore[return-value]
     fields: Any = zip(*records, strict=True)  # type: ignore[call-overload]

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta._checks import choice
-from mcbhatta.core.estimator.estimate import Marginals, marginals_of
+from mcbhatta.core.estimator.estimate import Marginals, kept_positive, marginals_of
+from mcbhatta.core.mcse.error_models import Correction
 from mcbhatta.core.mcse.series import SeriesStats
 from mcbhatta.core.run.job import Job
 
@@ -66,6 +67,7 @@ class PairSummary(NamedTuple):
     starts_far: np.ndarray
     kept: np.ndarray
     """Some single draws."""
+    correction: Correction | None = None
 
 
 def _echo(series: np.ndarray, lag: int) -> np.ndarray:
@@ -82,9 +84,15 @@ def pair_summary(
     single, infinite = series[:, kept], np.isinf(series.max(1))
     finite = np.where(infinite[:, None], 0, series) if infinite.any() else series
     stats = job.stats(finite)
+    correction = None
+    if job.errors.corrects:
+        correction = kept_positive(job.corrected(finite[:, None]), finite.mean(1, keepdims=True))
+        stats = stats._replace(mcse=correction.mcse[:, 0].copy())
     if lag:
         # They add twice their correlation, and its neighbours some more; at most they double it.
         growth = np.clip(1 + 3 * _echo(finite, lag), 1, 2)
+        if correction is not None:
+            growth[correction.shift[:, 0] != 0] = 2
         stats = stats._replace(mcse=stats.mcse * np.sqrt(growth))
     centre = finite[:, finite.shape[1] // 2 :].mean(1, keepdims=True)
     far = job.errors.starts_far(np.square(finite - centre), job.weights)
@@ -92,6 +100,6 @@ def pair_summary(
     huge = 1e200
     found = marginals_of(np.minimum(series, huge) if infinite.any() else series, job, prob)
     found = Marginals(*(np.where(values > huge**0.5, np.inf, values) for values in found))
-    return PairSummary(
-        found._replace(mean=np.where(infinite, np.inf, found.mean)), stats, far, single
-    )
+    mean = found.mean if correction is None else found.mean + correction.shift[:, 0]
+    found = found._replace(mean=np.where(infinite, np.inf, mean))
+    return PairSummary(found, stats, far, single, correction)

@@ -177,11 +177,11 @@ class Mixture(Posterior):
         least: Any = self.from_parts(*(part.condensed() for part in self.parts))
         job = job._replace(errors=least.errors, weights=least.weights)
         dense_up_to = wide.DENSE_UP_TO if self._of_points else collapsed.DENSE_UP_TO
-        if self.shape[-1] <= dense_up_to or not (self._of_points or job.loss.by_eigenvector):
+        dense = self.shape[-1] <= dense_up_to or not (self._of_points or job.loss.by_eigenvector)
+        if dense and not job.errors.corrects:
             return least._estimate_by_parts(job)
         if self._of_points:
-            fit = wide.linearise(self._joined().values, job, job.entry_stats)
-            return estimated(self.faults(job), fit, job, fit.influence)
+            return self._joined().estimate(job)._replace(faults=self.faults(job))
         roots, spread, faults = least.root_moments(job)
         return estimated(faults, linearise(roots, job, spread, collapsed.solve_any), job)
 

@@ -6,22 +6,22 @@ the same difference inflates the plug-in regret by its mean square, which is sub
 """
 
 from collections.abc import Callable
-from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcbhatta.core.base.losses import LOSSES, Loss, find_loss
 from mcbhatta.core.base.records import map_arrays, stacked
-from mcbhatta.core.estimator.estimate import Estimated, estimated
+from mcbhatta.core.estimator.estimate import Estimated, estimated, kept_positive
 from mcbhatta.core.estimator.estimators import Linearised, Solution, unit
 from mcbhatta.core.estimator.posterior import Posterior, RootMoments
+from mcbhatta.core.mcse.error_models import Correction
 from mcbhatta.core.mcse.series import SeriesStats, average
 from mcbhatta.core.run.job import Job
 
 
 class Score(NamedTuple):
-    """All but the last are variables of the result of `compare`."""
+    """All but the last two are variables of the result of `compare`."""
 
     estimate: np.ndarray
     risk: np.ndarray
@@ -31,6 +31,8 @@ class Score(NamedTuple):
     relative_regret: np.ndarray
     relative_regret_mcse: np.ndarray
     paired_stats: SeriesStats
+    correction: Correction | None
+    """Its rows are those of the risk, the regret and the relative regret."""
 
 
 class Compared(NamedTuple):
@@ -44,6 +46,15 @@ class Candidate(NamedTuple):
     """NaN for a vector whose candidate is undefined."""
     influence: np.ndarray | None
     """Of each draw on the direction; None if the point is given."""
+    correction: Correction | None = None
+
+    def corrected(self, job: Job) -> "Candidate":
+        """The influence then leads back to the plain direction, so correcting it again is safe."""
+        if self.influence is None or not job.errors.corrects:
+            return self
+        found = kept_positive(job.corrected(self.influence), self.direction)
+        moved = unit(self.direction + found.shift)
+        return Candidate(moved, self.influence - found.shift[..., None], found)
 
 
 def _renormalised(
@@ -143,56 +154,100 @@ def risk_gradient(
 
 def _wobble(best: Solution, series: np.ndarray, job: Job, mcse: np.ndarray | None) -> np.ndarray:
     """For each category, the regret that the MC error of this influence series would cause."""
-    mcse = job.stats(series).mcse if mcse is None else mcse
+    mcse = job.corrected(series).mcse if mcse is None else mcse
     return _curvature(best, series, job)[:, None] * mcse**2
 
 
-def _score(
-    draws: _Block, best: Linearised, best_wobble: np.ndarray, candidate: Candidate, job: Job
-) -> Score:
+class _Best(NamedTuple):
+    fit: Linearised
+    optimum: Estimated
+    wobble: np.ndarray
+    tilt: Any
+    """The plain risk's gradient at a corrected optimum: the MC error of any such gradient."""
+
+    @classmethod
+    def of(cls, draws: _Block) -> "_Best":
+        fit = draws.fit(draws.job.loss.name)
+        optimum = estimated(draws.moments.faults, fit, draws.job)
+        tilt: Any = 0
+        if optimum.correction is not None:
+            losses, tilt = draws.losses_and_gradient(optimum.direction)
+            solution = fit.solution._replace(direction=optimum.direction)
+            fit = fit._replace(solution=solution, losses=losses)
+        wobble = _wobble(fit.solution, fit.influence, draws.job, optimum.direction_stats.mcse)
+        return cls(fit, optimum, wobble, tilt)
+
+
+def _wobbles(best: _Best, candidate: Candidate, job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """Of the candidate, and of its difference from the optimum. Its influence is overwritten."""
+    _, influence, correction = candidate
+    if influence is None:
+        return 0 * best.wobble, best.wobble
+    if influence is best.fit.influence:
+        return best.wobble, 0 * best.wobble
+    wobble = _wobble(best.fit.solution, influence, job, correction and correction.mcse)
+    influence -= best.fit.influence
+    apart = _wobble(best.fit.solution, influence, job, None)
+    if correction is None or best.optimum.correction is None:
+        return wobble, apart
+    # If only one of the two was corrected, they no longer move together.
+    alike = correction.shift.any(1) == best.optimum.correction.shift[:, :-1].any(1)
+    return wobble, np.where(alike[:, None], apart, wobble + best.wobble)
+
+
+def _score(draws: _Block, best: _Best, candidate: Candidate, job: Job) -> Score:
     """The candidate's influence is overwritten, unless it is that of `best`."""
-    direction, influence = candidate
-    defined = ~np.isnan(direction[:, 0])
-    direction = np.where(defined[:, None], direction, best.solution.direction)
-    best_risk = average(best.losses, job.weights)
-    if influence is best.influence:
+    (direction, influence, _), best_risk, best_losses = (
+        candidate,
+        best.optimum.risk,
+        best.fit.losses,
+    )
+    defined, is_best = ~np.isnan(direction[:, 0]), influence is best.fit.influence
+    direction = np.where(defined[:, None], direction, best.optimum.direction)
+    if is_best:
         # The optimum's regret is zero by definition, not zero up to rounding.
-        risk, risk_series = best_risk.copy(), best.losses
-        own_wobble, bias_terms = best_wobble, 0 * best_wobble
+        risk, risk_series = best_risk.copy(), best_losses
     else:
         risk_series, gradient = draws.losses_and_gradient(direction)
         risk = average(risk_series, job.weights)
-        own_wobble, bias_terms = 0 * best_wobble, best_wobble
         if influence is not None:
-            risk_series += job.backend.product(gradient[:, None], influence)[:, 0]
-            own_wobble = _wobble(best.solution, influence, job, None)
-            influence -= best.influence
-            bias_terms = _wobble(best.solution, influence, job, None)
-    regret = np.maximum(risk - best_risk - np.nan_to_num(bias_terms.sum(1)), 0)
+            risk_series += job.backend.product((gradient - best.tilt)[:, None], influence)[:, 0]
+    wobble, bias_terms = _wobbles(best, candidate, job)
+    bias, paired = np.nan_to_num(bias_terms.sum(1)), risk_series - best_losses
+    excess = average(paired, job.weights) if job.errors.corrects else risk - best_risk
+    divisor = np.maximum(best_risk, 1e-30)
+    share = (np.maximum(excess - bias, 0) / divisor)[:, None]
+    series = np.stack([risk_series, paired, paired - share * best_losses], 1)
+    stats, correction = job.stats(series), None
+    mcse = stats.mcse
+    if job.errors.corrects:
+        correction = job.corrected(series)
+        if candidate.correction is not None:
+            correction.refused[:, 0] |= candidate.correction.refused.any(1)
+        mcse, excess = correction.mcse.copy(), excess + correction.shift[:, 1]
+        if is_best:
+            mcse[:, 0] = best.optimum.risk_stats.mcse
+        else:
+            risk = average(risk_series, job.weights) + correction.shift[:, 0]
+    regret = np.maximum(excess - bias, 0)
     # Near zero regret the linear error vanishes, and the chi-square's own spread is what is left.
     second_order = np.sqrt(2 * np.square(bias_terms).sum(1))
     # A difference of two risks is no more exact than they are.
     rounding = 1e-13 * (risk != best_risk) * best_risk
     second_order = np.hypot(second_order, rounding)
-    divisor = np.maximum(best_risk, 1e-30)
-    relative = regret / divisor
-    paired = risk_series - best.losses
-    stats = job.stats(np.stack([risk_series, paired, paired - relative[:, None] * best.losses]))
-    risk_stats, paired_stats, relative_stats = (map_arrays(itemgetter(i), stats) for i in range(3))
-    # A point fitted to the draws flatters its own risk as far as it moves with the optimum.
-    flattery = own_wobble.sum(1)
     numbers = [
         direction**2,
         risk,
-        np.hypot(risk_stats.mcse, flattery),
+        # A point fitted to the draws flatters its own risk as far as it moves with the optimum.
+        np.hypot(mcse[:, 0], wobble.sum(1)),
         regret,
-        np.hypot(paired_stats.mcse, second_order),
-        relative,
-        np.hypot(relative_stats.mcse, second_order) / divisor,
+        np.hypot(mcse[:, 1], second_order),
+        regret / divisor,
+        np.hypot(mcse[:, 2], second_order) / divisor,
     ]
     for number in numbers:
         number[~defined] = np.nan
-    return Score._make([*numbers, paired_stats])
+    return Score._make([*numbers, map_arrays(lambda field: field[:, 1], stats), correction])
 
 
 def compare_block(
@@ -204,18 +259,17 @@ def compare_block(
 ) -> Compared:
     """Score named estimators and given points, ``(all vectors, category)``, along axis 1."""
     draws = _Block(block, block.root_moments(job), job)
-    best = draws.fit(job.loss.name)
-
-    optimum = estimated(draws.moments.faults, best, job)
-    best_wobble = _wobble(best.solution, best.influence, job, optimum.direction_stats.mcse)
+    best = _Best.of(draws)
 
     def candidate(estimator: str | np.ndarray) -> Candidate:
         if not isinstance(estimator, str):
             return Candidate(unit(np.sqrt(estimator[positions])), None)
         if estimator in _SUMMARIES:
-            return _SUMMARIES[estimator](draws)
-        fit = best if estimator == job.loss.name else draws.fit(estimator)
-        return Candidate(fit.solution.direction, fit.influence)
+            return _SUMMARIES[estimator](draws).corrected(job)
+        if estimator == job.loss.name:
+            return Candidate(best.optimum.direction, best.fit.influence)
+        fit = draws.fit(estimator)
+        return Candidate(fit.solution.direction, fit.influence).corrected(job)
 
-    scores = [_score(draws, best, best_wobble, candidate(each), job) for each in estimators]
-    return Compared(optimum, stacked(scores, 1))
+    scores = [_score(draws, best, candidate(each), job) for each in estimators]
+    return Compared(best.optimum, stacked(scores, 1))

@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.estimator.estimators import Linearised
+from mcbhatta.core.base.records import joined
+from mcbhatta.core.estimator.estimators import Linearised, Solution, unit
+from mcbhatta.core.mcse.error_models import Correction
 from mcbhatta.core.mcse.series import SeriesStats, average, quantiles, sorted_quantiles
 from mcbhatta.core.run.job import Job
 
@@ -23,6 +25,8 @@ class Estimated(NamedTuple):
     faults: np.ndarray
     """Those of `draw_faults`."""
     starts_far: np.ndarray
+    correction: Correction | None = None
+    """What control variates did: a row for each category, and a last one for the risk."""
 
 
 class Marginals(NamedTuple):
@@ -31,18 +35,52 @@ class Marginals(NamedTuple):
     upper: np.ndarray
 
 
+def _optimism(solution: Solution, mcse: np.ndarray, job: Job) -> np.ndarray:
+    return job.loss.scale * solution.value * np.square(mcse).sum(-1)
+
+
 def estimated(faults: np.ndarray, fit: Linearised, job: Job, stats: Any = None) -> Estimated:
     """`stats` are those of the influence, where the series itself was not kept."""
     stats = stats or job.entry_stats(fit.influence)
-    return Estimated(
+    found = Estimated(
         fit.solution.direction,
         stats,
         average(fit.losses, job.weights),
         job.errors.loss_stats(fit.losses, job.weights, job.backend.row_stats),
-        job.loss.scale * fit.solution.value * np.square(stats.mcse).sum(-1),
+        _optimism(fit.solution, stats.mcse, job),
         fit.tie,
         faults,
         job.errors.starts_far(fit.losses, job.weights),
+    )
+    return _corrected(found, fit, job) if job.errors.corrects else found
+
+
+def kept_positive(correction: Correction, values: np.ndarray) -> Correction:
+    """Plain for the vectors that it would take off the simplex, or would not help."""
+    inside = (values + correction.shift > 0) | (correction.shift == 0)
+    return correction.where(inside.all(1)).where_it_helps()
+
+
+def _corrected(found: Estimated, fit: Linearised, job: Job) -> Estimated:
+    """One Newton step from the plain solution, to that of the corrected moments.
+
+    The step is of the size of the plain error, and what it leaves is in the corrected bar.
+    """
+    both = job.corrected(np.concatenate([fit.influence, fit.losses[:, None]], 1))
+    entries, solution = kept_positive(both.rows(slice(-1)), found.direction), fit.solution
+    # The losses are those of the plain direction, which has this regret against the new one.
+    along = (entries.shift[:, None] @ solution.rivals)[:, 0]
+    regret = _optimism(solution, entries.shift, job) - (solution.rival_values * along**2).sum(1)
+    risk = both.rows(slice(-1, None))
+    risk = kept_positive(risk, (found.risk - regret)[:, None])
+    moved, moved_risk = entries.shift.any(1), risk.shift[:, 0] != 0
+    return found._replace(
+        direction=np.where(moved[:, None], unit(found.direction + entries.shift), found.direction),
+        direction_stats=found.direction_stats._replace(mcse=entries.mcse),
+        risk=found.risk + risk.shift[:, 0] - moved_risk * regret,
+        risk_stats=found.risk_stats._replace(mcse=risk.mcse[:, 0]),
+        optimism=np.where(moved_risk, _optimism(solution, entries.mcse, job), found.optimism),
+        correction=joined([entries, risk], 1),
     )
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from mcbhatta._errors import InputError
 from mcbhatta.core.base.losses import LINEAR, find_loss
 from mcbhatta.core.base.records import map_arrays
+from mcbhatta.core.estimator.estimate import kept_positive
 from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.mcse.error_models import Correction
 from mcbhatta.core.mcse.series import SeriesStats, average
 from mcbhatta.core.run.job import Job
 
@@ -23,6 +25,8 @@ class Moments(NamedTuple):
     """Of each draw's distance from the first moment, which stands in for a loss."""
     starts_far: np.ndarray
     faults: np.ndarray
+    correction: Correction | None = None
+    """Of the first moment. It is `refused` also where that of a product was."""
 
 
 def check_pair_size(vectors: int, categories: int, alternative: str) -> None:
@@ -49,7 +53,7 @@ def moments_block(block: Posterior, job: Job, _: np.ndarray) -> Moments:
     second = job.backend.gram(roots, job.weights)
     mean = average(roots, job.weights)
     spread = find_loss(LINEAR).of_draws(roots, mean)
-    return Moments(
+    found = Moments(
         mean,
         first_stats,
         (second + second.mT) / 2,
@@ -57,4 +61,23 @@ def moments_block(block: Posterior, job: Job, _: np.ndarray) -> Moments:
         job.stats(spread),
         job.errors.starts_far(spread, job.weights),
         block.faults(job),
+    )
+    return _corrected(found, roots, job) if job.errors.corrects else found
+
+
+def _corrected(found: Moments, roots: np.ndarray, job: Job) -> Moments:
+    """The diagonal is corrected in one piece, so that it still sums to one."""
+    first, places = kept_positive(job.corrected(roots), found.first), np.arange(roots.shape[1])
+    refused = first.refused.copy()
+    for rows, columns in (places, places), *((row, places[row + 1 :]) for row in places[:-1]):
+        products = roots[:, np.atleast_1d(rows)] * roots[:, columns]
+        pairs = kept_positive(job.corrected(products), found.second[:, rows, columns])
+        moved = found.second[:, rows, columns] + pairs.shift
+        for whole, part in (found.second, moved), (found.second_stats.mcse, pairs.mcse):
+            whole[:, rows, columns] = whole[:, columns, rows] = part
+        refused[:, columns] |= pairs.refused
+    return found._replace(
+        first=found.first + first.shift,
+        first_stats=found.first_stats._replace(mcse=first.mcse),
+        correction=first._replace(refused=refused),
     )

@@ -10,7 +10,13 @@ import numpy as np
 from mcbhatta.core.base.roots import as_coins
 from mcbhatta.core.base.threads import thread_count
 from mcbhatta.core.estimator import wide
-from mcbhatta.core.estimator.estimate import Estimated, Marginals, estimated, marginals_of
+from mcbhatta.core.estimator.estimate import (
+    Estimated,
+    Marginals,
+    estimated,
+    kept_positive,
+    marginals_of,
+)
 from mcbhatta.core.estimator.estimators import Linearised, linearise
 from mcbhatta.core.mcse.error_models import ErrorModel
 from mcbhatta.core.mcse.reliability import draw_faults
@@ -136,7 +142,7 @@ class Posterior:
         return linearise(self.roots(job), job)
 
     def estimate(self, job: Job) -> Estimated:
-        if self.shape[-1] <= wide.DENSE_UP_TO:
+        if self.shape[-1] <= wide.DENSE_UP_TO or job.errors.corrects:
             return estimated(self.faults(job), self.fit(job), job)
         # Only the statistics of each slab's influence series are kept.
         fit = wide.linearise(self.values, job, job.entry_stats)
@@ -178,7 +184,12 @@ def marginals_block(block: Posterior, job: Job, _: np.ndarray, *, prob: float) -
 
 def summary_block(block: Posterior, job: Job, _: np.ndarray, *, prob: float) -> Summary:
     """Both in one run, so that a trace on disk is read once."""
-    return Summary(block.estimate(job), block.marginals(job, prob))
+    found, marginals = block.estimate(job), block.marginals(job, prob)
+    if job.errors.corrects:
+        shares = block.shares(job, block.root_moments(job).roots)
+        shift = kept_positive(job.corrected(shares), marginals.mean).shift
+        marginals = marginals._replace(mean=marginals.mean + shift)
+    return Summary(found, marginals)
 
 
 def faults_block(block: Posterior, job: Job, _: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Where an error bar comes from. A model owns a series' statistics, and the flags that follow."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,37 @@ from mcbhatta.core.mcse.series import RowStats, SeriesStats, series_stats
 
 Weights = np.ndarray | None
 _DRIFT_CHANCE = 0.0025
+# Below this gain in variance, chance alone could have made the corrected bar the smaller one.
+_LEAST_GAIN = 1.25
+
+
+class Correction(NamedTuple):
+    """What control variates do to the means of series, ``(vector, row)``."""
+
+    shift: np.ndarray
+    mcse: np.ndarray
+    plain_mcse: np.ndarray
+    refused: np.ndarray
+    """The shift was more than the plain error allows, and was dropped."""
+
+    @property
+    def gain(self) -> np.ndarray:
+        """How many times as many draws would give this error without the correction."""
+        moves = self.mcse > 0
+        return np.square(
+            np.divide(self.plain_mcse, self.mcse, np.ones_like(self.mcse), where=moves)
+        )
+
+    def rows(self, cut: slice) -> "Correction":
+        return Correction(*(field[:, cut] for field in self))
+
+    def where(self, kept: np.ndarray) -> "Correction":
+        """The other vectors are plain."""
+        shift = np.where(kept[:, None], self.shift, 0)
+        return self._replace(shift=shift, mcse=np.where(kept[:, None], self.mcse, self.plain_mcse))
+
+    def where_it_helps(self) -> "Correction":
+        return self.where(np.log(self.gain).mean(1) > np.log(_LEAST_GAIN))
 
 
 @dataclass(frozen=True)
@@ -27,6 +58,8 @@ class ErrorModel:
     """The series cannot be cut into the chains of another trace."""
     least_tie_error = 0.0
     """Of the gap between the top two eigenvalues, as a share of the first."""
+    corrects = False
+    """`corrected` may differ from the plain means. The other methods never do."""
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -42,6 +75,11 @@ class ErrorModel:
 
     def loss_stats(self, losses: np.ndarray, weights: Weights, rows: RowStats) -> SeriesStats:
         return reliability.mind_the_tail(self.stats(losses, weights, rows), losses)
+
+    def corrected(self, series: np.ndarray, weights: Weights, rows: RowStats) -> Correction:
+        """Of ``(vector, row, draw)``. A linear relation among a vector's rows is kept."""
+        mcse = self.stats(series, weights, rows).mcse
+        return Correction(np.zeros_like(mcse), mcse, mcse, np.zeros(mcse.shape, bool))
 
     def starts_far(self, losses: np.ndarray, weights: Weights) -> np.ndarray:
         return reliability.starts_far(losses, self.chains, weights)

@@ -65,6 +65,7 @@ class Flag(enum.IntFlag):
     INFINITE = 131072
     INTERLEAVED = 262144
     UNORDERED_FACTORS = 524288
+    GRADIENTS_DISAGREE = 1048576
 
 
 def flag_where(condition: np.ndarray, flag: Flag) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta.core.base.records import map_arrays, stacked
-from mcbhatta.core.mcse.error_models import ErrorModel, Weights
+from mcbhatta.core.mcse.error_models import Correction, ErrorModel, Weights
 from mcbhatta.core.mcse.series import RowStats, SeriesStats
 
 # In standard errors of independent steps; neighbouring steps are not quite that.
@@ -73,12 +73,31 @@ class Strata(ErrorModel):
         methods = ((getattr(part.errors, method), part) for part in self.strata)
         return self.added([of(series[..., part.cut], part.weights, rows) for of, part in methods])
 
-    def added(self, parts: list[SeriesStats]) -> StrataStats:
-        each, shares = stacked(parts, -1), np.array([part.share for part in self.strata])
-        squared = np.square(each.mcse)
-        error = squared @ shares**2
+    @property
+    def corrects(self) -> bool:  # type: ignore[override]
+        return any(part.errors.corrects for part in self.strata)
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return np.array([part.share for part in self.strata])
+
+    def _variance(self, mcse: np.ndarray) -> np.ndarray:
+        """Of the whole, from the errors of the strata on the last axis."""
+        shares = self._shares
+        error = np.square(mcse) @ shares**2
         for i, j in self.coupled:
-            error = error + 2 * shares[i] * shares[j] * each.mcse[..., i] * each.mcse[..., j]
+            error = error + 2 * shares[i] * shares[j] * mcse[..., i] * mcse[..., j]
+        return error
+
+    def corrected(self, series: np.ndarray, weights: Weights, rows: RowStats) -> Correction:
+        parts = [it.errors.corrected(series[..., it.cut], it.weights, rows) for it in self.strata]
+        each = stacked(parts, -1)
+        mcse, plain_mcse = (np.sqrt(self._variance(it)) for it in (each.mcse, each.plain_mcse))
+        return Correction(each.shift @ self._shares, mcse, plain_mcse, each.refused.any(-1))
+
+    def added(self, parts: list[SeriesStats]) -> StrataStats:
+        each, shares = stacked(parts, -1), self._shares
+        squared, error = np.square(each.mcse), self._variance(each.mcse)
         # The variance within the strata is all that more draws can average away.
         within = (squared * np.where(squared > 0, each.ess, 0)) @ shares
         ess = np.where(error == 0, each.ess.min(-1), within / np.where(error == 0, 1, error))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta.core.base.losses import SQUARED, Loss, find_loss
-from mcbhatta.core.mcse.error_models import ErrorModel
+from mcbhatta.core.mcse.error_models import Correction, ErrorModel
 from mcbhatta.core.mcse.series import SeriesStats
 from mcbhatta.core.run.backend import Backend
 
@@ -39,3 +39,6 @@ class Job(NamedTuple):
 
     def entry_stats(self, series: np.ndarray) -> SeriesStats:
         return self.errors.entry_stats(series, self.weights, self.backend.row_stats)
+
+    def corrected(self, series: np.ndarray) -> Correction:
+        return self.errors.corrected(series, self.weights, self.backend.row_stats)

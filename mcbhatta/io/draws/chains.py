@@ -11,7 +11,8 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.direct.compact import without_computed
 from mcbhatta.adapter.read.categories import Reading, labelled
 from mcbhatta.adapter.read.frames.assembly import trimming_note
-from mcbhatta.adapter.read.provenance import as_attrs, read_attrs
+from mcbhatta.adapter.read.gradients import PARAMETER
+from mcbhatta.adapter.read.provenance import GRADIENTS, as_attrs, read_attrs
 from mcbhatta.adapter.read.sample_dims import name_axes
 from mcbhatta.adapter.read.trace import as_tree, open_group
 from mcbhatta.adapter.read.weights import stored_weights
@@ -63,6 +64,10 @@ def _divergences(posterior: xr.Dataset, marks: xr.DataArray | None) -> xr.Datase
     return draws.to_dataset(name="diverging")
 
 
+def _at_same_draws(group: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:
+    return group.reindex({dim: posterior[dim].values for dim in ("chain", "draw")})
+
+
 def as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
     for path, trace in zip(paths, traces, strict=True):
         if not isinstance(trace, xr.DataTree) or not {"chain", "draw"} <= set(
@@ -96,6 +101,11 @@ def as_chains(paths: list[Path], traces: list[Any]) -> xr.DataTree:
     if any(provenance.diverging is not None for provenance in provenances):
         marks = (provenance.diverging for provenance in provenances)
         groups["sample_stats"] = _stacked(list(map(_divergences, posteriors, marks)))
+    gradients = [provenance.gradients for provenance in provenances]
+    if all(it is not None and it[PARAMETER].equals(gradients[0][PARAMETER]) for it in gradients):
+        groups[GRADIENTS] = _stacked(list(map(_at_same_draws, gradients, posteriors)))
+    elif any(it is not None for it in gradients):
+        reading += "; gradients were left out, since not every file has the same ones"
     joined = as_tree(groups)
     joined.attrs["read_as"] = reading
     return joined
