@@ -18,7 +18,7 @@ import mcbhatta as mb
 from benchmarks.report import print_table
 from benchmarks.timing import Row, best_times, described, peak_bytes
 
-RUNS = {"two_lakes": 100, "santa_clara": 200, "whales": 60, "pollen": 16, "heating": 12}
+RUNS = {"two_lakes": 100, "santa_clara": 200, "whales": 60, "pollen": 20, "heating": 16}
 LOSSES = "1-B^2", "1-B"
 
 
@@ -147,9 +147,9 @@ def _timed(name: str, model: Any) -> Row:
     longer = sampling * (1 + gain) / 2
     return described(
         f"Gradients, {name}",
-        f"{ours / sampling:.2f} times the sampling ({sampling:.2f} s), after {first - adding:.0f} s "
-        f"of compiling; sampling to the same bar takes {longer / (sampling + ours):.0f} times as "
-        "long; "
+        f"{ours / sampling:.2f} times the sampling ({sampling:.2f} s), after compiling for "
+        f"{first - adding:.0f} s; sampling to the same bar takes {longer / (sampling + ours):.0f} "
+        "times as long; "
         + (
             f"the correction takes {correcting / peer:.1f} times NumPy's quadratic one"
             if fits

@@ -54,3 +54,15 @@ def python(*arguments, **options):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def dirichlet_with_gradients(rng, alpha, shape=(4, 1000)):
+    """Exact draws, with their log ratios to the last category and the gradient in those."""
+    import mcbhatta as mb
+
+    alpha = np.asarray(alpha, float)
+    p = rng.gamma(alpha, size=(*shape, *alpha.shape))
+    p /= p.sum(-1, keepdims=True)
+    position = np.log(p[..., :-1] / p[..., -1:])
+    gradient = (alpha - alpha.sum(-1, keepdims=True) * p)[..., :-1]
+    return mb.add_gradients({"p": p}, position=position, gradient=gradient)

@@ -225,3 +225,34 @@ def test_scikit_bio_reads_the_matrix(tmp_path):
         mb.save(result, tmp_path / name)
         matrix = skbio.DistanceMatrix.read(tmp_path / name, format="lsmat", delimiter=delimiter)
         assert_allclose(matrix.data, result.distance)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("kind ~ x + f + (1|g)", "categorical"), ("yes ~ x + (f|g)", "bernoulli")],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_gradients_of_bambi(formula, family, rng):
+    """Bambi drops offsets and moves intercepts. Only if both are undone does its lp match."""
+    bambi = pytest.importorskip("bambi")
+    import pandas as pd
+
+    labels = {"f": "abc", "g": "uvwxyz", "kind": "rst", "yes": (0, 1)}
+    data = pd.DataFrame({name: rng.choice(list(among), 150) for name, among in labels.items()})
+    model = bambi.Model(formula, data.assign(x=rng.normal(3, 1, 150)), family=family)
+    trace = model.fit(200, 200, chains=2, cores=1, random_seed=1, progressbar=False)
+    assert "unchecked" not in mb.add_gradients(trace, model)["gradients"].attrs
+    with pytest.raises(mb.InputError, match="Pass the Bambi model itself"):
+        mb.add_gradients(trace, model.backend.model)
+
+
+@pytest.mark.parametrize("sampler", ["numpyro", "blackjax"])
+def test_gradients_after_jax(sampler):
+    pytest.importorskip(sampler)
+    import pymc as pm
+
+    with mb.models.dirichlet([1, 2, 7]) as model:
+        trace = pm.sample(nuts_sampler=sampler, chains=2, random_seed=1, progressbar=False)
+    result = mb.estimate(mb.add_gradients(trace, model), "p")
+    assert result["gain"].min() > 50
+    assert mb.validate(result, mb.exact.dirichlet([1.5, 2.5, 7.5])).passed

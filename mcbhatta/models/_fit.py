@@ -17,7 +17,7 @@ from mcbhatta._progress import bars_shown
 from mcbhatta._public import public, suggestion
 from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.adapter.read.provenance import as_attrs
-from mcbhatta.adapter.read.trace import as_native
+from mcbhatta.adapter.read.trace import as_native, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.planning import projected_draws
 from mcbhatta.core.base.losses import SQUARED, check_loss
@@ -150,6 +150,11 @@ def fit_plan(
                 f"target_mcse={target_mcse:g}. About {projected_draws(result, target_mcse):,} "
                 "draws would meet it."
             )
+            if open_group(trace, "posterior").provenance.log_density is not None:
+                shortfall += (
+                    " So may these draws, after mb.add_gradients(trace, model) with the model from "
+                    "mb.models (collapsed=True, if it is hierarchical)."
+                )
     criticism = criticise(chosen.model.predictive(trace, **chosen.arguments), rng)
     warn(problems, shortfall)
     if criticism:

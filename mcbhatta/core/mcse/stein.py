@@ -17,9 +17,9 @@ from mcbhatta.core.mcse.series import sorted_quantiles
 _REACH = 4
 _LEAST_VARIANCE, _RANKED_DRAWS = 1e-10, 1000
 _LEVELS = [0.01, 0.16, 0.5, 0.84, 0.99]
-# The 99% point over the 84% point, from the median: 2.3 for a normal law, 3.4 for an exponential
-# tail, 5.3 for Student's t with two degrees of freedom, and 18 for Cauchy's law.
-_POWER_TAIL = 5.5
+# The 99% point over the 84% point, from the median, is 2.3 for a normal law, 3.4 for an exponential
+# tail, and 18 for Cauchy's. Beyond this, the slope of the log density out there decides.
+_FAR, _FLAT = 4.5, 0.35
 
 
 class Coordinates(NamedTuple):
@@ -42,6 +42,15 @@ class Coordinates(NamedTuple):
         return bounded, (1 - bounded * bounded) / _REACH
 
 
+def _flattens(position: np.ndarray, gradient: np.ndarray) -> bool:
+    """Whether the log density is far less steep in an outer 1% than on that side's shoulder."""
+    slopes, size = np.abs(gradient[position.argsort()]), len(position)
+    return any(
+        side[: 1 + size // 100].mean() < _FLAT * side[size // 20 : 1 + size // 6].mean()
+        for side in (slopes, slopes[::-1])
+    )
+
+
 class Gradients:
     """The draws' positions and gradients, ``(draw, coordinate)``. They are never copied whole."""
 
@@ -52,12 +61,12 @@ class Gradients:
         ranked = np.sort(position[self.thinned].T)
         least, low, self.centre, high, most = sorted_quantiles(ranked, _LEVELS, ranked.shape[-1])
         self.spread = (high - low) / 2
-        reach = np.maximum(
-            (most - self.centre) - _POWER_TAIL * (high - self.centre),
-            (self.centre - least) - _POWER_TAIL * (self.centre - low),
+        far = (most - self.centre > _FAR * (high - self.centre)) | (
+            self.centre - least > _FAR * (self.centre - low)
         )
         # A run sees too little of a power-law tail for its terms to average zero.
-        self.usable = np.flatnonzero(reach < 0)
+        heavy = [i for i in np.flatnonzero(far) if _flattens(position[:, i], gradient[:, i])]
+        self.usable = np.setdiff1d(np.flatnonzero(high > low), heavy)
 
     def of(self, draws: np.ndarray | slice) -> "Gradients":
         whole = isinstance(draws, slice) and draws == slice(None)
