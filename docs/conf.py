@@ -44,6 +44,7 @@ SECTIONS = {
         "One topic a page.",
         [
             "guide",
+            "gradients",
             "inputs",
             "sparse",
             "distances",

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
+from importlib.util import find_spec
 from typing import Any
 
 QUIET_SECONDS = 2.0
@@ -25,7 +26,9 @@ def _console() -> Any:
     from rich.console import Console
 
     console = Console(stderr=True)
-    return console if console.is_terminal or console.is_jupyter else None
+    # In a notebook without ipywidgets, rich would print a warning in place of each bar.
+    shows = find_spec("ipywidgets") if console.is_jupyter else console.is_terminal
+    return console if shows else None
 
 
 @contextmanager

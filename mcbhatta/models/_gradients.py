@@ -295,5 +295,5 @@ def add_gradients(
     if found.unchecked == _NO_DENSITY:
         warn_user(_NO_DENSITY, UserWarning)
     groups[GRADIENTS] = group
-    whole = groups_of(trace) is not None and not isinstance(trace, Mapping)
+    whole = groups_of(trace) is not None and not isinstance(trace, dict)
     return like_trace(trace, groups) if whole else as_tree(groups)

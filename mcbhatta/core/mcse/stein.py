@@ -1,7 +1,7 @@
 """Series whose posterior mean is zero, made from each draw's position and gradient.
 
-For a smooth field g, div g + g·∇log π has mean zero: that is Stein's identity (Mira, Solgi and
-Imparato 2013, Statistics and Computing 23, 653-662). Each row that is returned here is one such
+For a smooth field g, div g + g·∇log π has mean zero: that is Stein's identity (as in the R
+package ZVCV, after Mira et al. 2013, doi:10.1007/s11222-012-9344-6). Each row here is one such
 series. Arrays are ``(..., coordinate, draw)``, and `score` is the gradient of log π.
 """
 
