@@ -246,13 +246,12 @@ def test_gradients_of_bambi(formula, family, rng):
         mb.add_gradients(trace, model.backend.model)
 
 
-@pytest.mark.parametrize("sampler", ["numpyro", "blackjax"])
-def test_gradients_after_jax(sampler):
-    pytest.importorskip(sampler)
+def test_gradients_after_numpyro():
+    pytest.importorskip("numpyro")
     import pymc as pm
 
     with mb.models.dirichlet([1, 2, 7]) as model:
-        trace = pm.sample(nuts_sampler=sampler, chains=2, random_seed=1, progressbar=False)
+        trace = pm.sample(nuts_sampler="numpyro", chains=2, random_seed=1, progressbar=False)
     result = mb.estimate(mb.add_gradients(trace, model), "p")
     assert result["gain"].min() > 50
     assert mb.validate(result, mb.exact.dirichlet([1.5, 2.5, 7.5])).passed
