@@ -18,7 +18,7 @@ import mcbhatta as mb
 from benchmarks.report import print_table
 from benchmarks.timing import Row, best_times, described, peak_bytes
 
-RUNS = {"two_lakes": 100, "santa_clara": 200, "whales": 60, "pollen": 20, "heating": 16}
+RUNS = {"two_lakes": 100, "santa_clara": 200, "whales": 200, "pollen": 20, "heating": 16}
 LOSSES = "1-B^2", "1-B"
 
 

@@ -14,9 +14,11 @@ from mcbhatta.analysis.average import average
 from mcbhatta.analysis.compare import compare
 from mcbhatta.analysis.distance import distance
 from mcbhatta.analysis.estimate import estimate, estimate_collapsed
+from mcbhatta.analysis.loss import loss
 from mcbhatta.analysis.moments import moments
 from mcbhatta.analysis.planning import draws_needed
 from mcbhatta.analysis.region import credible_region
+from mcbhatta.analysis.studies import join_studies
 from mcbhatta.analysis.summary import summary
 from mcbhatta.analysis.validate import validate
 
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from mcbhatta.models._evaluate import evaluate
     from mcbhatta.models._fit import fit
     from mcbhatta.models._gradients import add_gradients
+    from mcbhatta.models._simulate import simulate
     from mcbhatta.relabelling.relabel import relabel
 
 __all__ = [
@@ -47,7 +50,9 @@ __all__ = [
     "evaluate",
     "exact",
     "fit",
+    "join_studies",
     "load",
+    "loss",
     "minimax",
     "models",
     "moments",
@@ -56,6 +61,7 @@ __all__ = [
     "read_counts",
     "relabel",
     "save",
+    "simulate",
     "summary",
     "validate",
 ]
@@ -69,6 +75,7 @@ _LAZY_FUNCTIONS = {
     "read_counts": "io.counts.read",
     "relabel": "relabelling.relabel",
     "save": "io.save",
+    "simulate": "models._simulate",
 }
 
 

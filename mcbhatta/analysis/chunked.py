@@ -98,7 +98,7 @@ class _ScratchFile:
                 file.write(np.ascontiguousarray(chunk[place], self.dtype).data)
 
 
-def _client() -> Any:
+def active_client() -> Any:
     """The distributed client that computes, or None under a local scheduler."""
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "gather") else None
@@ -127,7 +127,7 @@ def _by_vector(values: da.Array) -> Iterator[da.Array]:
     held = spans * np.prod(regrouped.chunksize) * values.dtype.itemsize
     split_draws = values.numblocks[0] * values.numblocks[1] * values.numblocks[-1] > 1
     if (
-        _client()
+        active_client()
         or not split_draws
         or regrouped.npartitions == 1
         or held <= REGROUP_IN_MEMORY_BYTES
@@ -158,7 +158,7 @@ def _run_chunk(
 
 
 def _compute(tasks: list[Any]) -> list[Record]:
-    client = _client()
+    client = active_client()
     if client is None:
         with _local_progress("Estimating"):
             return list(dask.compute(*tasks))

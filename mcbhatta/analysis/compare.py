@@ -4,24 +4,20 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from mcbhatta._checks import choice, number_between, probability_array, refuse_where
+from mcbhatta._checks import choice, number_between
 from mcbhatta._errors import InputError, listing
-from mcbhatta._fitted import Fit
-from mcbhatta._public import DrawOptions, as_dataset, public
-from mcbhatta.adapter.labels.alignment import by_label, from_pandas
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.adapter.read.points import as_point
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
 from mcbhatta.analysis.verdict import MORE_DRAWS, Z_95, verdict_attrs
 from mcbhatta.core.base.losses import SQUARED, check_loss
-from mcbhatta.core.base.roots import SUM_TOLERANCE, as_coins
 from mcbhatta.core.derived.regret import ESTIMATORS, compare_block
 from mcbhatta.core.mcse.reliability import Flag
 
@@ -30,76 +26,34 @@ Estimators = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
 _SCORES = ("risk", "regret", "relative_regret")
 
 
-def _estimate_in(values: Any, name: str) -> Any:
-    """The point of a result or a fit; anything else as it is."""
-    values = as_dataset(values.result if isinstance(values, Fit) else values)
-    if not isinstance(values, xr.Dataset | xr.DataTree) and groups_of(values) is None:
-        return values
-    if not isinstance(values, xr.Dataset) or "estimate" not in values:
-        raise InputError(
-            f"The point {name!r} holds no estimate. Pass a result of mb.estimate, or the shares."
-        )
-    return values["estimate"]
-
-
-def _point(values: Any, name: str, draws: Draws) -> np.ndarray:
-    """A user's point as ``(all vectors, category)``."""
-    labels, what = draws.labels, f"the point {name!r}"
-    template = draws.one_draw()
-    values = _estimate_in(values, name)
-    try:
-        if isinstance(values, xr.DataArray):
-            if set(values.dims) - set(labels.dims) or labels.category not in (None, *values.dims):
-                raise ValueError
-            values = by_label(values, template.indexes, f"The point {name!r}", extra=True)
-            values = values.variable.set_dims(dict(template.sizes)).transpose(*labels.dims)
-        elif labels.category is not None and isinstance(values, dict | pd.Series):
-            along = from_pandas(values, (labels.category,), template.indexes, f"The point {name!r}")
-            values = xr.Variable([labels.category], along).set_dims(dict(template.sizes))
-        else:
-            values = from_pandas(values, labels.dims, template.indexes, f"The point {name!r}")
-        array = probability_array(np.asarray(values), what)
-        point = xr.Variable(labels.dims, np.broadcast_to(array, template.shape))
-    except InputError:
-        raise
-    except (KeyError, ValueError):
-        raise InputError(
-            f"The point {name!r} does not match {draws.name!r}. Give it the dims and labels of the "
-            f"estimate: {dict(template.sizes)}."
-        ) from None
-    if labels.category is None:
-        return as_coins(point.values.reshape(-1, 1))
-    array = point.transpose(..., labels.category).values
-    totals = array.sum(-1)
-    refuse_where(
-        np.abs(totals - 1) > SUM_TOLERANCE,
-        totals,
-        f"The sum of {what}",
-        "it must be one. Normalise it",
-    )
-    return array.reshape(-1, array.shape[-1])
-
-
-def _resolve(estimators: Estimators, draws: Draws) -> dict[str, str | np.ndarray]:
+def listed_estimators(estimators: Estimators, known: Sequence[str]) -> dict[str, Any]:
+    """By name. One that is `known` stands for itself, and the user's own come back as given."""
     listed = estimators if isinstance(estimators, list | tuple) else [estimators]
     if any(isinstance(item, xr.Dataset | xr.DataTree | xr.DataArray) for item in listed):
         raise InputError("A point in estimators needs a name. Pass {'name': point}.")
+    if any(map(callable, listed)):
+        raise InputError("An estimator of your own needs a name. Pass {'name': estimator}.")
     if estimators is None or isinstance(estimators, Mapping):
-        estimators = [*ESTIMATORS, estimators or {}]
-    elif isinstance(estimators, str):
-        estimators = [estimators]
-    chosen: dict[str, str | np.ndarray] = {}
-    for item in estimators:
+        listed = [*known, estimators or {}]
+    chosen: dict[str, Any] = {}
+    for item in listed:
         if not isinstance(item, Mapping):
-            chosen[choice(item, "estimator", ESTIMATORS)] = item
+            chosen[choice(item, "estimator", known)] = item
             continue
         for name, values in item.items():
-            if name in ESTIMATORS or str(name) in chosen:
-                raise InputError(f"The estimator name {name!r} is taken. Give your point another.")
-            chosen[str(name)] = _point(values, str(name), draws)
+            if name in known or str(name) in chosen:
+                raise InputError(f"The estimator name {name!r} is taken. Give your own another.")
+            chosen[str(name)] = values
     if not chosen:
-        raise InputError(f"estimators is empty. Choose from {listing(ESTIMATORS)}, or add a point.")
+        raise InputError(f"estimators is empty. Choose from {listing(known)}, or add your own.")
     return chosen
+
+
+def _resolve(estimators: Estimators, draws: Draws) -> dict[str, str | np.ndarray]:
+    return {
+        name: name if name in ESTIMATORS else as_point(item, name, draws)
+        for name, item in listed_estimators(estimators, ESTIMATORS).items()
+    }
 
 
 @public("compare")

@@ -22,6 +22,8 @@ from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.analysis.gradients import controlled
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.rounding import rounded
+from mcbhatta.analysis.study_scores import is_study
+from mcbhatta.analysis.study_verdict import study_table
 from mcbhatta.core.base.losses import SQUARED
 from mcbhatta.core.estimator.estimate import Marginals
 from mcbhatta.core.estimator.posterior import marginals_block, summary_block
@@ -70,6 +72,12 @@ def _own_forms() -> Any:
     return pd.option_context("display.float_format", chosen)
 
 
+def _digits(round_to: int | str | None) -> int | None:
+    if round_to in (None, "none", "auto"):
+        return None
+    return whole_number(round_to, "round_to, unless 'auto' or 'none',", 0)
+
+
 def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
     tail = 50 * (1 - result.attrs.get("ci_prob", 0))
     headings = {"ci_lower": f"ci_{tail:.4g}%", "ci_upper": f"ci_{100 - tail:.4g}%"}
@@ -88,8 +96,8 @@ def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
             for name in set(headings) & set(table):
                 table[name] = list(map(rounded, table[name], plain))
         table = table.round({"gain": 1, "ess": 0, "r_hat": 3})
-    elif round_to not in (None, "none"):
-        table = table.round(whole_number(round_to, "round_to, unless 'auto' or 'none',", 0))
+    elif (digits := _digits(round_to)) is not None:
+        table = table.round(digits)
     return table.rename(columns=headings)
 
 
@@ -125,7 +133,8 @@ def summary(
     ----------
     data : trace, array or xarray.Dataset
         Posterior draws, in any form that `mb.estimate` takes; or a result of it, of
-        `mb.estimate_collapsed` or of `mb.fit`, which is shown with the columns that it has.
+        `mb.estimate_collapsed` or of `mb.fit`, which is shown with the columns that it has. A
+        result of `mb.simulate` gives its overall scores, with a row for each estimator.
     var_names : str or list of str, optional
         By default every probability vector, or, if there is none, every scalar in [0, 1].
     round_to : int, "auto" or "none"
@@ -151,6 +160,9 @@ def summary(
     >>> list(mb.summary(draws).columns)
     ['estimate', 'mcse', 'mean', 'ci_2.5%', 'ci_97.5%', 'ess', 'r_hat', 'reliable']
     """
+    if is_study(data):
+        study = as_it_stands(data, var_names, options, loss=loss, ci_prob=ci_prob)
+        return study_table(study, _digits(round_to), round_to == "auto")
     if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
         return _joined(
             [as_it_stands(data, var_names, options, loss=loss, ci_prob=ci_prob)], round_to

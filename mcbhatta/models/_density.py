@@ -56,7 +56,7 @@ _compiled: weakref.WeakKeyDictionary[pm.Model, tuple[Any, CompiledDensity]]
 _compiled = weakref.WeakKeyDictionary()
 
 
-def _in_model_order(array: xr.DataArray, model: pm.Model, samples: tuple[Any, ...]) -> np.ndarray:
+def in_model_order(array: xr.DataArray, model: pm.Model, samples: tuple[Any, ...]) -> np.ndarray:
     """As ``(draw, ...)``."""
     stated = tuple(model.named_vars_to_dims.get(array.name, ()))
     array = array.transpose(*samples, *(dim for dim in stated if dim in array.dims), ...)
@@ -84,7 +84,7 @@ def parameters(model: pm.Model, variables: Variables, samples: tuple[Any, ...]) 
         )
     return [
         np.ascontiguousarray(
-            _in_model_order(variables[rv.name].rename(rv.name), model, samples), rv.dtype
+            in_model_order(variables[rv.name].rename(rv.name), model, samples), rv.dtype
         )
         for rv in model.free_RVs
     ]

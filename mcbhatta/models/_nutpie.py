@@ -41,7 +41,11 @@ def takes(options: Mapping[str, Any]) -> bool:
     return all(key in plain and plain[key](value) for key, value in options.items())
 
 
-def _fingerprint(model: pm.Model) -> Hashable:
+def _sizes(model: pm.Model) -> dict[str, int]:
+    return {dim: len(labels) for dim, labels in model.coords.items() if labels is not None}
+
+
+def fingerprint(model: pm.Model) -> Hashable:
     """Equal for models that differ only in their labels and their swappable data."""
     numbers: dict[Any, int] = {}
     parts: list[Hashable] = []
@@ -60,8 +64,7 @@ def _fingerprint(model: pm.Model) -> Hashable:
 
     for variable in model.named_vars.values():
         visit(variable)
-    sizes = {dim: len(labels) for dim, labels in model.coords.items()}
-    return tuple(parts), repr(model.named_vars_to_dims), repr(sizes)
+    return tuple(parts), repr(model.named_vars_to_dims), repr(_sizes(model))
 
 
 @contextmanager
@@ -72,29 +75,43 @@ def quiet_about_blas() -> Iterator[None]:
         yield
 
 
-def _compile(model: pm.Model) -> Any:
-    import nutpie
-
-    key = _fingerprint(model)
+def kept(key: Hashable, build: Callable[[], Any]) -> Any:
+    """What `build` compiles, from the last few if it is among them."""
     with _compiling:
         compiled = _compiled.pop(key, None)
         if compiled is None:
-            # The starting point is computed a few times, which is not worth a compiler.
-            with (
-                waiting("Compiling the model, once for tables of this shape"),
-                pytensor.config.change_flags(mode="FAST_COMPILE"),
-                quiet_about_blas(),
-            ):
-                compiled = nutpie.compile_pymc_model(model)
+            with quiet_about_blas():
+                compiled = build()
         _compiled[key] = compiled
         if len(_compiled) > _KEPT_MODELS:
             del _compiled[next(iter(_compiled))]
     return compiled
 
 
+def uncompiled() -> Any:
+    """Inside, graphs run in Python, which suits those that are computed only a few times."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE")
+
+
+def compile_model(model: pm.Model, **options: Any) -> Any:
+    import nutpie
+
+    # This applies to the starting point alone.
+    with uncompiled():
+        return nutpie.compile_pymc_model(model, **options)
+
+
+def _compile(model: pm.Model) -> Any:
+    def build() -> Any:
+        with waiting("Compiling the model, once for tables of this shape"):
+            return compile_model(model)
+
+    return kept(fingerprint(model), build)
+
+
 def numbered(model: pm.Model) -> pm.Model:
     """The same model, with its labels taken off: nutpie takes no intervals, dates or periods."""
-    model.coords.update({dim: tuple(range(len(labels))) for dim, labels in model.coords.items()})
+    model.coords.update({dim: tuple(range(size)) for dim, size in _sizes(model).items()})
     return model
 
 

@@ -44,12 +44,12 @@ def sampler_keywords() -> set[str]:
     return every - {"self", "kwargs", "step_kwargs", "model", "vars"}
 
 
-def _has_nutpie() -> bool:
+def has_nutpie(least: tuple[int, ...] = ()) -> bool:
     """In a version that this PyMC takes."""
     if not importlib.util.find_spec("nutpie"):
         return False
     installed = tuple(map(int, re.findall(r"\d+", version("nutpie"))[:3]))
-    return installed >= getattr(pm.sampling.mcmc, "NUTPIE_MIN_VERSION", ())
+    return installed >= max(least, getattr(pm.sampling.mcmc, "NUTPIE_MIN_VERSION", ()))
 
 
 def _sampler_options(target_accept: float, options: dict[str, Any]) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def _sampler_options(target_accept: float, options: dict[str, Any]) -> dict[str,
     if "step" not in options and not any("target_accept" in given for given in tuning):
         defaults["target_accept"] = target_accept
     particular = set(options) - _FOR_ANY_SAMPLER
-    if not particular and _has_nutpie():
+    if not particular and has_nutpie():
         defaults["nuts_sampler"] = "nutpie"
     elif "nuts_sampler_kwargs" not in options:
         defaults["nuts_sampler"] = "pymc"
@@ -129,7 +129,7 @@ def nuts_sampler(
     model = build()
     settings, collapsed = _sampler_options(target_accept, options), "p" not in model.named_vars
     kept, by_nutpie = None, settings.get("nuts_sampler") == "nutpie"
-    if by_nutpie and _has_nutpie() and _nutpie.takes(options):
+    if by_nutpie and has_nutpie() and _nutpie.takes(options):
         kept = _nutpie.sampler(build, model, settings)
 
     def sample(draws: int, rng: np.random.Generator) -> Any:

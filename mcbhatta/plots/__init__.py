@@ -9,6 +9,7 @@ from mcbhatta.plots._minimax import estimators, prior, risk_curves
 from mcbhatta.plots._ordination import ordination
 from mcbhatta.plots._relabelling import relabelling
 from mcbhatta.plots._running import running
+from mcbhatta.plots._simulation import simulation
 from mcbhatta.plots._state import state
 from mcbhatta.plots._ternary import ternary
 
@@ -24,6 +25,7 @@ __all__ = [
     "relabelling",
     "risk_curves",
     "running",
+    "simulation",
     "state",
     "ternary",
 ]

@@ -25,7 +25,7 @@ BUILDERS = {
 
 def fingerprint(build, *arguments, **options):
     with lean():
-        return _nutpie._fingerprint(build(*arguments, **options))
+        return _nutpie.fingerprint(build(*arguments, **options))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

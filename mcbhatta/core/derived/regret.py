@@ -5,7 +5,7 @@ the draws, so the error of the regret follows from the difference of their influ
 the same difference inflates the plug-in regret by its mean square, which is subtracted.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,6 +125,19 @@ _SUMMARIES: dict[str, Callable[[_Block], Candidate]] = {
     "geometric": _geometric,
 }
 ESTIMATORS = (*LOSSES, *_SUMMARIES)
+
+
+def _named(estimator: str, draws: _Block) -> Candidate:
+    if estimator in _SUMMARIES:
+        return _SUMMARIES[estimator](draws)
+    fit = draws.fit(estimator)
+    return Candidate(fit.solution.direction, fit.influence)
+
+
+def directions(block: Posterior, job: Job, estimators: Sequence[str]) -> np.ndarray:
+    """The roots of the named estimates, ``(estimator, vector, category)``."""
+    draws = _Block(block, block.root_moments(job), job)
+    return np.stack([_named(estimator, draws).direction for estimator in estimators])
 
 
 def _along_sphere(gradient: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -264,12 +277,9 @@ def compare_block(
     def candidate(estimator: str | np.ndarray) -> Candidate:
         if not isinstance(estimator, str):
             return Candidate(unit(np.sqrt(estimator[positions])), None)
-        if estimator in _SUMMARIES:
-            return _SUMMARIES[estimator](draws).corrected(job)
         if estimator == job.loss.name:
             return Candidate(best.optimum.direction, best.fit.influence)
-        fit = draws.fit(estimator)
-        return Candidate(fit.solution.direction, fit.influence).corrected(job)
+        return _named(estimator, draws).corrected(job)
 
     scores = [_score(draws, best, candidate(each), job) for each in estimators]
     return Compared(best.optimum, stacked(scores, 1))

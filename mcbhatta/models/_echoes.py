@@ -1,0 +1,131 @@
+"""Observed values that also enter a model as inputs, as the lags of an autoregression do.
+
+Simulated data would replace the one and not the other. The copy is often a NumPy array of its own,
+so only its values can give it away.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.shape import Shape, Shape_i
+
+from mcbhatta._errors import InputError
+
+_LONGEST_LAG, _COLUMNS_TRIED = 24, 3
+# What chance does not match: so many changes in equal fractions, or in equal whole numbers, or so
+# many turns in two series that rise and fall together.
+_FRACTION_CHANGES, _WHOLE_CHANGES, _TURNS = 2, 6, 12
+
+
+def upstream(outputs: list[Any], stop: Any = lambda variable: False) -> Iterator[Any]:
+    """Every variable that the outputs depend on, but not past those where `stop` holds."""
+    seen, waiting = set(), list(outputs)
+    while waiting:
+        variable = waiting.pop()
+        if variable not in seen:
+            seen.add(variable)
+            yield variable
+            if variable.owner and not stop(variable):
+                waiting += variable.owner.inputs
+
+
+def is_shape(variable: Any) -> bool:
+    return bool(variable.owner) and isinstance(variable.owner.op, Shape | Shape_i)
+
+
+def is_generator(variable: Any) -> bool:
+    return isinstance(variable, SharedVariable) and isinstance(
+        variable.get_value(borrow=True), np.random.Generator
+    )
+
+
+def _inputs(outputs: list[Any]) -> list[Any]:
+    """The largest expressions of fixed numbers alone, apart from the observed values."""
+    variables = list(upstream(outputs, is_shape))
+    users: dict[Any, list[Any]] = {}
+    for variable in variables:
+        for parent in variable.owner.inputs if variable.owner else ():
+            users.setdefault(parent, []).append(variable)
+    random, waiting = set(), [it for it in upstream(outputs) if is_generator(it)]
+    while waiting:
+        if (variable := waiting.pop()) not in random:
+            random.add(variable)
+            waiting += users.get(variable, [])
+    fixed = {parent for it in random if it.owner for parent in it.owner.inputs} - random
+    return [
+        it
+        for it in variables
+        if it in fixed and getattr(it, "ndim", 0) and not any(map(is_generator, upstream([it])))
+    ]
+
+
+def _columns(array: np.ndarray) -> Iterator[np.ndarray]:
+    """As ``(series, step)``, with time along the first axis, and then along the last."""
+    array = np.squeeze(array).astype(float)
+    if array.ndim and array.size:
+        yield array.reshape(len(array), -1).T
+    if array.ndim > 1 and array.size:
+        yield array.reshape(-1, array.shape[-1])
+
+
+def _echoes(candidates: np.ndarray, observed: np.ndarray) -> bool:
+    """Whether a series equals the observed one at some lag, or rises and falls with it later."""
+    if abs(candidates.shape[1] - len(observed)) > _LONGEST_LAG:
+        return False
+    for lag in range(-_LONGEST_LAG, _LONGEST_LAG + 1):
+        theirs, ours = candidates[:, max(lag, 0) :], observed[max(-lag, 0) :]
+        size = min(theirs.shape[1], len(ours))
+        if size < max(3, len(observed) / 2):
+            continue
+        theirs, ours = theirs[:, :size], ours[:size]
+        steps = np.sign(np.diff(ours))
+        enough = _WHOLE_CHANGES if (ours == ours.round()).all() else _FRACTION_CHANGES
+        if np.count_nonzero(steps) >= enough and (theirs == ours).all(1).any():
+            return True
+        # This finds a lag that was scaled or logged. At no lag, it would find any good predictor.
+        turns = np.count_nonzero(np.diff(steps[steps != 0]))
+        if lag and turns >= _TURNS and (np.sign(np.diff(theirs)) == steps).all(1).any():
+            return True
+    return False
+
+
+def _repeats_values(inputs: list[np.ndarray], observed: np.ndarray) -> bool:
+    return any(
+        _echoes(candidates, series)
+        for columns in _columns(observed)
+        for series in columns[np.argsort(-columns.std(1))[:_COLUMNS_TRIED]]
+        for array in inputs
+        for candidates in _columns(array)
+    )
+
+
+def _shares_data(inputs: list[Any], value: Any, size: int) -> bool:
+    """Whether the inputs use a `pm.Data` that is mostly observed, and not just its totals."""
+
+    def is_summary(variable: Any) -> bool:
+        return is_shape(variable) or isinstance(variable.owner.op, CAReduce)
+
+    held = {it for it in upstream([value], is_shape) if isinstance(it, SharedVariable)}
+    mostly = {it for it in held if size <= np.size(it.get_value(borrow=True)) < 2 * size}
+    return bool(mostly & set(upstream(inputs, is_summary)))
+
+
+def refuse_echoes(model: pm.Model, var_name: str, observed: dict[str, np.ndarray]) -> None:
+    """Other deterministics, such as residuals, may use the data, since the study ignores them."""
+    inputs = _inputs([*model.basic_RVs, *model.potentials, model[var_name]])
+    values = pytensor.function([], inputs)() if inputs else []
+    arrays = [it for it in values if isinstance(it, np.ndarray)]
+    for name, data in observed.items():
+        value = model.rvs_to_values[model[name]]
+        if _shares_data(inputs, value, data.size) or _repeats_values(arrays, data):
+            raise InputError(
+                f"The observed values of {name!r} also enter the model as an input, as the lags of "
+                "an autoregression do. That input would keep the real data while the rest was "
+                "simulated. Write the series as one observed variable that draws its own lags, "
+                "such as pm.AR; or, if the input is meant to stay as it is, pass fixed_inputs=True."
+            )
