@@ -4,22 +4,25 @@
 """
 
 import itertools
+import logging
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+import psutil
 import xarray as xr
 from scipy import stats
 
 import mcbhatta as mb
 from benchmarks.report import print_table
-from benchmarks.timing import Row, best_times, described, measured, peak_bytes
+from benchmarks.timing import Row, best_times, described, measured
+from mcbhatta.analysis.study_scores import mean_and_error
 
-TOSSES, NOISE, STUDIES = 10, 0.1, 60
-COMPARED = ["1-B^2", "mean", "mle"]
+TOSSES, NOISE, POOL, STUDIES = 10, 0.1, 3000, 2000
 
 
 class Case(NamedTuple):
@@ -116,31 +119,30 @@ def die() -> Case:
 
 
 def coverage(name: str, case: Case) -> Iterator[list[str]]:
-    """One long study is cut into many of the default length."""
-    model = case.build()
-    for truth in None, *case.truths:
+    """Any 200 replications of one long study are a study of the default length."""
+    model, rng = case.build(), np.random.default_rng(1)
+    picks = np.array([rng.choice(POOL, 200, replace=False) for _ in range(STUDIES)])
+    subsets = xr.DataArray(picks, dims=["study", "replication"])
+    for seed, truth in enumerate([None, *case.truths]):
         whole = mb.simulate(
             model,
             "p",
             truth=None if truth is None else {"p": truth},
-            replications=200 * STUDIES,
-            estimators=[*COMPARED[:2], {"mle": case.mle}],
-            random_seed=1,
-        )
-        cuts = (slice(start, start + 200) for start in range(0, 200 * STUDIES, 200))
-        parts = [mb.join_studies([whole.isel(replication=cut)]) for cut in cuts]
+            replications=POOL,
+            estimators=["1-B^2", "mean", {"mle": case.mle}],
+            random_seed=seed,
+        ).drop_vars("replication")
         risks, cells, furthest = case.risks(truth), [], 0.0
-        exact = {"risk": risks, "regret": (risks - risks[0])[1:]}
-        for kind, score in itertools.product(["", "stated_"], exact):
+        scores = [("loss", "risk", risks), ("regret", "regret", (risks - risks[0])[1:])]
+        for kind, (each, score, exact) in itertools.product(["", "stated_"], scores):
             if kind and truth is not None:
                 cells.append("")
                 continue
-            gaps = [
-                abs(it[kind + score] - exact[score]) / it[f"{kind}{score}_mcse"]
-                for it in (whole, *parts)
-            ]
-            furthest = max(furthest, float(gaps[0].max()))
-            cells.append(f"{np.mean(np.array(gaps[1:]) < 1.96):.1%}")
+            z = abs(whole[kind + score] - exact) / whole[f"{kind}{score}_mcse"]
+            furthest = max(furthest, float(z.max()))
+            values = whole[f"replication_{kind}{each}"].isel(replication=subsets)
+            mean, error = mean_and_error(values)
+            cells.append(f"{100 * float((abs(mean - exact) / error < 1.96).mean()):.1f}")
         yield [name, "the prior" if truth is None else str(truth), *cells, f"{furthest:.1f}"]
 
 
@@ -151,10 +153,20 @@ def _by_hand(count: int) -> None:
     from benchmarks.real_models import alligator_softmax
 
     source = alligator_softmax()
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
     for counts in pm.draw(source["eaten"], count, random_seed=1):
         with pm.observe(alligator_softmax(), {"eaten": counts}):
             settings = {"draws": 300, "tune": 300, "chains": 2, "target_accept": 0.9}
             pm.sample(**settings, nuts_sampler="pymc", progressbar=False, random_seed=1)
+
+
+def _peak_resident(work: Callable[[], Any]) -> tuple[int, Any]:
+    with ThreadPoolExecutor(1) as pool:
+        running, peak = pool.submit(work), 0
+        while not running.done():
+            peak = max(peak, psutil.Process().memory_info().rss)
+            time.sleep(0.02)
+    return peak, running.result()
 
 
 def speed() -> Iterator[Row]:
@@ -187,9 +199,13 @@ def speed() -> Iterator[Row]:
         (whole,) = best_times(lambda: study(cores=1), repeats=1)
     yield measured("All else, over nutpie's sampling", whole / sum(sampling) - 1, "")
     yield measured("From one core to two", whole / again, "× as fast")
-    peaks = [(peak_bytes(lambda n=n: study(n)), study(n).nbytes) for n in (100, 500)]
-    growth = (peaks[1][0] - peaks[0][0]) / (peaks[1][1] - peaks[0][1])
-    yield measured("Growth of the peak memory, from 100 to 500", growth, "× that of the result")
+    # tracemalloc would slow the compiled model a hundredfold.
+    before, peak = psutil.Process().memory_info().rss, _peak_resident(lambda: study(1000))
+    yield described(
+        "Memory, from 200 replications to 1000",
+        f"{(peak[0] - before) / 1e6:.0f} MB more at the peak, for a result of "
+        f"{peak[1].nbytes / 1e6:.1f} MB",
+    )
     times = []
     for count in 1, 2:
         with Client(n_workers=count, threads_per_worker=1, dashboard_address=None):

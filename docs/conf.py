@@ -45,6 +45,7 @@ SECTIONS = {
         [
             "guide",
             "gradients",
+            "simulation",
             "inputs",
             "sparse",
             "distances",

@@ -12,6 +12,7 @@ from mcbhatta._version import __version__
 from mcbhatta.analysis.aggregate import aggregate
 from mcbhatta.analysis.average import average
 from mcbhatta.analysis.compare import compare
+from mcbhatta.analysis.contrast import contrast
 from mcbhatta.analysis.distance import distance
 from mcbhatta.analysis.estimate import estimate, estimate_collapsed
 from mcbhatta.analysis.loss import loss
@@ -42,6 +43,7 @@ __all__ = [
     "aggregate",
     "average",
     "compare",
+    "contrast",
     "credible_region",
     "distance",
     "draws_needed",

@@ -22,6 +22,7 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import group_container, with_group
 from mcbhatta.analysis.engine import run
+from mcbhatta.analysis.population import bootstrap_weights, warn_of_small_classes
 from mcbhatta.analysis.switching import has_unordered_factors
 from mcbhatta.core.base.aggregation import Aggregation
 from mcbhatta.core.base.roots import BadDraw
@@ -31,9 +32,11 @@ from mcbhatta.core.mcse.reliability import Flag
 _VALUES_AT_ONCE = 4_000_000
 
 
-def _checked(plan: Aggregation, name: Hashable, block: np.ndarray) -> np.ndarray:
+def _checked(
+    plan: Aggregation, name: Hashable, block: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
     try:
-        return plan(block)
+        return (plan if weights is None else plan.weighted(weights[..., 0]))(block)
     except BadDraw as bad:
         raise InputError(
             f"{name!r} has a draw that is no probability vector (it has {bad.value:.6g}), which a "
@@ -47,16 +50,26 @@ def _applied(
     samples: int,
     shape: tuple[int, ...],
     ends: tuple[int, int],
+    weights: np.ndarray | None,
 ) -> Any:
-    """`shape` is that of a draw as the plan takes it, and `ends` its last two sizes after that."""
+    """`shape` is that of a draw as the plan takes it, and `ends` its last two sizes after that.
+
+    `weights` are those of the cells in each draw, if they differ between draws.
+    """
     variable, work = array.variable, partial(_checked, plan, array.name)
+    if weights is not None:
+        weights = weights.reshape(*array.shape[:samples], *[1] * (len(shape) - 2), -1, 1)
     if variable.chunks:
         whole = dict.fromkeys(range(samples), "auto") | dict.fromkeys(
             range(samples, array.ndim), -1
         )
         lazy = variable.data.rechunk(whole).reshape(*array.shape[:samples], *shape)
         chunks = (*lazy.chunks[:-2], (ends[0],), (ends[1],))
-        return lazy.map_blocks(work, chunks=chunks, meta=np.empty((0,) * lazy.ndim))
+        if weights is not None:
+            from dask.array import from_array
+
+            weights = from_array(weights, (*lazy.chunks[:samples], *weights.shape[samples:]))
+        return lazy.map_blocks(work, weights, chunks=chunks, meta=np.empty((0,) * lazy.ndim))
     size = (*array.shape[:samples], *shape[:-2], *ends)
     check_memory(8.0 * np.prod(size), "The aggregated variable", "Select fewer draws first.")
     out, length = np.empty(size), array.shape[samples - 1]
@@ -65,7 +78,8 @@ def _applied(
     for start in range(0, length, step):
         cut = (*[slice(None)] * (samples - 1), slice(start, start + step))
         block = np.asarray(values_of(variable[cut]))
-        out[cut] = work(block.reshape(*block.shape[:samples], *shape))
+        block = block.reshape(*block.shape[:samples], *shape)
+        out[cut] = work(block, None if weights is None else weights[cut])
     return out
 
 
@@ -83,11 +97,13 @@ def _inherited(draws: Draws, ambiguous: bool, by_factor: bool) -> dict[Hashable,
     return draws.source.attrs | as_attrs(doubts=provenance.doubts, faults=faults, ambiguous=marked)
 
 
-def _dims_over(over: Any, rows: xr.DataArray, by: Any, sizes: Any) -> list[Hashable]:
+def _dims_over(
+    over: Any, rows: xr.DataArray, by: Any, sizes: Any, population: bool
+) -> list[Hashable]:
     dims = [] if over is None else list(over) if isinstance(over, list | tuple) else [over]
-    if not dims and (by is not None or sizes is not None):
+    if not dims and (by is not None or sizes is not None or population):
         raise InputError(
-            f"by and sizes need over, the dim to average: one of {listing(rows.dims)}."
+            f"population, by and sizes need over, the dim to average: one of {listing(rows.dims)}."
         )
     if not all(isinstance(dim, Hashable) and dim in rows.dims for dim in dims) or len(
         {*dims}
@@ -107,6 +123,8 @@ def aggregate(
     over: Hashable | Sequence[Hashable] | None = None,
     by: Any = None,
     sizes: Any = None,
+    population: bool = False,
+    random_seed: Any = None,
     labels: Any = None,
     dim: Hashable | None = None,
     binary: bool = False,
@@ -117,6 +135,10 @@ def aggregate(
     """Add up categories, and average cells by their sizes, draw by draw.
 
     The estimate of a sum is not the sum of the estimates, so do this before `estimate`.
+
+    An average is that of these very cells, as post-stratification needs. It leaves out how much
+    the cells vary, so it cannot show that two classes of patients or sites differ. For that, pass
+    ``population=True``, and then use `contrast`.
 
     Parameters
     ----------
@@ -129,6 +151,12 @@ def aggregate(
         within each label, along a new dim of that name.
     sizes : str, sequence, Series, dict or DataArray, optional
         The size of each cell, on any scale, given likewise. By default all are equal.
+    population : bool
+        The cells are an independent sample from a population, and its average is wanted. Each draw
+        then gives the cells new random weights, as in the Bayesian bootstrap.
+    random_seed : int or Generator, optional
+        For those weights. By default, a variable gets the same weights as another of the trace
+        that was averaged over the same dim, so that the two stay paired.
 
     Returns
     -------
@@ -137,8 +165,14 @@ def aggregate(
         other variables keep the old ones as ``<dim>_original``. A bare array comes back as a
         DataArray, and a DataFrame as a DataArray or a trace. Dask-backed draws stay lazy.
 
+    Warns
+    -----
+    ReliabilityWarning
+        With `population`, if a class has fewer than 10 cells.
+
     See Also
     --------
+    mcbhatta.contrast : The difference between two classes, in each category.
     mcbhatta.estimate : The optimal point, with its MC error.
 
     Examples
@@ -159,11 +193,11 @@ def aggregate(
     draws = read_draws(data, var_name, group=group, **reading)
     if models := models_of(data, negligible_too=True):
         merging = {"categories": categories, "over": over, "by": by, "sizes": sizes}
+        merging |= {"population": population, "labels": labels, "group": group}
+        rng = None if random_seed is None else np.random.default_rng(random_seed)
         for key, (trace, weight) in models.items():
             with in_model(key):
-                trace = aggregate(
-                    trace, draws.name, labels=labels, group=group, **merging, **reading
-                )
+                trace = aggregate(trace, draws.name, random_seed=rng, **merging, **reading)
             models[key] = Model(trace, weight)
         return average_tree(models)
     container, category = group_container(data, group), draws.labels.category
@@ -175,7 +209,9 @@ def aggregate(
     ends = [] if category is None else [category]
     rows = array.isel(dict.fromkeys([*samples, *ends], 0), drop=True)
     rows = xr.DataArray(np.broadcast_to(0.0, rows.shape), rows.coords, rows.dims)
-    cell_dims = _dims_over(over, rows, by, sizes)
+    cell_dims = _dims_over(over, rows, by, sizes, population)
+    if random_seed is not None and not population:
+        raise InputError("Nothing is random without population=True. Pass that, or no random_seed.")
     if categories is None and not cell_dims:
         raise InputError("There is nothing to do. Pass categories= to add up, or over= to average.")
     if categories is not None and category is None:
@@ -191,13 +227,18 @@ def aggregate(
         regrouping.cell_shares(sizes, rows, cell_dims, cells) if cell_dims else np.ones(1),
         normalize,
     )
-    width = array.sizes.get(category, 1)
+    width, weights, seed = array.sizes.get(category, 1), None, {}
+    if population:
+        shape = tuple(array.sizes[axis] for axis in samples)
+        warn_of_small_classes(plan, None if name is None else cells.labels)
+        weights, seed = bootstrap_weights(plan, shape, cell_dims, draws.siblings, random_seed)
     values = _applied(
         plan,
         array.transpose(*samples, *others, *cell_dims, *ends),
         len(samples),
         (*(rows.sizes[axis] for axis in others), cells.member.size, width),
         (len(cells.labels), width if kinds is None else len(kinds.labels)),
+        weights,
     )
     values = values[..., slice(None) if name is not None else 0, slice(None) if ends else 0]
 
@@ -213,7 +254,7 @@ def aggregate(
     plain_average = FACTOR_DIM in cell_dims and by is None and sizes is None
     by_factor = FACTOR_DIM in merged and not plain_average
     attrs = _inherited(draws, regrouping.stays_ambiguous(array, merged), by_factor)
-    new = xr.DataArray(values, coords.coords, dims, array.name, attrs)
+    new = xr.DataArray(values, coords.coords, dims, array.name, attrs | seed)
     if isinstance(container, xr.Dataset):
         return with_group(data, group, regrouping.replaced_in(container, new))
     return new if container is None else with_group(data, group, {**container, array.name: new})

@@ -92,11 +92,16 @@ _ADVICE = {
         "out; run the chains longer, and check that the gradients are of this model; if the draws "
         "were picked by value or the density has a wall, drop the trace's group 'gradients'"
     ),
-    Flag.INFINITE: (
-        "in some draws the two share no category, so −log B and its mean are infinite; use "
-        "metric='hellinger' (--metric)"
-    ),
+    Flag.INFINITE: "{infinite}",
 }
+_INFINITE_DISTANCE = (
+    "in some draws the two share no category, so −log B and its mean are infinite; use "
+    "metric='hellinger' (--metric)"
+)
+_INFINITE_RATIO = (
+    "in some draws a share is zero, so the log ratio has no finite mean; use metric='difference' "
+    "(--metric), or add rare categories together with mb.aggregate"
+)
 _WITH_GRADIENTS = (
     "; mb.add_gradients(trace, model) makes the errors smaller from the same draws, though only "
     "more draws clear this flag"
@@ -266,6 +271,7 @@ class Diagnosis:
         wording = {
             "weights": weights,
             "walkers": self.walkers,
+            "infinite": _INFINITE_DISTANCE if "distance" in flags else _INFINITE_RATIO,
             "divergences": self.draws.divergences,
             "doubts": "; ".join(self.draws.provenance.doubts),
             "squared": self.losses[0],

@@ -4,62 +4,19 @@ from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any, Unpack
 
-import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import number_between, whole_number
-from mcbhatta._errors import InputError, ModelWarning, warn_user
-from mcbhatta._memory import check_memory
+from mcbhatta._errors import ModelWarning, warn_user
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.pairs.pairing import Pairing, pairing_of
+from mcbhatta.adapter.pairs.pairing import pairing_of
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.average_diagnosis import diagnose
-from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
-from mcbhatta.analysis.engine import run, run_pairs
-from mcbhatta.analysis.gradients import controlled_pairs, gradient_attrs, refusal_flags
-from mcbhatta.core.base.records import map_arrays
-from mcbhatta.core.derived import pairs
-from mcbhatta.core.derived.distances import PairSummary, find_metric, pair_distances, pair_summary
-from mcbhatta.core.estimator.posterior import faults_block
-from mcbhatta.core.mcse.reliability import Flag, flag_where
+from mcbhatta.analysis.pairwise import summarise_pairs
+from mcbhatta.core.derived.distances import find_metric, pair_distances
 
-SAMPLE_DIM = "kept_draw"
-_BYTES_A_PAIR = 130
 # These models cannot see that two groups are alike.
 _BLIND_MODELS = ("dirichlet", "hierarchical")
-
-
-def _kept(count: int, pairing: Pairing) -> np.ndarray:
-    """Evenly spaced by weight, so that each counts the same."""
-    size = len(pairing.left.samples)
-    if count > size:
-        raise InputError(f"keep_draws is {count:,}, but there are {size:,} draws. Ask for fewer.")
-    mass = np.cumsum(np.ones(size) if pairing.weights is None else pairing.weights)
-    return np.searchsorted(mass, (np.arange(count) + 0.5) * mass[-1] / max(count, 1))
-
-
-def _copy_a_pair(onto: Any, values: np.ndarray) -> np.ndarray:
-    values[onto] = values[:, :1, 1]
-    return values
-
-
-def _flags(
-    found: PairSummary, pairing: Pairing, diagnoses: list[Diagnosis]
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Those of the pairs' series, and those that each trace's vectors bring."""
-    # Where two traces are independent, one model of an average may lead by itself.
-    leading = next((each for each in diagnoses if each.draws is pairing.leader), None)
-    of_series = (leading or diagnose(pairing.leader)).of_pairs(found.stats, found.starts_far)
-    of_series |= flag_where(np.isinf(found.marginals.mean), Flag.INFINITE)
-    of_series |= refusal_flags(found.correction)
-    vectors = [np.ravel(each.of_draws(run(faults_block, each.draws.drawn()))) for each in diagnoses]
-    brought = [vectors[0][pairing.layout.left][:, :, None]]
-    if len(vectors) > 1 or pairing.right is None:
-        brought.append(vectors[-1][pairing.layout.right][:, None])
-    if pairing.right is None:
-        brought = [brought[0] | brought[1]]
-    return of_series, [np.broadcast_to(each, of_series.shape) for each in brought]
 
 
 def warn_of_models(traces: Iterable[Draws]) -> None:
@@ -146,56 +103,7 @@ def distance(
     keep = whole_number(keep_draws, "keep_draws", 0)
     draws = read_draws(data, var_name, **options)
     pairing = pairing_of(data, draws, to, between, options, to_options)
-    layout, size = pairing.layout, len(pairing.left.samples)
-    check_memory(
-        pairing.size * (_BYTES_A_PAIR + 8.0 * keep)
-        + 8 * min(pairs.SERIES_VALUES, pairing.size * size),
-        f"Comparing {pairing.size:,} pairs",
-        "Select fewer vectors with coords= (--select), compare them with a few by to= (--to), or "
-        "keep fewer draws.",
-    )
-    pairing = controlled_pairs(pairing)
-    summary = partial(pair_summary, prob=prob, kept=_kept(keep, pairing), lag=pairing.lag)
-    found = run_pairs(partial(pair_distances, metric=metric), summary, pairing)
-    diagonal = np.s_[:, *np.diag_indices(layout.left.shape[1])]
-    if pairing.right is None:
-        # No model must be blamed for the zeros there.
-        map_arrays(partial(_copy_a_pair, diagonal), found.stats)
-    diagnoses = [diagnose(trace) for trace in pairing.traces]
-    of_series, brought = _flags(found, pairing, diagnoses)
-    mean, lower, upper = found.marginals
-    mcse, ess, r_hat = found.stats[:3]
-    mcse[np.isinf(mean)] = np.nan
-    parts = [
-        bits
-        | of_series * any(it is pairing.leader for it in (diagnosis.draws, *diagnosis.draws.models))
-        for bits, diagnosis in zip(brought, diagnoses, strict=True)
-    ]
-    if pairing.right is None:
-        mean[diagonal] = lower[diagonal] = upper[diagonal] = found.kept[diagonal] = same
-        mcse[diagonal], ess[diagonal], r_hat[diagonal], parts[0][diagonal] = 0, size, 1, 0
-    flags = parts[0] | parts[-1]
-    numbers = {"distance": mean, "mcse": mcse, "lower": lower, "upper": upper, "ess": ess}
-    numbers |= {"r_hat": r_hat, "reliable": flags == 0, "flags": flags}
-    gain = found.correction and found.correction._replace(mcse=mcse[..., None]).gain[..., 0]
-    of_gradients = gradient_attrs(pairing.traces, None if gain is None else gain[mcse != 0])
-    if of_gradients:
-        numbers["gain"] = np.ones_like(mcse) if gain is None else gain
-    variables = {name: layout.labelled(values) for name, values in numbers.items()}
-    if keep:
-        variables["draws"] = layout.labelled(found.kept, SAMPLE_DIM)
-    attrs = pairing.leader.attrs | diagnoses[0].attrs | {"var_name": pairing.traces[0].name}
-    attrs |= {"draws": size // int(attrs["chains"]), "metric": metric, "ci_prob": ci_prob}
-    attrs |= of_gradients
-    if to is None:
-        attrs["between"] = str(layout.between)
-    result = layout.labels.dataset(variables, **attrs)
-    result["flags"].attrs = flag_attrs()
-    problems = []
-    for bits, diagnosis in zip(parts, diagnoses, strict=True):
-        # Each pair is named once.
-        once = layout.labelled(np.triu(bits) if to is None else bits)
-        problems += diagnosis.describe({"distance": result["flags"].copy(data=once.data)})
-    warn(problems)
+    function = partial(pair_distances, metric=metric)
+    result = summarise_pairs(function, pairing, "distance", same, prob, keep, metric=metric)
     warn_of_models(pairing.traces)
     return result

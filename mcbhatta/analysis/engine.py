@@ -44,8 +44,8 @@ def run(
 def run_pairs(
     function: pairs.PairFunction, summary: pairs.Summary[Record], pairing: Pairing
 ) -> Record:
-    """The record's arrays start with the three axes of `Pairing.labelled`."""
-    left, right = pairing.left, pairing.right
+    """The record's arrays start with the axes that `Layout.labelled` takes."""
+    left, right, entries = pairing.left, pairing.right, pairing.layout.entries
     work = len(left.samples) * (pairing.size + left.vectors.size * left.posterior.shape[-1])
     large = work >= backend.COMPILE_FROM
     threads = thread_count() if large else 1
@@ -59,6 +59,6 @@ def run_pairs(
     try:
         with progress("Comparing") as report, serial_blas() if large else nullcontext():
             job = job._replace(report=None if route else report)
-            return pairs.map_pairs(function, summary, left, right, job, **route)
+            return pairs.map_pairs(function, summary, left, right, job, entries=entries, **route)
     except pairs.BadSide as fault:
         raise pairing.traces[-1 if fault.second else 0].explain(fault.bad) from None

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.covariates import with_labels
+from mcbhatta.adapter.pairs.pair_layout import OTHER
 from mcbhatta.adapter.read.sample_dims import select
 from mcbhatta.core.base.losses import SQUARED
 
@@ -32,3 +34,21 @@ def as_it_stands(
         raise InputError(f"This is a result, so {listing(used)} cannot apply. Pass the draws.")
     result = with_labels(result, options.get("labels"), result["risk"].dims)
     return select(result, options.get("coords"))
+
+
+def distinct_pairs(result: xr.Dataset) -> np.ndarray:
+    """Flat positions in a contrast. Of all pairs, only each later vector less an earlier one."""
+    values, dim = result["difference"], result.attrs.get("between")
+    wanted = xr.ones_like(values, bool)
+    twin = f"{dim}{OTHER}"
+    if {dim, twin} <= set(values.dims) and np.array_equal(values[dim], values[twin]):
+        wanted &= xr.DataArray(np.tri(values.sizes[dim], k=-1, dtype=bool), dims=[dim, twin])
+    return np.flatnonzero(wanted.transpose(*values.dims))
+
+
+def largest_contrasts(result: xr.Dataset, rows: np.ndarray, most: int) -> np.ndarray:
+    """Those whose intervals are furthest from zero; then the largest of the others."""
+    names = "difference", "lower", "upper"
+    mean, lower, upper = (result[name].values.ravel()[rows] for name in names)
+    clear = np.nan_to_num(np.maximum(np.maximum(lower, -upper), 0))
+    return rows[np.lexsort([-np.nan_to_num(np.abs(mean), posinf=0), -clear])[:most]]

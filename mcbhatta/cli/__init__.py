@@ -3,6 +3,7 @@
 import click
 
 from mcbhatta._version import __version__
+from mcbhatta.cli.contrast import contrast
 from mcbhatta.cli.distance import distance
 from mcbhatta.cli.evaluate import evaluate
 from mcbhatta.cli.fit import fit
@@ -12,7 +13,7 @@ from mcbhatta.cli.traces import compare, estimate
 
 
 @click.group(
-    commands=[estimate, compare, distance, fit, evaluate, minimax, tomography],
+    commands=[estimate, compare, distance, contrast, fit, evaluate, minimax, tomography],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="mcbhatta")
@@ -25,6 +26,7 @@ def main() -> None:
       mcbhatta compare chain1.csv chain2.csv
       mcbhatta fit counts.csv --model hierarchical
       mcbhatta distance trace.nc --matrix distances.tsv
+      mcbhatta contrast trace.nc --by diagnosis
       mcbhatta evaluate counts.csv --depth 100
       mcbhatta minimax 10 --successes 3
       mcbhatta tomography ghz.json --target 000+i111

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 import mcbhatta as mb
-from mcbhatta._errors import InputError
 from mcbhatta.cli.estimates import SHORT_ROWS, about_errors, source_of, summary_columns
 from mcbhatta.cli.output import (
     PATH,
@@ -18,10 +17,10 @@ from mcbhatta.cli.output import (
     figure_writer,
     reporting,
 )
+from mcbhatta.cli.pairs import pair_options, second_side
 from mcbhatta.cli.render import Column, Text, separated, shortened_table
 from mcbhatta.cli.trace_input import opened, trace_options
 from mcbhatta.core.derived.distances import METRICS
-from mcbhatta.io.counts.read import read_matrix
 from mcbhatta.io.delimited import delimiter_for, distance_writer, printable
 
 _VARIABLES = ("distance", "mcse", "lower", "upper", "ess", "r_hat", "reliable", "gain")
@@ -53,36 +52,10 @@ def _table(result: xr.Dataset, most: int | None) -> Text:
     )
 
 
-def _other_side(to: tuple[Path, ...], fixed: str | None, text: dict[str, Any]) -> Any:
-    if to and fixed:
-        raise InputError("Got both --to and --reference. Pass one of them.")
-    if to:
-        return mb.load(list(to), **text)
-    if fixed is None:
-        return None
-    try:
-        shares = [float(part) for part in fixed.split(",")]
-    except ValueError:
-        table = read_matrix(fixed, **text).rename(row="reference").to_pandas()
-        return table.iloc[0] if len(table) == 1 else table
-    return shares if len(shares) > 1 else shares[0]
-
-
 @click.command(short_help="Distances between vectors, with their uncertainty.")
 @trace_options
 @click.option("--metric", type=click.Choice(list(METRICS)), default="hellinger", show_default=True)
-@click.option(
-    "--between", metavar="DIM", help="Compare every vector along this dim with every other."
-)
-@click.option(
-    "--to", type=PATH, multiple=True, help="Compare with this trace; repeat it for several chains."
-)
-@click.option("--to-var", help="The variable of that trace; without --to, another of this one.")
-@click.option(
-    "--reference",
-    metavar="P1,P2,...|FILE",
-    help="Compare with these fixed shares, or with a table of them that has labelled rows.",
-)
+@pair_options
 @ci_prob_option
 @click.option(
     "--keep-draws",
@@ -116,13 +89,7 @@ def distance(
     if ordination:
         check_picture(ordination)
     settings = {key: options.pop(key) for key in ("metric", "between", "ci_prob", "keep_draws")}
-    text = {key: options[key] for key in ("encoding", "decimal")}
-    other, reading = _other_side(to, reference, text), None
-    same_files = [path.resolve() for path in to] in ([], [path.resolve() for path in paths])
-    if to_var not in (None, options["var_name"]) and same_files and reference is None:
-        other = to_var
-    elif to or to_var:
-        reading = {} if to_var is None else {"var_name": to_var}
+    other, reading = second_side(paths, to, to_var, reference, options)
     files = {}
     with opened(paths, options) as data:
         result = mb.distance(data, to=other, to_options=reading, **settings, **options)

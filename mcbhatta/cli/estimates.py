@@ -17,7 +17,8 @@ SHORT_ROWS = 40
 matrix_option = click.option(
     "--matrix",
     type=PATH,
-    help="Also write the estimates as groups × categories, in CSV, or TSV if it ends in .tsv.",
+    help="Also write the estimates as groups × categories, in CSV, or TSV if it ends in .tsv. "
+    "Pooled estimates are not independent data for a test: compare classes with `contrast`.",
 )
 
 _VARIABLES = (

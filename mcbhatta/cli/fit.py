@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from mcbhatta._errors import InputError
 from mcbhatta._progress import bars_shown
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.summary import with_marginals
@@ -38,6 +39,9 @@ _RUN_OPTIONS = ("loss", "target_mcse", "max_draws", "random_seed")
     help="The cap for --target-mcse, over all chains.  [default: 400000]",
 )
 @save_trace_option
+@click.option(
+    "--compact", is_flag=True, help="Leave out of that file what mb.load can compute again."
+)
 @matrix_option
 @ci_prob_option
 @reader_options
@@ -47,6 +51,7 @@ def fit(
     model: str,
     method: str,
     save_trace: Path | None,
+    compact: bool,
     matrix: Path | None,
     ci_prob: float,
     **options: Any,
@@ -61,6 +66,8 @@ def fit(
       mcbhatta fit taxa.biom --model hierarchical --parent body_site --matrix shares.csv
       mcbhatta fit survey.csv --model noisy-coin --false-positive 2/401 --false-negative 19/122
     """
+    if compact and save_trace is None:
+        raise InputError("--compact says how to save the draws. Pass --save-trace FILE too.")
     record, text = find_model(model), (options["encoding"], options["decimal"])
     counts = read_table(path, options)
     given = given_options(options, record.binary)
@@ -81,5 +88,5 @@ def fit(
     report = estimate_report(result, matrix)
     if save_trace is None:
         return report
-    saved = {save_trace: netcdf_writer(trace, note)}
+    saved = {save_trace: netcdf_writer(trace, note, compact)}
     return report._replace(files={**report.files, **saved})

@@ -14,7 +14,8 @@ from mcbhatta._errors import InputError
 from mcbhatta._memory import check_memory
 from mcbhatta._pickles import old_names
 from mcbhatta._public import public
-from mcbhatta.adapter.direct import compact
+from mcbhatta.adapter.direct.compact import without_computed
+from mcbhatta.adapter.direct.recognition import without_recomputable
 from mcbhatta.adapter.direct.selection import may_be_on_disk, unread, values_of
 from mcbhatta.adapter.direct.writers import warn_of_small_file, within_limit
 from mcbhatta.adapter.labels.labels import with_plain_labels
@@ -76,12 +77,14 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return plain
 
 
-def netcdf_writer(data: Any, say: Callable[[str], None]) -> Writer:
-    """`say` is told if a direct trace is written without p."""
+def netcdf_writer(data: Any, say: Callable[[str], None], smallest: bool = False) -> Writer:
+    """`say` is told if a direct trace is written without p, unless the `smallest` file is asked."""
 
     def write(path: Path) -> None:
         groups = {
-            name: within_limit(group, compact.without_computed, say)
+            name: without_recomputable(group)
+            if smallest
+            else within_limit(group, without_computed, say)
             for name, group in _groups(data).items()
         }
         size = sum(group.nbytes for group in groups.values())
@@ -101,7 +104,7 @@ def netcdf_writer(data: Any, say: Callable[[str], None]) -> Writer:
 
 
 @public("save")
-def save(data: Any, path: str | os.PathLike[str]) -> None:
+def save(data: Any, path: str | os.PathLike[str], *, compact: bool = False) -> None:
     """Write a trace or a result as netCDF, whole or not at all.
 
     A direct trace is written with its ``p`` and ``alpha`` if ``p`` takes up to 2 GB. A larger one
@@ -115,11 +118,14 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
         The file, which is replaced if it exists, and keeps its permissions. For all pairs from
         `distance`, a name that ends in ``.csv`` or ``.tsv`` gets the square matrix of means, as
         scikit-bio and R read it. A further ``.gz``, ``.bz2`` or ``.xz`` compresses the file.
+    compact : bool
+        Leave out ``p`` and ``alpha`` of a direct trace whatever their size. `load` gives the same
+        draws back, but other programs will not find them. Anything else is written whole.
 
     Warns
     -----
     UserWarning
-        If ``p`` is left out, since other programs will not find it.
+        If ``p`` is left out unasked, since other programs will not find it.
 
     See Also
     --------
@@ -154,4 +160,4 @@ def save(data: Any, path: str | os.PathLike[str]) -> None:
         if may_be_on_disk(variable)
     ]
     check_outputs([file], sources)
-    write_together({file: netcdf_writer(data, warn_of_small_file)})
+    write_together({file: netcdf_writer(data, warn_of_small_file, compact)})

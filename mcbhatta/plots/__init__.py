@@ -1,6 +1,7 @@
 """Figures. Each function takes ``ax=``, returns what it drew on, and follows the active style."""
 
 from mcbhatta.plots._comparison import comparison
+from mcbhatta.plots._contrast import contrast
 from mcbhatta.plots._curves import curves
 from mcbhatta.plots._distances import distances
 from mcbhatta.plots._evaluation import evaluation
@@ -15,6 +16,7 @@ from mcbhatta.plots._ternary import ternary
 
 __all__ = [
     "comparison",
+    "contrast",
     "curves",
     "distances",
     "estimators",

@@ -208,7 +208,9 @@ def computed_variables(posterior: xr.Dataset, names: Iterable[str]) -> dict[str,
     source, roles = _source(posterior), _dims(posterior)
     dims = (*roles[SAMPLE], *roles[GROUP], *roles[CATEGORY])
     shape = tuple(posterior.sizes[dim] for dim in dims)
-    attrs = FORMS[_attrs(posterior)["form"]].attrs
+    # What the fit noted of itself holds for p when that is taken out of the trace.
+    noted = {key: it for key, it in posterior.attrs.items() if str(key).startswith("mcbhatta_")}
+    attrs = {**FORMS[_attrs(posterior)["form"]].attrs, **noted}
     selections = (Selection.of(source, name, shape, len(roles[SAMPLE])) for name in names)
     return {it.name: xr.Variable(dims, internals().ComputedArray(it), attrs) for it in selections}
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.direct import compact
-from mcbhatta.adapter.direct.selection import computed_array, internals
+from mcbhatta.adapter.direct.selection import computed_array, internals, unread, values_of
 from mcbhatta.core.base.threads import in_order, thread_count
 from mcbhatta.core.conditional.sources import DirichletDraws
 
@@ -49,16 +49,32 @@ def category_of(fitted: xr.DataArray) -> Hashable | None:
     return fitted.dims[axes.index(last)] if last in axes else None
 
 
+def _close(stored: Any, fitted: Any) -> bool:
+    return bool(np.allclose(stored, fitted, _RELATIVE, _ABSOLUTE))
+
+
+def without_recomputable(group: xr.Dataset) -> xr.Dataset:
+    """As `compact.without_computed`, but also less what has been read, and is still the fit's."""
+    for name in compact.COMPUTED if compact.is_compact(group) else ():
+        if name not in group.data_vars or unread(group.variables[name]):
+            continue
+        stored, fitted = group[name], as_fitted(group[name], name, group)
+        if fitted is None:
+            continue
+        dim = "draw" if "draw" in stored.dims else stored.dims[0]
+        step = max(1, _VALUES_AT_ONCE * stored.sizes[dim] // stored.size)
+        cuts = ({dim: slice(at, at + step)} for at in range(0, stored.sizes[dim], step))
+        if all(_close(stored.variable[cut], values_of(fitted.variable[cut])) for cut in cuts):
+            group = group.assign({name: fitted.variable})
+    return compact.without_computed(group)
+
+
 def holds(values: Any, draws: DirichletDraws, name: str) -> bool:
     """Compares every one of `values`, in NumPy or Dask, since any one may have been changed."""
 
     def same(part: tuple[np.ndarray, DirichletDraws]) -> bool:
         stored, fitted = part
-        return bool(
-            np.allclose(
-                stored, fitted.draw() if name == "p" else fitted.alpha(), _RELATIVE, _ABSOLUTE
-            )
-        )
+        return _close(stored, fitted.draw() if name == "p" else fitted.alpha())
 
     cuts: list[Any] = [(slice(None),) * (values.ndim - 1)]
     if hasattr(values, "dask"):

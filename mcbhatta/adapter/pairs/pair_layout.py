@@ -47,11 +47,28 @@ class Layout(NamedTuple):
     """Of the result's dims: the shared ones, the left's own, and the right's own."""
     labels: Labels
     between: Hashable | None
+    entries: tuple[int, ...] = ()
+    """The number of categories, if a pair has a value for each."""
 
     def labelled(self, values: np.ndarray, *extra: str) -> xr.Variable:
-        """Label ``(shared, left, right, *extra)``."""
-        shaped = values.reshape((*self.sizes.values(), *values.shape[3:]))
+        """Label ``(shared, left, right, *entries, *extra)``."""
+        shaped = values.reshape((*self.sizes.values(), *values.shape[3 + len(self.entries) :]))
         return xr.Variable((*self.sizes, *extra), shaped).transpose(*extra, *self.labels.dims)
+
+    def by_category(self, vectors: Vectors) -> "Layout":
+        """With the categories of `vectors` as a last dim. Coins have none."""
+        dim, coords = vectors.labels.category, vectors.labels.coords
+        if dim is None:
+            return self
+        if dim in self.sizes:
+            raise InputError(f"The result needs the name {dim!r} twice. Rename that dim of to.")
+        others = [name for name, coord in coords.items() if coord.dims != (dim,)]
+        both = self.labels.coords.assign(coords.to_dataset().drop_vars(others).coords)
+        return self._replace(
+            sizes=self.sizes | {dim: vectors.sizes[dim]},
+            labels=Labels((*self.labels.dims, dim), None, both),
+            entries=(vectors.sizes[dim],),
+        )
 
 
 def chosen_dim(

@@ -1,6 +1,7 @@
 """`Pairing`, the one form that work over pairs takes: which vectors meet, and in which draws."""
 
 import itertools
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -44,7 +45,8 @@ class Pairing(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.layout.left.size * self.layout.right.shape[1]
+        """The number of series."""
+        return self.layout.left.size * self.layout.right.shape[1] * math.prod(self.layout.entries)
 
 
 def _length(draws: Draws) -> int:

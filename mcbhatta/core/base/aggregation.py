@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import ndtri, stdtrit
 
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta.core.base.roots import as_coins, checked_totals
+
+# Under four cells no weights are wide enough. These give nearly all of a draw to one cell.
+_LEAST_CONCENTRATION = 0.02
 
 
 def _summed(values: np.ndarray, member: np.ndarray, axis: int) -> np.ndarray:
@@ -36,3 +40,22 @@ class Aggregation(NamedTuple):
         if self.new_cell is not None:
             values = _summed(values * self.shares[..., None], self.new_cell, -2)
         return values
+
+    def weighted(self, weights: np.ndarray) -> "Aggregation":
+        """With the shares times `weights`, ``(*draws, ..., cell)``, and again summing to one."""
+        shares, member = self.shares * weights, np.asarray(self.new_cell)
+        return self._replace(shares=shares / _summed(shares, member, -1)[..., member])
+
+    def class_sizes(self) -> np.ndarray:
+        """How many equal cells each new one is worth (Kish's effective size), at the least."""
+        squares = _summed(np.square(self.shares), np.asarray(self.new_cell), -1)
+        return 1 / squares.reshape(-1, squares.shape[-1]).max(0)
+
+
+def bootstrap_concentration(size: np.ndarray) -> np.ndarray:
+    """Of Dirichlet weights under which a mean's 95% interval is about as wide as Student's.
+
+    Rubin's Bayesian bootstrap has the concentration 1, which is too narrow for a small class.
+    """
+    excess = np.square(stdtrit(np.maximum(size - 1, 1), 0.975) / ndtri(0.975))
+    return np.maximum(((size - 1) / excess - 1) / size, _LEAST_CONCENTRATION)

@@ -1,4 +1,4 @@
-"""The distances that follow from B, and the summary of a pair's series."""
+"""The distances that follow from B, contrasts, and the summary of a pair's series."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from mcbhatta._checks import choice
 from mcbhatta.core.estimator.estimate import Marginals, kept_positive, marginals_of
 from mcbhatta.core.mcse.error_models import Correction
-from mcbhatta.core.mcse.series import SeriesStats
+from mcbhatta.core.mcse.series import SeriesStats, average
 from mcbhatta.core.run.job import Job
 
 # Under this, 1 − B has lost six digits, and is formed from the differences of the roots instead.
@@ -61,12 +61,36 @@ def pair_distances(
     return METRICS[metric].of(overlap, gap)
 
 
+CONTRASTS = {"difference": "difference", "log_ratio": "log ratio"}
+
+
+def pair_contrasts(
+    left: np.ndarray,
+    right: np.ndarray | None,
+    pairs: tuple[np.ndarray, ...],
+    *,
+    metric: str,
+    coins: bool,
+) -> np.ndarray:
+    """A `PairFunction`, with a value for each category; for coins, for the first side alone."""
+    shared, rows, columns = pairs
+    first, second = left[:, shared, rows], (left if right is None else right)[:, shared, columns]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if metric == "difference":
+            values = (first - second) * (first + second)
+        else:
+            values = 2 * (np.log(first) - np.log(second))
+    return values[..., 0] if coins else values
+
+
 class PairSummary(NamedTuple):
     marginals: Marginals
     stats: SeriesStats
     starts_far: np.ndarray
     kept: np.ndarray
     """Some single draws."""
+    signs: np.ndarray | None
+    """For a signed series, how often it is above zero, and how often below."""
     correction: Correction | None = None
 
 
@@ -78,15 +102,28 @@ def _echo(series: np.ndarray, lag: int) -> np.ndarray:
 
 
 def pair_summary(
-    series: np.ndarray, job: Job, *, prob: float, kept: np.ndarray, lag: int = 0
+    series: np.ndarray,
+    job: Job,
+    *,
+    prob: float,
+    kept: np.ndarray,
+    lag: int = 0,
+    signed: bool = False,
 ) -> PairSummary:
     """A `Summary`. If the two sides are coupled, as by one seed, terms `lag` apart share a draw."""
-    single, infinite = series[:, kept], np.isinf(series.max(1))
+    with np.errstate(invalid="ignore"):
+        single, total = series[:, kept], series.sum(1)
+    infinite, signs = ~np.isfinite(total), None
     finite = np.where(infinite[:, None], 0, series) if infinite.any() else series
     stats = job.stats(finite)
+    if signed:
+        sides = (average(side.astype(float), job.weights) for side in (series > 0, series < 0))
+        signs = np.stack(list(sides), 1)
     correction = None
     if job.errors.corrects:
-        correction = kept_positive(job.corrected(finite[:, None]), finite.mean(1, keepdims=True))
+        correction = job.corrected(finite[:, None])
+        if not signed:
+            correction = kept_positive(correction, finite.mean(1, keepdims=True))
         stats = stats._replace(mcse=correction.mcse[:, 0].copy())
     if lag:
         # They add twice their correlation, and its neighbours some more; at most they double it.
@@ -97,9 +134,12 @@ def pair_summary(
     centre = finite[:, finite.shape[1] // 2 :].mean(1, keepdims=True)
     far = job.errors.starts_far(np.square(finite - centre), job.weights)
     # No finite value comes near this, and quantiles can be interpolated toward it.
-    huge = 1e200
-    found = marginals_of(np.minimum(series, huge) if infinite.any() else series, job, prob)
-    found = Marginals(*(np.where(values > huge**0.5, np.inf, values) for values in found))
-    mean = found.mean if correction is None else found.mean + correction.shift[:, 0]
-    found = found._replace(mean=np.where(infinite, np.inf, mean))
-    return PairSummary(found, stats, far, single, correction)
+    huge, undefined = 1e200, np.zeros(len(series), bool)
+    if infinite.any():
+        undefined, series = np.isnan(series).any(1), np.nan_to_num(series, True, 0, huge, -huge)
+    mean, *ends = marginals_of(series, job, prob)
+    ends = [np.where(np.abs(end) > huge**0.5, np.copysign(np.inf, end), end) for end in ends]
+    mean = mean if correction is None else mean + correction.shift[:, 0]
+    lower, upper = np.where(undefined, np.nan, ends)
+    found = Marginals(np.where(infinite, total, mean), lower, upper)
+    return PairSummary(found, stats, far, single, signs, correction)

@@ -43,13 +43,15 @@ class Tile(NamedTuple):
     pairs: tuple[np.ndarray, ...]
     """Each pair's ``(shared, left, right)`` place in the tile."""
     corner: tuple[int, int, int]
+    width: int = 1
+    """How many values a pair has in each draw."""
 
 
 PairFunction = Callable[[np.ndarray, np.ndarray | None, tuple[np.ndarray, ...]], np.ndarray]
 """From the roots of both sides, ``(draw, shared, own, category)``, and the pairs, to their values
-as ``(draw, pair)``."""
+as ``(draw, pair, *entries)``."""
 Summary = Callable[[np.ndarray, Job], Record]
-"""Takes ``(pair, draw)``, and may overwrite it."""
+"""Takes ``(series, draw)``, and may overwrite it."""
 Pieces = Callable[[PairFunction, Tile, Job], Iterable[np.ndarray]]
 """Gives the values of a tile for one run of draws after another."""
 
@@ -99,7 +101,7 @@ def sides_of(tile: Tile) -> list[Side]:
 def draw_cuts(tile: Tile, values: int) -> list[slice]:
     """Runs of draws that hold about this many values."""
     each = sum(side.vectors.size * side.posterior.shape[-1] for side in sides_of(tile))
-    step = max(1, values // (each + len(tile.pairs[0])))
+    step = max(1, values // (each + len(tile.pairs[0]) * tile.width))
     return [slice(start, start + step) for start in range(0, len(tile.left.samples), step)]
 
 
@@ -116,10 +118,10 @@ def _cuts(size: int, most: int) -> list[slice]:
     return [slice(start, min(start + step, size)) for start in range(0, size, step)]
 
 
-def pair_tiles(left: Side, right: Side | None, most_values: int) -> Iterator[Tile]:
+def pair_tiles(left: Side, right: Side | None, most_values: int, each: int = 1) -> Iterator[Tile]:
     """Without `right`, each pair of two different vectors comes once."""
     (shared, rows), columns = left.vectors.shape, (right or left).vectors.shape[1]
-    room = max(most_values // len(left.samples), 1)
+    room = max(most_values // (len(left.samples) * each), 1)
     if right is None:
         height = width = rows if rows * (rows - 1) // 2 <= room else max(math.isqrt(room), 1)
     else:
@@ -137,11 +139,13 @@ def pair_tiles(left: Side, right: Side | None, most_values: int) -> Iterator[Til
                 pairs = np.nonzero(np.triu(wanted, 1) if alone else wanted)
                 if len(pairs[0]) and (right is not None or down.start <= across.start):
                     corner = outer.start, down.start, across.start
-                    yield Tile(one, None if alone else other, pairs, corner)
+                    yield Tile(one, None if alone else other, pairs, corner, each)
 
 
 def _summarised(summary: Summary[Record], series: np.ndarray, job: Job, cut: slice) -> Record:
-    return summary(np.ascontiguousarray(series[:, cut].T), job)
+    some = series[:, cut]
+    found = summary(np.ascontiguousarray(some.reshape(len(some), -1).T), job)
+    return map_arrays(lambda values: values.reshape(*some.shape[1:], *values.shape[1:]), found)
 
 
 def map_pairs(
@@ -152,8 +156,9 @@ def map_pairs(
     job: Job,
     pieces: Pieces = local_pieces,
     most_values: int | None = None,
+    entries: tuple[int, ...] = (),
 ) -> Record:
-    """The record's arrays start with ``(shared, left, right)``.
+    """The record's arrays start with ``(shared, left, right, *entries)``.
 
     Without `right` they are symmetric, and the diagonal is left at zero.
     """
@@ -168,15 +173,15 @@ def map_pairs(
             out[at[0], at[2], at[1]] = part
         return out
 
-    for tile in pair_tiles(left, right, most_values or SERIES_VALUES):
+    for tile in pair_tiles(left, right, most_values or SERIES_VALUES, math.prod(entries)):
         count, filled = len(tile.pairs[0]), 0
-        series = np.empty((size, count))
+        series = np.empty((size, count, *entries))
         for piece in pieces(function, tile, job):
             series[filled : filled + len(piece)] = piece
             filled += len(piece)
             if job.report:
                 job.report(done + count * filled / size, total)
-        slabs = _cuts(count, _SLAB_VALUES // size)
+        slabs = _cuts(count, _SLAB_VALUES // (size * tile.width))
         with closing(
             in_order(partial(_summarised, summary, series, job), slabs, job.threads)
         ) as parts:
