@@ -18,7 +18,7 @@ _helper = register_jitable(error_model="numpy", fastmath={"reassoc", "contract",
 # A cell's tables are given to factors one by one up to this many, and otherwise all at once.
 FEW_TABLES = 16
 _FEW_PICKS = 24
-_FEW_COUNTS, _DENSE_HEAD, _LONGEST_HEAD = 8, 10, 3000
+_FEW_COUNTS, _DENSE_HEAD, _LONGEST_HEAD = 8, 20, 10_000
 _SMALLEST, _LARGEST = 1e-100, 1e15
 _WALKS, _LONGEST_TAIL = 6, 20
 
@@ -154,15 +154,41 @@ def _move_loadings(rng: Any, target: Target, state: State, alpha: np.ndarray) ->
 
 
 @_helper
+def _uniform(key: np.uint64, counter: int) -> float:
+    """SplitMix64's output at a place in its stream, so that a loop of these runs as vectors."""
+    bits = key + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+@_helper
+def _rare_tables(rng: Any, alpha: float, place: float, count: float) -> float:
+    """As `later_tables`: count j has a table if a Poisson process of rate log(1 + α/j) hits it."""
+    tables, rate = 0.0, alpha / place
+    while True:
+        place += rng.standard_exponential() / rate
+        if place >= count:
+            return tables
+        j = np.floor(place)
+        level, rate = rng.random() * rate, alpha / j
+        # The logarithm lies between these two bounds, so it is seldom needed.
+        if level < rate * (1 - rate / 2) or (level < rate and level < math.log1p(rate)):
+            tables, place = tables + 1, j + 1
+
+
+@_helper
 def _tables(rng: Any, alpha: float, count: float) -> float:
     """While the chance is high, a draw for each count is cheaper than skipping ahead."""
-    tables, head = 1.0, min(count, _FEW_COUNTS + np.floor(_DENSE_HEAD * alpha))
-    head = head if head < _LONGEST_HEAD else 1.0
+    if count == 1:
+        return 1.0
+    head, tables = min(count, _FEW_COUNTS + np.floor(_DENSE_HEAD * alpha)), 1
+    if head > _LONGEST_HEAD:
+        return 1 + later_tables(rng, min(alpha, _LARGEST), 1.0, count)
+    key = np.uint64(rng.random() * 2.0**53)
     for j in range(1, int(head)):
-        tables += rng.random() * (alpha + j) < alpha
-    if head < count:
-        tables += later_tables(rng, min(max(alpha, _SMALLEST), _LARGEST), head, count)
-    return tables
+        tables += _uniform(key, j) * (alpha + j) < alpha
+    return tables + (_rare_tables(rng, max(alpha, _SMALLEST), head, count) if head < count else 0.0)
 
 
 @_helper
@@ -229,7 +255,7 @@ def _seat(rng: Any, target: Target, state: State, seating: Seating, sums: np.nda
 
 @_helper
 def _reassign(
-    rng: Any, state: State, seating: Seating, listed: int, sizes: np.ndarray, sums: np.ndarray
+    rng: Any, state: State, seating: Seating, listed: int, sizes: np.ndarray, weights: np.ndarray
 ) -> None:
     """Gibbs, with θ and φ integrated out, which lets a rare category change its factor.
 
@@ -247,10 +273,19 @@ def _reassign(
         by_category[k, r] -= 1
         sizes[r] -= 1
         inverse[r], beta, total = 1 / (weight + sizes[r]), state.beta[k], 0.0
+        of_group, of_category = by_group[g], by_category[k]
         for j in range(factors):
-            total += (rho[j] + by_group[g, j]) * (beta + by_category[k, j]) * inverse[j]
-            sums[j] = total
-        new = _pick(rng, sums)
+            weights[j] = (rho[j] + of_group[j]) * (beta + of_category[j]) * inverse[j]
+            total += weights[j]
+        # Most tables stay where they were, and then no running sum is needed.
+        left, new = rng.random() * total - weights[r], r
+        if left >= 0:
+            weights[r] = 0.0
+            for j in range(factors):
+                if weights[j] > 0:
+                    left, new = left - weights[j], j
+                    if left < 0:
+                        break
         by_group[g, new] += 1
         by_category[k, new] += 1
         sizes[new] += 1
