@@ -45,24 +45,26 @@ def _table(result: xr.Dataset, most: int | None) -> Text:
 
 
 def _by_class(
-    data: Any, by: str, names: list[str], population: bool, seed: int, options: dict[str, Any]
+    data: Any, by: str, other: Any, population: bool, seed: int, options: dict[str, Any]
 ) -> Any:
-    """Each of the variables `names`, averaged within its classes. Adjusts the `options`."""
+    """The variable, and `other` if that names one, averaged within classes. Adjusts `options`."""
     reading = {key: options[key] for key in ("dim", "binary", "normalize", "group", "sample_dims")}
-    for name in names:
-        draws = read_draws(data, name, **reading)
-        coords = {key: it.dims for key, it in draws.labels.coords.items() if it.ndim == 1}
-        known = [key for key, dims in coords.items() if dims[0] in draws.labels.batch]
-        if by not in known:
-            raise InputError(
-                f"--by is {by!r}, but the groups of {draws.name!r} have the labels "
-                f"{listing(known)}. Name one of those; fit keeps a count table's columns of labels."
-            )
-        if set(options["coords"]) & {key for key in known if coords[key] == coords[by]} - {by}:
-            raise InputError(f"With --by, --select takes classes, as in --select {by}=LABEL.")
-        weights = {"population": True, "random_seed": seed} if population else {}
-        data = mb.aggregate(data, draws.name, over=coords[by][0], by=by, **weights, **reading)
-        options["var_name"] = options["var_name"] or draws.name
+    draws = read_draws(data, options["var_name"], **reading)
+    coords = draws.labels.coords.items()
+    dims = {
+        key: it.dims[0] for key, it in coords if it.ndim == 1 and it.dims[0] in draws.labels.batch
+    }
+    if by not in dims:
+        raise InputError(
+            f"--by is {by!r}, but the groups of {draws.name!r} have the labels {listing(dims)}. "
+            "Name one of those. mcbhatta fit keeps a count table's columns of labels in its trace."
+        )
+    if any(dims.get(key) == dims[by] and key != by for key in options["coords"]):
+        raise InputError(f"With --by, --select takes classes, as in --select {by}=LABEL.")
+    weights = {"population": True, "random_seed": seed} if population else {}
+    for name in [draws.name, other] if isinstance(other, str) else [draws.name]:
+        data = mb.aggregate(data, name, over=dims[by], by=by, **weights, **reading)
+    options["var_name"] = draws.name
     whose = "the population that its groups came from" if population else "these groups alone"
     note(f"Each class of {by!r} stands for {whose}.")
     return data
@@ -110,8 +112,7 @@ def contrast(
     other, reading = second_side(paths, to, to_var, reference, options)
     with opened(paths, options) as data:
         if by is not None:
-            names = [options["var_name"], *([other] if isinstance(other, str) else [])]
-            data = _by_class(data, by, names, population is not False, seed, options)
+            data = _by_class(data, by, other, population is not False, seed, options)
         result = mb.contrast(data, to=other, to_options=reading, **settings, **options)
     return Report(
         result,

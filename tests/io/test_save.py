@@ -208,3 +208,22 @@ def test_bad_input_leaves_everything_as_it_was(shares, tmp_path, monkeypatch):
         with pytest.raises(mb.InputError, match=message):
             mb.save(data, path)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+@pytest.mark.parametrize("state", ["unread", "read", "reloaded", "changed"])
+def test_a_compact_file_leaves_out_what_can_be_computed(tmp_path, state):
+    counts = np.random.default_rng(1).multinomial(30, np.full(12, 1 / 12), 9)
+    trace = mb.fit(counts, "hierarchical", method="direct", random_seed=1, draws=200).trace
+    whole, small = tmp_path / "whole.nc", tmp_path / "small.nc"
+    mb.save(trace, whole)
+    trace = mb.load(whole) if state == "reloaded" else trace
+    if state in ("read", "changed"):
+        trace.posterior["p"].load()
+    if state == "changed":
+        trace.posterior["p"][3, 199, 8] = np.full(12, 1 / 12)
+    mb.save(trace, small, compact=True)
+    with xr.open_dataset(small, group="posterior") as stored:
+        assert "alpha" not in stored
+        assert ("p" in stored) == (state == "changed")
+    for name in "p", "alpha", "kappa":
+        xr.testing.assert_equal(mb.load(small).posterior[name], trace.posterior[name])

@@ -42,7 +42,9 @@ def new_cells(by: Any, rows: xr.DataArray, over: list[Hashable]) -> tuple[Hashab
     shape = {dim: rows.sizes[dim] for dim in over}
     if by is None:
         return None, Classes(np.zeros(1), np.zeros(tuple(shape.values()), int))
-    labels = along(by, rows, over, "by")
+    # Averaging another variable by this coord has given its name to the new dim.
+    moved = isinstance(by, str) and by not in rows.coords and by + _ORIGINAL in rows.coords
+    labels = along(by + _ORIGINAL if moved else by, rows, over, "by")
     if not set(labels.dims) <= set(over):
         raise InputError(
             f"by lies along {listing(labels.dims)}, but over is {listing(over)}. Dims that are not "
