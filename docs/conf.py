@@ -49,6 +49,7 @@ SECTIONS = {
             "inputs",
             "sparse",
             "distances",
+            "contrasts",
             "regression",
             "relabelling",
             "tomography",

@@ -94,7 +94,8 @@ def _inherited(draws: Draws, ambiguous: bool, by_factor: bool) -> dict[Hashable,
     if isinstance(draws.posterior.array, np.ndarray):
         faults |= Flag.UNIFORM_DRAWS & int(np.bitwise_or.reduce(run(faults_block, draws), None))
     marked = bool(ambiguous or provenance.ambiguous) if provenance.is_relabelled() else None
-    return draws.source.attrs | as_attrs(doubts=provenance.doubts, faults=faults, ambiguous=marked)
+    kept = {key: getattr(provenance, key) for key in ("doubts", "widening", "advised_tune")}
+    return draws.source.attrs | as_attrs(faults=faults, ambiguous=marked, **kept)
 
 
 def _dims_over(
@@ -147,8 +148,8 @@ def aggregate(
     over : str or list of str, optional
         The dim of the cells to average.
     by : str, sequence, Series, dict or DataArray, optional
-        A label for each cell, or the name of a coord or of a column of `labels`. Cells are averaged
-        within each label, along a new dim of that name.
+        A label for each cell, or the name of a coord, of a column of `labels`, or of the trace's
+        constant data. Cells are averaged within each label, along a new dim of that name.
     sizes : str, sequence, Series, dict or DataArray, optional
         The size of each cell, on any scale, given likewise. By default all are equal.
     population : bool
@@ -209,6 +210,11 @@ def aggregate(
     ends = [] if category is None else [category]
     rows = array.isel(dict.fromkeys([*samples, *ends], 0), drop=True)
     rows = xr.DataArray(np.broadcast_to(0.0, rows.shape), rows.coords, rows.dims)
+    constants = regrouping.constants_of(data, rows.dims)
+    by, sizes = (
+        constants.get(it, it) if isinstance(it, str) and it not in rows.coords else it
+        for it in (by, sizes)
+    )
     cell_dims = _dims_over(over, rows, by, sizes, population)
     if random_seed is not None and not population:
         raise InputError("Nothing is random without population=True. Pass that, or no random_seed.")

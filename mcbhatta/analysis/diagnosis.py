@@ -70,9 +70,7 @@ _ADVICE = {
         "apart; fit fewer components, or report only their sum, by mb.aggregate"
     ),
     Flag.SHARED_DRIFT: (
-        "the chains are all still moving the same way, which their spread cannot show; warm up "
-        "for several times as long, with tune= (--tune), if far more are flagged than the 1 in "
-        "400 that chance gives"
+        "the chains are all still moving the same way, which their spread cannot show; {warm_up}"
     ),
     Flag.FEW_CHAINS: (
         "this model's bars come from the spread of its chains, and there are too few; keep all "
@@ -209,6 +207,17 @@ class Diagnosis:
             return advice
         return f"{advice}; if those are a mixture's components in another order, use mb.relabel"
 
+    def _warm_up(self) -> str:
+        if tune := self.draws.provenance.advised_tune:
+            return (
+                f"fit again with tune={tune} (--tune), and with resume=trace (--resume) to keep "
+                "the sweeps so far"
+            )
+        return (
+            "warm up for several times as long, with tune= (--tune), if far more are flagged than "
+            "the 1 in 400 that chance gives"
+        )
+
     def _for_rare_categories(self, entries: xr.DataArray) -> str:
         draws, category = self.draws, self.draws.labels.category
         rare = self.of_entries and (entries.values & int(Flag.FEW_DRAWS_CARRY_VARIANCE)).any()
@@ -271,6 +280,7 @@ class Diagnosis:
         wording = {
             "weights": weights,
             "walkers": self.walkers,
+            "warm_up": self._warm_up(),
             "infinite": _INFINITE_DISTANCE if "distance" in flags else _INFINITE_RATIO,
             "divergences": self.draws.divergences,
             "doubts": "; ".join(self.draws.provenance.doubts),

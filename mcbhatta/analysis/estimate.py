@@ -27,6 +27,11 @@ class Labelled(NamedTuple):
     """For each vector, the faults that spoil every number derived from it."""
 
 
+def cost_of_error(result: xr.Dataset) -> str:
+    share = 100 * result.attrs["mc_share_of_risk"]
+    return f"By its bars, the MC error adds {float(f'{share:.2g}'):g}% to the estimate's risk."
+
+
 def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None = None) -> Labelled:
     labels, diagnosis = draws.labels, diagnose(draws, of_entries=True)
     name = name or draws.name
@@ -60,12 +65,18 @@ def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None =
         **(draws.attrs | diagnosis.attrs | of_gradients | {"var_name": name}),
     )
     result["flags"].attrs = flag_attrs()
+    if "error_bars" in result.attrs:
+        # The loss between this estimate and the exact one, which its MC errors imply.
+        cost = float(found.optimism.sum() / max(found.risk.sum(), 1e-300))
+        result.attrs["mc_share_of_risk"] = cost
     of_risk = result["risk"].copy(
         data=unexplained(risk_flags, np.bitwise_or.reduce(flags, axis=-1))
     )
     problems = diagnosis.describe({name: result["flags"], f"the risk of {name}": of_risk})
     if flags.any() and labels.category is not None:
         problems += diagnosis.errors.remarks(direction**2, flags)
+    if problems and "mc_share_of_risk" in result.attrs:
+        problems.append(cost_of_error(result))
     return Labelled(result, problems, diagnosis, shared)
 
 

@@ -9,6 +9,8 @@ import xarray as xr
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.pairs.regrouping import constants_of
+from mcbhatta.adapter.read.average import models_of
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.results import distinct_pairs, largest_contrasts
 from mcbhatta.cli.estimates import SHORT_ROWS, about_errors, source_of, summary_columns
@@ -50,10 +52,9 @@ def _by_class(
     """The variable, and `other` if that names one, averaged within classes. Adjusts `options`."""
     reading = {key: options[key] for key in ("dim", "binary", "normalize", "group", "sample_dims")}
     draws = read_draws(data, options["var_name"], **reading)
-    coords = draws.labels.coords.items()
-    dims = {
-        key: it.dims[0] for key, it in coords if it.ndim == 1 and it.dims[0] in draws.labels.batch
-    }
+    batch, first = draws.labels.batch, next(iter(models_of(data).values()), None)
+    known = constants_of(first.trace if first else data, batch) | dict(draws.labels.coords)
+    dims = {key: it.dims[0] for key, it in known.items() if it.ndim == 1 and it.dims[0] in batch}
     if by not in dims:
         raise InputError(
             f"--by is {by!r}, but the groups of {draws.name!r} have the labels {listing(dims)}. "

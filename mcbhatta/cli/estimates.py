@@ -9,6 +9,7 @@ import click
 import numpy as np
 import xarray as xr
 
+from mcbhatta.analysis.estimate import cost_of_error
 from mcbhatta.cli.output import PATH, Report, text_writer
 from mcbhatta.cli.render import Column, Text, as_matrix, separated, shortened_table
 from mcbhatta.io.delimited import delimiter_for, printable
@@ -52,7 +53,9 @@ def heading(result: xr.Dataset) -> str:
 
 
 def about_errors(result: xr.Dataset) -> str:
-    notes = (result.attrs[key] for key in ("error_bars", "gradients") if key in result.attrs)
+    notes = [result.attrs[key] for key in ("error_bars", "gradients") if key in result.attrs]
+    if "mc_share_of_risk" in result.attrs:
+        notes.append(cost_of_error(result))
     return textwrap.fill(" ".join(notes), 90)
 
 

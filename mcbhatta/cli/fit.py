@@ -14,6 +14,7 @@ from mcbhatta.cli.counts import given_options, model_options, read_table, reader
 from mcbhatta.cli.estimates import estimate_report, matrix_option
 from mcbhatta.cli.output import PATH, Report, ci_prob_option, note, reporting, save_trace_option
 from mcbhatta.io.counts.read import read_matrix
+from mcbhatta.io.draws.load import load
 from mcbhatta.io.save import netcdf_writer
 from mcbhatta.models._catalogue import find_model
 from mcbhatta.models._fit import fit_plan, plan
@@ -38,6 +39,7 @@ _RUN_OPTIONS = ("loss", "target_mcse", "max_draws", "random_seed")
     type=click.IntRange(1),
     help="The cap for --target-mcse, over all chains.  [default: 400000]",
 )
+@click.option("--resume", type=PATH, help="Factor: go on from this saved fit of the same counts.")
 @save_trace_option
 @click.option(
     "--compact", is_flag=True, help="Leave out of that file what mb.load can compute again."
@@ -45,7 +47,7 @@ _RUN_OPTIONS = ("loss", "target_mcse", "max_draws", "random_seed")
 @matrix_option
 @ci_prob_option
 @reader_options
-@reporting(inputs=["path", "confusion"], outputs=["save_trace", "matrix"])
+@reporting(inputs=["path", "confusion", "resume"], outputs=["save_trace", "matrix"])
 def fit(
     path: Path,
     model: str,
@@ -73,6 +75,8 @@ def fit(
     given = given_options(options, record.binary)
     if "confusion" in given:
         given["confusion"] = read_matrix(given["confusion"], *text)
+    if "resume" in given:
+        given["resume"] = load(given["resume"])
     if record.binary:
         note(f"p is the probability of {str(counts[counts.dims[-1]].values[0])!r}.")
     run = {key: given.pop(key) for key in _RUN_OPTIONS if key in given}

@@ -22,8 +22,13 @@ def stretches(sweeps: int, work_a_sweep: float) -> Iterator[int]:
     return (min(most, sweeps - done) for done in range(0, sweeps, most))
 
 
-def run_chains(chain: Chain, chains: int, rng: np.random.Generator, threads: int) -> float:
-    """Returns the seconds. Each chain has its own generator, so `threads` changes no draw."""
+def run_chains(
+    chain: Chain, chains: int, rng: np.random.Generator, threads: int, skipped: int = 0
+) -> float:
+    """Returns the seconds. Each chain has its own generator, so `threads` changes no draw.
+
+    The first `skipped` generators are passed over, so that chains added under one seed are new.
+    """
     done, stop, started = np.zeros(chains), threading.Event(), time.perf_counter()
 
     def run(index: int, seed: int) -> None:
@@ -34,7 +39,7 @@ def run_chains(chain: Chain, chains: int, rng: np.random.Generator, threads: int
             if stop.is_set():
                 return
 
-    seeds = rng.integers(2**63, size=chains)
+    seeds = rng.integers(2**63, size=skipped + chains)[skipped:]
     with progress("Sampling") as report, ThreadPoolExecutor(threads) as pool:
         try:
             pending = {pool.submit(run, *item) for item in enumerate(seeds)}

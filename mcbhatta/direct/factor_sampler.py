@@ -7,14 +7,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mcbhatta.core.base.dirichlet import dirichlet_draws
+from mcbhatta.core.base.records import stacked
 from mcbhatta.core.run.kernels import compiled
 from mcbhatta.direct import factor_kernels as kernels
 from mcbhatta.direct.chains import run_chains, stretches
+from mcbhatta.direct.drift import Marks, Watch, mean_marks
 from mcbhatta.direct.factor_kernels import Seating, State, Target
 
 # Its multiples spread evenly between 0 and 1, however many are taken.
 _GOLDEN = (5**0.5 - 1) / 2
-# When, as shares of the warm-up, a chain notes its levels.
+# When, as shares of the warm-up, a chain notes its marks.
 _EARLY = np.linspace(0.25, 0.5, 16)
 
 
@@ -39,14 +41,53 @@ class FactorDraws(NamedTuple):
     theta_scale: np.ndarray
     beta_scale: np.ndarray
     acceptance: np.ndarray
-    early_levels: np.ndarray
-    """``(level, chain)``: the mean of `levels` over the second quarter of the warm-up."""
-    seconds: float
+    seconds: float = 0.0
+    early: Marks | None = None
+    """Of each chain, over the sweeps `early_sweeps`."""
+    early_sweeps: np.ndarray | None = None
 
 
-def levels(theta: np.ndarray, theta_scale: np.ndarray, beta_scale: np.ndarray) -> np.ndarray:
-    """All cells bear on these three, so they show a drift too slow to see in any one cell."""
-    return np.stack([np.log(theta_scale), np.log(beta_scale), np.log(theta.sum(-1)).mean(-1)])
+class Earlier(NamedTuple):
+    """What a run needs of an earlier one, to go on from it."""
+
+    states: list[State]
+    """The last of each chain."""
+    marks: list[Marks]
+    sweeps: np.ndarray
+    """Those at which it drew."""
+
+
+def chain_marks(model: Factors, drawn: FactorDraws) -> list[list[Marks]]:
+    """For each chain and draw."""
+    watch, (chains, draws) = Watch(model.counts), drawn.theta_scale.shape
+
+    def marks(*at: int) -> Marks:
+        scales = drawn.theta_scale[at], drawn.beta_scale[at]
+        return watch.marks(drawn.theta[at], drawn.phi[at][:, watch.categories].T, *scales)
+
+    return [[marks(chain, draw) for draw in range(draws)] for chain in range(chains)]
+
+
+def as_earlier(model: Factors, drawn: FactorDraws, sweeps: np.ndarray) -> Earlier:
+    seen = model.counts.any(0)
+
+    def merged(values: np.ndarray) -> np.ndarray:
+        """From ``(category, ...)``, with the categories that are never seen as one."""
+        rest = values[~seen].sum(0, float, keepdims=True)
+        return np.ascontiguousarray(np.concatenate([values[seen], rest]), float)
+
+    states = [
+        State(
+            np.array(drawn.theta[chain, -1], float, order="C"),
+            merged(drawn.phi[chain, -1].T),
+            np.array(drawn.rho[chain, -1], float),
+            merged(drawn.beta[chain, -1]),
+            np.array([drawn.theta_scale[chain, -1]], float),
+            np.array([drawn.beta_scale[chain, -1]], float),
+        )
+        for chain in range(len(drawn.theta))
+    ]
+    return Earlier(states, list(map(mean_marks, chain_marks(model, drawn))), sweeps)
 
 
 def target_of(model: Factors) -> Target:
@@ -143,15 +184,25 @@ def sample(
     thin: int,
     threads: int,
     dtype: type = np.float64,
+    earlier: Earlier | None = None,
+    skipped: int = 0,
 ) -> FactorDraws:
-    """`tune` is in sweeps, and `thin` sweeps make a draw."""
+    """`tune` is in sweeps, and `thin` sweeps make a draw.
+
+    The chains of an `earlier` run go on, and its sweeps count toward `tune`. The first `skipped`
+    chains are not run, since the caller has them already.
+    """
     target, step, work = target_of(model), compiled(kernels.step), work_of(*model[:2])
     (groups, categories), factors, seen = model.counts.shape, model.factors, model.counts.any(0)
     theta, rho = np.empty((chains, draws, groups, factors)), np.empty((chains, draws, factors))
     phi: np.ndarray = np.empty((chains, draws, factors, categories), dtype)
     beta: np.ndarray = np.empty((chains, draws, categories), dtype)
     theta_scale, beta_scale, acceptance = np.zeros((3, chains, draws))
-    early = np.zeros((3, chains))
+    watch, early = Watch(model.counts), dict[int, Marks]()
+    rows, early_sweeps = (np.cumsum(seen) - 1)[watch.categories], (_EARLY * tune).astype(int)
+    age = 0 if earlier is None else int(earlier.sweeps[-1])
+    if earlier is not None and age > early_sweeps[0]:
+        early, early_sweeps = dict(enumerate(earlier.marks)), earlier.sweeps
     # Compile here, where Ctrl-C can interrupt it.
     spare = np.random.default_rng(0)
     step(spare, target, first := init(spare, target, factors), _seating(target, first), 0)
@@ -169,7 +220,15 @@ def sample(
             phi[at][:, ~seen] = state.phi[-1, :, None] * shares
 
     def chain(index: int, rng: np.random.Generator) -> Iterator[float]:
-        state, done = init(rng, target, factors, index), 0
+        if earlier is not None and index < len(earlier.states):
+            # The same seed may have driven the earlier run.
+            state, done, rng = (
+                earlier.states[index],
+                age,
+                np.random.default_rng([rng.integers(2**63), age]),
+            )
+        else:
+            state, done = init(rng, target, factors, skipped + index), 0
         seating = _seating(target, state)
 
         def run_to(end: int, draw: int | None = None) -> Iterator[float]:
@@ -181,14 +240,19 @@ def sample(
                 done += sweeps
                 yield done / (tune + thin * draws)
 
-        for share in _EARLY:
-            yield from run_to(int(share * tune))
-            early[:, index] += levels(state.theta, *state.theta_scale, *state.beta_scale) / len(
-                _EARLY
-            )
+        if index not in early:
+            marks = []
+            for sweep in early_sweeps.tolist():
+                yield from run_to(sweep)
+                scales = *state.theta_scale, *state.beta_scale
+                marks.append(watch.marks(state.theta, state.phi[rows], *scales))
+            early[index] = mean_marks(marks)
         for draw in range(draws):
             yield from run_to(tune + thin * (draw + 1), draw)
             record((index, draw), state, rng)
 
-    seconds = run_chains(chain, chains, rng, threads)
-    return FactorDraws(theta, phi, rho, beta, theta_scale, beta_scale, acceptance, early, seconds)
+    seconds = run_chains(chain, chains, rng, threads, skipped)
+    arrays = theta, phi, rho, beta, theta_scale, beta_scale, acceptance
+    return FactorDraws(
+        *arrays, seconds, stacked([early[i] for i in range(chains)], 0), early_sweeps
+    )

@@ -60,6 +60,8 @@ class Model(NamedTuple):
     collapsible: bool = False
     always_direct: bool = False
     """NUTS is only its reference, so ``"auto"`` is direct at any size."""
+    resumable: bool = False
+    """Its direct method can go on from a trace."""
     binary: bool = False
     """Its p holds separate probabilities, not vectors."""
     misreported: bool = False
@@ -86,6 +88,7 @@ MODELS = {
             direct=_factor.factor_sampler,
             collapsible=True,
             always_direct=True,
+            resumable=True,
         ),
         # Error rates leave a long flat tail toward p = 0 beside a sharp peak: small steps.
         Model(

@@ -51,12 +51,13 @@ def direct_trace(
     coords: Mapping[str, Any],
     rng: np.random.Generator,
     drawn: Any = None,
+    notes: Mapping[str, Any] = {},
 ) -> xr.DataTree:
-    """`drawn` is what the sampler returned, if there was one."""
+    """`drawn` is what the sampler returned, if there was one. `notes` are further attrs."""
     labels = model_coords(table)
     shape = variables["kappa"][1].shape[:2]
     samples = {dim: np.arange(size) for dim, size in zip(SAMPLE_DIMS, shape, strict=True)}
-    attrs = {**own_attrs(drawn.seconds if drawn else 0.0), **FORMS[form].attrs}
+    attrs = {**own_attrs(drawn.seconds if drawn else 0.0), **FORMS[form].attrs, **notes}
     sampled = xr.Dataset(variables, {**samples, **labels, **coords}, attrs)
     # Nothing here can diverge, but programs written for NUTS look.
     stats = {"diverging": (SAMPLE_DIMS, np.zeros(shape, bool))}

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from mcbhatta import models
 from mcbhatta._checks import choice, number_between, real_array, whole_number
@@ -16,8 +17,9 @@ from mcbhatta._memory import check_memory, fits
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public, suggestion
 from mcbhatta.adapter.labels.count_containers import as_labelled
+from mcbhatta.adapter.labels.labels import with_plain_labels
 from mcbhatta.adapter.read.provenance import as_attrs
-from mcbhatta.adapter.read.trace import as_native, open_group
+from mcbhatta.adapter.read.trace import as_native, groups_of, like_trace, open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.planning import projected_draws
 from mcbhatta.core.base.losses import SQUARED, check_loss
@@ -76,7 +78,7 @@ def plan(
         # Some samplers would ignore it without a word.
         raise InputError(f"mb.{caller.__name__} has no keyword seed. Pass random_seed=.")
     of_model, settings = split_options(model, options)
-    collapsed = of_model.pop("collapsed", True)
+    collapsed, resume = of_model.pop("collapsed", True), settings.pop("resume", None)
     arguments = model.arguments(counts, of_model)
     cells = real_array(as_labelled(counts), "counts").size
     for_nuts = sorted(set(settings) - _direct.OPTIONS) + ([] if collapsed else ["collapsed=False"])
@@ -85,6 +87,11 @@ def plan(
     if method == "auto":
         suits = model.always_direct or cells > nuts_up_to
         method = "direct" if model.direct and suits and not for_nuts else "nuts"
+    if resume is not None and not (method == "direct" and model.resumable):
+        raise InputError(
+            "Only the factor model's own sampler can go on from a trace. Pass model='factor' "
+            "(--model factor) and no option of NUTS, or leave out resume."
+        )
     if method == "direct":
         if model.direct is None:
             raise InputError(f"The {model.name} model has no direct method. Use method='nuts'.")
@@ -93,7 +100,9 @@ def plan(
                 f"The direct method does not take {listing(for_nuts)}; of pm.sample's options it "
                 f"takes {listing(sorted(_direct.OPTIONS))}. Leave that out, or use method='nuts'."
             )
-        return Plan(model, arguments, method, model.direct(settings, **arguments))
+        return Plan(
+            model, arguments, method, model.direct(settings | {"resume": resume}, **arguments)
+        )
     from mcbhatta.models._nuts import nuts_sampler
 
     form = {"collapsed": collapsed} if model.collapsible else {}
@@ -112,6 +121,23 @@ def run_sampler(sampler: Sampler, draws: int, rng: np.random.Generator) -> Any:
     return sampler.sample(draws, rng)
 
 
+def _with_covariates(trace: Any, counts: Any) -> Any:
+    """The table's columns of labels, as constant data: ArviZ cannot take them as coords of p."""
+    if not isinstance(counts, xr.DataArray):
+        return trace
+    names = [name for name, it in counts.coords.items() if it.ndim and name not in counts.xindexes]
+    if not names:
+        return trace
+    groups = groups_of(trace) or {}
+    labels = {dim: groups["posterior"][dim].values for dim in counts.dims}
+    covariates = with_plain_labels(
+        xr.Dataset(coords={name: counts[name].variable for name in names})
+    )
+    constants = groups.get("constant_data", xr.Dataset()).assign(covariates.variables)
+    used = {dim: labels[dim] for dim in labels if dim in constants.dims}
+    return like_trace(trace, groups | {"constant_data": constants.assign_coords(used)})
+
+
 def fit_plan(
     chosen: Plan,
     loss: str = SQUARED,
@@ -122,7 +148,7 @@ def fit_plan(
     """As `fit`. A direct trace stays a DataTree, so that ArviZ need not be imported."""
     sampler, (rng, attrs) = chosen.sampler, seeded(random_seed)
     draws, most = sampler.draws, whole_number(max_draws, "max_draws")
-    limit, shortfall = f"max_draws={max_draws}", None
+    limit, shortfall, drifts = f"max_draws={max_draws}", None, False
     if target_mcse is not None:
         number_between(target_mcse, "target_mcse", 0, math.inf)
         draws = min(max(draws, MIN_DRAWS), max(most // sampler.chains, 1))
@@ -133,18 +159,28 @@ def fit_plan(
         step = draws if sampler.with_chains else sampler.chains
         if target_mcse is None or worst <= target_mcse or sampler.chains * draws + step > most:
             break
+        # More chains do nothing for the part of the bar that is drift.
+        widening = (open_group(trace, "posterior").provenance.widening or (1, 1))[0]
+        if drifts := worst * math.sqrt(1 - widening**-2) >= target_mcse:
+            break
         steps = min(math.ceil(_MARGIN * projected_draws(result, target_mcse) / step), most // step)
         if sampler.with_chains:
-            sampler = sampler.with_chains(steps)
+            sampler = sampler.with_chains(max(steps, sampler.chains + 1), trace)
         else:
             draws = steps
         if not fits(sampler.bytes_needed(draws)):
             limit = "the limit of memory"
             break
-    trace = sampler.finish(trace, rng)
+    trace = _with_covariates(sampler.finish(trace, rng), chosen.arguments.get("counts"))
     if target_mcse is not None:
         result.attrs["target_mcse"] = target_mcse
-        if worst > target_mcse:
+        if drifts:
+            shortfall = (
+                f"Stopped with an MC error of {worst:.2g}, above target_mcse={target_mcse:g}, "
+                "because the chains still creep, which more chains cannot mend. Warm up for "
+                "several times as long, with tune= (--tune) and resume=trace (--resume)."
+            )
+        elif worst > target_mcse:
             shortfall = (
                 f"Stopped at {limit} with an MC error of {worst:.2g}, above "
                 f"target_mcse={target_mcse:g}. About {projected_draws(result, target_mcse):,} "
@@ -184,6 +220,7 @@ def fit(
     loss: str = SQUARED,
     target_mcse: float | None = None,
     max_draws: int = 400_000,
+    resume: Any = None,
     random_seed: Any = None,
     prior: Any = None,
     kappa_prior: tuple[float, float] | None = None,
@@ -215,9 +252,13 @@ def fit(
         direct for the factor model, and otherwise above 2000 cells, unless an option asks for PyMC.
     target_mcse : float, optional
         Sample afresh, with more draws, until no entry's Monte Carlo error is above this. The factor
-        model gets more chains.
+        model keeps its chains, and gets more.
     max_draws : int
         The cap for `target_mcse`, on the draws of one run over all its chains. Reaching it warns.
+    resume : trace, optional
+        An earlier fit of the factor model to these counts. Its chains go on from where they ended,
+        and `tune` counts the sweeps that they have had. With more `chains` and neither `tune` nor
+        `draws`, its draws are kept, and only the new chains are run.
     collapsed : bool, optional
         Whether the hierarchical or factor model integrates p out, as by default. Its trace has
         ``p`` either way.
@@ -272,6 +313,7 @@ def fit(
     record = find_model(model)
     options |= given(
         parent=parent,
+        resume=resume,
         prior=prior,
         kappa_prior=kappa_prior,
         factors=factors,

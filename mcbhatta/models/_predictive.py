@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import positive_pair
+from mcbhatta.adapter.direct.forms import FACTOR_DIM
 from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.core.base.dirichlet import dirichlet_draws
 from mcbhatta.models import _urn
-from mcbhatta.models._factor import FACTORS, factor_table
+from mcbhatta.models._factor import factor_table
 from mcbhatta.models._inputs import (
     JEFFREYS,
     category_prior,
@@ -153,9 +154,9 @@ def _crowding(trace: Any, totals: np.ndarray, factors: int) -> str | None:
     )
 
 
-def factor(trace: Any, counts: Any, factors: int = FACTORS) -> Predictive:
+def factor(trace: Any, counts: Any, factors: int | None = None) -> Predictive:
     """Replicates keep each group's blend, and draw its p anew."""
-    table, factors = factor_table(counts, factors)
+    table, factors = factor_table(counts, trace["posterior"].sizes[FACTOR_DIM])
     pick = _draws(trace, "theta", "phi")
 
     def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:

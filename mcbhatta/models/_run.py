@@ -24,5 +24,6 @@ class Sampler(NamedTuple):
     """The posterior mean of p, from the trace."""
     finish: Callable[[Any, np.random.Generator], Any] = lambda trace, rng: trace
     """Completes the last run's trace."""
-    with_chains: Callable[[int], "Sampler"] | None = None
-    """Given where only more chains, and not longer ones, are sure to lower the error."""
+    with_chains: Callable[[int, Any], "Sampler"] | None = None
+    """Takes a number of chains, and a trace to add to. Given where only more chains, and not
+    longer ones, are sure to lower the error."""

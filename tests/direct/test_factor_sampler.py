@@ -2,6 +2,7 @@ import itertools
 from collections import Counter
 
 import mpmath
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,6 +13,8 @@ from benchmarks.factor_calibration import DESIGNS, rank_p_values
 from mcbhatta.direct import factor_kernels as kernels
 from mcbhatta.direct.factor_sampler import Factors, init, sample, target_of
 
+compiled_tables = numba.njit(kernels._tables)
+
 
 @pytest.mark.parametrize("count", [0, 1, 8, 9, 300, 10**15])
 def test_rising_ratios(count):
@@ -21,12 +24,16 @@ def test_rising_ratios(count):
         assert_allclose(kernels.rising_ratio(old, new, float(count)), float(exact), 1e-9, 1e-10)
 
 
-@pytest.mark.parametrize(("alpha", "count"), [(0.3, 5), (2, 1e7), (12, 200), (400, 9000)])
+@pytest.mark.parametrize(
+    ("alpha", "count"), [(0.01, 1e9), (0.3, 5), (2, 1e7), (12, 200), (400, 9000), (900, 1e5)]
+)
 def test_table_counts(rng, alpha, count):
-    tables = np.array([kernels._tables(rng, alpha, count) for _ in range(1000)])
+    # Compiled, since SplitMix64 relies on integers that wrap around.
+    tables = np.array([compiled_tables(rng, float(alpha), float(count)) for _ in range(40_000)])
     mean = alpha * (digamma(alpha + count) - digamma(alpha))
     variance = mean - alpha**2 * (polygamma(1, alpha) - polygamma(1, alpha + count))
     assert abs(tables.mean() - mean) < 3.5 * np.sqrt(variance / len(tables))
+    assert tables.var() == pytest.approx(variance, rel=0.05)
 
 
 def test_many_tables_are_shared_out_as_a_multinomial(rng):

@@ -1,5 +1,6 @@
 """The factor model, as a user meets it."""
 
+import re
 from contextlib import nullcontext
 
 import arviz as az
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import poch
@@ -15,6 +17,8 @@ from scipy.special import poch
 import mcbhatta as mb
 from benchmarks.factor_calibration import coverage, kinds_of_groups
 from mcbhatta.adapter.direct import writers
+from mcbhatta.cli import main
+from mcbhatta.direct.drift import widening
 from tests.helpers import allow_unreliable
 
 pytestmark = [allow_unreliable, pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")]
@@ -106,16 +110,109 @@ def test_a_drift_of_the_scales_flags_every_entry(tmp_path, monkeypatch):
         assert (found["flags"] & 32768 > 0).all()
 
 
-def test_a_warm_up_that_only_just_ends_is_flagged_and_a_longer_one_is_not():
+DEEP = kinds_of_groups(18, 100, 20_000, 3)
+
+
+def schedule(trace):
+    attrs = trace.posterior.attrs
+    return attrs["tuning_steps"], attrs["sweeps_a_draw"]
+
+
+def test_the_advised_warm_up_clears_the_flag():
+    options = {"factors": 5, "draws": 10, "random_seed": 1}
     counts = kinds_of_groups(30, 200, 20_000, 3)
-    short, long = (
-        mb.fit(counts, "factor", factors=5, tune=tune, draws=8, random_seed=1) for tune in (40, 160)
-    )
-    # The draws alone show nothing.
-    before, after = np.split(np.log(short.trace.posterior["theta_scale"].values), 2, axis=1)
-    assert stats.ttest_rel(before.mean(1), after.mean(1)).pvalue > 0.01
+    with pytest.warns(mb.ReliabilityWarning, match=r"tune=\d+ .* resume=trace") as caught:
+        short = mb.fit(counts, "factor", tune=4, **options)
     assert (short.result["flags"] & 32768 > 0).all()
+    advised = int(re.search(r"tune=(\d+)", str(caught.pop(mb.ReliabilityWarning).message))[1])
+    long = mb.fit(counts, "factor", tune=advised, resume=short.trace, **options)
     assert (long.result["flags"] & 32768 > 0).mean() < 0.1
+
+
+def test_moving_scales_double_the_warm_up_unless_it_was_given(monkeypatch):
+    monkeypatch.setattr("mcbhatta.models._factor._MOST_SWEEPS", 40)
+    deep, given, small = (
+        mb.fit(counts, "factor", factors=5, random_seed=1, **options).trace
+        for counts, options in ((DEEP, {}), (DEEP, {"tune": 40}), (SMALL, {}))
+    )
+    assert [schedule(trace) for trace in (deep, given, small)] == [(80, 2), (40, 1), (40, 1)]
+
+
+@pytest.mark.parametrize("drift", [0, 0.5, 3])
+def test_the_widening_recovers_a_planted_drift(rng, drift):
+    modes = rng.normal(size=(16, 3000))
+    early, late = modes + rng.normal(size=(2, 16, 3000))
+    # In errors of the late mean, whose variance is 2/16; estimating that inflates it by 15/13.
+    late += drift * np.sqrt(2 / 16) * rng.choice([-1, 1], 3000)
+    expected = np.sqrt(1 + 15 / 13 * (drift * 1.2 / 0.6) ** 2)
+    assert widening(early, late, 0.6) == pytest.approx(expected, rel=0.1)
+
+
+def test_the_widening_stays_with_the_draws(tmp_path):
+    result, trace = mb.fit(DEEP, "factor", factors=5, tune=40, draws=10, random_seed=1)
+    entries, others = trace.posterior.attrs["mcbhatta_widening"]
+    assert 1.2 < entries < others
+    plain = trace.posterior.copy()
+    for holder in plain, plain["p"]:
+        del holder.attrs["mcbhatta_widening"]
+    narrow = mb.estimate(plain)
+    assert_allclose(result["mcse"], entries * narrow["mcse"])
+    assert (result["risk_mcse"] >= 0.99 * min(others, entries**2) * narrow["risk_mcse"]).all()
+    # To second order, an error e in a share p costs e²/4p.
+    cost = (result["mcse"] ** 2 / (4 * result["estimate"])).sum() / result["risk"].sum()
+    assert result.attrs["mc_share_of_risk"] == pytest.approx(float(cost), rel=0.05)
+    mb.save(trace, tmp_path / "trace.nc", compact=True)
+    loaded = mb.load(tmp_path / "trace.nc")
+    for again in loaded, loaded.posterior["p"]:
+        assert_allclose(mb.estimate(again)["mcse"], result["mcse"])
+    one = mb.aggregate(loaded.posterior["p"].isel(group=[0, 1]), over="group")
+    assert "widened" in mb.estimate(one).attrs["error_bars"]
+    with pytest.warns(mb.ReliabilityWarning, match="more chains cannot mend"):
+        mb.fit(DEEP, "factor", factors=5, tune=40, draws=10, random_seed=1, target_mcse=1e-7)
+
+
+def test_a_fit_goes_on_from_its_trace(tmp_path, monkeypatch):
+    first = mb.fit(DEEP, "factor", factors=5, tune=100, draws=10, random_seed=1).trace
+    mb.save(first, tmp_path / "trace.nc", compact=True)
+    saved, (tune, thin) = mb.load(tmp_path / "trace.nc"), schedule(first)
+    longer = mb.fit(DEEP, "factor", resume=saved, random_seed=1).trace
+    assert schedule(longer)[0] == tune + 10 * thin
+    # Each chain keeps its own order of the factors, which a fresh one would not have.
+    then, now = first.posterior["theta"].values[:, -1], longer.posterior["theta"].values[:, 0]
+    gaps = np.abs(np.sqrt(then)[:, None] - np.sqrt(now)).sum((2, 3))
+    assert (gaps.argmin(1) == np.arange(16)).mean() > 0.8
+    wider = mb.fit(DEEP, "factor", resume=saved, chains=24, random_seed=1).trace
+    scales = wider.posterior["theta_scale"].values
+    np.testing.assert_array_equal(scales[:16], first.posterior["theta_scale"])
+    assert len(np.unique(scales)) == 24 * 10
+    assert schedule(wider) == (tune, thin)
+    both = mb.fit(DEEP, "factor", resume=saved, chains=18, draws=6, random_seed=1).trace
+    assert both.posterior["theta_scale"].shape == (18, 6)
+    for arguments, options, message in (
+        ((DEEP[::-1], "factor"), {"resume": saved}, "other counts"),
+        ((DEEP, "factor"), {"resume": saved, "factors": 6}, "Leave out factors"),
+        ((DEEP, "factor"), {"resume": saved.isel(draw=[0, 5])}, "thinned"),
+        ((DEEP, "factor"), {"resume": "trace.nc"}, "mb.load"),
+        ((DEEP, "hierarchical"), {"resume": saved}, "Only the factor"),
+    ):
+        with pytest.raises(mb.InputError, match=message):
+            mb.fit(*arguments, **options)
+
+
+def test_a_tables_labels_name_its_classes(tmp_path):
+    table, trace = tmp_path / "counts.csv", tmp_path / "trace.nc"
+    frame = pd.DataFrame(SMALL, columns=list("abcdef")).assign(site=list("wxyz"), kind=list("uuvv"))
+    frame.to_csv(table, index=False)
+    fitting = ["fit", str(table), "--model", "factor", "--factors", "2", "--tune", "50"]
+    runner = CliRunner()
+    runner.invoke(main, [*fitting, "--save-trace", str(trace), "--compact"], catch_exceptions=False)
+    with xr.open_dataset(trace, group="posterior") as stored:
+        assert "p" not in stored
+    loaded = mb.load(trace)
+    classes = mb.aggregate(loaded, over="group", by="kind").posterior["p"]
+    assert_allclose(classes.sel(kind="v"), loaded.posterior["p"].values[:, :, 2:].mean(2))
+    assert runner.invoke(main, ["contrast", str(trace), "--by", "kind"]).exit_code == 0
+    assert runner.invoke(main, [*fitting, "--resume", str(trace)]).exit_code == 0
 
 
 @pytest.mark.parametrize("small", [False, True])

@@ -1,6 +1,6 @@
 """The checked arguments of `aggregate`, and a group with the new variable in it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.classes import Classes, group_classes
 from mcbhatta.adapter.labels.covariates import along
 from mcbhatta.adapter.read.provenance import read_attrs
+from mcbhatta.adapter.read.trace import groups_of
 
 _ORIGINAL = "_original"
 
@@ -112,3 +113,13 @@ def replaced_in(group: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
     rest = rest.rename(names)
     added = array.coords.to_dataset().drop_vars(list(rest.coords), errors="ignore")
     return rest.assign_coords(added.coords).assign({array.name: array.variable})
+
+
+def constants_of(trace: Any, dims: Collection[Hashable]) -> dict[Hashable, xr.DataArray]:
+    """The trace's constant data along these dims, such as a count table's columns of labels."""
+    group = (groups_of(trace) or {}).get("constant_data", {})
+    return {
+        name: values
+        for name, values in group.items()
+        if isinstance(values, xr.DataArray) and values.ndim and set(values.dims) <= set(dims)
+    }

@@ -14,6 +14,7 @@ from mcbhatta.core.mcse.reliability import Flag
 # The attrs of a posterior or a variable that carry these fields of `Provenance`. They are stored.
 _DOUBT, _FAULTS, _MISFIT = "mcbhatta_doubt", "mcbhatta_faults", "mcbhatta_misfit"
 _AMBIGUOUS, _METHOD = "mcbhatta_ambiguous", "inference_method"
+_WIDENING, _ADVISED_TUNE = "mcbhatta_widening", "mcbhatta_advised_tune"
 _METHOD_FLAGS = {"smc": Flag.SMC, "variational": Flag.VARIATIONAL}
 _COORD = "_mcbhatta_diverging"
 # PyMC's ZarrTrace keeps each step method's statistics apart.
@@ -38,6 +39,10 @@ class Provenance(NamedTuple):
     """The draws are from one of ours, so there is no model to rewrite."""
     faults: int = 0
     """Flags that the draws alone would not show."""
+    widening: tuple[float, float] | None = None
+    """As `BetweenChains` takes it."""
+    advised_tune: int | None = None
+    """For a fit that drifts too fast for any widening."""
     sampling_time: float | None = None
     """No two runs take exactly as long, so this tells whether two traces come from one."""
     marks: tuple[xr.Variable, ...] = ()
@@ -64,7 +69,9 @@ class Provenance(NamedTuple):
         return self.method == MANY_CHAINS
 
     def error_model(self, chains: int) -> ErrorModel:
-        return BetweenChains(chains) if self.by_chain_spread else ErrorModel(chains)
+        if self.by_chain_spread:
+            return BetweenChains(chains, self.widening or (1.0, 1.0))
+        return ErrorModel(chains)
 
     def is_relabelled(self, dim: Hashable | None = None) -> bool:
         """Along `dim`, or along any."""
@@ -140,12 +147,16 @@ def read_attrs(holder: Any, known: Provenance | None = None) -> Provenance:
     attrs, known = getattr(holder, "attrs", {}), known or Provenance()
     coords = holder.coords.variables.values() if isinstance(holder, xr.DataArray) else ()
     seconds = np.asarray(attrs.get("sampling_time"))
+    # Joining traces can turn an attr into a list of each one's.
+    entries, others = np.reshape(attrs.get(_WIDENING, (1, 1)), (-1, 2)).max(0).tolist()
     return known._replace(
         method=known.method or _stated_method(attrs),
         doubts=tuple(dict.fromkeys(filter(None, [*known.doubts, attrs.get(_DOUBT)]))),
         misfit=known.misfit or attrs.get(_MISFIT),
         own_sampler=known.own_sampler or attrs.get("inference_library") == "mcbhatta",
         faults=known.faults | int(attrs.get(_FAULTS, 0)),
+        widening=(entries, others) if _WIDENING in attrs else known.widening,
+        advised_tune=int(np.max(attrs.get(_ADVISED_TUNE, 0))) or known.advised_tune,
         sampling_time=float(seconds.sum()) if seconds.dtype.kind == "f" else known.sampling_time,
         marks=tuple(coord for coord in coords if _AMBIGUOUS in coord.attrs),
         ambiguous=bool(attrs[_AMBIGUOUS]) if _AMBIGUOUS in attrs else None,
@@ -156,7 +167,11 @@ def as_attrs(**fields: Any) -> dict[str, Any]:
     """The attrs that say these fields of `Provenance`. A mark is a coord that is `ambiguous`."""
     said = Provenance(**fields)
     stated = {_DOUBT: "; ".join(said.doubts), _FAULTS: int(said.faults), _MISFIT: said.misfit}
-    attrs = {name: value for name, value in (stated | {_METHOD: said.method}).items() if value}
+    stated |= {_METHOD: said.method, _ADVISED_TUNE: said.advised_tune}
+    attrs: dict[str, Any] = {name: value for name, value in stated.items() if value}
+    if said.widening:
+        # An array could not be compared when traces are joined.
+        attrs[_WIDENING] = list(said.widening)
     return attrs if said.ambiguous is None else attrs | {_AMBIGUOUS: int(said.ambiguous)}
 
 

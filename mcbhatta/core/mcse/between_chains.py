@@ -14,9 +14,9 @@ from mcbhatta.core.mcse.series import SeriesStats
 MANY_CHAINS = "many_chains"
 """The ``inference_method`` of a trace that needs these bars. It is stored."""
 PROMISE = (
-    "The MC error comes from the spread of independent chains, and says how far a new run of the "
-    "same length would differ. It does not cover modes that the chains miss or weigh wrongly, or "
-    "a drift too slow to see. r_hat compares the chains' first halves with their second."
+    "The MC error comes from the spread of independent chains, and says how far a new run, up to "
+    "five times as long, would differ. It does not cover modes that the chains miss or weigh "
+    "wrongly. r_hat compares the chains' first halves with their second."
 )
 MIN_CHAINS = 8
 _T_SCALE = 400

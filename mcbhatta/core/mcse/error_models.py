@@ -111,9 +111,12 @@ class NoError(ErrorModel):
         return SeriesStats(*(np.full(series.shape[:-1], x) for x in (0.0, np.inf, 1.0, np.inf)))
 
 
+@dataclass(frozen=True)
 class BetweenChains(ErrorModel):
-    """From the spread of the chains. They may disagree, which is in the bar, but not drift."""
+    """From the spread of the chains. They may disagree, which is in the bar, but not drift fast."""
 
+    widening: tuple[float, float] = (1.0, 1.0)
+    """For the slow drift that the sampler measured: of the entries' bars, and of all others."""
     needs_its_chains = True
 
     @property
@@ -122,12 +125,25 @@ class BetweenChains(ErrorModel):
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return {"error_bars": between_chains.PROMISE}
+        entries, others = self.widening
+        widened = (
+            f" The chains still creep, so the bars of the estimates were widened {entries:.2g} "
+            f"times, and the others {others:.2g} times."
+        )
+        return {"error_bars": between_chains.PROMISE + (widened if others >= 1.05 else "")}
+
+    def _widened(
+        self, series: np.ndarray, weights: Weights, rows: RowStats, factor: float
+    ) -> SeriesStats:
+        rows = between_chains.row_stats if self.chains > 1 else rows
+        stats = super().stats(series, weights, rows)
+        return stats._replace(mcse=factor * stats.mcse)
 
     def stats(self, series: np.ndarray, weights: Weights, rows: RowStats) -> SeriesStats:
-        return super().stats(series, weights, between_chains.row_stats if self.chains > 1 else rows)
+        return self._widened(series, weights, rows, self.widening[1])
 
-    entry_stats = stats
+    def entry_stats(self, series: np.ndarray, weights: Weights, rows: RowStats) -> SeriesStats:
+        return self._widened(series, weights, rows, self.widening[0])
 
     def flags(self, stats: SeriesStats) -> np.ndarray:
         drifts = stats.r_hat > between_chains.drift_limit(self.chains, _DRIFT_CHANCE)
