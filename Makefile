@@ -64,6 +64,7 @@ calibration: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.direct_calibration
 	$(BIN)/python -m benchmarks.factor_calibration
 	$(BIN)/python -m benchmarks.distances
+	$(BIN)/python -m benchmarks.classes
 	$(BIN)/python -m benchmarks.interleaving
 	$(BIN)/python -m benchmarks.relabelling
 	$(BIN)/python -m benchmarks.quantum_calibration

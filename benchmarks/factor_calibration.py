@@ -91,8 +91,8 @@ def kinds_of_groups(groups: int, categories: int, depth: int, kinds: int = 4) ->
     return rng.multinomial(depth, dirichlet(rng, 200 * means[np.arange(groups) % kinds]))
 
 
-def coverage(counts: np.ndarray, runs: int, **options: int) -> dict[str, float]:
-    """Against one run with five times the warm-up and four times the chains."""
+def coverage(counts: np.ndarray, runs: int, chains: int = 64, **options: int) -> dict[str, float]:
+    """Against one run of so many chains, with five times the warm-up, and its bars not widened."""
     results = []
     for seed in range(runs):
         result, trace = mb.fit(counts, "factor", random_seed=seed, progressbar=False, **options)
@@ -100,9 +100,11 @@ def coverage(counts: np.ndarray, runs: int, **options: int) -> dict[str, float]:
     attrs, factors = trace.posterior.attrs, trace.posterior.sizes["factor"]
     del trace
     longer = {"tune": 5 * attrs["tuning_steps"], "thin": attrs["sweeps_a_draw"]}
-    sampler = factor_sampler(longer | {"chains": 4 * result.attrs["chains"]}, counts, factors)
+    sampler = factor_sampler(longer | {"chains": chains}, counts, factors)
     with bars_shown(False):
         trace = sampler.sample(result.attrs["draws"], np.random.default_rng(runs))
+        for holder in trace["posterior"], trace["posterior"]["p"]:
+            del holder.attrs["mcbhatta_widening"]
         long = sampler.estimate(trace, "1-B^2").result
 
     def covered(name: str, error: str) -> np.ndarray:
@@ -113,7 +115,9 @@ def coverage(counts: np.ndarray, runs: int, **options: int) -> dict[str, float]:
     return {
         "zero cells": inside[reliable & (counts == 0)].mean(),
         "others": inside[reliable & (counts > 0)].mean(),
-        "risk": covered("risk", "risk_mcse").mean(),
+        "risk": covered("risk", "risk_mcse")[
+            np.array([run["risk_reliable"] for run in results])
+        ].mean(),
         "reliable mass": (reliable * [run["estimate"] for run in results]).sum(-1).mean(),
     }
 
@@ -132,11 +136,11 @@ def _tables(given: list[str]) -> Iterator[tuple[str, np.ndarray, int]]:
         yield "Simulated, one kind, 100", kinds_of_groups(60, 800, 20_000, 1), 100
 
 
-def _coverage_rows(given: list[str], runs: int) -> Iterator[list[str]]:
+def _coverage_rows(given: list[str], runs: int, chains: int) -> Iterator[list[str]]:
     for name, counts, depth in _tables(given):
         rng = np.random.default_rng(0)
         kept = np.array([thinned(row, depth, rng) for row in counts]) if depth else counts
-        yield [name, *(f"{100 * share:.1f}" for share in coverage(kept, runs).values())]
+        yield [name, *(f"{100 * share:.1f}" for share in coverage(kept, runs, chains).values())]
 
 
 def _held_out_rows(given: list[str]) -> Iterator[list[str]]:
@@ -156,6 +160,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--chains", type=int, default=64, help="of the long run")
     parser.add_argument("--counts", action="append", default=[])
     parser.add_argument("--only", choices=["sampler", "coverage", "held-out"])
     arguments = parser.parse_args()
@@ -167,7 +172,7 @@ def main() -> None:
             print_table(["Design", "Least p-value"], rows)
     if arguments.only in (None, "coverage"):
         header = ["Table, reads", "Zero cells", "Others", "Risk", "Reliable mass"]
-        print_table(header, _coverage_rows(arguments.counts, arguments.runs))
+        print_table(header, _coverage_rows(arguments.counts, arguments.runs, arguments.chains))
     if arguments.only in (None, "held-out"):
         header = ["Table, reads", "Hierarchical loss", "Raw", "Smoother", "NMF", "Factor, mean"]
         print_table([*header, "Factor", "Risk short by"], _held_out_rows(arguments.counts))

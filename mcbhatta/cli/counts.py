@@ -106,7 +106,7 @@ def model_options(
         click.option(
             "--tune",
             type=click.IntRange(1),
-            help="Tuning steps in each chain.  [default: 1000; direct: 100; factor: 72 to 2000]",
+            help="Tuning steps in each chain.  [default: 1000; direct: 100; factor: 72 to 1750]",
         ),
         click.option(
             "--target-accept",

@@ -16,7 +16,7 @@ _WATCHED_CELLS, _ROUNDING = 3000, 1e-10
 _REACH = 1.2
 # A drift counts once it stands this many errors above what settled chains show.
 _LEAST_Z = 2
-# Warming up again doubles the time, so only a plain drift may cause it.
+# Warming up again nearly doubles the time, so only a plain drift may cause it.
 _SCALE_DRIFT_CHANCE, _MOST_CHAINS = 1e-5, 16
 
 

@@ -38,7 +38,9 @@ _TUNING_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 35_000_000, 72, 1000
 # The draws are as many as keep the trace and the estimate's work within these numbers of values.
 _TRACE_VALUES, _ALPHA_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 75_000_000, 300_000_000, 12, 100
 # No widening is trusted beyond these, for the entries' bars and for the others.
-_MOST_WIDENING, _LONGER = (5, 10), 8
+_MOST_WIDENING, _LONGER = (8, 30), 8
+# Later sweeps cost more, so this much more warm-up takes up to twice the time.
+_EXTENSION = 1.75
 # Over a shorter stretch than this, a drift could not be told from noise.
 _LEAST_LOG_TIME = 0.4
 _SINGLE_FROM = 5_000_000
@@ -148,12 +150,14 @@ def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = None)
         last = run(draws, rng, tune, earlier=earlier)
         moving, notes = _assessed(model, last)
         if moving and before is None and options.get("tune") is None:
-            # The second run ends after twice the sweeps of the first.
             earlier, seconds = (
                 sampler.as_earlier(model, last.drawn, last.sweeps),
                 last.drawn.seconds,
             )
-            longer, thin = max(2 * tune, int(last.sweeps[-1])), 2 * last.thin
+            longer, thin = (
+                max(int(_EXTENSION * tune), int(last.sweeps[-1])),
+                int(_EXTENSION * last.thin),
+            )
             del last
             last = run(draws, rng, longer, thin, earlier=earlier)
             last = last._replace(drawn=last.drawn._replace(seconds=seconds + last.drawn.seconds))

@@ -13,6 +13,7 @@ from pymc.logprob.transforms import LogOddsTransform, SimplexTransform
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods import CompoundStep
 from pytensor.graph.replace import clone_replace
 from scipy.optimize import minimize
 
@@ -91,7 +92,7 @@ class _ByPymc:
             self.start = make_initial_point_fn(model=model, jitter_rvs=continuous)
             self.density, point = model.compile_logp(), model.initial_point(0)
         steps = instantiate_steppers(model, *assign_step_methods(model), initial_point=point)
-        self.step = pm.CompoundStep(steps if isinstance(steps, list) else [steps])
+        self.step = CompoundStep(steps if isinstance(steps, list) else [steps])
         self.untuned = self.step.sampling_state
         (target,) = model.replace_rvs_by_values([model[name]])
         self.target = model.compile_fn(target, inputs=model.value_vars, on_unused_input="ignore")

@@ -36,7 +36,7 @@ from mcbhatta.models._workers import cluster, workers
 Done = list[dict[int, tuple[Simulated, Fitted]]]
 """For each design, by the number of the replication."""
 # Scoring holds a few copies of the result at once.
-_COPIES = 5
+_COPIES = 8
 
 
 def _functions(chosen: Mapping[str, Any]) -> dict[str, Function]:

@@ -129,13 +129,13 @@ def test_the_advised_warm_up_clears_the_flag():
     assert (long.result["flags"] & 32768 > 0).mean() < 0.1
 
 
-def test_moving_scales_double_the_warm_up_unless_it_was_given(monkeypatch):
+def test_moving_scales_lengthen_the_warm_up_unless_it_was_given(monkeypatch):
     monkeypatch.setattr("mcbhatta.models._factor._MOST_SWEEPS", 40)
     deep, given, small = (
         mb.fit(counts, "factor", factors=5, random_seed=1, **options).trace
         for counts, options in ((DEEP, {}), (DEEP, {"tune": 40}), (SMALL, {}))
     )
-    assert [schedule(trace) for trace in (deep, given, small)] == [(80, 2), (40, 1), (40, 1)]
+    assert [schedule(trace) for trace in (deep, given, small)] == [(70, 1), (40, 1), (40, 1)]
 
 
 @pytest.mark.parametrize("drift", [0, 0.5, 3])

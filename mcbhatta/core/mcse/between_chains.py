@@ -27,9 +27,9 @@ def r_hat_of_drift(t: np.ndarray | float) -> np.ndarray:
     return np.sqrt(1 + np.square(t) / _T_SCALE)
 
 
-def drift_limit(chains: int, chance: float) -> float:
-    """The `r_hat_of_drift` that settled chains exceed with this chance."""
-    return float(r_hat_of_drift(stdtrit(max(chains - 1, 1), 1 - chance / 2)))
+def drift_limit(chains: int, chance: float, widening: float = 1) -> float:
+    """The `r_hat_of_drift` that settled chains exceed with this chance; a wider bar holds more."""
+    return float(r_hat_of_drift(widening * stdtrit(max(chains - 1, 1), 1 - chance / 2)))
 
 
 def row_stats(rows: np.ndarray) -> SeriesStats:

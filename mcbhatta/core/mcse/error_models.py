@@ -146,7 +146,8 @@ class BetweenChains(ErrorModel):
         return self._widened(series, weights, rows, self.widening[0])
 
     def flags(self, stats: SeriesStats) -> np.ndarray:
-        drifts = stats.r_hat > between_chains.drift_limit(self.chains, _DRIFT_CHANCE)
+        limit = between_chains.drift_limit(self.chains, _DRIFT_CHANCE, self.widening[0])
+        drifts = stats.r_hat > limit
         return (
             flag_where(np.isnan(stats.mcse), Flag.TOO_FEW_DRAWS)
             | flag_where(drifts & (self.chains > 1), Flag.SHARED_DRIFT)
