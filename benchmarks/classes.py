@@ -15,7 +15,7 @@ import mcbhatta as mb
 from benchmarks.factor_calibration import kinds_of_groups
 from benchmarks.report import print_table
 
-SIZES = (5, 5), (10, 10), (15, 55), (30, 30), (70, 70)
+SIZES = (5, 5), (10, 10), (10, 70), (15, 55), (30, 30), (60, 60), (70, 70)
 COMMON, SHUFFLES, PLANTINGS = 20, 100, 4
 
 

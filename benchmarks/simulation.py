@@ -22,7 +22,7 @@ from benchmarks.report import print_table
 from benchmarks.timing import Row, best_times, described, measured
 from mcbhatta.analysis.study_scores import mean_and_error
 
-TOSSES, NOISE, POOL, STUDIES = 10, 0.1, 3000, 2000
+TOSSES, NOISE, POOL, STUDIES = 10, 0.1, 2000, 2000
 
 
 class Case(NamedTuple):
@@ -178,7 +178,9 @@ def speed() -> Iterator[Row]:
     model, sample, sampling = alligator_softmax(), nutpie.sample, []
 
     def study(replications: int = 200, **options: Any) -> xr.Dataset:
-        return mb.simulate(model, "p", replications=replications, random_seed=1, **options)
+        return mb.simulate(
+            model, "p", replications=replications, draws=300, random_seed=1, **options
+        )
 
     def timed(*arguments: Any, **options: Any) -> Any:
         started = time.perf_counter()

@@ -30,6 +30,8 @@ from mcbhatta.core.estimator.posterior import faults_block
 from mcbhatta.core.mcse.reliability import Flag
 
 _VALUES_AT_ONCE = 4_000_000
+# Along each dim of draws.
+_TYPICAL_DRAWS = 4
 
 
 def _checked(
@@ -81,6 +83,15 @@ def _applied(
         block = block.reshape(*block.shape[:samples], *shape)
         out[cut] = work(block, None if weights is None else weights[cut])
     return out
+
+
+def _typical(
+    plan: Aggregation, array: xr.DataArray, samples: int, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Each cell's mean over a few draws, in the new categories."""
+    cut = tuple(slice(None, None, -(-size // _TYPICAL_DRAWS)) for size in array.shape[:samples])
+    block = np.asarray(values_of(array.variable[cut])).reshape(-1, *shape)
+    return _checked(plan._replace(new_cell=None), array.name, block).mean(0)
 
 
 def _inherited(draws: Draws, ambiguous: bool, by_factor: bool) -> dict[Hashable, Any]:
@@ -233,19 +244,23 @@ def aggregate(
         regrouping.cell_shares(sizes, rows, cell_dims, cells) if cell_dims else np.ones(1),
         normalize,
     )
-    width, weights, seed = array.sizes.get(category, 1), None, {}
-    if population:
-        shape = tuple(array.sizes[axis] for axis in samples)
-        warn_of_small_classes(plan, None if name is None else cells.labels)
-        weights, seed = bootstrap_weights(plan, shape, cell_dims, draws.siblings, random_seed)
-    values = _applied(
-        plan,
+    ordered, width = (
         array.transpose(*samples, *others, *cell_dims, *ends),
-        len(samples),
-        (*(rows.sizes[axis] for axis in others), cells.member.size, width),
-        (len(cells.labels), width if kinds is None else len(kinds.labels)),
-        weights,
+        array.sizes.get(category, 1),
     )
+    shape = (*(rows.sizes[axis] for axis in others), cells.member.size, width)
+    weights, seed = None, dict[Hashable, Any]()
+    if population:
+        warn_of_small_classes(plan, None if name is None else cells.labels)
+        counts, typical = (
+            ordered.shape[: len(samples)],
+            _typical(plan, ordered, len(samples), shape),
+        )
+        weights, seed = bootstrap_weights(
+            plan, counts, typical, cell_dims, draws.siblings, random_seed
+        )
+    new_sizes = len(cells.labels), width if kinds is None else len(kinds.labels)
+    values = _applied(plan, ordered, len(samples), shape, new_sizes, weights)
     values = values[..., slice(None) if name is not None else 0, slice(None) if ends else 0]
 
     merged = {} if kinds is None else {category: kinds.member}

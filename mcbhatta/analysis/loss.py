@@ -23,7 +23,7 @@ _COINS = "If each entry is a probability of its own, pass binary=True."
 
 def _category_of(array: xr.DataArray, name: str) -> Hashable:
     """The one dim along which the shares sum to one."""
-    dims = [dim for dim in array.dims if (abs(array.sum(dim) - 1) <= SUM_TOLERANCE).all()]
+    dims = [dim for dim in array.dims if (abs(array.sum([dim]) - 1) <= SUM_TOLERANCE).all()]
     if len(dims) > 1:
         raise InputError(f"{name} sums to one along each of {listing(dims)}. Name one with dim=.")
     if not dims:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mcbhatta._errors import listing, warn_unreliable
-from mcbhatta.core.base.aggregation import Aggregation, bootstrap_concentration
+from mcbhatta.core.base.aggregation import Aggregation, bootstrap_concentration, typical_kurtosis
 
-_SEED = "population_seed"
+_SEED, _OVER, _KURTOSIS = "population_seed", "population_over", "population_kurtosis"
 _FEWEST_CELLS = 10
 
 
@@ -27,19 +27,29 @@ def warn_of_small_classes(plan: Aggregation, labels: np.ndarray | None) -> None:
 def bootstrap_weights(
     plan: Aggregation,
     samples: tuple[int, ...],
+    typical: np.ndarray,
     over: list[Hashable],
     siblings: Mapping[Hashable, Any],
     random_seed: Any,
-) -> tuple[np.ndarray, dict[Hashable, int]]:
-    """As ``(*samples, cell)``, not yet normalised; and the attr that lets them be repeated."""
-    earlier = (getattr(variable, "attrs", {}).get(_SEED) for variable in siblings.values())
-    seed = next((it for it in earlier if it is not None), None) if random_seed is None else None
-    if isinstance(random_seed, int):
-        seed = random_seed
-    elif seed is None:
-        seed = np.random.default_rng(random_seed).integers(2**31)
+) -> tuple[np.ndarray, dict[Hashable, Any]]:
+    """As ``(*samples, cell)``, not yet normalised; and the attrs that let them be repeated.
+
+    `typical` is each cell's rough posterior mean.
+    """
+    seed = random_seed
+    if not isinstance(seed, int):
+        seed = int(np.random.default_rng(seed).integers(2**31))
+    member, dims = np.asarray(plan.new_cell), repr(over)
+    noted: dict[Hashable, Any] = {
+        _SEED: seed,
+        _OVER: dims,
+        _KURTOSIS: typical_kurtosis(typical, member),
+    }
+    for attrs in (getattr(variable, "attrs", {}) for variable in siblings.values()):
+        if attrs.get(_OVER) == dims and (random_seed is None or attrs[_SEED] == seed):
+            noted = {key: attrs[key] for key in noted}
     # Cells along another dim are other groups, and must not share their weights.
-    rng = np.random.default_rng([int(seed), zlib.crc32(repr(over).encode())])
-    concentration = bootstrap_concentration(plan.class_sizes())[plan.new_cell]
-    weights = rng.standard_gamma(concentration, (*samples, len(concentration)))
-    return np.maximum(weights, 1e-200), {_SEED: int(seed)}
+    rng = np.random.default_rng([int(noted[_SEED]), zlib.crc32(dims.encode())])
+    concentration = bootstrap_concentration(plan.class_sizes(), noted[_KURTOSIS])[member]
+    weights = rng.standard_gamma(concentration, (*samples, len(member)))
+    return np.maximum(weights, 1e-200), noted

@@ -13,6 +13,9 @@ NOT_RUN = -1
 """The seed of a replication that only other designs have."""
 FEWEST_REPLICATIONS, FEWEST_UNUSUAL, MOST_FAILED = 30, 10, 0.05
 _SMALLEST = 1e-300
+# Losses are skewed, and a study that has met too few large ones has a low mean and a short bar.
+# So the variance counts the most extreme replication this many more times.
+_UNSEEN_EXTREMES = 2
 
 
 def is_study(data: object) -> bool:
@@ -37,8 +40,10 @@ def _mean(values: xr.DataArray, dims: list[Hashable] | str) -> xr.DataArray:
 def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     """Over the replications that have a value. An infinite mean has no error."""
     mean, count = _mean(values, REPLICATION), values.count(REPLICATION)
-    squares = np.square(values - mean.where(np.isfinite(mean))).sum(REPLICATION, min_count=2)
-    return mean, (squares / (count * (count - 1)).clip(min=1)) ** 0.5
+    squares = (values - mean.where(np.isfinite(mean))) ** 2
+    largest = squares.fillna(0).max(REPLICATION)
+    total = squares.sum(REPLICATION, min_count=2) + _UNSEEN_EXTREMES * largest
+    return mean, (total / (count * (count - 1)).clip(min=1)) ** 0.5
 
 
 def ratio_and_error(above: xr.DataArray, below: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
@@ -72,14 +77,14 @@ def unusual_data(study: xr.Dataset) -> xr.DataArray:
 
 def with_scores(study: xr.Dataset) -> xr.Dataset:
     """`study` has the variables of each replication. The summaries come first in the result."""
-    pairs = {}
+    pairs: dict[str, tuple[xr.DataArray, ...]] = {}
     for kind in "", "stated_":
         losses, regrets = (study[f"replication_{kind}{name}"] for name in ("loss", "regret"))
-        for prefix, scores in (
+        for prefix, found in (
             ("", _scores(losses, regrets)),
             ("overall_", _scores(overall(losses), overall(regrets))),
         ):
-            pairs |= {f"{prefix}{kind}{name}": pair for name, pair in scores.items()}
+            pairs |= {f"{prefix}{kind}{name}": pair for name, pair in found.items()}
     truth, lower, upper = study["truth"], study["ci_lower"], study["ci_upper"]
     covered = ((lower <= truth) & (truth <= upper)).where(lower.notnull())
     pairs["bias"] = mean_and_error(study["estimate"] - truth)

@@ -132,7 +132,10 @@ def _troubles(study: xr.Dataset) -> Iterator[tuple[str, bool]]:
         if bad := int(study[name]):
             many = bad > _MANY_BAD_REFITS * count
             advice = f"; to see whether that matters, {remedy}" if many else ""
-            yield f"{bad} of {count} refits {fault}, and are in the averages{advice}.", many
+            yield (
+                f"{bad} of {count} refits {fault}. Such refits stay in the averages{advice}.",
+                many,
+            )
     if count < FEWEST_REPLICATIONS:
         yield f"The error bars need at least {FEWEST_REPLICATIONS} replications.", True
     elif unusual_data(study) < FEWEST_UNUSUAL:

@@ -62,7 +62,7 @@ def _by_class(
         )
     if any(dims.get(key) == dims[by] and key != by for key in options["coords"]):
         raise InputError(f"With --by, --select takes classes, as in --select {by}=LABEL.")
-    weights = {"population": True, "random_seed": seed} if population else {}
+    weights: dict[str, Any] = {"population": True, "random_seed": seed} if population else {}
     for name in [draws.name, other] if isinstance(other, str) else [draws.name]:
         data = mb.aggregate(data, name, over=dims[by], by=by, **weights, **reading)
     options["var_name"] = draws.name

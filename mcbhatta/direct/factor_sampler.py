@@ -225,7 +225,7 @@ def sample(
             state, done, rng = (
                 earlier.states[index],
                 age,
-                np.random.default_rng([rng.integers(2**63), age]),
+                np.random.default_rng([int(rng.integers(2**63)), age]),
             )
         else:
             state, done = init(rng, target, factors, skipped + index), 0

@@ -60,7 +60,10 @@ def _inputs(outputs: list[Any]) -> list[Any]:
     return [
         it
         for it in variables
-        if it in fixed and getattr(it, "ndim", 0) and not any(map(is_generator, upstream([it])))
+        if it in fixed
+        and hasattr(it, "ndim")
+        and it.ndim
+        and not any(map(is_generator, upstream([it])))
     ]
 
 

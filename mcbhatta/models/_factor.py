@@ -137,7 +137,12 @@ def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = None)
     def run(draws: int, rng: np.random.Generator, tune: int, thin: int = 0, **start: Any) -> Run:
         # A drift shows only over a stretch that is long beside the warm-up.
         thin = thin or setting(options, "thin", max(round(max(tune, sweeps) / 2 / usual_draws), 1))
-        schedule = {"draws": draws, "tune": tune, "thin": thin, "dtype": dtype(draws)}
+        schedule: dict[str, Any] = {
+            "draws": draws,
+            "tune": tune,
+            "thin": thin,
+            "dtype": dtype(draws),
+        }
         count = chains - start.get("skipped", 0)
         drawn = sampler.sample(model, rng, chains=count, threads=threads, **schedule, **start)
         return Run(drawn, tune, thin, {})

@@ -33,7 +33,7 @@ class Run(NamedTuple):
 
     def with_chains(self, more: "Run") -> "Run":
         """The drift is the same, so the narrower bar of more chains must be widened more."""
-        arrays = {
+        arrays: dict[str, Any] = {
             name: np.concatenate([getattr(self.drawn, name), getattr(more.drawn, name)])
             for name in (*_SAMPLED, "acceptance")
         }

@@ -139,7 +139,7 @@ def _row(
     )
     failed = np.isnan(refit.directions).any((1, 2))
     if failed.any() and not errors:
-        errors = [f"{names[failed.argmax()]!r} was undefined"]
+        errors = [f"{names[int(failed.argmax())]!r} was undefined"]
     losses = mean_losses(truth[..., None], refit.directions, scores)
     row: dict[str, Any] = {}
     bayes = [names.index(score.bayes) for score in scores]

@@ -134,7 +134,7 @@ def simulate(
     binary: bool = False,
     normalize: bool = False,
     ci_prob: float = 0.95,
-    draws: int = 300,
+    draws: int = 600,
     tune: int = 300,
     chains: int = 2,
     target_accept: float = 0.9,
@@ -244,7 +244,7 @@ def simulate(
         {"dim": dim, "binary": binary, "normalize": normalize},
     )
     settings = var_name, truth, functions, reading, fixed_inputs, nuts_sampler
-    designs = _designs(pairs, lambda *pair: prepare(*pair, *settings))
+    designs = _designs(pairs, lambda fit, source: prepare(fit, source, *settings))
     if MAP in chosen and not all(design.has_mode for design in designs):
         if estimators is not None and not isinstance(estimators, Mapping):
             raise InputError("The MAP needs a model with gradients. Leave 'map' out of estimators.")

@@ -3,7 +3,7 @@
 import multiprocessing
 import signal
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from itertools import islice
@@ -17,16 +17,18 @@ _AHEAD = 4
 
 class Workers(NamedTuple):
     executor: futures.Executor
-    count: int
+    size: int
     share: Callable[[Any], Any] = lambda item: item
     """Stands for an argument that many tasks take."""
 
-    def unordered(self, function: Any, tasks: Iterable[tuple[Any, tuple]]) -> Iterator[tuple]:
+    def unordered(
+        self, function: Any, tasks: Iterable[tuple[Any, tuple]]
+    ) -> Generator[tuple, None, None]:
         """Each task is a label and arguments. Yields the labels and results as they finish."""
         waiting, running = iter(tasks), dict[futures.Future, Any]()
         try:
             while True:
-                for label, arguments in islice(waiting, _AHEAD * self.count - len(running)):
+                for label, arguments in islice(waiting, _AHEAD * self.size - len(running)):
                     running[self.executor.submit(function, *arguments)] = label
                 if not running:
                     return

@@ -1,5 +1,7 @@
 """Differences with their intervals."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -76,7 +78,7 @@ def contrast(result: xr.Dataset, *, most: int = FEW_ROWS, ax: Axes | None = None
     mean, lower, upper, reliable = (
         result[name].values.ravel() for name in ("difference", "lower", "upper", "reliable")
     )
-    apart, places, handles = (lower > 0) | (upper < 0), np.arange(len(rows)), {}
+    apart, places, handles = (lower > 0) | (upper < 0), np.arange(len(rows)), dict[str, Any]()
     ax = axes_for(ax, (8.5, height_for(len(rows))))
     ax.axvline(0, color=ink(0.6), linestyle="--", linewidth=1)
     for title, chosen, colour in ("excludes 0", apart, "C1"), ("includes 0", ~apart, "C0"):

@@ -51,7 +51,7 @@ def _hollow(ax: Axes, x: np.ndarray, y: np.ndarray, marker: str, colour: Any) ->
 
 def _by_estimator(ax: Axes, study: xr.Dataset, score: str) -> dict[str, Any]:
     rows, handles = np.arange(study.sizes["estimator"]), {}
-    doubtful, hollow = ~study["reliable"].values, {}
+    doubtful, hollow = ~study["reliable"].values, dict[str, Any]()
     for i, (title, kind) in enumerate([("realised", ""), ("stated by the posteriors", "stated_")]):
         (values, bars), at = _values(study, kind + score), rows + 0.26 * i - 0.13
         handles[title] = ax.errorbar(values, at, xerr=bars, fmt=MARKERS[i], color=f"C{i}")
@@ -64,7 +64,7 @@ def _by_design(ax: Axes, study: xr.Dataset, score: str) -> dict[str, Any]:
     numbered = study["design"].dtype.kind in "iuf"
     study = study.sortby("design") if numbered else study
     labels, count = study["design"].values, study.sizes["estimator"]
-    places, handles, hollow = labels if numbered else np.arange(len(labels)), {}, {}
+    places, handles, hollow = labels if numbered else np.arange(len(labels)), {}, dict[str, Any]()
     for i in range(count):
         row, marker = study.isel(estimator=i), MARKERS[i % len(MARKERS)]
         (values, bars), doubtful = _values(row, score), ~row["reliable"].values
@@ -122,6 +122,7 @@ def simulation(result: xr.Dataset, *, show: str = "risk", ax: Axes | None = None
     loss = study["loss"].item()
     bayes = find_score(loss, False).bayes
     title = "risk" if show == "risk" else f"risk above that of {bayes!r}, in %"
+    zero: Any
     if "design" in study.dims:
         ax = axes_for(ax, (7.5, 4.2))
         handles, zero, bound = _by_design(ax, study, score), ax.axhline, ax.set_ybound

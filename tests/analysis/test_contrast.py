@@ -114,6 +114,13 @@ def by_class(data, *name, **options):
 
 def test_a_population_has_students_interval(rng):
     data = patients(rng, [10, 60], 5000)
+    heads = rng.uniform(0.2, 0.6, 70)
+    data = (
+        data.copy(data=np.broadcast_to(np.c_[heads, 0.8 - heads, 0.2 + 0 * heads], data.shape))[
+            ..., :2
+        ]
+        / 0.8
+    )
     classes = by_class(data, random_seed=1)
     np.testing.assert_allclose(classes.sum("genus"), 1)
     for label, members in data[0, 0].groupby("class"):
@@ -132,6 +139,17 @@ def test_equal_classes_seldom_differ(rng):
     tables = [patients(rng, [12, 40], 150, 100) for _ in range(10)]
     assert 0.025 < np.mean([share_apart(by_class(it, random_seed=1)) for it in tables]) < 0.075
     assert share_apart(mb.aggregate(tables[0], over="patient", by="class")) == 1
+
+
+@allow_unreliable
+def test_a_few_extreme_groups_do_not_make_classes_differ(rng):
+    data, apart = patients(rng, [12, 60], 150, 20), []
+    for seed in range(30):
+        shares = np.broadcast_to(rng.dirichlet(np.full(20, 0.07), 72), data.shape)
+        result = mb.contrast(by_class(data.copy(data=shares), random_seed=seed))
+        apart.append(((result["lower"] > 0) | (result["upper"] < 0))[0, 1].mean())
+    # With Student's usual degrees of freedom, it is over 20%.
+    assert np.mean(apart) < 0.13
 
 
 def test_weights_are_repeatable_and_shared_by_variables(rng):

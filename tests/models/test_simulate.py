@@ -15,6 +15,7 @@ from scipy.special import digamma
 
 import mcbhatta as mb
 from benchmarks import simulation
+from mcbhatta.analysis.study_scores import mean_and_error
 from mcbhatta.models import _refit, _replications
 from tests.helpers import allow_unreliable, native_trace
 
@@ -56,6 +57,11 @@ def study(model=None, **options):
     return mb.simulate(die() if model is None else model, **options)
 
 
+def standard_error(values):
+    largest = np.square(values - values.mean(0)).max(0)
+    return np.sqrt(stats.sem(values) ** 2 + 2 * largest / len(values) / (len(values) - 1))
+
+
 def assert_agrees(result, name, expected):
     assert (abs(result[name] - expected) <= 3.3 * result[f"{name}_mcse"] + 1e-12).all(), name
 
@@ -76,7 +82,7 @@ def test_risks_against_exact_sums(exact, truth):
     assert result["estimator"].values.tolist() == ["1-B^2", "mean", "mle"]
     assert result["reliable"].all()
     paired = result["replication_loss"] - result["replication_loss"].sel(estimator="1-B^2")
-    np.testing.assert_allclose(result["regret_mcse"], stats.sem(paired))
+    np.testing.assert_allclose(result["regret_mcse"], standard_error(paired.values))
     if truth is None:
         assert_agrees(result, "coverage", 0.95)
     else:
@@ -91,6 +97,16 @@ def test_a_short_run_does_not_flatter_its_estimate(exact):
     risk = DIE.risks()[0]
     assert_agrees(result, "stated_risk", risk)
     assert result["stated_risk_mcse"] < risk / 20 / 4
+
+
+def test_bars_of_a_skewed_regret_cover(rng):
+    coin, chances = simulation.coin(), stats.binom.pmf(range(11), 10, 0.5)
+    losses = {name: 1 - np.sqrt(q / 2).sum(1) ** 2 for name, q in coin.estimates().items()}
+    regrets = losses["mle"] - losses["1-B^2"]
+    drawn = xr.DataArray(rng.choice(regrets, (4000, 200), p=chances), dims=["study", "replication"])
+    mean, error = mean_and_error(drawn)
+    # Ten heads in a row are rare and costly. A plain standard error covers 84%.
+    assert (abs(mean - regrets @ chances) < 1.96 * error).mean() > 0.875
 
 
 def test_other_losses_are_against_the_mean(exact):
@@ -222,7 +238,7 @@ def test_joining(exact, tmp_path):
     joined = mb.join_studies([first, mb.load(tmp_path / "second.nc")])
     losses = np.concatenate([first["replication_loss"], second["replication_loss"]])
     np.testing.assert_allclose(joined["risk"], losses.mean(0))
-    np.testing.assert_allclose(joined["risk_mcse"], stats.sem(losses))
+    np.testing.assert_allclose(joined["risk_mcse"], standard_error(losses))
     assert joined.attrs["verdict"].startswith("80 replications")
     fixed = study(truth={"p": [0.2, 0.3, 0.5]}, replications=50)
     beside = mb.join_studies({"prior": first, "fixed": fixed})

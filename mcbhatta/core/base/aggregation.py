@@ -11,6 +11,7 @@ from mcbhatta.core.base.roots import as_coins, checked_totals
 
 # Under four cells no weights are wide enough. These give nearly all of a draw to one cell.
 _LEAST_CONCENTRATION = 0.02
+_COMMON_CATEGORIES = 20
 
 
 def _summed(values: np.ndarray, member: np.ndarray, axis: int) -> np.ndarray:
@@ -52,10 +53,27 @@ class Aggregation(NamedTuple):
         return 1 / squares.reshape(-1, squares.shape[-1]).max(0)
 
 
-def bootstrap_concentration(size: np.ndarray) -> np.ndarray:
+def typical_kurtosis(values: np.ndarray, member: np.ndarray) -> float:
+    """Within classes, of the commonest categories of ``(..., cell, category)``; at least 3."""
+    columns = np.moveaxis(values, -2, 0).reshape(len(member), -1)
+    common = columns[:, np.argsort(-columns.mean(0))[:_COMMON_CATEGORIES]]
+    squares = np.square(
+        common - (_summed(common, member, 0) / np.bincount(member)[:, None])[member]
+    )
+    squares = squares[:, squares.mean(0) > 1e-30]
+    return (
+        float(max(np.median(np.square(squares / squares.mean(0)).mean(0)), 3))
+        if squares.size
+        else 3.0
+    )
+
+
+def bootstrap_concentration(size: np.ndarray, kurtosis: float) -> np.ndarray:
     """Of Dirichlet weights under which a mean's 95% interval is about as wide as Student's.
 
-    Rubin's Bayesian bootstrap has the concentration 1, which is too narrow for a small class.
+    Rubin's Bayesian bootstrap has the concentration 1, which is too narrow for a small class. With
+    heavy tails a sample's variance is less sure, and has fewer degrees of freedom.
     """
-    excess = np.square(stdtrit(np.maximum(size - 1, 1), 0.975) / ndtri(0.975))
+    freedom = np.maximum((size - 1) * 2 / (kurtosis - 1), 1)
+    excess = np.square(stdtrit(freedom, 0.975) / ndtri(0.975))
     return np.maximum(((size - 1) / excess - 1) / size, _LEAST_CONCENTRATION)
