@@ -57,16 +57,19 @@ def shuffled(name: str, trace: xr.DataTree) -> Iterator[list[str]]:
 
 
 def power(name: str, trace: xr.DataTree) -> list[str]:
-    """Half of one category's reads are taken from one class, and the table is fitted again."""
+    """Five common shares at a time are halved in half of the groups, and the table is refitted."""
     counts, rng = trace.observed_data["observed"].values, np.random.default_rng(2)
     common, hits = commonest(counts), []
     for seed in range(PLANTINGS):
         member, table = rng.permutation(len(counts)) % 2, counts.copy()
-        # Five at once, two in one class and three in the other, so that the totals stay alike.
         planted = np.arange(seed, COMMON, PLANTINGS)
         for turn, rank in enumerate(planted):
             cells = member == turn % 2, common[rank]
             table[cells] = rng.binomial(table[cells], 0.5)
+        # The other categories get those reads, so that the planted shares are just halved.
+        others = table + 1e-9
+        others[:, common[planted]] = 0
+        table += rng.multinomial((counts - table).sum(1), others / others.sum(1, keepdims=True))
         fit = mb.fit(table, "factor", tune=200, draws=25, random_seed=seed, progressbar=False)
         signs = found(_merged(fit.trace, common), member, seed)[planted]
         hits.append(signs == (-1) ** np.arange(len(planted)))
