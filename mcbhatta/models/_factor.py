@@ -149,7 +149,7 @@ def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = None)
 
     def sample(draws: int, rng: np.random.Generator) -> xr.DataTree:
         if before is not None and adds_chains:
-            more = run(draws, rng, before.tune, before.thin, skipped=had)
+            more = run(len(before.sweeps), rng, before.tune, before.thin, skipped=had)
             return _as_trace(table, before.with_chains(more), rng)
         earlier = before and sampler.as_earlier(model, before.drawn, before.sweeps)
         last = run(draws, rng, tune, earlier=earlier)

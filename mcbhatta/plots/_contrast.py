@@ -92,6 +92,8 @@ def contrast(result: xr.Dataset, *, most: int = FEW_ROWS, ax: Axes | None = None
         handles["MC error not reliable"] = ax.plot([], [], "o", color=ink(0.6), mfc=paper())[0]
     names, shared = _names(result["difference"], rows, result.attrs.get("between"))
     label_rows(ax, names)
+    # Long names leave the axis narrow.
+    ax.locator_params("x", nbins=4)
     ax.set_xlabel(f"{CONTRASTS[result.attrs['metric']]} of {result.attrs['var_name']}", **PLAIN)
     count = f"{len(rows)} of {len(every):,} shown; {apart[every].sum():,} exclude 0"
     lines = [shortened(shared), count if len(rows) < len(every) else ""]
