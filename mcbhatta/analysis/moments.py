@@ -39,10 +39,10 @@ def moments(
     >>> mb.moments(draws).sqrt_p.values.round(2)  # E[√p] = 2/3 for a uniform p
     array([0.67, 0.67])
     """
-    draws = read_draws(data, var_name, **options).drawn()
+    draws = read_draws(data, var_name, **options)
     shape = draws.shape
     check_pair_size(int(np.prod(shape[2:-1])), max(shape[-1], 2), "mb.estimate")
-    draws = controlled(draws)
+    draws = controlled(draws).drawn()
     found, diagnosis = run(moments_block, draws), diagnose(draws)
     labels = draws.labels.with_outcomes()
     shared = diagnosis.of_vectors(
