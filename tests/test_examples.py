@@ -46,7 +46,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     # Chance gives this flag of the factor model to 1 entry in 400.
     warnings.filterwarnings("ignore", r"(?s).*the chains are all still moving")
     # Another version of PyMC gives other draws.
-    comparable = without_numbers if "pm.sample(" in text else str.split
+    comparable = without_numbers if re.search(r"(pm.sample|mb.simulate)\(", text) else str.split
     for language, code, shown in EXAMPLE.findall(text):
         if language == "python" and not lacks_a_peer(code):
             output = printed(code, namespace)
