@@ -12,7 +12,6 @@ from mcbhatta.cli.output import (
     PATH,
     column_names,
     loss_option,
-    note,
     run_options,
     table_options,
     with_options,
@@ -141,9 +140,7 @@ def read_table(path: Path, options: dict[str, Any]) -> xr.DataArray:
     """Takes the reader's keywords out of `options`."""
     reader = {key: options.pop(key) for key in (*_LISTS, *_READER_OPTIONS)}
     reader |= {key: column_names(reader[key]) for key in _LISTS}
-    counts = read_with_parent(path, options["parent"], options.pop("transpose"), **reader)
-    note(f"Read {path} as {counts.attrs['read_as']}.")
-    return counts
+    return read_with_parent(path, options["parent"], options.pop("transpose"), **reader)
 
 
 def given_options(options: dict[str, Any], binary: bool = False) -> dict[str, Any]:

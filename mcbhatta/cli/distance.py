@@ -15,6 +15,7 @@ from mcbhatta.cli.output import (
     check_picture,
     ci_prob_option,
     figure_writer,
+    note,
     reporting,
 )
 from mcbhatta.cli.pairs import pair_options, second_side
@@ -94,7 +95,7 @@ def distance(
     with opened(paths, options) as data:
         result = mb.distance(data, to=other, to_options=reading, **settings, **options)
         if matrix:
-            files[matrix] = distance_writer(result, delimiter_for(matrix))
+            files[matrix] = distance_writer(result, delimiter_for(matrix), note)
         if ordination:
             files[ordination] = figure_writer(
                 lambda: mb.plots.ordination(data, ci_prob=settings["ci_prob"], **options)

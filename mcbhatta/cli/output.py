@@ -4,10 +4,11 @@ import codecs
 import contextlib
 import csv
 import functools
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import click
 import xarray as xr
 
 from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning, listing
+from mcbhatta._log import LOGGER
 from mcbhatta.cli.render import Text, as_csv, as_json, pieces
 from mcbhatta.core.base.losses import LOSSES, SQUARED
 from mcbhatta.io.delimited import printable
@@ -84,6 +86,26 @@ def column_names(text: str | None) -> list[str] | None:
 
 def note(message: str) -> None:
     click.echo("\n".join(map(printable, message.split("\n"))), err=True)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+@contextlib.contextmanager
+def _readings_shown() -> Iterator[None]:
+    """A command says how it read each file, even where nothing was guessed."""
+    handler, level = _Notes(), LOGGER.level
+    LOGGER.addHandler(handler)
+    LOGGER.setLevel(logging.DEBUG)
+    LOGGER.propagate, propagate = False, LOGGER.propagate
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)
+        LOGGER.propagate = propagate
 
 
 def _format_for(output: Path | None, asked: str | None) -> str:
@@ -216,7 +238,7 @@ def reporting(inputs: Sequence[str] = (), outputs: Sequence[str] = ()) -> Callab
                     if plot:
                         check_picture(plot)
                     # Samplers draw their progress bars on standard output.
-                    with contextlib.redirect_stdout(sys.stderr):
+                    with contextlib.redirect_stdout(sys.stderr), _readings_shown():
                         report = command(**options)
                     _deliver(report, form, output, plot)
                 except InputError as error:

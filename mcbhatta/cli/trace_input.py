@@ -22,7 +22,6 @@ from mcbhatta.cli.output import (
     with_options,
 )
 from mcbhatta.io.draws.load import check_given_once
-from mcbhatta.io.draws.stores import STORE
 from mcbhatta.io.table import rejoin_indices
 
 _CONNECT_SECONDS = 10
@@ -134,14 +133,6 @@ def _model_weights(text: str | None, paths: tuple[Path, ...]) -> dict[str, float
         ) from None
 
 
-def _loaded(paths: tuple[Path, ...], absolute: bool, reading: dict[str, Any]) -> Any:
-    data = mb.load([path.absolute() if absolute else path for path in paths], **reading)
-    read_as = getattr(data, "attrs", {}).get("read_as", STORE)
-    if not read_as.startswith(STORE):
-        note(f"Read {paths[0]}{' and the rest' if len(paths) > 1 else ''} as {read_as}.")
-    return data
-
-
 @contextmanager
 def opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
     """The draws, under the scheduler asked for. Leaves the keywords of `estimate` in `options`."""
@@ -156,7 +147,10 @@ def opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
     weights = _model_weights(options.pop("average"), paths)
     files = dict(zip(weights, zip(paths), strict=True)) if weights else {"": paths}
     # Workers have their own working directory.
-    traces = {name: _loaded(its, bool(address), reading) for name, its in files.items()}
+    traces = {
+        name: mb.load([path.absolute() if address else path for path in its], **reading)
+        for name, its in files.items()
+    }
     options["labels"], select = column_names(options["labels"]), options.pop("select")
     relabelling = [
         column_names(options.pop(key)) for key in ("relabel", "relabel_by", "complement")

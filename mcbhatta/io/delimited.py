@@ -5,7 +5,7 @@ import functools
 import io
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -53,8 +53,24 @@ def delimiter_for(path: Path) -> str:
     return "\t" if inner_suffix(path) == ".tsv" else ","
 
 
-def distance_writer(result: xr.Dataset, delimiter: str) -> Writer:
-    """The corner is empty, as scikit-bio needs it."""
+def _lost_labels(labels: list[str], delimiter: str) -> Iterator[str]:
+    quoted = {'"', delimiter}
+    if lost := [it for it in labels if inert(it) != it.strip() or quoted & set(it)]:
+        yield (
+            f"The matrix cannot keep the labels {listing(lost)} as they are: a spreadsheet must "
+            "not run one as a formula, and scikit-bio reads no quotes. Rename them, or save the "
+            "result as netCDF."
+        )
+    if "NA" in labels or any(re.fullmatch(r"0\d+|\d+\.\d*0", label) for label in labels):
+        yield (
+            "By default R takes labels such as 001 and NA for numbers. To keep them, use "
+            f"read.csv(file, sep={delimiter!r}, row.names=1, check.names=FALSE, na.strings='', "
+            f"colClasses=c('character', rep('numeric', {len(labels)})))"
+        )
+
+
+def distance_writer(result: xr.Dataset, delimiter: str, say: Callable[[str], None]) -> Writer:
+    """The corner is empty, as scikit-bio needs it. `say` is told of labels that may be lost."""
     matrix = with_plain_labels(result)["distance"]
     pair = [dim for dim in matrix.dims if f"{dim}{OTHER}" in matrix.dims]
     if not pair or matrix.size != matrix.sizes[pair[0]] * matrix.sizes[f"{pair[0]}{OTHER}"]:
@@ -64,6 +80,8 @@ def distance_writer(result: xr.Dataset, delimiter: str) -> Writer:
         )
     dims = pair[0], f"{pair[0]}{OTHER}"
     rows, columns = ([inert(str(label)) for label in matrix[dim].values] for dim in dims)
+    for message in _lost_labels([*map(str, matrix[dims[1]].values)], delimiter):
+        say(message)
     values = matrix.transpose(..., *dims).values.reshape(len(rows), -1)
 
     def write(path: Path) -> None:

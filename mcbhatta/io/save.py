@@ -1,5 +1,6 @@
 """`save`, and what a trace looks like in a file."""
 
+import functools
 import io
 import json
 import os
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcbhatta._errors import InputError
+from mcbhatta._errors import InputError, warn_user
 from mcbhatta._memory import check_memory
 from mcbhatta._pickles import old_names
 from mcbhatta._public import public
@@ -125,7 +126,8 @@ def save(data: Any, path: str | os.PathLike[str], *, compact: bool = False) -> N
     Warns
     -----
     UserWarning
-        If ``p`` is left out unasked, since other programs will not find it.
+        If ``p`` is left out unasked, since other programs will not find it; or if a matrix of
+        distances has labels that scikit-bio or R would not read back as they are.
 
     See Also
     --------
@@ -146,7 +148,8 @@ def save(data: Any, path: str | os.PathLike[str], *, compact: bool = False) -> N
     suffix = inner_suffix(file)
     if suffix in (".csv", ".tsv") and isinstance(data, xr.Dataset) and "distance" in data:
         check_outputs([file], [])
-        write_together({file: distance_writer(data, delimiter_for(file))})
+        warn = functools.partial(warn_user, category=UserWarning)
+        write_together({file: distance_writer(data, delimiter_for(file), warn)})
         return
     if suffix in _OTHER_FORMATS or file.suffix.lower() in _ARCHIVES:
         raise InputError(

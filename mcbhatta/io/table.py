@@ -7,7 +7,7 @@ import re
 import unicodedata
 import zipfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -18,7 +18,7 @@ import pandas as pd
 from mcbhatta._errors import InputError, listing, require
 from mcbhatta.io.foreign import refuse_foreign, refuse_other_zip
 from mcbhatta.io.numbers import MISSING, looks_numeric
-from mcbhatta.io.packed import check_size, read_bytes
+from mcbhatta.io.packed import check_size, read_by_library, read_bytes
 from mcbhatta.io.text import read_text
 
 Row = tuple[int, list[str]]
@@ -30,6 +30,7 @@ _FOOTNOTE = re.compile(r"(#|\*|(source|note)s?\b)", re.IGNORECASE)
 # Comments, MrBayes's stamp, and Markdown's fences.
 _COMMENT = re.compile(r'\s*"?(#|\[ID: |```)')
 _MAX_SHEET_BYTES = 200_000_000
+_NO_TABLE = "holds no table. It needs a header row and at least one row of numbers."
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,22 @@ class Table:
     delimiter: str | None
     """None for a spreadsheet."""
     notes: list[str]
+    row_numbers: Sequence[object] = ()
+    """What a frame calls its rows, if that is not 1, 2, 3 and so on."""
+    declared: bool = False
+    """It was a frame, so its first row is surely a header."""
+    keyed: bool = False
+    """It is a dictionary of numbers, whose keys are its labels."""
 
     def place(self, row: int, column: int) -> str:
         return f"{self.path}, line {self.lines[row]}, column {self.header[column]!r}"
+
+    def kinds(self, columns: Sequence[int]) -> int:
+        """How many different rows these columns have."""
+        return max(len(set(zip(*(self.columns[i] for i in columns), strict=True))), 1)
+
+    def distinct(self, columns: Sequence[int]) -> bool:
+        return bool(columns) and self.kinds(columns) == len(self.lines)
 
     def find(self, name: str) -> int:
         """A column by name, in any letter case if that is unambiguous."""
@@ -172,9 +186,7 @@ def rows_as_table(
     rows = [row for row in rows if any(row[1])]
     start = _header_position(rows) if rows else 0
     if len(rows) < start + 2:
-        raise InputError(
-            f"{path} holds no table. It needs a header row and at least one row of numbers."
-        )
+        raise InputError(f"{path} {_NO_TABLE}")
     (header_line, header), body = rows[start], rows[start + 1 :]
     if delimiter == ",":
         header = rejoin_indices(header)
@@ -226,17 +238,24 @@ def rows_as_table(
         seen: dict[object, int] = {}
         used = [i for i in used if seen.setdefault((header[i], columns[i]), i) == i]
     header, columns = [header[i] for i in used], [columns[i] for i in used]
-    if repeated := [name for name, count in Counter(header).items() if count > 1 and name]:
-        cause = (
-            "It may lack a header row; add one."
-            if all(map(looks_numeric, repeated))
-            else "Give each its own."
+    remedy = "Give each its own."
+    if all(map(looks_numeric, header[1:])):
+        remedy = "It may lack a header row; add one."
+    elif delimiter and not any(map(looks_numeric, body[0][1])):
+        remedy = (
+            "If the header has two rows, as from pandas, make the first a column of labels: "
+            f"mb.read_counts(pd.read_csv({str(path)!r}, sep={delimiter!r}, header=[0, 1], "
+            "index_col=0).stack(0))"
         )
-        raise InputError(
-            f"{path}, line {header_line}, has several columns with the heading "
-            f"{listing(repeated)}. {cause}"
-        )
+    _refuse_repeats(f"{path}, line {header_line},", header, remedy)
     return Table(path, header, columns, [line for line, _ in body], delimiter, notes)
+
+
+def _refuse_repeats(place: object, header: list[str], remedy: str) -> None:
+    if repeated := [name for name, count in Counter(header).items() if count > 1 and name]:
+        raise InputError(
+            f"{place} has several columns with the heading {listing(repeated)}. {remedy}"
+        )
 
 
 def _uncommented(rows: list[Row]) -> list[Row]:
@@ -304,7 +323,7 @@ def _cell_text(value: Any) -> str:
     return "" if value is None else _trim(str(value))
 
 
-def frame_as_table(frame: pd.DataFrame) -> Table:
+def frame_as_table(frame: pd.DataFrame, source: Path | str = "The DataFrame") -> Table:
     """As if it had been saved with its index, unless that only numbers the rows."""
     numbered = frame.index.names == [None] and frame.index.dtype.kind in "iu"
     levels = [] if numbered else range(frame.index.nlevels)
@@ -315,15 +334,18 @@ def frame_as_table(frame: pd.DataFrame) -> Table:
             " / ".join(map(str, heading)) if isinstance(heading, tuple) else _cell_text(heading)
         )
         columns.append(tuple("" if pd.isna(cell) else _cell_text(cell) for cell in values.tolist()))
-    if frame.empty or len(set(filter(None, header))) < len(list(filter(None, header))):
-        raise InputError("The DataFrame is empty, or repeats a heading. Give each column its own.")
-    return Table("The DataFrame", header, columns, list(range(1, len(frame) + 1)), None, [])
+    if frame.empty:
+        raise InputError(f"{source} {_NO_TABLE}")
+    _refuse_repeats(source, header, "Give each its own.")
+    kept = numbered and not frame.index.equals(pd.RangeIndex(len(frame)))
+    numbers = frame.index.tolist() if kept and frame.index.is_unique else ()
+    return Table(source, header, columns, list(range(1, len(frame) + 1)), None, [], numbers, True)
 
 
 def _read_sheet(path: Path, sheet: str | None) -> Table:
     openpyxl = require("openpyxl", "excel", "Reading an xlsx file")
     content = io.BytesIO(read_bytes(path))
-    try:
+    with read_by_library(path, "xlsx workbook", "Save it again, as xlsx or CSV."):
         unpacked = sum(item.file_size for item in zipfile.ZipFile(content).infolist())
         check_size(path, unpacked, _MAX_SHEET_BYTES, "Save the table alone, as CSV.")
         book = openpyxl.load_workbook(content, read_only=True, data_only=True)
@@ -334,12 +356,6 @@ def _read_sheet(path: Path, sheet: str | None) -> Table:
                 page.reset_dimensions()
                 rows = enumerate(page.iter_rows(values_only=True), 1)
                 sheets[page.title] = [(line, list(map(_cell_text, row))) for line, row in rows]
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl raises many unrelated types for damaged files
-        raise InputError(
-            f"{path} is not a readable xlsx workbook ({error}). Save it again, as xlsx or CSV."
-        ) from None
     filled = {title: rows for title, rows in sheets.items() if any(any(cells) for _, cells in rows)}
     with_numbers = [
         title
@@ -347,9 +363,7 @@ def _read_sheet(path: Path, sheet: str | None) -> Table:
         if any(looks_numeric(c) for _, cells in rows for c in cells)
     ]
     if not with_numbers and sheets:
-        raise InputError(
-            f"{path} holds no table. It needs a header row and at least one row of numbers."
-        )
+        raise InputError(f"{path} {_NO_TABLE}")
     if len(with_numbers) != 1:
         raise InputError(
             f"{path} has the sheets {listing(book.sheetnames)}. Name the one with the table with "

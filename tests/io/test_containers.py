@@ -150,7 +150,6 @@ def test_emcee_and_other_hdf5(rng):
     ("write", "name"),
     [
         (lambda frame: frame.to_feather("file"), "Feather"),
-        (lambda frame: frame.to_parquet("file"), "Parquet"),
         (lambda frame: frame.to_stata("file", write_index=False), "Stata"),
         (lambda frame: frame.to_json("file", orient="values"), "JSON"),
     ],

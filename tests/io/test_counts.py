@@ -110,7 +110,7 @@ def test_several_labels(read):
         ("pond,a,b/1,5,1/2,2,6/3,0,0", {}, "'pond' counts up by one"),
         ("season,a,b/2019,5,1/2021,2,6", {}, "'season' holds years"),
         ("tag,name,a,b/44,x,5,1/17,y,2,6", {}, "'tag' stands among the label"),
-        ("g,walk,run,ride/x,5,1,3/y,2,6,1", {}, "'run' may be a label or a category"),
+        ("g,walk,run,ride/x,5,100,3/y,2,600,1", {}, "'run' may be a label or a category"),
         ("run,walk,ride/5,1,3/2,6,1", {}, "'run' may be a label or a category"),
         ("tag,a,b/044,5,1/017,2,6", {}, "leading zeros"),
         ("g,a,b,seen/x,5,1,6/y,2,6,8", {}, "'seen' is the sum"),

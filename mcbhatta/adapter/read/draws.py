@@ -100,6 +100,12 @@ class Draws:
             and np.isnan(nearby[:, entry[-1]]).all()
         ):
             fault, remedy = "is missing in every draw, as", ONE_VECTOR
+        elif bad.kind == "finite" and draw and np.isnan(self.posterior.values[chain, -1]).all():
+            fault = f"is {value}"
+            remedy = (
+                "If the sampler was interrupted, keep the draws that every chain has, with coords= "
+                "(--select); mb.load does that for a saved trace."
+            )
         elif bad.kind == "finite":
             fault, remedy = (
                 f"is {value}",

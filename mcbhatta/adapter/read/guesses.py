@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Hashable
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import listing
@@ -10,11 +12,13 @@ from mcbhatta.adapter.read.categories import Reading, simplex_dims, steady_dims
 from mcbhatta.adapter.read.frames.assembly import ROLE
 from mcbhatta.adapter.read.provenance import read_attrs
 from mcbhatta.adapter.read.trace import Group
+from mcbhatta.core.mcse import axes
 
 NO_VECTOR_REMEDY = (
     "A regression's probabilities must first be put in the trace: by model.predict(trace) in "
     "Bambi, or as a pm.Deterministic in PyMC."
 )
+_PROBED_CATEGORIES = 16
 _NUMBERED = re.compile(r"(.*)dim_(\d+)")
 
 
@@ -69,6 +73,22 @@ def settled_dim(
     return guess, (
         f"{guess!r} was taken for the category dim, only because it comes last, and "
         f"{listing(rivals)} could be meant; say which with dim= (--dim)",
+    )
+
+
+def axis_doubts(values: Any, bare: bool) -> tuple[str, ...]:
+    """For ``(chain, draw, ..., category)``, if the user did not name the first two."""
+    if values is None or len(values) < axes.FEWEST_CHAINS:
+        return ()
+    first = [0] * (values.ndim - 3)
+    some = np.asarray(values[: axes.PROBED, : axes.PROBED, *first, :_PROBED_CATEGORIES]).real
+    with np.errstate(invalid="ignore", over="ignore"):
+        if not axes.steps_are_shared(some[..., np.ptp(some, axis=(0, 1)).argmax()]):
+            return ()
+    return (
+        f"all {len(values)} chains move in step, so the second axis may hold observations and not "
+        "draws, and they were pooled into one vector; if so, pass "
+        f"sample_dims={0 if bare else 'chain'!r} (--sample-dims)",
     )
 
 

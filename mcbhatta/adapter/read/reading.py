@@ -25,7 +25,7 @@ from mcbhatta.adapter.read.categories import (
 )
 from mcbhatta.adapter.read.draws import Averaged, Draws
 from mcbhatta.adapter.read.frames.assembly import ROLE, WEIGHT_OR_PARAMETER
-from mcbhatta.adapter.read.guesses import NO_VECTOR_REMEDY, scalar_doubts, settled_dim
+from mcbhatta.adapter.read.guesses import NO_VECTOR_REMEDY, axis_doubts, scalar_doubts, settled_dim
 from mcbhatta.adapter.read.provenance import (
     attach_divergences,
     detach_divergences,
@@ -38,12 +38,13 @@ from mcbhatta.adapter.read.sample_dims import (
     sample_layout,
     select,
 )
-from mcbhatta.adapter.read.trace import Group, find_variable, open_group
+from mcbhatta.adapter.read.trace import Group, dims_of, find_variable, open_group
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights, weight_doubts
 from mcbhatta.core.conditional.posteriors import Concentrations, DrawnDirichlet, by_moments
 from mcbhatta.core.estimator.posterior import Posterior
 
 Order = Mapping[Hashable, np.ndarray]
+_MOST_LISTED = 12
 
 
 def _own_dims(array: xr.DataArray, sample_dims: tuple[Hashable, ...]) -> list[Hashable]:
@@ -58,6 +59,17 @@ def with_sample_dims(
         array, asked, doubts = name_axes(array, asked)
         group = group._replace(provenance=group.provenance.doubting(doubts))
     return array, find_sample_dims(array, asked, group.sample_dims), group
+
+
+def _as_columns(group: Group, names: list[Hashable], reading: Reading) -> str:
+    """Advice for scalars that may be the columns of one vector, but do not quite sum to one."""
+    if len(names) < 2 or any(len(dims_of(group, name)) != 2 for name in names):
+        return ""
+    example = [str(name) for name in names] if len(names) <= _MOST_LISTED else "[...]"
+    return (
+        f"If they are a table's columns of one vector, load it with columns={example} (--columns)"
+        f"{'' if reading.normalize else ', and pass normalize=True (--normalize)'}. "
+    )
 
 
 def candidates(group: Group, options: Mapping[str, Any]) -> tuple[list[Hashable], tuple[str, ...]]:
@@ -90,10 +102,11 @@ def candidates(group: Group, options: Mapping[str, Any]) -> tuple[list[Hashable]
                     raise InputError(
                         f"No variable is a probability vector, not even {name!r}. {remedy}"
                     )
+        ways = ", with binary=True for separate probabilities or normalize=True for raw weights"
         raise InputError(
-            f"None of the variables {listing(group.variables, 30)} is a probability vector. Name "
-            "one with var_name (--var), with binary=True for separate probabilities or "
-            f"normalize=True for unnormalised weights. {NO_VECTOR_REMEDY}"
+            f"None of the variables {listing(group.variables, 30)} is a probability vector. "
+            f"{_as_columns(group, list(arrays), reading)}Name one with var_name (--var)"
+            f"{'' if reading.binary or reading.normalize else ways}. {NO_VECTOR_REMEDY}"
         )
     found = [name for name, rank in ranks.items() if rank == best]
     scalars = all(not _own_dims(*arrays[name]) for name in found)
@@ -215,8 +228,8 @@ def _read(data: Any, var_name: Any, reading: Reading, options: Mapping[str, Any]
         found, doubts = candidates(source, options)
         if len(found) > 1:
             raise InputError(
-                f"Several variables could be meant: {listing(found, 30)}. Name one with var_name "
-                "(--var)."
+                f"Several variables could be meant: {listing(found, 30)}. "
+                f"{_as_columns(source, found, reading)}Name one with var_name (--var)."
             )
         var_name = found[0]
 
@@ -295,4 +308,7 @@ def _of_variable(
             "Select from the result instead, or pass normalize=True for the shares among those "
             "kept."
         )
+    if sample_dims is None and not any("sample_dims" in it for it in source.provenance.doubts):
+        doubts = axis_doubts(draws.posterior.array, not isinstance(given, xr.DataArray))
+        draws = replace(draws, provenance=draws.provenance.doubting(doubts))
     return draws

@@ -69,7 +69,7 @@ def _variables(container: Mapping[Hashable, Any], provenance: Provenance) -> Gro
     if "mcbhatta_version" in getattr(container, "attrs", {}):
         raise _refuse_result("a result of mcbhatta")
     container = compact.restored(container)
-    variables = dict(container.items())
+    variables = {name: _with_distinct_dims(array) for name, array in container.items()}
     if not variables:
         raise InputError("The input holds no variables. Pass a trace with posterior draws.")
     sample_dims = getattr(container, "attrs", {}).get("sample_dims")
@@ -133,10 +133,45 @@ def open_group(data: Any, group: str) -> Group:
         if ESTIMATE_MARK in data.attrs:
             raise _refuse_result("the estimate of a result")
         name = UNNAMED if data.name is None else data.name
-        return Group({name: data}, Provenance(), data.attrs.get("sample_dims"), data.name is None)
+        return Group(
+            {name: _with_distinct_dims(data)},
+            Provenance(),
+            data.attrs.get("sample_dims"),
+            data.name is None,
+        )
     if isinstance(data, Mapping):
         return _variables(data, read_attrs(data))
     return Group({UNNAMED: data}, bare=True)
+
+
+def _as_label(group: Group, wanted: Any) -> str:
+    """Advice if the name is a label, as in a long table with a column of names."""
+    for name, array in group.variables.items():
+        for dim, labels in getattr(array, "indexes", {}).items():
+            if isinstance(wanted, str) and wanted in labels.tolist():
+                return (
+                    f" It is a label along {dim!r}. If that entry is a probability of its own, "
+                    f"pass var_name={name!r}, coords={ {dim: wanted} }, binary=True "
+                    f"(--var {name} --select {dim}={wanted} --binary)."
+                )
+    return ""
+
+
+def _with_distinct_dims(array: Any) -> Any:
+    """PyMC lets a transition matrix have the dims (state, state), and xarray cannot index those."""
+    dims = list(getattr(array, "dims", ()))
+    if len(set(dims)) == len(dims):
+        return array
+    # The last keeps its name, as the likeliest to hold the categories.
+    later = [dims[axis + 1 :].count(dim) for axis, dim in enumerate(dims)]
+    names = [f"{dim}_{times}" if times else dim for dim, times in zip(dims, later, strict=True)]
+    coords = {
+        new: array.indexes[old]
+        for old, new in zip(dims, names, strict=True)
+        if old in array.indexes
+    }
+    coords = {name: index.to_numpy() for name, index in coords.items()}
+    return xr.DataArray(array.variable.data, coords, names, array.name, array.attrs)
 
 
 def find_variable(group: Group, var_name: Hashable) -> Any:
@@ -146,7 +181,10 @@ def find_variable(group: Group, var_name: Hashable) -> Any:
         # It could not be restored, and this says why.
         compact.computed_variables(group.compact, [var_name])
     if not isinstance(var_name, Hashable) or var_name not in group.variables:
-        raise InputError(f"No variable {var_name!r}. Pass one of {listing(group.variables, 30)}.")
+        raise InputError(
+            f"No variable {var_name!r}. Pass one of {listing(group.variables, 30)}."
+            f"{_as_label(group, var_name)}"
+        )
     return group.variables[var_name]
 
 

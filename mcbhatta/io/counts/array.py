@@ -12,13 +12,23 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.count_containers import transposed
 from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.counts.conventions import MARGIN, TOTAL
-from mcbhatta.io.counts.doubts import TALLY
-from mcbhatta.io.counts.layout import Layout
+from mcbhatta.io.counts.doubts import MORE_LABELS, TALLY
+from mcbhatta.io.counts.roles import Layout, repeated_labels
 from mcbhatta.io.table import Table
 
 MAX_CELLS = 100_000_000
 
 Key = tuple[str, ...]
+_Parts = tuple[list[Key], list[str], np.ndarray, str]
+"""Groups, categories, counts, and how they were read."""
+
+
+def check_cells(source: object, groups: int, categories: int) -> None:
+    if groups * categories > MAX_CELLS:
+        raise InputError(
+            f"{source} makes {groups:,} × {categories:,} cells, and the limit is {MAX_CELLS:,}. "
+            "Keep fewer groups or categories, or check the label columns."
+        )
 
 
 def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.ndarray:
@@ -65,18 +75,15 @@ def _labels(table: Table, columns: Sequence[int]) -> list[Key]:
 
 
 def distinct_labels(table: Table, columns: Sequence[int], remedy: str) -> list[Key]:
-    keys, seen = _labels(table, columns), dict[Key, int]()
-    for row, key in enumerate(keys):
-        if seen.setdefault(key, row) != row:
-            raise InputError(
-                f"{table.path}: lines {table.lines[seen[key]]} and {table.lines[row]} both have "
-                f"the labels {listing(key)}. {remedy}"
-            )
+    keys = _labels(table, columns)
+    if len(set(keys)) < len(keys):
+        repeats = repeated_labels(table, columns) or "several rows have no label"
+        raise InputError(f"{table.path}: {repeats}. {remedy}")
     return keys
 
 
-def _totals(keys: list[Key], values: np.ndarray, margins: bool) -> dict[int, bool]:
-    """The rows that are labelled like totals, and whether each is the sum of those it spans."""
+def _totals(keys: list[Key], values: np.ndarray, margins: bool) -> dict[int, np.ndarray]:
+    """The rows that are labelled like totals, and for each the sum of those that it spans."""
 
     def is_total(label: str) -> bool:
         return bool(TOTAL.fullmatch(label) or (margins and MARGIN.fullmatch(label)))
@@ -91,23 +98,25 @@ def _totals(keys: list[Key], values: np.ndarray, margins: bool) -> dict[int, boo
         for row, key in enumerate(keys):
             if row not in marked:
                 sums[columns, *(key[i] for i in columns)] += values[row]
-    return {
-        row: np.array_equal(sums[columns, *(keys[row][i] for i in columns)], values[row])
-        for row, columns in fixed.items()
-    }
+    return {row: sums[columns, *(keys[row][i] for i in columns)] for row, columns in fixed.items()}
 
 
 def _without_totals(
     table: Table, keys: list[Key], values: np.ndarray, notes: list[str]
 ) -> tuple[list[Key], np.ndarray]:
-    totals = _totals(keys, values, margins=True)
-    if not all(totals.values()):
-        totals = _totals(keys, values, margins=False)
-    for row in (row for row, adds_up in totals.items() if not adds_up):
-        raise InputError(
-            f"{table.path}, line {table.lines[row]}, is labelled like a total, but is not the "
-            "sum of the other rows. Remove it, or give it another label."
-        )
+    sums = _totals(keys, values, margins=True)
+    if any((values[row] != sums[row]).any() for row in sums):
+        sums = _totals(keys, values, margins=False)
+    totals = {row for row in sums if (values[row] == sums[row]).all()}
+    # A word such as "sum" is an ordinary label, unless its rows are about as large as totals.
+    for word in {keys[row][-1] for row in sums.keys() - totals}:
+        rows = [row for row in sums if keys[row][-1] == word]
+        if not word.isalpha() or values[rows].sum() >= 0.8 * sum(sums[row].sum() for row in rows):
+            raise InputError(
+                f"{table.path}, line {table.lines[min({*rows} - totals)]}, is labelled like a "
+                "total, but is not the sum of the other rows. Remove it, or give it another label."
+            )
+        totals -= {*rows}
     if totals:
         notes.append(f"{len(totals)} row(s) of totals left out")
     kept = [row for row in range(len(keys)) if row not in totals]
@@ -124,32 +133,25 @@ def _pivot(
     groups = {key: i for i, key in enumerate(dict.fromkeys(key[:-1] for key in keys))}
     categories = {key: i for i, key in enumerate(dict.fromkeys(key[-1] for key in keys))}
     cells = len(groups) * len(categories)
-    if cells > MAX_CELLS:
-        raise InputError(
-            f"{table.path} would make {cells:,} cells, and the limit is {MAX_CELLS:,}. Check the "
-            "label columns."
-        )
-    if cells > len(keys):
+    check_cells(table.path, len(groups), len(categories))
+    if cells > len(listed := set(keys)):
         for labels in map(set, zip(*keys, strict=True)):
             folded: dict[str, str] = {}
             for label in sorted(labels):
                 if (other := folded.setdefault(_folded(label), label)) != label:
                     raise InputError(
                         f"{table.path}: {other!r} and {label!r} differ only in letter case or "
-                        "typing. Spell "
-                        "them alike, or list every combination."
+                        "typing. Spell them alike, or list every combination."
                     )
-        notes.append(f"{cells - len(keys)} absent combination(s) taken as zero")
+        notes.append(f"{cells - len(listed)} absent combination(s) taken as zero")
     wide = np.zeros((len(groups), len(categories)), np.int64)
     for key, count in zip(keys, values[:, 0], strict=True):
-        wide[groups[key[:-1]], categories[key[-1]]] = count
+        wide[groups[key[:-1]], categories[key[-1]]] += count
     return list(groups), list(categories), wide
 
 
-def _by_category(
-    table: Table, layout: Layout, decimal: str | None, notes: list[str]
-) -> tuple[list[Key], list[str], np.ndarray, str]:
-    """For a table that names its categories in a column: groups, categories, counts, and how."""
+def _by_category(table: Table, layout: Layout, decimal: str | None, notes: list[str]) -> _Parts:
+    """For a table that names its categories in a column."""
     header, labels = table.header, list(layout.labels or ())
     if layout.tally is not None:
         answers = table.columns[layout.tally]
@@ -164,18 +166,22 @@ def _by_category(
         reading = f"one row for each observation, counted by {header[layout.tally]!r}"
     else:
         count, category = layout.named[::-1]
-        remedy = f"Add them up, or name more label columns with labels= (--labels). {TALLY}"
+        remedy = (
+            "Rows are added up if they differ in a column that labels= (--labels) leaves out. Else "
+            f"add them up yourself, or name more label columns. {TALLY}"
+        )
         values = _counts(table, [count], decimal)
-        keys = distinct_labels(table, [*labels, category], remedy)
+        keys = distinct_labels(table, [*labels, category, *layout.added_over], remedy)
         keys, values = _without_totals(table, keys, values, notes)
+        keys = [key[: len(labels) + 1] for key in keys]
+        if layout.added_over:
+            notes.append(f"rows added up over {listing(header[i] for i in layout.added_over)}")
         reading = f"a long table: counts in {header[count]!r}, categories in {header[category]!r}"
     return *_pivot(table, keys, values, notes), reading
 
 
-def _by_row(
-    table: Table, layout: Layout, decimal: str | None, notes: list[str]
-) -> tuple[list[Key], list[str], np.ndarray, str]:
-    """As `_by_category`, for a table with a column for each."""
+def _by_row(table: Table, layout: Layout, decimal: str | None, notes: list[str]) -> _Parts:
+    """For a table with a column for each category."""
     header, labels, columns = table.header, list(layout.labels or ()), layout.named
     if not columns:
         raise InputError("categories is empty. Name at least two columns.")
@@ -192,10 +198,7 @@ def _by_row(
                 f"{place}: there are more successes than trials. Check the two columns."
             )
     if labels and not layout.numbered:
-        remedy = (
-            "Add them up, or name more label columns with labels= (--labels). If they are "
-            "separate groups, number the rows with labels=[] (--labels '')."
-        )
+        remedy = f"Add them up, or {MORE_LABELS}."
         keys, values = _without_totals(table, distinct_labels(table, labels, remedy), values, notes)
         return keys, categories, values, reading
     if not labels and len(values) > 2 and np.array_equal(values[:-1].sum(0), values[-1]):
@@ -206,11 +209,19 @@ def _by_row(
     keys, values = _without_totals(
         table, _labels(table, labels) or [()] * len(values), values, notes
     )
-    return [(*key, str(row)) for row, key in enumerate(keys, 1)], categories, values, reading
+    numbers = table.row_numbers if not labels and table.row_numbers else itertools.count(1)
+    return (
+        [(*key, str(n)) for key, n in zip(keys, numbers, strict=False)],
+        categories,
+        values,
+        reading,
+    )
 
 
-def as_array(table: Table, layout: Layout, decimal: str | None) -> xr.DataArray:
-    header, labels, notes = table.header, list(layout.labels or ()), list(table.notes)
+def as_array(table: Table, layout: Layout, decimal: str | None) -> tuple[xr.DataArray, str]:
+    """With a reading that is shorter than its ``read_as``, since it names no labels."""
+    header, labels = table.header, list(layout.labels or ())
+    notes = [f"as from {layout.tool}"] * bool(layout.tool) + table.notes
     naming = layout.category if layout.tally is None else layout.tally
     keys, categories, values, reading = (_by_row if naming is None else _by_category)(
         table, layout, decimal, notes
@@ -221,6 +232,7 @@ def as_array(table: Table, layout: Layout, decimal: str | None) -> xr.DataArray:
         raise InputError(
             f"{table.path} was read as {reading}, which leaves one category. It needs at least two."
         )
+    brief = "; ".join(["a wide table" if layout.categories else reading, *notes])
     used = {*layout.named, *labels}
     if unused := [name for i, name in enumerate(header) if i not in used]:
         notes.append(f"not used: {listing(unused)}")
@@ -242,6 +254,5 @@ def as_array(table: Table, layout: Layout, decimal: str | None) -> xr.DataArray:
         how = [f"labelled by {listing(names)}"] if names else []
         how += ["numbered by row"] if layout.numbered or not names else []
         reading += f"; {len(keys)} {'categories' if turned else 'group(s)'}, {' and '.join(how)}"
-    source = [f"as from {layout.tool}"] if layout.tool else []
     counts = transposed(counts) if turned else counts
-    return counts.rename("counts").assign_attrs(read_as="; ".join([reading, *source, *notes]))
+    return counts.rename("counts").assign_attrs(read_as="; ".join([reading, *notes])), brief

@@ -16,21 +16,22 @@ import xarray as xr
 from mcbhatta._checks import count_array
 from mcbhatta._errors import InputError, listing, require
 from mcbhatta.adapter.labels.count_containers import as_labelled
-from mcbhatta.io.counts.array import MAX_CELLS
+from mcbhatta.io.counts.array import check_cells
 from mcbhatta.io.foreign import zip_names
+from mcbhatta.io.objects import as_frame
 from mcbhatta.io.packed import (
     MAX_UNPACKED_BYTES,
     check_size,
     inner_suffix,
     on_disk,
+    read_by_library,
     read_bytes,
 )
-from mcbhatta.io.text import parse_json, read_text
+from mcbhatta.io.text import read_text
 
 _BIOM_JSON = re.compile(rb'\s*\{.*"format"\s*:\s*"Biological Observation Matrix', re.DOTALL)
-_JSON = re.compile(rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\{\s*"[^"\n]*"\s*:|\[\s*\{)')
 _QIIME_TABLE = "/data/feature-table.biom"
-_AS_IT_WAS = "Pass the table as it was before it was normalised."
+_TYPE = "mcbhatta_feature_type"
 
 
 class _Format(NamedTuple):
@@ -38,7 +39,7 @@ class _Format(NamedTuple):
     applies: Callable[[Path, bytes], object]
     """Takes the path and the first bytes."""
     read: Callable[[Path], Any]
-    remedy: str = _AS_IT_WAS
+    remedy: str = "Pass the table as it was before it was normalised."
     """For values that are not counts."""
 
 
@@ -71,91 +72,89 @@ def _qiime(path: Path) -> Any:
         entry = next(
             member for member in archive.infolist() if member.filename.endswith(_QIIME_TABLE)
         )
+        about = entry.filename.replace(_QIIME_TABLE, "/metadata.yaml")
+        text = archive.open(about).read(2000) if about in archive.namelist() else b""
+        if kind := re.search(rb"type: FeatureTable\[(?!Frequency)(\w+)", text):
+            raise InputError(
+                f"{path} is declared to hold {kind[1].decode()} values, not counts. Pass the "
+                "FeatureTable[Frequency] that it was made from."
+            )
         # zipfile reads no more than an entry declares.
         check_size(path, entry.file_size, MAX_UNPACKED_BYTES, "Keep fewer samples or features.")
         with tempfile.TemporaryDirectory() as folder:
             return _biom(Path(archive.extract(entry, folder)))
 
 
-def _check_cells(path: Path, rows: int, columns: int) -> None:
-    if rows * columns > MAX_CELLS:
-        raise InputError(
-            f"{path} has {rows:,} × {columns:,} cells, and the limit is {MAX_CELLS:,}. Keep fewer "
-            "groups or categories."
-        )
-
-
-def _by_barcode(matrix: Any, barcodes: list[str], features: list[str]) -> pd.DataFrame:
+def _by_barcode(matrix: Any, barcodes: Any, features: Any, types: Any) -> xr.DataArray:
     axes = pd.Index(barcodes, name="barcode"), pd.Index(features, name="feature")
-    return pd.DataFrame(as_labelled(matrix.T), *axes)
+    table = as_labelled(pd.DataFrame(as_labelled(matrix.T), *axes))
+    return table.assign_coords({_TYPE: ("feature", types)}) if len(set(types)) > 1 else table
 
 
-def _ten_x(path: Path) -> pd.DataFrame:
+def _ten_x(path: Path) -> xr.DataArray:
     import h5py
     from scipy.sparse import csc_array
 
     with on_disk(path) as file, h5py.File(file) as root:
         stored = root["matrix"]
-        _check_cells(path, *map(int, stored["shape"]))
+        check_cells(path, *map(int, stored["shape"]))
         parts = tuple(stored[name][:] for name in ("data", "indices", "indptr"))
-        names = (stored[name].asstr()[:].tolist() for name in ("barcodes", "features/id"))
+        lists = "barcodes", "features/id", "features/feature_type"
+        names = [stored[name].asstr()[:].tolist() if name in stored else () for name in lists]
         return _by_barcode(csc_array(parts, tuple(stored["shape"])), *names)
 
 
-def _names_beside(path: Path, kinds: str) -> list[str] | None:
-    """The first column of a file such as ``barcodes.tsv``, with the matrix's own prefix."""
+def _rows_beside(path: Path, kinds: str) -> list[list[str]]:
+    """Of a file such as ``barcodes.tsv``, with the matrix's own prefix."""
     prefix, found, _ = path.name.partition("matrix.mtx")
     pattern = re.compile(rf"{re.escape(prefix)}({kinds})\.tsv(\.gz)?")
     for file in sorted(path.parent.iterdir()) if found else ():
         if pattern.fullmatch(file.name):
-            return [line.split("\t")[0] for line in read_text(file, None)[0].splitlines()]
-    return None
+            return [line.split("\t") for line in read_text(file, None)[0].splitlines() if line]
+    return []
 
 
 def _matrix_market(path: Path) -> Any:
     from scipy.io import mminfo, mmread
 
-    content = read_bytes(path)
+    # Of an integer written as 1e+05, SciPy would read only the 1.
+    content = re.sub(rb"(?i)\A(.* )integer", rb"\1real", read_bytes(path), count=1)
     shape = mminfo(io.BytesIO(content))[:2]
-    _check_cells(path, *shape)
+    check_cells(path, *shape)
     matrix = mmread(io.BytesIO(content))
-    barcodes, features = _names_beside(path, "barcodes"), _names_beside(path, "features|genes")
-    if barcodes and features and (len(features), len(barcodes)) == shape:
-        return _by_barcode(matrix, barcodes, features)
-    rows = xr.DataArray(as_labelled(matrix), dims=["group", "category"])
-    return rows.assign_coords(
-        {dim: np.arange(1, size + 1) for dim, size in rows.sizes.items()}
-    ).assign_attrs(undecided=1)
-
-
-def _json(path: Path) -> Any:
-    def is_row(item: Any) -> bool:
-        return isinstance(item, dict) and all(type(n) in (int, float) for n in item.values())
-
-    content = parse_json(path, read_text(path, None)[0])
-    if is_row(content):
-        return content
-    rows = content if isinstance(content, dict) else dict(enumerate(content, 1))
-    if not all(map(is_row, rows.values())):
+    barcodes, features = _rows_beside(path, "barcodes"), _rows_beside(path, "features|genes")
+    if (len(features), len(barcodes)) == shape:
+        cells, genes = ([row[0] for row in rows] for rows in (barcodes, features))
+        return _by_barcode(matrix, cells, genes, ["".join(row[2:3]) for row in features])
+    if barcodes and features and (len(barcodes), len(features)) != shape:
         raise InputError(
-            f'{path} is JSON, but no dictionary of counts. Write {{"a": 3, "b": 5}}, or one such '
-            "for each group; or pass a DataFrame of it to mb.read_counts."
+            f"{path} is {shape[0]:,} × {shape[1]:,}, but {len(features):,} features and "
+            f"{len(barcodes):,} barcodes lie beside it. Correct those files, or move them away."
         )
-    categories = list(dict.fromkeys(key for row in rows.values() for key in row))
-    _check_cells(path, len(rows), len(categories))
-    values = [[row.get(key, 0) for key in categories] for row in rows.values()]
-    return pd.DataFrame(values, list(rows), categories)
+    coords = {"group": np.arange(shape[0]) + 1, "category": np.arange(shape[1]) + 1}
+    return xr.DataArray(as_labelled(matrix), coords, list(coords), attrs={"undecided": 1})
+
+
+def _one_type(path: Path, table: xr.DataArray, asked: str | None) -> tuple[xr.DataArray, str]:
+    """Genes and antibodies are counted by different assays, and do not make one vector."""
+    types = list(dict.fromkeys(table[_TYPE].values.tolist()))
+    kept = asked or ("Gene Expression" if "Gene Expression" in types else types[0])
+    if kept not in types:
+        raise InputError(f"{path} has no features of type {kept!r}. Choose from {listing(types)}.")
+    others = listing(kind for kind in types if kind != kept)
+    note = f"; only the features of type {kept!r}, and not {others}, which sheet= (--sheet) picks"
+    return table.isel(feature=table[_TYPE].values == kept).drop_vars(_TYPE), note
 
 
 _FORMATS = (
     _Format(
-        "an AnnData file",
+        "AnnData file",
         lambda path, start: inner_suffix(path) == ".h5ad",
         _anndata,
         "If the counts are in a layer, pass data.to_df('counts') to mb.fit.",
     ),
     _Format(
-        "a BIOM file",
+        "BIOM file",
         lambda path, start: (
             inner_suffix(path) == ".biom"
             or _BIOM_JSON.match(start)
@@ -164,23 +163,47 @@ _FORMATS = (
         _biom,
     ),
     _Format(
-        "a QIIME 2 feature table",
+        "QIIME 2 feature table",
         lambda path, start: any(name.endswith(_QIIME_TABLE) for name in zip_names(path)),
         _qiime,
     ),
     _Format(
-        "a 10x Genomics matrix",
+        "10x Genomics matrix",
         lambda path, start: _hdf5_holds(path, start, "matrix/barcodes", "matrix/features/id"),
         _ten_x,
     ),
     _Format(
-        "a Matrix Market file",
+        "Matrix Market file",
         lambda path, start: start.startswith(b"%%MatrixMarket"),
         _matrix_market,
     ),
-    # Without its zero bytes, UTF-16 starts as ASCII does.
-    _Format("a JSON dictionary", lambda path, start: _JSON.match(start.replace(b"\0", b"")), _json),
 )
+
+
+def counts_frame(item: Any) -> pd.DataFrame | None:
+    """Of an object from R or JSON. Its named parts are rows, unless they are lists or text."""
+    if isinstance(item, xr.DataArray) and item.ndim > 2:
+        return item.to_series().reset_index(name="count")
+    if not isinstance(item, list | dict) or not item:
+        return as_frame(item)
+    parts = item if isinstance(item, dict) else dict(enumerate(item, 1))
+    if all(map(np.isscalar, parts.values())):
+        return pd.DataFrame([parts])
+    if all(isinstance(part, list) for part in parts.values()):
+        return pd.DataFrame(parts) if len({*map(len, parts.values())}) == 1 else None
+    # R's named vectors become dicts too.
+    rows = [
+        dict(it.to_series()) if np.ndim(it) == 1 and hasattr(it, "dims") else it
+        for it in parts.values()
+    ]
+    if not all(isinstance(row, dict) and not any(map(np.ndim, row.values())) for row in rows):
+        return None
+    headings = list(dict.fromkeys(key for row in rows for key in row))
+    check_cells("The dictionary", len(rows), len(headings))
+    cells = [[row.get(key, 0) for key in headings] for row in rows]
+    by_column = parts is item and any({*map(type, row)} == {str} for row in cells)
+    frame = pd.DataFrame(cells, list(parts), headings)
+    return frame.T.reset_index(drop=True) if by_column else frame
 
 
 def read_container(path: Path, options: Mapping[str, Any]) -> xr.DataArray | None:
@@ -192,24 +215,18 @@ def read_container(path: Path, options: Mapping[str, Any]) -> xr.DataArray | Non
     form = next((form for form in _FORMATS if form.applies(path, start)), None)
     if form is None:
         return None
-    if given := [name for name, value in options.items() if value not in (None, False)]:
-        raise InputError(f"{path} is {form.title}, which has no use for {listing(given)}. Drop it.")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            content = form.read(path)
-    except InputError:
-        raise
-    except Exception as error:  # the libraries raise many unrelated types for damaged files
-        raise InputError(
-            f"{path} is not readable as {form.title} ({str(error)[:120] or type(error).__name__}). "
-            "It may be cut off; save it again."
-        ) from None
-    table = as_labelled(content)
+    with read_by_library(path, form.title), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        table, note = as_labelled(form.read(path)), ""
+    if _TYPE in table.coords:
+        table, note = _one_type(path, table, options["sheet"])
+    given = [name for name, value in options.items() if value not in (None, False)]
+    if given and not (note and given == ["sheet"]):
+        raise InputError(f"The {form.title} {path} has no use for {listing(given)}. Drop it.")
     try:
         table = table.copy(data=count_array(table, "counts"))
     except InputError as error:
         raise InputError(f"{path}: {error} {form.remedy}") from None
-    groups, categories = (1, *table.shape)[-2:]
-    reading = f"{form.title}: {groups:,} group(s) by {categories:,} categories"
-    return table.rename("counts").assign_attrs(read_as=reading)
+    article = "an" if form.title[0] == "A" else "a"
+    reading = f"{article} {form.title}: {len(table):,} group(s) by {table.shape[1]:,} categories"
+    return table.rename("counts").assign_attrs(read_as=reading + note)

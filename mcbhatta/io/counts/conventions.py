@@ -58,8 +58,8 @@ class Convention(NamedTuple):
     """Why its numbers cannot be fitted, and the remedy."""
 
 
-def _varies(table: Table, column: int) -> bool:
-    return len(set(table.columns[column])) > 1
+def named_as_id(heading: str) -> bool:
+    return bool(SURE_ID.fullmatch(heading) or LIKELY_ID.fullmatch(heading))
 
 
 CONVENTIONS = (
@@ -74,14 +74,14 @@ CONVENTIONS = (
         "mothur",
         lambda table: bool(_names(r"label group num\w+").fullmatch(" ".join(table.header[:3]))),
         # A file may hold the groups at several cut-offs.
-        lambda table: [0, 1] if _varies(table, 0) else [1],
+        lambda table: [0, 1] if table.kinds([0]) > 1 else [1],
         _names(r"label|num(otu|asv|phylo|rep)s?").fullmatch,
     ),
     Convention(
         "DADA2 or another feature table",
         lambda table: (
             all(map(FEATURE.fullmatch, table.columns[0]))
-            and len(set(table.columns[0])) == len(table.lines)
+            and table.distinct([0])
             and not any(FEATURE.fullmatch(name) or COUNT.fullmatch(name) for name in table.header)
         ),
         lambda table: [0],

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._errors import listing, warn_unreliable
 from mcbhatta.adapter.labels.count_containers import as_labelled, transposed
 from mcbhatta.io.counts import conventions as names
-from mcbhatta.io.counts.outcome import turned_round
-from mcbhatta.io.counts.read import read_with_parent
+from mcbhatta.io.counts import doubts, signs
+from mcbhatta.io.counts.read import read_with_parent, warn_of
 
 
 def _is_total(label: object) -> bool:
@@ -33,23 +32,26 @@ def _is_numeric(column: pd.Series) -> bool:
 
 
 def _doubts(frame: pd.DataFrame, turned: bool) -> Iterator[str]:
-    kinds = (names.SURE_ID, names.LIKELY_ID, names.TOTAL, names.TRIALS, names.MEASURE)
-    # Labels and totals stand at the edges. Further in, such a name is a category's, as among words.
-    edges = [*frame.columns[:3], *frame.columns[3:][-1:]]
-    named = [name for name in edges if isinstance(name, str) and name != "N"]
-    if suspects := [name for name in named if any(kind.fullmatch(name) for kind in kinds)]:
+    """A file's checks, as when its labels are known."""
+    headings, counts = list(map(str, frame.columns)), frame.to_numpy(float, na_value=0).clip(0)
+    checks = doubts.of_totals, doubts.of_steady_columns
+    found = [doubt for check in checks for doubt in check(headings, counts)]
+    for i, heading in enumerate(headings):
+        named = (names.named_as_id(heading) or names.MEASURE.fullmatch(heading)) and len(
+            headings
+        ) > 1
+        if named and (i == 0 or not signs.like_counts(counts[:, i], np.delete(counts, i, 1))):
+            found.append(doubts.of_id(heading, "was read as a category, despite its name"))
+    if found:
         yield (
-            f"{listing(suspects)} was read as a category. If it is a label, move it to the index; "
-            "if a total, drop it. Or pass mb.read_counts(frame, categories=...), which also takes "
-            "successes= and trials=."
+            f"{'; '.join(doubt.text for doubt in found)}. Move a label to the index, and drop a "
+            "total. Or pass mb.read_counts(frame, categories=...), which also takes successes= and "
+            "trials=."
         )
     if all(isinstance(name, str) and names.FEATURE.fullmatch(name) for name in frame.index):
         yield "its rows are named like taxa, but were read as groups. Pass transpose=True."
-    elif not turned and (reason := turned_round(xr.DataArray(frame.to_numpy(float, na_value=0)))):
-        yield (
-            f"{reason}. If they are the categories, pass transpose=True; if not, pass "
-            "mb.read_counts(frame, transpose=False)."
-        )
+    elif not turned and (reason := signs.turned_round(xr.DataArray(counts))):
+        yield f"{reason}; {doubts.TURN}, and if not, mb.read_counts(frame, transpose=False)."
 
 
 def read_frame(
@@ -68,8 +70,7 @@ def read_frame(
     kept = _without_margin(numbers)
     if _is_total(kept.columns[-1]):
         kept = _without_margin(kept.T).T
-    if doubts := list(_doubts(kept.T if transpose else kept, transpose)):
-        warn_unreliable(f"The DataFrame may be misread: {' Also, '.join(doubts)}")
+    warn_of("The DataFrame", list(_doubts(kept.T if transpose else kept, transpose)))
     table = as_labelled(kept)
     if parent is not None:
         classes = np.asarray(frame[parent])[: len(kept)]

@@ -9,26 +9,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._errors import InputError, warn_unreliable
+from mcbhatta._errors import InputError, listing, warn_unreliable
+from mcbhatta._log import show_reading
 from mcbhatta._memory import check_memory
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.count_containers import transposed
 from mcbhatta.io.columns import column_values, decimal_mark
-from mcbhatta.io.counts import outcome
+from mcbhatta.io.counts import doubts
 from mcbhatta.io.counts.array import as_array, distinct_labels
-from mcbhatta.io.counts.containers import read_container
+from mcbhatta.io.counts.containers import counts_frame, read_container
 from mcbhatta.io.counts.conventions import with_known_header
-from mcbhatta.io.counts.doubts import doubts_of_rows
-from mcbhatta.io.counts.layout import Layout, infer_layout
+from mcbhatta.io.counts.layout import infer_layout
+from mcbhatta.io.counts.roles import Layout
 from mcbhatta.io.numbers import looks_numeric
+from mcbhatta.io.objects import JSON_OBJECT, read_object
 from mcbhatta.io.packed import checked_size
-from mcbhatta.io.r_files import is_r_file, read_r_file
 from mcbhatta.io.table import Table, frame_as_table, read_table
 from mcbhatta.io.text import existing
 
 MAX_BYTES = 250_000_000
 # Of memory, for each byte of text while it is parsed.
 _PARSED = 25
+_SHOWN = 4
+_TURN = " If they are the categories, pass transpose=True."
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Names = str | Sequence[str] | None
@@ -58,17 +61,19 @@ def read_counts(
 ) -> xr.DataArray:
     """Read a table of counts as ``(group, category)`` or ``(category,)``.
 
-    It takes CSV, TSV, xlsx, Matrix Market, a JSON dictionary, 10x HDF5 and a DataFrame, and with
-    their extras ``.h5ad``, ``.biom``, ``.qza``, ``.rds`` and ``.RData``; also compressed. The
-    layout is inferred, and ``attrs["read_as"]`` says how. Where it is ambiguous, an `InputError`
-    asks for the columns to be named, in any letter case; a lesser doubt is a `ReliabilityWarning`.
+    It takes CSV, TSV, xlsx, JSON, Matrix Market, 10x HDF5 and a DataFrame, and with their extras
+    Parquet, ``.h5ad``, ``.biom``, ``.qza``, ``.rds`` and ``.RData``; also compressed. Unless you
+    name the columns, in any letter case, the layout is guessed and shown through the logger
+    ``mcbhatta``. Where it is ambiguous, one `InputError` asks all that is open; a lesser doubt is a
+    `ReliabilityWarning`. ``attrs["read_as"]`` keeps the reading.
 
     Parameters
     ----------
     path : path or DataFrame
         The table.
     labels : str or list of str, optional
-        The columns that label the groups. Several are joined into one dim, ``group``.
+        The columns that label the groups. Several are joined into one dim, ``group``. The other
+        numeric columns are then counts. In a long table, rows that share these labels are added up.
     categories : str or list of str, optional
         A wide table's columns of counts.
     category : str, optional
@@ -107,23 +112,11 @@ def read_counts(
     >>> int(mb.read_counts(table).sel(lake="George", category="fish"))
     16
     """
-    columns = {
-        "labels": labels,
-        "categories": categories,
-        "category": category,
-        "count": count,
-        "successes": successes,
-        "trials": trials,
-        "ignore": ignore,
-        "tally": tally,
-    }
-    text = {
-        "sheet": sheet,
-        "encoding": encoding,
-        "decimal": decimal,
-        "empty_as_zero": empty_as_zero,
-    }
-    return read_with_parent(path, None, transpose, **columns, **text)
+    wide = {"labels": labels, "categories": categories, "ignore": ignore}
+    long = {"category": category, "count": count, "tally": tally}
+    text = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    options = wide | long | text | {"successes": successes, "trials": trials}
+    return read_with_parent(path, None, transpose, empty_as_zero=empty_as_zero, **options)
 
 
 def read_with_parent(
@@ -135,29 +128,49 @@ def read_with_parent(
     file = existing(source)
     if file.is_dir():
         raise InputError(f"{file} is a folder. Pass a file in it, such as matrix.mtx.gz.")
-    if is_r_file(file):
-        frame, what = read_r_file(file, options["sheet"])
-        table = replace(frame_as_table(frame), path=file, notes=[what])
-        return _from_table(table, parent, transpose, options | {"decimal": "."})
-    counts = read_container(file, options)
-    if counts is None:
-        remedy = "Save it as .h5ad or .biom."
-        check_memory(_PARSED * checked_size(file, MAX_BYTES, remedy), f"Reading {file}", remedy)
+    if (counts := read_container(file, options)) is not None:
+        undecided = counts.attrs.pop("undecided", False) and transpose is None
+        if transpose:
+            counts = transposed(counts).assign_attrs(read_as=f"{counts.read_as}; then transposed")
+        show_reading(file, counts.read_as, _outline(counts, _TURN * (transpose is None), ""))
+        if undecided:
+            counts.attrs["read_as"] += f"; {doubts.TURN}"
+            warn_of(file, list(doubts.of_counts(counts, None)))
+        return counts
+    remedy = "Save it as .h5ad or .biom."
+    check_memory(_PARSED * checked_size(file, MAX_BYTES, remedy), f"Reading {file}", remedy)
+    found = read_object(file, options["sheet"], options["encoding"], counts_frame)
+    if found is None:
         table = read_table(
             file, encoding=options["encoding"], sheet=options["sheet"], mend=with_known_header
         )
         return _from_table(table, parent, transpose, options)
-    if counts.attrs.pop("undecided", False) and transpose is None:
-        counts.attrs["read_as"] += f"; {outcome.TURN}"
-        _warn(file, list(outcome.doubts_of_turning(counts)))
-    if not transpose:
-        return counts
-    return transposed(counts).assign_attrs(read_as=f"{counts.attrs['read_as']}; then transposed")
+    frame, what = found
+    keyed = what == JSON_OBJECT and all(dtype.kind in "iuf" for dtype in frame.dtypes)
+    table = replace(frame_as_table(frame, file), notes=[f"from {what}"], keyed=keyed)
+    counts = _from_table(table, parent, transpose, options | {"decimal": "."})
+    if keyed and table.row_numbers and counts.ndim == 2 and "numbered by row" in counts.read_as:
+        # The rows of a list of dictionaries have whole numbers as their labels.
+        rows = counts.dims[-1 if transpose else 0]
+        return counts.assign_coords({rows: counts[rows].astype(int)})
+    return counts
 
 
-def _warn(path: object, doubts: list[str]) -> None:
-    if doubts:
-        warn_unreliable(f"{path} may be misread: {' Also, '.join(doubts)}")
+def warn_of(source: object, found: list[str]) -> None:
+    if found:
+        warn_unreliable(f"{source} may be misread: {' Also, '.join(found)}")
+
+
+def _outline(counts: xr.DataArray, for_groups: str, for_categories: str) -> list[str]:
+    """What came out, so that a wrong reading is plain, each with the way to change it."""
+    totals = counts.values.reshape(-1, counts.shape[-1]).sum(0)
+    names, shares = counts[counts.dims[-1]].values, totals / max(totals.sum(), 1)
+    largest = (f"{str(names[i])!r} {shares[i]:.0%}" for i in np.argsort(-totals)[:_SHOWN])
+    groups = counts[counts.dims[0]].values if counts.ndim > 1 else ["the whole table"]
+    return [
+        f"{len(groups):,} group(s): {listing(groups, _SHOWN)}.{for_groups}",
+        f"{len(names):,} categories, the largest {', '.join(largest)}.{for_categories}",
+    ]
 
 
 def _with_zeros(table: Table, labels: Sequence[int]) -> Table:
@@ -178,6 +191,27 @@ def _with_zeros(table: Table, labels: Sequence[int]) -> Table:
     )
 
 
+def _guesses(table: Table, given: Layout, layout: Layout, counts: xr.DataArray) -> list[str]:
+    """Empty if the call has said what the columns are."""
+    used = {*layout.named, *(layout.labels or ()), *given.ignore}
+    unused = [i for i in range(len(table.header)) if i not in used and not given.named]
+    dropped = any(all(map(looks_numeric, table.columns[i])) for i in unused)
+    if (given.named or given.labels is not None) and not (dropped or layout.added_over):
+        return []
+    labels = " To change the labels, pass labels=." * (given.labels is None)
+    columns = " To change them, pass categories= or ignore=."
+    if layout.rows_are_categories:
+        back = " If they are the groups, pass transpose=False."
+        lines = _outline(counts, columns, back if given.rows_are_categories is None else labels)
+    elif layout.categories:
+        lines = _outline(counts, labels + _TURN * (layout.rows_are_categories is None), columns)
+    else:
+        columns = " To change the columns, pass category= and count=, or categories=."
+        lines = _outline(counts, labels, columns * (not given.named))
+    left_out = f"Left out: {listing(table.header[i] for i in unused)}."
+    return lines + [f"{left_out} To use them, pass labels= or categories=."] * bool(unused)
+
+
 def _from_table(
     table: Table, parent: str | None, transpose: bool | None, options: dict[str, Any]
 ) -> xr.DataArray:
@@ -191,15 +225,17 @@ def _from_table(
             given[_FIELDS.get(option, option)] = table.find(names)
     if options.get("empty_as_zero"):
         table = _with_zeros(table, given.get("labels", ()))
-    layout = infer_layout(table, Layout(**given, rows_are_categories=transpose), options["decimal"])
-    counts = as_array(table, layout, options["decimal"])
-    doubts = [*layout.doubts, *doubts_of_rows(counts.T if layout.rows_are_categories else counts)]
-    if "labels" not in given and layout.labels and not layout.tool:
-        doubts += outcome.doubts_of_groups(counts, long=layout.counted is not None)
-    if layout.categories and layout.rows_are_categories is None and counts.ndim == 2:
-        counts.attrs["read_as"] += f"; {outcome.TURN}"
-        doubts += outcome.doubts_of_turning(counts)
-    _warn(table.path, doubts)
+    said = Layout(**given, rows_are_categories=transpose)
+    layout = infer_layout(table, said, options["decimal"])
+    counts, brief = as_array(table, layout, options["decimal"])
+    found, turned = list(layout.doubts), layout.rows_are_categories
+    if layout.categories:
+        found += doubts.of_counts(counts, turned)
+    guesses = _guesses(table, said, layout, counts)
+    show_reading(table.path, brief if guesses else counts.read_as, guesses)
+    if layout.categories and turned is None and counts.ndim == 2:
+        counts.attrs["read_as"] += f"; {doubts.TURN}"
+    warn_of(table.path, found)
     if parent is None or parent in counts.coords:
         return counts
     return counts.assign_coords({parent: counts[table.header[given["parent"]]].variable})

@@ -1,5 +1,6 @@
 """Whole chains: joining those of several files, and dropping their burn-in."""
 
+from collections.abc import Callable
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -147,18 +148,36 @@ def without_burn_in(path: Path, trace: Any, burn_in: float) -> Any:
     if "draw" not in posterior.dims:
         raise InputError(f"{path} has no dim 'draw'. Leave out burn_in, and select with coords=.")
     count = _dropped(path, burn_in, posterior.sizes["draw"])
-    groups = {}
+    note = f"; the first {count} of each chain dropped"
+    return _changed(trace, lambda group: group.isel(draw=slice(count, None)), note)
+
+
+def _changed(trace: xr.DataTree, change: Callable[[xr.Dataset], Any], note: str) -> xr.DataTree:
+    """With the change made to every group that has the posterior's draws."""
+    draws, groups = trace.children.get("posterior", trace).sizes["draw"], {}
     for node in trace.subtree:
-        sampled = node.sizes.get("draw") == posterior.sizes["draw"] and not str(
-            node.name
-        ).startswith(("warmup", "prior"))
-        group = node.to_dataset()
-        groups[node.path] = group.isel(draw=slice(count, None)) if sampled else group
-    shortened = as_tree(groups)
-    shortened.attrs["read_as"] = (
-        f"{trace.attrs['read_as']}; the first {count} of each chain dropped"
-    )
-    return shortened
+        other = str(node.name).startswith(("warmup", "prior")) or node.sizes.get("draw") != draws
+        groups[node.path] = node.to_dataset() if other else change(node.to_dataset())
+    changed = as_tree(groups)
+    changed.attrs["read_as"] = trace.attrs["read_as"] + note
+    return changed
+
+
+def without_padding(path: Path, trace: xr.DataTree) -> xr.DataTree:
+    """An interrupted sampler leaves NaN in every variable, after the last draw of each chain."""
+    posterior = trace.children.get("posterior", xr.DataTree())
+    arrays = [it for it in posterior.values() if {"chain", "draw"} <= set(it.dims) and it.size]
+    lengths = np.zeros(1, int)
+    for array in sorted((it for it in arrays if it.dtype.kind == "f"), key=np.size):
+        series = array.variable[{dim: 0 for dim in array.dims if dim not in ("chain", "draw")}]
+        if not np.isnan(series[{"draw": -1}].values).any():
+            return trace
+        drawn = ~np.isnan(series.transpose("chain", "draw").values)
+        lengths = np.maximum(lengths, (drawn * np.arange(1, drawn.shape[1] + 1)).max(1))
+    if not 0 < lengths.min() < posterior.sizes.get("draw", 0):
+        return trace
+    note = trimming_note(path, lengths.min(), 1 - lengths.min() / lengths.mean())
+    return _changed(trace, lambda group: group.isel(draw=slice(lengths.min())), note)
 
 
 def untangled(path: Path, trace: Any, walkers: int) -> Any:
@@ -173,18 +192,11 @@ def untangled(path: Path, trace: Any, walkers: int) -> Any:
     posterior = trace.children.get("posterior", trace)
     if posterior.sizes.get("chain") != 1 or posterior.sizes["draw"] < walkers:
         raise InputError(f"{path} is not one run of {walkers} rows or more. Leave out walkers.")
-    steps, groups = posterior.sizes["draw"] // walkers, {}
-    turns = xr.DataArray(
-        np.arange(steps * walkers).reshape(steps, walkers).T, dims=["chain", "step"]
-    )
-    for node in trace.subtree:
-        group = node.to_dataset()
-        if group.sizes.get("draw") == posterior.sizes["draw"]:
-            group = (
-                group.isel(chain=0, drop=True).drop_vars("draw", errors="ignore").isel(draw=turns)
-            )
-            group = group.rename(step="draw").assign_coords(chain=range(walkers), draw=range(steps))
-        groups[node.path] = group
-    parted = as_tree(groups)
-    parted.attrs["read_as"] = f"{trace.attrs['read_as']}; parted into {walkers} chains of {steps}"
-    return parted
+    steps = posterior.sizes["draw"] // walkers
+    turns = xr.DataArray(np.arange(steps * walkers).reshape(steps, -1).T, dims=["chain", "step"])
+
+    def parted(group: xr.Dataset) -> xr.Dataset:
+        group = group.isel(chain=0, drop=True).drop_vars("draw", errors="ignore").isel(draw=turns)
+        return group.rename(step="draw").assign_coords(chain=range(walkers), draw=range(steps))
+
+    return _changed(trace, parted, f"; parted into {walkers} chains of {steps}")

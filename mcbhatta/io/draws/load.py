@@ -7,20 +7,30 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from mcbhatta._checks import whole_number
-from mcbhatta._errors import InputError, require
+from mcbhatta._errors import InputError
+from mcbhatta._log import show_reading
 from mcbhatta._public import public
-from mcbhatta.adapter.read.frames.assembly import frame_columns, table_trace
+from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.adapter.read.frames.assembly import CUT, ROLE, frame_columns, table_trace
 from mcbhatta.adapter.read.frames.roles import Columns
 from mcbhatta.adapter.read.trace import as_tree, is_average
-from mcbhatta.io.draws.chains import FINISHED, as_chains, check_burn_in, untangled, without_burn_in
+from mcbhatta.io.draws.chains import (
+    FINISHED,
+    as_chains,
+    check_burn_in,
+    untangled,
+    without_burn_in,
+    without_padding,
+)
 from mcbhatta.io.draws.cmdstan import is_cmdstan, read_cmdstan
-from mcbhatta.io.draws.stores import read_hdf5, read_store
+from mcbhatta.io.draws.nested import draws_frame
+from mcbhatta.io.draws.stores import STORE, read_hdf5, read_store
 from mcbhatta.io.draws.text_files import table_columns, text_columns
 from mcbhatta.io.foreign import refuse_foreign
+from mcbhatta.io.objects import read_object
 from mcbhatta.io.packed import (
     MAX_TEXT_BYTES,
     MAX_UNPACKED_BYTES,
@@ -29,66 +39,42 @@ from mcbhatta.io.packed import (
     inner_suffix,
     is_packed,
     on_disk,
+    read_by_library,
     read_bytes,
 )
-from mcbhatta.io.r_files import is_r_file, read_r_file
 from mcbhatta.io.table import read_table
 from mcbhatta.io.text import existing, read_text
 
 _USE_A_STORE = "Save the draws as netCDF or Zarr, which have no limit."
+TABLE, _SHOWN = "a table of", 4
 
 PathLike = str | os.PathLike[str]
 
 
 def _read_numpy(path: Path) -> Any:
-    try:
+    remedy = "Pickled objects are never loaded, so save plain arrays. Or it may be cut off."
+    with read_by_library(path, "NumPy file", remedy):
         if not zipfile.is_zipfile(path):
             return np.load(path, mmap_mode="r", allow_pickle=False)
         with np.load(path, allow_pickle=False) as archive:
-            check_size(
-                path,
-                sum(item.file_size for item in archive.zip.infolist()),
-                MAX_UNPACKED_BYTES,
-                _USE_A_STORE,
-            )
-            return dict(archive)
-    except InputError:
-        raise
-    except (ValueError, EOFError, OSError, zipfile.BadZipFile) as error:
-        if "pickle" in str(error) or "Python objects" in str(error):
-            raise InputError(
-                f"{path} holds pickled Python objects, which are never loaded. Save plain numeric "
-                "arrays."
-            ) from None
-        raise InputError(
-            f"{path} is not a readable NumPy file ({error}). It may be cut off; save it again."
-        ) from None
-
-
-def _read_parquet(path: Path) -> Columns:
-    require("pyarrow", "parquet", "Reading a Parquet file")
-    from pyarrow import parquet
-
-    try:
-        with on_disk(path) as file:
-            layout = parquet.read_metadata(file)
-            size = 8 * layout.num_rows * layout.num_columns
+            size = sum(item.file_size for item in archive.zip.infolist())
             check_size(path, size, MAX_UNPACKED_BYTES, _USE_A_STORE)
-            frame = pd.read_parquet(file)
-    except InputError:
-        raise
-    except (ValueError, OSError) as error:
-        raise InputError(
-            f"{path} is not a readable Parquet file ({error}). It may be cut off; save it again."
-        ) from None
-    return frame_columns(str(path), frame.reset_index(drop=frame.index.names == [None]))
+            return dict(archive)
+
+
+def _folder_remedy(path: Path) -> str:
+    for pattern in "*.nc", "*.csv", "*.npz", "*/*.nc", "*/*.csv", "*/*.npz":
+        if any(path.glob(pattern)):
+            files = f"Path({str(path)!r}).glob({pattern!r})"
+            return f"If its files are the chains of one run, pass them: mb.load(sorted({files}))"
+    return "Pass the files in it."
 
 
 def _read_store(path: Path) -> Any:
     """A trace, or arrays, that needs no reading of columns; None for a table."""
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
-            raise InputError(f"{path} is a folder, but not a Zarr store. Pass the files in it.")
+            raise InputError(f"{path} is a folder, but not a Zarr store. {_folder_remedy(path)}")
         return read_store(path, "zarr")
     start = read_bytes(path, 8)
     if is_packed(path) and (
@@ -121,12 +107,10 @@ def _read_store(path: Path) -> Any:
 def _read_table(
     path: Path, chosen: Sequence[str], encoding: str | None, decimal: str | None, sheet: str | None
 ) -> xr.DataTree:
-    start, notes, stan = read_bytes(path, 8), list[str](), dict[str, str]()
-    if start.startswith(b"PAR1"):
-        columns = _read_parquet(path)
-    elif is_r_file(path):
-        frame, what = read_r_file(path, sheet)
-        columns, notes = frame_columns(str(path), frame.reset_index(drop=True)), [what]
+    start, stan = read_bytes(path, 8), dict[str, str]()
+    if found := read_object(path, sheet, encoding, draws_frame):
+        frame = found[0].reset_index(drop=found[0].index.names == [None])
+        columns, notes = frame_columns(str(path), frame), [f"from {found[1]}"]
     else:
         checked_size(path, MAX_TEXT_BYTES, _USE_A_STORE)
         if sheet is not None or start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -139,12 +123,44 @@ def _read_table(
                 columns, stan = read_cmdstan(path, text, decimal)
             else:
                 columns, notes = text_columns(path, text, notes, encoding, decimal)
+    return _as_trace(path, columns, notes, chosen, stan)
+
+
+def _one_chain(path: Path, arrays: dict[str, np.ndarray]) -> Columns:
+    frame = draws_frame(arrays)
+    if frame is None or any(it.ndim > 2 and len(it) < it.shape[1] for it in arrays.values()):
+        raise InputError(f"{path} is not one chain, with the draws first. Load it alone.")
+    return frame_columns(str(path), frame)
+
+
+def _as_trace(
+    path: Path, columns: Columns, notes: list[str], chosen: Sequence[str], stan: dict[str, str]
+) -> xr.DataTree:
     groups, reading, *_ = table_trace(str(path), columns, chosen, only_stan=bool(stan))
     groups["posterior"].attrs |= stan
     trace = as_tree(groups)
-    trace.attrs["read_as"] = "; ".join([f"a table of {reading}", *notes])
+    trace.attrs["read_as"] = "; ".join([f"{TABLE} {reading}", *notes])
     trace.attrs |= {FINISHED: 1} if stan else {}
     return trace
+
+
+def _show(paths: list[Path], trace: Any, named: bool) -> None:
+    """A saved trace holds no guess, but draws may have been cut from it."""
+    reading, guesses = getattr(trace, "attrs", {}).get("read_as", STORE), []
+    if TABLE in reading and not named:
+        shown = [it for it in trace["posterior"].values() if ROLE not in it.attrs]
+        means = [it.mean(("chain", "draw")).real for it in shown[:_SHOWN]]
+        entries = [
+            f"{entry_names(str(mean.name), mean, [i])[0]!r} {mean.values.flat[i]:.3g}"
+            for mean in means
+            for i in np.argsort(-mean.values, None)[: max(_SHOWN // len(means), 2)]
+        ]
+        guesses.append(f"The largest means are {', '.join(entries)}.")
+        guesses.append("To name the columns of the vector yourself, pass columns= (--columns).")
+    if CUT in reading:
+        guesses.append("To keep the longer chains whole, leave the shortest out.")
+    if guesses or not reading.startswith(STORE):
+        show_reading(f"{paths[0]}{' and the rest' * (len(paths) > 1)}", reading, guesses)
 
 
 def check_given_once(paths: Sequence[Path], kind: str) -> None:
@@ -168,9 +184,10 @@ def load(
     """Read posterior draws, in a form that `estimate` takes.
 
     The format is told from the content: netCDF or Zarr from either ArviZ generation, CmdStan CSV,
-    a table of draws (CSV, TSV, xlsx, Parquet, ``.rds`` or ``.RData``), emcee's HDF5, ``.npy`` or
-    ``.npz``; also compressed. Several files are joined as chains, cut to the shortest. With Dask
-    installed, large variables of netCDF and Zarr traces stay on disk.
+    a table of draws (CSV, TSV, xlsx, Parquet, JSON, ``.rds`` or ``.RData``), emcee's HDF5, ``.npy``
+    or ``.npz``; also compressed. Several files are joined as chains, cut to the shortest. With Dask
+    installed, large variables of netCDF and Zarr traces stay on disk. Without `columns`, the
+    reading of a table is shown through the logger ``mcbhatta``.
 
     Parameters
     ----------
@@ -216,6 +233,8 @@ def load(
         trace = _read_store(path)
         if trace is None:
             trace = _read_table(path, chosen, encoding, decimal, sheet)
+        elif isinstance(trace, dict) and len(paths) > 1:
+            trace = _as_trace(path, _one_chain(path, trace), ["from NumPy arrays"], chosen, {})
         elif is_average(trace) and (burn_in or walkers or len(paths) > 1):
             raise InputError(
                 f"{path} is an average of models, so load it alone and as it is. To drop draws, "
@@ -225,8 +244,11 @@ def load(
             raise InputError(
                 f"{path} is not a table, so it has no columns. Name a variable instead."
             )
-        trace = (
-            trace if walkers is None else untangled(path, trace, whole_number(walkers, "walkers"))
-        )
+        elif isinstance(trace, xr.DataTree):
+            trace = without_padding(path, trace)
+        if walkers is not None:
+            trace = untangled(path, trace, whole_number(walkers, "walkers"))
         traces.append(without_burn_in(path, trace, burn_in) if burn_in else trace)
-    return traces[0] if len(paths) == 1 else as_chains(paths, traces)
+    trace = traces[0] if len(paths) == 1 else as_chains(paths, traces)
+    _show(paths, trace, bool(chosen))
+    return trace

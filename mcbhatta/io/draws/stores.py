@@ -9,6 +9,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing, require
 from mcbhatta.adapter.read.trace import AVERAGE, as_tree
+from mcbhatta.io.packed import read_by_library
 
 STORE = "a saved trace"
 # Variables above this size stay on disk, in chunks of about this size.
@@ -64,24 +65,15 @@ def _zarr_groups(path: Path) -> dict[str, xr.Dataset]:
 
 
 def read_store(path: Path, engine: str) -> xr.DataTree:
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*consolidated metadata")
-            groups = (
-                _zarr_groups(path)
-                if engine == "zarr"
-                else xr.open_groups(path, engine=engine, cache=False)
-            )
-            trace = as_tree({name: _prepared(group) for name, group in groups.items()})
-    except InputError:
-        raise
-    except Exception as error:  # each storage library has its own types for a damaged file
-        kind = "Zarr store" if engine == "zarr" else "netCDF file"
-        raise InputError(
-            f"{path} is not a readable {kind} "
-            f"({str(error).splitlines()[0][:120] if str(error) else type(error).__name__}). It "
-            "may be cut off; save it again."
-        ) from None
+    kind = "Zarr store" if engine == "zarr" else "netCDF file"
+    with read_by_library(path, kind), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*consolidated metadata|Duplicate dimension")
+        groups = (
+            _zarr_groups(path)
+            if engine == "zarr"
+            else xr.open_groups(path, engine=engine, cache=False)
+        )
+        trace = as_tree({name: _prepared(group) for name, group in groups.items()})
     trace.attrs["read_as"] = f"{STORE} with the groups {listing(trace.children or '/')}"
     return trace
 

@@ -33,6 +33,7 @@ ROLE = "mcbhatta_role"
 """The attr of a variable that is never estimated unasked: a `Role`'s name, or one of these two."""
 PART, WEIGHT_OR_PARAMETER = "PART", "WEIGHT_OR_PARAMETER"
 
+CUT = "the chains are unequal, and were cut to"
 ONE_VECTOR = (
     "If its vectors differ in length, name the columns of one with columns= (--columns), as in "
     "columns=['p[1,1]', 'p[1,2]']."
@@ -266,7 +267,7 @@ def trimming_note(source: object, length: int, lost: float) -> str:
             f"{source}: cutting the chains to the shortest, of {length:,} draws, leaves out "
             f"{lost:.0%} of the draws. If that chain failed or has only begun, leave it out."
         )
-    return f"; the chains are unequal, and were cut to their first {length:,} draws"
+    return f"; {CUT} their first {length:,} draws"
 
 
 def _found(source: str, columns: Columns, wanted: Sequence[str]) -> list[str]:

@@ -15,6 +15,7 @@ from mcbhatta.adapter.read.frames.conventions import (
     Convention,
     Role,
     conventions_of,
+    is_counter,
     matches,
 )
 from mcbhatta.adapter.read.frames.headings import parse_heading, sums_to_one
@@ -49,6 +50,10 @@ def _whole(values: np.ndarray) -> bool:
     return values.dtype.kind == "f" and bool((np.nan_to_num(values, posinf=0.5) % 1 == 0).all())
 
 
+def _is_blank(values: np.ndarray) -> bool:
+    return all(cell in ("", "NA", "<NA>", "nan", "None") for cell in map(str, values))
+
+
 def as_marks(values: np.ndarray) -> np.ndarray | None:
     """As booleans, if that is what they are."""
     if not is_text(values):
@@ -70,7 +75,7 @@ def _bears_out(role: Role, values: np.ndarray) -> bool:
 
 
 def _by_name(columns: Columns, conventions: list[Convention]) -> dict[str, Role]:
-    roles: dict[str, Role] = {}
+    roles = {name: Role.REMARK for name in columns if is_counter(name) and _is_blank(columns[name])}
     for convention in conventions:
         for role, pattern in convention.roles.items():
             # In the pattern's order, which for draw numbers is that of preference.
