@@ -63,7 +63,11 @@ SECTIONS = {
         "Real data, worked through.",
         ["gallery", "notebooks/?_*", "notebooks/??_*", "data", "scripts"],
     ),
-    "reference": ("Reference", "Every public name and flag.", ["api", "command-line", "formats"]),
+    "reference": (
+        "Reference",
+        "Every public name and flag.",
+        ["api", "command-line", "warnings", "formats", "direct-traces"],
+    ),
     "inside": (
         "Inside",
         "How it works, how well, and how to add to it.",

@@ -17,6 +17,7 @@ from mcbhatta.analysis.distance import distance
 from mcbhatta.analysis.estimate import estimate, estimate_collapsed
 from mcbhatta.analysis.loss import loss
 from mcbhatta.analysis.moments import moments
+from mcbhatta.analysis.ordination import ordination
 from mcbhatta.analysis.planning import draws_needed
 from mcbhatta.analysis.region import credible_region
 from mcbhatta.analysis.studies import join_studies
@@ -58,6 +59,7 @@ __all__ = [
     "minimax",
     "models",
     "moments",
+    "ordination",
     "plots",
     "quantum",
     "read_counts",

@@ -1,40 +1,53 @@
-"""``make demo``: the alligator model, then a sampled Dirichlet beside its exact answer."""
+"""``make demo``: from a plain PyMC model to the estimate, and smaller errors from its gradients.
 
-from pathlib import Path
+Data: Agresti (2002), Categorical Data Analysis, 2nd ed., Table 7.1.
+"""
 
+import logging
+import textwrap
+
+import numpy as np
 import pandas as pd
+import pymc as pm
 
 import mcbhatta as mb
 
-DATA = Path(__file__).parent / "data" / "alligators.csv"
+FOODS = ["fish", "invert", "reptile", "bird", "other"]
+COUNTS = np.array([[7, 0, 1, 3, 5], [17, 1, 0, 1, 3]])
+
+
+def say(text: str) -> None:
+    print(f"\n{textwrap.fill(text, 88)}\n")
 
 
 def main() -> None:
-    counts = mb.read_counts(DATA).rename(category="food")
-    print("Loading PyMC and compiling the hierarchical model; up to a minute the first time.")
-    result, trace = mb.fit(counts, "hierarchical", random_seed=1)
-    mean = trace.posterior["p"].mean(["chain", "draw"]).to_pandas()
-    shown = result["estimate"].to_pandas().map("{:.3f}".format) + mean.map(" ({:.3f})".format)
-    print("\nWhat alligators eat: the optimal estimate under the loss 1-B^2 (and the mean)\n")
-    print(shown.to_string())
-    print(f"\nThe largest Monte Carlo error is {float(result['mcse'].max()):.4f}.")
-    print(mb.compare(trace, "p").attrs["verdict"], end="\n\n")
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+    say("What do large alligators eat in two lakes? Compiling a PyMC model, for up to a minute.")
+    with pm.Model(coords={"lake": ["Hancock", "George"], "food": FOODS}) as model:
+        p = pm.Dirichlet("p", np.full(5, 0.5), dims=("lake", "food"))
+        pm.Multinomial("eaten", COUNTS.sum(1), p, observed=COUNTS)
+        trace = pm.sample(
+            chains=4, target_accept=0.95, nuts_sampler="nutpie", progressbar=False, random_seed=1
+        )
+    plain = mb.summary(trace, "p")
+    print(plain.assign(count=COUNTS.ravel())[["count", *plain.columns[:5]]].to_string())
+    say(mb.compare(trace, "p").attrs["verdict"])
 
-    one_group = counts.sel(group="Hancock / large")
-    print("Compiling a second model, to check the sampler against an exact answer.")
-    sampled, _ = mb.fit(one_group, "dirichlet", random_seed=1)
-    exact = mb.exact.dirichlet(one_group + 0.5)
-    check = mb.validate(sampled, exact)
+    print("The model's gradients now make the Monte Carlo errors (mcse) smaller.\n")
+    result = mb.estimate(mb.add_gradients(trace, model, progressbar=False), "p")
+    exact = mb.exact.dirichlet(COUNTS + 0.5)
     columns = {
-        "sampled": sampled["estimate"],
-        "MC error": sampled["mcse"],
-        "exact": exact["estimate"],
-        "z": check["z"],
+        "exact": exact["estimate"].values.ravel(),
+        "estimate": result["estimate"].values.ravel(),
+        "mcse": result["mcse"].values.ravel(),
+        "mcse before": plain["mcse"],
+        "gain": result["gain"].values.ravel().round().astype(int),
     }
-    table = pd.DataFrame({name: array.to_series() for name, array in columns.items()})
-    print("\nLarge alligators of Lake Hancock alone, where the answer is known exactly\n")
-    print(table.round(4).round({"z": 1}).to_string())
-    print(f"\n{check.attrs['verdict']}")
+    print(pd.DataFrame(columns).to_string(float_format="{:.6f}".format))
+    say(
+        f"Without gradients, such errors would take about {result['gain'].median():,.0f} times as "
+        f"many draws. {mb.validate(result, exact).attrs['verdict']}"
+    )
 
 
 if __name__ == "__main__":

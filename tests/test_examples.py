@@ -90,5 +90,7 @@ for model in alligators, alligators_softmax, mixture_weights, rat_tumours, santa
 @pytest.mark.slow
 def test_the_demo_runs_without_a_warning():
     done = subprocess.run([sys.executable, ROOT / "models/demo.py"], capture_output=True, text=True)
-    assert "Agrees with the exact answer" in done.stdout
+    text = " ".join(done.stdout.split())
+    assert "Agrees with the exact answer" in text
+    assert int(re.search(r"about ([\d,]+) times as many", text)[1].replace(",", "")) > 100
     assert not done.stderr

@@ -10,6 +10,7 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, VectorOptions, public
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_concentration, read_draws
+from mcbhatta.adapter.read.sample_dims import select
 from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
@@ -32,7 +33,10 @@ def cost_of_error(result: xr.Dataset) -> str:
     return f"By its bars, the MC error adds {float(f'{share:.2g}'):g}% to the estimate's risk."
 
 
-def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None = None) -> Labelled:
+def label_estimate(
+    found: Estimated, draws: Draws, loss: str, name: str | None = None, chosen: Any = None
+) -> Labelled:
+    """With `chosen` coords, the warnings speak of those entries alone."""
     labels, diagnosis = draws.labels, diagnose(draws, of_entries=True)
     name = name or draws.name
     direction = found.direction
@@ -72,8 +76,9 @@ def label_estimate(found: Estimated, draws: Draws, loss: str, name: str | None =
     of_risk = result["risk"].copy(
         data=unexplained(risk_flags, np.bitwise_or.reduce(flags, axis=-1))
     )
-    problems = diagnosis.describe({name: result["flags"], f"the risk of {name}": of_risk})
-    if flags.any() and labels.category is not None:
+    shown = select(result["flags"], chosen)
+    problems = diagnosis.describe({name: shown, f"the risk of {name}": of_risk})
+    if shown.values.any() and labels.category is not None:
         problems += diagnosis.errors.remarks(direction**2, flags)
     if problems and "mc_share_of_risk" in result.attrs:
         problems.append(cost_of_error(result))

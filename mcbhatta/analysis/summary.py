@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -14,7 +15,7 @@ from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.adapter.read.average import shared_group
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import candidates, read_draws
-from mcbhatta.adapter.read.sample_dims import checked_coords
+from mcbhatta.adapter.read.sample_dims import checked_coords, select
 from mcbhatta.adapter.read.trace import coords_of, dims_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
@@ -43,11 +44,22 @@ def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Datas
     return _added(result, run(marginals_block, draws, prob=prob), draws, ci_prob)
 
 
-def summarise(draws: Draws, loss: str, ci_prob: float) -> tuple[xr.Dataset, list[str]]:
-    draws = controlled(draws)
+def summarise(
+    data: Any, var_name: Hashable | None, loss: str, ci_prob: float, **options: Any
+) -> tuple[xr.Dataset, list[str]]:
+    """With its warnings. If `coords` picks categories, whole vectors are estimated, and cut."""
+    draws = controlled(read_draws(data, var_name, whole=True, **options))
+    chosen = {
+        name: it if isinstance(it, slice) or np.ndim(it) else [it]
+        for name, it in draws.chosen.items()
+    }
+    if chosen:
+        # An unknown label is refused before the work, not after it.
+        select(draws.source, chosen)
     found = run(summary_block, draws, loss, prob=number_between(ci_prob, "ci_prob", 0, 1))
-    labelled = label_estimate(found.estimated, draws, loss)
-    return _added(labelled.result, found.marginals, draws, ci_prob), labelled.problems
+    labelled = label_estimate(found.estimated, draws, loss, chosen=chosen)
+    result = _added(labelled.result, found.marginals, draws, ci_prob)
+    return select(result, chosen), labelled.problems
 
 
 @pickled_by_kind
@@ -140,7 +152,8 @@ def summary(
     round_to : int, "auto" or "none"
         ``"auto"`` rounds each row to two digits of its ``mcse``; ``"none"`` keeps every digit.
     coords : dict, optional
-        Labels to select. Each variable takes the dims that apply to it.
+        Labels to select. Each variable takes the dims that apply to it. If you choose some
+        categories, the whole vector is estimated, and those entries are shown.
 
     Returns
     -------
@@ -183,7 +196,7 @@ def summary(
             dim: at for dim, at in coords.items() if dim in known[name] or dim not in anywhere
         }
         options["coords"] = applying
-        result, lines = summarise(read_draws(data, name, doubts=doubts, **options), loss, ci_prob)
+        result, lines = summarise(data, name, loss, ci_prob, doubts=doubts, **options)
         results.append(result)
         problems += lines
     table = _joined(results, round_to)

@@ -8,7 +8,6 @@ import numpy as np
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.cli.estimates import SHORT_ROWS, about_errors, estimate_report, heading, matrix_option
@@ -43,7 +42,7 @@ def estimate(
       mcbhatta estimate trace.zarr --output result.nc --plot forest.png
     """
     with opened(paths, options) as data:
-        result, problems = summarise(read_draws(data, **options), loss, ci_prob)
+        result, problems = summarise(data, loss=loss, ci_prob=ci_prob, **options)
     warn(problems)
     return estimate_report(result, matrix)
 

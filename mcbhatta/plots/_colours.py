@@ -10,7 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 
 from mcbhatta.adapter.labels.classes import group_classes
-from mcbhatta.plots._common import MARKERS, PLAIN, ink, shortened
+from mcbhatta.plots._common import MARKERS, ink
+from mcbhatta.plots._texts import PLAIN, shortened
 
 # More numbers than this are a scale. Of more other labels, only the commonest get a colour.
 _MOST_NUMBERS, _MOST_CLASSES = 10, 20
@@ -28,7 +29,7 @@ class Colouring(NamedTuple):
         """Draws the colour bar, if there is one, and returns what is left for a legend."""
         if self.scale is not None:
             bar = ax.figure.colorbar(self.scale, ax=ax, shrink=0.7)
-            bar.set_label(shortened(self.name), **PLAIN)
+            bar.set_label(shortened(self.name, 30), **PLAIN)
         return {title: handle for title, handle in handles.items() if title}
 
 

@@ -8,19 +8,18 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb, to_rgba
+from matplotlib.lines import Line2D
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels.labels import entry_labels
 from mcbhatta.adapter.read.draws import Draws
+from mcbhatta.plots._texts import PLAIN, inches, named_labels, shortened
 
-# Users' labels are text: a dollar sign must not start mathematics.
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 MARKERS = "osD^vP*X"
+UNRELIABLE = "unreliable MC error"
 MAX_ROWS = 400
 """With more, a figure shows a selection of `FEW_ROWS`, and says so."""
 FEW_ROWS = 40
 _ROW_INCHES = 0.21
-_LONGEST_LABEL = 48
 
 
 def paper() -> Any:
@@ -52,16 +51,21 @@ def spanning(values: np.ndarray) -> np.ndarray:
     return order[np.linspace(0, len(order) - 1, FEW_ROWS).round().astype(int)]
 
 
-def shortened(label: object) -> str:
-    text = "".join(char if char.isprintable() else " " for char in str(label))
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 13]}…{text[-12:]}"
-
-
 def row_labels(array: xr.DataArray, fallback: str, rows: np.ndarray | None = None) -> list[str]:
     """For the entries at the flat positions `rows` (default: all)."""
     if not array.dims:
         return [fallback]
-    return [label or fallback for label in entry_labels(array, rows)]
+    index = np.unravel_index(np.arange(array.size) if rows is None else rows, array.shape)
+    parts = [
+        np.array(named_labels(array, dim))[at] for dim, at in zip(array.dims, index, strict=True)
+    ]
+    return [", ".join(row) or fallback for row in zip(*parts, strict=True)]
+
+
+def size_for(rows: Sequence[str], width: float, keys: Sequence[str] = ()) -> tuple[float, float]:
+    """Of a figure that has `width` inches between the labels of its rows and of its legend."""
+    labels = sum(inches([shortened(text) for text in texts]) for texts in (rows, keys))
+    return 0.6 + labels + width * plt.rcParams["font.size"] / 10, height_for(len(rows))
 
 
 def label_rows(ax: Axes, labels: Sequence[str]) -> None:
@@ -78,6 +82,20 @@ def legend(owner: Any, handles: Mapping[str, Any], **options: Any) -> None:
     # Set afterwards, because Matplotlib hides labels that start with an underscore.
     for text, label in zip(drawn.get_texts(), handles, strict=True):
         text.set(text=shortened(label), **PLAIN)
+
+
+def unreliable_key() -> dict[str, Any]:
+    return {UNRELIABLE: Line2D([], [], linestyle="", marker="o", color=ink(0.6), mfc=paper())}
+
+
+def mark_unreliable(
+    ax: Axes, x: Any, y: Any, marker: str, colour: Any, size: float | None = None
+) -> dict[str, Any]:
+    """Hollow markers over these points, and their entry for a legend."""
+    if not np.isfinite(x + y).any():
+        return {}
+    ax.plot(x, y, marker, color=colour, markerfacecolor=paper(), markersize=size, zorder=3)
+    return unreliable_key()
 
 
 def expect(result: Any, names: Sequence[str], source: str) -> None:

@@ -1,36 +1,51 @@
 """The comparison of estimators."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, Unpack
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
-from mcbhatta._public import public
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.analysis.compare import compare
-from mcbhatta.analysis.results import is_result
+from mcbhatta.analysis.results import as_it_stands, is_result
+from mcbhatta.core.base.losses import SQUARED
 from mcbhatta.plots._common import (
     MARKERS,
     MAX_ROWS,
-    PLAIN,
+    UNRELIABLE,
     axes_for,
     expect,
     height_for,
     ink,
     label_rows,
     legend,
+    mark_unreliable,
     row_labels,
+    size_for,
     spanning,
 )
+from mcbhatta.plots._texts import PLAIN, shortened
 
 
 @public("plots.comparison")
-def comparison(result: Any, *, ax: Axes | None = None) -> Axes:
+def comparison(
+    result: Any,
+    var_name: Hashable | None = None,
+    *,
+    loss: str = SQUARED,
+    ax: Axes | None = None,
+    **options: Unpack[DrawOptions],
+) -> Axes:
     """The relative regret of each estimator, with 95% MC error bars.
+
+    A value whose MC error is not reliable has a hollow marker.
 
     Parameters
     ----------
     result : xarray.Dataset, trace or array
-        A result of `mb.compare`, or draws to give to it with its defaults.
+        A result of `mb.compare`, or draws to give to it.
 
     See Also
     --------
@@ -43,8 +58,13 @@ def comparison(result: Any, *, ax: Axes | None = None) -> Axes:
     >>> ax = mb.plots.comparison(mb.compare(draws))
     """
     if not is_result(result):
-        result = compare(result)
-    expect(result, ["relative_regret", "relative_regret_mcse"], "mb.compare")
+        result = compare(result, var_name, loss=loss, **options)
+    else:
+        expect(result, ["relative_regret", "relative_regret_mcse", "risk"], "mb.compare")
+        result = as_it_stands(result, var_name, options, loss=loss)
+    result = result if "estimator" in result.dims else result.expand_dims("estimator")
+    reliable = result.get("reliable", xr.DataArray(True)).broadcast_like(result["risk"])
+    doubtful = ~reliable.transpose("estimator", ...)
     regret = 100 * result["relative_regret"].transpose("estimator", ...)
     error = 196 * result["relative_regret_mcse"].transpose("estimator", ...)
     names = [str(name) for name in result["estimator"].values]
@@ -53,11 +73,14 @@ def comparison(result: Any, *, ax: Axes | None = None) -> Axes:
     key = regret.sel(estimator="mean") if "mean" in names else regret.max("estimator")
     shown = spanning(key.values) if size > MAX_ROWS else np.arange(size)
     rows = row_labels(regret[0], "", shown) if grouped else names
-    ax = axes_for(ax, (7.5, height_for(len(rows))))
+    width, height = size_for(rows, 5.6, [*names, UNRELIABLE])
+    ax = axes_for(ax, (width, max(height, height_for(len(names)))))
+    title = shortened(result.attrs.get("var_name", ""))
     if size > MAX_ROWS:
-        ax.set_title(f"{len(rows)} of {size:,} vectors, from the most regret to the least")
+        title += f": {len(rows)} of {size:,} vectors, from the most regret to the least"
+    ax.set_title(title, fontsize="medium", **PLAIN)
     tolerance = 100 * result.attrs["tolerance"]
-    handles: dict[str, object] = {}
+    handles, hollow = dict[str, object](), dict[str, object]()
     for i, name in enumerate(names):
         # A little apart, so that equal regrets do not hide each other.
         at = (
@@ -67,14 +90,17 @@ def comparison(result: Any, *, ax: Axes | None = None) -> Axes:
             regret[i].values.ravel()[shown],
             np.nan_to_num(error[i].values.ravel()[shown]),
         )
+        marker = MARKERS[i % len(MARKERS)]
         drawn = ax.errorbar(
             values,
             at,
             xerr=[np.minimum(bars, values), bars],
-            fmt=MARKERS[i % len(MARKERS)],
+            fmt=marker,
             color=f"C{i}",
             markersize=4.5,
         )
+        flagged = doubtful[i].values.ravel()[shown]
+        hollow |= mark_unreliable(ax, values[flagged], np.array(at)[flagged], marker, f"C{i}", 4.5)
         if grouped:
             handles[name] = drawn
     handles[f"{tolerance:g}% tolerance"] = ax.axvline(
@@ -91,5 +117,5 @@ def comparison(result: Any, *, ax: Axes | None = None) -> Axes:
         fontsize="medium",
         **PLAIN,
     )
-    legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend(ax, handles | hollow, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax

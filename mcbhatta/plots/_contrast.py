@@ -9,36 +9,38 @@ from matplotlib.axes import Axes
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.labels.labels import dim_labels
 from mcbhatta.adapter.pairs.pair_layout import OTHER
 from mcbhatta.analysis.results import distinct_pairs, largest_contrasts
 from mcbhatta.core.derived.distances import CONTRASTS
 from mcbhatta.plots._common import (
     FEW_ROWS,
-    PLAIN,
     axes_for,
     expect,
-    height_for,
     ink,
     label_rows,
     legend,
     paper,
-    shortened,
+    size_for,
+    unreliable_key,
 )
+from mcbhatta.plots._texts import PLAIN, named_labels, shortened
 
 
 def _names(means: xr.DataArray, rows: np.ndarray, between: str | None) -> tuple[list[str], str]:
     """What tells the rows apart, and what they all share."""
     places = np.unravel_index(rows, means.shape) if means.ndim else ()
     parts = {
-        dim: [labels[i] for labels in [dim_labels(means, dim)] for i in at]
+        dim: [labels[i] for labels in [named_labels(means, dim)] for i in at]
         for dim, at in zip(means.dims, places, strict=True)
     }
     pair = between, f"{between}{OTHER}"
     if set(pair) <= set(means.coords) | set(parts):
         first, second = (parts.get(dim) or [str(means[dim].item())] * len(rows) for dim in pair)
         parts = {dim: labels for dim, labels in parts.items() if dim not in pair}
-        parts = {between: [f"{a} − {b}" for a, b in zip(first, second, strict=True)], **parts}
+        parts = {
+            between: [f"{a} − {b}" for a, b in zip(first, second, strict=True)],
+            **parts,
+        }
     shared = [labels[0] for labels in parts.values() if len(set(labels)) == 1]
     varied = [labels for labels in parts.values() if len(set(labels)) > 1]
     return [", ".join(row) for row in zip(*varied, strict=True)] or [""], ", ".join(shared)
@@ -79,7 +81,8 @@ def contrast(result: xr.Dataset, *, most: int = FEW_ROWS, ax: Axes | None = None
         result[name].values.ravel() for name in ("difference", "lower", "upper", "reliable")
     )
     apart, places, handles = (lower > 0) | (upper < 0), np.arange(len(rows)), dict[str, Any]()
-    ax = axes_for(ax, (8.5, height_for(len(rows))))
+    names, shared = _names(result["difference"], rows, result.attrs.get("between"))
+    ax = axes_for(ax, size_for(names, 6.4))
     ax.axvline(0, color=ink(0.6), linestyle="--", linewidth=1)
     for title, chosen, colour in ("excludes 0", apart, "C1"), ("includes 0", ~apart, "C0"):
         at, shown = places[chosen[rows]], rows[chosen[rows]]
@@ -89,14 +92,14 @@ def contrast(result: xr.Dataset, *, most: int = FEW_ROWS, ax: Axes | None = None
             faces = [colour if trusted else paper() for trusted in reliable[shown]]
             ax.scatter(mean[shown], at, 22, facecolors=faces, edgecolors=colour, zorder=3)
     if not reliable[rows].all():
-        handles["MC error not reliable"] = ax.plot([], [], "o", color=ink(0.6), mfc=paper())[0]
-    names, shared = _names(result["difference"], rows, result.attrs.get("between"))
+        handles |= unreliable_key()
     label_rows(ax, names)
-    # Long names leave the axis narrow.
     ax.locator_params("x", nbins=4)
-    ax.set_xlabel(f"{CONTRASTS[result.attrs['metric']]} of {result.attrs['var_name']}", **PLAIN)
+    ax.set_xlabel(
+        f"{CONTRASTS[result.attrs['metric']]} of {shortened(result.attrs['var_name'], 20)}", **PLAIN
+    )
     count = f"{len(rows)} of {len(every):,} shown; {apart[every].sum():,} exclude 0"
     lines = [shortened(shared), count if len(rows) < len(every) else ""]
-    ax.set_title("\n".join(filter(None, lines)), **PLAIN)
+    ax.set_title("\n".join(filter(None, lines)), fontsize="medium", **PLAIN)
     legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -15,12 +16,12 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.alignment import is_numbered
 from mcbhatta.adapter.labels.labels import brief_labels
-from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.base.losses import SQUARED
-from mcbhatta.plots._common import PLAIN, ink, legend, shortened
+from mcbhatta.plots._common import UNRELIABLE, ink, legend
+from mcbhatta.plots._texts import PLAIN, inches, label_columns, named_labels, shortened, wrapped
 
 _MOST_PANELS, _MOST_CURVES, _COLUMNS = 12, 10, 3
 
@@ -109,9 +110,7 @@ def _panel(
     doubtful = ~values.get("reliable", np.ones(values["estimate"].shape, bool))
     if doubtful.any():
         at = x[np.nonzero(doubtful)[0]]
-        handles["unreliable MC error"] = ax.plot(
-            at, values["estimate"][doubtful], "x", color=ink()
-        )[0]
+        handles[UNRELIABLE] = ax.plot(at, values["estimate"][doubtful], "x", color=ink())[0]
     return handles
 
 
@@ -160,7 +159,7 @@ def curves(
     if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
         result = as_it_stands(data, var_name, options, loss=loss, ci_prob=ci_prob)
     else:
-        result, problems = summarise(read_draws(data, var_name, **options), loss, ci_prob)
+        result, problems = summarise(data, var_name, loss, ci_prob, **options)
         warn(problems)
     table, batch = _covariates(result), result["risk"].dims
     x = _chosen_x(table, x, result)
@@ -175,7 +174,7 @@ def curves(
     panels = _panels(table, x, values["estimate"])
     category = [dim for dim in result["estimate"].dims if dim not in batch]
     names = (
-        brief_labels(result[category[0]].values)
+        named_labels(result["estimate"], category[0])
         if category
         else [result.attrs.get("var_name", "p")]
     )
@@ -184,7 +183,9 @@ def curves(
     if ax is None:
         columns = min(len(panels), _COLUMNS if len(panels) != 4 else 2)
         lines = -(-len(panels) // columns)
-        size = (max(7.5, 2 + 3.0 * columns), max(4.0, 3.0 * lines))
+        keys = inches([UNRELIABLE, *(shortened(names[i]) for i in shown)])
+        upright = 1.5 * (table[x].dtype.kind not in "iufM" and inches([*map(str, table[x])]) > 0.6)
+        size = (1.2 + keys + max(5.0, 3.2 * columns), max(4.0, 3.0 * lines) + upright * lines)
         figure = plt.figure(figsize=size, layout="constrained")
         made = [figure.add_subplot(lines, columns, 1)]
         made += [
@@ -197,10 +198,20 @@ def curves(
     handles: dict[str, Any] = {}
     for panel_ax, (title, rows) in zip(axes, panels.items(), strict=True):
         some = {name: array[np.ix_(rows, shown)] for name, array in values.items()}
-        handles |= _panel(panel_ax, table[x].to_numpy()[rows], some, [names[i] for i in shown])
-        panel_ax.set_title(shortened(title), fontsize="medium", **PLAIN)
-        panel_ax.set_xlabel(shortened(x), **PLAIN)
-    axes[0].set_ylabel(f"probability ({result.attrs['loss']} estimate)", **PLAIN)
+        along, room = table[x].iloc[rows], 4.2 if len(panels) == 1 else 2.6
+        places = along.to_numpy() if along.dtype.kind in "iufM" else np.arange(len(rows))
+        handles |= _panel(panel_ax, places, some, [names[i] for i in shown])
+        if along.dtype.kind == "M":
+            locator = AutoDateLocator(minticks=2, maxticks=int(1.7 * room) + 1)
+            panel_ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+        elif along.dtype.kind in "iuf":
+            panel_ax.locator_params(axis="x", nbins=int(1.6 * room))
+        else:
+            label_columns(panel_ax, places, along.tolist(), room)
+        panel_ax.set_title(wrapped(title, 32), fontsize="medium", **PLAIN)
+        panel_ax.set_xlabel(shortened(x, 20), **PLAIN)
+    name = shortened(result.attrs.get("var_name", "p"), 12)
+    axes[0].set_ylabel(f"{name} (probability),\n{result.attrs['loss']} estimate", **PLAIN)
     if "mean" in values:
         handles["posterior mean"] = Line2D([], [], color=ink(0.7), linestyle=":")
         handles[f"{100 * result.attrs['ci_prob']:g}% credible band"] = Patch(color=ink(0.15))

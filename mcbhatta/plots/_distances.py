@@ -16,16 +16,16 @@ from mcbhatta.core.derived.distances import Metric, find_metric
 from mcbhatta.plots._colours import colouring
 from mcbhatta.plots._common import (
     FEW_ROWS,
-    PLAIN,
     axes_for,
     expect,
     height_for,
     label_rows,
     legend,
     row_labels,
-    shortened,
+    size_for,
     spanning,
 )
+from mcbhatta.plots._texts import PLAIN, inches, shortened
 
 # The best order of the leaves takes a time that grows as the cube of their number.
 _BEST_ORDER_UP_TO = 800
@@ -40,7 +40,7 @@ def _order(values: np.ndarray, square: bool) -> np.ndarray:
     return leaves_list(linkage(given, "average", optimal_ordering=len(values) <= _BEST_ORDER_UP_TO))
 
 
-def _matrix(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) -> Axes:
+def _matrix(result: xr.Dataset, metric: Metric, color: Any, sort: bool, ax: Axes | None) -> Axes:
     means = result["distance"]
     down, across = means.dims
     square = "between" in result.attrs and across == f"{down}{OTHER}"
@@ -48,15 +48,21 @@ def _matrix(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) -> 
     largest = means.values[np.isfinite(means.values)].max(initial=0)
     values = np.minimum(means.values, largest)
     apart = np.abs(values - metric.same)
-    rows = _order(apart, square)
-    columns = rows if square else _order(apart.T, False)
+    rows, columns = map(np.arange, values.shape)
+    if sort:
+        rows = _order(apart, square)
+        columns = rows if square else _order(apart.T, False)
     # The diagonal is no estimate, and would use up most of the colours.
     shown = np.ma.masked_array(values, (np.eye(len(rows), len(columns)) > 0) & square)
-    ax = axes_for(ax, (8.2, 6.6))
+    texts = {dim: [shortened(it, 32) for it in dim_labels(means, dim)] for dim in means.dims}
+    margins = (inches(texts[dim], "x-small") for dim in means.dims)
+    # Our own figure is sized to be square. A fixed aspect would push its labels off the edge.
+    aspect: Any = "equal" if square and ax is not None else "auto"
+    ax = axes_for(ax, (7.6 + next(margins), 6.4 + next(margins) + 0.8 * (color is not None)))
     image = ax.imshow(
         shown[np.ix_(rows, columns)],
         cmap="viridis" if metric.same else "viridis_r",
-        aspect="equal" if square else "auto",
+        aspect=aspect,
         interpolation="nearest",
     )
     bar = ax.figure.colorbar(
@@ -66,10 +72,11 @@ def _matrix(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) -> 
     ax.grid(False)
     for axis, dim, order, turn in (ax.yaxis, down, rows, 0), (ax.xaxis, across, columns, 90):
         step = -(-len(order) // FEW_ROWS)
-        labels = [shortened(label) for label in np.array(dim_labels(means, dim))[order[::step]]]
+        labels = [texts[dim][i] for i in order[::step]]
         style = {"fontsize": "x-small", "rotation": turn, **PLAIN}
         axis.set_ticks(range(0, len(order), step), labels, **style)
-        axis.set_label_text(f"{dim} (one in {step} named)" if step > 1 else f"{dim}", **PLAIN)
+        name = shortened(down if square else dim, 30)
+        axis.set_label_text(f"{name} (one in {step} named)" if step > 1 else name, **PLAIN)
     if color is not None:
         colours = colouring(color, means.isel({across: 0}, drop=True), markers=False)
         strip = ax.inset_axes((1.005, 0, 0.03, 1))
@@ -78,15 +85,23 @@ def _matrix(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) -> 
         patches = {title: Patch(color=colours.each[at[0]]) for title, _, at in colours.classes}
         if handles := colours.keyed(ax, patches):
             place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
-            legend(ax, handles, ncols=min(len(handles), 5), **place)
+            legend(
+                ax,
+                handles,
+                ncols=int(np.clip(6 // (inches([*map(shortened, handles)]) + 0.6), 1, 5)),
+                **place,
+            )
     return ax
 
 
-def _intervals(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) -> Axes:
+def _intervals(result: xr.Dataset, metric: Metric, color: Any, sort: bool, ax: Axes | None) -> Axes:
     means = result["distance"]
     many = means.size > _LISTED_UP_TO
     order = (spanning(means.values) if many else np.argsort(-means.values.ravel()))[::-1]
-    ax, colours = axes_for(ax, (7.5, height_for(len(order)))), colouring(color, means)
+    order, colours = order if sort else np.sort(order), colouring(color, means)
+    rows = row_labels(means, str(result.attrs.get("var_name", "")), order)
+    width, height = size_for(rows, 6.2, [title for title, *_ in colours.classes])
+    ax = axes_for(ax, (width, max(height, height_for(len(colours.classes)))))
     mean, lower, upper = (
         result.get(name, means).values.ravel()[order] for name in ("distance", "lower", "upper")
     )
@@ -97,18 +112,20 @@ def _intervals(result: xr.Dataset, metric: Metric, color: Any, ax: Axes | None) 
         if inside.any():
             tints = colours.each[order[inside]]
             handles[title] = ax.scatter(mean[inside], places[inside], 22, tints, marker=marker)
-    label_rows(ax, row_labels(means, str(result.attrs.get("var_name", "")), order))
+    label_rows(ax, rows)
     mass = f" and {100 * result.attrs['ci_prob']:g}% interval" if "lower" in result else ""
     ax.set_xlabel(f"{metric.title}: posterior mean{mass}")
     if many:
-        ax.set_title(f"{len(order)} of {means.size:,} pairs, from the least to the greatest")
+        ax.set_title(f"{len(order)} of {means.size:,} pairs, spanning the least to the greatest")
     if handles := colours.keyed(ax, handles):
         legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
 
 @public("plots.distances")
-def distances(result: xr.Dataset, *, color: Any = None, ax: Axes | None = None) -> Axes:
+def distances(
+    result: xr.Dataset, *, color: Any = None, sort: bool = True, ax: Axes | None = None
+) -> Axes:
     """A matrix of distances, ordered so that like groups meet.
 
     A result that is no matrix, as to one reference, gets a row with an interval for each pair.
@@ -117,6 +134,9 @@ def distances(result: xr.Dataset, *, color: Any = None, ax: Axes | None = None) 
     ----------
     result : xarray.Dataset
         A result of `mb.distance`.
+    sort : bool
+        Put like groups together, or order the rows by their distance. Pass False to keep the
+        order of the result, as for dates.
 
     See Also
     --------
@@ -135,12 +155,12 @@ def distances(result: xr.Dataset, *, color: Any = None, ax: Axes | None = None) 
     result = result.drop_vars("draws", errors="ignore").squeeze()
     dims = result["distance"].dims
     if not any(f"{dim}{OTHER}" in dims for dim in dims):
-        return _intervals(result, metric, color, ax)
+        return _intervals(result, metric, color, sort, ax)
     if len(dims) > 2:
         raise InputError(
             f"The result has the dims {listing(dims)}, and a matrix has two. Select one entry of "
             "the others, with .sel() (--select)."
         )
     return _matrix(
-        result.transpose(*sorted(dims, key=lambda dim: len(str(dim)))), metric, color, ax
+        result.transpose(*sorted(dims, key=lambda dim: len(str(dim)))), metric, color, sort, ax
     )

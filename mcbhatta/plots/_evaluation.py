@@ -8,13 +8,14 @@ from scipy.stats import sem
 from mcbhatta._public import public
 from mcbhatta.core.base.losses import LOSSES
 from mcbhatta.plots._common import (
-    PLAIN,
     axes_for,
     expect,
     ink,
     label_rows,
     legend,
+    size_for,
 )
+from mcbhatta.plots._texts import PLAIN
 
 _TITLES = {"raw": "raw shares", "mean": "posterior mean"} | {x: f"{x} estimate" for x in LOSSES}
 _SHOWN_GROUPS = 500
@@ -69,7 +70,8 @@ def evaluation(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         title = f"{result.attrs['best_model']} model's {loss} estimate"
         result = result.sel(model=result.attrs["best_model"], drop=True)
     best = result.sel(estimator=loss, drop=True)
-    ax, reference = axes_for(ax, (7.5, max(3.4, 1.6 + 0.42 * len(scores)))), float(best["loss"])
+    size = size_for(list(scores), 6.4)[0], max(3.4, 1.6 + 0.42 * len(scores))
+    ax, reference = axes_for(ax, size), float(best["loss"])
     percent, rows = 100 / max(reference, 1e-300), np.arange(len(scores))
     groups = np.array(
         [(row["group_loss"] - best["group_loss"]).values.ravel() for row in scores.values()]

@@ -17,7 +17,7 @@ from mcbhatta._fitted import Fit
 from mcbhatta._public import DrawOptions, as_dataset, public
 from mcbhatta.adapter.labels.alignment import matched_dims
 from mcbhatta.adapter.read.average import in_model
-from mcbhatta.adapter.read.reading import candidates, read_draws
+from mcbhatta.adapter.read.reading import candidates
 from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import as_it_stands, is_result
@@ -26,16 +26,17 @@ from mcbhatta.core.base.losses import SQUARED
 from mcbhatta.plots._common import (
     FEW_ROWS,
     MAX_ROWS,
-    PLAIN,
+    UNRELIABLE,
     height_for,
     ink,
     label_rows,
     legend,
     paper,
     row_labels,
-    shortened,
+    size_for,
     spanning,
 )
+from mcbhatta.plots._texts import PLAIN, inches, named_labels, shortened, wrapped
 
 _MOST_PANELS = 6
 _SHOWN = ("estimate", "mcse", "reliable", "mean", "ci_lower", "ci_upper")
@@ -88,7 +89,7 @@ def _panel(ax: Axes, result: xr.Dataset, shown: np.ndarray, style: _Style) -> di
         )
     if doubtful.any():
         cross = ink() if style.line else "C3"
-        handles["unreliable MC error"] = ax.plot(
+        handles[UNRELIABLE] = ax.plot(
             estimate[doubtful], rows[doubtful], "x", color=cross, markersize=9, zorder=5
         )[0]
     ax.use_sticky_edges = False
@@ -127,11 +128,12 @@ def _draw(results: Mapping[str, xr.Dataset], ax: Any) -> Any:
             sizes = largest.mean(result["risk"].dims).values
             kept = np.argsort(-sizes, kind="stable")[:_MOST_PANELS]
             panels = {name: {category: kept}}
-        labels = largest[category].values
+        labels = named_labels(largest, category)
         if not isinstance(ax, Axes) and len(kept) <= _MOST_PANELS:
             panels = {labels[i]: {category: i} for i in kept}
-        # The second of two categories only mirrors the first.
-        if len(kept) == 2 and (ax is None or isinstance(ax, Axes)):
+        # The second of two categories only mirrors the first, unless they are a choice.
+        mirrored = len(kept) == 2 and np.allclose(models[0]["estimate"].sum(category), 1)
+        if mirrored and (ax is None or isinstance(ax, Axes)):
             panels = {labels[0]: {category: 0}}
     first = largest.isel(next(iter(panels.values())))
     shown = np.arange(first.size)
@@ -143,7 +145,8 @@ def _draw(results: Mapping[str, xr.Dataset], ax: Any) -> Any:
         shown = spanning(first.values)
         left_out.append(f"{FEW_ROWS} of {first.size:,} groups, from the largest share to the least")
     rows, styles = row_labels(first, name, shown), _styles(len(models))
-    size = (max(7.0, 1.8 + 2.1 * len(panels)), height_for(len(rows) * len(models)))
+    width = size_for(rows, max(5.2, 2.1 * len(panels)))[0]
+    size = (width, height_for(len(rows) * len(models)) + 0.2 * len(models) + 0.3)
     given = (
         plt.subplots(1, len(panels), figsize=size, sharey=True, layout="constrained")[1]
         if ax is None
@@ -156,6 +159,7 @@ def _draw(results: Mapping[str, xr.Dataset], ax: Any) -> Any:
             "category."
         )
     handles: dict[str, Any] = {}
+    quantity = f"{shortened(name, 12)} (probability)"
     for panel_ax, (title, panel) in zip(axes, panels.items(), strict=True):
         for model, style in zip(models, styles, strict=True):
             handles = _panel(panel_ax, model.isel(panel), shown, style) | handles
@@ -164,23 +168,27 @@ def _draw(results: Mapping[str, xr.Dataset], ax: Any) -> Any:
             _shade_vectors(panel_ax, shown // first.sizes[category])
         panel_ax.locator_params(axis="x", nbins=8 if len(panels) == 1 else 3)
         panel_ax.tick_params(labelleft=panel_ax is axes[0])
-        panel_ax.set_title(shortened(title), fontsize="large", **PLAIN)
-        panel_ax.set_xlabel("probability", fontsize="medium")
+        title = wrapped(title, 50 if len(panels) == 1 else 22 if len(panels) > 2 else 26)
+        panel_ax.set_title(title, fontsize="medium", **PLAIN)
+        panel_ax.set_xlabel(quantity, fontsize="medium", **PLAIN)
+    # Numbered rows carry the names of their dims already.
+    dims = [str(dim) for dim in first.dims if not any(f"{dim} " in row for row in rows[:1])]
+    axes[0].set_ylabel(shortened(", ".join(dims), 20 + len(rows)), fontsize="medium", **PLAIN)
     if len(models) > 1:
         colours = {it: Patch(color=style.point) for it, style in zip(results, styles, strict=True)}
         handles = colours | handles
     if left_out:
-        remark = f"Showing {', and '.join(left_out)}"
+        remark = "Showing " + ",\nand ".join(left_out)
         if ax is None:
             axes[0].figure.supxlabel(remark, fontsize="medium")
         else:
-            axes[0].set_xlabel(f"probability\n{remark}", fontsize="medium")
+            axes[0].set_xlabel(f"{quantity}\n{remark}", fontsize="medium", **PLAIN)
     if ax is None:
         legend(
             axes[0].figure,
             handles,
             loc="outside upper center",
-            ncols=2 if len(panels) < 4 else 5,
+            ncols=int(np.clip(width // (inches(list(map(shortened, handles))) + 0.8), 1, 5)),
             frameon=False,
         )
     else:
@@ -234,7 +242,8 @@ def forest(
     """Each entry's estimate, its Monte Carlo error, the posterior mean and the credible interval.
 
     With several groups, up to six categories get a panel each, and of two categories only the first
-    is shown. Of more than 400 entries it shows a selection, and says which.
+    is shown. Of more than 400 entries it shows a selection, and says which. If `coords`
+    chooses some categories, the whole vector is estimated, and those are shown.
 
     Parameters
     ----------
@@ -271,7 +280,7 @@ def forest(
                 unused = None if several else var_name
                 found = as_it_stands(item, unused, options, loss=loss, ci_prob=ci_prob)
             else:
-                found, lines = summarise(read_draws(item, var_name, **options), loss, ci_prob)
+                found, lines = summarise(item, var_name, loss, ci_prob, **options)
                 problems += [
                     f"in the model {name!r}, {line}" if several else line for line in lines
                 ]

@@ -11,7 +11,8 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.minimax import pointwise_risk
 from mcbhatta.minimax._coin import DEFAULTS, estimate_table, recorded
-from mcbhatta.plots._common import MARKERS, PLAIN, axes_for, expect, legend
+from mcbhatta.plots._common import MARKERS, axes_for, expect, legend
+from mcbhatta.plots._texts import PLAIN
 
 _LINES = ("-", "--", "-.", ":")
 

@@ -12,7 +12,8 @@ from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.adapter.read.provenance import PERMUTATION, RELABELLING
 from mcbhatta.adapter.read.trace import find_variable, groups_of, open_group
-from mcbhatta.plots._common import PLAIN, ink, legend, shortened
+from mcbhatta.plots._common import ink, legend, size_for
+from mcbhatta.plots._texts import PLAIN, named_labels, wrapped
 from mcbhatta.relabelling.permuting import take_along
 
 _SHOWN_DRAWS = 2000
@@ -84,8 +85,11 @@ def relabelling(data: Any, var_name: Hashable | None = None, *, ax: Any = None) 
         after, dim, xr.DataArray(permutations.values.argsort(-1), dims=permutations.dims)
     )
 
+    names = named_labels(after, dim) if after.sizes[dim] <= _MOST_NAMED else []
     given = (
-        plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")[1]
+        plt.subplots(
+            1, 2, figsize=(size_for([], 7.8, names)[0], 3.4), sharey=True, layout="constrained"
+        )[1]
         if ax is None
         else ax
     )
@@ -100,11 +104,9 @@ def relabelling(data: Any, var_name: Hashable | None = None, *, ax: Any = None) 
         for start in range(length, size, length):
             panel.axvline(start, color=ink(0.4), linewidth=0.8)
         panel.set(title=stage, xlabel="draws, chain after chain")
-    np.ravel(given)[0].set_ylabel(shortened(title), **PLAIN)
-    if len(lines) <= _MOST_NAMED:
-        handles = {
-            f"{dim} {label}": line for label, line in zip(after[dim].values, lines, strict=True)
-        }
+    np.ravel(given)[0].set_ylabel(wrapped(title, 24), **PLAIN)
+    if names:
+        handles = dict(zip(names, lines, strict=True))
         legend(
             panel, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=4
         )

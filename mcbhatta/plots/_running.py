@@ -21,15 +21,14 @@ from mcbhatta.core.base.losses import SQUARED, check_loss
 from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.mcse.series import MIN_DRAWS
 from mcbhatta.plots._common import (
-    PLAIN,
     axes_for,
     check_one_vector,
     expect,
     ink,
     legend,
     row_labels,
-    shortened,
 )
+from mcbhatta.plots._texts import PLAIN, wrapped
 
 _STEPS = 40
 _MOST_LINES = 10
@@ -102,7 +101,7 @@ def running(
 
     labels = row_labels(result["estimate"], draws.name)
     shown = np.sort(np.argsort(-result["estimate"].values.ravel())[:_MOST_LINES])
-    ax = axes_for(ax, (7.5, max(3.2, 1.2 + 1.05 * len(shown))))
+    ax = axes_for(ax, (8.0, max(3.2, 1.2 + 1.05 * len(shown))))
     ax.set(xscale="log", xlim=(totals[0], totals[-1]), yticks=[], xlabel="draws, over all chains")
     ax.grid(False)
     for place, i in enumerate(shown):
@@ -116,10 +115,14 @@ def running(
         }
         if exact is not None:
             handles["exact"] = panel.axhline(truth[i], color=ink(), linestyle="--", linewidth=0.9)
-        panel.yaxis.set_major_locator(MaxNLocator(4, prune="both"))
+        panel.yaxis.set_major_locator(MaxNLocator(4))
+        # Room at both ends, so that the ticks of neighbouring panels stay apart.
+        low, high = panel.get_ylim()
+        inner = (high - low) / 10
+        panel.set_yticks([it for it in panel.get_yticks() if low + inner < it < high - inner])
         panel.ticklabel_format(axis="y", useOffset=False, style="plain")
         panel.tick_params(which="both", bottom=False, labelbottom=False, labelsize="small")
         panel.yaxis.set_label_position("right")
-        panel.set_ylabel(shortened(labels[i]), rotation=0, ha="left", va="center", **PLAIN)
+        panel.set_ylabel(wrapped(labels[i], 24), rotation=0, ha="left", va="center", **PLAIN)
     legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax

@@ -14,20 +14,19 @@ from mcbhatta.analysis.verdict import Z_95
 from mcbhatta.core.base.scores import find_score
 from mcbhatta.plots._common import (
     MARKERS,
-    PLAIN,
     axes_for,
     expect,
     height_for,
     ink,
     label_rows,
     legend,
-    paper,
-    shortened,
+    mark_unreliable,
+    size_for,
 )
+from mcbhatta.plots._texts import PLAIN, label_columns, shortened
 
 # Numbered designs that span this ratio, as sample sizes do, get a logarithmic axis.
 _WIDE_SPAN, _MOST_TICKS = 8, 8
-_DOUBTFUL = "hollow: the bar is not reliable"
 
 
 def _values(study: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -42,20 +41,13 @@ def _named(row: xr.Dataset) -> str:
     return f"{row['estimator'].item()}{' (infinite)' if infinite else ''}"
 
 
-def _hollow(ax: Axes, x: np.ndarray, y: np.ndarray, marker: str, colour: Any) -> dict[str, Any]:
-    if not np.isfinite(x + y).any():
-        return {}
-    ax.plot(x, y, marker, color=colour, markerfacecolor=paper(), zorder=3)
-    return {_DOUBTFUL: ax.plot([], [], "o", color=ink(0.6), markerfacecolor=paper())[0]}
-
-
 def _by_estimator(ax: Axes, study: xr.Dataset, score: str) -> dict[str, Any]:
     rows, handles = np.arange(study.sizes["estimator"]), {}
     doubtful, hollow = ~study["reliable"].values, dict[str, Any]()
     for i, (title, kind) in enumerate([("realised", ""), ("stated by the posteriors", "stated_")]):
         (values, bars), at = _values(study, kind + score), rows + 0.26 * i - 0.13
         handles[title] = ax.errorbar(values, at, xerr=bars, fmt=MARKERS[i], color=f"C{i}")
-        hollow |= _hollow(ax, values[doubtful], at[doubtful], MARKERS[i], f"C{i}")
+        hollow |= mark_unreliable(ax, values[doubtful], at[doubtful], MARKERS[i], f"C{i}")
     label_rows(ax, [_named(study.isel(estimator=row)) for row in rows])
     return handles | hollow
 
@@ -72,15 +64,12 @@ def _by_design(ax: Axes, study: xr.Dataset, score: str) -> dict[str, Any]:
         handles[_named(row)] = ax.errorbar(
             at, values, bars, fmt=marker + ("-" if numbered else ""), color=f"C{i}", linewidth=1
         )
-        hollow |= _hollow(ax, at[doubtful], values[doubtful], marker, f"C{i}")
+        hollow |= mark_unreliable(ax, at[doubtful], values[doubtful], marker, f"C{i}")
     if numbered and len(labels) <= _MOST_TICKS and 0 < _WIDE_SPAN * labels[0] <= labels[-1]:
         ax.set_xscale("log")
         ax.minorticks_off()
     if not numbered or len(labels) <= _MOST_TICKS:
-        texts = [shortened(label) for label in brief_labels(labels)]
-        crowded = len(texts) * max(map(len, texts)) > 60
-        slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if crowded else {}
-        ax.set_xticks(places, texts, **slant, **PLAIN)
+        label_columns(ax, places, brief_labels(labels), 4.4)
     ax.set_xlabel("design")
     return handles | hollow
 
@@ -122,19 +111,22 @@ def simulation(result: xr.Dataset, *, show: str = "risk", ax: Axes | None = None
     loss = study["loss"].item()
     bayes = find_score(loss, False).bayes
     title = "risk" if show == "risk" else f"risk above that of {bayes!r}, in %"
+    names = [f"{name} (infinite)" for name in study["estimator"].values]
     zero: Any
     if "design" in study.dims:
-        ax = axes_for(ax, (7.5, 4.2))
+        ax = axes_for(ax, (size_for([], 5.8, names)[0], 4.8))
         handles, zero, bound = _by_design(ax, study, score), ax.axhline, ax.set_ybound
         ax.set_ylabel(title, **PLAIN)
     else:
-        ax = axes_for(ax, (7.5, height_for(2 * study.sizes["estimator"])))
+        ax = axes_for(ax, (size_for(names, 6.2)[0], height_for(2 * len(names))))
         handles, zero, bound = _by_estimator(ax, study, score), ax.axvline, ax.set_xbound
         ax.set_xlabel(title, **PLAIN)
     if show == "risk":
         bound(lower=0)
     else:
         zero(0, color=ink(0.6), linestyle="--", linewidth=1)
-    ax.set_title(f"{study.attrs.get('var_name', 'p')} under the loss {loss}", **PLAIN)
+    ax.set_title(
+        f"{shortened(study.attrs.get('var_name', 'p'), 24)} under the loss {loss}", **PLAIN
+    )
     legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax

@@ -8,10 +8,11 @@ import numpy as np
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.analysis.results import is_result
-from mcbhatta.plots._common import PLAIN, expect, shortened
+from mcbhatta.plots._common import expect
+from mcbhatta.plots._texts import PLAIN, label_columns, shortened
 from mcbhatta.quantum import estimate
 
-_NUMBERS_UP_TO = 8
+_NUMBERS_UP_TO, _MOST_TICKS = 8, 16
 
 
 @public("plots.state")
@@ -49,12 +50,13 @@ def state(result: Any, *, ax: Any = None) -> Any:
         raise InputError("Pass two Axes: one for the real part and one for the imaginary part.")
     matrix = result["estimate"]
     size, limit = len(matrix), float(np.abs(matrix).max())
-    rows, columns = ([shortened(label) for label in matrix[dim].values] for dim in matrix.dims)
+    rows, columns = ([shortened(label, 16) for label in matrix[dim].values] for dim in matrix.dims)
     parts = {"real part": matrix.values.real, "imaginary part": matrix.values.imag}
     for panel, (title, values) in zip(np.ravel(axes), parts.items(), strict=True):
         image = panel.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        panel.set_xticks(range(size), columns, **PLAIN)
-        panel.set_yticks(range(size), rows, **PLAIN)
+        label_columns(panel, np.arange(size), columns, 2.6)
+        step = -(-size // _MOST_TICKS)
+        panel.set_yticks(range(0, size, step), rows[::step], fontsize="small", **PLAIN)
         panel.set_title(title)
         panel.grid(False)
         if size <= _NUMBERS_UP_TO:
@@ -67,7 +69,7 @@ def state(result: Any, *, ax: Any = None) -> Any:
                     ha="center",
                     va="center",
                     color=colour,
-                    fontsize="medium" if size <= 4 else "x-small",
+                    fontsize="small" if size <= 4 else "xx-small",
                 )
     panel.figure.colorbar(image, ax=np.ravel(axes), shrink=0.8)
     return axes

@@ -21,21 +21,20 @@ from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.mcse.series import average
 from mcbhatta.core.run.job import Job
 from mcbhatta.plots._common import (
-    PLAIN,
     axes_for,
     check_one_vector,
     ink,
     legend,
     paper,
     row_labels,
-    shortened,
 )
+from mcbhatta.plots._texts import PLAIN, name_points, named_labels, wrapped
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 _SHOWN_DRAWS = 1500
 _MESH = 150
 _OUTLINE = _CORNERS[[0, 1, 2, 0]]
-_SIZE, _INSET = (6.6, 5.6), (0.74, 0.66, 0.24, 0.276)
+_SIZE, _INSET = (7.6, 6.2), (0.74, 0.66, 0.24, 0.276)
 _MOST_NAMED = 12
 
 
@@ -49,10 +48,10 @@ def _check_three(categories: int) -> None:
 
 def _frame(ax: Axes, labels: Any) -> None:
     ax.plot(*_OUTLINE.T, color=ink(0.8), linewidth=1)
-    for (x, y), label in zip(_CORNERS, labels, strict=True):
-        shift, side = (0.02, "bottom") if y else (-0.02, "top")
-        ax.text(x, y + shift, shortened(label), ha="center", va=side, fontsize="large", **PLAIN)
-    ax.set(aspect="equal", xlim=(-0.08, 1.08), ylim=(-0.07, 0.94))
+    sides = ("left", "top", -0.02), ("right", "top", -0.02), ("center", "bottom", 0.02)
+    for (x, y), label, (across, down, shift) in zip(_CORNERS, labels, sides, strict=True):
+        ax.text(x, y + shift, wrapped(label, 26), ha=across, va=down, **PLAIN)
+    ax.set(aspect="equal", xlim=(-0.12, 1.08), ylim=(-0.1, 0.97))
     ax.set_axis_off()
 
 
@@ -98,12 +97,10 @@ def _of_result(result: xr.Dataset, ax: Axes | None) -> Axes:
     _check_three(estimate.size // result["risk"].size)
     points, ax = estimate.values.reshape(-1, 3) @ _CORNERS, axes_for(ax, _SIZE)
     handles = {f"estimate ({result.attrs['loss']})": ax.plot(*points.T, "C0o", zorder=4)[0]}
-    if 1 < len(points) <= _MOST_NAMED:
-        for point, label in zip(points, row_labels(result["risk"], ""), strict=True):
-            beside: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small"}
-            ax.annotate(shortened(label), point, (5, 3), **beside, **PLAIN)
-    _frame(ax, estimate[estimate.dims[-1]].values)
+    _frame(ax, named_labels(estimate, estimate.dims[-1]))
     legend(ax, handles, loc="upper left", frameon=False)
+    if 1 < len(points) <= _MOST_NAMED:
+        name_points(ax, row_labels(result["risk"], ""), points, color=ink(0.6))
     return ax
 
 
@@ -155,7 +152,7 @@ def ternary(
         f"{loss} risk: 1.1, 1.5, 2, 4, 8 × least": Line2D([], [], color="C2"),
     }
     _marks(ax, mean, points, size=6)
-    _frame(ax, draws.source[draws.labels.category].values)
+    _frame(ax, named_labels(draws.source, draws.labels.category))
 
     near = np.array([mean, *points.values()])
     centre, reach = (near.min(0) + near.max(0)) / 2, max(np.ptp(near, axis=0).max(), 1e-6)
@@ -166,5 +163,5 @@ def ternary(
     inset.set_title(f"{_INSET[2] * np.ptp(ax.get_xlim()) / (2 * reach):,.0f}× closer", size="small")
     for spine in inset.spines.values():
         spine.set(visible=True, color=ink(0.5))
-    legend(ax, handles, loc="upper left", bbox_to_anchor=(-0.1, 1.04), frameon=False)
+    legend(ax, handles, loc="upper left", bbox_to_anchor=(0, 0.92), frameon=False)
     return ax

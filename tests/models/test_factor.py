@@ -244,9 +244,17 @@ def test_every_analysis_and_plot(loss):
     assert_allclose(mb.estimate_collapsed(trace, "alpha").mcse, result.mcse)
     assert len(mb.summary(trace, loss=loss)) == 24
     assert len(az.summary(trace, var_names=["kappa", "p"])) == 28
-    for plot in mb.plots.forest, mb.plots.running:
-        plot(trace, **one)
-    mb.plots.comparison(mb.compare(trace, **one))
+    point = mb.estimate(trace, **one).estimate
+    forest = mb.plots.forest(trace, **one)
+    assert_allclose(forest.lines[0].get_xdata(), point)
+    upper = trace.posterior.p.sel(group="x").quantile(0.975, ["chain", "draw"])
+    assert_allclose(np.array(forest.collections[0].get_segments())[:, 1, 0], upper, 1e-5)
+    panels = mb.plots.running(trace, **one).child_axes
+    assert_allclose([panel.lines[0].get_ydata()[-1] for panel in panels], point)
+    regrets = [
+        bars.lines[0].get_xdata()[0] for bars in mb.plots.comparison(trace, **one).containers
+    ]
+    assert_allclose(regrets, 100 * mb.compare(trace, **one).relative_regret)
     plt.close("all")
 
 

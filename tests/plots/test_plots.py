@@ -146,7 +146,7 @@ def test_large_tables_show_a_selection(ax, rng):
     result, trace = mb.fit(counts, method="direct")
     panels = mb.plots.forest(trace)
     largest = np.argsort(-result.estimate.mean("group").values)[:6]
-    assert [panel.get_title() for panel in panels] == list(map(str, largest))
+    assert [panel.get_title() for panel in panels] == [f"category {k}" for k in largest]
     assert "6 largest of 450" in panels[0].figure.get_supxlabel()
     one = mb.plots.forest(trace, coords={"group": 1}, ax=ax)
     assert_allclose(one.lines[0].get_xdata(), np.sort(result.estimate[1])[::-1][:40])

@@ -38,6 +38,8 @@ class Draws:
     sample_dims: tuple[Hashable, ...]
     siblings: Mapping[Hashable, Any]
     """All variables of its group."""
+    chosen: Mapping[Hashable, Any]
+    """The categories to show, as `coords`, if the user chose some."""
 
     @property
     def name(self) -> str:

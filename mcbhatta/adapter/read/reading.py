@@ -33,6 +33,7 @@ from mcbhatta.adapter.read.provenance import (
 )
 from mcbhatta.adapter.read.sample_dims import (
     SampleDims,
+    checked_coords,
     find_sample_dims,
     name_axes,
     sample_layout,
@@ -126,12 +127,18 @@ def arrange(
     order: Order | None = None,
     normalize: bool = False,
     kind: type[Posterior] = Posterior,
+    whole: bool = False,
 ) -> Draws:
     """Select, weight and lay out a variable whose sample and category dims are known.
 
     `order` is that of the other dims, and of their entries, if it must be another model's.
-    The values of a `DrawnDirichlet` are None if the variable cannot be one.
+    The values of a `DrawnDirichlet` are None if the variable cannot be one. With `whole`, a
+    choice of categories is kept for the result, and the vectors stay whole.
     """
+    coords = checked_coords(coords)
+    along = [category, *(name for name, it in array.coords.items() if it.dims == (category,))]
+    chosen = {name: coords[name] for name in along if whole and name in coords}
+    coords = {name: wanted for name, wanted in coords.items() if name not in chosen}
     array = with_labels(array, labels, [dim for dim in _own_dims(array, dims) if dim != category])
     array = attach_weights(array, dims, group, weights, log_weights)
     array = select(attach_divergences(array, dims, group.provenance.diverging), coords)
@@ -166,6 +173,7 @@ def arrange(
         array,
         kept,
         group.variables,
+        chosen,
     )
 
 
@@ -202,7 +210,7 @@ def _of_direct_fit(
 
 
 def read_draws(data: Any, var_name: Hashable | None = None, **options: Any) -> Draws:
-    """`options` are those of `DrawOptions`, and perhaps `doubts` about the choice of variable."""
+    """`options` are those of `DrawOptions`, and perhaps `whole` and `doubts` about the variable."""
     return _read(data, var_name, Reading.of(options), options)
 
 
@@ -285,6 +293,7 @@ def _of_variable(
 ) -> Draws:
     layout = {key: options.get(key) for key in ("coords", "weights", "log_weights", "labels")}
     layout["order"], sample_dims = order, options.get("sample_dims")
+    layout["whole"] = bool(options.get("whole")) and not reading.normalize
     given = find_variable(source, var_name)
     array = labelled(given, var_name, reading, source.bare)
     array, dims, source = with_sample_dims(array, given, source, sample_dims)
@@ -305,8 +314,8 @@ def _of_variable(
     if category is not None and not normalize and draws.shape[-1] < array.sizes[category]:
         raise InputError(
             f"coords drops categories along {category!r}, so the draws no longer sum to one. "
-            "Select from the result instead, or pass normalize=True for the shares among those "
-            "kept."
+            "Select from the result, or show them with mb.summary or mb.plots.forest; or pass "
+            "normalize=True for the shares among those kept."
         )
     if sample_dims is None and not any("sample_dims" in it for it in source.provenance.doubts):
         doubts = axis_doubts(draws.posterior.array, not isinstance(given, xr.DataArray))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta.core.estimator.posterior import Posterior
-from mcbhatta.core.mcse.series import average, quantiles
+from mcbhatta.core.mcse.series import SeriesStats, average, quantiles
 from mcbhatta.core.run.job import Job
 
 
@@ -19,6 +19,14 @@ class PrincipalAxes(NamedTuple):
     """``(vector, 2)``."""
     explained: np.ndarray
     """Each axis's share of the variance between the vectors."""
+
+
+class Spread(NamedTuple):
+    ellipse: np.ndarray
+    """For each vector, the 2×2 map from the unit circle to an ellipse that holds given mass."""
+    stats: SeriesStats
+    """Of its two coordinates."""
+    faults: np.ndarray
 
 
 def mean_roots_block(block: Posterior, job: Job, _: np.ndarray) -> np.ndarray:
@@ -38,11 +46,11 @@ def principal_axes(mean_roots: np.ndarray) -> PrincipalAxes:
 
 def spread_block(
     block: Posterior, job: Job, _: np.ndarray, *, directions: np.ndarray, prob: float
-) -> np.ndarray:
-    """For each vector, the 2×2 map from the unit circle to an ellipse with `prob` of its draws."""
+) -> Spread:
     points = directions @ block.roots(job) / np.sqrt(2)
     points -= average(points, job.weights)[..., None]
     variances, turn = np.linalg.eigh(average(points[:, :, None] * points[:, None], job.weights))
     widths = np.sqrt(np.maximum(variances, 1e-12 * variances[:, 1:] + 1e-300))
     radii = np.linalg.norm(turn.mT @ points / widths[..., None], axis=1)
-    return turn * (widths * quantiles(radii, [prob], job.weights)[0, :, None])[:, None]
+    ellipse = turn * (widths * quantiles(radii, [prob], job.weights)[0, :, None])[:, None]
+    return Spread(ellipse, job.stats(points), block.faults(job))
