@@ -93,6 +93,7 @@ def test_a_word_is_a_category_whatever_it_means(read, rng, word, place, options)
 def test_an_id_whose_values_bear_it_out_is_left_out(read, column, options):
     assert_array_equal(read(wards(**column), **options), PARTIES)
     assert_array_equal(read(wards().assign(**column), **options), PARTIES)
+    assert_array_equal(read(wards().assign(**column)[:2], **options), PARTIES[:2])
 
 
 def test_at_the_edge_a_name_warns(read):

@@ -69,8 +69,8 @@ def test_the_estimate_is_the_optimum_of_the_symmetrised_draws(loss, categories):
 )
 def test_it_agrees_with_nuts(factors):
     nuts, direct = (
-        mb.fit(SMALL, "factor", factors=factors, method=method, random_seed=1, progressbar=False)
-        for method in ("nuts", "auto")
+        mb.fit(SMALL, "factor", factors=factors, method=method, random_seed=seed, progressbar=False)
+        for method, seed in (("nuts", 1), ("auto", 2))
     )
     assert direct.result.attrs["method"] == "direct"
     assert nuts.result.mcse.max() < 0.003

@@ -83,7 +83,7 @@ def axis_doubts(values: Any, bare: bool) -> tuple[str, ...]:
     first = [0] * (values.ndim - 3)
     some = np.asarray(values[: axes.PROBED, : axes.PROBED, *first, :_PROBED_CATEGORIES]).real
     with np.errstate(invalid="ignore", over="ignore"):
-        if not axes.steps_are_shared(some[..., np.ptp(some, axis=(0, 1)).argmax()]):
+        if not axes.steps_are_shared(some[..., np.ptp(some[0], axis=0).argmax()]):
             return ()
     return (
         f"all {len(values)} chains move in step, so the second axis may hold observations and not "

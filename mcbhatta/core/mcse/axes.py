@@ -11,12 +11,12 @@ _FEWEST_STEPS, _LEAST_RATIO = 2, 10
 
 
 def steps_are_shared(series: np.ndarray) -> bool:
-    """For ``(chain, draw)``. Steps, and their median, so that a shared burn-in does not count."""
-    steps = np.diff(series.astype(float), axis=1)
-    noise = steps.var(0, ddof=1)
+    """For ``(chain, draw)``. Most steps must be, so that a shared burn-in does not count."""
+    steps = np.subtract(series[:, 1:], series[:, :-1], dtype=float)
+    chains = len(steps)
+    shared = steps.sum(0) ** 2 / chains
+    noise = (np.einsum("cd,cd->d", steps, steps) - shared) / (chains - 1)
     # Chains that are copies of each other have a flag of their own.
-    moving = noise > 1e-20 * (steps**2).mean(0)
-    if moving.sum() < _FEWEST_STEPS:
-        return False
-    ratios = len(steps) * steps.mean(0)[moving] ** 2 / noise[moving]
-    return bool(np.median(ratios) > _LEAST_RATIO)
+    moving = noise > 1e-12 * shared
+    telling = np.count_nonzero(moving & (shared > _LEAST_RATIO * noise))
+    return bool(telling >= _FEWEST_STEPS and 2 * telling > np.count_nonzero(moving))

@@ -120,7 +120,8 @@ def _long(table: Table, given: Layout, count: int, others: list[int]) -> Layout:
         found += _doubts_of_count(table, count, sorted({*unused} - {*others, *given.ignore}))
     # Only what the user has set aside is summed over. An id would hide rows that repeat.
     aside = given.ignore if given.labels is None else unused
-    aside = [i for i in aside if all(table.columns[i]) and not is_row_index(table, i)]
+    aside = [i for i in aside if 3 * table.columns[i].count("") < len(table.lines)]
+    aside = [i for i in aside if not is_row_index(table, i)]
     over = [] if table.distinct([*labels, category]) else aside
     return given._replace(
         labels=labels,
