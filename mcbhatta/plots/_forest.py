@@ -132,7 +132,7 @@ def _draw(results: Mapping[str, xr.Dataset], ax: Any) -> Any:
         if not isinstance(ax, Axes) and len(kept) <= _MOST_PANELS:
             panels = {labels[i]: {category: i} for i in kept}
         # The second of two categories only mirrors the first, unless they are a choice.
-        mirrored = len(kept) == 2 and np.allclose(models[0]["estimate"].sum(category), 1)
+        mirrored = len(kept) == 2 and np.allclose(models[0]["estimate"].sum([category]), 1)
         if mirrored and (ax is None or isinstance(ax, Axes)):
             panels = {labels[0]: {category: 0}}
     first = largest.isel(next(iter(panels.values())))

@@ -94,7 +94,8 @@ def ordination(
         tints, trusted = colours.each[members], reliable.values.ravel()[members, None]
         faces, edges = (np.where(it, tints, to_rgba(paper())) for it in (trusted, ~trusted))
         widths = np.where(trusted[:, 0], 0.4, 1.0)
-        ax.scatter(*centres[members].T, size, faces, marker=marker, edgecolors=edges, lw=widths)
+        style: dict[str, Any] = {"marker": marker, "edgecolors": edges, "linewidths": widths}
+        ax.scatter(centres[members, 0], centres[members, 1], size, faces, **style)
         handles[title] = Line2D([], [], linestyle="", marker=marker, color=tints[0])
     hollow = {} if reliable.all() else unreliable_key()
     ax.set_aspect("equal", adjustable="datalim")

@@ -229,7 +229,7 @@ def test_advice_leads_to_the_right_reading(write, text, question, answer, expect
 @pytest.mark.parametrize(
     ("text", "doubt", "first_row"),
     [
-        ("year,WA,MT,ID/2020,5,1,7/2021,2,6,3", "'ID'.*read as a category", [5, 1, 7]),
+        ("year,WA,MT,ID/2020,5,1,7/2021,2,6,3", "'ID'.*read as a label", [5, 1]),
         ("shop,date,fig,plum/x,7,5,1/y,3,2,6", "'date'.*read as a label", [5, 1]),
         ("g,ph,Otu1,Otu2/x,7,5,1/y,3,2,6", "'ph' stands before a numbered series", [7, 5, 1]),
         ("g,a,b/x,15,1/y,2,6/Yhteensä,17,7", "'Yhteensä', is the sum", [15, 1]),

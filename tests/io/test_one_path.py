@@ -85,6 +85,11 @@ def test_json(tmp_path, text, expected, labels):
     assert counts[counts.dims[0]].values.tolist() == labels
 
 
+def test_a_list_of_one_dictionary_is_one_group(tmp_path):
+    (tmp_path / "t.json").write_text('[{"a": 3, "b": 5}]')
+    assert mb.read_counts(tmp_path / "t.json").sel(group=1).values.tolist() == [3, 5]
+
+
 def test_a_hint_does_not_stop_a_dictionary_of_numbers(tmp_path):
     (tmp_path / "t.json").write_text(
         json.dumps({k: {"a": n, "b": 9} for k, n in zip("xyz", (1, 5, 2), strict=True)})

@@ -103,6 +103,12 @@ def test_at_the_edge_a_name_warns(read):
     assert_array_equal(read(table, **advised(caught[0].message, "ignore")), PARTIES)
 
 
+def test_an_id_in_no_order_stays_out_at_the_edge(read, caplog):
+    table = wards().assign(id=[412, 77, 905, 230])
+    assert_array_equal(read(table, labels="ward"), PARTIES)
+    assert "Left out: 'id'" in caplog.text
+
+
 def test_labels_end_the_questions(read):
     text = "g,tag,ill,rats/x,1,0,20/y,2,3,19/z,3,4,14/w,4,1,9"
     with pytest.raises(mb.InputError, match="counts up by one"):

@@ -291,7 +291,8 @@ def _of_variable(
     options: Mapping[str, Any],
     order: Order | None,
 ) -> Draws:
-    layout = {key: options.get(key) for key in ("coords", "weights", "log_weights", "labels")}
+    keys = "coords", "weights", "log_weights", "labels"
+    layout: dict[str, Any] = {key: options.get(key) for key in keys}
     layout["order"], sample_dims = order, options.get("sample_dims")
     layout["whole"] = bool(options.get("whole")) and not reading.normalize
     given = find_variable(source, var_name)

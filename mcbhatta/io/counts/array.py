@@ -236,7 +236,7 @@ def as_array(table: Table, layout: Layout, decimal: str | None) -> tuple[xr.Data
     used = {*layout.named, *labels}
     if unused := [name for i, name in enumerate(header) if i not in used]:
         notes.append(f"not used: {listing(unused)}")
-    if not labels and len(values) == 1:
+    if not labels and len(values) == 1 and not (table.keyed and table.row_numbers):
         counts = xr.DataArray(values[0], {category_dim: categories}, [category_dim])
     else:
         names = [header[i] for i in labels]

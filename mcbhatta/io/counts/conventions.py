@@ -22,6 +22,8 @@ SURE_ID = _names(
     r"|unnamed: \d+|#|\.\.\.\d+|row[._]?names|(.*[ _.-])?(id|year|index|code|nr|num)\.?|"
     r".*(?-i:[a-z]I[dD])|no\.|yr|jahr|année|año|date|zip|fips"
 )
+IDENTIFIER = _names(r"id|code|nr")
+"""Of those, the ones that say nothing of what their values look like."""
 LIKELY_ID = _names(
     r"month|week|day|time|age|level|depth|dose|group|site|plot|station|sample|subject|patient|"
     r"batch|rep|replicate|run|row|study|experiment|wave"

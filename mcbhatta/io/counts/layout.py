@@ -25,7 +25,7 @@ def _holds_counts(table: Table, column: int, before_numbers: bool) -> bool:
     if before_numbers:
         return numeric > 0 and 2 * numeric >= sum(cell.lower() not in MISSING for cell in cells)
     # Among the counts, a column of "NA" or of "5 kg" is a faulty count column, not a label.
-    with_units = any(map(_WITH_UNIT.fullmatch, cells))
+    with_units = not numeric and any(map(_WITH_UNIT.fullmatch, cells))
     return numeric > 0 or with_units or all(cell.lower() in MISSING for cell in cells)
 
 
@@ -233,7 +233,7 @@ def _roles(table: Table, given: Layout, decimal: str | None) -> Layout:
     found: list[Doubt] = []
     # Beside one column of counts and one of text, such a column is a key of a long table.
     bare = (table.keyed or given.labels is not None) and all(
-        all(map(looks_numeric, table.columns[i])) for i in free if i and i not in numeric
+        all(map(looks_numeric, table.columns[i])) for i in {*free} - {0, *numeric}
     )
     if not given.named and (len(numeric) > 1 or (numeric and bare)):
         more, found = counts_named_like_labels(table, given, free, numeric, decimal)

@@ -10,7 +10,7 @@ from mcbhatta.io.counts import conventions as names
 from mcbhatta.io.counts import doubts, signs
 from mcbhatta.io.counts.doubts import Doubt, Weight
 from mcbhatta.io.counts.roles import Layout, category_column, is_row_index, repeated_labels
-from mcbhatta.io.numbers import PATTERNS, plain
+from mcbhatta.io.numbers import PATTERNS, looks_numeric, plain
 from mcbhatta.io.table import Table
 
 _LEADING_ZERO = re.compile(r"0\d+")
@@ -31,8 +31,8 @@ def counts_named_like_labels(
     table: Table, given: Layout, free: list[int], numeric: list[int], decimal: str | None
 ) -> tuple[list[int], list[Doubt]]:
     """Those of the columns with names such as "day" or "num" that are categories after all."""
-    named = [i for i in free if i not in numeric and names.named_as_id(table.header[i])]
-    if not named:
+    named = [i for i in sorted({*free} - {*numeric}) if names.named_as_id(table.header[i])]
+    if not any(looks_numeric(table.columns[i][0]) for i in named):
         return [], []
     mark, told = decimal_mark(table, numeric, decimal, whole=True), given.labels is not None
     named = [i for i in named if all(PATTERNS[mark].fullmatch(plain(c)) for c in table.columns[i])]
@@ -45,7 +45,11 @@ def counts_named_like_labels(
             continue
         sure = bool(names.SURE_ID.fullmatch(heading))
         alike = signs.like_counts(values, others) and not _has_leading_zeros(table, i)
-        if not leading or told or table.keyed:
+        unique = names.IDENTIFIER.fullmatch(heading) and table.distinct([i])
+        if unique and not (among or table.keyed or signs.grows(values, others)):
+            # Any numbers that all differ can be ids, so at the edge their values prove nothing.
+            is_count, doubtful = False, alike and bool(texts or not leading) and not told
+        elif not leading or told or table.keyed:
             is_count = alike or not (sure or (leading and signs.id_sign(values, True, True)))
             plain_case = among or told or (table.keyed and not sure) or signs.grows(values, others)
             doubtful = is_count and not (alike and plain_case)
@@ -155,7 +159,7 @@ def wide_layout(
     if given.labels is None:
         last_text = max((i for i in texts if i < columns[-1]), default=-1)
         found = found + _id_doubts(table, columns, counts, last_text)
-    whole = (counts >= 0) & (counts % 1 == 0)
+    whole = (counts >= 0) & (counts == np.floor(counts))
     sound, odd = np.flatnonzero(whole.all(0)), np.flatnonzero(~whole.all(0))
     if not len(sound) or len(odd) > _MOST_FAULTS:
         # These are no counts at all, as the first faulty cell will show.
