@@ -3,10 +3,11 @@
 Data: Agresti (2002), Categorical Data Analysis, 2nd ed., Table 7.1.
 """
 
-import logging
 import textwrap
+import warnings
 
 import numpy as np
+import nutpie
 import pandas as pd
 import pymc as pm
 
@@ -21,20 +22,23 @@ def say(text: str) -> None:
 
 
 def main() -> None:
-    logging.getLogger("pymc").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
     say("What do large alligators eat in two lakes? Compiling a PyMC model, for up to a minute.")
     with pm.Model(coords={"lake": ["Hancock", "George"], "food": FOODS}) as model:
         p = pm.Dirichlet("p", np.full(5, 0.5), dims=("lake", "food"))
         pm.Multinomial("eaten", COUNTS.sum(1), p, observed=COUNTS)
-        trace = pm.sample(
-            chains=4, target_accept=0.95, nuts_sampler="nutpie", progressbar=False, random_seed=1
-        )
+    # pm.sample would do too. nutpie can keep its gradients, which saves compiling them again.
+    keep = {"store_gradient": True, "store_unconstrained": True}
+    compiled = nutpie.compile_pymc_model(model)
+    trace = nutpie.sample(
+        compiled, chains=4, target_accept=0.95, seed=1, progress_bar=False, **keep
+    )
     plain = mb.summary(trace, "p")
     print(plain.assign(count=COUNTS.ravel())[["count", *plain.columns[:5]]].to_string())
     say(mb.compare(trace, "p").attrs["verdict"])
 
     print("The model's gradients now make the Monte Carlo errors (mcse) smaller.\n")
-    result = mb.estimate(mb.add_gradients(trace, model, progressbar=False), "p")
+    result = mb.estimate(mb.add_gradients(trace), "p")
     exact = mb.exact.dirichlet(COUNTS + 0.5)
     columns = {
         "exact": exact["estimate"].values.ravel(),

@@ -33,14 +33,17 @@ def _is_numeric(column: pd.Series) -> bool:
 
 def _doubts(frame: pd.DataFrame, turned: bool) -> Iterator[str]:
     """A file's checks, as when its labels are known."""
-    headings, counts = list(map(str, frame.columns)), frame.to_numpy(float, na_value=0).clip(0)
+    headings = list(map(str, frame.columns))
+    # What is no count is refused later, with its place.
+    counts = frame.to_numpy(float, na_value=0).clip(0, 2**53)
     checks = doubts.of_totals, doubts.of_steady_columns
     found = [doubt for check in checks for doubt in check(headings, counts)]
     for i, heading in enumerate(headings):
-        named = (names.named_as_id(heading) or names.MEASURE.fullmatch(heading)) and len(
-            headings
-        ) > 1
-        if named and (i == 0 or not signs.like_counts(counts[:, i], np.delete(counts, i, 1))):
+        if len(headings) < 2 or not (
+            names.named_as_id(heading) or names.MEASURE.fullmatch(heading)
+        ):
+            continue
+        if i == 0 or not signs.like_counts(counts[:, i], np.delete(counts, i, 1)):
             found.append(doubts.of_id(heading, "was read as a category, despite its name"))
     if found:
         yield (

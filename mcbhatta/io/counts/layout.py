@@ -121,8 +121,9 @@ def _long(table: Table, given: Layout, count: int, others: list[int]) -> Layout:
     # Only what the user has set aside is summed over. An id would hide rows that repeat.
     aside = given.ignore if given.labels is None else unused
     aside = [i for i in aside if 3 * table.columns[i].count("") < len(table.lines)]
-    aside = [i for i in aside if not is_row_index(table, i)]
-    over = [] if table.distinct([*labels, category]) else aside
+    aside = [i for i in aside if not is_row_index(table, i) and i != given.parent]
+    keys = [*labels, category, *([] if given.parent is None else [given.parent])]
+    over = [] if table.distinct(keys) else aside
     return given._replace(
         labels=labels,
         category=category,
