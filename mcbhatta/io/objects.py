@@ -61,6 +61,11 @@ def _r_objects(path: Path, content: bytes, several: bool, remedy: str) -> dict[s
     return {str(key): item for key, item in objects.items()} if several else {"": objects}
 
 
+def _holds_matrices(item: Any) -> bool:
+    parts = item.values() if isinstance(item, dict) else item if isinstance(item, list) else [item]
+    return all(as_frame(part) is not None for part in parts)
+
+
 def _r_table(path: Path, name: str | None, to_frame: ToFrame) -> tuple[pd.DataFrame, str]:
     content = read_bytes(path)
     several = content.startswith(b"RD")
@@ -71,8 +76,12 @@ def _r_table(path: Path, name: str | None, to_frame: ToFrame) -> tuple[pd.DataFr
             f"It holds a fitted model of the class {fit!r}. In R, export the draws of that object "
             f"with write.csv(posterior::as_draws_df({draws}), 'draws.csv')"
         )
-    frames = {key: to_frame(it) for key, it in _r_objects(path, content, several, remedy).items()}
+    objects = _r_objects(path, content, several, remedy)
+    frames = {key: to_frame(item) for key, item in objects.items()}
     tables = {key: frame for key, frame in frames.items() if frame is not None}
+    if name is None:
+        # A workspace often has lists of data or settings beside its one table.
+        tables = {key: it for key, it in tables.items() if _holds_matrices(objects[key])} or tables
     if not tables:
         raise InputError(f"{path} holds no matrix, data frame or mcmc.list. {remedy}")
     if (name is None and len(tables) > 1) or (name is not None and name not in tables):

@@ -8,6 +8,7 @@ from pathlib import Path  # noqa: F401 - for the advice that is run
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -67,6 +68,12 @@ def test_named_items_are_variables_unless_named_like_chains(tmp_path, draws):
     assert_allclose(trace.posterior["control"], draws[1:])
     for attrs in {"names": ["chain1", "chain2"]}, {"names": ["a", "b"], "class_": ["mcmc.list"]}:
         assert_allclose(mb.load(save_rds(tmp_path / "b", R(matrices, **attrs))).posterior.p, draws)
+
+
+def test_a_list_of_data_does_not_rival_the_draws_in_a_workspace(tmp_path, draws):
+    data = {"y": np.arange(5.0), "n": np.arange(5.0)}
+    rdata.write_rda(tmp_path / "run.RData", {"fit": draws[0], "data": data})
+    assert_allclose(mb.load(tmp_path / "run.RData").posterior.p, draws[:1])
 
 
 def test_arrays_from_r(tmp_path, draws):
