@@ -11,6 +11,7 @@ from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.lines import Line2D
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.labels.labels import entry_labels
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.plots._texts import PLAIN, inches, named_labels, shortened
 
@@ -55,11 +56,7 @@ def row_labels(array: xr.DataArray, fallback: str, rows: np.ndarray | None = Non
     """For the entries at the flat positions `rows` (default: all)."""
     if not array.dims:
         return [fallback]
-    index = np.unravel_index(np.arange(array.size) if rows is None else rows, array.shape)
-    parts = [
-        np.array(named_labels(array, dim))[at] for dim, at in zip(array.dims, index, strict=True)
-    ]
-    return [", ".join(row) or fallback for row in zip(*parts, strict=True)]
+    return [label or fallback for label in entry_labels(array, rows, named_labels)]
 
 
 def size_for(rows: Sequence[str], width: float, keys: Sequence[str] = ()) -> tuple[float, float]:

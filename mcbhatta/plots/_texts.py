@@ -47,8 +47,8 @@ def shortened(label: object, most: int = _LONGEST) -> str:
     return text if 1 < len(parts) < 8 else _cut(text, most)
 
 
-def wrapped(label: object, width: int, lines: int = 2) -> str:
-    text = shortened(label, width * lines)
+def wrapped(label: object, width: int) -> str:
+    text = shortened(label, 2 * width)
     # Lineages and identifiers have no spaces, so offer their separators as places to break.
     pieces = textwrap.wrap(re.sub(r"(?<=[;|])|(?<=[^_]_)(?=[^_])", "\0 ", text), width + 2)
     return "\n".join(pieces).replace("\0 ", "").replace("\0", "")

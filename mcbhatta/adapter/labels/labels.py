@@ -1,6 +1,6 @@
 """The dims and coords of a variable, less its sample dims, and results that carry them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -157,12 +157,15 @@ def dim_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
     return [", ".join(pair) for pair in zip(plain, rows, strict=True)] if rows else plain
 
 
-def entry_labels(array: xr.DataArray, positions: Any = None) -> list[str]:
+def entry_labels(
+    array: xr.DataArray,
+    positions: Any = None,
+    of_dim: Callable[[xr.DataArray, Hashable], list[str]] = dim_labels,
+) -> list[str]:
     """Such as ``George, fish``, for the entries at flat positions (default: all)."""
     index = np.unravel_index(np.arange(array.size) if positions is None else positions, array.shape)
     columns = [
-        np.array(dim_labels(array, dim), object)[at]
-        for dim, at in zip(array.dims, index, strict=True)
+        np.array(of_dim(array, dim), object)[at] for dim, at in zip(array.dims, index, strict=True)
     ]
     return [", ".join(row) for row in zip(*columns, strict=True)]
 

@@ -37,13 +37,18 @@ def _of_column(weight: Weight, heading: str, reason: str) -> Doubt:
     return Doubt(weight, f"the column {heading!r} {reason}", [heading])
 
 
-def of_id(heading: str, sign: str, weight: Weight = Weight.HINT) -> Doubt:
-    return _of_column(weight, heading, f"{sign}, so it may be a label or a category")
+def of_id(heading: str, sign: str) -> Doubt:
+    return _of_column(Weight.HINT, heading, f"{sign}, so it may be a label or a category")
+
+
+def _sums_of_the_others(counts: np.ndarray) -> np.ndarray:
+    """Marks the columns. Of two equal ones, neither is a sum."""
+    return (2 * counts == counts.sum(1, keepdims=True)).all(0) & (counts.shape[1] > 2)
 
 
 def named_total(headings: Sequence[str], counts: np.ndarray) -> int | None:
     """The column whose name and values both say that it is the sum of the others."""
-    adds_up = (2 * counts == counts.sum(1, keepdims=True)).all(0) & (len(headings) > 2)
+    adds_up = _sums_of_the_others(counts)
     kinds = names.TOTAL, names.TRIALS, names.MARGIN
     found = (
         i
@@ -54,14 +59,13 @@ def named_total(headings: Sequence[str], counts: np.ndarray) -> int | None:
 
 
 def of_totals(headings: Sequence[str], counts: np.ndarray) -> Iterator[Doubt]:
-    totals = counts.sum(1)
-    shares = counts.sum(0) / max(totals.sum(), 1)
+    adds_up, shares = _sums_of_the_others(counts), counts.sum(0) / max(counts.sum(), 1)
     runs = dict(signs.sums_of_runs(counts))
     for i, (heading, share) in enumerate(zip(headings, shares, strict=True)):
         # One row adds up by chance, unless the sum stands last and the numbers are large.
         telling = len(counts) > 1 or (i == len(headings) - 1 and counts[0, i] > 30)
         size = heading != "N" and any(it.fullmatch(heading) for it in (names.TRIALS, names.MARGIN))
-        if telling and len(headings) > 2 and np.array_equal(2 * counts[:, i], totals):
+        if telling and adds_up[i]:
             yield _of_column(Weight.SURE, heading, "is the sum of the others")
         elif i in runs:
             parts = [headings[j] for j in runs[i]]

@@ -132,7 +132,7 @@ def read_with_parent(
         undecided = counts.attrs.pop("undecided", False) and transpose is None
         if transpose:
             counts = transposed(counts).assign_attrs(read_as=f"{counts.read_as}; then transposed")
-        show_reading(file, counts.read_as, _outline(counts, _TURN * (transpose is None), ""))
+        show_reading(file, counts.read_as, _outline(counts, _TURN if transpose is None else "", ""))
         if undecided:
             counts.attrs["read_as"] += f"; {doubts.TURN}"
             warn_of(file, list(doubts.of_counts(counts, None)))
@@ -198,18 +198,21 @@ def _guesses(table: Table, given: Layout, layout: Layout, counts: xr.DataArray) 
     dropped = any(all(map(looks_numeric, table.columns[i])) for i in unused)
     if (given.named or given.labels is not None) and not (dropped or layout.added_over):
         return []
-    labels = " To change the labels, pass labels=." * (given.labels is None)
+    labels = " To change the labels, pass labels=." if given.labels is None else ""
     columns = " To change them, pass categories= or ignore=."
     if layout.rows_are_categories:
         back = " If they are the groups, pass transpose=False."
         lines = _outline(counts, columns, back if given.rows_are_categories is None else labels)
     elif layout.categories:
-        lines = _outline(counts, labels + _TURN * (layout.rows_are_categories is None), columns)
+        turn = _TURN if layout.rows_are_categories is None else ""
+        lines = _outline(counts, labels + turn, columns)
     else:
         columns = " To change the columns, pass category= and count=, or categories=."
-        lines = _outline(counts, labels, columns * (not given.named))
-    left_out = f"Left out: {listing(table.header[i] for i in unused)}."
-    return lines + [f"{left_out} To use them, pass labels= or categories=."] * bool(unused)
+        lines = _outline(counts, labels, "" if given.named else columns)
+    if unused:
+        left_out = listing(table.header[i] for i in unused)
+        lines.append(f"Left out: {left_out}. To use them, pass labels= or categories=.")
+    return lines
 
 
 def _from_table(
