@@ -1,4 +1,4 @@
-"""The same for the third release, and for what the second and the third pickled."""
+"""The same for the third release, and for what it and the second and fourth pickled."""
 
 import lzma
 import pickle
@@ -87,7 +87,7 @@ def assert_whole(name, found, values, folder):
     assert_allclose(found, values, rtol=1e-12)
 
 
-@pytest.mark.parametrize("release", ["6dd418d", "18912ea"])
+@pytest.mark.parametrize("release", ["6dd418d", "18912ea", "a253566"])
 def test_old_pickles_open_whole(release, tmp_path):
     path = FIRST.with_name("pickled") / f"{release}_arviz{int(not OLD_ARVIZ)}.xz"
     for name, (data, values) in pickle.loads(lzma.decompress(path.read_bytes())).items():
