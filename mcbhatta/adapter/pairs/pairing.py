@@ -117,26 +117,35 @@ def _with_other(
     options: Mapping[str, Any],
     to_options: Any,
 ) -> Pairing:
+    """Return the pairing with other draws: a trace, or the name of another variable of `data`."""
     if to is data and runs.names_another_variable(to_options, draws):
         to, to_options = to_options["var_name"], {}
-    named = isinstance(to, str)
-    if named:
+    is_variable_name = isinstance(to, str)
+    if is_variable_name:
         other = read_sibling(data, to, draws, options, to_options)
     else:
         other = read_other(to, draws, options, to_options)
-    ours, theirs = (Vectors.of(side.labels, side.source) for side in (draws, other))
-    layout = against(ours, theirs, between)
-    groups = options.get("group", "posterior"), to_options.get("group", "posterior")
-    if named and not runs.same_draws(draws, other):
+    our_vectors = Vectors.of(draws.labels, draws.source)
+    their_vectors = Vectors.of(other.labels, other.source)
+    layout = against(our_vectors, their_vectors, between)
+
+    can_be_paired = runs.same_draws(draws, other)
+    if is_variable_name and not can_be_paired:
         raise InputError(
             f"to={to!r} is paired draw by draw, so it needs the draws and weights of "
             f"{draws.name!r}. Leave those out of to_options, or pass the trace as to."
         )
-    joint = named or runs.of_one_run(draws, other, to is data, groups)
+    groups = options.get("group", "posterior"), to_options.get("group", "posterior")
+    are_dependent = is_variable_name or runs.are_dependent(draws, other, to is data, groups)
     other = replace(other, source=other.source.rename(f"to's {other.name}"))
-    if joint:
+    if are_dependent and can_be_paired:
         return _joint(draws, other, layout)
-    doubts = () if to is data else runs.coupling_doubts(draws, other)
+
+    doubts: tuple[str, ...] = ()
+    if are_dependent:
+        doubts = runs.overlap_doubts(draws, other)
+    elif to is not data:
+        doubts = runs.coupling_doubts(draws, other)
     other = replace(other, provenance=other.provenance.doubting(doubts))
     return _independent(draws, other, layout)
 
