@@ -78,7 +78,7 @@ def test_normalize_is_advised_only_where_it_can_be_right(load, draws):
     damaged[-1, -1] = 0.01
     table = pd.DataFrame(joined, columns=[f"p[{k}]" for k in range(1, 7)])
     for data in joined, load(table), load(table.assign(x=5.5)), damaged:
-        with pytest.raises(mb.InputError, match=r"2 vectors in a row|damaged") as error:
+        with pytest.raises(mb.InputError, match=r"these are 2 vectors|damaged") as error:
             mb.estimate(data)
         assert "normalize" not in str(error.value)
     assert_allclose(load(table, columns=P).posterior.p[0], joined[:, :3])

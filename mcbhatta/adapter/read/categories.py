@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.read.vector_sets import joined_vectors
 from mcbhatta.core.base.roots import SUM_TOLERANCE
 
 _PROBED = 12
@@ -35,32 +36,22 @@ class Reading(NamedTuple):
         )
 
 
-def joined_vectors(draws: np.ndarray) -> str:
-    """The remedy, if ``(draw, category)`` are several vectors, which `normalize` would halve."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        totals = draws.sum(-1, dtype=float)
-        whole = np.round(totals[0])
-        steady = (np.abs(totals - whole) <= whole * SUM_TOLERANCE).all()
-    if not (steady and 1 < whole <= draws.shape[-1] / 2 and ((draws >= 0) & (draws <= 1)).all()):
-        return ""
-    return (
-        f"Every draw sums to {whole:g}, so these are {whole:g} vectors in a row. Reshape them, or "
-        "name the columns of one with columns= (--columns)."
-    )
+def sum_remedy(draws: np.ndarray, labels: Any) -> str:
+    """Return only the advice that can be right for ``(draw, category)`` that do not sum to one.
 
-
-def sum_remedy(draws: np.ndarray) -> str:
-    """For ``(draw, category)`` that do not all sum to one: only what can be right for them."""
+    `labels` are those of the categories.
+    """
     with np.errstate(invalid="ignore", over="ignore"):
         sound = np.abs(draws.sum(-1, dtype=float) - 1) <= SUM_TOLERANCE
     if sound.mean() > 0.5:
         return "Most draws do sum to one, so this one is damaged or cut off. Drop it."
-    binary = "If the entries are separate probabilities, pass binary=True (--binary). "
-    binary *= bool((draws <= 1).all())
-    return joined_vectors(draws) or (
-        f"If another dim holds the categories, pass dim= (--dim). {binary}"
-        "If they are unnormalised weights, pass normalize=True (--normalize)."
-    )
+    if remedy := joined_vectors(draws, labels):
+        return remedy
+    remedies = ["If another dim holds the categories, pass dim= (--dim)."]
+    if (draws <= 1).all():
+        remedies.append("If the entries are separate probabilities, pass binary=True (--binary).")
+    remedies.append("If they are unnormalised weights, pass normalize=True (--normalize).")
+    return " ".join(remedies)
 
 
 def _bare_dims(array: np.ndarray, name: Hashable, reading: Reading, alone: bool) -> list[str]:

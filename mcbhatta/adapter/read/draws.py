@@ -24,6 +24,9 @@ from mcbhatta.core.base.roots import BadDraw
 from mcbhatta.core.derived.mixture import mixture
 from mcbhatta.core.estimator.posterior import Posterior
 
+# This many draws on either side of a bad one show whether its fault is the rule.
+_NEARBY_DRAWS = 50
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -81,47 +84,49 @@ class Draws:
     def draw_label(self, position: int) -> str:
         return sample_labels(self.source, self.sample_dims, position)
 
-    def explain(self, bad: BadDraw) -> InputError:
+    def _place(self, bad: BadDraw) -> str:
+        """Return the labels of a bad draw and its vector, and of its entry if one is at fault."""
         chain, draw, *entry = bad.index
-        coin = self.labels.category is None
         dims = self.labels.batch
-        if not coin and bad.kind in ("finite", "negative"):
+        if self.labels.category is not None and bad.kind in ("finite", "negative"):
             dims = (*dims, self.labels.category)
-        place = self.draw_label(chain * self.shape[1] + draw) + "".join(
-            f", {dim}={self.source[dim].values[i]}" for dim, i in zip(dims, entry, strict=False)
-        )
-        value = 1 - bad.value if coin and entry[-1] == 1 else bad.value
+        parts = [self.draw_label(chain * self.shape[1] + draw)]
+        for dim, position in zip(dims, entry, strict=False):
+            parts.append(f"{dim}={self.source[dim].values[position]}")
+        return ", ".join(parts)
+
+    def _fault_and_remedy(self, bad: BadDraw) -> tuple[str, str]:
+        """Return what is wrong with a draw, as the predicate of a sentence, and what to do."""
+        chain, draw, *vector, category = bad.index
+        is_coin = self.labels.category is None
+        value = 1 - bad.value if is_coin and category == 1 else bad.value
         along = f"along {self.labels.category!r}"
-        nearby = np.asarray(
-            self.posterior.values[chain, max(draw - 50, 0) : draw + 50, *entry[:-1]]
-        )
-        if (
-            bad.kind == "finite"
-            and not coin
-            and len(nearby) > 1
-            and np.isnan(nearby[:, entry[-1]]).all()
-        ):
-            fault, remedy = "is missing in every draw, as", ONE_VECTOR
-        elif bad.kind == "finite" and draw and np.isnan(self.posterior.values[chain, -1]).all():
-            fault = f"is {value}"
-            remedy = (
+        if bad.kind == "negative":
+            remedy = "pass the constrained variable, not its logit or log."
+            if is_coin:
+                return f"is {value:.6g}", f"A probability lies between 0 and 1: {remedy}"
+            return f"is negative ({value:.6g})", f"A probability is never negative: {remedy}"
+        if bad.kind == "total":
+            return f"sums to {value:g} {along}", "Every draw needs a finite, positive sum."
+
+        window = slice(max(draw - _NEARBY_DRAWS, 0), draw + _NEARBY_DRAWS)
+        nearby = np.asarray(self.posterior.values[chain, window, *vector])
+        if bad.kind != "finite":
+            labels = None if is_coin else self.source[self.labels.category].values
+            return f"sums to {value:.6g} {along}, not to one,", sum_remedy(nearby, labels)
+        if not is_coin and len(nearby) > 1 and np.isnan(nearby[:, category]).all():
+            return "is missing in every draw, as", ONE_VECTOR
+        if draw and np.isnan(self.posterior.values[chain, -1]).all():
+            return f"is {value}", (
                 "If the sampler was interrupted, keep the draws that every chain has, with coords= "
                 "(--select); mb.load does that for a saved trace."
             )
-        elif bad.kind == "finite":
-            fault, remedy = (
-                f"is {value}",
-                "Draws must be finite: fix the model, or drop those draws.",
-            )
-        elif bad.kind == "negative":
-            span = "lies between 0 and 1" if coin else "is never negative"
-            fault = f"is {value:.6g}" if coin else f"is negative ({value:.6g})"
-            remedy = f"A probability {span}: pass the constrained variable, not its logit or log."
-        elif bad.kind == "total":
-            fault, remedy = f"sums to {value:g} {along}", "Every draw needs a finite, positive sum."
-        else:
-            fault, remedy = f"sums to {value:.6g} {along}, not to one,", sum_remedy(nearby)
-        return InputError(f"{self.name!r} {fault} at {place}. {remedy}")
+        return f"is {value}", "Draws must be finite: fix the model, or drop those draws."
+
+    def explain(self, bad: BadDraw) -> InputError:
+        """Return the error for a draw that is no probability vector, with its place and remedy."""
+        fault, remedy = self._fault_and_remedy(bad)
+        return InputError(f"{self.name!r} {fault} at {self._place(bad)}. {remedy}")
 
 
 @dataclass(frozen=True)

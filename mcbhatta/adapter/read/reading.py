@@ -19,7 +19,6 @@ from mcbhatta.adapter.read.average import in_common, in_model, model_groups, mod
 from mcbhatta.adapter.read.categories import (
     Reading,
     category_dim,
-    joined_vectors,
     labelled,
     rank_as_candidate,
 )
@@ -40,12 +39,19 @@ from mcbhatta.adapter.read.sample_dims import (
     select,
 )
 from mcbhatta.adapter.read.trace import Group, dims_of, find_variable, open_group
+from mcbhatta.adapter.read.vector_sets import (
+    PROBED_DRAWS,
+    joined_vectors,
+    normalizing_doubts,
+    scalars_remedy,
+)
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights, weight_doubts
 from mcbhatta.core.conditional.posteriors import Concentrations, DrawnDirichlet, by_moments
 from mcbhatta.core.estimator.posterior import Posterior
 
 Order = Mapping[Hashable, np.ndarray]
-_MOST_LISTED = 12
+Sampled = dict[Hashable, tuple[xr.DataArray, tuple[Hashable, ...]]]
+"""Variables by name, each with its sample dims."""
 
 
 def _own_dims(array: xr.DataArray, sample_dims: tuple[Hashable, ...]) -> list[Hashable]:
@@ -63,55 +69,77 @@ def with_sample_dims(
 
 
 def _as_columns(group: Group, names: list[Hashable], reading: Reading) -> str:
-    """Advice for scalars that may be the columns of one vector, but do not quite sum to one."""
+    """Return advice for variables that may be a table's columns, or "" if they cannot be."""
     if len(names) < 2 or any(len(dims_of(group, name)) != 2 for name in names):
         return ""
-    example = [str(name) for name in names] if len(names) <= _MOST_LISTED else "[...]"
-    return (
-        f"If they are a table's columns of one vector, load it with columns={example} (--columns)"
-        f"{'' if reading.normalize else ', and pass normalize=True (--normalize)'}. "
-    )
+    columns = []
+    for name in names:
+        array = group.variables[name]
+        aligned = array.transpose(*sorted(array.dims, key=str))
+        columns.append(aligned.values.flat[:PROBED_DRAWS].astype(float))
+    if len({len(column) for column in columns}) > 1:
+        return ""
+    return scalars_remedy(np.stack(columns, axis=1), names, reading.normalize) + " "
 
 
-def candidates(group: Group, options: Mapping[str, Any]) -> tuple[list[Hashable], tuple[str, ...]]:
-    """The probability vectors of a group, or, if it has none, its scalars in [0, 1]; any doubt."""
-    reading, sample_dims = Reading.of(options), options.get("sample_dims")
-    if group.compact is not None and "p" in group.variables:
-        return [name for name in VECTORS if name in group.variables], ()
-    if len(group.variables) == 1:
-        return list(group.variables), ()
-    named = [name for name in map(options.get, ("weights", "log_weights")) if isinstance(name, str)]
-    group = group._replace(variables={k: v for k, v in group.variables.items() if k not in named})
-    ranks, arrays = {}, {}
+def _readable_arrays(group: Group, reading: Reading, sample_dims: SampleDims) -> Sampled:
+    """Return each variable that could be estimated unasked, with its sample dims."""
+    arrays = {}
     for name, values in group.variables.items():
         if getattr(values, "attrs", {}).get(ROLE) not in (None, WEIGHT_OR_PARAMETER):
             continue
         try:
-            array, dims, _ = with_sample_dims(
-                labelled(values, name, reading, False), values, group, sample_dims
-            )
+            array = labelled(values, name, reading, alone=False)
+            array, dims, _ = with_sample_dims(array, values, group, sample_dims)
         except InputError:
             continue
         arrays[name] = array, dims
-        ranks[name] = rank_as_candidate(array, _own_dims(array, dims), reading)
-    best = max(ranks.values(), default=0)
-    if not best:
-        for name, (array, dims) in arrays.items():
-            if array.ndim == len(dims) + 1 and array.size:
-                some = array.transpose(*dims, ...)[*[0] * (len(dims) - 1), :50].values
-                if remedy := joined_vectors(some):
-                    raise InputError(
-                        f"No variable is a probability vector, not even {name!r}. {remedy}"
-                    )
-        ways = ", with binary=True for separate probabilities or normalize=True for raw weights"
-        raise InputError(
-            f"None of the variables {listing(group.variables, 30)} is a probability vector. "
-            f"{_as_columns(group, list(arrays), reading)}Name one with var_name (--var)"
-            f"{'' if reading.binary or reading.normalize else ways}. {NO_VECTOR_REMEDY}"
-        )
-    found = [name for name, rank in ranks.items() if rank == best]
-    scalars = all(not _own_dims(*arrays[name]) for name in found)
-    return found, scalar_doubts(group, found) if scalars else ()
+    return arrays
+
+
+def _no_vector_error(group: Group, arrays: Sampled, reading: Reading) -> InputError:
+    """Return the error for a group in which nothing is a probability."""
+    for name, (array, dims) in arrays.items():
+        own_dims = _own_dims(array, dims)
+        if len(own_dims) != 1 or not array.size:
+            continue
+        first_chain = array.isel(dict.fromkeys(dims[:-1], 0)).transpose(dims[-1], ...)
+        if remedy := joined_vectors(first_chain[:PROBED_DRAWS].values, array[own_dims[0]].values):
+            return InputError(f"No variable is a probability vector, not even {name!r}. {remedy}")
+    ways = ", with binary=True for separate probabilities or normalize=True for raw weights"
+    if reading.binary or reading.normalize:
+        ways = ""
+    return InputError(
+        f"None of the variables {listing(group.variables, 30)} is a probability vector. "
+        f"{_as_columns(group, list(arrays), reading)}Name one with var_name (--var){ways}. "
+        f"{NO_VECTOR_REMEDY}"
+    )
+
+
+def candidates(group: Group, options: Mapping[str, Any]) -> tuple[list[Hashable], tuple[str, ...]]:
+    """Return a group's probability vectors, or else its scalars in [0, 1], and any doubt."""
+    if group.compact is not None and "p" in group.variables:
+        return [name for name in VECTORS if name in group.variables], ()
+    if len(group.variables) == 1:
+        return list(group.variables), ()
+    given_weights = (options.get("weights"), options.get("log_weights"))
+    weight_names = [name for name in given_weights if isinstance(name, str)]
+    variables = {name: array for name, array in group.variables.items() if name not in weight_names}
+    group = group._replace(variables=variables)
+
+    reading = Reading.of(options)
+    arrays = _readable_arrays(group, reading, options.get("sample_dims"))
+    ranks = {
+        name: rank_as_candidate(array, _own_dims(array, dims), reading)
+        for name, (array, dims) in arrays.items()
+    }
+    best_rank = max(ranks.values(), default=0)
+    if not best_rank:
+        raise _no_vector_error(group, arrays, reading)
+    names = [name for name, rank in ranks.items() if rank == best_rank]
+    if any(_own_dims(*arrays[name]) for name in names):
+        return names, ()
+    return names, scalar_doubts(group, names)
 
 
 def arrange(
@@ -284,6 +312,11 @@ def _averaged(
     return like if len(each) == 1 else Averaged.of(each, shares, like)
 
 
+def _doubting(draws: Draws, doubts: tuple[str, ...]) -> Draws:
+    """Return the draws with these doubts about their reading."""
+    return replace(draws, provenance=draws.provenance.doubting(doubts))
+
+
 def _of_variable(
     source: Group,
     var_name: Hashable,
@@ -291,34 +324,41 @@ def _of_variable(
     options: Mapping[str, Any],
     order: Order | None,
 ) -> Draws:
-    keys = "coords", "weights", "log_weights", "labels"
+    """Return the draws of one variable of a group, with every doubt about how it was read."""
+    keys = ("coords", "weights", "log_weights", "labels")
     layout: dict[str, Any] = {key: options.get(key) for key in keys}
-    layout["order"], sample_dims = order, options.get("sample_dims")
+    layout["order"] = order
     layout["whole"] = bool(options.get("whole")) and not reading.normalize
+    sample_dims = options.get("sample_dims")
     given = find_variable(source, var_name)
     array = labelled(given, var_name, reading, source.bare)
     array, dims, source = with_sample_dims(array, given, source, sample_dims)
+
     # The variable of a direct fit that the analysis can take without computing it.
     fitted_name = "alpha" if reading.concentration else "p"
-    if not reading.binary and (
-        var_name == fitted_name or computed_array(array.variable) is not None
-    ):
+    may_be_fitted = var_name == fitted_name or computed_array(array.variable) is not None
+    if may_be_fitted and not reading.binary:
         draws = _of_direct_fit(array, fitted_name, source, dims, reading.dim, **layout)
         if draws is not None:
             return draws
+
     category = category_dim(array, _own_dims(array, dims), reading) if array.size else None
     if category is not None:
         category, doubts = settled_dim(array, category, dims, source, reading)
         source = source._replace(provenance=source.provenance.doubting(doubts))
-    normalize, kind = reading.normalize, Concentrations if reading.concentration else Posterior
-    draws = arrange(array, source, dims, category, normalize=normalize, kind=kind, **layout)
-    if category is not None and not normalize and draws.shape[-1] < array.sizes[category]:
+    kind = Concentrations if reading.concentration else Posterior
+    draws = arrange(array, source, dims, category, normalize=reading.normalize, kind=kind, **layout)
+    if category is not None and not reading.normalize and draws.shape[-1] < array.sizes[category]:
         raise InputError(
             f"coords drops categories along {category!r}, so the draws no longer sum to one. "
             "Select from the result, or show them with mb.summary or mb.plots.forest; or pass "
             "normalize=True for the shares among those kept."
         )
-    if sample_dims is None and not any("sample_dims" in it for it in source.provenance.doubts):
-        doubts = axis_doubts(draws.posterior.array, not isinstance(given, xr.DataArray))
-        draws = replace(draws, provenance=draws.provenance.doubting(doubts))
+
+    if category is not None and reading.normalize and not reading.concentration:
+        draws = _doubting(draws, normalizing_doubts(draws.posterior.values, draws.source[category]))
+    axes_in_doubt = any("sample_dims" in doubt for doubt in source.provenance.doubts)
+    if sample_dims is None and not axes_in_doubt:
+        bare = not isinstance(given, xr.DataArray)
+        draws = _doubting(draws, axis_doubts(draws.posterior.array, bare))
     return draws
