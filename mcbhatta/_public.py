@@ -102,7 +102,7 @@ estimates : array, DataArray or Dataset
     An estimator's values at 0, ..., N successes, or a result of `mb.minimax`. The loss and the
     error rates are by default those that it records, or else 1−B² and none.
 sheet : str, optional
-    The sheet of a workbook, or the object of an RData file.
+    The sheet of a workbook, or the object of an R file, such as ``"fit"`` or ``"fit/p"``.
 encoding : str, optional
     The text encoding, if it is not UTF-8, UTF-16 or Windows-1252.
 decimal : {".", ","}, optional

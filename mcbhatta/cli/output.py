@@ -71,7 +71,7 @@ run_options = with_options(
     click.option("--quiet", "-q", is_flag=True, help="No progress bar."),
 )
 table_options = with_options(
-    click.option("--sheet", help="The sheet of an xlsx workbook, or the object of an RData file."),
+    click.option("--sheet", help="The sheet of an xlsx workbook, or an R object, such as fit/p."),
     click.option("--encoding", help="The text encoding, if not UTF-8, UTF-16 or Windows-1252."),
     click.option(
         "--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."

@@ -1,11 +1,12 @@
 """Files that hold a table as an object and not as text: R's, JSON and Parquet."""
 
 import re
+import shlex
 import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,8 +27,30 @@ _R = re.compile(rb"(RD[XA][23]\n)?(X\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n)")
 _JSON = re.compile(rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\{\s*"[^"\n]*"\s*:|\[\s*\{)')
 _FITS = ("brmsfit", "stanreg", "stanfit", "CmdStanFit", "CmdStanMCMC")
 
-ToFrame = Callable[[Any], pd.DataFrame | None]
-"""Makes a table of nested lists, dicts and arrays, if they hold one."""
+# A fit from R can hold dozens of arrays, and the likeliest come first.
+_MOST_LISTED = 8
+
+
+class Content(NamedTuple):
+    """How a reader finds its kind of table in nested lists, dicts and arrays."""
+
+    reader: str
+    """The name of the public function."""
+    to_frame: Callable[[Any], pd.DataFrame | None]
+    """Returns the table that an object is as a whole, if it is one."""
+    tables_within: Callable[[Any], dict[str, pd.DataFrame]]
+    """Returns the tables inside an object by their paths, such as ``fit/p``, likeliest first."""
+
+
+def named_items(item: list[Any] | dict[Any, Any]) -> dict[str, Any]:
+    """Return the items of an R list by their names, or else by their positions from one."""
+    pairs = item.items() if isinstance(item, dict) else enumerate(item, 1)
+    return {str(name): part for name, part in pairs}
+
+
+def joined_path(name: str, inner_path: str) -> str:
+    """Return the path of a table inside the item `name`. That of the item itself is empty."""
+    return "/".join(filter(None, [name, inner_path]))
 
 
 def _part_repeated_names(node: Any, convert: Callable[[Any], Any]) -> None:
@@ -66,32 +89,75 @@ def _holds_matrices(item: Any) -> bool:
     return all(as_frame(part) is not None for part in parts)
 
 
-def _r_table(path: Path, name: str | None, to_frame: ToFrame) -> tuple[pd.DataFrame, str]:
+def _export_remedy(fit_class: str | None) -> str:
+    """Return the line of R that exports a table, or the draws of a fit of this class."""
+    if fit_class is None:
+        return "In R, export what you need with write.csv(as.matrix(x), 'table.csv')"
+    draws = "x$draws()" if fit_class.startswith("Cmd") else "as.array(x)"
+    return (
+        f"It holds a fitted model of the class {fit_class!r}. In R, export the draws of that "
+        f"object with write.csv(posterior::as_draws_df({draws}), 'draws.csv')"
+    )
+
+
+def _choice_of_tables(path: Path, tables: dict[str, pd.DataFrame], reader: str) -> str:
+    """Return a message that lists the tables inside a file's lists, and a call that reads one."""
+    sizes = [
+        f"{name!r} ({len(table):,} rows, {table.shape[1]:,} columns)"
+        for name, table in tables.items()
+    ]
+    listed = ", ".join(sizes[:_MOST_LISTED])
+    if len(sizes) > _MOST_LISTED:
+        listed += f" and {len(sizes) - _MOST_LISTED} more"
+    likeliest = next(iter(tables))
+    return (
+        f"It holds the array(s) {listed}. Name the one to read, as in "
+        f"mb.{reader}({str(path)!r}, sheet={likeliest!r}) (--sheet {shlex.quote(likeliest)})."
+    )
+
+
+def _whole_tables(
+    objects: dict[str, Any], name: str | None, wanted: Content
+) -> dict[str, pd.DataFrame]:
+    """Return the objects that are tables as a whole, and among which `name` may choose."""
+    frames = {key: wanted.to_frame(item) for key, item in objects.items()}
+    tables = {key: frame for key, frame in frames.items() if frame is not None}
+    if name is not None:
+        return tables
+    # A workspace often has lists of data or settings beside its one table.
+    matrices = {key: table for key, table in tables.items() if _holds_matrices(objects[key])}
+    return matrices or tables
+
+
+def _r_table(path: Path, name: str | None, wanted: Content) -> tuple[pd.DataFrame, str]:
+    """Return the table in an R file, and what it was. `name` is an object, or a path into a list.
+
+    A list may hold data and summaries beside the draws, so no part of one is taken unasked.
+    """
     content = read_bytes(path)
     several = content.startswith(b"RD")
-    remedy = "In R, export what you need with write.csv(as.matrix(x), 'table.csv')"
-    if fit := next((kind for kind in _FITS if kind.encode() in content), None):
-        draws = "x$draws()" if fit.startswith("Cmd") else "as.array(x)"
-        remedy = (
-            f"It holds a fitted model of the class {fit!r}. In R, export the draws of that object "
-            f"with write.csv(posterior::as_draws_df({draws}), 'draws.csv')"
-        )
+    fit_class = next((kind for kind in _FITS if kind.encode() in content), None)
+    remedy = _export_remedy(fit_class)
     objects = _r_objects(path, content, several, remedy)
-    frames = {key: to_frame(item) for key, item in objects.items()}
-    tables = {key: frame for key, frame in frames.items() if frame is not None}
-    if name is None:
-        # A workspace often has lists of data or settings beside its one table.
-        tables = {key: it for key, it in tables.items() if _holds_matrices(objects[key])} or tables
+    tables = _whole_tables(objects, name, wanted)
+    if name is None and len(tables) == 1:
+        name = next(iter(tables))
+    if name in tables:
+        return tables[name], f"the R object {name!r}" if several else "an R object"
+
+    if name is not None or not tables:
+        inner_tables = wanted.tables_within(objects)
+        if name in inner_tables:
+            return inner_tables[name], f"the R object {name!r}"
+        if inner_tables.keys() - tables.keys():
+            fault = "is not one table" if name is None else f"has no table {name!r}"
+            message = f"{path} {fault}. {_choice_of_tables(path, inner_tables, wanted.reader)}"
+            raise InputError(f"{message} {remedy}" if fit_class else message)
     if not tables:
         raise InputError(f"{path} holds no matrix, data frame or mcmc.list. {remedy}")
-    if (name is None and len(tables) > 1) or (name is not None and name not in tables):
-        raise InputError(
-            f"{path} holds the tables {listing(tables)}. Name one with sheet= (--sheet)."
-            if several
-            else f"{path} holds a single object. Leave out sheet."
-        )
-    name = name or next(iter(tables))
-    return tables[name], f"the R object {name!r}" if several else "an R object"
+    if not several:
+        raise InputError(f"{path} holds a single object. Leave out sheet.")
+    raise InputError(f"{path} holds the tables {listing(tables)}. Name one with sheet= (--sheet).")
 
 
 def _parquet(path: Path) -> pd.DataFrame:
@@ -106,18 +172,18 @@ def _parquet(path: Path) -> pd.DataFrame:
 
 
 def read_object(
-    path: Path, name: str | None, encoding: str | None, to_frame: ToFrame
+    path: Path, name: str | None, encoding: str | None, wanted: Content
 ) -> tuple[pd.DataFrame, str] | None:
-    """The table and what it was, or None for any other kind of file. `name` picks an R object."""
+    """Return the table and what it was, or None for another kind of file. `name` is for R's."""
     start = read_bytes(path, 2000)
     if _R.match(start):
-        return _r_table(path, name, to_frame)
+        return _r_table(path, name, wanted)
     if re.match(rb"PAR1[\x00-\x1f]", start):
         return _parquet(path), "Parquet"
     # Without its zero bytes, UTF-16 starts as ASCII does.
     if not _JSON.match(start.replace(b"\0", b"")):
         return None
-    frame = to_frame(parse_json(path, read_text(path, encoding)[0]))
+    frame = wanted.to_frame(parse_json(path, read_text(path, encoding)[0]))
     if frame is None:
         raise InputError(
             f'{path} is JSON, but no dictionary of one table. Write counts as {{"a": 3, "b": 5}}, '

@@ -50,7 +50,6 @@ def test_the_reading_is_shown_unless_the_columns_are_named(read, caplog):
     assert all(f"{key}=" in record.message for key in ("labels", "categories", "transpose"))
     caplog.clear()
     read(table, categories=["Red", "Blue"])
-    read(table, labels="ward")
     with caplog.at_level(logging.WARNING, "mcbhatta"):
         read(table)
     assert not caplog.records
@@ -61,8 +60,8 @@ def test_the_reading_is_shown_unless_the_columns_are_named(read, caplog):
 def test_the_command_shows_it_once_on_standard_error(read, tmp_path):
     read(wards())
     done = CliRunner().invoke(main, ["fit", str(tmp_path / "t.csv"), "--method", "direct"])
-    assert done.stderr.count("the largest 'Red' 50%") == 1
-    assert "largest" not in done.stdout
+    assert done.stderr.count("3 categories: 'Red' 50%") == 1
+    assert "categories:" not in done.stdout
 
 
 @pytest.mark.slow

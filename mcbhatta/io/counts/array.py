@@ -14,6 +14,7 @@ from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.counts.conventions import MARGIN, TOTAL
 from mcbhatta.io.counts.doubts import MORE_LABELS, TALLY
 from mcbhatta.io.counts.roles import Layout, repeated_labels
+from mcbhatta.io.counts.shares import refuse_shares
 from mcbhatta.io.table import Table
 
 MAX_CELLS = 100_000_000
@@ -31,26 +32,46 @@ def check_cells(source: object, groups: int, categories: int) -> None:
         )
 
 
+def _missing_count(cell: str, may_be_stray: bool) -> str:
+    """Return the fault and the remedies for a cell without a number."""
+    sentences = [f"the count is missing ({cell!r})."]
+    if may_be_stray:
+        sentences.append("If this column holds something else, add it to ignore= (--ignore).")
+    sentences.append("Write 0 if none was seen, or remove the row.")
+    if not cell:
+        sentences.append("empty_as_zero=True (--empty-as-zero) reads every empty count as 0.")
+    return " ".join(sentences)
+
+
+def _wrong_count(cell: str, may_be_stray: bool) -> str:
+    """Return the fault and the remedy for a cell whose number is no count."""
+    fault = f"{cell!r} is not a count. Counts are whole numbers, not negative or fractional."
+    if may_be_stray:
+        return f"{fault} If this column holds something else, add it to ignore= (--ignore)."
+    return (
+        f"{fault} Correct the cell, or use the table of raw counts. If other columns hold them, "
+        "name those with categories= or count= (--categories, --count)."
+    )
+
+
 def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.ndarray:
+    """Return the columns as whole numbers, ``(row, column)``, or raise at the first bad cell."""
     mark = decimal_mark(table, columns, decimal, whole=True)
     values = np.stack([column_values(table, column, mark) for column in columns], axis=1)
-    bad = ~((values >= 0) & (values <= 2**53) & (values == np.floor(values)))
-    if bad.any():
-        row, position = np.argwhere(bad)[0]
-        cell = table.columns[columns[position]][row]
-        fault = (
-            f"the count is missing ({cell!r}). Write 0 if none was seen, or remove the row"
-            + (
-                ""
-                if cell
-                else "; empty_as_zero=True (--empty-as-zero) reads every empty count as 0"
-            )
-            if np.isnan(values[row, position])
-            else f"{cell!r} is not a count. Counts are whole numbers, not negative or fractional; "
-            "if this column holds something else, pass ignore= (--ignore)"
-        )
-        raise InputError(f"{table.place(row, columns[position])}: {fault}.")
-    return values.astype(np.int64)
+    is_count = (values >= 0) & (values <= 2**53) & (values == np.floor(values))
+    if is_count.all():
+        return values.astype(np.int64)
+
+    refuse_shares(table, values)
+    row, position = np.argwhere(~is_count)[0]
+    cell = table.columns[columns[position]][row]
+    if np.isnan(values[row, position]):
+        fault = _missing_count(cell, may_be_stray=len(columns) > 2)
+    else:
+        # Where most columns are at fault, leaving one out only leads to the next.
+        sound_columns = (is_count | np.isnan(values)).all(axis=0)
+        fault = _wrong_count(cell, may_be_stray=len(columns) > 2 and sound_columns.mean() > 0.5)
+    raise InputError(f"{table.place(row, columns[position])}: {fault}")
 
 
 def _labels(table: Table, columns: Sequence[int]) -> list[Key]:

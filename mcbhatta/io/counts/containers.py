@@ -18,7 +18,7 @@ from mcbhatta._errors import InputError, listing, require
 from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.io.counts.array import check_cells
 from mcbhatta.io.foreign import zip_names
-from mcbhatta.io.objects import as_frame
+from mcbhatta.io.objects import Content, as_frame, joined_path, named_items
 from mcbhatta.io.packed import (
     MAX_UNPACKED_BYTES,
     check_size,
@@ -204,6 +204,32 @@ def counts_frame(item: Any) -> pd.DataFrame | None:
     by_column = parts is item and any({*map(type, row)} == {str} for row in cells)
     frame = pd.DataFrame(cells, list(parts), headings)
     return frame.T.reset_index(drop=True) if by_column else frame
+
+
+def _count_tables(item: Any) -> dict[str, pd.DataFrame]:
+    """Return the matrices, data frames and named vectors inside an object, by their paths."""
+    if not isinstance(item, list | dict):
+        frame = counts_frame(item)
+        return {} if frame is None else {"": frame}
+    tables = {}
+    for name, part in named_items(item).items():
+        for path, frame in _count_tables(part).items():
+            tables[joined_path(name, path)] = frame
+    return tables
+
+
+def _likeliest_counts_first(item: Any) -> dict[str, pd.DataFrame]:
+    """Return the tables inside an object, starting with the largest that holds whole numbers."""
+    tables = _count_tables(item)
+
+    def rank(path: str) -> tuple[bool, int]:
+        numbers = tables[path].select_dtypes("number").to_numpy(float, na_value=0)
+        return bool((numbers == np.abs(np.floor(numbers))).all()), numbers.size
+
+    return {path: tables[path] for path in sorted(tables, key=rank, reverse=True)}
+
+
+COUNTS = Content("read_counts", counts_frame, _likeliest_counts_first)
 
 
 def read_container(path: Path, options: Mapping[str, Any]) -> xr.DataArray | None:

@@ -9,6 +9,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.io.counts import conventions as names
 from mcbhatta.io.counts.doubts import TALLY, Doubt
 from mcbhatta.io.counts.roles import Layout, category_column, is_row_index
+from mcbhatta.io.counts.shares import refuse_percent_signs
 from mcbhatta.io.counts.wide import counts_named_like_labels, wide_layout
 from mcbhatta.io.numbers import MISSING, looks_numeric
 from mcbhatta.io.table import Table
@@ -267,15 +268,8 @@ def _roles(table: Table, given: Layout, decimal: str | None) -> Layout:
     return wide_layout(table, given, numeric, texts, found, decimal)
 
 
-def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
-    """Fill in what the user left open."""
-    parent = given.parent
-    if parent is not None and parent not in (given.labels or ()):
-        given = given._replace(ignore=[*(i for i in given.ignore if i != parent), parent])
-    _check(given)
-    layout = _roles(table, _by_convention(table, given), decimal)
-    if parent is None:
-        return layout
+def _with_parent(table: Table, layout: Layout, parent: int) -> Layout:
+    """Return the layout with the column of each group's class among its labels."""
     if layout.rows_are_categories:
         raise InputError(
             "--parent names a column, but with --transpose, or in a table of features, the columns "
@@ -283,7 +277,24 @@ def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
         )
     labels = sorted({*(layout.labels or ()), parent})
     # Classes alone do not tell the rows of a wide table apart.
-    alone = labels == [parent] and layout.counted is None and layout.tally is None
-    return layout._replace(
-        labels=labels, numbered=alone or (layout.numbered and not table.distinct(labels))
-    )
+    only_classes = labels == [parent] and layout.counted is None and layout.tally is None
+    still_repeated = layout.numbered and not table.distinct(labels)
+    return layout._replace(labels=labels, numbered=only_classes or still_repeated)
+
+
+def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
+    """Return the layout with all that the user left open filled in."""
+    parent = given.parent
+    if parent is not None and parent not in (given.labels or ()):
+        ignored = [column for column in given.ignore if column != parent]
+        given = given._replace(ignore=[*ignored, parent])
+    _check(given)
+    given = _by_convention(table, given)
+    if given.categories or not given.named:
+        set_aside = {*(given.labels or ()), *given.ignore}
+        free = [column for column in range(len(table.header)) if column not in set_aside]
+        refuse_percent_signs(table, given.categories or free)
+    layout = _roles(table, given, decimal)
+    if parent is None:
+        return layout
+    return _with_parent(table, layout, parent)

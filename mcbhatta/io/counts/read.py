@@ -17,12 +17,13 @@ from mcbhatta.adapter.labels.count_containers import transposed
 from mcbhatta.io.columns import column_values, decimal_mark
 from mcbhatta.io.counts import doubts
 from mcbhatta.io.counts.array import as_array, distinct_labels
-from mcbhatta.io.counts.containers import counts_frame, read_container
+from mcbhatta.io.counts.containers import COUNTS, read_container
 from mcbhatta.io.counts.conventions import with_known_header
 from mcbhatta.io.counts.layout import infer_layout
 from mcbhatta.io.counts.roles import Layout
 from mcbhatta.io.numbers import looks_numeric
 from mcbhatta.io.objects import JSON_OBJECT, read_object
+from mcbhatta.io.outline import AT_EACH_END, FEW, LARGEST, first_and_last, quoted
 from mcbhatta.io.packed import checked_size
 from mcbhatta.io.table import Table, frame_as_table, read_table
 from mcbhatta.io.text import existing
@@ -30,7 +31,9 @@ from mcbhatta.io.text import existing
 MAX_BYTES = 250_000_000
 # Of memory, for each byte of text while it is parsed.
 _PARSED = 25
-_SHOWN = 4
+# Labels of groups are often long, and a few show whether they are the right ones.
+_FEW_GROUPS = 8
+_GROUPS_AT_EACH_END = 2
 _TURN = " If they are the categories, pass transpose=True."
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -139,7 +142,7 @@ def read_with_parent(
         return counts
     remedy = "Save it as .h5ad or .biom."
     check_memory(_PARSED * checked_size(file, MAX_BYTES, remedy), f"Reading {file}", remedy)
-    found = read_object(file, options["sheet"], options["encoding"], counts_frame)
+    found = read_object(file, options["sheet"], options["encoding"], COUNTS)
     if found is None:
         table = read_table(
             file, encoding=options["encoding"], sheet=options["sheet"], mend=with_known_header
@@ -161,16 +164,44 @@ def warn_of(source: object, found: list[str]) -> None:
         warn_unreliable(f"{source} may be misread: {' Also, '.join(found)}")
 
 
-def _outline(counts: xr.DataArray, for_groups: str, for_categories: str) -> list[str]:
-    """What came out, so that a wrong reading is plain, each with the way to change it."""
-    totals = counts.values.reshape(-1, counts.shape[-1]).sum(0)
-    names, shares = counts[counts.dims[-1]].values, totals / max(totals.sum(), 1)
-    largest = (f"{str(names[i])!r} {shares[i]:.0%}" for i in np.argsort(-totals)[:_SHOWN])
+def _percent(share: float) -> str:
+    """Return a share as a whole percentage that is "0%" only if nothing was counted."""
+    if 0 < share < 0.01:
+        return "<1%"
+    return f"{share:.0%}"
+
+
+def _groups_line(counts: xr.DataArray, were_columns: bool) -> str:
+    """Return the sentence that lists the groups, and more of them if they were columns."""
     groups = counts[counts.dims[0]].values if counts.ndim > 1 else ["the whole table"]
-    return [
-        f"{len(groups):,} group(s): {listing(groups, _SHOWN)}.{for_groups}",
-        f"{len(names):,} categories, the largest {', '.join(largest)}.{for_categories}",
+    few = FEW if were_columns else _FEW_GROUPS
+    at_each_end = AT_EACH_END if were_columns else _GROUPS_AT_EACH_END
+    names = first_and_last(len(groups), lambda row: quoted(groups[row]), few, at_each_end)
+    return f"{len(groups):,} group(s): {names}."
+
+
+def _outline(
+    counts: xr.DataArray, for_groups: str, for_categories: str, turned: bool = False
+) -> list[str]:
+    """Return lines that show what came out, each with the advice for changing it.
+
+    The categories keep the table's order, because a stray column is usually small and at an edge.
+    """
+    names = counts[counts.dims[-1]].values
+    totals = counts.values.reshape(-1, len(names)).sum(0)
+    shares = totals / max(totals.sum(), 1)
+
+    def with_share(category: int) -> str:
+        return f"{quoted(names[category])} {_percent(shares[category])}"
+
+    lines = [
+        _groups_line(counts, turned) + for_groups,
+        f"{len(names):,} categories: {first_and_last(len(names), with_share)}.{for_categories}",
     ]
+    if len(names) > FEW:
+        largest = np.argsort(-shares, kind="stable")[:LARGEST]
+        lines.append(f"The largest are {', '.join(map(with_share, largest))}.")
+    return lines
 
 
 def _with_zeros(table: Table, labels: Sequence[int]) -> Table:
@@ -192,25 +223,34 @@ def _with_zeros(table: Table, labels: Sequence[int]) -> Table:
 
 
 def _guesses(table: Table, given: Layout, layout: Layout, counts: xr.DataArray) -> list[str]:
-    """Empty if the call has said what the columns are."""
-    used = {*layout.named, *(layout.labels or ()), *given.ignore}
-    unused = [i for i in range(len(table.header)) if i not in used and not given.named]
-    dropped = any(all(map(looks_numeric, table.columns[i])) for i in unused)
-    if (given.named or given.labels is not None) and not (dropped or layout.added_over):
+    """Return the lines of the printed reading, or none if the call left nothing to guess."""
+    unused = []
+    if not given.named:
+        used = {*layout.named, *(layout.labels or ()), *given.ignore}
+        unused = [column for column in range(len(table.header)) if column not in used]
+    dropped_numbers = any(all(map(looks_numeric, table.columns[column])) for column in unused)
+    # Labels leave it open which of a wide table's other columns hold counts.
+    settled = given.named or (given.labels is not None and not layout.categories)
+    if settled and not (dropped_numbers or layout.added_over):
         return []
-    labels = " To change the labels, pass labels=." if given.labels is None else ""
-    columns = " To change them, pass categories= or ignore=."
+
+    for_labels = " To change the labels, pass labels=." if given.labels is None else ""
+    for_columns = " To change them, pass categories= or ignore=."
     if layout.rows_are_categories:
-        back = " If they are the groups, pass transpose=False."
-        lines = _outline(counts, columns, back if given.rows_are_categories is None else labels)
+        for_rows = for_labels
+        if given.rows_are_categories is None:
+            for_rows = " If they are the groups, pass transpose=False."
+        lines = _outline(counts, for_columns, for_rows, turned=True)
     elif layout.categories:
-        turn = _TURN if layout.rows_are_categories is None else ""
-        lines = _outline(counts, labels + turn, columns)
+        for_turning = _TURN if layout.rows_are_categories is None else ""
+        lines = _outline(counts, for_labels + for_turning, for_columns)
+    elif given.named:
+        lines = _outline(counts, for_labels, "")
     else:
-        columns = " To change the columns, pass category= and count=, or categories=."
-        lines = _outline(counts, labels, "" if given.named else columns)
+        for_columns = " To change the columns, pass category= and count=, or categories=."
+        lines = _outline(counts, for_labels, for_columns)
     if unused:
-        left_out = listing(table.header[i] for i in unused)
+        left_out = listing(table.header[column] for column in unused)
         lines.append(f"Left out: {left_out}. To use them, pass labels= or categories=.")
     return lines
 

@@ -10,6 +10,7 @@ from mcbhatta.io.counts import conventions as names
 from mcbhatta.io.counts import doubts, signs
 from mcbhatta.io.counts.doubts import Doubt, Weight
 from mcbhatta.io.counts.roles import Layout, category_column, is_row_index, repeated_labels
+from mcbhatta.io.counts.shares import refuse_shares
 from mcbhatta.io.numbers import PATTERNS, looks_numeric, plain
 from mcbhatta.io.table import Table
 
@@ -139,46 +140,73 @@ def _doubts_of_values(
     return found
 
 
+def _cell_fault(table: Table, column: int, row: int) -> Doubt:
+    """Return the fault of a column that has something other than a count in this row."""
+    heading = table.header[column]
+    cell = f"line {table.lines[row]}, column {heading!r}: {table.columns[column][row]!r}"
+    return Doubt(Weight.FAULT, f"{cell} is not a count, which is whole and not negative", [heading])
+
+
+def _total_position(
+    headings: list[str], counts: np.ndarray, open_doubts: list[Doubt]
+) -> int | None:
+    """Return the position of the column that is the named total of those not in doubt, if any."""
+    doubted = {name for doubt in open_doubts for name in doubt.columns}
+    kept = [position for position, heading in enumerate(headings) if heading not in doubted]
+    total = doubts.named_total([headings[position] for position in kept], counts[:, kept])
+    return None if total is None else kept[total]
+
+
 def wide_layout(
     table: Table,
     given: Layout,
     columns: list[int],
     texts: list[int],
-    found: list[Doubt],
+    earlier_doubts: list[Doubt],
     decimal: str | None,
 ) -> Layout:
-    """`columns` are the numeric ones, and `found` the doubts so far."""
+    """Return the layout of a wide table whose numeric `columns` and `texts` are known."""
     labels = list(texts if given.labels is None else given.labels)
     turned = bool(given.rows_are_categories)
     counts = _matrix(table, columns, decimal_mark(table, columns, decimal, whole=True))
-    bare = not labels and given.labels is None and len(columns) > 3 and columns[0] == 0
-    if bare and signs.numbers_the_rows(counts[:, 0], counts[:, 1:], turned):
-        labels, columns, counts = [0], columns[1:], counts[:, 1:]
+    unlabelled = not labels and given.labels is None and len(columns) > 3 and columns[0] == 0
+    if unlabelled and signs.numbers_the_rows(counts[:, 0], counts[:, 1:], turned):
+        labels = [0]
+        columns = columns[1:]
+        counts = counts[:, 1:]
     if not turned and (pair := doubts.coin_columns([table.header[i] for i in columns])):
         return given._replace(labels=labels, successes=columns[pair[0]], trials=columns[pair[1]])
+
+    open_doubts = list(earlier_doubts)
     if given.labels is None:
         last_text = max((i for i in texts if i < columns[-1]), default=-1)
-        found = found + _id_doubts(table, columns, counts, last_text)
-    whole = (counts >= 0) & (counts == np.floor(counts))
-    sound, odd = np.flatnonzero(whole.all(0)), np.flatnonzero(~whole.all(0))
-    if not len(sound) or len(odd) > _MOST_FAULTS:
+        open_doubts += _id_doubts(table, columns, counts, last_text)
+
+    is_count = (counts >= 0) & (counts == np.floor(counts))
+    sound = np.flatnonzero(is_count.all(0))
+    faulty = np.flatnonzero(~is_count.all(0))
+    if len(faulty):
+        refuse_shares(table, counts)
+    if not len(sound) or len(faulty) > _MOST_FAULTS:
         # These are no counts at all, as the first faulty cell will show.
         return given._replace(labels=labels, categories=columns)
-    for row, i in zip(whole.argmin(0)[odd], np.take(columns, odd), strict=True):
-        cell = f"column {table.header[i]!r}: {table.columns[i][row]!r}"
-        text = f"line {table.lines[row]}, {cell} is not a count, which is whole and not negative"
-        found = [*found, Doubt(Weight.FAULT, text, [table.header[i]])]
-    columns, counts = [columns[i] for i in sound], counts[:, sound]
+    for position in faulty:
+        first_row = int(is_count[:, position].argmin())
+        open_doubts.append(_cell_fault(table, columns[position], first_row))
+    columns = [columns[position] for position in sound]
+    counts = counts[:, sound]
+
     if not turned:
-        keys = [*labels, *([] if given.parent is None or not labels else [given.parent])]
-        found = _long_advice(table, keys, columns, len(columns) == 1) + found
-    doubted = {name for doubt in found for name in doubt.columns}
-    kept = [k for k, i in enumerate(columns) if table.header[i] not in doubted]
-    total = doubts.named_total([table.header[columns[k]] for k in kept], counts[:, kept])
+        keys = list(labels)
+        if labels and given.parent is not None:
+            keys.append(given.parent)
+        open_doubts = _long_advice(table, keys, columns, len(columns) == 1) + open_doubts
+    total = _total_position([table.header[i] for i in columns], counts, open_doubts)
     if total is not None:
-        del columns[kept[total]]
-        counts = np.delete(counts, kept[total], 1)
+        del columns[total]
+        counts = np.delete(counts, total, 1)
     # Beside their total, two columns are two categories and no coin.
     headings = [table.header[i] for i in columns]
-    found = _doubts_of_values(headings, counts, given, found, coin=total is None)
-    return given._replace(labels=labels, categories=columns, doubts=_settle(table, given, found))
+    open_doubts = _doubts_of_values(headings, counts, given, open_doubts, coin=total is None)
+    warnings = _settle(table, given, open_doubts)
+    return given._replace(labels=labels, categories=columns, doubts=warnings)

@@ -26,11 +26,12 @@ from mcbhatta.io.draws.chains import (
     without_padding,
 )
 from mcbhatta.io.draws.cmdstan import is_cmdstan, read_cmdstan
-from mcbhatta.io.draws.nested import draws_frame
+from mcbhatta.io.draws.nested import DRAWS, draws_frame
 from mcbhatta.io.draws.stores import STORE, read_hdf5, read_store
 from mcbhatta.io.draws.text_files import table_columns, text_columns
 from mcbhatta.io.foreign import refuse_foreign
 from mcbhatta.io.objects import read_object
+from mcbhatta.io.outline import LARGEST, first_and_last, quoted
 from mcbhatta.io.packed import (
     MAX_TEXT_BYTES,
     MAX_UNPACKED_BYTES,
@@ -46,7 +47,9 @@ from mcbhatta.io.table import read_table
 from mcbhatta.io.text import existing, read_text
 
 _USE_A_STORE = "Save the draws as netCDF or Zarr, which have no limit."
-TABLE, _SHOWN = "a table of", 4
+TABLE = "a table of"
+# Each takes a line or two of the printed reading.
+_MOST_OUTLINED = 3
 
 PathLike = str | os.PathLike[str]
 
@@ -108,7 +111,7 @@ def _read_table(
     path: Path, chosen: Sequence[str], encoding: str | None, decimal: str | None, sheet: str | None
 ) -> xr.DataTree:
     start, stan = read_bytes(path, 8), dict[str, str]()
-    if found := read_object(path, sheet, encoding, draws_frame):
+    if found := read_object(path, sheet, encoding, DRAWS):
         frame = found[0].reset_index(drop=found[0].index.names == [None])
         columns, notes = frame_columns(str(path), frame), [f"from {found[1]}"]
     else:
@@ -144,23 +147,54 @@ def _as_trace(
     return trace
 
 
+def _entry_with_mean(means: xr.DataArray, position: int) -> str:
+    """Return the name and the mean of a variable's entry at a flat position."""
+    (name,) = entry_names(str(means.name), means, [position])
+    return f"{quoted(name)} {means.values.flat[position]:.3g}"
+
+
+def _entries_line(means: xr.DataArray) -> str:
+    """Return the sentence that lists a variable's first and last entries, with their means."""
+    entries = first_and_last(means.size, lambda position: _entry_with_mean(means, position))
+    return f"{quoted(means.name)} has {means.size:,} entries: {entries}."
+
+
+def _largest_line(means_of_variables: list[xr.DataArray]) -> str:
+    """Return the sentence that lists the entries with the largest means, over all variables."""
+    entries = [(means, position) for means in means_of_variables for position in range(means.size)]
+    values = np.concatenate([means.values.ravel() for means in means_of_variables])
+    largest = np.argsort(-values, kind="stable")[:LARGEST]
+    return f"The largest means are {', '.join(_entry_with_mean(*entries[i]) for i in largest)}."
+
+
+def _outline(posterior: xr.Dataset) -> list[str]:
+    """Return lines that show what a table's columns became, so that a stray one is seen."""
+    names = [name for name, array in posterior.items() if ROLE not in array.attrs]
+    if not names:
+        return []
+    all_means = posterior[names].mean(("chain", "draw")).real
+    means_of_variables = [all_means[name] for name in names]
+    probabilities = [
+        means
+        for means in means_of_variables
+        if means.size > 1 and not ((means < 0) | (means > 1)).any()
+    ]
+    lines = [_entries_line(means) for means in probabilities[:_MOST_OUTLINED]]
+    return [*lines, _largest_line(means_of_variables)]
+
+
 def _show(paths: list[Path], trace: Any, named: bool) -> None:
-    """A saved trace holds no guess, but draws may have been cut from it."""
-    reading, guesses = getattr(trace, "attrs", {}).get("read_as", STORE), []
+    """Log the reading. A saved trace holds no guess, but draws may have been cut from it."""
+    reading = getattr(trace, "attrs", {}).get("read_as", STORE)
+    guesses = []
     if TABLE in reading and not named:
-        shown = [it for it in trace["posterior"].values() if ROLE not in it.attrs]
-        means = [it.mean(("chain", "draw")).real for it in shown[:_SHOWN]]
-        entries = [
-            f"{entry_names(str(mean.name), mean, [i])[0]!r} {mean.values.flat[i]:.3g}"
-            for mean in means
-            for i in np.argsort(-mean.values, None)[: max(_SHOWN // len(means), 2)]
-        ]
-        guesses.append(f"The largest means are {', '.join(entries)}.")
+        guesses += _outline(trace["posterior"].to_dataset())
         guesses.append("To name the columns of the vector yourself, pass columns= (--columns).")
     if CUT in reading:
         guesses.append("To keep the longer chains whole, leave the shortest out.")
     if guesses or not reading.startswith(STORE):
-        show_reading(f"{paths[0]}{' and the rest' * (len(paths) > 1)}", reading, guesses)
+        source = f"{paths[0]} and the rest" if len(paths) > 1 else paths[0]
+        show_reading(source, reading, guesses)
 
 
 def check_given_once(paths: Sequence[Path], kind: str) -> None:
