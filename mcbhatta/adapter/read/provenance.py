@@ -25,12 +25,20 @@ _OTHER_STEP = re.compile(r"(sampler_\d+__)?(accept|nstep_in)")
 GRADIENTS, RELABELLING, PERMUTATION = "gradients", "relabelling", "relabel_permutation"
 # The groups that pymc-extras adds for Pathfinder and for Laplace's approximation.
 _APPROXIMATION_GROUPS = {"pathfinder", "lbfgs", "optimizer_result"}
+# nutpie notes its settings on the group of statistics, as JSON.
+_NUTPIE_SETTINGS = "inference_library_settings"
+_MCLMC_SETTING = re.compile(r'"sampler":\s*"mclmc"')
+# Of nutpie's samplers, only MCLMC records these.
+_MCLMC_STATISTICS = ("energy_change", "average_step_size")
 
 
 class Provenance(NamedTuple):
     diverging: xr.DataArray | None = None
     method: str | None = None
-    """``"smc"``, ``"variational"`` or ``"many_chains"``, if known."""
+    """``"smc"``, ``"variational"`` or ``"many_chains"``, if known.
+
+    ``"variational"`` stands for every approximation: also Laplace's, Pathfinder and MCLMC.
+    """
     doubts: tuple[str, ...] = ()
     """How else the input could be read, and how to say which is meant."""
     misfit: str | None = None
@@ -97,19 +105,43 @@ def _diverging(stats: Mapping[Hashable, Any]) -> xr.DataArray | None:
     return found
 
 
-def _method(groups: Mapping[str, Any]) -> str | None:
-    stats, attrs = groups.get("sample_stats", {}), getattr(groups.get("posterior"), "attrs", {})
-    library = attrs.get("inference_library")
-    if ("beta" in stats and "log_marginal_likelihood" in stats) or _stated_method(attrs) == "smc":
-        return "smc"
+def _is_mclmc(stats: Mapping[Hashable, Any]) -> bool:
+    """Return whether these are the statistics of nutpie's microcanonical Langevin sampler.
+
+    It accepts every step, so its draws keep a bias from the step size. Its statistics give it away
+    where the settings are missing: in its own Zarr stores, and once traces have been joined.
+    """
+    settings = getattr(stats, "attrs", {}).get(_NUTPIE_SETTINGS, "")
+    if _MCLMC_SETTING.search(str(settings)):
+        return True
+    return all(name in stats for name in _MCLMC_STATISTICS)
+
+
+def _is_approximation(groups: Mapping[str, Any]) -> bool:
+    """Return whether the draws follow a density that is only close to the posterior."""
+    stats = groups.get("sample_stats", {})
+    if _APPROXIMATION_GROUPS & set(groups) or _is_mclmc(stats):
+        return True
+    if len(stats):
+        return False
     # Neither library marks its variational draws, but PyMC's samplers all leave a time, and
     # NumPyro's all have chains.
-    unmarked = (library == "pymc" and "sampling_time" not in attrs) or (
-        library == "numpyro" and "chain" not in groups["posterior"].coords
-    )
-    if (unmarked and not len(stats)) or _APPROXIMATION_GROUPS & set(groups):
+    attrs = getattr(groups.get("posterior"), "attrs", {})
+    library = attrs.get("inference_library")
+    if library == "pymc":
+        return "sampling_time" not in attrs
+    return library == "numpyro" and "chain" not in groups["posterior"].coords
+
+
+def _method(groups: Mapping[str, Any]) -> str | None:
+    """Return the `Provenance.method` of a whole trace."""
+    stats = groups.get("sample_stats", {})
+    stated = _stated_method(getattr(groups.get("posterior"), "attrs", {}))
+    if stated == "smc" or ("beta" in stats and "log_marginal_likelihood" in stats):
+        return "smc"
+    if _is_approximation(groups):
         return "variational"
-    return _stated_method(attrs)
+    return stated
 
 
 def _stated_method(attrs: Mapping[Hashable, Any]) -> str | None:
