@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -128,53 +129,120 @@ def _physical(data: Any, route: Route, key: str) -> list[int] | None:
         return None
 
 
-def _bases(data: Any, route: Route) -> list[Any]:
-    """The basis that the circuits were built from, then that of the analysis; if they are known."""
+class _Basis(NamedTuple):
+    """A measurement basis of Qiskit, and the physical qubit that it is asked about for each bit."""
+
+    elements: Any
+    qubits: list[int]
+
+
+def _bases(data: Any, route: Route, qubits: list[int]) -> list[_Basis]:
+    """Return the basis that the circuits were built from, then that of the analysis, if known."""
     experiment = getattr(data, "experiment", None)
     for index in route:
         experiment = experiment and experiment.component_experiment(index)
     options = getattr(getattr(experiment, "analysis", None), "options", None)
-    # Qiskit has no public name for the first.
-    bases = (
-        getattr(experiment, "_meas_circ_basis", None),
-        getattr(options, "measurement_basis", None),
-    )
-    return [basis for basis in bases if basis is not None]
+    analysed_qubits = getattr(options, "measurement_qubits", None)
+    if analysed_qubits is None:
+        analysed_qubits = qubits
+    bases = [
+        # Qiskit has no public name for this one.
+        _Basis(getattr(experiment, "_meas_circ_basis", None), qubits),
+        _Basis(getattr(options, "measurement_basis", None), list(analysed_qubits)),
+    ]
+    return [basis for basis in bases if basis.elements is not None]
 
 
-def _is_pauli(basis: Any) -> bool:
-    return type(basis).__name__ == "PauliMeasurementBasis"
+def _is_pauli(basis: _Basis) -> bool:
+    """Return whether this is Qiskit's own Pauli basis, whose only noise is that of a mitigator."""
+    return type(basis.elements).__name__ == "PauliMeasurementBasis"
 
 
-def _axis(basis: Any, index: int, qubit: int) -> str:
-    """The Pauli operator that an element of a basis measures."""
-    if basis is None or _is_pauli(basis):
-        if not 0 <= index < len(_AXES):
-            raise InputError(f"A circuit has the m_idx {index}, which no Pauli basis has. {_OTHER}")
-        return _AXES[index]
-    effect = np.asarray(basis.matrix([index], 0, [qubit]))
+def _pauli_axis(index: int) -> str:
+    """Return the operator that an element of Qiskit's Pauli basis measures."""
+    if not 0 <= index < len(_AXES):
+        raise InputError(f"A circuit has the m_idx {index}, which no Pauli basis has. {_OTHER}")
+    return _AXES[index]
+
+
+def _own_axis(basis: _Basis, index: int, qubit: int) -> str | None:
+    """Return the Pauli operator that an element measures on a qubit without noise, if any."""
+    effect = np.asarray(basis.elements.matrix([index], 0, [qubit]))
     for axis, projector in _PROJECTORS.items():
         if effect.shape == (2, 2) and np.allclose(effect, projector):
             return axis
-    raise InputError(
-        f"The experiment measured in the basis {basis.name!r}, not the Pauli basis. {_OTHER}"
-    )
+    return None
 
 
-def _by_label(settings: Settings, basis: Any, qubits: list[int] | None) -> Counts:
-    """With qubit 0 last, as in the bitstrings."""
+def _measures_apart(basis: _Basis, indices: tuple[int, ...], axes: list[str]) -> bool:
+    """Return whether the effects on all qubits together are products of the axes' projectors.
+
+    A basis may have effects of its own for several qubits at once, which those of one do not show.
+    """
+    if len(axes) == 1:
+        return True
+    projectors = [(_PROJECTORS[axis], np.eye(2) - _PROJECTORS[axis]) for axis in axes]
+    for outcome in range(2 ** len(axes)):
+        factors = [pair[outcome >> bit & 1] for bit, pair in enumerate(projectors)]
+        effect = basis.elements.matrix(indices, outcome, basis.qubits)
+        if not np.allclose(effect, reduce(np.kron, reversed(factors))):
+            return False
+    return True
+
+
+def _setting(basis: _Basis | None, indices: tuple[int, ...]) -> str | None:
+    """Return the Pauli setting of these elements, with qubit 0 last; None if they are no such."""
+    if basis is None or _is_pauli(basis):
+        return "".join(map(_pauli_axis, reversed(indices)))
+    axes = []
+    for index, qubit in zip(indices, basis.qubits, strict=False):
+        axis = _own_axis(basis, index, qubit)
+        if axis is None:
+            return None
+        axes.append(axis)
+    if not _measures_apart(basis, indices, axes):
+        return None
+    return "".join(reversed(axes))
+
+
+def _by_label(settings: Settings, basis: _Basis | None) -> Counts:
+    """Return the counts by Pauli setting. Without a basis, Qiskit's Pauli basis is assumed."""
     labelled: Counts = {}
     for indices, seen in settings.items():
-        pairs = zip(indices, qubits or range(len(indices)), strict=False)
-        label = "".join(_axis(basis, index, qubit) for index, qubit in pairs)[::-1]
+        label = _setting(basis, indices)
+        if label is None:
+            assert basis is not None
+            raise InputError(
+                f"The experiment measured in the basis {basis.elements.name!r}, not the Pauli "
+                f"basis. {_OTHER}"
+            )
         labelled.setdefault(label, Counter()).update(seen)
     return labelled
 
 
-def _mitigator(bases: list[Any], qubits: list[int] | None) -> np.ndarray | None:
-    """The assignment matrices that the user gave a basis, if any."""
-    for basis in filter(_is_pauli, reversed(bases)) if qubits else ():
-        effects = [[basis.matrix([0], read, [qubit]) for read in (0, 1)] for qubit in qubits or ()]
+def _check_analysis_basis(settings: Settings, bases: list[_Basis]) -> None:
+    """Refuse a basis of the analysis that says something else than the circuits', such as noise."""
+    if len(bases) < 2:
+        return
+    of_circuits, of_analysis = bases
+    if _is_pauli(of_analysis) or of_analysis.elements is of_circuits.elements:
+        return
+    for indices in settings:
+        if _setting(of_analysis, indices) != _setting(of_circuits, indices):
+            raise InputError(
+                f"The experiment's analysis has the basis {of_analysis.elements.name!r}, which "
+                "differs from the noiseless Pauli measurements of its circuits. If it only adds "
+                "each qubit's readout errors, pass their assignment matrices as readout=. "
+                "Otherwise pass its matrices as effects=, with the counts."
+            )
+
+
+def _mitigator(bases: list[_Basis]) -> np.ndarray | None:
+    """Return the assignment matrices that the user gave a Pauli basis, if any."""
+    for basis in filter(_is_pauli, reversed(bases)):
+        effects = [
+            [basis.elements.matrix([0], read, [qubit]) for read in (0, 1)] for qubit in basis.qubits
+        ]
         matrices = np.einsum("qrpp->qrp", np.array(effects)).real
         if not np.allclose(matrices, np.eye(2)):
             return matrices
@@ -212,16 +280,22 @@ def _calibration(
 
 
 def read_experiment(data: Any, readout: Any) -> tuple[Counts, Any, tuple[str, ...]]:
-    """The counts of each Pauli setting; `readout`, or else the experiment's own; and any doubts."""
+    """Return each Pauli setting's counts; `readout`, or else the experiment's own; and doubts."""
     circuits = data if isinstance(data, list) else data.block_for_results().data()
     experiments, calibrations = _components(circuits)
     if len(experiments) != 1:
         raise InputError(f"The result holds {len(experiments)} tomography experiments. {_REMEDY}")
     ((route, indexed),) = experiments.items()
-    bases, measured = _bases(data, route), _physical(data, route, "m_qubits")
-    settings = _by_label(indexed, bases[0] if bases else None, measured)
+    width = len(next(iter(indexed)))
+    measured = _physical(data, route, "m_qubits")
+    bases = _bases(data, route, measured or list(range(width)))
+    settings = _by_label(indexed, bases[0] if bases else None)
     assumed = () if bases else (_ASSUMED,)
     if readout is not None:
         return settings, readout, assumed
-    calibration, doubts = _calibration(data, calibrations, measured, len(next(iter(settings))))
-    return settings, calibration or _mitigator(bases, measured), (*doubts, *assumed)
+    calibration, doubts = _calibration(data, calibrations, measured, width)
+    if calibration:
+        # Qiskit's own analysis also puts the calibration in the place of its basis.
+        return settings, calibration, (*doubts, *assumed)
+    _check_analysis_basis(indexed, bases)
+    return settings, _mitigator(bases), assumed

@@ -94,3 +94,75 @@ def test_a_basis_that_cannot_be_seen_is_said_to_be_assumed():
     (doubt,) = read_measurements(mitigated([7], [7]).data(), None, None).doubts
     assert "Pauli basis was assumed" in doubt
     assert "{'XZ': counts}" in doubt
+
+
+KETS = {"Z": [1, 0], "X": [1, 1], "Y": [1, 1j]}
+ASSIGNMENT = np.array([[0.9, 0.2], [0.1, 0.8]])
+
+
+def local_basis(axes="ZXY", assignments=None, swap=0.0):
+    """Some qubits may misread by their `assignments`, and two may `swap` their readings."""
+
+    def of_one_qubit(element, read, qubit):
+        ket = np.array(KETS[axes[element]]) / np.linalg.norm(KETS[axes[element]])
+        plus = np.outer(ket, ket.conj())
+        chances = (assignments or {}).get(qubit, np.eye(2))[read]
+        return chances[0] * plus + chances[1] * (np.eye(2) - plus)
+
+    def matrix(index, outcome, qubits):
+        if len(qubits) == 1:
+            return of_one_qubit(index[0], outcome, qubits[0])
+
+        def product(first, second):
+            return np.kron(
+                of_one_qubit(index[1], second, qubits[1]), of_one_qubit(index[0], first, qubits[0])
+            )
+
+        second, first = divmod(outcome, 2)
+        return (1 - swap) * product(first, second) + swap * product(second, first)
+
+    return SimpleNamespace(name="local", matrix=matrix)
+
+
+def tomography(of_circuits, of_analysis, analysed_qubits=(7, 2)):
+    """An experiment on the qubits 7 and 2, whose analysis has these options."""
+    circuits = [
+        {"counts": {"00": 5, "11": 4}, "metadata": {"m_idx": indices, "clbits": [0, 1]}}
+        for indices in itertools.product(range(3), repeat=2)
+    ]
+    data = SimpleNamespace(experiment_type="", metadata={"m_qubits": [7, 2]}, data=lambda: circuits)
+    data.block_for_results = lambda: data
+    options = SimpleNamespace(measurement_basis=of_analysis, measurement_qubits=analysed_qubits)
+    analysis = SimpleNamespace(options=options)
+    data.experiment = SimpleNamespace(_meas_circ_basis=of_circuits, analysis=analysis)
+    return data
+
+
+@pytest.mark.parametrize(
+    "basis", [local_basis(assignments={2: ASSIGNMENT}), local_basis(swap=0.1), local_basis("XYZ")]
+)
+def test_a_basis_that_only_the_analysis_has_is_not_dropped(basis):
+    data = tomography(PauliMeasurementBasis(), basis)
+    with pytest.raises(mb.InputError, match=r"analysis has the basis 'local'.*readout=.*effects="):
+        read_measurements(data, None, None)
+    assert "taken as known" in read_measurements(data, None, ASSIGNMENT).read_as
+
+
+def test_noise_that_only_shows_on_two_qubits_together_is_refused():
+    basis = local_basis(swap=0.1)
+    with pytest.raises(mb.InputError, match="measured in the basis 'local'"):
+        read_measurements(tomography(basis, basis), None, None)
+
+
+def test_an_analysis_that_agrees_with_the_circuits_changes_nothing():
+    expected = read_measurements(tomography(PauliMeasurementBasis(), None), None, None)
+    for basis in local_basis(), local_basis(assignments={5: ASSIGNMENT}):
+        measurements = read_measurements(tomography(PauliMeasurementBasis(), basis), None, None)
+        assert measurements.read_as == expected.read_as
+        assert list(measurements.outcomes) == list(expected.outcomes)
+
+
+def test_the_analysis_says_which_qubits_its_basis_is_for():
+    basis = local_basis(assignments={5: ASSIGNMENT})
+    with pytest.raises(mb.InputError, match="analysis has the basis"):
+        read_measurements(tomography(PauliMeasurementBasis(), basis, (5, 6)), None, None)
