@@ -22,12 +22,17 @@ class ModelWarning(UserWarning):
 InputError.__module__ = ReliabilityWarning.__module__ = ModelWarning.__module__ = "mcbhatta"
 
 
+# xarray and ArviZ call into the package too: through `pipe`, and through their writers.
+_NOT_THE_USERS = ("mcbhatta.", "xarray.", "arviz.")
+
+
 def warn_user(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code that called into the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("mcbhatta."):
-        frame, level = frame.f_back, level + 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -45,7 +45,7 @@ class _Stored(Source):
 
     def __post_init__(self) -> None:
         if writers.too_large(8.0 * np.prod([len(seeds) for seeds in self.seeds], dtype=float)):
-            writers.guard_writers(without_computed)
+            writers.guard_writers(writers.Layout(is_compact, without_computed))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
