@@ -97,3 +97,60 @@ def test_a_result_is_named_as_such_also_with_a_dim_sample(rng):
         for function in mb.estimate, mb.distance, mb.compare:
             with pytest.raises(mb.InputError, match=r"result.*not draws"):
                 function(data)
+
+
+def test_scalars_are_not_set_against_an_array_of_probabilities(rng):
+    trace = {
+        "tau": rng.beta(9, 20, (4, 250)),
+        "rho": rng.beta(9, 20, (4, 250)),
+        "effect": rng.normal(size=(4, 250, 6)),
+        "chance": rng.beta(9, 20, (4, 250, 6)),
+    }
+    with pytest.warns(mb.ReliabilityWarning) as caught:
+        mb.summary(trace)
+    message = str(caught[0].message)
+    assert "'tau', 'rho' were taken for probabilities only because they are scalars" in message
+    assert "as 'chance' may be, give its name and binary=True" in message
+    assert "unlike" not in message
+    assert len(mb.summary(trace, "chance", binary=True)) == 6
+    assert len(mb.summary(trace, ["tau", "rho"])) == 2
+
+
+@pytest.mark.parametrize("group", ["predictions", "posterior_predictive", "prior", "my_own"])
+def test_a_variable_of_another_group_is_pointed_to(posterior, group):
+    trace = native_trace(posterior=posterior[["conc"]], **{group: posterior[["frac"]]})
+    average = mb.average({"one": trace, "other": trace})
+    advice = f"No variable 'frac' in this group.*group='{group}' \\(--group {group}\\)"
+    for data in trace, average, average["one"]["posterior"]:
+        for function in mb.estimate, mb.summary, mb.compare, mb.plots.forest:
+            with pytest.raises(mb.InputError, match=advice):
+                function(data, "frac")
+    assert_allclose(
+        mb.estimate(trace, "frac", group=group).estimate, [0.4, 0.267, 0.333], atol=0.01
+    )
+
+
+def test_the_posteriors_groups_are_advised_before_the_priors(posterior):
+    trace = native_trace(posterior=posterior[["conc"]], prior=posterior, predictions=posterior)
+    with pytest.raises(mb.InputError, match=r"in 'predictions', 'prior', so.*='predictions'"):
+        mb.estimate(trace, "frac")
+
+
+def test_no_group_is_advised_that_would_not_work(posterior):
+    trace = native_trace(
+        posterior=posterior[["frac"]],
+        observed_data=COUNTS.to_dataset(name="n"),
+        sample_stats=posterior[["conc"]],
+    )
+    with pytest.raises(mb.InputError, match="'n' only in 'observed_data', and not among its draws"):
+        mb.estimate(trace, "n")
+    with pytest.raises(mb.InputError, match=r"weights=trace\['sample_stats'\]\['conc'\]"):
+        mb.estimate(trace, weights="conc")
+    assert "weights_ess" in mb.estimate(trace, weights=trace["sample_stats"]["conc"]).attrs
+
+
+def test_a_guessed_scalar_points_to_the_predictions(posterior):
+    parameters = posterior[["conc"]].assign(sigma=posterior["frac"][..., 0])
+    trace = native_trace(posterior=parameters, predictions=posterior[["frac"]])
+    with pytest.warns(mb.ReliabilityWarning, match="'frac' in the group 'predictions', pass"):
+        mb.summary(trace)

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import listing
-from mcbhatta.adapter.read.categories import Reading, simplex_dims, steady_dims
+from mcbhatta.adapter.read.categories import Reading, rank_as_candidate, simplex_dims, steady_dims
 from mcbhatta.adapter.read.frames.assembly import ROLE
 from mcbhatta.adapter.read.provenance import read_attrs
-from mcbhatta.adapter.read.trace import Group
+from mcbhatta.adapter.read.trace import Group, group_advice, is_of_posterior
 from mcbhatta.core.mcse import axes
 
 NO_VECTOR_REMEDY = (
@@ -92,21 +92,63 @@ def axis_doubts(values: Any, bare: bool) -> tuple[str, ...]:
     )
 
 
+def _may_be_probabilities(values: Any) -> bool:
+    """Return whether a few entries of an array are all floats between 0 and 1."""
+    array = values if isinstance(values, xr.DataArray) else xr.DataArray(np.asarray(values))
+    if array.dtype.kind != "f":
+        return False
+    return rank_as_candidate(array, list(array.dims), Reading(binary=True)) > 0
+
+
+def no_vector_remedy(group: Group) -> str:
+    """Return the advice for a group without a probability vector, as a sentence."""
+    for group_name, variables in group.other_groups.items():
+        if not is_of_posterior(group_name):
+            continue
+        names = [name for name, values in variables.items() if _may_be_probabilities(values)]
+        if names:
+            return (
+                f"For {listing(names, 4)} in the group {group_name!r}, {group_advice(group_name)}."
+            )
+    return NO_VECTOR_REMEDY
+
+
 def scalar_doubts(group: Group, picked: list[Hashable]) -> tuple[str, ...]:
-    """For scalars that were picked only because their draws lie between 0 and 1."""
-    others = [
-        name
+    """Return the doubt, if any, about scalars that were picked only for lying between 0 and 1."""
+    # `relabel` marks the weights that the user named as its complement.
+    if all(read_attrs(group.variables[name]).ambiguous is not None for name in picked):
+        return ()
+    others = {
+        name: values
         for name, values in group.variables.items()
         if name not in picked
         and not str(name).endswith("__")
         and ROLE not in getattr(values, "attrs", {})
-    ]
-    # `relabel` marks the weights that the user named as its complement.
-    named = all(read_attrs(group.variables[name]).ambiguous is not None for name in picked)
-    if named or not others:
+    }
+    if not others:
         return ()
-    return (
-        f"there is no probability vector, and {listing(picked)} was taken for a probability only "
-        f"because its draws lie between 0 and 1, unlike {listing(others, 4)}; if it is one, name "
-        f"it with var_name (--var). {NO_VECTOR_REMEDY.removesuffix('.')}",
-    )
+
+    if len(picked) == 1:
+        guess = (
+            f"{listing(picked)} was taken for a probability only because it is a scalar whose "
+            "draws lie between 0 and 1; if it is one, name it with var_name (--var)"
+        )
+    else:
+        guess = (
+            f"{listing(picked)} were taken for probabilities only because they are scalars whose "
+            "draws lie between 0 and 1; if they are, name them with var_names (--var)"
+        )
+    dims_of_scalar = np.ndim(group.variables[picked[0]])
+    arrays = [
+        name
+        for name, values in others.items()
+        if np.ndim(values) > dims_of_scalar and _may_be_probabilities(values)
+    ]
+    if arrays:
+        remedy = (
+            f"For an array of separate probabilities, as {listing(arrays, 4)} may be, give its "
+            f"name and binary=True (--var {arrays[0]} --binary)"
+        )
+    else:
+        remedy = no_vector_remedy(group).removesuffix(".")
+    return (f"there is no probability vector, and {guess}. {remedy}",)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Mapping
 from importlib.metadata import version
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,14 @@ from mcbhatta._version import __version__
 from mcbhatta.adapter.direct import compact
 from mcbhatta.adapter.labels.labels import ESTIMATE_MARK
 from mcbhatta.adapter.read.frames.assembly import frame_columns, table_trace
-from mcbhatta.adapter.read.provenance import Provenance, provenance_of, read_attrs
+from mcbhatta.adapter.read.provenance import (
+    GRADIENTS,
+    RELABELLING,
+    Provenance,
+    is_of_prior,
+    provenance_of,
+    read_attrs,
+)
 
 UNNAMED = "p"
 AVERAGE = "mcbhatta_average"
@@ -34,6 +42,8 @@ class Group(NamedTuple):
     """Of a DataFrame: its index, and the row of each ``(chain, draw)``."""
     observed: tuple[tuple[Hashable, ...], ...] = ()
     """The dims of each variable of the trace's observed data."""
+    other_groups: Mapping[str, Mapping[Hashable, Any]] = MappingProxyType({})
+    """The rest of the trace, so that a message can say where a variable is."""
 
 
 def groups_of(data: Any) -> dict[str, Any] | None:
@@ -95,7 +105,17 @@ def _frame_group(frame: pd.DataFrame) -> Group:
     return group._replace(rows=None if table.rows is None else (frame.index, table.rows))
 
 
+def _group_of_trace(groups: Mapping[str, Any], name: str) -> Group:
+    """Return one group of a whole trace, with what the other groups say about it."""
+    if name not in groups:
+        raise InputError(f"The trace has no group {name!r}. Pass group= one of {listing(groups)}.")
+    opened = _variables(groups[name], provenance_of(groups, name))
+    other_groups = {other: variables for other, variables in groups.items() if other != name}
+    return opened._replace(observed=_observed(groups), other_groups=other_groups)
+
+
 def open_group(data: Any, group: str) -> Group:
+    """Return the variables of a group, from a whole trace or from any part of one."""
     if isinstance(data, str | os.PathLike):
         raise InputError(
             f"Got the path {os.fspath(data)!r}, not draws. Open it with mb.load(path)."
@@ -113,18 +133,14 @@ def open_group(data: Any, group: str) -> Group:
         )
     groups = groups_of(data)
     if groups is not None:
-        if group not in groups:
-            raise InputError(
-                f"The trace has no group {group!r}. Pass group= one of {listing(groups)}."
-            )
-        found = _variables(groups[group], provenance_of(groups, group))
-        return found._replace(observed=_observed(groups))
+        return _group_of_trace(groups, group)
     if isinstance(data, xr.DataTree):
         if group not in ("posterior", data.name):
             raise InputError(f"Got the group {data.name!r}, not {group!r}. Pass the whole trace.")
         siblings = groups_of(data.parent)
-        provenance = provenance_of(siblings, str(data.name)) if siblings else read_attrs(data)
-        return _variables(data.to_dataset(), provenance)._replace(observed=_observed(siblings))
+        if siblings:
+            return _group_of_trace(siblings, str(data.name))
+        return _variables(data.to_dataset(), read_attrs(data))
     if group != "posterior":
         raise InputError(f"The input has no groups, so no group {group!r}. Pass the whole trace.")
     if isinstance(data, pd.DataFrame):
@@ -174,17 +190,60 @@ def _with_distinct_dims(array: Any) -> Any:
     return xr.DataArray(array.variable.data, coords, names, array.name, array.attrs)
 
 
+def holds_draws(group_name: str) -> bool:
+    """Return whether a group holds draws of a model's variables, and not data or statistics."""
+    if group_name.startswith("log_") or group_name in (GRADIENTS, RELABELLING):
+        return False
+    return not group_name.endswith(("_data", "sample_stats"))
+
+
+def is_of_posterior(group_name: str) -> bool:
+    """Return whether a group holds draws of the posterior, or of what is computed from it."""
+    if is_of_prior(group_name) or group_name.startswith("warmup"):
+        return False
+    return holds_draws(group_name)
+
+
+def groups_with(group: Group, var_name: Any) -> list[str]:
+    """Return the trace's other groups that have this variable, those of the posterior first."""
+    if not isinstance(var_name, Hashable):
+        return []
+    names = [name for name, variables in group.other_groups.items() if var_name in variables]
+    return sorted(names, key=lambda name: not is_of_posterior(name))
+
+
+def group_advice(group_name: str) -> str:
+    """Return the words that say how to read another group."""
+    return f"pass the whole trace with group={group_name!r} (--group {group_name})"
+
+
+def _missing_variable(group: Group, var_name: Any) -> InputError:
+    """Return the error for a name that the group lacks, which says where else the name is."""
+    choices = listing(group.variables, 30)
+    holders = groups_with(group, var_name)
+    with_draws = list(filter(holds_draws, holders))
+    if with_draws:
+        return InputError(
+            f"No variable {var_name!r} in this group, which has {choices}. The trace has it in "
+            f"{listing(with_draws)}, so {group_advice(with_draws[0])}."
+        )
+    message = f"No variable {var_name!r}. Pass one of {choices}."
+    if holders:
+        message += (
+            f" The trace has {var_name!r} only in {listing(holders)}, and not among its draws."
+        )
+    return InputError(message + _as_label(group, var_name))
+
+
 def find_variable(group: Group, var_name: Hashable) -> Any:
+    """Return a variable of the group. A bare array answers to any name."""
     if group.bare:
         return group.variables[UNNAMED]
     if isinstance(var_name, str) and var_name in compact.left_out(group.compact):
         # It could not be restored, and this says why.
         compact.computed_variables(group.compact, [var_name])
     if not isinstance(var_name, Hashable) or var_name not in group.variables:
-        raise InputError(
-            f"No variable {var_name!r}. Pass one of {listing(group.variables, 30)}."
-            f"{_as_label(group, var_name)}"
-        )
+        raise _missing_variable(group, var_name)
     return group.variables[var_name]
 
 

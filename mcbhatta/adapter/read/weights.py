@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import real_array, refuse_where
-from mcbhatta._errors import InputError
+from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.alignment import by_label, from_pandas
 from mcbhatta.adapter.read.frames.assembly import ROLE, WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.read.frames.conventions import Role
-from mcbhatta.adapter.read.trace import Group, find_variable
+from mcbhatta.adapter.read.trace import Group, find_variable, groups_with
 
 _COORD = "_mcbhatta_weight"
 # R's posterior package saves weighted draws with this column; ignoring it would misread them.
@@ -52,6 +52,17 @@ def weight_doubts(group: Group, var_name: Hashable) -> tuple[str, ...]:
     )
 
 
+def _named_weights(group: Group, var_name: str, keyword: str) -> Any:
+    """Return the variable that the `keyword` names, which must lie in the group of the draws."""
+    holders = groups_with(group, var_name)
+    if holders and var_name not in group.variables:
+        raise InputError(
+            f"No variable {var_name!r} beside the draws. The trace has it in {listing(holders)}, "
+            f"so pass the values themselves: {keyword}=trace[{holders[0]!r}][{var_name!r}]."
+        )
+    return find_variable(group._replace(bare=False), var_name)
+
+
 def attach_weights(
     array: xr.DataArray, dims: tuple[Hashable, ...], group: Group, weights: Any, log_weights: Any
 ) -> xr.DataArray:
@@ -64,7 +75,7 @@ def attach_weights(
         raise InputError("Got both weights and log_weights. Pass one of them.")
     name, given = ("weights", weights) if log_weights is None else ("log_weights", log_weights)
     if isinstance(given, str):
-        given = find_variable(group._replace(bare=False), given)
+        given = _named_weights(group, given, name)
     template = array.isel({dim: 0 for dim in array.dims if dim not in dims}, drop=True).transpose(
         *dims
     )
