@@ -1,7 +1,5 @@
 """Where does the Bayes estimate differ from the mean? Prints the table in docs/gallery.md."""
 
-import re
-
 import alligators
 import alligators_softmax
 import mixture_weights
@@ -21,8 +19,12 @@ def classical_row(name: str, trace: object) -> str:
         100 * mean[key].values.ravel() for key in ("relative_regret", "relative_regret_mcse")
     )
     worst = regret.argmax()
-    found = re.search(r"is ((not )?good enough) here", mean.attrs["verdict"])
-    answer = found[1] if found else "borderline"
+    # Every vector must be within 1%, by its 95% error bar.
+    answer = "borderline"
+    if (regret - 1.96 * error > 1).any():
+        answer = "not good enough"
+    elif (regret + 1.96 * error < 1).all():
+        answer = "good enough"
     return (
         f"| {name} | {100 * shift[abs(shift).argmax()]:+.0f}% | {regret.min():.2f}% "
         f"| {regret[worst]:.2f}% ± {error[worst]:.2f}% | {answer} |"

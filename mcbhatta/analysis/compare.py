@@ -83,9 +83,10 @@ def compare(
         Along the dim ``estimator``: ``estimate``, ``risk``, ``regret`` (risk less the optimum's),
         ``relative_regret`` (over the optimum's risk), their ``_mcse``, ``worse`` (the regret is
         above 1.96 errors) and ``reliable``. ``attrs["verdict"]`` answers whether the mean is good
-        enough. ``attrs["pooled_relative_regret"]`` is the mean's regret over the optimum's risk,
-        each summed over all vectors. The optimum is fitted to the same draws, which inflates its
-        lead; ``regret`` has that removed, so it is slightly less than the difference of the risks.
+        enough overall, and names the vectors where it is not. ``attrs["pooled_relative_regret"]``
+        is the mean's regret over the optimum's risk, each summed over all vectors. The optimum is
+        fitted to the same draws, which inflates its lead; ``regret`` has that removed, so it is
+        slightly less than the difference of the risks.
 
     See Also
     --------
@@ -103,39 +104,46 @@ def compare(
     check_loss(loss)
     number_between(tolerance, "tolerance", 0, np.inf)
     draws = read_draws(data, var_name, **options)
-    chosen, draws = _resolve(estimators, draws), controlled(draws)
+    chosen = _resolve(estimators, draws)
+    labels = draws.labels
+    if "estimator" in labels.dims:
+        raise InputError("The input has a dim named 'estimator'. Rename it first, with .rename().")
+    draws = controlled(draws)
     # The verdict needs the mean, whether or not it is reported.
     scored = chosen | {"mean": "mean"}
     optimum, scores = run(compare_block, draws, loss, estimators=list(scored.values()))
-    labels = draws.labels
-    _, _, diagnosis, shared = label_estimate(optimum, draws, loss)
+    best = label_estimate(optimum, draws, loss)
+    diagnosis = best.diagnosis
+
     # The paired series vanishes at the optimum, so the risk's own series speaks for all.
     flags = diagnosis.of_series(scores.paired_stats, ignoring=Flag.FEW_DRAWS_CARRY_VARIANCE)
-    flags |= (diagnosis.of_series(optimum.risk_stats) | shared)[..., None]
+    flags |= best.risk_flags[..., None]
     flags |= refusal_flags(scores.correction)
+
     variables = {"estimate": labels.entries(scores.estimate, "estimator")}
     for name in _SCORES:
         for field in name, f"{name}_mcse":
             variables[field] = labels.vectors(getattr(scores, field), "estimator")
     variables["worse"] = variables["regret"] > Z_95 * variables["regret_mcse"]
     variables["reliable"] = labels.vectors((flags == 0) & ~np.isnan(scores.risk), "estimator")
-    if "estimator" in labels.dims:
-        raise InputError("The input has a dim named 'estimator'. Rename it first, with .rename().")
     result = labels.dataset(
         variables, loss=loss, tolerance=tolerance, **draws.attrs, **diagnosis.attrs
     )
     result = result.assign_coords(estimator=list(scored))
-    constant, correction = diagnosis.constant(optimum.faults), scores.correction
-    gain = correction and correction.gain[..., list(scored).index("mean"), 1]
+
+    gain = None
+    if scores.correction is not None:
+        gain = scores.correction.gain[..., list(scored).index("mean"), 1]
     result.attrs |= gradient_attrs([draws], gain)
-    mean = result.sel(estimator="mean")
-    result.attrs |= verdict_attrs(mean, optimum.risk, constant, draws.name, tolerance)
+    constant = diagnosis.constant(optimum.faults)
+    result.attrs |= verdict_attrs(result.sel(estimator="mean"), best.result, constant, tolerance)
     if result.attrs["verdict"].startswith(MORE_DRAWS) and draws.could_add_gradients:
         result.attrs["verdict"] += (
             " Or try mb.add_gradients(trace, model), which needs no more draws."
         )
-    bits = result["regret"].copy(data=labels.vectors(flags, "estimator").data)
-    problems = diagnosis.describe({"regret": bits.sel(estimator=list(chosen))})
+
+    regret_flags = result["regret"].copy(data=labels.vectors(flags, "estimator").data)
+    problems = diagnosis.describe({"regret": regret_flags.sel(estimator=list(chosen))})
     result = result.sel(estimator=list(chosen))
     undefined = [name for name in chosen if result["risk"].sel(estimator=name).isnull().any()]
     if undefined:

@@ -10,7 +10,6 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, VectorOptions, public
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_concentration, read_draws
-from mcbhatta.adapter.read.sample_dims import select
 from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
@@ -21,11 +20,54 @@ from mcbhatta.core.estimator.posterior import estimate_block
 
 
 class Labelled(NamedTuple):
+    """An estimate with its labels, and what is needed to word its warning."""
+
     result: xr.Dataset
-    problems: list[str]
     diagnosis: Diagnosis
     shared_flags: np.ndarray
     """For each vector, the faults that spoil every number derived from it."""
+    risk_flags: np.ndarray
+    """For each vector, the faults of its risk."""
+
+    def problems(self) -> list[str]:
+        """Return the lines of the warning for a caller that gives the entries and the risks."""
+        risk = self.result["risk"]
+        entry_flags = self.result["flags"]
+        by_vector = entry_flags.transpose(*risk.dims, ...).values.reshape(*risk.shape, -1)
+        reported = np.bitwise_or.reduce(by_vector, axis=-1)
+        risk_flags = risk.copy(data=unexplained(self.risk_flags, reported))
+        return self._worded(entry_flags, risk_flags)
+
+    def entry_problems(self, shown: xr.DataArray | None = None) -> list[str]:
+        """Return the lines of the warning for a table or a figure that shows no risk.
+
+        `shown` is true at the entries that it shows, if it leaves some out.
+        """
+        entry_flags = self.result["flags"]
+        if shown is not None:
+            entry_flags = entry_flags.where(shown, 0)
+        return self._worded(entry_flags)
+
+    def _worded(
+        self, entry_flags: xr.DataArray, risk_flags: xr.DataArray | None = None
+    ) -> list[str]:
+        """Return a line for each cause of these flags, and then how much they matter."""
+        name = self.result.attrs["var_name"]
+        flags = {name: entry_flags}
+        if risk_flags is not None:
+            flags[f"the risk of {name}"] = risk_flags
+        lines = self.diagnosis.describe(flags)
+
+        vector_dims = self.result["risk"].dims
+        has_categories = entry_flags.ndim > len(vector_dims)
+        if has_categories and entry_flags.values.any():
+            lines += self.diagnosis.errors.remarks(
+                self.result["estimate"].transpose(*vector_dims, ...).values,
+                entry_flags.transpose(*vector_dims, ...).values,
+            )
+        if lines and "mc_share_of_risk" in self.result.attrs:
+            lines.append(cost_of_error(self.result))
+        return lines
 
 
 def cost_of_error(result: xr.Dataset) -> str:
@@ -33,56 +75,66 @@ def cost_of_error(result: xr.Dataset) -> str:
     return f"By its bars, the MC error adds {float(f'{share:.2g}'):g}% to the estimate's risk."
 
 
+def _gains(estimated: Estimated, draws: Draws) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """Return the variables and the attrs that say what the trace's gradients were worth."""
+    if estimated.correction is None:
+        attrs = gradient_attrs([draws], None)
+        entry_gain = np.ones(estimated.direction.shape)
+        risk_gain = np.ones(estimated.direction.shape[:-1])
+    else:
+        gain = estimated.correction.gain
+        entry_gain = gain[..., :-1]
+        risk_gain = gain[..., -1]
+        attrs = gradient_attrs([draws], entry_gain)
+    if not attrs:
+        return {}, {}
+    labels = draws.labels
+    return {"gain": labels.entries(entry_gain), "risk_gain": labels.vectors(risk_gain)}, attrs
+
+
 def label_estimate(
-    found: Estimated, draws: Draws, loss: str, name: str | None = None, chosen: Any = None
+    estimated: Estimated, draws: Draws, loss: str, name: str | None = None
 ) -> Labelled:
-    """With `chosen` coords, the warnings speak of those entries alone."""
-    labels, diagnosis = draws.labels, diagnose(draws, of_entries=True)
-    name = name or draws.name
-    direction = found.direction
-    stats, risk_stats = found.direction_stats, found.risk_stats
-    shared = diagnosis.of_vectors(found.faults, stats, risk_stats, found.starts_far, found.tie)
-    shared |= refusal_flags(found.correction)
-    flags = diagnosis.of_series(stats) | shared[..., None]
-    risk_flags = diagnosis.of_series(risk_stats) | shared
+    """Return the estimate as a Dataset with its flags, under `name` or else that of the draws."""
+    labels = draws.labels
+    diagnosis = diagnose(draws, of_entries=True)
+    direction = estimated.direction
+    entry_stats = estimated.direction_stats
+    risk_stats = estimated.risk_stats
+
+    shared_flags = diagnosis.of_vectors(
+        estimated.faults, entry_stats, risk_stats, estimated.starts_far, estimated.tie
+    )
+    shared_flags |= refusal_flags(estimated.correction)
+    entry_flags = diagnosis.of_series(entry_stats) | shared_flags[..., None]
+    risk_flags = diagnosis.of_series(risk_stats) | shared_flags
+
     # What is left of the error of a constant is rounding.
-    moves = ~diagnosis.constant(found.faults)
-    gain = None if found.correction is None else found.correction.gain
-    of_gradients, gains = gradient_attrs([draws], None if gain is None else gain[..., :-1]), {}
-    if of_gradients:
-        gain = np.ones((*direction.shape[:-1], direction.shape[-1] + 1)) if gain is None else gain
-        gains = {"gain": labels.entries(gain[..., :-1]), "risk_gain": labels.vectors(gain[..., -1])}
+    moves = ~diagnosis.constant(estimated.faults)
+    gains, gain_attrs = _gains(estimated, draws)
+    attrs = draws.attrs | diagnosis.attrs | gain_attrs | {"var_name": name or draws.name}
     result = labels.dataset(
         {
             "estimate": labels.entries(direction**2),
-            "mcse": labels.entries(2 * direction * stats.mcse * moves[..., None]),
-            "ess": labels.entries(stats.ess),
-            "r_hat": labels.entries(stats.r_hat),
-            "reliable": labels.entries(flags == 0),
-            "flags": labels.entries(flags),
-            "risk": labels.vectors(found.risk),
-            "risk_mcse": labels.vectors(np.hypot(risk_stats.mcse, found.optimism) * moves),
+            "mcse": labels.entries(2 * direction * entry_stats.mcse * moves[..., None]),
+            "ess": labels.entries(entry_stats.ess),
+            "r_hat": labels.entries(entry_stats.r_hat),
+            "reliable": labels.entries(entry_flags == 0),
+            "flags": labels.entries(entry_flags),
+            "risk": labels.vectors(estimated.risk),
+            "risk_mcse": labels.vectors(np.hypot(risk_stats.mcse, estimated.optimism) * moves),
             "risk_reliable": labels.vectors(risk_flags == 0),
             **gains,
         },
         loss=loss,
-        **(draws.attrs | diagnosis.attrs | of_gradients | {"var_name": name}),
+        **attrs,
     )
     result["flags"].attrs = flag_attrs()
     if "error_bars" in result.attrs:
         # The loss between this estimate and the exact one, which its MC errors imply.
-        cost = float(found.optimism.sum() / max(found.risk.sum(), 1e-300))
-        result.attrs["mc_share_of_risk"] = cost
-    of_risk = result["risk"].copy(
-        data=unexplained(risk_flags, np.bitwise_or.reduce(flags, axis=-1))
-    )
-    shown = select(result["flags"], chosen)
-    problems = diagnosis.describe({name: shown, f"the risk of {name}": of_risk})
-    if shown.values.any() and labels.category is not None:
-        problems += diagnosis.errors.remarks(direction**2, flags)
-    if problems and "mc_share_of_risk" in result.attrs:
-        problems.append(cost_of_error(result))
-    return Labelled(result, problems, diagnosis, shared)
+        cost = estimated.optimism.sum() / max(estimated.risk.sum(), 1e-300)
+        result.attrs["mc_share_of_risk"] = float(cost)
+    return Labelled(result, diagnosis, shared_flags, risk_flags)
 
 
 def estimate_draws(draws: Draws, loss: str, name: str | None = None) -> Labelled:
@@ -138,7 +190,7 @@ def estimate(
     """
     check_loss(loss)
     labelled = estimate_draws(read_draws(data, var_name, **options), loss)
-    warn(labelled.problems)
+    warn(labelled.problems())
     return labelled.result
 
 
@@ -187,7 +239,7 @@ def estimate_collapsed(
             "concentrations. Use mb.estimate, or name the variable that holds prior plus counts."
         )
     labelled = estimate_draws(draws, loss)
-    warn(labelled.problems)
+    warn(labelled.problems())
     return labelled.result
 
 

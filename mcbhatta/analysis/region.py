@@ -56,11 +56,14 @@ def credible_region(
     number_between(prob, "prob", 0, 1)
     draws = read_draws(data, var_name, **options).drawn()
     found = run(region_block, draws, loss, prob=prob)
-    result, problems, diagnosis, shared = label_estimate(found.centre, draws, loss)
+    centre = label_estimate(found.centre, draws, loss)
+    problems = centre.problems()
+    diagnosis = centre.diagnosis
+    shared = centre.shared_flags
     radius, stats = np.minimum(found.radius, 1), found.radius_stats
     flags = diagnosis.of_series(stats)
     label = draws.labels.vectors
-    result = result.assign(
+    result = centre.result.assign(
         radius=label(radius),
         radius_mcse=label(stats.mcse),
         radius_reliable=label((flags | shared) == 0),

@@ -19,7 +19,7 @@ from mcbhatta.adapter.read.sample_dims import checked_coords, select
 from mcbhatta.adapter.read.trace import coords_of, dims_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.estimate import label_estimate
+from mcbhatta.analysis.estimate import Labelled, label_estimate
 from mcbhatta.analysis.gradients import controlled
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.rounding import rounded
@@ -44,22 +44,30 @@ def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Datas
     return _added(result, run(marginals_block, draws, prob=prob), draws, ci_prob)
 
 
+def _keeping_dim(labels: Any) -> Any:
+    """Return a choice of labels in a form that keeps its dim, even if it is a single label."""
+    if isinstance(labels, slice) or np.ndim(labels):
+        return labels
+    return [labels]
+
+
 def summarise(
     data: Any, var_name: Hashable | None, loss: str, ci_prob: float, **options: Any
-) -> tuple[xr.Dataset, list[str]]:
-    """With its warnings. If `coords` picks categories, whole vectors are estimated, and cut."""
+) -> Labelled:
+    """Return the estimate, with the posterior's mean and credible interval in its result.
+
+    If `coords` picks categories, whole vectors are estimated, and the result is then cut.
+    """
     draws = controlled(read_draws(data, var_name, whole=True, **options))
-    chosen = {
-        name: it if isinstance(it, slice) or np.ndim(it) else [it]
-        for name, it in draws.chosen.items()
-    }
+    chosen = {name: _keeping_dim(labels) for name, labels in draws.chosen.items()}
     if chosen:
         # An unknown label is refused before the work, not after it.
         select(draws.source, chosen)
-    found = run(summary_block, draws, loss, prob=number_between(ci_prob, "ci_prob", 0, 1))
-    labelled = label_estimate(found.estimated, draws, loss, chosen=chosen)
-    result = _added(labelled.result, found.marginals, draws, ci_prob)
-    return select(result, chosen), labelled.problems
+    prob = number_between(ci_prob, "ci_prob", 0, 1)
+    computed = run(summary_block, draws, loss, prob=prob)
+    labelled = label_estimate(computed.estimated, draws, loss)
+    result = _added(labelled.result, computed.marginals, draws, ci_prob)
+    return labelled._replace(result=select(result, chosen))
 
 
 @pickled_by_kind
@@ -196,9 +204,9 @@ def summary(
             dim: at for dim, at in coords.items() if dim in known[name] or dim not in anywhere
         }
         options["coords"] = applying
-        result, lines = summarise(data, name, loss, ci_prob, doubts=doubts, **options)
-        results.append(result)
-        problems += lines
+        labelled = summarise(data, name, loss, ci_prob, doubts=doubts, **options)
+        results.append(labelled.result)
+        problems += labelled.entry_problems()
     table = _joined(results, round_to)
     warn(problems)
     return table

@@ -42,9 +42,9 @@ def estimate(
       mcbhatta estimate trace.zarr --output result.nc --plot forest.png
     """
     with opened(paths, options) as data:
-        result, problems = summarise(data, loss=loss, ci_prob=ci_prob, **options)
-    warn(problems)
-    return estimate_report(result, matrix)
+        labelled = summarise(data, loss=loss, ci_prob=ci_prob, **options)
+        warn(labelled.problems())
+    return estimate_report(labelled.result, matrix)
 
 
 @click.command(short_help="Is the posterior mean good enough?")

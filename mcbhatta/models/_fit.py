@@ -154,7 +154,9 @@ def fit_plan(
         draws = min(max(draws, MIN_DRAWS), max(most // sampler.chains, 1))
     while True:
         trace = run_sampler(sampler, draws, rng)
-        result, problems, *_ = sampler.estimate(trace, loss)
+        labelled = sampler.estimate(trace, loss)
+        result = labelled.result
+        problems = labelled.problems()
         worst = float(result["mcse"].max())
         step = draws if sampler.with_chains else sampler.chains
         if target_mcse is None or worst <= target_mcse or sampler.chains * draws + step > most:

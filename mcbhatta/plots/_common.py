@@ -106,3 +106,10 @@ def check_one_vector(draws: Draws) -> None:
             f"This figure shows one vector. Select one along {listing(draws.labels.batch)} with "
             "coords=."
         )
+
+
+def mask_at(like: xr.DataArray, positions: np.ndarray) -> xr.DataArray:
+    """Return an array with the dims of `like` that is true only at these flat positions."""
+    mask = np.zeros(like.shape, dtype=bool)
+    mask.flat[positions] = True
+    return xr.DataArray(mask, dims=like.dims)

@@ -20,7 +20,7 @@ from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.base.losses import SQUARED
-from mcbhatta.plots._common import UNRELIABLE, ink, legend
+from mcbhatta.plots._common import UNRELIABLE, ink, legend, mask_at
 from mcbhatta.plots._texts import PLAIN, inches, label_columns, named_labels, shortened, wrapped
 
 _MOST_PANELS, _MOST_CURVES, _COLUMNS = 12, 10, 3
@@ -156,11 +156,12 @@ def curves(
     >>> draws = np.stack([rng.dirichlet([5 * d, 10, 5], (4, 250)) for d in grid["dose"]], axis=2)
     >>> ax = mb.plots.curves(draws, labels=grid)
     """
+    labelled = None
     if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
         result = as_it_stands(data, var_name, options, loss=loss, ci_prob=ci_prob)
     else:
-        result, problems = summarise(data, var_name, loss, ci_prob, **options)
-        warn(problems)
+        labelled = summarise(data, var_name, loss, ci_prob, **options)
+        result = labelled.result
     table, batch = _covariates(result), result["risk"].dims
     x = _chosen_x(table, x, result)
     # What only names the rows along x is no covariate.
@@ -179,6 +180,9 @@ def curves(
         else [result.attrs.get("var_name", "p")]
     )
     shown = np.sort(np.argsort(-values["estimate"].mean(0), kind="stable")[:_MOST_CURVES])
+    if labelled is not None:
+        one_vector = result["estimate"].isel(dict.fromkeys(batch, 0))
+        warn(labelled.entry_problems(mask_at(one_vector, shown)))
     given = ax
     if ax is None:
         columns = min(len(panels), _COLUMNS if len(panels) != 4 else 2)

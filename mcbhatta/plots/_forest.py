@@ -31,6 +31,7 @@ from mcbhatta.plots._common import (
     ink,
     label_rows,
     legend,
+    mask_at,
     paper,
     row_labels,
     size_for,
@@ -109,41 +110,90 @@ def _entries(result: xr.Dataset) -> xr.Dataset:
     return result[[key for key in _SHOWN if key in result]].transpose(*result["risk"].dims, ...)
 
 
-def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
-    return _draw({"": result}, ax)
+class _Choice(NamedTuple):
+    """Which entries a figure shows."""
+
+    positions: xr.DataArray
+    """The flat position of every entry, with the entries' labels."""
+    category: Hashable | None
+    panels: dict[Any, dict[Hashable, Any]]
+    """Each panel's title, and the indexer of its entries."""
+    rows: np.ndarray
+    """The flat positions, among a panel's entries, of those that are drawn."""
+    remarks: list[str]
+    """What was kept, if some entries had to be left out."""
+
+    def mask(self) -> xr.DataArray:
+        """Return an array that is true at the entries which are drawn."""
+        panels = [self.positions.isel(panel) for panel in self.panels.values()]
+        drawn = [panel.values.ravel()[self.rows] for panel in panels]
+        return mask_at(self.positions, np.concatenate(drawn))
 
 
-def _draw(results: Mapping[str, xr.Dataset], ax: Any) -> Any:
-    """The results have the same labels. What is shown goes by the largest estimate of any."""
-    result, models = next(iter(results.values())), [_entries(it) for it in results.values()]
-    name, largest = result.attrs.get("var_name", "p"), models[0]["estimate"]
-    largest = largest.copy(data=np.max([model["estimate"].values for model in models], 0))
-    category = next((dim for dim in largest.dims if dim not in result["risk"].dims), None)
+def _choose_panels(
+    sizes: xr.DataArray, category: Hashable, sums_to_one: bool, name: str, ax: Any
+) -> tuple[dict[Any, dict[Hashable, Any]], list[str]]:
+    """Return the panels for several vectors, and a remark if some categories are left out."""
+    kept = np.arange(sizes.sizes[category])
+    remarks = []
+    if sizes.size > MAX_ROWS and len(kept) > _MOST_PANELS:
+        remarks.append(f"the {_MOST_PANELS} largest of {len(kept):,} categories")
+        mean_sizes = sizes.mean([dim for dim in sizes.dims if dim != category]).values
+        kept = np.argsort(-mean_sizes, kind="stable")[:_MOST_PANELS]
+
+    labels = named_labels(sizes, category)
+    one_axes = isinstance(ax, Axes)
+    # The second of two categories only mirrors the first, unless they are a choice.
+    if len(kept) == 2 and sums_to_one and (ax is None or one_axes):
+        return {labels[0]: {category: 0}}, remarks
+    if one_axes or len(kept) > _MOST_PANELS:
+        return {name: {category: kept}}, remarks
+    return {labels[index]: {category: index} for index in kept}, remarks
+
+
+def _choose_rows(sizes: xr.DataArray, category: Hashable | None) -> tuple[np.ndarray, list[str]]:
+    """Return the flat positions of a panel's rows, and a remark if some are left out."""
+    if sizes.size <= MAX_ROWS:
+        return np.arange(sizes.size), []
+    if category not in sizes.dims:
+        remark = f"{FEW_ROWS} of {sizes.size:,} groups, from the largest share to the least"
+        return spanning(sizes.values), [remark]
+    largest = np.argsort(-sizes.values.ravel(), kind="stable")[:FEW_ROWS]
+    by_vector = np.argsort(largest // sizes.sizes[category], kind="stable")
+    return largest[by_vector], [f"the {FEW_ROWS} largest of {sizes.size:,} entries"]
+
+
+def _choose(results: Mapping[str, xr.Dataset], ax: Any) -> _Choice:
+    """Return what to show of results with the same labels, by the largest estimate of any."""
+    leading = next(iter(results.values()))
+    name = leading.attrs.get("var_name", "p")
+    estimates = [_entries(result)["estimate"] for result in results.values()]
+    sizes = estimates[0].copy(data=np.max([estimate.values for estimate in estimates], axis=0))
+    category = next((dim for dim in sizes.dims if dim not in leading["risk"].dims), None)
+
     panels: dict[Any, dict[Hashable, Any]] = {name: {}}
-    left_out = []
-    if category is not None and result["risk"].size > 1:
-        kept = np.arange(result.sizes[category])
-        if largest.size > MAX_ROWS and len(kept) > _MOST_PANELS:
-            left_out.append(f"the {_MOST_PANELS} largest of {len(kept):,} categories")
-            sizes = largest.mean(result["risk"].dims).values
-            kept = np.argsort(-sizes, kind="stable")[:_MOST_PANELS]
-            panels = {name: {category: kept}}
-        labels = named_labels(largest, category)
-        if not isinstance(ax, Axes) and len(kept) <= _MOST_PANELS:
-            panels = {labels[i]: {category: i} for i in kept}
-        # The second of two categories only mirrors the first, unless they are a choice.
-        mirrored = len(kept) == 2 and np.allclose(models[0]["estimate"].sum([category]), 1)
-        if mirrored and (ax is None or isinstance(ax, Axes)):
-            panels = {labels[0]: {category: 0}}
-    first = largest.isel(next(iter(panels.values())))
-    shown = np.arange(first.size)
-    if first.size > MAX_ROWS and category in first.dims:
-        shown = np.argsort(-first.values.ravel(), kind="stable")[:FEW_ROWS]
-        shown = shown[np.argsort(shown // first.sizes[category], kind="stable")]
-        left_out.append(f"the {FEW_ROWS} largest of {first.size:,} entries")
-    elif first.size > MAX_ROWS:
-        shown = spanning(first.values)
-        left_out.append(f"{FEW_ROWS} of {first.size:,} groups, from the largest share to the least")
+    panel_remarks: list[str] = []
+    if category is not None and leading["risk"].size > 1:
+        sums_to_one = np.allclose(estimates[0].sum([category]), 1)
+        panels, panel_remarks = _choose_panels(sizes, category, sums_to_one, name, ax)
+    first_panel = next(iter(panels.values()))
+    rows, row_remarks = _choose_rows(sizes.isel(first_panel), category)
+    positions = sizes.copy(data=np.arange(sizes.size).reshape(sizes.shape))
+    return _Choice(positions, category, panels, rows, panel_remarks + row_remarks)
+
+
+def draw_forest(result: xr.Dataset, ax: Any = None) -> Any:
+    """Draw one result, and return what was drawn on."""
+    results = {"": result}
+    return _draw(results, _choose(results, ax), ax)
+
+
+def _draw(results: Mapping[str, xr.Dataset], choice: _Choice, ax: Any) -> Any:
+    """Draw the chosen entries of results with the same labels, and return what was drawn on."""
+    models = [_entries(result) for result in results.values()]
+    name = models[0].attrs.get("var_name", "p")
+    positions, category, panels, shown, left_out = choice
+    first = positions.isel(next(iter(panels.values())))
     rows, styles = row_labels(first, name, shown), _styles(len(models))
     width = size_for(rows, max(5.2, 2.1 * len(panels)))[0]
     size = (width, height_for(len(rows) * len(models)) + 0.2 * len(models) + 0.3)
@@ -271,19 +321,33 @@ def forest(
     >>> ax = mb.plots.forest({"sampled": draws, "exact": mb.exact.dirichlet([1, 3, 6])})
     """
     several = _holds_models(data, var_name, options)
-    results, problems = {}, []
-    for name, item in data.items() if several else [("", data)]:
-        item = as_dataset(item.result if several and isinstance(item, Fit) else item)
-        with in_model(str(name)) if several else nullcontext():
-            if _is_estimate(item):
+    models = {"": data}
+    if several:
+        models = {str(name): model for name, model in data.items()}
+
+    results = {}
+    estimated_here = {}
+    for name, model in models.items():
+        if several and isinstance(model, Fit):
+            model = model.result
+        model = as_dataset(model)
+        with in_model(name) if several else nullcontext():
+            if _is_estimate(model):
                 # Among several, the variable's name is for those that are traces.
                 unused = None if several else var_name
-                found = as_it_stands(item, unused, options, loss=loss, ci_prob=ci_prob)
+                results[name] = as_it_stands(model, unused, options, loss=loss, ci_prob=ci_prob)
             else:
-                found, lines = summarise(item, var_name, loss, ci_prob, **options)
-                problems += [
-                    f"in the model {name!r}, {line}" if several else line for line in lines
-                ]
-        results[str(name)] = found
+                estimated_here[name] = summarise(model, var_name, loss, ci_prob, **options)
+                results[name] = estimated_here[name].result
+    results = _side_by_side(results)
+    choice = _choose(results, ax)
+
+    problems = []
+    for name, labelled in estimated_here.items():
+        # The mask has the leading model's order and dims, and so has the result by now.
+        lines = labelled._replace(result=results[name]).entry_problems(choice.mask())
+        if several:
+            lines = [f"in the model {name!r}, {line}" for line in lines]
+        problems += lines
     warn(problems)
-    return _draw(_side_by_side(results), ax)
+    return _draw(results, choice, ax)

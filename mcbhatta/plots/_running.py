@@ -26,6 +26,7 @@ from mcbhatta.plots._common import (
     expect,
     ink,
     legend,
+    mask_at,
     row_labels,
 )
 from mcbhatta.plots._texts import PLAIN, wrapped
@@ -82,8 +83,10 @@ def running(
         raise InputError(
             f"A running estimate needs more than {MIN_DRAWS} draws a chain. Sample more."
         )
-    result, problems, *_ = estimate_draws(draws, loss)
-    warn(problems)
+    labelled = estimate_draws(draws, loss)
+    result = labelled.result
+    shown = np.sort(np.argsort(-result["estimate"].values.ravel())[:_MOST_LINES])
+    warn(labelled.entry_problems(mask_at(result["estimate"], shown)))
     if exact is not None:
         expect(exact, ["estimate"], "an mb.exact function, as exact=")
         if exact.attrs.get("loss") != loss:
@@ -100,7 +103,6 @@ def running(
     band = 1.96 * 2 * roots * [fit.direction_stats.mcse.ravel() for fit in fits]
 
     labels = row_labels(result["estimate"], draws.name)
-    shown = np.sort(np.argsort(-result["estimate"].values.ravel())[:_MOST_LINES])
     ax = axes_for(ax, (8.0, max(3.2, 1.2 + 1.05 * len(shown))))
     ax.set(xscale="log", xlim=(totals[0], totals[-1]), yticks=[], xlabel="draws, over all chains")
     ax.grid(False)

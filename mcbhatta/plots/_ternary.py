@@ -140,7 +140,7 @@ def ternary(
     check_one_vector(draws)
     _check_three(draws.shape[-1])
     fits = {name: run(estimate_block, draws, name) for name in LOSSES}
-    warn(label_estimate(fits[loss], draws, loss).problems)
+    warn(label_estimate(fits[loss], draws, loss).entry_problems())
     roots = draws.posterior.drawn().as_block().roots(Job(normalize=draws.normalize))
     ax = axes_for(ax, _SIZE)
     _contours(ax, roots, draws.weights, loss, fits[loss].risk.item())

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -126,7 +128,64 @@ def test_the_pooled_regret(rng, loss):
     of_mean = sum(expected_loss(own, own.mean((0, 1)), loss) for own in vectors)
     result = mb.compare(np.stack(vectors, axis=2), loss=loss)
     assert result.pooled_relative_regret == pytest.approx(of_mean / best - 1, rel=0.01)
-    assert f"the excess is {100 * result.pooled_relative_regret:.2g}%" in result.verdict
+    assert f"the optimum by {100 * result.pooled_relative_regret:.2g}%" in result.verdict
+
+
+def exact_excess(alphas):
+    """The mean's relative regret under 1-B, pooled over Dirichlet posteriors, in closed form."""
+    of_mean = 0.0
+    least = 0.0
+    for alpha in np.array(alphas, dtype=float):
+        of_mean += dirichlet_risk(alpha, alpha / alpha.sum(), "1-B")
+        least += 1 - np.linalg.norm(special.poch(alpha, 0.5)) / special.poch(alpha.sum(), 0.5)
+    return of_mean / least - 1
+
+
+def verdict_on(rng, alphas, **options):
+    draws = np.stack([rng.dirichlet(alpha, (4, 2500)) for alpha in alphas], axis=2)
+    return mb.compare(draws, loss="1-B", estimators="mean", **options).verdict
+
+
+def test_the_verdict_leads_with_the_overall_answer_and_then_names_the_exception(rng):
+    alphas = [[8, 9]] * 23
+    alphas.insert(5, [2, 30])
+    assert exact_excess(alphas) < 0.005 < 0.02 < exact_excess([[2, 30]])
+    overall, exceptions = verdict_on(rng, alphas).split(". ")
+    assert overall.startswith("The posterior mean is good enough overall: pooled over all 24")
+    named = re.fullmatch(r".* in 1 of 24 vectors: ([\d.]+)% \(.*\) for p\[5\]\.", exceptions)
+    assert float(named[1]) == pytest.approx(100 * exact_excess([[2, 30]]), rel=0.15)
+
+
+def test_the_verdict_names_the_worst_vectors_first(rng):
+    alphas = [[2, 30], [8, 9], [0.5, 10], [3, 40], [1, 20]]
+    worst = np.argsort([-exact_excess([alpha]) for alpha in alphas])[:3]
+    verdict = verdict_on(rng, alphas)
+    assert verdict.startswith("The posterior mean is not good enough here: pooled over all 5")
+    assert "in 4 of 5 vectors, of which these are the worst" in verdict
+    assert re.findall(r"p\[(\d)\]", verdict) == list(map(str, worst))
+
+
+def test_a_pooled_excess_at_the_tolerance_is_not_decided(rng):
+    alphas = [[0.5, 10], [8, 9]]
+    verdict = verdict_on(rng, alphas, tolerance=exact_excess(alphas))
+    assert verdict.startswith("More draws are needed")
+    assert "in 1 of 2 vectors" in verdict
+
+
+@allow_unreliable
+def test_the_pooled_bar_holds_for_vectors_that_move_together(rng):
+    """Copies of one vector are the worst case, in which pooling gains nothing."""
+    draws = rng.dirichlet([0.5, 10.5], (4, 1000, 1))
+    alone = mb.compare(draws).sel(estimator="mean")
+    error = 100 * alone.relative_regret_mcse.item()
+    assert f"(MC error at most {error:.1g}%)" in mb.compare(np.repeat(draws, 9, axis=2)).verdict
+
+
+@allow_unreliable
+def test_flagged_vectors_that_would_overturn_a_refusal_leave_it_open(rng):
+    draws = rng.dirichlet([2, 2], (4, 1000, 10))
+    draws[:, :, -1] = rng.dirichlet([2, 300], (4, 1000))
+    assert "cannot tell" in mb.compare(spoiled(draws, slice(9))).verdict
 
 
 def test_a_result_as_a_point(shares, tmp_path):
