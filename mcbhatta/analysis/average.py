@@ -15,8 +15,8 @@ def average(traces: Mapping[Any, Any], weights: Any = None) -> xr.DataTree:
     """A mixture of several models' posteriors, which the analyses take in place of a trace.
 
     The estimate of the mixture is not the average of the models' estimates. Its Monte Carlo error
-    adds up those of the models, whose chains are never compared with each other. The weights count
-    as fixed.
+    adds up those of the models, whose chains are never compared with each other. The error bar
+    treats the weights as exact, so it leaves out their own uncertainty and any rounding.
 
     Parameters
     ----------
@@ -25,7 +25,7 @@ def average(traces: Mapping[Any, Any], weights: Any = None) -> xr.DataTree:
         their chains, draws, sampler and order of labels, but must give a quantity one name.
     weights : dict, Series or DataFrame, optional
         A weight for each name, on any scale, or the table from ``az.compare``. By default all are
-        equal.
+        equal. ArviZ 1 rounds that table, unless you pass it ``round_to="none"``.
 
     Returns
     -------

@@ -17,7 +17,14 @@ from benchmarks import averaging
 from benchmarks.chains import dirichlet_chains
 from mcbhatta.analysis import chunked
 from mcbhatta.cli import main
-from tests.helpers import allow_unreliable, arviz_stat, expected_loss, minimiser, native_trace
+from tests.helpers import (
+    OLD_ARVIZ,
+    allow_unreliable,
+    arviz_stat,
+    expected_loss,
+    minimiser,
+    native_trace,
+)
 
 FOODS, LAKES = ["bird", "fish", "other"], ["George", "Hancock"]
 WEIGHTS = {"a": 0.7, "b": 0.3}
@@ -312,9 +319,11 @@ def test_weights_from_arviz(models, rng):
         )
 
     traces = {"a": trace("a", -1.2), "b": trace("b", -1)}
-    table = az.compare(traces)
+    # ArviZ 0.x does not round, and has no such option.
+    unrounded = {} if OLD_ARVIZ else {"round_to": "none"}
+    table = az.compare(traces, **unrounded)
     found = mb.estimate(mb.average(traces, table)).attrs["model_weights"]
-    assert_allclose(found, table["weight"][["a", "b"]].astype(float), atol=0.01)
+    assert_allclose(found, table["weight"][["a", "b"]].astype(float), atol=1e-8)
 
 
 @pytest.mark.parametrize(
