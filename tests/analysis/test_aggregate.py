@@ -159,3 +159,32 @@ def test_two_ambiguous_components_that_stay_apart(rng):
 
     assert ambiguous("a", "b", "b")
     assert not ambiguous("a", "a", "b")
+
+
+def test_a_population_is_averaged_by_its_sizes():
+    # Every draw is the same, so only the bootstrap's weights move the average.
+    is_large = np.arange(400) < 100
+    shares = np.where(is_large, 0.8, 0.2)
+    sizes = np.where(is_large, 9.0, 1.0)
+    cells = xr.DataArray(np.broadcast_to(shares, (4, 250, 400)), dims=[*SAMPLE, "cell"], name="p")
+    options = {"over": "cell", "binary": True, "population": True, "random_seed": 1}
+    average = mb.aggregate(cells, sizes=sizes, **options)
+
+    # By size the mean is 0.65, and without the sizes it would be 0.35.
+    expected = np.average(shares, weights=sizes)
+    assert float(average.mean()) == pytest.approx(expected, abs=0.003)
+    # Survey sampling's standard error of a ratio, by linearisation.
+    error = np.linalg.norm(sizes * (shares - expected)) / sizes.sum()
+    assert float(average.std()) == pytest.approx(error, rel=0.1)
+
+
+def test_each_class_of_a_population_has_its_own_sizes(rng):
+    shares = rng.uniform(0.1, 0.9, 200)
+    kinds = np.tile(["rising", "falling"], 100)
+    sizes = np.where(kinds == "rising", shares, 1 - shares)
+    cells = xr.DataArray(np.broadcast_to(shares, (4, 250, 200)), dims=[*SAMPLE, "cell"], name="p")
+    average = mb.aggregate(
+        cells, over="cell", by=kinds, sizes=sizes, binary=True, population=True, random_seed=1
+    )
+    expected = [np.average(shares, weights=sizes * (kinds == kind)) for kind in kinds[:2]]
+    assert_allclose(average.mean(SAMPLE), expected, atol=0.005)
