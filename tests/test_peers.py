@@ -255,3 +255,118 @@ def test_gradients_after_numpyro():
     result = mb.estimate(mb.add_gradients(trace, model), "p")
     assert result["gain"].min() > 50
     assert mb.validate(result, mb.exact.dirichlet([1.5, 2.5, 7.5])).passed
+
+
+def _survey(rng, rows=40):
+    """Return a table with a predictor far from zero, and a response for each kind of family."""
+    import pandas as pd
+
+    table = pd.DataFrame({"x": rng.normal(3, 1, rows), "g": rng.choice(list("uvw"), rows), "n": 9})
+    table["yes"] = rng.binomial(1, 1 / (1 + np.exp(3 - table["x"])))
+    table["k"] = rng.binomial(9, 0.3, rows)
+    table["share"] = rng.beta(3, 3, rows)
+    table["kind"] = pd.Categorical(rng.choice(list("rst"), rows), ordered=True)
+    table[["a", "b", "c"]] = rng.multinomial(9, [0.2, 0.3, 0.5], rows)
+    return table
+
+
+def _truth_of(model, var_name, truth, **reading):
+    """Return the first truth of a study, without refitting anything."""
+    from mcbhatta.models._design import prepare
+
+    design = prepare(model, None, var_name, truth, {}, reading, False, None)
+    return design.simulator(1)[0][var_name]
+
+
+def _one_draw(model):
+    return model.fit(1, 30, chains=1, random_seed=1, progressbar=False)
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "name", "reading"),
+    [
+        ("yes", "bernoulli", "p", {"binary": True}),
+        ("p(k, n)", "binomial", "p", {"binary": True}),
+        ("share", "beta", "mu", {"binary": True}),
+        ("kind", "categorical", "p", {}),
+        ("kind", "cumulative", "p", {}),
+        ("kind", "sratio", "p", {}),
+        ("c(a, b, c)", "multinomial", "p", {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_the_truth_of_a_study_is_bambis_prediction(response, family, name, reading, rng):
+    bambi = pytest.importorskip("bambi")
+    model = bambi.Model(f"{response} ~ x + (1|g)", _survey(rng), family=family)
+    trace = _one_draw(model)
+    predicted = model.predict(trace, inplace=False).posterior[name].values[0, 0]
+    assert_allclose(_truth_of(model, name, trace, **reading), predicted, atol=1e-9)
+    with pytest.raises(mb.InputError, match="the Bambi model itself"):
+        _truth_of(model.backend.model, name, trace, **reading)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_study_of_an_ordinal_model(rng):
+    bambi = pytest.importorskip("bambi")
+    model = bambi.Model("kind ~ x", _survey(rng), family="cumulative")
+    study = mb.simulate(model, replications=60, estimators=["1-B^2"], draws=200, random_seed=1)
+    assert study["kind_dim"].values.tolist() == list("rst")
+    assert abs(study["overall_coverage"] - 0.95) < 3 * study["overall_coverage_mcse"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_only_an_intercept_that_bambi_moved_is_moved_back(rng):
+    bambi = pytest.importorskip("bambi")
+    import xarray as xr
+
+    model = bambi.Model("yes ~ x", _survey(rng), family="bernoulli")
+    approximation = model.fit(inference_method="vi", n=500, random_seed=1, progressbar=False)
+    variational = approximation.sample(1, random_seed=1)
+    expected = variational.posterior["p"].values[0, 0]
+    for given in model, model.backend.model:
+        assert_allclose(_truth_of(given, "p", variational, binary=True), expected)
+
+    reported = xr.Dataset({"Intercept": -3.0, "x": 1.0})
+    expected = 1 / (1 + np.exp(3 - model.data["x"]))
+    assert_allclose(_truth_of(model, "p", reported, binary=True), expected)
+    with pytest.warns(UserWarning, match="keep_attrs"):
+        _truth_of(model, "p", reported.assign(p=("__obs__", expected.values)), binary=True)
+    with pytest.raises(mb.InputError, match="but not 'x'"):
+        _truth_of(model, "p", reported[["Intercept"]], binary=True)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_priors_that_were_set_after_a_fit(rng):
+    """A study has the new priors, and the gradients of the fit keep the old ones."""
+    bambi = pytest.importorskip("bambi")
+    model = bambi.Model("yes ~ 1", _survey(rng), family="bernoulli")
+    model.build()
+    model.set_priors({"Intercept": bambi.Prior("Normal", mu=1, sigma=1e-4)})
+    assert_allclose(_truth_of(model, "p", None, binary=True), 1 / (1 + np.exp(-1)), atol=1e-3)
+
+    model.set_priors({"Intercept": bambi.Prior("Normal", mu=0, sigma=1)})
+    trace = model.fit(200, 200, chains=2, cores=1, random_seed=1, progressbar=False)
+    model.set_priors({"Intercept": bambi.Prior("Normal", mu=2, sigma=1e-4)})
+    assert_allclose(_truth_of(model, "p", None, binary=True), 1 / (1 + np.exp(-2)), atol=1e-3)
+    assert "unchecked" not in mb.add_gradients(trace, model)["gradients"].attrs
+    assert not model.built
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_gradients_of_bambis_model_sampled_by_pymc(rng):
+    bambi = pytest.importorskip("bambi")
+    import pymc as pm
+
+    model = bambi.Model("yes ~ x", _survey(rng), family="bernoulli")
+    model.build()
+    with model.backend.model:
+        trace = pm.sample(200, tune=200, chains=2, cores=1, random_seed=1, progressbar=False)
+    assert "unchecked" not in mb.add_gradients(trace, model)["gradients"].attrs
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_weighted_response_cannot_be_simulated(rng):
+    bambi = pytest.importorskip("bambi")
+    model = bambi.Model("weighted(share, n) ~ x", _survey(rng), family="beta")
+    with pytest.raises(mb.InputError, match="Leave out the weights"):
+        mb.simulate(model, "mu", binary=True)

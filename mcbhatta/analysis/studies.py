@@ -19,6 +19,7 @@ _FILLS = {
     "data_checksum": NOT_RUN,
     "failed": False,
     "divergences": 0,
+    "switched": False,
     "error": "",
 }
 
@@ -52,9 +53,13 @@ def side_by_side(designs: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
 
 
 def _replications_of(study: Any) -> xr.Dataset:
+    """Return the variables of a study from which all its scores can be computed again."""
     study = as_dataset(study)
     if not is_study(study) or not {REPLICATION, "estimator"} <= set(study.dims):
         raise InputError("Pass results of mb.simulate, with their replications and estimators.")
+    if "switched" not in study:
+        # The release that saved this study did not look for label switching.
+        study = study.assign(switched=xr.zeros_like(study["seed"], bool))
     kept = [name for name in study.data_vars if REPLICATION in study[name].dims]
     return study[[*kept, *_OF_DESIGN]]
 

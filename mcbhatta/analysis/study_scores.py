@@ -11,7 +11,21 @@ REPLICATION = "replication"
 STUDY_DIMS = ("design", "loss", REPLICATION, "estimator")
 NOT_RUN = -1
 """The seed of a replication that only other designs have."""
-FEWEST_REPLICATIONS, FEWEST_UNUSUAL, MOST_FAILED = 30, 10, 0.05
+# How a study's `truth_source` starts. It is stored.
+TRUTHS_FROM_TRACE = "truths from a trace"
+FIXED_TRUTH = "a fixed truth"
+# With fewer replications, the spread of skewed losses is itself too uncertain.
+FEWEST_REPLICATIONS = 30
+# With fewer data sets that differ from the commonest, rare and costly ones have gone unseen.
+FEWEST_UNUSUAL = 10
+# If a larger share failed, the rest may not be typical.
+MOST_FAILED = 0.05
+# If a larger share of the refits is faulty, the risk is the sampler's as much as the estimator's.
+MOST_BAD_REFITS = 0.1
+# One refit can look switched by chance. So can a few among many that merely did not converge,
+# whereas switching explains most of the refits that it keeps from converging.
+_FEWEST_SWITCHED = 2
+_SWITCHED_OF_UNCONVERGED = 1 / 3
 _SMALLEST = 1e-300
 # Losses are skewed, and a study that has met too few large ones has a low mean and a short bar.
 # So the variance counts the most extreme replication this many more times.
@@ -75,35 +89,59 @@ def unusual_data(study: xr.Dataset) -> xr.DataArray:
     )
 
 
-def with_scores(study: xr.Dataset) -> xr.Dataset:
-    """`study` has the variables of each replication. The summaries come first in the result."""
-    pairs: dict[str, tuple[xr.DataArray, ...]] = {}
-    for kind in "", "stated_":
-        losses, regrets = (study[f"replication_{kind}{name}"] for name in ("loss", "regret"))
-        for prefix, found in (
-            ("", _scores(losses, regrets)),
-            ("overall_", _scores(overall(losses), overall(regrets))),
-        ):
-            pairs |= {f"{prefix}{kind}{name}": pair for name, pair in found.items()}
-    truth, lower, upper = study["truth"], study["ci_lower"], study["ci_upper"]
-    covered = ((lower <= truth) & (truth <= upper)).where(lower.notnull())
-    pairs["bias"] = mean_and_error(study["estimate"] - truth)
-    pairs["coverage"] = mean_and_error(covered)
-    pairs["overall_coverage"] = mean_and_error(overall(covered))
-    scores = {
-        name + suffix: values
-        for name, pair in pairs.items()
-        for suffix, values in zip(("", "_mcse"), pair, strict=True)
-    }
+def _unconverged(study: xr.Dataset) -> xr.DataArray:
+    """Return how many refits of each design did not converge."""
+    return (study["r_hat"] > GROSS_R_HAT).sum(REPLICATION)
+
+
+def labels_switch(study: xr.Dataset) -> xr.DataArray:
+    """Return, for each design, whether more refits look switched than chance explains."""
+    switched = study["switched"].sum(REPLICATION)
+    explains_r_hat = switched >= _SWITCHED_OF_UNCONVERGED * _unconverged(study)
+    return (switched >= _FEWEST_SWITCHED) & explains_r_hat
+
+
+def _is_sound(study: xr.Dataset) -> xr.DataArray:
+    """Return, for each design and estimator, whether its replications can bear an error bar."""
     count = (study["seed"] != NOT_RUN).sum(REPLICATION)
     failures = study["failed"].sum(REPLICATION)
-    sound = (count - failures >= FEWEST_REPLICATIONS) & (failures <= MOST_FAILED * count)
-    sound &= unusual_data(study) >= FEWEST_UNUSUAL
-    scores |= {
-        "reliable": scores["overall_risk_mcse"].notnull() & sound,
-        "failures": failures,
-        "diverged": (study["divergences"] > 0).sum(REPLICATION),
-        "unconverged": (study["r_hat"] > GROSS_R_HAT).sum(REPLICATION),
-    }
+    return (
+        (count - failures >= FEWEST_REPLICATIONS)
+        & (failures <= MOST_FAILED * count)
+        & (unusual_data(study) >= FEWEST_UNUSUAL)
+        & (_unconverged(study) <= MOST_BAD_REFITS * count)
+        & ~labels_switch(study)
+    )
+
+
+def _values_and_errors(study: xr.Dataset) -> dict[str, tuple[xr.DataArray, ...]]:
+    """Return each score of a study by name, with its standard error."""
+    scores: dict[str, tuple[xr.DataArray, ...]] = {}
+    for kind in "", "stated_":
+        losses = study[f"replication_{kind}loss"]
+        regrets = study[f"replication_{kind}regret"]
+        for name, score in _scores(losses, regrets).items():
+            scores[f"{kind}{name}"] = score
+        for name, score in _scores(overall(losses), overall(regrets)).items():
+            scores[f"overall_{kind}{name}"] = score
+    truth = study["truth"]
+    covered = (study["ci_lower"] <= truth) & (truth <= study["ci_upper"])
+    covered = covered.where(study["ci_lower"].notnull())
+    scores["bias"] = mean_and_error(study["estimate"] - truth)
+    scores["coverage"] = mean_and_error(covered)
+    scores["overall_coverage"] = mean_and_error(overall(covered))
+    return scores
+
+
+def with_scores(study: xr.Dataset) -> xr.Dataset:
+    """Return the summaries of a study, followed by the variables of each replication."""
+    scores = {}
+    for name, (value, error) in _values_and_errors(study).items():
+        scores[name] = value
+        scores[f"{name}_mcse"] = error
+    scores["reliable"] = scores["overall_risk_mcse"].notnull() & _is_sound(study)
+    scores["failures"] = study["failed"].sum(REPLICATION)
+    scores["diverged"] = (study["divergences"] > 0).sum(REPLICATION)
+    scores["unconverged"] = _unconverged(study)
     ordered = study.drop_vars(list(study.data_vars)).assign(scores)
     return ordered.assign({name: study[name] for name in study.data_vars if name not in scores})

@@ -10,8 +10,12 @@ from mcbhatta.analysis.rounding import formatted, rounded
 from mcbhatta.analysis.study_scores import (
     FEWEST_REPLICATIONS,
     FEWEST_UNUSUAL,
+    FIXED_TRUTH,
+    MOST_BAD_REFITS,
     MOST_FAILED,
     NOT_RUN,
+    TRUTHS_FROM_TRACE,
+    labels_switch,
     mean_and_error,
     overall,
     ratio_and_error,
@@ -24,7 +28,6 @@ from mcbhatta.core.mcse.reliability import GROSS_R_HAT
 
 # Losses are skewed, so this is exceeded by chance in about one study of 300.
 _DISAGREE_Z = 3.5
-_MANY_BAD_REFITS = 0.1
 _TITLES = {
     "mean": "the posterior mean",
     "median": "the median",
@@ -110,32 +113,87 @@ def _count(study: xr.Dataset) -> int:
     return int((study["seed"] != NOT_RUN).sum())
 
 
-def _troubles(study: xr.Dataset) -> Iterator[tuple[str, bool]]:
-    """Of one design: sentences, and whether each deserves a warning."""
-    count, errors = _count(study), [text for text in study["error"].values.tolist() if text]
-    if errors:
-        lost = study["failures"].to_series()
-        everyone = f"{lost.min()} of {count} replications failed for every estimator"
-        some = [
-            f"{title(name)} failed in {n} of {count}" for name, n in lost.items() if n > lost.min()
-        ]
+def _why_bayes_lost(study: xr.Dataset) -> str | None:
+    """Return a sentence on why a rival beat the Bayes estimate in this design, if one did."""
+    regrets = study["overall_regret"]
+    # The two Bhattacharyya estimates are nearly the same point, so neither is the other's rival.
+    is_twin = regrets["estimator"].isin(list(LOSSES)) & regrets["loss"].isin(list(LOSSES))
+    if not ((regrets < 0) & ~is_twin).any():
+        return None
+    source = study["truth_source"].item()
+    if source.startswith(TRUTHS_FROM_TRACE):
+        return (
+            "Another estimator can win here though mb.compare favours the Bayes estimate, and both "
+            "are right: compare scores estimates from your data against your posterior, whereas "
+            "each refit sees only new data and the prior, and so does not know that the truths "
+            "come from that posterior."
+        )
+    if source.startswith(FIXED_TRUTH):
+        return (
+            "Another estimator can win at a fixed truth, because the Bayes estimate is the best "
+            "only on average over the prior."
+        )
+    return None
+
+
+def _failures(study: xr.Dataset) -> str | None:
+    """Return the sentences on the replications of a design that failed, if any did."""
+    errors = [text for text in study["error"].values.tolist() if text]
+    if not errors:
+        return None
+    count = _count(study)
+    failures = study["failures"].to_series()
+    common = failures.min()
+    losses = []
+    if common:
+        losses.append(f"{common} of {count} replications failed for every estimator")
+    for name, failed in failures[failures > common].items():
+        losses.append(f"{title(name)} failed in {failed} of {count}")
+    text = (
+        f"Left out of the averages: {'; '.join(losses)}. The first error was: "
+        f"{errors[0].rstrip('.')}. The variable 'error' has the others."
+    )
+    if failures.max() > MOST_FAILED * count:
+        text += " The rest may not be typical."
+    return text
+
+
+def _bad_refits(study: xr.Dataset) -> Iterator[tuple[str, bool]]:
+    """Yield a sentence for each fault of a design's refits, and whether it deserves a warning."""
+    count = _count(study)
+    faults = [("diverged", "had divergences", "to see whether that matters, raise target_accept")]
+    if labels_switch(study):
+        # This explains the R-hats, and longer chains would not lower them.
         yield (
-            f"Left out of the averages: {'; '.join([everyone, *some] if lost.min() else some)}. "
-            f"The first error was: {errors[0].rstrip('.')}. The variable 'error' has the others."
-            + (" The rest may not be typical." if lost.max() > MOST_FAILED * count else ""),
+            f"{int(study['switched'].sum())} of {count} refits show label switching: their "
+            "components came out in another order, so the scores are not reliable, and longer "
+            "chains will not help. Identify the components in the model, as by giving their means "
+            "transform=pm.distributions.transforms.ordered and an increasing initval, and give any "
+            "truth in that order.",
             True,
         )
-    for name, fault, remedy in (
-        ("diverged", "had divergences", "raise target_accept"),
-        ("unconverged", f"had an R-hat above {GROSS_R_HAT}", "raise tune and draws"),
-    ):
-        if bad := int(study[name]):
-            many = bad > _MANY_BAD_REFITS * count
-            advice = f"; to see whether that matters, {remedy}" if many else ""
-            yield (
-                f"{bad} of {count} refits {fault}. Such refits stay in the averages{advice}.",
-                many,
-            )
+    else:
+        remedy = (
+            "so many make the scores unreliable. Raise tune and draws; or, if the model is a "
+            "mixture, order its components against label switching"
+        )
+        faults.append(("unconverged", f"had an R-hat above {GROSS_R_HAT}", remedy))
+    for name, fault, remedy in faults:
+        faulty = int(study[name])
+        text = f"{faulty} of {count} refits {fault}. Such refits stay in the averages"
+        if faulty > MOST_BAD_REFITS * count:
+            yield f"{text}; {remedy}.", True
+        elif faulty:
+            yield f"{text}.", False
+
+
+def _troubles(study: xr.Dataset) -> Iterator[tuple[str, bool]]:
+    """Yield a sentence for each trouble of a design, and whether it deserves a warning."""
+    count = _count(study)
+    failures = _failures(study)
+    if failures:
+        yield failures, True
+    yield from _bad_refits(study)
     if count < FEWEST_REPLICATIONS:
         yield f"The error bars need at least {FEWEST_REPLICATIONS} replications.", True
     elif unusual_data(study) < FEWEST_UNUSUAL:
@@ -153,23 +211,40 @@ def _troubles(study: xr.Dataset) -> Iterator[tuple[str, bool]]:
         )
 
 
+def _findings(design: xr.Dataset, first: xr.Dataset | None, kind: str) -> list[str]:
+    """Return the sentences on a design's scores. `first` is the design to compare it with."""
+    sentences = [f"{_count(design)} replications, with {design['truth_source'].item()}."]
+    for of_loss in _along(design, "loss"):
+        baseline = first
+        if first is not None and "loss" in first.dims:
+            baseline = first.sel(loss=of_loss["loss"].item())
+        sentences.append(_of_loss(of_loss, baseline, kind))
+    explanation = _why_bayes_lost(design)
+    if explanation and design["reliable"].any():
+        sentences.append(explanation)
+    coverage = _with_error(design["overall_coverage"], design["overall_coverage_mcse"], "%")
+    sentences.append(
+        f"The {100 * design.attrs['ci_prob']:.4g}% credible intervals held the truth in "
+        f"{coverage} of cases."
+    )
+    return sentences
+
+
 def verdict(study: xr.Dataset) -> tuple[str, list[str]]:
-    """A paragraph for each design, and the sentences to warn of."""
-    paragraphs, problems, kind = [], [], best_kind(study)
+    """Return a paragraph for each design, as one text, and the sentences to warn of."""
+    paragraphs = []
+    problems = []
+    kind = best_kind(study)
     designs = list(_along(study, "design"))
     for design in designs:
         where = f"In {_design(design)}: " if "design" in study.dims else ""
-        sentences = [f"{where}{_count(design)} replications, with {design['truth_source'].item()}."]
-        for part, first in zip(_along(design, "loss"), _along(designs[0], "loss"), strict=True):
-            sentences.append(_of_loss(part, None if design is designs[0] else first, kind))
-        coverage = _with_error(design["overall_coverage"], design["overall_coverage_mcse"], "%")
-        sentences.append(
-            f"The {100 * study.attrs['ci_prob']:.4g}% credible intervals held the truth in "
-            f"{coverage} of cases."
-        )
-        troubles = list(_troubles(design))
-        paragraphs.append(" ".join([*sentences, *(text for text, _ in troubles)]))
-        problems += [where + text for text, serious in troubles if serious]
+        first = None if design is designs[0] else designs[0]
+        sentences = _findings(design, first, kind)
+        for text, is_serious in _troubles(design):
+            sentences.append(text)
+            if is_serious:
+                problems.append(where + text)
+        paragraphs.append(where + " ".join(sentences))
     return "\n\n".join(paragraphs), problems
 
 

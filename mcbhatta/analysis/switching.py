@@ -1,7 +1,7 @@
 """Would other labels reconcile chains that disagree? Then the warning can give the call."""
 
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,23 @@ def _spread(values: np.ndarray, orders: np.ndarray, axes: Sequence[int]) -> floa
 
 def _left_after(means: np.ndarray, axes: tuple[int, ...]) -> float:
     return _spread(means, _orders(means, axes), axes)
+
+
+def reconciling_axes(means: np.ndarray, axes: Iterable[int]) -> tuple[int, ...] | None:
+    """Return one or two of the `axes` along which a permutation reconciles the chains, or None.
+
+    `means` holds each chain's mean roots, ``(chain, ...)``, and axis 0 is the one after the chain.
+    """
+    sizes = means.shape[1:]
+    usable = [axis for axis in axes if 1 < sizes[axis] <= _MOST_COMPONENTS]
+    # With many entries to choose from, a permutation of some other dim may fit as well.
+    singles = [(axis,) for axis in sorted(usable, key=sizes.__getitem__)]
+    pairs = [pair for pair in itertools.combinations(usable, 2) if sizes[pair[0]] == sizes[pair[1]]]
+    limit = _RECONCILED * means.var(0).sum()
+    for candidate in (*singles, *pairs):
+        if _left_after(means, candidate) < limit:
+            return candidate
+    return None
 
 
 def also_switching(
@@ -99,46 +116,39 @@ def _with_siblings(draws: Draws, orders: np.ndarray, dims: list[Hashable]) -> li
     return [*dims, *also_switching(draws.siblings, labelled, dims)]
 
 
+def _call_for_one_probability(draws: Draws, probed: np.ndarray) -> str | None:
+    """Return the call that reconciles chains of which some have p and some 1 - p, or None."""
+    sides = np.sqrt(np.concatenate([probed, np.abs(1 - probed)], -1)).mean(1)
+    if draws.provenance.is_relabelled() or reconciling_axes(sides, [0]) is None:
+        return None
+    dims = _with_siblings(draws, _orders(sides, (0,)), [])
+    if dims:
+        return _call(dims, draws.name)
+    return (
+        f"mb.relabel(trace, DIMS, complement={draws.name!r}) (--relabel DIMS --complement "
+        f"{draws.name}), where DIMS are those of the two components' parameters"
+    )
+
+
 def relabelling_call(draws: Draws) -> str | None:
+    """Return the call of `relabel` that would reconcile the chains, or None if none would."""
     values = draws.posterior.array
     if values is None or len(values) < 2 or values.dtype.kind == "c":
         return None
-    some = np.array(values[:, :: _step(values.shape[1], values.size)], float)
-    np.abs(some, out=some)
+    probed = np.array(values[:, :: _step(values.shape[1], values.size)], float)
+    np.abs(probed, out=probed)
     labels = draws.labels
     if labels.category is None and not labels.batch:
-        sides = np.sqrt(np.concatenate([some, np.abs(1 - some)], -1)).mean(1)
-        if (
-            draws.provenance.is_relabelled()
-            or _left_after(sides, (0,)) >= _RECONCILED * sides.var(0).sum()
-        ):
-            return None
-        if names := _with_siblings(draws, _orders(sides, (0,)), []):
-            return _call(names, draws.name)
-        return (
-            f"mb.relabel(trace, DIMS, complement={draws.name!r}) (--relabel DIMS --complement "
-            f"{draws.name}), where DIMS are those of the two components' parameters"
-        )
+        return _call_for_one_probability(draws, probed)
     if labels.category is not None:
-        some /= some.sum(-1, keepdims=True)
-    means, dims = np.sqrt(some, out=some).mean(1), labels.categories_last
-    single = [
-        (axis,)
-        for axis, dim in enumerate(dims)
-        if 1 < means.shape[axis + 1] <= _MOST_COMPONENTS and not draws.provenance.is_relabelled(dim)
-    ]
-    pairs = [
-        a + b
-        for a, b in itertools.combinations(single, 2)
-        if means.shape[a[0] + 1] == means.shape[b[0] + 1]
-    ]
-    limit = _RECONCILED * means.var(0).sum()
-    # With many entries to choose from, a permutation of some other dim may fit as well.
-    single.sort(key=lambda axes: means.shape[axes[0] + 1])
-    best = next((axes for axes in (*single, *pairs) if _left_after(means, axes) < limit), None)
-    if best is None:
+        probed /= probed.sum(-1, keepdims=True)
+    means = np.sqrt(probed, out=probed).mean(1)
+    dims = labels.categories_last
+    unsettled = [axis for axis, dim in enumerate(dims) if not draws.provenance.is_relabelled(dim)]
+    axes = reconciling_axes(means, unsettled)
+    if axes is None:
         return None
-    return _call(_with_siblings(draws, _orders(means, best), [dims[axis] for axis in best]))
+    return _call(_with_siblings(draws, _orders(means, axes), [dims[axis] for axis in axes]))
 
 
 def _call(dims: list[Hashable], complement: str | None = None) -> str:

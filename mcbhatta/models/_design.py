@@ -24,7 +24,8 @@ from mcbhatta.models._echoes import is_generator, refuse_echoes, upstream
 from mcbhatta.models._nuts import has_nutpie
 from mcbhatta.models._refit import NUTPIE_WITH_ARROW, Recipe, has_gradients
 from mcbhatta.models._simulator import Simulator, Values, first_line, observations
-from mcbhatta.models._truths import check_name, labels_of, read_truths
+from mcbhatta.models._switching import has_components
+from mcbhatta.models._truths import Truths, check_name, labels_of, read_truths
 
 Function = Callable[[Values], Any]
 # Two models can print alike and differ, so what was compiled serves only the very same object.
@@ -40,6 +41,8 @@ class Design(NamedTuple):
     """The fitted model's `pm.Data`."""
     facts: dict[str, Any]
     has_mode: bool
+    has_components: bool
+    """Whether the fitted model is a mixture, whose components could swap their labels."""
 
     def direction(self, name: str, function: Function, data: Values) -> np.ndarray:
         """The roots of a user's estimate, ``(vector, category)``."""
@@ -48,15 +51,36 @@ class Design(NamedTuple):
             return unit(np.sqrt(as_point(function(copies), name, self.trials)))
 
 
-def _pymc_model(model: Any, argument: str) -> pm.Model:
+class _Copy(NamedTuple):
+    """Our own copy of a user's model, so that theirs keeps its graph and its random state."""
+
+    model: pm.Model
+    pickled: bytes
+    """The copy as it was made, for the refits."""
+    identity: str
+    """The same for every copy of one PyMC model."""
+    bambi: Any
+    """The Bambi model around it, if there is one."""
+
+
+def _copy_of(model: Any, argument: str) -> _Copy:
+    """Return a copy of the PyMC model that was given as `argument`, or that Bambi's holds."""
+    bambi = None
     if _bambi.is_bambi(model):
-        return _bambi.pymc_model(model)
+        bambi = _bambi.as_specified(model)
+        model = _bambi.pymc_model(bambi)
     if not isinstance(model, pm.Model):
         raise InputError(
             f"{argument} is a {type(model).__name__}. Pass a pm.Model, or a dict with one for each "
             "design. A trace goes in truth=."
         )
-    return model
+    pickled = _pickled(model)
+    own_model = cloudpickle.loads(pickled)
+    if bambi is not None:
+        _bambi.match_predictions(bambi, own_model)
+        pickled = _pickled(own_model)
+    identity = _identities.setdefault(model, uuid.uuid4().hex)
+    return _Copy(own_model, pickled, identity, bambi)
 
 
 def _pickled(model: pm.Model) -> bytes:
@@ -147,6 +171,62 @@ def _truths_read(truths: Mapping[str, Any], var_name: Any, reading: dict[str, An
     return draws
 
 
+def _refuse_weights(source: _Copy) -> None:
+    """Raise if Bambi weights the likelihood, which its draws ignore."""
+    if source.bambi is not None and _bambi.has_weights(source.bambi):
+        raise InputError(
+            "The response is weighted(...), so a refit would count each simulated value as often "
+            "as its weight says. Leave out the weights, and give the data a row for each "
+            "observation; or pass a model without them as data_from=."
+        )
+
+
+def _guessed_name(source: _Copy, truths: Truths, reading: dict[str, Any]) -> Hashable:
+    """Return the name of the one variable whose truths are probabilities."""
+    candidates, _ = Simulator(source.model, truths, None).trials()
+    if source.bambi is not None:
+        # A coefficient is no probability, even if its truth lies between 0 and 1.
+        names = _bambi.possible_probabilities(source.bambi)
+        candidates = {name: candidates[name] for name in names if name in candidates}
+    return _truths_read(candidates, None, reading).name
+
+
+def _uses_nutpie(nuts_sampler: str | None, smooth: bool) -> bool:
+    """Return whether nutpie does the refits of a model, which is `smooth` if it has gradients."""
+    if nuts_sampler == "pymc":
+        return False
+    possible = smooth and has_nutpie(NUTPIE_WITH_ARROW)
+    if nuts_sampler == "nutpie" and not possible:
+        raise InputError(
+            "nutpie needs a model with gradients, and must be installed in version 0.16 or later. "
+            "Leave out nuts_sampler."
+        )
+    return possible
+
+
+def _compilation_key(fitted: _Copy) -> str:
+    """Return a key that changes whenever the model must be compiled again."""
+    starts = []
+    for rv, start in fitted.model.rvs_to_initial_values.items():
+        starts += [rv.name, start]
+    return _digest(fitted.identity, _state(fitted.model), *starts)
+
+
+def _facts(fitted: pm.Model, simulator: Simulator) -> dict[str, Any]:
+    """Return the variables that a study keeps of a design, to be scored and joined."""
+    truths = simulator.truths.values
+    is_own_model = simulator.model is fitted
+    truth_source = simulator.source
+    if not is_own_model:
+        truth_source += ", under another model"
+    states = _state(fitted), _state(simulator.model)
+    return {
+        "truth_source": truth_source,
+        "from_own_prior": is_own_model and not truths,
+        "fingerprint": _digest(*states, list(truths), *truths.values()),
+    }
+
+
 def prepare(
     model: Any,
     data_from: Any,
@@ -157,53 +237,40 @@ def prepare(
     fixed_inputs: bool,
     nuts_sampler: str | None,
 ) -> Design:
-    """Whatever can be refused is refused here, before anything is compiled."""
-    given = model if data_from is None else data_from
-    fitted, source = _pymc_model(model, "model"), _pymc_model(given, "data_from")
-    alike, pickled = fitted is source, _pickled(fitted)
-    identity = _identities.setdefault(fitted, uuid.uuid4().hex)
-    # Everything below works on copies, so that the user's models keep their random state.
-    fitted = cloudpickle.loads(pickled)
-    source = fitted if alike else cloudpickle.loads(_pickled(source))
+    """Return one design. Whatever can be refused is refused here, before anything is compiled."""
+    fitted = _copy_of(model, "model")
+    source = fitted
+    if data_from is not None and data_from is not model:
+        source = _copy_of(data_from, "data_from")
+    _refuse_weights(source)
     with _nutpie.uncompiled(), _nutpie.quiet_about_blas():
-        seen = {each: observations(each) for each in (fitted, source)}
-        truths = read_truths(truth, source, var_name, given if _bambi.is_bambi(given) else None)
+        observed = {copy.model: observations(copy.model) for copy in (fitted, source)}
+        truths = read_truths(truth, source.model, var_name, source.bambi)
         if var_name is None:
-            var_name = _truths_read(Simulator(source, truths, None).trials()[0], None, reading).name
-        for each, observed in seen.items():
-            check_name(var_name, each, "var_name")
+            var_name = _guessed_name(source, truths, reading)
+        name = str(var_name)
+        for own_model, values in observed.items():
+            check_name(var_name, own_model, "var_name")
             if not fixed_inputs:
-                refuse_echoes(each, str(var_name), observed)
-        simulator = Simulator(source, truths, str(var_name))
+                refuse_echoes(own_model, name, values)
+        simulator = Simulator(source.model, truths, name)
         trials, data = simulator.trials()
-        _check_data(seen[fitted], data[0])
-        if not alike:
-            _check_match(fitted, source, str(var_name), trials[str(var_name)].values[0, 0])
-        constants = _constants(fitted)
-    smooth = has_gradients(fitted)
-    by_nutpie = nuts_sampler != "pymc" and smooth and has_nutpie(NUTPIE_WITH_ARROW)
-    if nuts_sampler == "nutpie" and not by_nutpie:
-        raise InputError(
-            "nutpie needs a model with gradients, and must be installed in version 0.16 or later. "
-            "Leave out nuts_sampler."
-        )
-    shapes = {name: values.shape for name, values in seen[fitted].items()}
-    starts = [(rv.name, it) for rv, it in fitted.rvs_to_initial_values.items()]
-    key = _digest(identity, _state(fitted), *(part for pair in starts for part in pair))
+        _check_data(observed[fitted.model], data[0])
+        if source is not fitted:
+            _check_match(fitted.model, source.model, name, trials[name].values[0, 0])
+        constants = _constants(fitted.model)
+    smooth = has_gradients(fitted.model)
+    shapes = {key: values.shape for key, values in observed[fitted.model].items()}
+    by_nutpie = _uses_nutpie(nuts_sampler, smooth)
     design = Design(
-        simulator,
-        Recipe(key, pickled, str(var_name), shapes, by_nutpie),
-        _truths_read(trials, var_name, reading),
-        constants,
-        {
-            "truth_source": simulator.source + ("" if alike else ", under another model"),
-            "from_own_prior": alike and not truths.values,
-            "fingerprint": _digest(
-                _state(fitted), _state(source), list(truths.values), *truths.values.values()
-            ),
-        },
-        smooth,
+        simulator=simulator,
+        recipe=Recipe(_compilation_key(fitted), fitted.pickled, name, shapes, by_nutpie),
+        trials=_truths_read(trials, var_name, reading),
+        constants=constants,
+        facts=_facts(fitted.model, simulator),
+        has_mode=smooth,
+        has_components=has_components(fitted.model),
     )
-    for name, function in functions.items():
-        _check_function(design, name, function, data)
+    for estimator, function in functions.items():
+        _check_function(design, estimator, function, data)
     return design

@@ -107,28 +107,47 @@ def _repeats_values(inputs: list[np.ndarray], observed: np.ndarray) -> bool:
     )
 
 
-def _shares_data(inputs: list[Any], value: Any, size: int) -> bool:
-    """Whether the inputs use a `pm.Data` that is mostly observed, and not just its totals."""
+def _holders(value: Any, size: int) -> set[Any]:
+    """Return each `pm.Data` of which the observed `value`, with `size` entries, takes the most."""
+    return {
+        variable
+        for variable in upstream([value], is_shape)
+        if isinstance(variable, SharedVariable)
+        and size <= np.size(variable.get_value(borrow=True)) < 2 * size
+    }
 
-    def is_summary(variable: Any) -> bool:
-        return is_shape(variable) or isinstance(variable.owner.op, CAReduce)
 
-    held = {it for it in upstream([value], is_shape) if isinstance(it, SharedVariable)}
-    mostly = {it for it in held if size <= np.size(it.get_value(borrow=True)) < 2 * size}
-    return bool(mostly & set(upstream(inputs, is_summary)))
+def _is_summary(variable: Any) -> bool:
+    """Return whether the variable is a shape, or a reduction such as the totals of rows."""
+    return is_shape(variable) or isinstance(variable.owner.op, CAReduce)
+
+
+def _used_by_others(rv: Any, outputs: list[Any]) -> set[Any]:
+    """Return what the outputs depend on, other than through `rv`."""
+    return set(upstream(outputs, lambda variable: variable is rv or is_shape(variable)))
 
 
 def refuse_echoes(model: pm.Model, var_name: str, observed: dict[str, np.ndarray]) -> None:
-    """Other deterministics, such as residuals, may use the data, since the study ignores them."""
-    inputs = _inputs([*model.basic_RVs, *model.potentials, model[var_name]])
+    """Raise if observed values are also inputs of the model, which a simulation would not replace.
+
+    Deterministics other than `var_name`, such as residuals, may use the data: a study ignores them.
+    """
+    outputs = [*model.basic_RVs, *model.potentials, model[var_name]]
+    inputs = _inputs(outputs)
     values = pytensor.function([], inputs)() if inputs else []
-    arrays = [it for it in values if isinstance(it, np.ndarray)]
+    arrays = [value for value in values if isinstance(value, np.ndarray)]
     for name, data in observed.items():
-        value = model.rvs_to_values[model[name]]
-        if _shares_data(inputs, value, data.size) or _repeats_values(arrays, data):
+        rv = model[name]
+        used = set(upstream(inputs, _is_summary))
+        if data.size == 1:
+            # One number is no lag of itself, and its own total may well stand in for it.
+            used = _used_by_others(rv, outputs)
+        if used & _holders(model.rvs_to_values[rv], data.size) or _repeats_values(arrays, data):
             raise InputError(
                 f"The observed values of {name!r} also enter the model as an input, as the lags of "
-                "an autoregression do. That input would keep the real data while the rest was "
-                "simulated. Write the series as one observed variable that draws its own lags, "
-                "such as pm.AR; or, if the input is meant to stay as it is, pass fixed_inputs=True."
+                "an autoregression or the total of another count do. That input would keep the "
+                f"real data while the rest was simulated. For a total, pass the variable {name!r} "
+                "itself in place of its data. For lags, write the series as one observed variable "
+                "that draws its own, such as pm.AR. Or, if the input is meant to stay as it is, "
+                "pass fixed_inputs=True."
             )

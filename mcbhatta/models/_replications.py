@@ -15,6 +15,7 @@ from mcbhatta.core.estimator.estimators import unit
 from mcbhatta.models._design import Design, Function
 from mcbhatta.models._refit import Recipe, Sampling
 from mcbhatta.models._simulator import Values, first_line
+from mcbhatta.models._switching import chains_switched, switched_from_truth
 
 MAP = "map"
 
@@ -34,6 +35,11 @@ class Layout(NamedTuple):
         moved = np.moveaxis(whole, len(leading) + self.category_axis, -1)
         moved = moved / moved.sum(-1, keepdims=True) if self.normalize else moved
         return moved.reshape(*leading, -1, moved.shape[-1])
+
+    def unflattened(self, vectors: np.ndarray) -> np.ndarray:
+        """Return ``(..., vector, category)`` as ``(..., *batch, category)``."""
+        batch = [size for axis, size in enumerate(self.shape) if axis != self.category_axis]
+        return vectors.reshape(*vectors.shape[:-2], *batch, vectors.shape[-1])
 
     def direction(self, value: np.ndarray) -> np.ndarray:
         return unit(np.sqrt(np.maximum(self.vectors(np.ravel(value).astype(float)), 0)))
@@ -68,6 +74,8 @@ class Fitted(NamedTuple):
     refit: Refit | None
     divergences: int
     errors: list[str]
+    switched: bool = False
+    """Whether the refit has the components of a mixture in another order."""
 
 
 def simulated(
@@ -91,6 +99,18 @@ def simulated(
     return Simulated(seed, truth, checksum, errors), data, given
 
 
+def _is_switched(
+    draws: np.ndarray, refit: Refit, layout: Layout, mixture_truth: np.ndarray | None
+) -> bool:
+    """Return whether some chain has its labels in another order than the rest, or the truth."""
+    roots = layout.unflattened(np.sqrt(np.maximum(draws, 0)))
+    if chains_switched(roots, refit.r_hat):
+        return True
+    if mixture_truth is None:
+        return False
+    return switched_from_truth(roots, layout.unflattened(mixture_truth))
+
+
 def fitted(
     recipe: Recipe,
     layout: Layout,
@@ -98,16 +118,23 @@ def fitted(
     seed: int,
     data: Values | None,
     given: list[np.ndarray],
+    mixture_truth: np.ndarray | None,
 ) -> Fitted:
-    """This is what a worker does. A failure to compile is raised, and any other is reported."""
+    """Return what a study keeps of the refit of one data set. This is what a worker does.
+
+    `given` has the directions of the user's estimates. `mixture_truth` has the roots of the truth,
+    if the model has components. A failure to compile is raised, and any other is reported.
+    """
     if data is None:
         return Fitted(None, 0, [])
-    sampler, mode = recipe.sampler(), recipe.mode() if protocol.with_map else None
+    sampler = recipe.sampler()
+    mode = recipe.mode() if protocol.with_map else None
     try:
         entries, divergences = sampler(data, seed, protocol.sampling)
     except Exception as error:
         return Fitted(None, 0, [f"in sampling, {first_line(error)}"])
-    draws, errors = layout.vectors(entries), []
+    draws = layout.vectors(entries)
+    errors = []
     if mode is not None:
         try:
             given = [layout.direction(mode(data)), *given]
@@ -120,7 +147,7 @@ def fitted(
         refit = summarise_refit(draws, protocol.named, points, scores, protocol.ci_prob)
     except BadDraw:
         return Fitted(None, divergences, ["in sampling, a draw was no probability vector"])
-    return Fitted(refit, divergences, errors)
+    return Fitted(refit, divergences, errors, _is_switched(draws, refit, layout, mixture_truth))
 
 
 def _row(
@@ -155,6 +182,7 @@ def _row(
         "ci_upper": refit.upper,
         "failed": failed,
         "divergences": end.divergences,
+        "switched": end.switched,
         "r_hat": refit.r_hat,
         "ess": refit.ess,
         "error": "; ".join(errors),

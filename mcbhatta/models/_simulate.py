@@ -107,7 +107,9 @@ def _run(
             for number, seed in enumerate(seeds):
                 for design, common, kept in zip(designs, shared, done, strict=True):
                     start, data, given = simulated(design, seed, functions)
-                    yield (kept, number, start), (*common, protocol, seed, data, given)
+                    mixture_truth = start.truth if design.has_components else None
+                    arguments = (*common, protocol, seed, data, given, mixture_truth)
+                    yield (kept, number, start), arguments
 
         try:
             with closing(pool.unordered(fitted, tasks())) as results:
@@ -151,7 +153,7 @@ def simulate(
 
     Parameters
     ----------
-    model : pm.Model, or dict of them
+    model : pm.Model or bambi.Model, or dict of them
         The model to fit. Every observed variable is simulated, so only the shapes of its data
         matter. The keys of a dict, such as sample sizes, become the dim ``design``.
     truth : trace or dict, optional
@@ -206,8 +208,8 @@ def simulate(
     Warns
     -----
     ReliabilityWarning
-        If replications failed, over a tenth of the refits diverged or did not converge, or the
-        error bars cannot be trusted.
+        If replications failed, over a tenth of the refits diverged or did not converge, the
+        labels of a mixture switched, or the error bars cannot be trusted.
 
     See Also
     --------

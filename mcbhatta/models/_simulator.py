@@ -1,5 +1,7 @@
 """Drawing a truth and its data from a PyMC model. Nothing here is worth a compiler."""
 
+from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,18 +10,28 @@ import pytensor
 import xarray as xr
 from pymc.logprob.transforms import SimplexTransform
 from pymc.pytensorf import compile as compile_graph
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.replace import clone_replace
-from pytensor.tensor.random.basic import BinomialRV, MultinomialRV
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.analysis.study_scores import FIXED_TRUTH, TRUTHS_FROM_TRACE
 from mcbhatta.core.base.roots import SUM_TOLERANCE
 from mcbhatta.models._echoes import is_generator, is_shape, upstream
-from mcbhatta.models._truths import Truths, labels_of
+from mcbhatta.models._truths import Truths, labelled_like, shape_of
+from mcbhatta.models._whole_counts import cast_counts, with_inner_counts_cast
 
 Values = dict[str, np.ndarray]
 TRIALS = 20
 # A truth on the edge of the support, such as a share of zero, is judged this far inside.
 _INSIDE = 1e-9
+# A value that comes back from its transform this closely obeys it, even in single precision.
+_ROUND_TRIP = 1e-5
+# A prior is drawn again until it obeys its transforms. That is practical if one draw in 200 does,
+# and a replication then runs out of attempts less than once in 20,000.
+_MOST_ATTEMPTS = 2000
+_MEAN_ATTEMPTS = 200
+# So many truths are drawn to see whether it is practical.
+_PROBES = 5
 _OF_DATA = "Give it a distribution that can be drawn from, as pm.CustomDist has with dist=."
 
 
@@ -54,35 +66,65 @@ def _nudged(model: pm.Model, rv: Any, value: Any) -> tuple[Any, Any]:
     return inside, transform.backward(transform.forward(inside, *inputs), *inputs)
 
 
-def _count_in_integers(model: pm.Model) -> None:
-    """``pm.Data("n", 10)`` holds a float, which NumPy refuses as a number of trials."""
-    for variable in list(upstream(model.basic_RVs)):
-        if variable.owner and isinstance(variable.owner.op, BinomialRV | MultinomialRV):
-            variable.owner.inputs[2] = variable.owner.inputs[2].astype("int64")
+def _survives(value: np.ndarray, restored: np.ndarray) -> bool:
+    """Return whether a transform gave the value back."""
+    return np.allclose(restored, value, _ROUND_TRIP, _ROUND_TRIP)
+
+
+def _refuse_potentials(model: pm.Model) -> None:
+    """Raise if the model's density has a term that its draws ignore."""
+    if model.potentials:
+        names = listing(potential.name for potential in model.potentials)
+        raise InputError(
+            f"The model has a pm.Potential ({names}), which simulation would ignore. If it is a "
+            "likelihood, write it as an observed variable, such as a pm.CustomDist with dist=. If "
+            "it is part of the prior, pass a model without it as data_from=; the refits will still "
+            "use it."
+        )
+
+
+def _refuse_total_size(model: pm.Model) -> None:
+    """Raise if ``total_size=`` makes a variable count for more or fewer values than it has."""
+    for variable in model.basic_RVs:
+        if not isinstance(variable.owner.op, MinibatchRandomVariable):
+            continue
+        unscaled, *totals = variable.owner.inputs
+        for total, size in zip(totals, shape_of(unscaled), strict=True):
+            is_given = hasattr(total, "dtype")
+            if is_given and total.eval() != size:
+                raise InputError(
+                    f"{variable.name!r} has total_size={total.eval()}, so a refit would count its "
+                    f"{size} simulated values as that many. Leave out total_size, and give the "
+                    "variable the size that you want to study."
+                )
 
 
 class Simulator:
-    """`model` is our own copy, since drawing moves its random generators."""
+    """Draws a truth, and data from it. `model` is our own copy, since this changes it."""
 
     def __init__(self, model: pm.Model, truths: Truths, var_name: str | None) -> None:
-        if model.potentials:
-            raise InputError(
-                f"The model has a pm.Potential ({listing(it.name for it in model.potentials)}), "
-                "which simulation would ignore. If it is a likelihood, write it as an observed "
-                "variable, such as a pm.CustomDist with dist=. If it is part of the prior, pass a "
-                "model without it as data_from=; the refits will still use it."
-            )
-        _count_in_integers(model)
-        self.model, self.truths = model, truths
+        _refuse_potentials(model)
+        _refuse_total_size(model)
+        cast_counts(model.basic_RVs)
+        self.model = model
+        self.truths = truths
         self.fixed = {model[name]: model[name].type(name) for name in truths.values}
-        known = {*self._needed(model.observed_RVs), *self.fixed}
-        self.wanted = [model[var_name]] if var_name else self._computable(known)
+        if var_name:
+            self.wanted = [model[var_name]]
+        else:
+            self.wanted = self._computable({*self._needed(model.observed_RVs), *self.fixed})
         outputs = [*self.wanted, *model.observed_RVs]
-        self.drawn = [rv for rv in model.free_RVs if rv in self._needed(outputs)]
+        needed = self._needed(outputs)
+        self.drawn = [rv for rv in model.free_RVs if rv in needed]
         self._check_deterministics()
         self._check_shapes()
-        self._draw = self._function(outputs)
+        self._generators = self._generators_of(outputs)
+        self._draw = self._function(outputs, self._generators)
+        self._transformed = [rv for rv in self.drawn if model.rvs_to_transforms.get(rv)]
+        round_trips = [part for rv in self._transformed for part in _nudged(model, rv, rv)]
+        self._round_trip = self._function(round_trips, self._generators)
         self._check_support()
+        self._check_constraints()
 
     def _needed(self, outputs: list[Any]) -> set[Any]:
         """The parameters that must be drawn for these."""
@@ -92,18 +134,26 @@ class Simulator:
     def _computable(self, known: set[Any]) -> list[Any]:
         return [it for it in self.model.unobserved_RVs if self._needed([it]) <= known]
 
-    def _function(self, outputs: list[Any]) -> Any:
-        """Takes the fixed values and a seed."""
-        graph = clone_replace(outputs, self.fixed)
-        function = compile_graph(list(self.fixed.values()), graph, on_unused_input="ignore")
-        generators = [it for it in upstream(graph) if is_generator(it)]
+    def _generators_of(self, outputs: list[Any]) -> list[Any]:
+        """Return the random generators that the outputs use, once the fixed values are given."""
+        return list(filter(is_generator, upstream(clone_replace(outputs, self.fixed))))
 
-        def draw(values: Values, seed: int) -> list[np.ndarray]:
-            for stream, generator in enumerate(generators):
-                generator.set_value(np.random.default_rng([seed, stream + 1]), borrow=True)
+    def _function(self, outputs: list[Any], generators: list[Any] | None = None) -> Any:
+        """Return a function that draws the outputs, from the fixed values, a seed and an attempt.
+
+        Two functions with the same `generators` draw the same values of what they share.
+        """
+        if generators is None:
+            generators = self._generators_of(outputs)
+        graph = with_inner_counts_cast(clone_replace(outputs, self.fixed))
+        function = compile_graph(list(self.fixed.values()), graph, on_unused_input="ignore")
+
+        def draw(values: Values, seed: int, attempt: int = 0) -> list[np.ndarray]:
+            for stream, generator in enumerate(generators, 1):
+                generator.set_value(np.random.default_rng([seed, stream, attempt]), borrow=True)
+            arguments = [values[variable.name].astype(variable.dtype) for variable in self.fixed]
             with np.errstate(all="ignore"):
-                found = function(*(values[it.name].astype(it.dtype) for it in self.fixed))
-            return [np.array(it) for it in found]
+                return [np.array(output) for output in function(*arguments)]
 
         return draw
 
@@ -122,18 +172,17 @@ class Simulator:
                 )
 
     def _check_shapes(self) -> None:
-        if not self.fixed:
-            return
-        lengths = [pytensor.tensor.as_tensor(it.shape, dtype="int64") for it in self.fixed]
-        shapes = pytensor.function([], lengths, mode=_SHAPE_MODE)()
-        for variable, shape in zip(self.fixed, shapes, strict=True):
-            name, values, shape = variable.name, self.truths.values[variable.name], tuple(shape)
+        """Raise unless each fixed value suits its variable. A number is spread over its shape."""
+        for variable in self.fixed:
+            name = variable.name
+            values = self.truths.values[name]
+            shape = shape_of(variable)
             if values.ndim == 1 and not self.truths.from_trace:
                 values = self.truths.values[name] = np.full((1, *shape), values[0])
             if values.shape[1:] != shape:
                 raise InputError(
                     f"The truth of {name!r} has the shape {values.shape[1:]}, and the model's "
-                    f"variable has {tuple(map(int, shape))}. Give it that shape; or leave it out "
+                    f"variable has {shape}. Give it that shape; or leave it out "
                     "of the truth, to draw it from its prior."
                 )
             whole = variable.dtype.startswith("float") or (values == values.round()).all()
@@ -154,39 +203,71 @@ class Simulator:
         )
 
     def _check_support(self) -> None:
-        """Of the fixed parameters; and of those that a transform keeps from part of their prior."""
-        for rv in (it for it in self.model.free_RVs if it in self.fixed or it in self.drawn):
-            inside, restored = _nudged(self.model, rv, rv)
+        """Raise unless each fixed parameter is possible under its prior and its transform."""
+        for rv in self.model.free_RVs:
             if rv not in self.fixed:
-                if restored is not rv and np.isnan(self._trials([restored, rv], rv)[0]).any():
-                    raise InputError(
-                        f"The transform of {rv.name!r} constrains it, as an ordering does, but "
-                        "draws from its prior ignore that. Give it a value in truth=, or take the "
-                        "truths from a trace."
-                    )
                 continue
+            inside, restored = _nudged(self.model, rv, rv)
             density = pm.logp(rv, self.fixed[rv], warn_rvs=False)
             density = clone_replace(density, {self.fixed[rv]: clone_replace(inside, self.fixed)})
             try:
-                value, back, heights = self._trials([rv, restored, density])
+                values, round_trips, heights = self._trials([inside, restored, density])
             except NotImplementedError:
                 # It has a flat parent, which the study does not need.
                 continue
-            if not (np.allclose(back, value, 1e-5, 1e-5) and (heights > -np.inf).all()):
+            if not (_survives(values, round_trips) and (heights > -np.inf).all()):
                 self._refuse_truth(rv.name)
 
-    def _trials(self, outputs: list[Any], drawn: Any = None) -> list[np.ndarray]:
-        draw, found = self._function(outputs), []
+    def _trials(self, outputs: list[Any]) -> list[np.ndarray]:
+        """Return a few draws of each output, ``(trial, ...)``, less those that cannot be drawn."""
+        draw = self._function(outputs)
+        trials = []
         for seed in range(TRIALS):
+            with suppress(ValueError):
+                trials.append(draw(self.truths.pick(np.random.default_rng(seed)), seed))
+        return [np.array([trial[i] for trial in trials]) for i in range(len(outputs))]
+
+    def _disobedient(self, values: Values, seed: int, attempt: int) -> list[str]:
+        """Return the parameters whose draws, in this attempt, a refit could never reach."""
+        outputs = self._round_trip(values, seed, attempt)
+        round_trips = zip(self._transformed, outputs[::2], outputs[1::2], strict=True)
+        return [rv.name for rv, value, restored in round_trips if not _survives(value, restored)]
+
+    def _obedient_attempt(self, values: Values, seed: int) -> int:
+        """Return the number of the first attempt in which every draw obeys its transform.
+
+        A transform such as an ordering cuts part of the prior off, and PyMC's draws ignore that.
+        Drawing all the parameters again until they obey gives the prior that the refits have.
+        """
+        for attempt in range(_MOST_ATTEMPTS):
+            if not self._disobedient(values, seed, attempt):
+                return attempt
+        raise ValueError(f"none of {_MOST_ATTEMPTS} draws from the prior obeyed its transforms")
+
+    def _check_constraints(self) -> None:
+        """Raise if draws from the prior too rarely obey its transforms, as with a fixed sum."""
+        obeyed = 0
+        offences = Counter[str]()
+        for seed in range(_PROBES * _MEAN_ATTEMPTS):
             try:
-                found.append(draw(self.truths.pick(np.random.default_rng(seed)), seed))
+                names = self._disobedient(self.truths.pick(np.random.default_rng(seed)), seed, 0)
             except NotImplementedError:
-                if drawn is None:
-                    raise
                 self._refuse_undrawable()
+                raise
             except ValueError:
-                continue
-        return [np.array([it[i] for it in found]) for i in range(len(outputs))]
+                # The study counts such a failure, and reports it.
+                names = []
+            offences.update(names)
+            obeyed += not names
+            if obeyed == _PROBES:
+                return
+        ((name, _),) = offences.most_common(1)
+        raise InputError(
+            f"The transform of {name!r} constrains it, as an ordering or a fixed sum does, and too "
+            "few draws from its prior obey that. Give it a value in truth=, or take the truths "
+            "from a trace, or use a prior with that constraint, as pm.ZeroSumNormal and "
+            "pm.Dirichlet have."
+        )
 
     def _refuse_undrawable(self) -> None:
         values = self.truths.pick(np.random.default_rng(0))
@@ -204,51 +285,52 @@ class Simulator:
                 ) from None
 
     def __call__(self, seed: int) -> tuple[Values, Values]:
-        """The wanted variables, and the data."""
+        """Return one draw of the wanted variables, and its data, each by name."""
+        values = self.truths.pick(np.random.default_rng([seed, 0]))
         try:
-            found = self._draw(self.truths.pick(np.random.default_rng([seed, 0])), seed)
+            outputs = self._draw(values, seed, self._obedient_attempt(values, seed))
         except NotImplementedError:
             self._refuse_undrawable()
             raise
-        names = [it.name for it in (*self.wanted, *self.model.observed_RVs)]
-        pairs = list(zip(names, found, strict=True))
+        names = [variable.name for variable in (*self.wanted, *self.model.observed_RVs)]
+        pairs = list(zip(names, outputs, strict=True))
         return dict(pairs[: len(self.wanted)]), dict(pairs[len(self.wanted) :])
 
+    def _as_draws(self, name: str, truths: list[Values]) -> xr.DataArray:
+        """Return a variable's truths as one chain of a trace."""
+        values = np.array([[truth[name] for truth in truths]])
+        template = labelled_like(self.model, name, values.shape[2:])
+        coords = {dim: template[dim].variable for dim in template.dims}
+        return xr.DataArray(values, coords, ("chain", "draw", *template.dims), name)
+
     def trials(self) -> tuple[dict[str, xr.DataArray], list[Values]]:
-        """A few truths, as the draws of a trace, and their data."""
-        found, errors = [], []
+        """Return a few truths, as the draws of a trace, and the data of each."""
+        truths, data_sets, errors = [], [], []
         for seed in range(TRIALS):
             try:
-                found.append(self(seed))
+                truth, data = self(seed)
             except InputError:
                 raise
             except Exception as error:
                 errors.append(first_line(error))
-        if not found:
-            raise InputError(
-                f"The model cannot simulate its data ({errors[0]}). Check that the truth is "
-                "possible, and that pm.sample_prior_predictive works."
-            )
-        truths = {}
-        for name in found[0][0]:
-            dims, labels = labels_of(self.model, name)
-            values = np.array([[truth[name] for truth, _ in found]])
-            coords = {
-                dim: np.arange(size) for dim, size in zip(dims, values.shape[2:], strict=True)
-            }
-            coords |= {dim: (dim, index) for dim, index in labels.items()}
-            truths[name] = xr.DataArray(values, coords, ("chain", "draw", *dims), name)
-        return truths, [data for _, data in found]
+                continue
+            truths.append(truth)
+            data_sets.append(data)
+        if not truths:
+            remedy = "Check that the truth is possible, and that pm.sample_prior_predictive works."
+            if "Cannot cast" in errors[0]:
+                remedy = "Give each count in a pm.Data as a NumPy integer, such as np.int64(10)."
+            raise InputError(f"The model cannot simulate its data ({errors[0]}). {remedy}")
+        return {name: self._as_draws(name, truths) for name in truths[0]}, data_sets
 
     @property
     def source(self) -> str:
-        """In words."""
-        given, drawn = listing(self.truths.values), listing(rv.name for rv in self.drawn)
+        """Return where the truths come from, in words."""
         if not self.fixed:
             return "truths from the prior"
-        start = "truths from a trace" if self.truths.from_trace else f"a fixed truth for {given}"
-        return f"{start}, and {drawn} from the prior" if self.drawn else start
-
-
-# Shapes are inferred, since drawing a variable to measure it may be impossible.
-_SHAPE_MODE = pytensor.compile.Mode("py", "fast_compile").including("ShapeOpt", "canonicalize")
+        source = f"{FIXED_TRUTH} for {listing(self.truths.values)}"
+        if self.truths.from_trace:
+            source = TRUTHS_FROM_TRACE
+        if self.drawn:
+            source += f", and {listing(rv.name for rv in self.drawn)} from the prior"
+        return source

@@ -6,19 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from mcbhatta._checks import real_array
 from mcbhatta._errors import InputError, listing
 from mcbhatta._fitted import Fit
 from mcbhatta._public import suggestion
-from mcbhatta.adapter.labels.alignment import by_label, from_pandas
+from mcbhatta.adapter.labels.alignment import from_pandas, matched_dims
+from mcbhatta.adapter.read.average import as_groups
 from mcbhatta.adapter.read.points import estimate_in
 from mcbhatta.adapter.read.sample_dims import find_sample_dims
 from mcbhatta.adapter.read.trace import groups_of, open_group
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights
 from mcbhatta.analysis.results import is_result
 from mcbhatta.models import _bambi
+
+# Shapes are inferred, since drawing a variable to measure it may be impossible.
+_SHAPE_MODE = pytensor.compile.Mode("py", "fast_compile").including("ShapeOpt", "canonicalize")
 
 
 class Truths(NamedTuple):
@@ -54,13 +59,56 @@ def check_name(name: Any, model: pm.Model, argument: str) -> None:
         )
 
 
+def shape_of(variable: Any) -> tuple[int, ...]:
+    """Return the shape of a model's variable."""
+    lengths = pytensor.tensor.as_tensor(variable.shape, dtype="int64")
+    return tuple(pytensor.function([], lengths, mode=_SHAPE_MODE)().tolist())
+
+
+def labelled_like(model: pm.Model, name: str, shape: tuple[int, ...]) -> xr.DataArray:
+    """Return zeros with the dims and the labels of a model's variable, which has this shape."""
+    dims, labels = labels_of(model, name)
+    distinct, coords = [], {}
+    for axis, (dim, size) in enumerate(zip(dims, shape, strict=True)):
+        # PyMC lets a matrix have one dim twice. As in a trace, the last keeps its name.
+        repeats = dims[axis + 1 :].count(dim)
+        distinct.append(f"{dim}_{repeats}" if repeats else dim)
+        if dim not in labels:
+            continue
+        if len(labels[dim]) != size:
+            raise InputError(
+                f"{name!r} has the length {size} along {dim!r}, which has {len(labels[dim])} "
+                "labels. Correct its dims; or, if the model is Bambi's, pass the Bambi model "
+                "itself."
+            )
+        coords[distinct[-1]] = (distinct[-1], labels[dim])
+    return xr.DataArray(np.broadcast_to(0, shape), coords, distinct)
+
+
+def _by_labels(
+    given: xr.DataArray, name: str, model: pm.Model, samples: tuple[Any, ...]
+) -> xr.DataArray:
+    """Return a truth with its sample dims first, and then the model's dims and order of labels."""
+    one_draw = given.isel(dict.fromkeys(samples, 0), drop=True)
+    wanted = labelled_like(model, name, shape_of(model[name]))
+    if not one_draw.indexes and not set(one_draw.dims) & set(wanted.dims):
+        # Nothing can be matched, so it counts as a plain array or a number.
+        return given.transpose(*samples, ...)
+    try:
+        order = matched_dims(one_draw, wanted, f"The truth of {name!r}")
+    except InputError as error:
+        raise InputError(
+            f"{error} Or leave {name!r} out of the truth, to draw it from its prior."
+        ) from None
+    return given.isel(order).transpose(*samples, *order)
+
+
 def _ordered(given: Any, name: str, model: pm.Model, samples: tuple[Any, ...] = ()) -> np.ndarray:
-    """As ``(draw, ...)``, in the order of the model's labels."""
-    (dims, labels), what = labels_of(model, name), f"The truth of {name!r}"
+    """Return a variable's truth as ``(draw, ...)``, in the order of the model's labels."""
+    what = f"The truth of {name!r}"
     if isinstance(given, xr.DataArray):
-        given = by_label(given, labels, what)
-        order = dims if set(dims) <= set(given.dims) else ()
-        given = given.transpose(*samples, *order, ...)
+        given = _by_labels(given, name, model, samples)
+    dims, labels = labels_of(model, name)
     values = real_array(from_pandas(given, dims, labels, what), what)
     return values.reshape(-1, *values.shape[len(samples) :])
 
@@ -84,19 +132,37 @@ def _among(variables: Mapping[Any, Any], model: pm.Model, var_name: Any) -> list
     return names or [var_name]
 
 
+def _refuse_without_bambi(model: pm.Model, posterior: xr.Dataset) -> None:
+    """Raise if Bambi changed these values, and only a Bambi model could change them back."""
+    if _bambi.needs_bambi(model, posterior):
+        raise InputError(
+            "The truth comes from Bambi, which moves the intercept and drops the offsets of group "
+            "effects after sampling. Pass the Bambi model itself, not model.backend.model."
+        )
+
+
 def _of_trace(trace: Any, model: pm.Model, var_name: Any, bambi: Any) -> Truths:
+    """Return the draws of the model's parameters that a trace holds, with their weights."""
     group = open_group(trace, "posterior")
-    first = next(iter(group.variables.values()))
+    posterior = xr.Dataset(attrs=as_groups(trace)["posterior"].attrs).assign(group.variables)
+    first = next(iter(posterior.values()))
     samples = find_sample_dims(first, None, group.sample_dims)
-    variables = _bambi.as_sampled(bambi, group.variables, samples) if bambi else group.variables
+    variables: Mapping[Any, xr.DataArray] = posterior
+    if bambi is None:
+        _refuse_without_bambi(model, posterior)
+    else:
+        variables = _bambi.as_sampled(bambi, posterior, samples)
     names = _among(variables, model, var_name)
     weighted = attach_weights(variables[names[0]], samples, group, None, None)
     values = {name: _ordered(variables[name], name, model, samples) for name in names}
-    return Truths(values, detach_weights(weighted, samples), True)
+    return Truths(values, detach_weights(weighted, samples), from_trace=True)
 
 
 def read_truths(truth: Any, model: pm.Model, var_name: Any, bambi: Any) -> Truths:
-    """`bambi` is the Bambi model around `model`, if there is one."""
+    """Return the values that the argument `truth` gives to the model's variables.
+
+    `bambi` is the Bambi model around `model`, if there is one.
+    """
     if truth is None:
         return Truths({})
     if isinstance(truth, Fit):
@@ -111,6 +177,7 @@ def read_truths(truth: Any, model: pm.Model, var_name: Any, bambi: Any) -> Truth
     if isinstance(truth, xr.Dataset):
         if bambi:
             return _of_trace(truth.expand_dims("draw"), model, var_name, bambi)
+        _refuse_without_bambi(model, truth)
         truth = {name: truth[name] for name in _among(truth, model, var_name)}
     if not isinstance(truth, Mapping) or not truth:
         raise InputError(

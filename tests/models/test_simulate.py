@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from pymc.distributions import transforms
 from scipy import stats
 from scipy.special import digamma
 
@@ -57,13 +58,24 @@ def study(model=None, **options):
     return mb.simulate(die() if model is None else model, **options)
 
 
-def standard_error(values):
-    largest = np.square(values - values.mean(0)).max(0)
-    return np.sqrt(stats.sem(values) ** 2 + 2 * largest / len(values) / (len(values) - 1))
-
-
 def assert_agrees(result, name, expected):
     assert (abs(result[name] - expected) <= 3.3 * result[f"{name}_mcse"] + 1e-12).all(), name
+
+
+def assert_bars_match_the_bootstrap(result):
+    """A bar is the spread of resampled studies, widened for unseen extremes."""
+    losses = result["replication_loss"].values
+    resampled = np.random.default_rng(1).choice(losses, (4000, len(losses))).mean(1)
+    regrets = resampled[:, 1:] - resampled[:, :1]
+    spreads = {
+        "risk": resampled[:, 1:].std(0),
+        "regret": regrets.std(0),
+        "relative_regret": (regrets / resampled[:, :1]).std(0),
+    }
+    for name, spread in spreads.items():
+        widening = result[f"{name}_mcse"].values[1:] / spread
+        # At most, one replication is all of the variance, and counts three times.
+        assert ((widening > 0.97) & (widening < np.sqrt(3))).all(), (name, widening)
 
 
 def assert_exact_risks(result, case, truth):
@@ -81,8 +93,7 @@ def test_risks_against_exact_sums(exact, truth):
     assert_exact_risks(result, DIE, truth)
     assert result["estimator"].values.tolist() == ["1-B^2", "mean", "mle"]
     assert result["reliable"].all()
-    paired = result["replication_loss"] - result["replication_loss"].sel(estimator="1-B^2")
-    np.testing.assert_allclose(result["regret_mcse"], standard_error(paired.values))
+    assert_bars_match_the_bootstrap(result)
     if truth is None:
         assert_agrees(result, "coverage", 0.95)
     else:
@@ -134,6 +145,17 @@ def test_truths_from_a_trace_follow_its_labels(exact):
     seen = np.unique(result["truth"].round(9), axis=0)
     np.testing.assert_allclose(seen, [[0.1, 0.4, 0.5], [0.2, 0.1, 0.7]])
     assert "truths from a trace" in result.attrs["verdict"]
+
+
+def test_the_verdict_says_why_the_bayes_estimate_can_lose(exact, rng):
+    draws = rng.dirichlet([40, 40, 40], (1, 50))
+    trace = native_trace(posterior=xr.Dataset({"p": (("chain", "draw", "side"), draws)}))
+    result = study(truth=trace)
+    assert result["regret"].sel(estimator="mean") < 0
+    assert "though mb.compare favours the Bayes estimate" in result.attrs["verdict"]
+    assert "can win at a fixed truth" in study(truth={"p": draws[0, 0]}).attrs["verdict"]
+    assert "can win" not in study(truth=trace, estimators=["1-B^2", {"mle": DIE.mle}]).verdict
+    assert "can win" not in study().attrs["verdict"]
 
 
 def test_designs_share_their_truths_and_may_differ_in_size(exact):
@@ -238,7 +260,7 @@ def test_joining(exact, tmp_path):
     joined = mb.join_studies([first, mb.load(tmp_path / "second.nc")])
     losses = np.concatenate([first["replication_loss"], second["replication_loss"]])
     np.testing.assert_allclose(joined["risk"], losses.mean(0))
-    np.testing.assert_allclose(joined["risk_mcse"], standard_error(losses))
+    assert_bars_match_the_bootstrap(joined)
     assert joined.attrs["verdict"].startswith("80 replications")
     fixed = study(truth={"p": [0.2, 0.3, 0.5]}, replications=50)
     beside = mb.join_studies({"prior": first, "fixed": fixed})
@@ -275,6 +297,7 @@ def test_the_figure(exact):
 
 
 SERIES = np.random.default_rng(1).normal(size=40).cumsum()
+ZERO_SUM = transforms.ZeroSumTransform([-1])
 STATES = np.random.default_rng(1).integers(2, size=60)
 
 
@@ -307,10 +330,39 @@ def _markov():
     pm.Bernoulli("seen", chances[STATES[:-1]], observed=STATES[1:])
 
 
-def _ordered():
-    transform = pm.distributions.transforms.ordered
-    means = pm.Normal("means", shape=2, transform=transform, initval=[-1, 1])
-    pm.NormalMixture("seen", pm.Dirichlet("p", np.ones(2)), means, 1, observed=SERIES)
+def _ordered(count=2):
+    means = pm.Normal("means", shape=count, transform=transforms.ordered, initval=range(count))
+    pm.NormalMixture("seen", pm.Dirichlet("p", np.ones(count)), means, 1, observed=SERIES)
+
+
+def _projected(transform, mean=0):
+    x = pm.Normal("x", mean, shape=3, transform=transform)
+    pm.Multinomial("seen", 9, pm.Deterministic("p", pm.math.softmax(x)), observed=[9, 0, 0])
+
+
+def _total_in_data():
+    count = pm.Data("count", 9)
+    pm.Poisson("total", 2, observed=count)
+    pm.Binomial("seen", count, pm.Beta("p", 1, 1), observed=3)
+
+
+def _own_total_as_placeholder():
+    count = pm.Data("count", 9)
+    pm.Binomial("seen", count, pm.Beta("p", 1, 1), observed=count)
+
+
+def _scaled(total_size=3):
+    pm.Bernoulli("seen", pm.Beta("p", 1, 1), observed=[0, 1, 1], total_size=total_size)
+
+
+def _truncated(count):
+    tosses = pm.Binomial.dist(pm.Data("count", count), pm.Beta("p", 9, 9))
+    pm.Truncated("seen", tosses, lower=1, observed=1)
+
+
+def _far_bound():
+    logit = pm.TruncatedNormal("logit", 0, 1, lower=-1e6)
+    pm.Binomial("seen", 9, pm.Deterministic("p", pm.math.sigmoid(logit)), observed=1)
 
 
 def _only_a_density():
@@ -378,7 +430,14 @@ def _alone(build, *arguments, **options):
             lambda: {"truth": {"logit": 0.3}},
         ),
         (_only_a_density, {}, "cannot draw 'seen'", None),
-        (_ordered, {}, "ordering", lambda: {"truth": {"means": [-1, 2]}}),
+        (lambda: _ordered(9), {}, "ordering", lambda: {"truth": {"means": range(9)}}),
+        (lambda: _projected(ZERO_SUM), {}, "fixed sum", lambda: {"truth": {"x": [-1, 0, 1]}}),
+        (lambda: _projected(ZERO_SUM), {"truth": {"x": [1, 0, 1]}}, "outside the support", None),
+        (lambda: _projected(transforms.SumTo1()), {}, "fixed sum", None),
+        (lambda: _projected(transforms.simplex, mean=9), {}, "fixed sum", None),
+        (_total_in_data, {}, "total of another", lambda: {"fixed_inputs": True}),
+        (lambda: _scaled(300), {}, "total_size=300", None),
+        (lambda: _truncated(10), {}, r"np\.int64", None),
         (_ordered, {"truth": {"means": [2, -1]}}, "outside the support", None),
         (lambda: _lagged(SERIES[:-1], SERIES[1:]), {}, "lags", lambda: {"fixed_inputs": True}),
         (lambda: _lagged(SERIES[:4], SERIES[1:5]), {}, "lags", None),
@@ -417,7 +476,18 @@ def _coin(tosses):
     return model
 
 
-@pytest.mark.parametrize("build", [_totals, _trials_predict_successes, _autoregression])
+@pytest.mark.parametrize(
+    "build",
+    [
+        _totals,
+        _trials_predict_successes,
+        _autoregression,
+        _own_total_as_placeholder,
+        _scaled,
+        _far_bound,
+        lambda: _truncated(np.int64(10)),
+    ],
+)
 def test_near_misses_are_accepted(checked, build):
     with pytest.raises(Compiled):
         checked(build)
