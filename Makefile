@@ -60,6 +60,7 @@ calibration: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.reweighting
 	$(BIN)/python -m benchmarks.averaging
 	$(BIN)/python -m benchmarks.gradients
+	$(BIN)/python -m benchmarks.hard_posteriors
 	$(BIN)/python -m benchmarks.simulation
 	$(BIN)/python -m benchmarks.direct_calibration
 	$(BIN)/python -m benchmarks.factor_calibration

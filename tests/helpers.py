@@ -65,4 +65,10 @@ def dirichlet_with_gradients(rng, alpha, shape=(4, 1000)):
     p /= p.sum(-1, keepdims=True)
     position = np.log(p[..., :-1] / p[..., -1:])
     gradient = (alpha - alpha.sum(-1, keepdims=True) * p)[..., :-1]
-    return mb.add_gradients({"p": p}, position=position, gradient=gradient)
+    return with_one_mode(mb.add_gradients({"p": p}, position=position, gradient=gradient))
+
+
+def with_one_mode(trace):
+    """Mark the gradients of a log-concave density as a search of its model would."""
+    trace["gradients"].attrs["single_mode"] = 1
+    return trace

@@ -42,15 +42,15 @@ _ADVICE = {
     ),
     Flag.DIVERGENCES: (
         "the sampler reported {divergences} divergences, so the draws may be biased; raise "
-        "target_accept, or reparametrise"
+        "target_accept, or reparametrise{non_centred}"
     ),
     Flag.SMC: (
         "the draws come from SMC, whose particles share ancestors, so the bar misses part of the "
         "error; compare independent runs"
     ),
     Flag.VARIATIONAL: (
-        "the draws come from a variational fit or another approximation, whose own error is not "
-        "in the bar; check against NUTS"
+        "the draws come from an approximation, such as a variational fit or nutpie's MCLMC, whose "
+        "own error is not in the bar; check against NUTS"
     ),
     Flag.DOUBTFUL_READING: "{doubts}",
     Flag.BURN_IN: (
@@ -103,6 +103,10 @@ _INFINITE_RATIO = (
 _WITH_GRADIENTS = (
     "; mb.add_gradients(trace, model) makes the errors smaller from the same draws, though only "
     "more draws clear this flag"
+)
+_NON_CENTRED = (
+    "; if a prior's scale is itself a parameter, write its effects as mean + scale * offset, since "
+    "a higher target_accept can then hide the bias without removing it"
 )
 _NAMED_ENTRIES, _PROBED_CATEGORIES = 4, 16
 _CHANCE_DISAGREEMENT = 0.01
@@ -287,6 +291,7 @@ class Diagnosis:
             "squared": self.losses[0],
             "linear": self.losses[1],
             "reparametrise": "" if self.draws.provenance.own_sampler else ", or reparametrise",
+            "non_centred": "" if self.draws.provenance.own_sampler else _NON_CENTRED,
             "gradients": _WITH_GRADIENTS if self.draws.could_add_gradients else "",
             "rare": self._for_rare_categories(next(iter(flags.values()))),
         }

@@ -9,8 +9,14 @@ import numpy as np
 
 from mcbhatta.adapter.pairs.pairing import Pairing
 from mcbhatta.adapter.read.draws import Averaged, Draws
-from mcbhatta.adapter.read.gradients import UNCHECKED, Unusable, at_draws, matched
-from mcbhatta.core.mcse.controlled import FEWEST_DRAWS, Controlled, Run, contradicts
+from mcbhatta.adapter.read.gradients import (
+    Unusable,
+    at_draws,
+    matched,
+    stored_caveats,
+    stored_geometry,
+)
+from mcbhatta.core.mcse.controlled import FEWEST_DRAWS, Controlled, Geometry, Run, contradicts
 from mcbhatta.core.mcse.controls import Controls
 from mcbhatta.core.mcse.error_models import Correction, ErrorModel
 from mcbhatta.core.mcse.reliability import Flag, flag_where
@@ -55,9 +61,7 @@ def _runs(draws: Draws) -> list[Any]:
 
 def _noting(draws: Draws, reason: Unusable | None) -> Draws:
     provenance = draws.provenance
-    caveat = getattr(provenance.gradients, "attrs", {}).get(UNCHECKED) or ""
-    # Joining traces can turn an attr into a list.
-    note = " ".join(dict.fromkeys(filter(None, np.atleast_1d(caveat))))
+    note = stored_caveats(provenance.gradients)
     if reason is not None:
         note = f"The gradients were not used, because {reason}."
     faults = provenance.faults | Flag.GRADIENTS_DISAGREE * isinstance(reason, _Contradicted)
@@ -78,7 +82,8 @@ def controlled(draws: Draws, series: int | None = None) -> Draws:
         runs = tuple(Run(rows, Controls(gradients.of(rows), by_vector)) for rows in _runs(draws))
     except Unusable as reason:
         return _noting(draws, reason)
-    posterior = replace(draws.posterior, errors=Controlled(draws.shape[0], runs))
+    errors = Controlled(draws.shape[0], runs, stored_geometry(draws.provenance.gradients))
+    posterior = replace(draws.posterior, errors=errors)
     return replace(_noting(draws, None), posterior=posterior)
 
 
@@ -115,7 +120,8 @@ def controlled_pairs(pairing: Pairing) -> Pairing:
         np.hstack([it.position for it in parts]), np.hstack([it.gradient for it in parts])
     )
     run = Run(slice(None), Controls(both, pairing.size <= _MOST_WITH_OWN_TERMS))
-    return pairing._replace(errors=Controlled(pairing.errors.chains, (run,)))
+    geometry = Geometry.worst([stored_geometry(trace.provenance.gradients) for trace in noted])
+    return pairing._replace(errors=Controlled(pairing.errors.chains, (run,), geometry))
 
 
 def refusal_flags(correction: Correction | None) -> Any:

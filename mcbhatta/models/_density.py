@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from pymc.logprob.transforms import CircularTransform
+from pytensor.graph.replace import clone_replace
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta._progress import waiting
@@ -23,30 +24,62 @@ SAME_MODEL = (
 )
 
 
+def _compile_transforms(model: pm.Model, transformed: list[Any]) -> Any:
+    """Return a function from one draw of the free variables to its unconstrained values.
+
+    It gives a value for each of the `transformed` variables. A transform may depend on other
+    variables, as that of ``pm.Uniform("a", 0, t)`` does on t.
+    """
+    unconstrained_values = []
+    for variable in transformed:
+        transform = model.rvs_to_transforms[variable]
+        unconstrained_values.append(transform.forward(variable, *variable.owner.inputs))
+    inputs = {variable: variable.type() for variable in model.free_RVs}
+    # An observed variable that stayed in the graph would be drawn at random.
+    observations = {
+        variable: model.rvs_to_values[variable].astype(variable.dtype)
+        for variable in model.observed_RVs
+    }
+    outputs = clone_replace(
+        unconstrained_values, inputs | observations, rebuild_strict=False
+    )
+    return pytensor.function(
+        list(inputs.values()), outputs, on_unused_input="ignore", trust_input=True
+    )
+
+
 class CompiledDensity:
     """Calling it gives the log density and its gradient at one flat position."""
 
     def __init__(self, model: pm.Model, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        start = {it.name: np.zeros(shapes[it.name], it.dtype) for it in model.value_vars}
+        start = {
+            value.name: np.zeros(shapes[value.name], value.dtype) for value in model.value_vars
+        }
         self.dtype = np.dtype(pytensor.config.floatX)
         self.function = model.logp_dlogp_function(
             ravel_inputs=True, initial_point=start, trust_input=True
         )
         self.function.set_extra_values({})
-        transforms = {rv: model.rvs_to_transforms[rv] for rv in model.free_RVs}
-        forward = [it.forward(rv, *rv.owner.inputs) for rv, it in transforms.items() if it]
-        self.transformed = [model.rvs_to_values[rv].name for rv, it in transforms.items() if it]
-        self.forward = pytensor.function(
-            model.free_RVs, forward, on_unused_input="ignore", trust_input=True
-        )
-        self.names = [
-            f"{name}[{','.join(map(str, index))}]" if index else name
-            for name, value in start.items()
-            for index in np.ndindex(value.shape)
-        ]
-        angles = [isinstance(transform, CircularTransform) for transform in transforms.values()]
-        self.wraps = np.repeat(angles, [value.size for value in start.values()])
+
+        transformed = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv]]
+        self.transformed = [model.rvs_to_values[variable].name for variable in transformed]
+        self.forward = _compile_transforms(model, transformed)
+
+        self.names: list[str] = []
+        """A name for each place in the flat position."""
+        self.columns: dict[str, np.ndarray] = {}
+        """The places of each free variable in the flat position, in its unconstrained shape."""
+        for variable, (name, value) in zip(model.free_RVs, start.items(), strict=True):
+            places = len(self.names) + np.arange(value.size)
+            self.columns[variable.name] = places.reshape(value.shape)
+            for index in np.ndindex(value.shape):
+                self.names.append(f"{name}[{','.join(map(str, index))}]" if index else name)
+
+        self.wraps = np.zeros(len(self.names), bool)
         """Marks the angles, for which Stein's identity would need periodic terms."""
+        for variable in transformed:
+            if isinstance(model.rvs_to_transforms[variable], CircularTransform):
+                self.wraps[self.columns[variable.name]] = True
 
     def __call__(self, position: np.ndarray) -> Any:
         return self.function([position.astype(self.dtype, copy=False)])

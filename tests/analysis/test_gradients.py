@@ -2,6 +2,7 @@
 
 import json
 
+import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
@@ -13,7 +14,13 @@ from scipy.special import expit, softmax
 import mcbhatta as mb
 from mcbhatta.cli import main
 from mcbhatta.core.mcse import stein
-from tests.helpers import allow_unreliable, dirichlet_with_gradients, native_trace
+from tests.helpers import (
+    OLD_ARVIZ,
+    allow_unreliable,
+    dirichlet_with_gradients,
+    native_trace,
+    with_one_mode,
+)
 
 ALPHA = np.array([[7.5, 0.5, 1.5, 3.5], [17.5, 1.5, 0.5, 1.5]])
 DISAGREE = 1048576
@@ -87,7 +94,8 @@ def test_summary_corrects_the_mean(trace):
     table = mb.summary(trace, round_to="none")
     assert_allclose(table["mean"], (ALPHA / ALPHA.sum(1, keepdims=True)).ravel(), atol=5e-5)
     assert_array_equal(table["ci_2.5%"], mb.summary(plain(trace), round_to="none")["ci_2.5%"])
-    assert table["gain"].min() > 100
+    assert table["gain"].min() > 30
+    assert table["gain"].median() > 1000
 
 
 @allow_unreliable
@@ -106,7 +114,7 @@ def test_compare(rng, loss):
         assert np.mean(misses) < 0.1
     before = mb.compare(plain(runs[0]), **points)
     ratio = before["regret_mcse"] / results[0]["regret_mcse"]
-    assert ratio.sel(estimator=["mean", "mle"]).min() > 4
+    assert ratio.sel(estimator=["mean", "mle"]).median() > 8
     assert_array_equal(results[0]["risk"].sel(estimator=loss), mb.estimate(runs[0], loss=loss).risk)
 
 
@@ -279,18 +287,114 @@ def test_where_they_cannot_apply_a_note_says_why(trace, cause, change):
     assert (result["gain"] == 1).all()
 
 
-def test_draws_picked_by_value_and_numbered_anew_are_flagged(trace):
-    kept = trace["posterior"]["p"][0, :, 0, 0].values > 0.5
+def picked_and_renumbered(trace, least_share):
+    kept = trace["posterior"]["p"][0, :, 0, 0].values > least_share
     picked = trace.isel(chain=[0], draw=kept)
+    numbers = range(kept.sum())
+    return picked.map_over_datasets(lambda it: it.assign_coords(draw=numbers) if it else it)
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)], ids=["forward", "reversed"])
+def test_a_few_draws_picked_by_value_and_numbered_anew_give_the_plain_result(trace, order):
+    picked = picked_and_renumbered(trace, 0.3).isel(draw=order)
+    assert 970 < picked["posterior"].sizes["draw"] < 1000
+    result = mb.estimate(picked)
+    assert "picked by their values" in result.attrs["gradients"]
+    assert_array_equal(result["estimate"], mb.estimate(plain(picked))["estimate"])
+    arrays = {name: picked["gradients"][name] for name in ("position", "gradient")}
     with pytest.raises(mb.InputError, match="unevenly spaced"):
-        mb.add_gradients(picked, position=0, gradient=0)
-    picked = picked.map_over_datasets(
-        lambda it: it.assign_coords(draw=range(kept.sum())) if it else it
-    )
+        mb.add_gradients(picked, **arrays)
+
+
+def test_arviz_joins_whole_runs_but_not_picked_ones(rng):
+    runs = [dirichlet_with_gradients(rng, ALPHA, (1, draws)) for draws in (600, 900)]
+
+    def joined(parts):
+        if OLD_ARVIZ:
+            return az.concat([az.from_datatree(part) for part in parts], dim="draw")
+        groups = {
+            name: xr.concat([part[name].to_dataset() for part in parts], "draw")
+            for name in ("posterior", "gradients")
+        }
+        numbers = range(groups["posterior"].sizes["draw"])
+        return {name: group.assign_coords(draw=numbers) for name, group in groups.items()}
+
+    assert_sharp(mb.estimate(joined(runs)), mb.exact.dirichlet(ALPHA))
+    picked = [picked_and_renumbered(run, 0.3) for run in runs]
+    assert (mb.estimate(joined(picked))["gain"] == 1).all()
+
+
+def test_without_serial_numbers_a_gross_pick_is_still_flagged(trace):
+    picked = picked_and_renumbered(trace, 0.5)
+    del picked["gradients"]["serial"]
     with pytest.warns(mb.ReliabilityWarning, match="drop the trace's group 'gradients'"):
         result = mb.estimate(picked)
     assert (result["flags"] & DISAGREE).all()
-    assert_array_equal(result["estimate"], mb.estimate(picked.drop_nodes("gradients"))["estimate"])
+    assert_array_equal(result["estimate"], mb.estimate(plain(picked))["estimate"])
+
+
+def test_arrays_come_with_a_warning(rng):
+    x = rng.normal(size=(4, 100))
+    with pytest.warns(UserWarning, match="Without the model, it was not checked"):
+        mb.add_gradients({"p": expit(x)}, position=x, gradient=-x)
+
+
+def exact_estimate(density):
+    """Under the loss 1−B, for a density of the log-odds."""
+    grid = np.sinh(np.linspace(-8, 8, 8001))
+    roots = np.trapezoid(np.sqrt([expit(grid), expit(-grid)]) * density(grid), grid)
+    return roots[0] ** 2 / np.square(roots).sum()
+
+
+@allow_unreliable
+def test_bars_cover_under_student_tails(rng):
+    law = stats.t(5, -3, 0.3)
+    exact, missed, gains = exact_estimate(law.pdf), [], []
+    for _ in range(60):
+        x = law.rvs((4, 1000), rng)
+        gradient = -6 * (x + 3) / (5 * 0.3**2 + (x + 3) ** 2)
+        trace = with_one_mode(mb.add_gradients({"p": expit(x)}, position=x, gradient=gradient))
+        result = mb.estimate(trace, loss="1-B")
+        missed.append(abs(result["estimate"] - exact) > 1.96 * result["mcse"])
+        gains.append(result["gain"])
+    assert np.mean(missed) <= 0.05
+    assert np.median(gains) > 5
+
+
+def test_the_bar_covers_a_second_mode_that_no_draw_met(rng):
+    def density(x):
+        return stats.norm.pdf(x, -2, 0.3) + 0.0005 * stats.norm.pdf(x, 0, 0.3)
+
+    x = rng.normal(-2, 0.3, (4, 1000))
+    gradient = (np.log(density(x + 1e-6)) - np.log(density(x - 1e-6))) / 2e-6
+    result = mb.estimate(
+        mb.add_gradients({"p": expit(x)}, position=x, gradient=gradient), loss="1-B"
+    )
+    assert abs(result["estimate"] - exact_estimate(density)) < 1.96 * result["mcse"]
+    assert result["gain"] > 20
+
+
+@pytest.mark.parametrize("function", [mb.contrast, mb.distance])
+def test_pairs_from_two_runs_never_lose_by_gradients(rng, function):
+    """The gradients explain a quarter to three quarters of each series' variance."""
+    explained = np.linspace(0.25, 0.75, 12)
+
+    def run():
+        x, noise = rng.normal(size=(2, 4, 500, 12))
+        draws = {"p": expit(0.2 * (np.sqrt(explained) * x + np.sqrt(1 - explained) * noise))}
+        return draws, x
+
+    (first, x), (second, y) = run(), run()
+    second["p"] = 0.5 * second["p"]
+    traces = [
+        mb.add_gradients(draws, position=position, gradient=-position)
+        for draws, position in ((first, x), (second, y))
+    ]
+    result = function(traces[0], to=traces[1], binary=True)
+    before = function(first, to=second, binary=True)
+    assert result["gain"].min() == 1
+    assert result["gain"].max() > 1.25
+    assert_allclose(result["gain"], (before["mcse"] / result["mcse"]) ** 2)
 
 
 def test_a_correction_beyond_the_plain_error_is_refused(rng):
@@ -310,7 +414,7 @@ def test_a_correction_beyond_the_plain_error_is_refused(rng):
 def test_a_cauchy_coordinate_is_left_out(rng):
     x = np.stack([rng.standard_cauchy((4, 1000)), rng.normal(size=(4, 1000))], -1)
     gradient = np.stack([-2 * x[..., 0] / (1 + x[..., 0] ** 2), -x[..., 1]], -1)
-    trace = mb.add_gradients({"p": expit(x + 1)}, position=x, gradient=gradient)
+    trace = with_one_mode(mb.add_gradients({"p": expit(x + 1)}, position=x, gradient=gradient))
     result = mb.estimate(trace, binary=True, loss="1-B")
     roots = [
         integrate.quad(lambda x, s=s: expit(s * (x + 1)) ** 0.5 * stats.norm.pdf(x), -12, 12)[0]

@@ -34,6 +34,8 @@ def test_every_way_to_name_the_other(posterior):
         found = mb.distance(trace, "a", to=to, to_options=to_options)
         assert_allclose(found.distance, expected.mean())
         assert_allclose(found.upper, expected.quantile(0.975))
+    with pytest.raises(mb.InputError, match=r"to_options=\{'group': 'posterior_predictive'\}"):
+        mb.distance(trace, "a", to="c")
 
 
 def test_weights_and_the_selection_of_draws_hold_for_both(posterior, rng):

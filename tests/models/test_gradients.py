@@ -7,9 +7,13 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import expit, logsumexp
 
 import mcbhatta as mb
+from benchmarks import hard_models
 from mcbhatta.models import _density
+from mcbhatta.models._funnels import narrowest_funnel
+from mcbhatta.models._modes import falls_away
 from mcbhatta.models._walls import has_wall
 from tests.helpers import allow_unreliable, native_trace
 
@@ -49,7 +53,9 @@ def assert_sharp(trace):
 
 
 def test_saved_and_reordered_and_compiled_once(model, groups, tmp_path, monkeypatch):
-    assert_sharp(mb.add_gradients(native_trace(**groups), model))
+    trace = mb.add_gradients(native_trace(**groups), model)
+    assert_sharp(trace)
+    assert trace["gradients"].attrs == {"narrowing": 1, "single_mode": 1}
     monkeypatch.setattr(_density, "CompiledDensity", None)
     groups["posterior"] = groups["posterior"].isel(food=[2, 0, 1]).transpose("food", ...)
     mb.save(native_trace(**groups), tmp_path / "trace.nc")
@@ -123,6 +129,96 @@ def test_walls_and_jumps_in_any_direction(rng, size, extra, slope, found):
     assert has_wall(density, position[position @ along > -3], 1e-9) == found
 
 
+@pytest.mark.parametrize(
+    ("distance", "mass", "falls"),
+    [(6.7, 5e-4, False), (-11, 1e-5, False), (9, 1e-12, True), (0, 1, True)],
+)
+def test_the_search_for_another_mode(rng, distance, mass, falls):
+    """The second mode lies along the first parameter, which the other follows."""
+
+    def density(x):
+        first = logsumexp(-((x[0] - np.array([0, distance])) ** 2) / 2, b=[1, mass])
+        return first - 50 * (x[1] - 2 * x[0]) ** 2, None
+
+    position = rng.normal(size=(1000, 2)) @ [[1, 2], [0, 0.1]]
+    log_density = np.array([density(place)[0] for place in position])
+    assert falls_away(density, position, log_density) == falls
+
+
+def test_a_funnel_is_found_where_one_of_several_scales_makes_it(rng):
+    with pm.Model() as model:
+        scale = pm.LogNormal("scale", 0, [0.01, 0.5, 0.01])
+        pm.Normal("effect", pm.Normal("mean"), scale, shape=(20, 3))
+    columns = {
+        "scale": np.arange(3),
+        "mean": np.array(3),
+        "effect": 4 + np.arange(60).reshape(20, 3),
+    }
+    log_scale = rng.normal(0, [0.01, 0.5, 0.01], (20_000, 3))
+    offsets = rng.normal(size=(20_000, 20, 3))
+    position, gradient = np.zeros((2, 20_000, 64))
+    position[:, :3], position[:, 3] = log_scale, rng.normal(size=20_000)
+    gradient[:, 4:] = (-offsets / np.exp(log_scale)[:, None]).reshape(-1, 60)
+    funnel = narrowest_funnel(model, columns, position, gradient)
+    # The mean of a log-normal precision over its top 2%, as a multiple of its overall mean.
+    expected = stats.norm.cdf(stats.norm.ppf(0.02) + 1) / 0.02
+    assert funnel == (pytest.approx(expected, rel=0.1), "effect", "scale")
+    with pm.Model() as model:
+        pm.LogNormal("scale", shape=3) * pm.Normal("effect", shape=(20, 3)) + pm.Normal("mean")
+    assert narrowest_funnel(model, columns, position, gradient) is None
+
+
+def funnel_estimate():
+    """By quadrature over the scale, with the mean and the effects integrated out."""
+    scales = np.linspace(0, 6, 601)
+    covariances = [1 + (scale**2 + 0.6**2) * np.eye(4) for scale in scales]
+    likelihood = [stats.multivariate_normal.pdf([-1, 0, 1.4, 2.2], cov=it) for it in covariances]
+    roots = np.sqrt([scales / (1 + scales), 1 / (1 + scales)])
+    moments = np.trapezoid(roots[:, None] * roots * stats.norm.pdf(scales) * likelihood)
+    return np.linalg.eigh(moments)[1][0, -1] ** 2
+
+
+@pytest.mark.slow
+@allow_unreliable
+def test_a_centred_funnel_warns_and_its_bars_cover_and_the_advice_works():
+    import nutpie
+
+    def runs(model, count):
+        compiled = nutpie.compile_pymc_model(model)
+        for seed in range(1, count + 1):
+            yield nutpie.sample(
+                compiled, chains=4, seed=seed, target_accept=0.99, progress_bar=False
+            )
+
+    exact, centred, errors = funnel_estimate(), hard_models.funnel(centred=True), []
+    for trace in runs(centred, 12):
+        with pytest.warns(UserWarning, match="range of 'scale'.*Write 'effect' in its non-centred"):
+            result = mb.estimate(mb.add_gradients(trace, centred), "p", binary=True)
+        if result["reliable"].all():
+            errors.append((abs(result["estimate"] - exact) / result["mcse"]).item())
+    assert len(errors) >= 2
+    assert np.mean(errors) < 1.5
+
+    rewritten = hard_models.funnel(centred=False)
+    trace = mb.add_gradients(next(runs(rewritten, 1)), rewritten)
+    result = mb.estimate(trace, "p", binary=True)
+    assert "unchecked" not in trace["gradients"].attrs
+    assert abs(result["estimate"] - exact) < 3 * result["mcse"]
+    assert result["gain"] > 4
+
+
+@pytest.mark.slow
+def test_a_bound_may_be_an_observed_variable(rng):
+    with pm.Model() as model:
+        bound = pm.Exponential("bound", pm.Exponential("rate", 1), observed=3.0)
+        pm.Uniform("inside", 0, bound)
+    rate, share = rng.gamma(2, 1 / 4, (2, 500)), rng.uniform(size=(2, 500))
+    draws = {"rate": rate, "inside": 3 * share}
+    lp = np.log(rate**2 * share * (1 - share)) - 4 * rate
+    trace = mb.add_gradients({"posterior": draws, "sample_stats": {"lp": lp}}, model)
+    assert_allclose(expit(trace["gradients"]["position"][..., 1]), share)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 def test_after_nuts(model, sampler):
@@ -137,7 +233,9 @@ def test_stored_gradients_are_the_models(model):
     compiled = nutpie.compile_pymc_model(model)
     keep = {"store_gradient": True, "store_unconstrained": True}
     trace = nutpie.sample(compiled, chains=2, seed=1, progress_bar=False, **keep)
-    stored, computed = (mb.add_gradients(trace, it)["gradients"] for it in (None, model))
+    with pytest.warns(UserWarning, match="Without the model"):
+        stored = mb.add_gradients(trace)["gradients"]
+    computed = mb.add_gradients(trace, model)["gradients"]
     for name in "position", "gradient":
         assert_allclose(stored[name], computed[name], atol=1e-8)
 
@@ -164,12 +262,18 @@ def test_transforms_that_depend_on_other_parameters_and_angles(rng):
 
 
 @pytest.mark.slow
-def test_a_potential_with_a_wall_is_refused(rng):
+def test_a_potential_with_a_wall_is_refused_also_where_gradients_were_stored(rng):
     with pm.Model() as model:
-        pm.Potential("wall", pt.switch(pm.Normal("x") > -2.5, 0, -np.inf))
-    x = stats.truncnorm(-2.5, np.inf).rvs((2, 1000), rng)
+        pm.Potential("wall", pt.switch(pm.Normal("x") > -3.5, 0, -np.inf))
+    x = xr.DataArray(stats.truncnorm(-3.5, np.inf).rvs((2, 1000), rng), dims=["chain", "draw"])
+    stored = xr.Dataset({"logp": -(x**2) / 2, "unconstrained_draw": x, "gradient": -x})
+    trace = native_trace(posterior=xr.Dataset({"x": x}), sample_stats=stored)
     with pytest.raises(mb.InputError, match="wall or a jump"):
-        mb.add_gradients({"posterior": {"x": x}, "sample_stats": {"lp": -(x**2) / 2}}, model)
+        mb.add_gradients(trace, model)
+    with model, pytest.raises(mb.InputError, match="wall or a jump"):
+        mb.add_gradients(trace)
+    with diet(), pytest.warns(UserWarning, match="open model could not be used.*lacks"):
+        assert_allclose(mb.add_gradients(trace)["gradients"]["gradient"][..., 0], -x)
 
 
 @pytest.mark.slow

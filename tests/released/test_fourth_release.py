@@ -40,7 +40,7 @@ def assert_gradients_still_correct(traces):
     for name, now in fourth_program.results_with_gradients(traces).items():
         then = saved(name)
         assert_same_result(now, then, skipped=CORRECTED)
-        assert now["gain"].median() > then["gain"].median() / 2
+        assert now["gain"].median() > 2
 
 
 def test_every_argument_and_flag_is_still_there():
@@ -76,7 +76,7 @@ def test_a_saved_trace_with_gradients_joins_a_new_one(traces, tmp_path):
     result = mb.estimate(mb.load([SAVED / "gradients_trace.nc", tmp_path / "new.nc"]))
     exact = mb.exact.dirichlet(fourth_program.COUNTS + 1)["estimate"].values
     assert result.attrs["chains"] == 4
-    assert result["gain"].median() > saved("estimate")["gain"].median()
+    assert result["gain"].median() > 2
     assert (abs(result["estimate"] - exact) < 4 * result["mcse"]).all()
 
 

@@ -24,7 +24,7 @@ from mcbhatta.adapter.read.average import shared_group
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.sample_dims import select
-from mcbhatta.adapter.read.trace import dims_of
+from mcbhatta.adapter.read.trace import dims_of, groups_with, is_of_posterior
 from mcbhatta.core.base.roots import SUM_TOLERANCE
 
 _SAMPLE_NAMES = {"chain", "draw", "sample", ".chain", ".draw"}
@@ -92,6 +92,12 @@ def read_sibling(
     given = {key: options[key] for key in shared if key in options}
     given |= {"var_name": name, **to_options}
     group = shared_group(data, given.get("group", "posterior"))
+    other_groups = [holder for holder in groups_with(group, name) if is_of_posterior(holder)]
+    if name not in group.variables and other_groups:
+        raise InputError(
+            f"to is {name!r}, which the trace has in {listing(other_groups)}. Pass the whole trace "
+            f"with to_options={{'group': {other_groups[0]!r}}}."
+        )
     if group.bare or name not in group.variables:
         raise InputError(
             f"to is {name!r}, but the trace has only {listing(group.variables, 30)}. Name one of "

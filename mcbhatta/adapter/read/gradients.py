@@ -1,6 +1,17 @@
-"""The group of a trace that holds each draw's position and gradient. Its layout is stored."""
+"""The group of a trace that holds each draw's position and gradient. Its layout is stored.
+
+| Name | Dims | Meaning |
+|---|---|---|
+| ``position``, ``gradient`` | The sample dims, and `PARAMETER` | On the unconstrained space |
+| ``serial`` | The sample dims | Each draw's place in its chain when the gradients were added |
+| ``unchecked`` | An attr | The caveats of which `add_gradients` warned |
+| ``narrowing``, ``single_mode`` | Attrs | The fields of the model's `Geometry` |
+
+An older group may lack ``serial`` and the last two attrs.
+"""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,11 +19,13 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._memory import check_memory
+from mcbhatta.core.mcse.controlled import Geometry
 
 PARAMETER = "unconstrained_parameter"
-UNCHECKED = "unchecked"
-"""The attr that says what `add_gradients` could not confirm."""
-_VARIABLES = "position", "gradient"
+SERIAL = "serial"
+CAVEATS = "unchecked"
+NARROWING = "narrowing"
+SINGLE_MODE = "single_mode"
 Dims = tuple[Hashable, ...]
 
 
@@ -20,50 +33,116 @@ class Unusable(Exception):
     """Says why the gradients do not apply to these draws."""
 
 
+def _draw_labels(array: xr.DataArray, dims: Dims) -> pd.MultiIndex:
+    """Return the chain and the draw of each sample, however those are stacked."""
+    names = dims
+    if {"chain", "draw"} <= {*array.coords, *array.dims}:
+        names = ("chain", "draw")
+    sizes = {dim: array.sizes[dim] for dim in dims}
+    levels = []
+    for name in names:
+        level = array[name].variable.to_base_variable().set_dims(sizes)
+        levels.append(level.transpose(*dims).values.ravel())
+    return pd.MultiIndex.from_arrays(levels)
+
+
+def _chain_numbers(labels: pd.MultiIndex) -> np.ndarray:
+    """Return a number for the chain of each sample."""
+    if labels.nlevels == 1:
+        return np.zeros(len(labels), int)
+    return np.asarray(labels.codes[0])
+
+
 def gradient_group(
-    draws: xr.DataArray, position: np.ndarray, gradient: np.ndarray, names: Sequence[str]
+    draws: xr.DataArray,
+    position: np.ndarray,
+    gradient: np.ndarray,
+    names: Sequence[str],
+    caveats: Sequence[str],
+    geometry: Geometry,
 ) -> xr.Dataset:
-    """`draws` has just the sample dims. The arrays are ``(draw, parameter)``."""
-    dims, shape = (*draws.dims, PARAMETER), (*draws.shape, -1)
-    arrays = ((dims, values.reshape(shape)) for values in (position, gradient))
-    group = xr.Dataset(dict(zip(_VARIABLES, arrays, strict=True)), draws.coords)
+    """Return the group. `draws` has just the sample dims; the arrays are ``(draw, parameter)``."""
+    chains = pd.Series(_chain_numbers(_draw_labels(draws, draws.dims)))
+    serial = chains.groupby(chains).cumcount().to_numpy()
+    dims = (*draws.dims, PARAMETER)
+    variables = {
+        "position": (dims, position.reshape(*draws.shape, -1)),
+        "gradient": (dims, gradient.reshape(*draws.shape, -1)),
+        SERIAL: (draws.dims, serial.reshape(draws.shape)),
+    }
+    attrs: dict[str, Any] = {NARROWING: geometry.narrowing, SINGLE_MODE: int(geometry.single_mode)}
+    if caveats:
+        attrs[CAVEATS] = " ".join(caveats)
+    group = xr.Dataset(variables, draws.coords, attrs)
     return group.assign_coords({PARAMETER: list(names)})
 
 
-def _labels(array: xr.DataArray, dims: Dims) -> pd.MultiIndex:
-    """The chain and draw of each sample, however those are stacked."""
-    names = ("chain", "draw") if {"chain", "draw"} <= {*array.coords, *array.dims} else dims
-    sizes = {dim: array.sizes[dim] for dim in dims}
-    levels = (array[name].variable.to_base_variable().set_dims(sizes) for name in names)
-    return pd.MultiIndex.from_arrays([level.transpose(*dims).values.ravel() for level in levels])
+def _stored_values(group: Any, attr: str, default: Any) -> list[Any]:
+    """Return the values of an attr. Joining traces can turn one value into a list of them."""
+    stored: Any = getattr(group, "attrs", {}).get(attr)
+    return [default if value is None else value for value in np.ravel(stored)]
+
+
+def stored_caveats(group: Any) -> str:
+    """Return the caveats of which `add_gradients` warned, or an empty text."""
+    caveats = dict.fromkeys(_stored_values(group, CAVEATS, ""))
+    return " ".join(filter(None, caveats))
+
+
+def stored_geometry(group: Any) -> Geometry:
+    """Return what `add_gradients` learned from the model about the posterior's shape."""
+    return Geometry(
+        narrowing=float(max(_stored_values(group, NARROWING, 1))),
+        single_mode=all(_stored_values(group, SINGLE_MODE, False)),
+    )
 
 
 def at_draws(stored: xr.DataArray, draws: xr.DataArray, dims: Dims) -> np.ndarray:
-    """As ``(draw, ...)``, by the labels of `draws`, whose sample dims are `dims`."""
-    theirs = tuple(dim for dim in stored.dims if dim in (*dims, "chain", "draw", "sample"))
-    stored = stored.transpose(*theirs, ...)
-    have, wanted = _labels(stored, theirs), _labels(draws, dims)
+    """Return the stored values as ``(draw, ...)``, matched by label with `draws`.
+
+    `dims` are the sample dims of `draws`.
+    """
+    stored_dims = tuple(dim for dim in stored.dims if dim in (*dims, "chain", "draw", "sample"))
+    stored = stored.transpose(*stored_dims, ...)
+    stored_labels = _draw_labels(stored, stored_dims)
+    wanted_labels = _draw_labels(draws, dims)
     rows: Any = slice(None)
-    if not have.equals(wanted):
-        if not have.is_unique or have.nlevels != wanted.nlevels:
+    if not stored_labels.equals(wanted_labels):
+        if not stored_labels.is_unique or stored_labels.nlevels != wanted_labels.nlevels:
             raise Unusable("their draws cannot be matched with the posterior's")
-        rows = have.get_indexer(wanted)
+        rows = stored_labels.get_indexer(wanted_labels)
         if (rows < 0).any():
             raise Unusable("the posterior has draws that they lack")
     check_memory(2.0 * stored.nbytes, "Reading the gradients", "Drop that group of the trace.")
-    return stored.values.reshape(len(have), *stored.shape[len(theirs) :])[rows]
+    return stored.values.reshape(len(stored_labels), *stored.shape[len(stored_dims) :])[rows]
 
 
-def check_not_picked(draws: xr.DataArray, dims: Dims) -> None:
-    """Draws that were picked by their values follow another density, and leave uneven gaps."""
-    labels = _labels(draws, dims)
-    numbers = labels.get_level_values(-1)
-    if numbers.dtype.kind not in "iu":
-        return
-    chain = labels.codes[0] if labels.nlevels > 1 else np.zeros(len(labels))
-    steps = np.diff(numbers.to_numpy(np.int64))[np.diff(chain) == 0]
-    # The labels start again where one run was joined to another.
-    if len(np.unique(steps[steps >= 0])) > 1:
+def _has_gaps(numbers: np.ndarray, chains: np.ndarray) -> bool:
+    """Return whether the numbers of the draws are unevenly spaced within some chain."""
+    steps = np.diff(numbers)[np.diff(chains) == 0]
+    if (steps < 0).sum() > (steps > 0).sum():
+        steps = -steps
+    # The numbers start again where one run was joined to another. They are NaN, and so count for
+    # nothing, in a run that was stored without serial numbers.
+    return len(np.unique(steps[steps >= 0])) > 1
+
+
+def check_not_picked(draws: xr.DataArray, dims: Dims, group: Any) -> None:
+    """Raise `Unusable` if the draws were picked by their values, and so follow another density.
+
+    Picking leaves uneven gaps in the labels of the draws. If those were renumbered since, it still
+    leaves them in the serial numbers of the trace's `group` of gradients, which may be None.
+    """
+    labels = _draw_labels(draws, dims)
+    numberings = []
+    draw_labels = labels.get_level_values(-1)
+    if draw_labels.dtype.kind in "iu":
+        numberings.append(draw_labels.to_numpy(np.int64))
+    if group is not None and SERIAL in group:
+        # A group that is not of these draws says nothing about them.
+        with suppress(Unusable):
+            numberings.append(at_draws(group[SERIAL], draws, dims))
+    if any(_has_gaps(numbers, _chain_numbers(labels)) for numbers in numberings):
         raise Unusable(
             "the draws are unevenly spaced, as when they are picked by their values, and then "
             "no longer follow the model's density"
@@ -71,11 +150,13 @@ def check_not_picked(draws: xr.DataArray, dims: Dims) -> None:
 
 
 def matched(group: Any, draws: xr.DataArray, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
-    """The position and the gradient at each of `draws`, as ``(draw, parameter)``."""
-    if not all(PARAMETER in getattr(group.get(name), "dims", ()) for name in _VARIABLES):
-        raise Unusable("the group is not as mb.add_gradients made it")
-    check_not_picked(draws, dims)
-    position, gradient = (at_draws(group[name], draws, dims) for name in _VARIABLES)
+    """Return the position and the gradient at each of `draws`, as ``(draw, parameter)``."""
+    for name in "position", "gradient":
+        if PARAMETER not in getattr(group.get(name), "dims", ()):
+            raise Unusable("the group is not as mb.add_gradients made it")
+    check_not_picked(draws, dims, group)
+    position = at_draws(group["position"], draws, dims)
+    gradient = at_draws(group["gradient"], draws, dims)
     if position.ndim != 2 or not np.isfinite(position.sum() + gradient.sum()):
         raise Unusable("some of them are missing")
     return position, gradient

@@ -24,7 +24,7 @@ from mcbhatta.adapter.read.categories import (
 )
 from mcbhatta.adapter.read.draws import Averaged, Draws
 from mcbhatta.adapter.read.frames.assembly import ROLE, WEIGHT_OR_PARAMETER
-from mcbhatta.adapter.read.guesses import NO_VECTOR_REMEDY, axis_doubts, scalar_doubts, settled_dim
+from mcbhatta.adapter.read.guesses import axis_doubts, no_vector_remedy, scalar_doubts, settled_dim
 from mcbhatta.adapter.read.provenance import (
     attach_divergences,
     detach_divergences,
@@ -112,7 +112,7 @@ def _no_vector_error(group: Group, arrays: Sampled, reading: Reading) -> InputEr
     return InputError(
         f"None of the variables {listing(group.variables, 30)} is a probability vector. "
         f"{_as_columns(group, list(arrays), reading)}Name one with var_name (--var){ways}. "
-        f"{NO_VECTOR_REMEDY}"
+        f"{no_vector_remedy(group)}"
     )
 
 

@@ -15,6 +15,10 @@ from mcbhatta.core.run.job import Job
 _CLOSE = 1e-6
 _DIFFERENCE_VALUES = 200_000
 
+# If the two sides of a pair are coupled, each draw enters two terms of the series. That can at
+# most double the variance of its mean.
+MOST_COUPLED_VARIANCE = 2
+
 
 def _minus_log(overlap: np.ndarray, gap: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
@@ -101,6 +105,32 @@ def _echo(series: np.ndarray, lag: int) -> np.ndarray:
     return np.einsum("pn,pn->p", centred, np.roll(centred, lag, 1)) / power
 
 
+def _widening_for_coupling(series: np.ndarray, lag: int) -> np.ndarray:
+    """Return the factor by which each bar grows because terms `lag` apart may share a draw."""
+    if not lag:
+        return np.ones(len(series))
+    # Such terms add twice their correlation to the variance, and their neighbours some more.
+    return np.sqrt(np.clip(1 + 3 * _echo(series, lag), 1, MOST_COUPLED_VARIANCE))
+
+
+def _corrected_pairs(
+    series: np.ndarray, job: Job, signed: bool, lag: int, widening: np.ndarray
+) -> Correction:
+    """Return what control variates do to each series, with both bars widened for coupling."""
+    correction = job.corrected(series[:, None])
+    if not signed:
+        correction = kept_positive(correction, series.mean(1, keepdims=True))
+    if not lag:
+        return correction
+    # The coupling of the residuals is not measured, so the worst is assumed. A correction that no
+    # longer helps after that is dropped.
+    correction = correction._replace(
+        mcse=correction.mcse * np.sqrt(MOST_COUPLED_VARIANCE),
+        plain_mcse=correction.plain_mcse * widening[:, None],
+    )
+    return correction.where_it_helps()
+
+
 def pair_summary(
     series: np.ndarray,
     job: Job,
@@ -119,18 +149,12 @@ def pair_summary(
     if signed:
         sides = (average(side.astype(float), job.weights) for side in (series > 0, series < 0))
         signs = np.stack(list(sides), 1)
+    widening = _widening_for_coupling(finite, lag)
+    stats = stats._replace(mcse=stats.mcse * widening)
     correction = None
     if job.errors.corrects:
-        correction = job.corrected(finite[:, None])
-        if not signed:
-            correction = kept_positive(correction, finite.mean(1, keepdims=True))
+        correction = _corrected_pairs(finite, job, signed, lag, widening)
         stats = stats._replace(mcse=correction.mcse[:, 0].copy())
-    if lag:
-        # They add twice their correlation, and its neighbours some more; at most they double it.
-        growth = np.clip(1 + 3 * _echo(finite, lag), 1, 2)
-        if correction is not None:
-            growth[correction.shift[:, 0] != 0] = 2
-        stats = stats._replace(mcse=stats.mcse * np.sqrt(growth))
     centre = finite[:, finite.shape[1] // 2 :].mean(1, keepdims=True)
     far = job.errors.starts_far(np.square(finite - centre), job.weights)
     # No finite value comes near this, and quantiles can be interpolated toward it.
