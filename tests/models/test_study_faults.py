@@ -109,6 +109,16 @@ def test_sticky_chains_are_unreliable_but_not_switched(refit_by):
         assert not run(coin(), {"p": 0.5}, replications=100)["reliable"].any()
 
 
+def test_chains_that_drift_apart_in_mirror_image_are_not_switched(refit_by):
+    def draw(seen, rng, size):
+        drift = np.linspace(0, 0.1, size[1])
+        return 0.5 + np.array([drift, -drift]) + rng.normal(0, 0.01, size)
+
+    refit_by(draw)
+    with pytest.warns(mb.ReliabilityWarning, match="Raise tune and draws"):
+        assert not run(coin(), {"p": 0.5})["switched"].any()
+
+
 @pytest.mark.slow
 def test_ordered_means_do_not_switch():
     study = run(mixture(transform=transforms.ordered, initval=[-1, 1]), TRUTH, draws=200)
