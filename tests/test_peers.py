@@ -370,3 +370,18 @@ def test_a_weighted_response_cannot_be_simulated(rng):
     model = bambi.Model("weighted(share, n) ~ x", _survey(rng), family="beta")
     with pytest.raises(mb.InputError, match="Leave out the weights"):
         mb.simulate(model, "mu", binary=True)
+
+
+@pytest.mark.filterwarnings("ignore::mcbhatta.ReliabilityWarning")
+def test_two_predictions_from_one_bambi_fit_are_paired(rng):
+    bambi = pytest.importorskip("bambi")
+    import pandas as pd
+
+    data = pd.DataFrame({"x": rng.normal(size=100), "y": rng.integers(2, size=100)})
+    model = bambi.Model("y ~ x", data, family="bernoulli")
+    trace = model.fit(200, 200, chains=2, cores=1, random_seed=1, progressbar=False)
+    low, high = (
+        model.predict(trace, data=pd.DataFrame({"x": [x]}), inplace=False) for x in (0.0, 0.1)
+    )
+    result = mb.contrast(high, "p", to=low, binary=True)
+    assert_allclose(result["prob_positive"], (trace.posterior["x"] > 0).mean())

@@ -190,7 +190,7 @@ def _as_sampled(model: Any, posterior: xr.Dataset, draws: xr.DataArray) -> tuple
         return _bambi.pymc_model(model), _bambi.as_sampled(model, posterior, draws.dims)
     if not isinstance(model, pm.Model):
         raise InputError(f"model must be a PyMC or a Bambi model, not a {type(model).__name__}.")
-    if posterior.attrs.get("modeling_interface") == "bambi":
+    if _bambi.is_marked(posterior.attrs):
         raise InputError("Bambi changes a trace after sampling. Pass the Bambi model itself.")
     return model, posterior
 
