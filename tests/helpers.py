@@ -70,5 +70,5 @@ def dirichlet_with_gradients(rng, alpha, shape=(4, 1000)):
 
 def with_one_mode(trace):
     """Mark the gradients of a log-concave density as a search of its model would."""
-    trace["gradients"].attrs["single_mode"] = 1
+    trace["gradients"]["single_mode"].values[...] = 1
     return trace

@@ -320,6 +320,8 @@ def test_arviz_joins_whole_runs_but_not_picked_ones(rng):
         return {name: group.assign_coords(draw=numbers) for name, group in groups.items()}
 
     assert_sharp(mb.estimate(joined(runs)), mb.exact.dirichlet(ALPHA))
+    runs[1]["gradients"]["narrowing"].values[...] = 2.5
+    assert 2 < mb.estimate(joined(runs))["gain"].median() < 8
     picked = [picked_and_renumbered(run, 0.3) for run in runs]
     assert (mb.estimate(joined(picked))["gain"] == 1).all()
 

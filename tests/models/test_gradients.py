@@ -55,7 +55,8 @@ def assert_sharp(trace):
 def test_saved_and_reordered_and_compiled_once(model, groups, tmp_path, monkeypatch):
     trace = mb.add_gradients(native_trace(**groups), model)
     assert_sharp(trace)
-    assert trace["gradients"].attrs == {"narrowing": 1, "single_mode": 1}
+    assert (trace["gradients"]["narrowing"] == 1).all()
+    assert trace["gradients"]["single_mode"].all()
     monkeypatch.setattr(_density, "CompiledDensity", None)
     groups["posterior"] = groups["posterior"].isel(food=[2, 0, 1]).transpose("food", ...)
     mb.save(native_trace(**groups), tmp_path / "trace.nc")

@@ -4,10 +4,11 @@
 |---|---|---|
 | ``position``, ``gradient`` | The sample dims, and `PARAMETER` | On the unconstrained space |
 | ``serial`` | The sample dims | Each draw's place in its chain when the gradients were added |
+| ``narrowing``, ``single_mode`` | The sample dims | The fields of the model's `Geometry` |
 | ``unchecked`` | An attr | The caveats of which `add_gradients` warned |
-| ``narrowing``, ``single_mode`` | Attrs | The fields of the model's `Geometry` |
 
-An older group may lack ``serial`` and the last two attrs.
+The geometry is repeated for each draw, because joining traces can lose an attr. An older group has
+only ``position``, ``gradient`` and the attr.
 """
 
 from collections.abc import Hashable, Sequence
@@ -69,32 +70,29 @@ def gradient_group(
         "position": (dims, position.reshape(*draws.shape, -1)),
         "gradient": (dims, gradient.reshape(*draws.shape, -1)),
         SERIAL: (draws.dims, serial.reshape(draws.shape)),
+        NARROWING: (draws.dims, np.full(draws.shape, geometry.narrowing)),
+        SINGLE_MODE: (draws.dims, np.full(draws.shape, int(geometry.single_mode), np.int8)),
     }
-    attrs: dict[str, Any] = {NARROWING: geometry.narrowing, SINGLE_MODE: int(geometry.single_mode)}
-    if caveats:
-        attrs[CAVEATS] = " ".join(caveats)
+    attrs = {CAVEATS: " ".join(caveats)} if caveats else {}
     group = xr.Dataset(variables, draws.coords, attrs)
     return group.assign_coords({PARAMETER: list(names)})
 
 
-def _stored_values(group: Any, attr: str, default: Any) -> list[Any]:
-    """Return the values of an attr. Joining traces can turn one value into a list of them."""
-    stored: Any = getattr(group, "attrs", {}).get(attr)
-    return [default if value is None else value for value in np.ravel(stored)]
-
-
 def stored_caveats(group: Any) -> str:
     """Return the caveats of which `add_gradients` warned, or an empty text."""
-    caveats = dict.fromkeys(_stored_values(group, CAVEATS, ""))
-    return " ".join(filter(None, caveats))
+    stored = getattr(group, "attrs", {}).get(CAVEATS) or ""
+    # Joining traces can turn an attr into a list.
+    return " ".join(dict.fromkeys(filter(None, np.atleast_1d(stored))))
 
 
 def stored_geometry(group: Any) -> Geometry:
     """Return what `add_gradients` learned from the model about the posterior's shape."""
-    return Geometry(
-        narrowing=float(max(_stored_values(group, NARROWING, 1))),
-        single_mode=all(_stored_values(group, SINGLE_MODE, False)),
-    )
+    if group is None or NARROWING not in group or SINGLE_MODE not in group:
+        return Geometry()
+    # Both are NaN in the draws of an older run that was joined to this one.
+    narrowing = group[NARROWING].fillna(1).max()
+    single_mode = (group[SINGLE_MODE] == 1).all()
+    return Geometry(float(narrowing), bool(single_mode))
 
 
 def at_draws(stored: xr.DataArray, draws: xr.DataArray, dims: Dims) -> np.ndarray:
