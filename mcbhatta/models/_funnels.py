@@ -100,6 +100,8 @@ def narrowest_funnel(
         precisions = _precisions(gradient, columns[effects.name])
         for parent in parents:
             scales = position[:, columns[parent.name].ravel()]
-            narrowing = max(_narrowing(precisions, scales), 1.0)
+            # A single scale governs all the slices alike, and the highest of them would be noise.
+            governed = precisions if scales.shape[1] > 1 else precisions[:, :1]
+            narrowing = max(_narrowing(governed, scales), 1.0)
             funnels.append(Funnel(narrowing, effects.name, parent.name))
     return max(funnels, default=None)
