@@ -10,7 +10,7 @@ OLDEST_TESTS = tests/adapter tests/core/test_numba_backend.py tests/analysis/tes
 	tests/io/test_annotated.py tests/cli/test_commands.py::test_every_output \
 	tests/cli/test_commands.py::test_fit_keeps_progress_off_standard_output \
 	tests/analysis/test_flags.py::test_any_labels_can_be_saved \
-	tests/models/test_direct.py::test_saved_joined_and_chunked \
+	tests/fitting/test_direct.py::test_saved_joined_and_chunked \
 	tests/relabelling/test_relabel.py::test_other_containers
 
 .PHONY: demo test test-all lint docs oldest peers benchmark calibration tomography notebooks

@@ -15,7 +15,7 @@ from scipy.stats import chisquare
 
 import mcbhatta as mb
 from benchmarks.report import print_table
-from mcbhatta.direct.sampler import Hierarchy, sample
+from mcbhatta.samplers.hierarchical_sampler import Hierarchy, sample
 
 LOSSES = ("1-B^2", "1-B")
 QUIET = {"method": "direct", "progressbar": False}

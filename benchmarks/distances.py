@@ -18,7 +18,7 @@ from benchmarks import direct_calibration, factor_calibration
 from benchmarks.report import print_table
 from benchmarks.speed_sparse import command, simulated
 from benchmarks.timing import Row, best_times, described, measured
-from mcbhatta.models._evaluate import thinned
+from mcbhatta.fitting.evaluate import thinned
 
 _ALPHAS = np.array([[0.5, 2, 6], [4, 3, 1]])
 _MOST_ROWS = 80

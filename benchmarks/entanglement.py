@@ -14,8 +14,8 @@ from benchmarks import pauli
 from benchmarks.report import print_table
 from benchmarks.states import ginibre, states_of
 from benchmarks.tomography import SHORT, SHOTS
-from mcbhatta.tomography.bound import fidelity_bound, separable_fidelity
-from mcbhatta.tomography.measurements import read_measurements
+from mcbhatta.quantum.tomography.bound import fidelity_bound, separable_fidelity
+from mcbhatta.quantum.tomography.measurements import read_measurements
 
 
 def _projector(ket: np.ndarray) -> np.ndarray:

@@ -16,9 +16,9 @@ import mcbhatta as mb
 from benchmarks.direct_calibration import KEPT, dirichlet, rank_bin, uniformity
 from benchmarks.report import print_table
 from mcbhatta._progress import bars_shown
-from mcbhatta.direct.factor_sampler import Factors, sample
-from mcbhatta.models._evaluate import thinned
+from mcbhatta.fitting.evaluate import thinned
 from mcbhatta.models._factor import factor_sampler
+from mcbhatta.samplers.factor_sampler import Factors, sample
 
 _MOST_ROWS, _DEEPER = 120, 25
 

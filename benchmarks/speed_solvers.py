@@ -13,7 +13,7 @@ import mcbhatta as mb
 from benchmarks.peers import grid_prior, root_fidelity_sdp
 from benchmarks.states import cloud, normalised
 from benchmarks.timing import Row, best_times, described, measured
-from mcbhatta.core.base.states import factorise
+from mcbhatta.core.density_matrices import factorise
 from mcbhatta.quantum._objective import Problem, evaluate, split_state
 
 

@@ -13,8 +13,8 @@ import numpy as np
 import mcbhatta as mb
 from benchmarks import pauli
 from benchmarks.report import print_table
-from mcbhatta.tomography.measurements import read_measurements
-from mcbhatta.tomography.sampler import maximum_likelihood
+from mcbhatta.quantum.tomography.measurements import read_measurements
+from mcbhatta.quantum.tomography.sampler import maximum_likelihood
 
 SHOTS = (10, 100, 1000, 10_000)
 RUNS = {1: 100, 2: 60, 3: 30}

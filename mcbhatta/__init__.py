@@ -23,19 +23,21 @@ from mcbhatta.analysis.region import credible_region
 from mcbhatta.analysis.studies import join_studies
 from mcbhatta.analysis.summary import summary
 from mcbhatta.analysis.validate import validate
+from mcbhatta.core.mcse.reliability import Flag
 
 if TYPE_CHECKING:
     from mcbhatta import exact, minimax, models, plots, quantum
+    from mcbhatta.fitting.evaluate import evaluate
+    from mcbhatta.fitting.fit import fit
     from mcbhatta.io.counts.read import read_counts
     from mcbhatta.io.draws.load import load
     from mcbhatta.io.save import save
-    from mcbhatta.models._evaluate import evaluate
-    from mcbhatta.models._fit import fit
-    from mcbhatta.models._gradients import add_gradients
-    from mcbhatta.models._simulate import simulate
+    from mcbhatta.ppl.gradients import add_gradients
     from mcbhatta.relabelling.relabel import relabel
+    from mcbhatta.simulation.simulate import simulate
 
 __all__ = [
+    "Flag",
     "InputError",
     "ModelWarning",
     "ReliabilityWarning",
@@ -72,14 +74,14 @@ __all__ = [
 
 # PyMC and Matplotlib take seconds to import, so whatever is not needed yet loads on first use.
 _LAZY_FUNCTIONS = {
-    "add_gradients": "models._gradients",
-    "evaluate": "models._evaluate",
-    "fit": "models._fit",
+    "add_gradients": "ppl.gradients",
+    "evaluate": "fitting.evaluate",
+    "fit": "fitting.fit",
     "load": "io.draws.load",
     "read_counts": "io.counts.read",
     "relabel": "relabelling.relabel",
     "save": "io.save",
-    "simulate": "models._simulate",
+    "simulate": "simulation.simulate",
 }
 
 

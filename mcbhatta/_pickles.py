@@ -15,7 +15,7 @@ Class = TypeVar("Class", bound=type)
 # Where each kind is now.
 _KINDS = {
     "Fit": "_fitted",
-    "Aggregation": "core.base.aggregation",
+    "Aggregation": "core.aggregation",
     "Blend": "core.conditional.sources",
     "KnownPrior": "core.conditional.sources",
     "Seeds": "core.conditional.sources",
@@ -32,7 +32,7 @@ _KINDS = {
     "_own_writer": "adapter.direct.old_pickles",
 }
 # The modules that older pickles name, and that no longer exist.
-_GONE = ("core.pooled", "core.aggregation", "adapter.compact", "adapter.computed")
+_GONE = ("core.pooled", "adapter.compact", "adapter.computed")
 
 
 def _find(kind: str) -> Any:

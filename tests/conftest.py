@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import settings
 
-from mcbhatta.core.run import backend
+from mcbhatta.core.execution import backend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

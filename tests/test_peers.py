@@ -180,7 +180,7 @@ def test_qiskits_bit_arrays():
     primitives = pytest.importorskip("qiskit.primitives")
     from qiskit import ClassicalRegister, QuantumCircuit
 
-    from mcbhatta.tomography.measurements import read_measurements
+    from mcbhatta.quantum.tomography.measurements import read_measurements
 
     circuit = QuantumCircuit(2)
     circuit.x(0)
@@ -272,7 +272,7 @@ def _survey(rng, rows=40):
 
 def _truth_of(model, var_name, truth, **reading):
     """Return the first truth of a study, without refitting anything."""
-    from mcbhatta.models._design import prepare
+    from mcbhatta.simulation.design import prepare
 
     design = prepare(model, None, var_name, truth, {}, reading, False, None)
     return design.simulator(1)[0][var_name]

@@ -24,10 +24,10 @@ from mcbhatta.adapter.read.trace import group_container, with_group
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.population import bootstrap_weights, warn_of_small_classes
 from mcbhatta.analysis.switching import has_unordered_factors
-from mcbhatta.core.base.aggregation import Aggregation
-from mcbhatta.core.base.roots import BadDraw
+from mcbhatta.core.aggregation import Aggregation
 from mcbhatta.core.estimator.posterior import faults_block
 from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.core.roots import BadDraw
 
 _VALUES_AT_ONCE = 4_000_000
 # Along each dim of draws.

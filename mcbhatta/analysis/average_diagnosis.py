@@ -10,7 +10,7 @@ import xarray as xr
 
 from mcbhatta.adapter.read.draws import Averaged, Draws
 from mcbhatta.analysis.diagnosis import Diagnosis, tie_flags
-from mcbhatta.core.base.losses import LOSSES
+from mcbhatta.core.losses import LOSSES
 
 
 class AverageDiagnosis(Diagnosis):

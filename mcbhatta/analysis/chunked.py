@@ -24,18 +24,8 @@ from dask.callbacks import Callback
 
 from mcbhatta._errors import InputError
 from mcbhatta._progress import progress
-from mcbhatta.core.base.records import Record
-from mcbhatta.core.base.roots import BadDraw
-from mcbhatta.core.derived.pairs import (
-    PairFunction,
-    Side,
-    draw_cuts,
-    piece_values,
-    sides_of,
-)
-from mcbhatta.core.derived.pairs import Tile as PairTile
 from mcbhatta.core.estimator.posterior import Posterior
-from mcbhatta.core.run.blocks import (
+from mcbhatta.core.execution.blocks import (
     BlockFunction,
     Tile,
     assemble,
@@ -43,7 +33,11 @@ from mcbhatta.core.run.blocks import (
     map_blocks,
     tiles,
 )
-from mcbhatta.core.run.job import Job
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.pairs import PairFunction, Side, draw_cuts, piece_values, sides_of
+from mcbhatta.core.pairs import Tile as PairTile
+from mcbhatta.core.records import Record
+from mcbhatta.core.roots import BadDraw
 
 CHUNK_BYTES = 64 * 2**20
 # A local scheduler regroups in memory, so anything larger goes through a temporary file.

@@ -17,9 +17,9 @@ from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
 from mcbhatta.analysis.verdict import MORE_DRAWS, Z_95, verdict_attrs
-from mcbhatta.core.base.losses import SQUARED, check_loss
-from mcbhatta.core.derived.regret import ESTIMATORS, compare_block
+from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.core.regret import ESTIMATORS, compare_block
 
 Estimators = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
 

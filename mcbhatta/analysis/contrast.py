@@ -12,7 +12,7 @@ from mcbhatta.adapter.pairs.pair_layout import Vectors
 from mcbhatta.adapter.pairs.pairing import pairing_of
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.pairwise import summarise_pairs
-from mcbhatta.core.derived.distances import CONTRASTS, pair_contrasts
+from mcbhatta.core.distances import CONTRASTS, pair_contrasts
 
 
 @public("contrast")

@@ -11,7 +11,7 @@ from mcbhatta._errors import warn_unreliable
 from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.analysis.switching import has_unordered_factors, relabelling_call
-from mcbhatta.core.base.losses import LOSSES
+from mcbhatta.core.losses import LOSSES
 from mcbhatta.core.mcse import interleaving, reliability
 from mcbhatta.core.mcse.between_chains import MIN_CHAINS
 from mcbhatta.core.mcse.reliability import Flag, flag_where

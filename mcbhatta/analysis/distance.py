@@ -13,7 +13,7 @@ from mcbhatta.adapter.pairs.pairing import pairing_of
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.pairwise import summarise_pairs
-from mcbhatta.core.derived.distances import find_metric, pair_distances
+from mcbhatta.core.distances import find_metric, pair_distances
 
 # These models cannot see that two groups are alike.
 _BLIND_MODELS = ("dirichlet", "hierarchical")

@@ -7,14 +7,14 @@ from typing import Any
 from mcbhatta._progress import progress
 from mcbhatta.adapter.pairs.pairing import Pairing
 from mcbhatta.adapter.read.draws import Draws
-from mcbhatta.core.base.losses import SQUARED, find_loss
-from mcbhatta.core.base.records import Record
-from mcbhatta.core.base.roots import BadDraw
-from mcbhatta.core.base.threads import serial_blas, thread_count
-from mcbhatta.core.derived import pairs
-from mcbhatta.core.run import backend
-from mcbhatta.core.run.blocks import BlockFunction, map_blocks
-from mcbhatta.core.run.job import Job
+from mcbhatta.core import pairs
+from mcbhatta.core.execution import backend
+from mcbhatta.core.execution.blocks import BlockFunction, map_blocks
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.execution.threads import serial_blas, thread_count
+from mcbhatta.core.losses import SQUARED, find_loss
+from mcbhatta.core.records import Record
+from mcbhatta.core.roots import BadDraw
 
 
 def run(

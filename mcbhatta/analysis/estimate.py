@@ -14,9 +14,9 @@ from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
-from mcbhatta.core.base.losses import SQUARED, check_loss
 from mcbhatta.core.estimator.estimate import Estimated
 from mcbhatta.core.estimator.posterior import estimate_block
+from mcbhatta.core.losses import SQUARED, check_loss
 
 
 class Labelled(NamedTuple):

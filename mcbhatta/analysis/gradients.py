@@ -16,11 +16,17 @@ from mcbhatta.adapter.read.gradients import (
     stored_caveats,
     stored_geometry,
 )
-from mcbhatta.core.mcse.controlled import FEWEST_DRAWS, Controlled, Geometry, Run, contradicts
-from mcbhatta.core.mcse.controls import Controls
+from mcbhatta.core.control_variates.error_model import (
+    FEWEST_DRAWS,
+    Controlled,
+    Geometry,
+    Run,
+    contradicts,
+)
+from mcbhatta.core.control_variates.regression import Controls
+from mcbhatta.core.control_variates.stein import Gradients
 from mcbhatta.core.mcse.error_models import Correction, ErrorModel
 from mcbhatta.core.mcse.reliability import Flag, flag_where
-from mcbhatta.core.mcse.stein import Gradients
 
 # Terms for each vector or pair take a millisecond or two, which adds up.
 _MOST_WITH_OWN_TERMS = 5000

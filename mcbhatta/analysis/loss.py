@@ -13,10 +13,10 @@ from mcbhatta._fitted import Fit
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import order_of
 from mcbhatta.adapter.read.points import check_sums, estimate_in
-from mcbhatta.core.base.losses import SQUARED
-from mcbhatta.core.base.roots import SUM_TOLERANCE, as_coins
-from mcbhatta.core.base.scores import find_score
 from mcbhatta.core.estimator.estimators import unit
+from mcbhatta.core.losses import SQUARED
+from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
+from mcbhatta.core.scores import find_score
 
 _COINS = "If each entry is a probability of its own, pass binary=True."
 

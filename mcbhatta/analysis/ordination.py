@@ -16,7 +16,7 @@ from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import flag_attrs, warn
 from mcbhatta.analysis.distance import warn_of_models
 from mcbhatta.analysis.engine import run
-from mcbhatta.core.derived.ordination import mean_roots_block, principal_axes, spread_block
+from mcbhatta.core.ordination import mean_roots_block, principal_axes, spread_block
 
 # An ellipse needs few draws. More are used while they hold under this many values.
 _FEWEST_DRAWS, _VALUES = 300, 50_000_000

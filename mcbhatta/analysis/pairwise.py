@@ -13,11 +13,11 @@ from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, warn
 from mcbhatta.analysis.engine import run, run_pairs
 from mcbhatta.analysis.gradients import controlled_pairs, gradient_attrs, refusal_flags
-from mcbhatta.core.base.records import map_arrays
-from mcbhatta.core.derived import pairs
-from mcbhatta.core.derived.distances import PairSummary, pair_summary
+from mcbhatta.core import pairs
+from mcbhatta.core.distances import PairSummary, pair_summary
 from mcbhatta.core.estimator.posterior import faults_block
 from mcbhatta.core.mcse.reliability import Flag, flag_where
+from mcbhatta.core.records import map_arrays
 
 SAMPLE_DIM = "kept_draw"
 _BYTES_A_SERIES = 130

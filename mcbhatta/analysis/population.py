@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcbhatta._errors import listing, warn_unreliable
-from mcbhatta.core.base.aggregation import Aggregation, bootstrap_concentration, typical_kurtosis
+from mcbhatta.core.aggregation import Aggregation, bootstrap_concentration, typical_kurtosis
 
 _SEED, _OVER, _KURTOSIS = "population_seed", "population_over", "population_kurtosis"
 _FEWEST_CELLS = 10

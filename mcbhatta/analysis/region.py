@@ -12,8 +12,8 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
-from mcbhatta.core.base.losses import SQUARED, check_loss, find_loss
-from mcbhatta.core.derived.region import region_block
+from mcbhatta.core.losses import SQUARED, check_loss, find_loss
+from mcbhatta.core.region import region_block
 
 
 @public("credible_region")

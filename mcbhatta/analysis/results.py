@@ -10,7 +10,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.covariates import with_labels
 from mcbhatta.adapter.pairs.pair_layout import OTHER
 from mcbhatta.adapter.read.sample_dims import select
-from mcbhatta.core.base.losses import SQUARED
+from mcbhatta.core.losses import SQUARED
 
 _USUAL = {"loss": SQUARED, "ci_prob": 0.95}
 

@@ -22,9 +22,9 @@ from mcbhatta.analysis.study_scores import (
     unusual_data,
 )
 from mcbhatta.analysis.verdict import Z_95
-from mcbhatta.core.base.losses import LOSSES
-from mcbhatta.core.base.scores import find_score
+from mcbhatta.core.losses import LOSSES
 from mcbhatta.core.mcse.reliability import GROSS_R_HAT
+from mcbhatta.core.scores import find_score
 
 # Losses are skewed, so this is exceeded by chance in about one study of 300.
 _DISAGREE_Z = 3.5

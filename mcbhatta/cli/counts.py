@@ -16,9 +16,9 @@ from mcbhatta.cli.output import (
     table_options,
     with_options,
 )
+from mcbhatta.fitting.catalogue import MODELS, Model
+from mcbhatta.fitting.fit import METHODS
 from mcbhatta.io.counts.read import read_with_parent
-from mcbhatta.models._catalogue import MODELS, Model
-from mcbhatta.models._fit import METHODS
 
 _LISTS = ("labels", "categories", "ignore")
 _READER_OPTIONS = (

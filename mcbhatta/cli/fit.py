@@ -13,11 +13,11 @@ from mcbhatta.analysis.summary import with_marginals
 from mcbhatta.cli.counts import given_options, model_options, read_table, reader_options
 from mcbhatta.cli.estimates import estimate_report, matrix_option
 from mcbhatta.cli.output import PATH, Report, ci_prob_option, note, reporting, save_trace_option
+from mcbhatta.fitting.catalogue import find_model
+from mcbhatta.fitting.fit import fit_plan, plan
 from mcbhatta.io.counts.read import read_matrix
 from mcbhatta.io.draws.load import load
 from mcbhatta.io.save import netcdf_writer
-from mcbhatta.models._catalogue import find_model
-from mcbhatta.models._fit import fit_plan, plan
 
 _RUN_OPTIONS = ("loss", "target_mcse", "max_draws", "random_seed")
 

@@ -18,7 +18,7 @@ import xarray as xr
 from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning, listing
 from mcbhatta._log import LOGGER
 from mcbhatta.cli.render import Text, as_csv, as_json, pieces
-from mcbhatta.core.base.losses import LOSSES, SQUARED
+from mcbhatta.core.losses import LOSSES, SQUARED
 from mcbhatta.io.delimited import printable
 from mcbhatta.io.packed import inner_suffix
 from mcbhatta.io.save import netcdf_writer

@@ -26,9 +26,9 @@ from mcbhatta.cli.render import Column, Text, as_table, separated, shortened_tab
 from mcbhatta.io.save import netcdf_writer
 from mcbhatta.quantum._estimate import LOSSES
 from mcbhatta.quantum._fit import Settings, fit_measurements
-from mcbhatta.tomography.files import read_tomography
-from mcbhatta.tomography.measurements import read_measurements
-from mcbhatta.tomography.priors import PRIORS
+from mcbhatta.quantum.tomography.files import read_tomography
+from mcbhatta.quantum.tomography.measurements import read_measurements
+from mcbhatta.quantum.tomography.priors import PRIORS
 
 _ENTRIES = ("estimate_real", "estimate_imag", "mcse_real", "mcse_imag", "reliable")
 _QUANTITIES = ("fidelity", "purity", "concurrence")

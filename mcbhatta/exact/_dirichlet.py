@@ -6,11 +6,11 @@ from numpy.typing import ArrayLike
 
 from mcbhatta._checks import positive_array
 from mcbhatta._public import public
-from mcbhatta.core.base.dirichlet import roots_and_spread
-from mcbhatta.core.base.losses import LINEAR, SQUARED, check_loss, find_loss
 from mcbhatta.core.conditional.collapsed import linearise_concentration, solve_exact
+from mcbhatta.core.dirichlet import roots_and_spread
 from mcbhatta.core.estimator.moments import check_pair_size
-from mcbhatta.core.run.job import Job
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, find_loss
 from mcbhatta.exact._results import exact_result, labels_like
 
 

@@ -12,8 +12,8 @@ from mcbhatta._memory import check_memory
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.adapter.pairs.pair_layout import Vectors, against, among
-from mcbhatta.core.base.dirichlet import roots_and_spread
-from mcbhatta.core.base.losses import LINEAR, SQUARED, find_loss
+from mcbhatta.core.dirichlet import roots_and_spread
+from mcbhatta.core.losses import LINEAR, SQUARED, find_loss
 from mcbhatta.exact._results import labels_like
 
 _LOSS_OF = {"B": LINEAR, "B^2": SQUARED}

@@ -11,7 +11,7 @@ from scipy.special import expit, log_expit, xlog1py, xlogy
 from mcbhatta._checks import broadcast, coin_counts, error_rates, positive_pair
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import aligned_together
-from mcbhatta.core.base.losses import SQUARED, check_loss
+from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.exact._discrete import solve_discrete
 from mcbhatta.exact._results import exact_result, labels_like
 

@@ -13,7 +13,7 @@ from mcbhatta import exact
 from mcbhatta._checks import choice, positive_pair, probability_array
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
-from mcbhatta.core.base.losses import SQUARED, find_loss
+from mcbhatta.core.losses import SQUARED, find_loss
 from mcbhatta.exact._noisy_coin import Quadrature, quadratures
 from mcbhatta.minimax._coin import Coin, angle_of
 from mcbhatta.minimax._peaks import RiskScan, global_maximum

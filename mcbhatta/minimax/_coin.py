@@ -16,7 +16,7 @@ from mcbhatta._checks import error_rates, probability_array, whole_number
 from mcbhatta._errors import InputError
 from mcbhatta._public import as_dataset
 from mcbhatta.adapter.labels.alignment import positions
-from mcbhatta.core.base.losses import SQUARED, check_loss, find_loss
+from mcbhatta.core.losses import SQUARED, check_loss, find_loss
 
 MAX_TRIALS = 2000
 DEFAULTS: dict[str, Any] = {"loss": SQUARED, "false_positive": 0.0, "false_negative": 0.0}

@@ -11,7 +11,7 @@ from mcbhatta._errors import warn_unreliable
 from mcbhatta._progress import progress
 from mcbhatta._public import public
 from mcbhatta._version import __version__
-from mcbhatta.core.base.losses import SQUARED
+from mcbhatta.core.losses import SQUARED
 from mcbhatta.minimax._coin import QUARTER_TURN, Coin, angle_of
 from mcbhatta.minimax._peaks import RiskScan, global_maximum
 from mcbhatta.minimax._prior import Prior, bayes, maximise

@@ -9,10 +9,10 @@ import xarray as xr
 from mcbhatta._checks import whole_number
 from mcbhatta.adapter.direct.forms import FACTOR_DIM, FORMS, NEVER_SEEN
 from mcbhatta.adapter.read.provenance import as_attrs
-from mcbhatta.core.base.records import stacked
-from mcbhatta.core.base.threads import expanding_threads, thread_count
+from mcbhatta.core.execution.threads import expanding_threads, thread_count
 from mcbhatta.core.mcse.reliability import Flag
-from mcbhatta.models._direct import (
+from mcbhatta.core.records import stacked
+from mcbhatta.fitting.direct_fits import (
     BYTES_A_CELL,
     SAMPLE_DIMS,
     direct_trace,
@@ -20,12 +20,12 @@ from mcbhatta.models._direct import (
     mean_of,
     setting,
 )
-from mcbhatta.models._factor_run import Run, run_of
+from mcbhatta.fitting.factor_run import Run, run_of
+from mcbhatta.fitting.run import Sampler
 from mcbhatta.models._inputs import labelled_counts, refuse_names
-from mcbhatta.models._run import Sampler
 
 if TYPE_CHECKING:
-    from mcbhatta.direct.factor_sampler import Factors
+    from mcbhatta.samplers.factor_sampler import Factors
 
 FACTORS = 20
 # The median and the log-sd of the scale of θ, and of that of β.
@@ -58,8 +58,8 @@ def factor_table(counts: Any, factors: Any) -> tuple[xr.DataArray, int]:
 
 def _assessed(model: "Factors", run: Run) -> tuple[bool, dict[str, Any]]:
     """Whether the scales still move, and the attrs that say what follows for the bars."""
-    from mcbhatta.direct import drift
-    from mcbhatta.direct.factor_sampler import chain_marks
+    from mcbhatta.samplers import drift
+    from mcbhatta.samplers.factor_sampler import chain_marks
 
     early, sweeps = run.drawn.early, run.drawn.early_sweeps
     assert early is not None
@@ -101,7 +101,7 @@ def _as_trace(table: xr.DataArray, run: Run, rng: np.random.Generator) -> xr.Dat
 
 
 def factor_sampler(options: Mapping[str, Any], counts: Any, factors: Any = None) -> Sampler:
-    from mcbhatta.direct import factor_sampler as sampler
+    from mcbhatta.samplers import factor_sampler as sampler
 
     table, asked = factor_table(counts, FACTORS if factors is None else factors)
     before = None if options.get("resume") is None else run_of(options["resume"], table, factors)

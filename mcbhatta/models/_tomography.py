@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from mcbhatta._checks import choice, count_array, number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.core.base.states import as_matrices
-from mcbhatta.tomography.effects import checked_effects, is_whole
+from mcbhatta.core.density_matrices import as_matrices
+from mcbhatta.quantum.tomography.effects import checked_effects, is_whole
 
 
 def _state(size: int, ancilla: float, trace_sd: float) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.analysis.compare import compare
 from mcbhatta.analysis.results import as_it_stands, is_result
-from mcbhatta.core.base.losses import SQUARED
+from mcbhatta.core.losses import SQUARED
 from mcbhatta.plots._common import (
     MARKERS,
     MAX_ROWS,

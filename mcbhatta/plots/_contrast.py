@@ -11,7 +11,7 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.adapter.pairs.pair_layout import OTHER
 from mcbhatta.analysis.results import distinct_pairs, largest_contrasts
-from mcbhatta.core.derived.distances import CONTRASTS
+from mcbhatta.core.distances import CONTRASTS
 from mcbhatta.plots._common import (
     FEW_ROWS,
     axes_for,

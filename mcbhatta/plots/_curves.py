@@ -19,7 +19,7 @@ from mcbhatta.adapter.labels.labels import brief_labels
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.summary import summarise
-from mcbhatta.core.base.losses import SQUARED
+from mcbhatta.core.losses import SQUARED
 from mcbhatta.plots._common import UNRELIABLE, ink, legend, mask_at
 from mcbhatta.plots._texts import PLAIN, inches, label_columns, named_labels, shortened, wrapped
 

@@ -12,7 +12,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import dim_labels
 from mcbhatta.adapter.pairs.pair_layout import OTHER
-from mcbhatta.core.derived.distances import Metric, find_metric
+from mcbhatta.core.distances import Metric, find_metric
 from mcbhatta.plots._colours import colouring
 from mcbhatta.plots._common import (
     FEW_ROWS,

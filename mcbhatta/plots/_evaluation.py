@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from scipy.stats import sem
 
 from mcbhatta._public import public
-from mcbhatta.core.base.losses import LOSSES
+from mcbhatta.core.losses import LOSSES
 from mcbhatta.plots._common import (
     axes_for,
     expect,

@@ -22,7 +22,7 @@ from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.summary import summarise
-from mcbhatta.core.base.losses import SQUARED
+from mcbhatta.core.losses import SQUARED
 from mcbhatta.plots._common import (
     FEW_ROWS,
     MAX_ROWS,

@@ -17,8 +17,8 @@ from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import estimate_draws
 from mcbhatta.analysis.validate import on_same_entries
-from mcbhatta.core.base.losses import SQUARED, check_loss
 from mcbhatta.core.estimator.posterior import estimate_block
+from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.mcse.series import MIN_DRAWS
 from mcbhatta.plots._common import (
     axes_for,

@@ -11,7 +11,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import brief_labels
 from mcbhatta.analysis.verdict import Z_95
-from mcbhatta.core.base.scores import find_score
+from mcbhatta.core.scores import find_score
 from mcbhatta.plots._common import (
     MARKERS,
     axes_for,

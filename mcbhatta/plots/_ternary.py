@@ -16,10 +16,10 @@ from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.analysis.results import as_it_stands, is_result
-from mcbhatta.core.base.losses import LOSSES, SQUARED, check_loss, find_loss
 from mcbhatta.core.estimator.posterior import estimate_block
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.losses import LOSSES, SQUARED, check_loss, find_loss
 from mcbhatta.core.mcse.series import average
-from mcbhatta.core.run.job import Job
 from mcbhatta.plots._common import (
     axes_for,
     check_one_vector,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcbhatta.core.base.states import adjoint
+from mcbhatta.core.density_matrices import adjoint
 from mcbhatta.core.estimator.estimators import solve_linear, solve_squared
 from mcbhatta.quantum._objective import Problem, split, split_state
 

@@ -4,11 +4,17 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import listing
-from mcbhatta.core.base.states import factor_fidelity, factorise
-from mcbhatta.tomography.criticism import MISFIT_LEVEL, Linear, Misfit, Reach, linear_inversion
-from mcbhatta.tomography.design import Measurements
-from mcbhatta.tomography.priors import Prior
-from mcbhatta.tomography.run import Samples
+from mcbhatta.core.density_matrices import factor_fidelity, factorise
+from mcbhatta.quantum.tomography.criticism import (
+    MISFIT_LEVEL,
+    Linear,
+    Misfit,
+    Reach,
+    linear_inversion,
+)
+from mcbhatta.quantum.tomography.design import Measurements
+from mcbhatta.quantum.tomography.priors import Prior
+from mcbhatta.quantum.tomography.run import Samples
 
 # The witness is chosen by the counts, so it must be more negative than one fixed beforehand.
 _WITNESS_ERRORS = 3.5

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.base.states import adjoint
+from mcbhatta.core.density_matrices import adjoint
+from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.reliability import MIN_TIE_SCORE, mind_the_tail
 from mcbhatta.core.mcse.series import SeriesStats
-from mcbhatta.core.run.job import Job
 from mcbhatta.quantum._curvature import Curvature, softest_stiffness
 from mcbhatta.quantum._objective import Point, Problem, draw_values, evaluate, split
 from mcbhatta.quantum._solver import Optimum

@@ -10,10 +10,10 @@ from mcbhatta._checks import choice, number_between, whole_number
 from mcbhatta._public import public
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
-from mcbhatta.core.base.states import factorise
+from mcbhatta.core.density_matrices import factorise
+from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.reliability import draw_faults
 from mcbhatta.core.mcse.series import SeriesStats
-from mcbhatta.core.run.job import Job
 from mcbhatta.quantum._closed_forms import mean_state
 from mcbhatta.quantum._error_bars import error_bars
 from mcbhatta.quantum._inputs import VarName, read_states

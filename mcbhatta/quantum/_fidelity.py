@@ -6,7 +6,7 @@ import numpy as np
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.core.base.states import as_matrices, factor_fidelity, factorise
+from mcbhatta.core.density_matrices import as_matrices, factor_fidelity, factorise
 
 
 @public("quantum.fidelity")

@@ -12,15 +12,15 @@ from mcbhatta._memory import check_memory
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
 from mcbhatta.adapter.read.trace import as_native, own_attrs
-from mcbhatta.core.base.states import adjoint
-from mcbhatta.core.base.threads import thread_count
+from mcbhatta.core.density_matrices import adjoint
+from mcbhatta.core.execution.threads import thread_count
 from mcbhatta.quantum import _doubts
 from mcbhatta.quantum._estimate import LOSSES, estimate
 from mcbhatta.quantum._objective import Problem, split_state
 from mcbhatta.quantum._solver import interior
 from mcbhatta.quantum._target import target_factor
-from mcbhatta.tomography.bound import fidelity_bound, separable_fidelity, unshared
-from mcbhatta.tomography.criticism import (
+from mcbhatta.quantum.tomography.bound import fidelity_bound, separable_fidelity, unshared
+from mcbhatta.quantum.tomography.criticism import (
     MISFIT_LEVEL,
     Reach,
     inflation,
@@ -28,10 +28,10 @@ from mcbhatta.tomography.criticism import (
     misfit,
     with_fitted_readout,
 )
-from mcbhatta.tomography.design import Measurements
-from mcbhatta.tomography.measurements import read_measurements
-from mcbhatta.tomography.priors import choose_prior
-from mcbhatta.tomography.run import Samples
+from mcbhatta.quantum.tomography.design import Measurements
+from mcbhatta.quantum.tomography.measurements import read_measurements
+from mcbhatta.quantum.tomography.priors import choose_prior
+from mcbhatta.quantum.tomography.run import Samples
 
 _SAMPLE_DIMS = ("chain", "draw")
 # The draws, their factors, and the solver's and the error bars' arrays of the same size.
@@ -101,7 +101,7 @@ def _certificate(
 
 def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fit:
     """The trace is a DataTree, whichever ArviZ is installed."""
-    from mcbhatta.tomography.sampler import maximum_likelihood, sample
+    from mcbhatta.quantum.tomography.sampler import maximum_likelihood, sample
 
     design, size = found.design, found.design.size
     choice(settings.loss, "loss", LOSSES)

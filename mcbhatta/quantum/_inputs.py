@@ -11,7 +11,7 @@ from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import arrange
 from mcbhatta.adapter.read.sample_dims import SampleDims, find_sample_dims, name_axes
 from mcbhatta.adapter.read.trace import Group, find_variable, open_group
-from mcbhatta.core.base.states import MAX_DIMENSION, as_matrices
+from mcbhatta.core.density_matrices import MAX_DIMENSION, as_matrices
 
 VarName = Hashable | tuple[Hashable, Hashable] | None
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.base.states import adjoint
+from mcbhatta.core.density_matrices import adjoint
 
 # Squaring, to use the faster eigh, keeps 12 digits of singular values within this ratio.
 _EIGH_RATIO = 1e-2

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.base.states import adjoint, factor_fidelity
+from mcbhatta.core.density_matrices import adjoint, factor_fidelity
+from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.series import SeriesStats, average, quantile_influence
-from mcbhatta.core.run.job import Job
-from mcbhatta.tomography.design import PAULIS
+from mcbhatta.quantum.tomography.design import PAULIS
 
 SUFFIXES = ("", "_lower", "_upper")
 CONCURRENCE_NOTE = (

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcbhatta._errors import InputError
-from mcbhatta.core.base.states import as_matrices, factorise
+from mcbhatta.core.density_matrices import as_matrices, factorise
 
 _HALF = np.sqrt(0.5)
 _KETS = {

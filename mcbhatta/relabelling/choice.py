@@ -8,7 +8,7 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.read.categories import simplex_dim
 from mcbhatta.adapter.read.provenance import PERMUTATION
-from mcbhatta.core.run import backend
+from mcbhatta.core.execution import backend
 from mcbhatta.relabelling.task import NEAR_TIE, Arrays, Names, Task, as_names
 from mcbhatta.relabelling.views import Allocation, Real, Shares, Square
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from mcbhatta.core.base.threads import in_order
+from mcbhatta.core.execution.threads import in_order
 from mcbhatta.relabelling.views import Real, Shares
 
 _BLOCK_VALUES, _LAZY_BLOCK_VALUES = 800_000, 8_000_000

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.read.provenance import as_attrs
-from mcbhatta.core.base.threads import in_order, thread_count
+from mcbhatta.core.execution.threads import in_order, thread_count
 from mcbhatta.relabelling.task import Task
 
 _LARGE_DRAW = 4000

@@ -16,8 +16,8 @@ from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import groups_of, like_trace, open_group
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights
 from mcbhatta.analysis.switching import also_switching
-from mcbhatta.core.base.threads import serial_blas, thread_count
-from mcbhatta.core.run import backend
+from mcbhatta.core.execution import backend
+from mcbhatta.core.execution.threads import serial_blas, thread_count
 from mcbhatta.relabelling.choice import choose_views, sparse_weights
 from mcbhatta.relabelling.matching import match
 from mcbhatta.relabelling.permuting import permuted

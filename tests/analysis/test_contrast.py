@@ -9,7 +9,7 @@ from scipy.special import digamma
 
 import mcbhatta as mb
 from mcbhatta.cli import main
-from mcbhatta.core.derived import pairs
+from mcbhatta.core import pairs
 from tests.helpers import allow_unreliable, arviz_stat, dirichlet_with_gradients
 
 SAMPLES = ["chain", "draw"]

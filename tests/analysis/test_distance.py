@@ -12,7 +12,7 @@ from scipy import stats
 import mcbhatta as mb
 from benchmarks.distances import bar_coverage, interval_coverage
 from benchmarks.factor_calibration import kinds_of_groups
-from mcbhatta.core.derived import pairs
+from mcbhatta.core import pairs
 from tests.helpers import allow_unreliable, arviz_stat, native_trace
 
 METRICS = {

@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 
 import mcbhatta as mb
 from mcbhatta.cli import main
-from mcbhatta.core.mcse import stein
+from mcbhatta.core.control_variates import stein
 from tests.helpers import (
     OLD_ARVIZ,
     allow_unreliable,

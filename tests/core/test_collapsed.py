@@ -9,9 +9,9 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.special import poch
 
 import mcbhatta as mb
-from mcbhatta.core.base.dirichlet import dirichlet_draws
 from mcbhatta.core.conditional import collapsed
-from mcbhatta.core.run.numba_backend import NumbaBackend
+from mcbhatta.core.dirichlet import dirichlet_draws
+from mcbhatta.core.execution.numba_backend import NumbaBackend
 from tests.helpers import allow_unreliable
 
 pytestmark = allow_unreliable

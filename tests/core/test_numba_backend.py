@@ -8,7 +8,7 @@ import xarray as xr
 
 import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains
-from mcbhatta.core.run import blocks
+from mcbhatta.core.execution import blocks
 from tests.helpers import ROOT, allow_unreliable, python
 
 pytestmark = allow_unreliable

@@ -3,7 +3,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mcbhatta as mb
-from mcbhatta.core.base.threads import serial_blas
+from mcbhatta.core.execution.threads import serial_blas
 
 
 def test_overlapping_calls_give_blas_its_threads_back():
@@ -29,5 +29,5 @@ def test_the_memory_check_can_be_overridden(monkeypatch):
     with pytest.raises(mb.InputError, match="a positive number"):
         mb.fit(counts)
     monkeypatch.setenv("MCBHATTA_MEMORY_GB", "inf")
-    monkeypatch.setattr("mcbhatta.models._fit.criticise", lambda *_: None)
+    monkeypatch.setattr("mcbhatta.fitting.fit.criticise", lambda *_: None)
     np.testing.assert_allclose(mb.fit(counts).result.estimate, 1 / 600)

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.chains import autoregressive
+from mcbhatta.core.execution.job import backend_for
 from mcbhatta.core.mcse.series import series_stats
-from mcbhatta.core.run.job import backend_for
 from tests.helpers import arviz_stat
 
 

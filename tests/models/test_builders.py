@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import mcbhatta as mb
-from mcbhatta.models._nuts import _sampler_options
+from mcbhatta.fitting.nuts_fits import _sampler_options
 
 CONFUSION = np.array([[0.9, 0.1], [0.3, 0.7]])
 

@@ -9,7 +9,7 @@ import mcbhatta as mb
 from benchmarks.peers import root_fidelity_sdp
 from benchmarks.quantum_calibration import coverage
 from benchmarks.states import cloud, ginibre, nearly_pure, states_of
-from mcbhatta.core.base.states import factorise
+from mcbhatta.core.density_matrices import factorise
 from mcbhatta.quantum._objective import Problem, split_state
 from mcbhatta.quantum._solver import interior, plain_step
 from tests.helpers import allow_unreliable, minimiser

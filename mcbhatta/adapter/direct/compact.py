@@ -19,8 +19,8 @@ from mcbhatta.adapter.direct import writers
 from mcbhatta.adapter.direct.forms import CATEGORY, COUNTS, FORMS, GROUP, MEMBER, SAMPLE
 from mcbhatta.adapter.direct.selection import Selection, internals, unread
 from mcbhatta.adapter.labels.labels import categories_last
-from mcbhatta.core.base.dirichlet import dirichlet_draws
 from mcbhatta.core.conditional.sources import Seeds, Source
+from mcbhatta.core.dirichlet import dirichlet_draws
 
 COMPUTED = ("p", "alpha")
 RECORD_DIM = "fit_record"

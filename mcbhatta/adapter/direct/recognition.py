@@ -9,8 +9,8 @@ import xarray as xr
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.direct import compact
 from mcbhatta.adapter.direct.selection import computed_array, internals, unread, values_of
-from mcbhatta.core.base.threads import in_order, thread_count
 from mcbhatta.core.conditional.sources import DirichletDraws
+from mcbhatta.core.execution.threads import in_order, thread_count
 
 _VALUES_AT_ONCE = 2_000_000
 # Another machine's logarithms may differ in their last digits.

@@ -12,8 +12,8 @@ import xarray as xr
 from mcbhatta._errors import InputError
 from mcbhatta._memory import check_memory
 from mcbhatta._pickles import pickled_by_kind
-from mcbhatta.core.base.threads import in_order, thread_count
 from mcbhatta.core.conditional.sources import DirichletDraws, Source
+from mcbhatta.core.execution.threads import in_order, thread_count
 
 _VALUES_AT_ONCE = 500_000
 _INTERNALS = f"{__package__}.xarray_internals"

@@ -19,10 +19,10 @@ from mcbhatta.adapter.pairs.reference import (
     read_sibling,
 )
 from mcbhatta.adapter.read.draws import Draws
-from mcbhatta.core.derived.pairs import Side
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.mcse.error_models import ErrorModel
 from mcbhatta.core.mcse.strata import SharedDraws, Stratum
+from mcbhatta.core.pairs import Side
 
 _OFFSET = 0.382
 

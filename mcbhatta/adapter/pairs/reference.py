@@ -25,7 +25,7 @@ from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.sample_dims import select
 from mcbhatta.adapter.read.trace import dims_of, groups_with, is_of_posterior
-from mcbhatta.core.base.roots import SUM_TOLERANCE
+from mcbhatta.core.roots import SUM_TOLERANCE
 
 _SAMPLE_NAMES = {"chain", "draw", "sample", ".chain", ".draw"}
 _ROWS = "reference"

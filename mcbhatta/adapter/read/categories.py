@@ -11,7 +11,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.read.vector_sets import joined_vectors
-from mcbhatta.core.base.roots import SUM_TOLERANCE
+from mcbhatta.core.roots import SUM_TOLERANCE
 
 _PROBED = 12
 _BOTH_REMEDIES = (

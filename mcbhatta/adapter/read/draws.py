@@ -20,9 +20,9 @@ from mcbhatta.adapter.read.provenance import (
 from mcbhatta.adapter.read.sample_dims import (
     sample_labels,
 )
-from mcbhatta.core.base.roots import BadDraw
-from mcbhatta.core.derived.mixture import mixture
 from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.mixture import mixture
+from mcbhatta.core.roots import BadDraw
 
 # This many draws on either side of a bad one show whether its fault is the rule.
 _NEARBY_DRAWS = 50

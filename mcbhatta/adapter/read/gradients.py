@@ -20,7 +20,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._memory import check_memory
-from mcbhatta.core.mcse.controlled import Geometry
+from mcbhatta.core.control_variates.error_model import Geometry
 
 PARAMETER = "unconstrained_parameter"
 SERIAL = "serial"

@@ -13,7 +13,7 @@ from mcbhatta._public import as_dataset
 from mcbhatta.adapter.labels.alignment import by_label, from_pandas
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.trace import groups_of
-from mcbhatta.core.base.roots import SUM_TOLERANCE, as_coins
+from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
 
 
 def estimate_in(values: Any, name: str) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import listing
-from mcbhatta.core.base.roots import SUM_TOLERANCE
+from mcbhatta.core.roots import SUM_TOLERANCE
 
 # Shares that were saved with two decimals miss one by about this much.
 _ROUNDING = 0.025

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.base.dirichlet import roots_and_spread, top_eigenvector
 from mcbhatta.core.conditional.exchangeable import Merged
+from mcbhatta.core.dirichlet import roots_and_spread, top_eigenvector
 from mcbhatta.core.estimator.estimators import (
     SMALLEST_GAP,
     Linearised,
@@ -23,8 +23,8 @@ from mcbhatta.core.estimator.estimators import (
     unit,
 )
 from mcbhatta.core.estimator.wide import NEGLIGIBLE
+from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.reliability import Flag, draw_faults
-from mcbhatta.core.run.job import Job
 
 DENSE_UP_TO = 100
 _SPARE_VECTORS = 3

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.base.losses import Loss
 from mcbhatta.core.estimator.estimate import Estimated
 from mcbhatta.core.estimator.estimators import Linearised
+from mcbhatta.core.losses import Loss
 from mcbhatta.core.mcse.series import SeriesStats
 
 

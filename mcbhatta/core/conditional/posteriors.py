@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma
 
-from mcbhatta.core.base.dirichlet import beta_quantile, roots_and_spread
-from mcbhatta.core.base.roots import series_first
-from mcbhatta.core.base.threads import expanding_threads, serial_blas
 from mcbhatta.core.conditional import collapsed, sparse, sparse_marginals
 from mcbhatta.core.conditional.exchangeable import Merged, evened
 from mcbhatta.core.conditional.sources import DirichletDraws, KnownPrior
+from mcbhatta.core.dirichlet import beta_quantile, roots_and_spread
 from mcbhatta.core.estimator import posterior as plain
 from mcbhatta.core.estimator.estimate import Estimated, Marginals, estimated
 from mcbhatta.core.estimator.estimators import Linearised
 from mcbhatta.core.estimator.posterior import Posterior, RootMoments
+from mcbhatta.core.execution.blocks import map_blocks
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.execution.threads import expanding_threads, serial_blas
 from mcbhatta.core.mcse.error_models import ErrorModel, NoError
 from mcbhatta.core.mcse.reliability import FLAG_TYPE, draw_faults
 from mcbhatta.core.mcse.series import Quantile, quantiles
-from mcbhatta.core.run.blocks import map_blocks
-from mcbhatta.core.run.job import Job
+from mcbhatta.core.roots import series_first
 
 _PROBED, _SLAB_VALUES = 64, 60_000
 

@@ -66,7 +66,7 @@ class Blend(NamedTuple):
     """The categories that the posterior cannot tell apart."""
 
     def alpha(self, samples: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        from mcbhatta.core.run.kernels import add_blends, compiled
+        from mcbhatta.core.execution.kernels import add_blends, compiled
 
         alpha = np.tile(self.counts[groups].astype(float), (len(samples), 1, 1))
         theta = np.ascontiguousarray(self.theta[np.ix_(samples, groups)], float)

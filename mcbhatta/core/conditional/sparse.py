@@ -14,17 +14,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.base.dirichlet import half_moment, top_eigenvector
-from mcbhatta.core.base.records import Record, joined, map_arrays
-from mcbhatta.core.base.threads import in_order
 from mcbhatta.core.conditional.collapsed import DENSE_UP_TO, total_faults
 from mcbhatta.core.conditional.sources import DirichletDraws, SharedMean
 from mcbhatta.core.conditional.sums import Summands, stats_of_sums
+from mcbhatta.core.dirichlet import half_moment, top_eigenvector
 from mcbhatta.core.estimator.estimate import Estimated, estimated
 from mcbhatta.core.estimator.estimators import Linearised, Response, Solution, linearise, unit
 from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.execution.threads import in_order
 from mcbhatta.core.mcse.series import MIN_DRAWS, SeriesStats
-from mcbhatta.core.run.job import Job
+from mcbhatta.core.records import Record, joined, map_arrays
 
 # A tile's groups share each pass over the categories' series. It holds at most this many values in
 # the series of own cells, and in each array over cells.

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
-from mcbhatta.core.base.dirichlet import dirichlet_draws
-from mcbhatta.core.base.threads import in_order
 from mcbhatta.core.conditional.sources import DirichletDraws
 from mcbhatta.core.conditional.sparse import SharedSeries, map_classes
+from mcbhatta.core.dirichlet import dirichlet_draws
 from mcbhatta.core.estimator.estimate import Marginals
 from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.execution.threads import in_order
 from mcbhatta.core.mcse.series import quantiles
-from mcbhatta.core.run.job import Job
 
 # Below this many values the intervals are those of the trace's own p, which takes a few seconds.
 SHARED_DRAWS_FROM = 250_000_000

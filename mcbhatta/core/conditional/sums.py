@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.series import SeriesStats
-from mcbhatta.core.run.job import Job
 
 _BATCHES = 96
 _TINY = 1e-290

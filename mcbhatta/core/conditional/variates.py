@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numba.extending import register_jitable
 
-from mcbhatta.core.run.kernels import compiled
+from mcbhatta.core.execution.kernels import compiled
 
 _helper = register_jitable(error_model="numpy")
 

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.base.records import joined
 from mcbhatta.core.estimator.estimators import Linearised, Solution, unit
+from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.error_models import Correction
 from mcbhatta.core.mcse.series import SeriesStats, average, quantiles, sorted_quantiles
-from mcbhatta.core.run.job import Job
+from mcbhatta.core.records import joined
 
 
 class Estimated(NamedTuple):

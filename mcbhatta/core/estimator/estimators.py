@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.series import average
-from mcbhatta.core.run.job import Job
 
 # A second eigenvalue below this share of the first is too far off to tie with it.
 RIVAL_SHARE = 0.1

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta._errors import InputError
-from mcbhatta.core.base.losses import LINEAR, find_loss
-from mcbhatta.core.base.records import map_arrays
 from mcbhatta.core.estimator.estimate import kept_positive
 from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.losses import LINEAR, find_loss
 from mcbhatta.core.mcse.error_models import Correction
 from mcbhatta.core.mcse.series import SeriesStats, average
-from mcbhatta.core.run.job import Job
+from mcbhatta.core.records import map_arrays
 
 MAX_PAIR_ENTRIES = 25_000_000
 

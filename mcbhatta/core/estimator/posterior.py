@@ -7,8 +7,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mcbhatta.core.base.roots import as_coins
-from mcbhatta.core.base.threads import thread_count
 from mcbhatta.core.estimator import wide
 from mcbhatta.core.estimator.estimate import (
     Estimated,
@@ -18,11 +16,13 @@ from mcbhatta.core.estimator.estimate import (
     marginals_of,
 )
 from mcbhatta.core.estimator.estimators import Linearised, linearise
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.execution.threads import thread_count
 from mcbhatta.core.mcse.error_models import ErrorModel
 from mcbhatta.core.mcse.reliability import draw_faults
 from mcbhatta.core.mcse.series import Quantile, quantile_with_slope
 from mcbhatta.core.mcse.strata import Stratum
-from mcbhatta.core.run.job import Job
+from mcbhatta.core.roots import as_coins
 
 
 class RootMoments(NamedTuple):

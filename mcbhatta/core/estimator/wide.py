@@ -16,9 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.base.records import joined
-from mcbhatta.core.base.roots import BadDraw, checked_totals
-from mcbhatta.core.base.threads import in_order, serial_blas
 from mcbhatta.core.estimator.estimators import (
     RIVAL_SHARE,
     Linearised,
@@ -26,7 +23,10 @@ from mcbhatta.core.estimator.estimators import (
     eigenvalue_gaps,
     tie_score,
 )
-from mcbhatta.core.run.job import Job
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.execution.threads import in_order, serial_blas
+from mcbhatta.core.records import joined
+from mcbhatta.core.roots import BadDraw, checked_totals
 
 DENSE_UP_TO = 400
 _SLAB_VALUES = 2_000_000

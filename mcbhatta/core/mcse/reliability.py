@@ -5,8 +5,8 @@ import enum
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from mcbhatta.core.base.roots import never_moves
 from mcbhatta.core.mcse.series import MIN_DRAWS, SeriesStats
+from mcbhatta.core.roots import never_moves
 
 MIN_ESS = 100
 HEALTHY_ESS = 400

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.base.records import map_arrays, stacked
 from mcbhatta.core.mcse.error_models import Correction, ErrorModel, Weights
 from mcbhatta.core.mcse.series import RowStats, SeriesStats
+from mcbhatta.core.records import map_arrays, stacked
 
 # In standard errors of independent steps; neighbouring steps are not quite that.
 _COUPLED = 4.5

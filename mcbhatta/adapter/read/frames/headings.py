@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mcbhatta.core.base.roots import SUM_TOLERANCE
+from mcbhatta.core.roots import SUM_TOLERANCE
 
 Index = tuple[str, ...]
 Entries = dict[Index, np.ndarray]

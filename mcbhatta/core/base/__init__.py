@@ -1,1 +1,0 @@
-"""Losses, roots and the other pieces that need nothing else."""

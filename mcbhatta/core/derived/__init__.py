@@ -1,1 +1,0 @@
-"""What is built on the estimators: regrets, regions, distances and mixtures."""

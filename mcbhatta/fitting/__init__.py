@@ -1,0 +1,1 @@
+"""Fitting the built-in models to counts, and scoring them on held-out counts."""

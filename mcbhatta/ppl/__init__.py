@@ -1,0 +1,1 @@
+"""Reading and sampling a user's PyMC or Bambi model."""

@@ -1,0 +1,220 @@
+"""The PyMC model inside a Bambi model, and its parameters as the sampler saw them."""
+
+import copy
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mcbhatta._errors import InputError, listing, warn_user
+from mcbhatta.adapter.labels.alignment import by_label
+
+Variables = Mapping[Any, xr.DataArray]
+_OFFSET = "_offset"
+_ORDINAL_LIKELIHOODS = ("Cumulative", "StoppingRatio")
+
+
+def is_bambi(model: Any) -> bool:
+    """Return whether this is a Bambi model, without importing Bambi."""
+    return any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__)
+
+
+def as_specified(model: Any) -> Any:
+    """Return the Bambi model, built with the priors and the aliases that it has now.
+
+    After `set_priors` or `set_alias`, Bambi keeps its old PyMC model until the next fit. A copy is
+    built then, because the old one may belong to a trace that the user still works with.
+    """
+    if model.built:
+        return model
+    if model.backend is not None:
+        model = copy.copy(model)
+    model.build()
+    return model
+
+
+def _backend(model: Any) -> Any:
+    """Return the backend that was last fitted or, before any fit, one with today's priors."""
+    if model.backend is not None and model.backend.fit:
+        return model.backend
+    return as_specified(model).backend
+
+
+def pymc_model(model: Any) -> Any:
+    """Return the PyMC model that a trace of this Bambi model came from.
+
+    Priors that were set after the last fit are in no trace, so they are left out. To have them,
+    pass the result of `as_specified`.
+    """
+    return _backend(model).model
+
+
+def _name(term: Any) -> str:
+    """Return the name that a term or a component has in the PyMC model."""
+    return str(term.alias or term.name)
+
+
+def has_weights(model: Any) -> bool:
+    """Return whether the formula's response is ``weighted(...)``."""
+    if hasattr(model, "response_term"):
+        return bool(model.response_term.is_weighted)
+    return bool(model.response_component.term.is_weighted)
+
+
+def possible_probabilities(model: Any) -> list[str]:
+    """Return the names of the response's main parameter, and of any chance of no extra zero."""
+    components = _backend(model).components
+    keys = [model.family.likelihood.parent, "psi"]
+    return [_name(components[key].component) for key in keys if key in components]
+
+
+def _rename(own_copy: Any, name: str, variable: Any) -> None:
+    """Give the name of one of a PyMC model's deterministics to another variable."""
+    former = own_copy[name]
+    former.name = None
+    variable.name = name
+    own_copy.named_vars[name] = variable
+    own_copy.deterministics.remove(former)
+    own_copy.deterministics.append(variable)
+
+
+def match_predictions(model: Any, own_copy: Any) -> None:
+    """Make the names in `own_copy`, a copy of the PyMC model, mean what they do in `predict`."""
+    from pytensor.tensor import repeat
+
+    likelihood = model.family.likelihood
+    rows = len(own_copy.coords["__obs__"])
+    for key, component in _backend(model).distributional_components.items():
+        name = _name(component.component)
+        if key == likelihood.parent and likelihood.name in _ORDINAL_LIKELIHOODS:
+            # Bambi names a probability for each threshold, and not those of the categories.
+            (response,) = own_copy.observed_RVs
+            (shares,) = response.owner.op.dist_params(response.owner)
+            _rename(own_copy, name, shares)
+        elif own_copy[name].type.shape[:1] == (1,):
+            # With only an intercept, one value stands for every row.
+            _rename(own_copy, name, repeat(own_copy[name], rows, axis=0))
+
+
+def is_marked(attrs: Mapping[Hashable, Any]) -> bool:
+    """Return whether a posterior's attrs say that Bambi changed it after sampling."""
+    # Joining traces can turn an attr into a list of each one's.
+    return "bambi" in np.ravel(attrs.get("modeling_interface", "")).tolist()
+
+
+def _with_offsets(inner: Any, variables: Variables) -> dict[Any, xr.DataArray]:
+    """Return the variables, and the standardised group effects that Bambi drops from a trace."""
+    from pymc.model_graph import ModelGraph
+
+    restored = dict(variables)
+    for parameter in inner.free_RVs:
+        effect = parameter.name.removesuffix(_OFFSET)
+        if parameter.name in variables or effect not in variables:
+            continue
+        (scale,) = ModelGraph(inner).get_parent_names(inner[effect]) - {parameter.name}
+        if scale not in variables:
+            raise InputError(
+                f"The trace holds the group effects {effect!r}, but not their scale {scale!r}. "
+                "Keep both, or drop both."
+            )
+        restored[parameter.name] = variables[effect] / variables[scale]
+    return restored
+
+
+def _shift_of_intercept(
+    inner: Any, intercept: xr.DataArray, slopes: list[xr.DataArray], design: np.ndarray
+) -> np.ndarray:
+    """Return what the slopes add to the linear predictor at the mean of the `design` matrix."""
+    columns = []
+    for slope in slopes:
+        dims = set(slope.dims) & set(inner.coords) - set(intercept.dims)
+        labels = {dim: pd.Index(inner.coords[dim]) for dim in dims}
+        slope = by_label(slope, labels, f"The trace's {slope.name!r}")
+        # The axes are (*draws, *outcomes, column of the design).
+        columns.append(slope.transpose(*intercept.dims, ...).values.reshape(*intercept.shape, -1))
+    return np.concatenate(columns, -1) @ design.mean(0)
+
+
+def _with_centred_intercepts(
+    backend: Any, variables: Variables, samples: tuple[Any, ...]
+) -> dict[Any, xr.DataArray]:
+    """Return the variables, with each intercept taken at the mean of the predictors."""
+    centred = dict(variables)
+    for component in backend.distributional_components.values():
+        design = component.design_matrix_without_intercept
+        if design is None:
+            continue
+        name = _name(component.component.intercept_term)
+        if name not in variables:
+            continue
+        slope_names = [_name(term) for term in component.component.common_terms.values()]
+        missing = [slope for slope in slope_names if slope not in variables]
+        if missing:
+            raise InputError(
+                f"The trace holds {name!r}, but not {listing(missing)}, without which Bambi's "
+                "centring of the predictors cannot be undone. Pass a trace of this formula, with "
+                f"these aliases; or drop {name!r} too."
+            )
+        intercept = variables[name].transpose(*samples, ...)
+        slopes = [variables[slope] for slope in slope_names]
+        centred[name] = intercept + _shift_of_intercept(backend.model, intercept, slopes, design)
+    return centred
+
+
+def _warn_if_unchanged(backend: Any, variables: Variables) -> None:
+    """Warn if draws without attrs hold what Bambi drops, as PyMC's own draws do."""
+    components = backend.distributional_components.values()
+    if any(
+        component.design_matrix_without_intercept is not None
+        and _name(component.component) in variables
+        for component in components
+    ):
+        warn_user(
+            "These values have lost the attrs that say whether Bambi moved their intercept, and "
+            "were taken to be as model.fit reports them. If they come from a variational fit or "
+            "from pm.sample, that is wrong: keep the attrs, as .mean(..., keep_attrs=True) does.",
+            UserWarning,
+        )
+
+
+def as_sampled(model: Any, variables: Variables, samples: tuple[Any, ...]) -> Variables:
+    """Return a posterior's variables as those of the PyMC model inside the Bambi `model`.
+
+    After sampling, Bambi drops the offsets of group effects, moves each intercept from the mean of
+    the predictors to their zero, and marks the posterior's attrs. It does none of that to the draws
+    of a variational fit. So `variables` should be a Dataset that still has its attrs.
+    """
+    backend = _backend(model)
+    attrs = getattr(variables, "attrs", {})
+    restored = _with_offsets(backend.model, variables)
+    if not is_marked(attrs):
+        if "inference_library" in attrs:
+            return restored
+        _warn_if_unchanged(backend, variables)
+    return _with_centred_intercepts(backend, restored, samples)
+
+
+def needs_bambi(inner: Any, posterior: xr.Dataset) -> bool:
+    """Return whether only the Bambi model could turn this posterior into values of `inner`."""
+    from pytensor.graph.basic import Constant
+
+    from mcbhatta.ppl.graph import upstream
+
+    if not is_marked(posterior.attrs):
+        return False
+    for parameter in inner.free_RVs:
+        if parameter.name not in posterior and parameter.name.removesuffix(_OFFSET) in posterior:
+            return True
+    constants = (node for node in upstream(inner.observed_RVs) if isinstance(node, Constant))
+    return any(_is_centred_design(constant.data) for constant in constants)
+
+
+def _is_centred_design(values: Any) -> bool:
+    """Return whether this is a matrix whose columns vary about a mean of zero."""
+    if not isinstance(values, np.ndarray) or values.ndim != 2 or not values.any():
+        return False
+    # Single precision leaves about this much of a mean that was subtracted.
+    rounding = 1e-5 * np.abs(values).max()
+    return bool((np.abs(values.mean(0)) < rounding).all())

@@ -1,0 +1,430 @@
+"""`add_gradients`, which finds each draw's gradient and checks that it can be trusted.
+
+The gradients come from a PyMC or Bambi model, from arrays, or from what nutpie stored. Only a model
+can be checked for walls, funnels and modes, so the other two come with a warning.
+"""
+
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta._checks import real_array
+from mcbhatta._errors import InputError, listing, warn_user
+from mcbhatta._memory import check_memory
+from mcbhatta._progress import bars_shown, progress
+from mcbhatta._public import public
+from mcbhatta.adapter.read.average import as_groups
+from mcbhatta.adapter.read.gradients import (
+    Unusable,
+    at_draws,
+    check_not_picked,
+    gradient_group,
+    matched,
+)
+from mcbhatta.adapter.read.provenance import GRADIENTS, Provenance, provenance_of, read_attrs
+from mcbhatta.adapter.read.sample_dims import find_sample_dims, sample_layout
+from mcbhatta.adapter.read.trace import as_tree, groups_of, like_trace
+from mcbhatta.core.control_variates.error_model import Geometry, contradicts
+from mcbhatta.core.control_variates.stein import Gradients
+from mcbhatta.ppl import bambi_models
+from mcbhatta.ppl.funnels import Funnel, narrowest_funnel
+from mcbhatta.ppl.modes import falls_away
+from mcbhatta.ppl.walls import has_wall
+
+# A log density that is off by this much, on average, moves a mean by half of the smallest bar.
+SAME_DENSITY = 2e-4
+
+# If rounding alone allows a gap this large, the recorded log density cannot vouch for the model.
+COARSEST_DENSITY = 0.01
+
+# A log density is a long sum, so its relative error is taken to be this many machine epsilons.
+ROUNDINGS = 30
+
+# Two libraries order that sum differently, so it is never trusted beyond this relative error.
+LEAST_ROUNDING = 1e-9
+
+# The data in a trace may have been stored in single precision.
+SAME_DATA = 1e-6
+
+# From this narrowing on, the bias from a funnel's neck outweighs the rest of a typical bar.
+WARNED_NARROWING = 2
+
+NO_MODEL = (
+    "Without the model, it was not checked that the density has no wall or jump, and is not the "
+    "funnel of a centred hierarchy. Any of those makes the error bars far too narrow. If you have "
+    "the PyMC model, pass it to mb.add_gradients."
+)
+NO_DENSITY = (
+    "The trace does not hold its log density (lp) in a form that can be checked, so nothing shows "
+    "that it came from this very model. If a prior differs even slightly, the error bars are too "
+    "narrow."
+)
+
+
+class DrawGradients(NamedTuple):
+    """Each draw's position and gradient, as ``(draw, parameter)``, and what is known of them."""
+
+    position: np.ndarray
+    gradient: np.ndarray
+    names: list[str]
+    unchecked: str | None
+    """A sentence on what could not be confirmed."""
+    funnel: Funnel | None = None
+    has_wall: bool = False
+    single_mode: bool = False
+
+
+def _flat(given: Any, name: str, draws: xr.DataArray) -> np.ndarray:
+    """Return the user's array, or those of a mapping side by side, as ``(draw, parameter)``."""
+    if isinstance(given, Mapping):
+        return np.hstack([_flat(given[key], name, draws) for key in sorted(given, key=str)])
+    if isinstance(given, xr.DataArray) and set(draws.dims) <= set(given.dims):
+        given = at_draws(given, draws, draws.dims).reshape(*draws.shape, -1)
+    values = real_array(given, name)
+    if values.shape[: draws.ndim] != draws.shape:
+        raise InputError(
+            f"{name} has the shape {values.shape}, but the draws have {dict(draws.sizes)}. Put "
+            "those axes first, and the parameters after them."
+        )
+    return np.array(values.reshape(draws.size, -1), float)
+
+
+def _are_alike(position: Any, gradient: Any) -> bool:
+    """Return whether both are given, as two arrays or as two mappings with the same keys."""
+    if position is None or gradient is None:
+        return False
+    if isinstance(position, Mapping) and isinstance(gradient, Mapping):
+        return len(position) > 0 and set(position) == set(gradient)
+    return not isinstance(position, Mapping) and not isinstance(gradient, Mapping)
+
+
+def _from_arrays(position: Any, gradient: Any, draws: xr.DataArray) -> DrawGradients:
+    """Return the gradients that the user or the sampler gave."""
+    if not _are_alike(position, gradient):
+        raise InputError(
+            "Pass both position and gradient: two arrays, or dicts with the same keys."
+        )
+    position = _flat(position, "position", draws)
+    gradient = _flat(gradient, "gradient", draws)
+    if position.shape != gradient.shape:
+        raise InputError(
+            f"position has {position.shape[1]} parameters, and gradient has {gradient.shape[1]}. "
+            "Give both on the unconstrained space."
+        )
+    names = [str(column) for column in range(position.shape[1])]
+    return DrawGradients(position, gradient, names, unchecked=NO_MODEL)
+
+
+def _is_same_density(computed: np.ndarray, recorded: np.ndarray, rounding: float) -> bool | None:
+    """Return whether two log densities differ only by a constant, or None if that is unknown."""
+    if recorded.ndim != 1:
+        return None
+    is_known = np.isfinite(recorded)
+    if not is_known.any():
+        return None
+    if recorded.dtype.kind == "f":
+        rounding = max(rounding, ROUNDINGS * float(np.finfo(recorded.dtype).eps))
+    allowed_gap = SAME_DENSITY + rounding * np.abs(computed).mean()
+    mean_gaps = []
+    # NumPyro records the potential energy, which has the other sign.
+    for sign in 1, -1:
+        gaps = computed[is_known] - sign * recorded[is_known]
+        mean_gaps.append(np.abs(gaps - np.median(gaps)).mean())
+    if min(mean_gaps) > allowed_gap:
+        return False
+    if allowed_gap >= COARSEST_DENSITY:
+        return None
+    return True
+
+
+def _changed_data(model: Any, groups: Mapping[str, xr.Dataset]) -> list[str]:
+    """Return the names of the model's data that differ from those that the trace holds."""
+    from pymc.backends.arviz import find_constants, find_observations
+
+    changed = []
+    for group, find in ("observed_data", find_observations), ("constant_data", find_constants):
+        for name, values in find(model).items():
+            if name not in groups.get(group, ()):
+                continue
+            stored = np.ravel(groups[group][name])
+            current = np.ravel(values)
+            is_same = stored.shape == current.shape and np.allclose(
+                stored, current, rtol=SAME_DATA, atol=0, equal_nan=True
+            )
+            if not is_same:
+                changed.append(name)
+    return changed
+
+
+def _evaluate(density: Any, position: np.ndarray, remedy: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log density and its gradient at each position, ``(draw, parameter)``."""
+    log_density = np.empty(len(position))
+    gradient = np.empty_like(position)
+    try:
+        with progress("Taking gradients") as report, np.errstate(all="ignore"):
+            for draw, place in enumerate(position):
+                log_density[draw], gradient[draw] = density(place)
+                report(draw + 1, len(position))
+    except (ValueError, IndexError, AssertionError) as error:
+        cause = str(error).partition("\n")[0][:200]
+        raise InputError(f"The model fails at these draws ({cause}). {remedy}") from None
+    impossible = (~np.isfinite(log_density)).sum()
+    if impossible:
+        raise InputError(f"The model gives {impossible} of the draws no density. {remedy}")
+    return log_density, gradient
+
+
+def _as_sampled(model: Any, posterior: xr.Dataset, draws: xr.DataArray) -> tuple[Any, Any]:
+    """Return the PyMC model, and the posterior's variables as its sampler saw them."""
+    import pymc as pm
+
+    if any(read_attrs(array).is_relabelled() for array in posterior.values()):
+        raise InputError(
+            "Relabelled draws no longer follow the model's density. Add the gradients first, and "
+            "then call mb.relabel, which keeps them."
+        )
+    if bambi_models.is_bambi(model):
+        return bambi_models.pymc_model(model), bambi_models.as_sampled(model, posterior, draws.dims)
+    if not isinstance(model, pm.Model):
+        raise InputError(f"model must be a PyMC or a Bambi model, not a {type(model).__name__}.")
+    if bambi_models.is_marked(posterior.attrs):
+        raise InputError("Bambi changes a trace after sampling. Pass the Bambi model itself.")
+    return model, posterior
+
+
+def _from_model(
+    model: Any, groups: Mapping[str, xr.Dataset], draws: xr.DataArray, provenance: Provenance
+) -> DrawGradients:
+    """Return the model's gradients. Raises `InputError` if it is not the model of the trace."""
+    from mcbhatta.ppl import density as _density
+
+    remedy = _density.SAME_MODEL
+    model, variables = _as_sampled(model, groups["posterior"], draws)
+    parameters = _density.parameters(model, variables, draws.dims)
+    parameter_bytes = sum(values.nbytes for values in parameters)
+    check_memory(3 * parameter_bytes, "Adding gradients", "Thin the draws first.")
+    density = _density.compiled(model, parameters)
+    with np.errstate(all="ignore"):
+        position = _density.unconstrained(model, density, parameters)
+    outside = [density.names[column] for column in np.flatnonzero(~np.isfinite(position).all(0))]
+    if outside:
+        raise InputError(
+            f"Some draws lie on or beyond a bound of {listing(outside, 4)}. {remedy} If they were "
+            "only rounded onto it, let nutpie store the gradients, and leave out the model."
+        )
+    log_density, gradient = _evaluate(density, position, remedy)
+
+    rounding = max(ROUNDINGS * float(np.finfo(density.dtype).eps), LEAST_ROUNDING)
+    is_same = None
+    if isinstance(provenance.log_density, xr.DataArray):
+        recorded = at_draws(provenance.log_density, draws, draws.dims)
+        is_same = _is_same_density(log_density, recorded, rounding)
+    if is_same is False:
+        raise InputError(
+            "The trace did not come from this model: its log density (lp) differs from the "
+            f"model's by more than a constant, so a prior or the data differ. {remedy}"
+        )
+    if is_same is None and (changed := _changed_data(model, groups)):
+        raise InputError(f"The data {listing(changed)} differ from the trace's. {remedy}")
+
+    # A slice copies nothing, which matters for a large model.
+    kept: Any = ~density.wraps if density.wraps.any() else slice(None)
+    return DrawGradients(
+        position=position[:, kept],
+        gradient=gradient[:, kept],
+        names=list(np.array(density.names)[kept]),
+        unchecked=None if is_same else NO_DENSITY,
+        funnel=narrowest_funnel(model, density.columns, position, gradient),
+        has_wall=has_wall(density, position, rounding),
+        single_mode=falls_away(density, position, log_density),
+    )
+
+
+def _open_model() -> Any:
+    """Return the model whose ``with`` block is open, or None."""
+    pymc = sys.modules.get("pymc")
+    if pymc is None:
+        return None
+    return pymc.Model.get_context(error_if_none=False)
+
+
+def _stored_by_nutpie(groups: Mapping[str, xr.Dataset]) -> list[xr.DataArray] | None:
+    """Return the positions and the gradients among the sampler's statistics, or None."""
+    stats = groups.get("sample_stats", xr.Dataset())
+    names = "unconstrained_draw", "gradient"
+    if all(name in stats and stats[name].notnull().any() for name in names):
+        return [stats[name] for name in names]
+    return None
+
+
+def _from_context(
+    groups: Mapping[str, xr.Dataset], draws: xr.DataArray, provenance: Provenance
+) -> DrawGradients:
+    """Return the gradients of the open model, or else those that nutpie stored."""
+    model = _open_model()
+    stored = _stored_by_nutpie(groups)
+    if stored is None:
+        if model is None:
+            raise InputError(
+                "The trace holds no gradients. Pass its model; or the arrays position= and "
+                "gradient=; or sample with nutpie.sample(..., store_gradient=True, "
+                "store_unconstrained=True)."
+            )
+        return _from_model(model, groups, draws, provenance)
+    unchecked = NO_MODEL
+    if model is not None:
+        try:
+            return _from_model(model, groups, draws, provenance)
+        except InputError as mismatch:
+            # The stored gradients are right even so, and the user did not name this model.
+            unchecked = f"{NO_MODEL} The open model could not be used. {mismatch}"
+    position, gradient = stored
+    return _from_arrays(position, gradient, draws)._replace(unchecked=unchecked)
+
+
+def _with_draw_labels(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
+    """Return the posterior with labels on its draws, and an array with just its sample dims.
+
+    The labels keep the group of gradients in step with the posterior.
+    """
+    variable = max(posterior.values(), key=lambda array: "draw" in array.coords or array.ndim > 0)
+    dims = find_sample_dims(variable, None, posterior.attrs.get("sample_dims"))
+    numbers = {dim: range(variable.sizes[dim]) for dim in dims if dim not in variable.coords}
+    first_entry = variable.isel({dim: 0 for dim in variable.dims if dim not in dims}, drop=True)
+    return posterior.assign_coords(numbers), first_entry.transpose(*dims).assign_coords(numbers)
+
+
+def _funnel_caveat(funnel: Funnel) -> str:
+    """Return the sentences that say what a funnel does to the results, and how to avoid it."""
+    return (
+        f"The model is a centred hierarchy: at one end of the range of {funnel.scale!r}, the "
+        f"variance of {funnel.effects!r} is {funnel.narrowing:.1f} times smaller than usual. NUTS "
+        "misses part of such a funnel even without divergences, and a higher target_accept does "
+        "not cure that. So the error bars with gradients were widened, and those without may be "
+        f"too narrow. Write {funnel.effects!r} in its non-centred form, as mean + scale * offset "
+        "with an offset of fixed prior, and sample again."
+    )
+
+
+def _checked_group(gradients: DrawGradients, draws: xr.DataArray) -> tuple[xr.Dataset, list[str]]:
+    """Return the group to store, and its caveats. Raises `InputError` where it would mislead."""
+    if gradients.has_wall:
+        raise InputError(
+            "The model's density has a wall or a jump near the draws, as a Potential with a switch "
+            "or a bound without a transform gives, and gradients would bias the estimates. State "
+            "the bound in the prior instead, as pm.Truncated does; or use the trace as it is."
+        )
+    if not np.isfinite(gradients.position.sum() + gradients.gradient.sum()):
+        raise InputError("Some positions or gradients are not finite. Use the trace as it is.")
+    caveats = [gradients.unchecked] if gradients.unchecked else []
+    narrowing = 1.0
+    if gradients.funnel is not None:
+        narrowing = gradients.funnel.narrowing
+        if narrowing >= WARNED_NARROWING:
+            caveats.append(_funnel_caveat(gradients.funnel))
+    geometry = Geometry(narrowing, gradients.single_mode)
+    group = gradient_group(
+        draws, gradients.position, gradients.gradient, gradients.names, caveats, geometry
+    )
+    if gradients.unchecked:
+        ordered_draws, chains = sample_layout(draws, draws.dims)[:2]
+        if contradicts(Gradients(*matched(group, ordered_draws, draws.dims)), chains):
+            raise InputError(
+                "The gradients are not those of the density that these draws follow. They must be "
+                "of the log density itself, not of its negative, on the unconstrained space and "
+                "with the Jacobian; and the chains must have converged."
+            )
+    return group, caveats
+
+
+@public("add_gradients")
+def add_gradients(
+    trace: Any,
+    model: Any = None,
+    *,
+    position: Any = None,
+    gradient: Any = None,
+    progressbar: bool = True,
+) -> Any:
+    """Add each draw's gradient to a trace, so that the analyses have smaller Monte Carlo errors.
+
+    From the gradients come series whose posterior mean is known to be zero. `estimate`, `summary`,
+    `compare`, `moments` and `distance` use them as control variates, which is often worth tens to
+    thousands of times as many draws.
+
+    Parameters
+    ----------
+    trace : InferenceData, DataTree or other draws
+        From any MCMC sampler, as it was sampled. It may have been thinned, saved and loaded.
+    model : pymc.Model or bambi.Model, optional
+        The model that was sampled, with the same data. By default it is the model whose ``with``
+        block is open. Without one, the gradients that nutpie stored are taken.
+    position : array, DataArray or dict, optional
+        In place of a model: each draw on the sampler's unconstrained space, as
+        ``(chain, draw, parameter)``, or a dict of arrays that start with those two axes.
+    gradient : array, DataArray or dict, optional
+        Likewise, the gradient of the log density on that space, which includes the Jacobian.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A new trace that shares the old one's arrays. Its group ``gradients`` holds ``position``
+        and ``gradient``.
+
+    Raises
+    ------
+    InputError
+        If the trace did not come from this model and data; or if gradients would mislead, as for a
+        variational fit, a discrete parameter, a density with a wall, or draws picked by value.
+
+    Warns
+    -----
+    UserWarning
+        If the model is a centred hierarchy with a narrow funnel, for which the bars are widened.
+        Also if there is no model to check, or the trace has no log density by which to check it.
+
+    See Also
+    --------
+    mcbhatta.estimate : Its ``gain`` says what the gradients were worth.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> x = np.random.default_rng(1).normal(size=(4, 1000))  # the log-odds, a standard normal
+    >>> trace = mb.add_gradients({"p": 1 / (1 + np.exp(-x))}, position=x, gradient=-x)
+    >>> round(float(mb.estimate(trace).estimate), 4)
+    0.5
+    """
+    groups = dict(as_groups(trace))
+    groups["posterior"], draws = _with_draw_labels(groups["posterior"])
+    provenance = provenance_of(groups, "posterior")
+    if provenance.method == "variational":
+        raise InputError(
+            "These draws come from an approximation, and not from the model's density, so its "
+            "gradients cannot correct them. Sample with NUTS."
+        )
+    has_arrays = position is not None or gradient is not None
+    if has_arrays and model is not None:
+        raise InputError("Got a model and arrays. Pass only one of them.")
+    try:
+        check_not_picked(sample_layout(draws, draws.dims)[0], draws.dims, provenance.gradients)
+        with bars_shown(progressbar):
+            if has_arrays:
+                gradients = _from_arrays(position, gradient, draws)
+            elif model is None:
+                gradients = _from_context(groups, draws, provenance)
+            else:
+                gradients = _from_model(model, groups, draws, provenance)
+    except Unusable as reason:
+        raise InputError(
+            f"Gradients cannot be added, because {reason}. Pass the trace as it was sampled."
+        ) from None
+    groups[GRADIENTS], caveats = _checked_group(gradients, draws)
+    for caveat in caveats:
+        warn_user(caveat, UserWarning)
+    if groups_of(trace) is None or isinstance(trace, dict):
+        return as_tree(groups)
+    return like_trace(trace, groups)

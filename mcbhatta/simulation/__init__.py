@@ -1,0 +1,1 @@
+"""Running a simulation study of a user's model."""
