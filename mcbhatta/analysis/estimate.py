@@ -1,4 +1,9 @@
-"""`estimate` and `estimate_collapsed`."""
+"""`estimate` and `estimate_collapsed`, and the labels and flags of any estimate.
+
+An estimate takes four steps: read the draws, run `estimate_block` over their vectors, label the
+arrays, and warn. The second step is `Posterior.estimate`, in `core.estimator.posterior`, and its
+formulas are in `core.losses`.
+"""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Unpack
@@ -14,132 +19,20 @@ from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
-from mcbhatta.core.estimator.estimate import Estimated
+from mcbhatta.core.estimator.error_bars import Estimated
 from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.losses import SQUARED, check_loss
 
+# So many draws of the first chain tell probabilities from concentrations. More would cost a longer
+# read of a trace on disk.
+_PROBED_DRAWS = 8
 
-class Labelled(NamedTuple):
-    """An estimate with its labels, and what is needed to word its warning."""
+# Probabilities sum to one within this, even in single precision. It is tight, since concentrations
+# that happen to sum to about one should not be refused.
+_PROBED_SUM_TOLERANCE = 1e-5
 
-    result: xr.Dataset
-    diagnosis: Diagnosis
-    shared_flags: np.ndarray
-    """For each vector, the faults that spoil every number derived from it."""
-    risk_flags: np.ndarray
-    """For each vector, the faults of its risk."""
-
-    def problems(self) -> list[str]:
-        """Return the lines of the warning for a caller that gives the entries and the risks."""
-        risk = self.result["risk"]
-        entry_flags = self.result["flags"]
-        by_vector = entry_flags.transpose(*risk.dims, ...).values.reshape(*risk.shape, -1)
-        reported = np.bitwise_or.reduce(by_vector, axis=-1)
-        risk_flags = risk.copy(data=unexplained(self.risk_flags, reported))
-        return self._worded(entry_flags, risk_flags)
-
-    def entry_problems(self, shown: xr.DataArray | None = None) -> list[str]:
-        """Return the lines of the warning for a table or a figure that shows no risk.
-
-        `shown` is true at the entries that it shows, if it leaves some out.
-        """
-        entry_flags = self.result["flags"]
-        if shown is not None:
-            entry_flags = entry_flags.where(shown, 0)
-        return self._worded(entry_flags)
-
-    def _worded(
-        self, entry_flags: xr.DataArray, risk_flags: xr.DataArray | None = None
-    ) -> list[str]:
-        """Return a line for each cause of these flags, and then how much they matter."""
-        name = self.result.attrs["var_name"]
-        flags = {name: entry_flags}
-        if risk_flags is not None:
-            flags[f"the risk of {name}"] = risk_flags
-        lines = self.diagnosis.describe(flags)
-
-        vector_dims = self.result["risk"].dims
-        has_categories = entry_flags.ndim > len(vector_dims)
-        if has_categories and entry_flags.values.any():
-            lines += self.diagnosis.errors.remarks(
-                self.result["estimate"].transpose(*vector_dims, ...).values,
-                entry_flags.transpose(*vector_dims, ...).values,
-            )
-        if lines and "mc_share_of_risk" in self.result.attrs:
-            lines.append(cost_of_error(self.result))
-        return lines
-
-
-def cost_of_error(result: xr.Dataset) -> str:
-    share = 100 * result.attrs["mc_share_of_risk"]
-    return f"By its bars, the MC error adds {float(f'{share:.2g}'):g}% to the estimate's risk."
-
-
-def _gains(estimated: Estimated, draws: Draws) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-    """Return the variables and the attrs that say what the trace's gradients were worth."""
-    if estimated.correction is None:
-        attrs = gradient_attrs([draws], None)
-        entry_gain = np.ones(estimated.direction.shape)
-        risk_gain = np.ones(estimated.direction.shape[:-1])
-    else:
-        gain = estimated.correction.gain
-        entry_gain = gain[..., :-1]
-        risk_gain = gain[..., -1]
-        attrs = gradient_attrs([draws], entry_gain)
-    if not attrs:
-        return {}, {}
-    labels = draws.labels
-    return {"gain": labels.entries(entry_gain), "risk_gain": labels.vectors(risk_gain)}, attrs
-
-
-def label_estimate(
-    estimated: Estimated, draws: Draws, loss: str, name: str | None = None
-) -> Labelled:
-    """Return the estimate as a Dataset with its flags, under `name` or else that of the draws."""
-    labels = draws.labels
-    diagnosis = diagnose(draws, of_entries=True)
-    direction = estimated.direction
-    entry_stats = estimated.direction_stats
-    risk_stats = estimated.risk_stats
-
-    shared_flags = diagnosis.of_vectors(
-        estimated.faults, entry_stats, risk_stats, estimated.starts_far, estimated.tie
-    )
-    shared_flags |= refusal_flags(estimated.correction)
-    entry_flags = diagnosis.of_series(entry_stats) | shared_flags[..., None]
-    risk_flags = diagnosis.of_series(risk_stats) | shared_flags
-
-    # What is left of the error of a constant is rounding.
-    moves = ~diagnosis.constant(estimated.faults)
-    gains, gain_attrs = _gains(estimated, draws)
-    attrs = draws.attrs | diagnosis.attrs | gain_attrs | {"var_name": name or draws.name}
-    result = labels.dataset(
-        {
-            "estimate": labels.entries(direction**2),
-            "mcse": labels.entries(2 * direction * entry_stats.mcse * moves[..., None]),
-            "ess": labels.entries(entry_stats.ess),
-            "r_hat": labels.entries(entry_stats.r_hat),
-            "reliable": labels.entries(entry_flags == 0),
-            "flags": labels.entries(entry_flags),
-            "risk": labels.vectors(estimated.risk),
-            "risk_mcse": labels.vectors(np.hypot(risk_stats.mcse, estimated.optimism) * moves),
-            "risk_reliable": labels.vectors(risk_flags == 0),
-            **gains,
-        },
-        loss=loss,
-        **attrs,
-    )
-    result["flags"].attrs = flag_attrs()
-    if "error_bars" in result.attrs:
-        # The loss between this estimate and the exact one, which its MC errors imply.
-        cost = estimated.optimism.sum() / max(estimated.risk.sum(), 1e-300)
-        result.attrs["mc_share_of_risk"] = float(cost)
-    return Labelled(result, diagnosis, shared_flags, risk_flags)
-
-
-def estimate_draws(draws: Draws, loss: str, name: str | None = None) -> Labelled:
-    draws = controlled(draws)
-    return label_estimate(run(estimate_block, draws, loss), draws, loss, name)
+# Stands in for a total risk of zero, as of constant draws, where we divide by it.
+_TINY_RISK = 1e-300
 
 
 @public("estimate")
@@ -189,7 +82,10 @@ def estimate(
     array([0.03, 0.97])
     """
     check_loss(loss)
-    labelled = estimate_draws(read_draws(data, var_name, **options), loss)
+    draws = read_draws(data, var_name, **options)
+    draws = controlled(draws)  # With control variates, if the trace has gradients.
+    estimated = run(estimate_block, draws, loss)
+    labelled = label_estimate(estimated, draws, loss)
     warn(labelled.problems())
     return labelled.result
 
@@ -233,7 +129,7 @@ def estimate_collapsed(
     """
     check_loss(loss)
     draws = read_concentration(data, var_name, **options)
-    if any(model.posterior.array is not None and _sums_to_one(model) for model in draws.models):
+    if any(_holds_probabilities(model) for model in draws.models):
         raise InputError(
             f"{draws.name!r} sums to one in every draw, so it holds probabilities, not Dirichlet "
             "concentrations. Use mb.estimate, or name the variable that holds prior plus counts."
@@ -243,6 +139,145 @@ def estimate_collapsed(
     return labelled.result
 
 
-def _sums_to_one(draws: Draws) -> bool:
-    first = np.asarray(draws.posterior.array[0, :8], dtype=float)
-    return bool(np.allclose(first.sum(-1), 1, rtol=0, atol=1e-5) and np.ptp(first, axis=0).any())
+def _holds_probabilities(draws: Draws) -> bool:
+    """Return whether the first draws vary and yet sum to one. A fixed α may well sum to one."""
+    if draws.posterior.array is None:
+        return False
+    first_draws = np.asarray(draws.posterior.array[0, :_PROBED_DRAWS], dtype=float)
+    if not np.allclose(first_draws.sum(-1), 1, rtol=0, atol=_PROBED_SUM_TOLERANCE):
+        return False
+    return bool(np.ptp(first_draws, axis=0).any())
+
+
+class Labelled(NamedTuple):
+    """An estimate with its labels, and what is needed to word its warning."""
+
+    result: xr.Dataset
+    diagnosis: Diagnosis
+    shared_flags: np.ndarray
+    """For each vector, the flags that spoil every number derived from it."""
+    risk_flags: np.ndarray
+    """For each vector, the flags of its risk."""
+
+    def problems(self) -> list[str]:
+        """Return the lines of the warning for a caller that gives the entries and the risks."""
+        risk = self.result["risk"]
+        entry_flags = self.result["flags"]
+        by_vector = entry_flags.transpose(*risk.dims, ...).values.reshape(*risk.shape, -1)
+        reported = np.bitwise_or.reduce(by_vector, axis=-1)
+        risk_flags = risk.copy(data=unexplained(self.risk_flags, reported))
+        return self._warning_lines(entry_flags, risk_flags)
+
+    def entry_problems(self, shown: xr.DataArray | None = None) -> list[str]:
+        """Return the lines of the warning for a table or a figure that shows no risk.
+
+        `shown` is true at the entries that it shows, if it leaves some out.
+        """
+        entry_flags = self.result["flags"]
+        if shown is not None:
+            entry_flags = entry_flags.where(shown, 0)
+        return self._warning_lines(entry_flags)
+
+    def _warning_lines(
+        self, entry_flags: xr.DataArray, risk_flags: xr.DataArray | None = None
+    ) -> list[str]:
+        """Return a line for each cause of these flags, and then how much they matter."""
+        name = self.result.attrs["var_name"]
+        flags = {name: entry_flags}
+        if risk_flags is not None:
+            flags[f"the risk of {name}"] = risk_flags
+        lines = self.diagnosis.describe(flags)
+
+        vector_dims = self.result["risk"].dims
+        has_categories = entry_flags.ndim > len(vector_dims)
+        if has_categories and entry_flags.values.any():
+            lines += self.diagnosis.errors.remarks(
+                self.result["estimate"].transpose(*vector_dims, ...).values,
+                entry_flags.transpose(*vector_dims, ...).values,
+            )
+        if lines and "mc_share_of_risk" in self.result.attrs:
+            lines.append(cost_of_error(self.result))
+        return lines
+
+
+def cost_of_error(result: xr.Dataset) -> str:
+    """Return a sentence on how much the Monte Carlo error adds to an estimate's risk."""
+    percent = 100 * result.attrs["mc_share_of_risk"]
+    rounded = float(f"{percent:.2g}")
+    return f"By its bars, the MC error adds {rounded:g}% to the estimate's risk."
+
+
+def estimate_draws(draws: Draws, loss: str, name: str | None = None) -> Labelled:
+    """Return the labelled estimate for draws that are already read, and leave out the warning."""
+    draws = controlled(draws)
+    estimated = run(estimate_block, draws, loss)
+    return label_estimate(estimated, draws, loss, name)
+
+
+def label_estimate(
+    estimated: Estimated, draws: Draws, loss: str, name: str | None = None
+) -> Labelled:
+    """Return the estimate as a Dataset with its flags, under `name` or else that of the draws."""
+    labels = draws.labels
+    diagnosis = diagnose(draws, of_entries=True)
+    direction = estimated.direction
+    entry_stats = estimated.direction_stats
+    risk_stats = estimated.risk_stats
+
+    shared_flags = diagnosis.of_vectors(
+        estimated.faults, entry_stats, risk_stats, estimated.starts_far, estimated.tie
+    )
+    shared_flags |= refusal_flags(estimated.correction)
+    entry_flags = diagnosis.of_series(entry_stats) | shared_flags[..., None]
+    risk_flags = diagnosis.of_series(risk_stats) | shared_flags
+
+    # What is left of the error of a constant is rounding. A factor of zero clears it, and still
+    # lets an unknown error stay NaN.
+    error_factor = np.where(diagnosis.constant(estimated.faults), 0.0, 1.0)
+    # The estimate is a², so an error in a is multiplied by 2a.
+    mcse = 2 * direction * entry_stats.mcse * error_factor[..., None]
+    risk_mcse = np.hypot(risk_stats.mcse, estimated.optimism) * error_factor
+
+    gains, gain_attrs = _gains(estimated, draws)
+    attrs = draws.attrs | diagnosis.attrs | gain_attrs | {"var_name": name or draws.name}
+    result = labels.dataset(
+        {
+            "estimate": labels.entries(direction**2),
+            "mcse": labels.entries(mcse),
+            "ess": labels.entries(entry_stats.ess),
+            "r_hat": labels.entries(entry_stats.r_hat),
+            "reliable": labels.entries(entry_flags == 0),
+            "flags": labels.entries(entry_flags),
+            "risk": labels.vectors(estimated.risk),
+            "risk_mcse": labels.vectors(risk_mcse),
+            "risk_reliable": labels.vectors(risk_flags == 0),
+            **gains,
+        },
+        loss=loss,
+        **attrs,
+    )
+    result["flags"].attrs = flag_attrs()
+    if "error_bars" in result.attrs:
+        # The loss between this estimate and the exact one, which its MC errors imply.
+        cost = estimated.optimism.sum() / max(estimated.risk.sum(), _TINY_RISK)
+        result.attrs["mc_share_of_risk"] = float(cost)
+    return Labelled(
+        result=result, diagnosis=diagnosis, shared_flags=shared_flags, risk_flags=risk_flags
+    )
+
+
+def _gains(estimated: Estimated, draws: Draws) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """Return the variables and the attrs that say what the trace's gradients were worth."""
+    if estimated.correction is None:
+        attrs = gradient_attrs([draws], None)
+        entry_gain = np.ones(estimated.direction.shape)
+        risk_gain = np.ones(estimated.direction.shape[:-1])
+    else:
+        gain = estimated.correction.gain
+        entry_gain = gain[..., :-1]
+        risk_gain = gain[..., -1]
+        attrs = gradient_attrs([draws], entry_gain)
+    if not attrs:
+        return {}, {}
+    labels = draws.labels
+    return {"gain": labels.entries(entry_gain), "risk_gain": labels.vectors(risk_gain)}, attrs

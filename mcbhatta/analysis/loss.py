@@ -13,8 +13,7 @@ from mcbhatta._fitted import Fit
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import order_of
 from mcbhatta.adapter.read.points import check_sums, estimate_in
-from mcbhatta.core.estimator.estimators import unit
-from mcbhatta.core.losses import SQUARED
+from mcbhatta.core.losses import SQUARED, unit
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
 from mcbhatta.core.scores import find_score
 

@@ -1,9 +1,9 @@
-"""`moments`."""
+"""`moments`, which gives the two posterior moments from which the estimates are solved."""
 
+import math
 from collections.abc import Hashable
 from typing import Any, Unpack
 
-import numpy as np
 import xarray as xr
 
 from mcbhatta._public import DrawOptions, public
@@ -40,30 +40,45 @@ def moments(
     array([0.67, 0.67])
     """
     draws = read_draws(data, var_name, **options)
-    shape = draws.shape
-    check_pair_size(int(np.prod(shape[2:-1])), max(shape[-1], 2), "mb.estimate")
+    vectors = math.prod(draws.shape[2:-1])
+    # A coin has two categories in the result.
+    categories = max(draws.shape[-1], 2)
+    check_pair_size(vectors, categories, "mb.estimate")
     draws = controlled(draws).drawn()
-    found, diagnosis = run(moments_block, draws), diagnose(draws)
+    root_moments = run(moments_block, draws)
+
+    diagnosis = diagnose(draws)
+    correction = root_moments.correction
+    shared_flags = diagnosis.of_vectors(
+        root_moments.faults,
+        root_moments.first_stats,
+        root_moments.distance_stats,
+        root_moments.starts_far,
+    )
+    shared_flags |= refusal_flags(correction)
+    first_flags = diagnosis.of_series(root_moments.first_stats) | shared_flags[..., None]
+    second_flags = diagnosis.of_series(root_moments.second_stats) | shared_flags[..., None, None]
+
     labels = draws.labels.with_outcomes()
-    shared = diagnosis.of_vectors(
-        found.faults, found.first_stats, found.spread_stats, found.starts_far
+    gain = None if correction is None else correction.gain
+    result = labels.dataset(
+        {
+            "sqrt_p": labels.entries(root_moments.first),
+            "sqrt_p_mcse": labels.entries(root_moments.first_stats.mcse),
+            "sqrt_p_reliable": labels.entries(first_flags == 0),
+            "sqrt_pp": labels.pairs(root_moments.second),
+            "sqrt_pp_mcse": labels.pairs(root_moments.second_stats.mcse),
+            "sqrt_pp_reliable": labels.pairs(second_flags == 0),
+        },
+        **draws.attrs,
+        **diagnosis.attrs,
+        **gradient_attrs([draws], gain),
     )
-    shared |= refusal_flags(found.correction)
-    of_gradients = gradient_attrs([draws], found.correction and found.correction.gain)
-    variables, flags = {}, {}
-    for name, values, stats, label, axes in (
-        ("sqrt_p", found.first, found.first_stats, labels.entries, -1),
-        ("sqrt_pp", found.second, found.second_stats, labels.pairs, (-1, -2)),
-    ):
-        flags[name] = diagnosis.of_series(stats) | np.expand_dims(shared, axes)
-        variables[name] = label(values)
-        variables[f"{name}_mcse"] = label(stats.mcse)
-        variables[f"{name}_reliable"] = label(flags[name] == 0)
-        flags[name] = label(flags[name])
-    result = labels.dataset(variables, **draws.attrs, **diagnosis.attrs, **of_gradients)
-    warn(
-        diagnosis.describe(
-            {name: result[name].copy(data=bits.data) for name, bits in flags.items()}
-        )
-    )
+
+    # The warning names the flagged entries by the result's coords.
+    flags = {
+        "sqrt_p": result["sqrt_p"].copy(data=labels.entries(first_flags).data),
+        "sqrt_pp": result["sqrt_pp"].copy(data=labels.pairs(second_flags).data),
+    }
+    warn(diagnosis.describe(flags))
     return result

@@ -25,8 +25,7 @@ from mcbhatta.analysis.results import as_it_stands, is_result
 from mcbhatta.analysis.rounding import rounded
 from mcbhatta.analysis.study_scores import is_study
 from mcbhatta.analysis.study_verdict import study_table
-from mcbhatta.core.estimator.estimate import Marginals
-from mcbhatta.core.estimator.posterior import marginals_block, summary_block
+from mcbhatta.core.estimator.posterior import Marginals, marginals_block, summary_block
 from mcbhatta.core.losses import SQUARED
 
 _TINY = 1e-6

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta._checks import choice
-from mcbhatta.core.estimator.estimate import Marginals, kept_positive, marginals_of
+from mcbhatta.core.estimator.error_bars import kept_positive
+from mcbhatta.core.estimator.posterior import Marginals, marginals_of
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.error_models import Correction
 from mcbhatta.core.mcse.series import SeriesStats, average

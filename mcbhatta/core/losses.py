@@ -1,6 +1,32 @@
-"""The two Bhattacharyya losses, 1 − B^power, and every formula in which they differ."""
+"""The Bhattacharyya losses and their Bayes estimators. Each loss is one `Loss` record.
+
+The formulas are those of Ferrie and Blume-Kohout, arXiv:1612.07946. Write s = √p for the roots of
+a draw and a = √p̂ for the direction of an estimate, so that their overlap is B = s·a. Then:
+
+======  ============  ===========================  ======================
+Loss    Moment        Direction a                  Influence of a draw
+======  ============  ===========================  ======================
+1−B     m = E[s]      m/‖m‖                        (s − Ba) / ‖m‖
+1−B²    M = E[s sᵀ]   The top eigenvector of M     (λI − M)⁺ B (s − Ba)
+======  ============  ===========================  ======================
+
+Here λ is the top eigenvalue. An influence has two factors. The *residual* is the one that depends
+on the draw, and the *response* is the linear map that turns it into a change of the direction.
+
+A draw may also stand for a whole conditional posterior, and then comes with a *spread*. For 1−B
+its roots are that posterior's E[√p], and the spread sums to its total variance. For 1−B², that
+posterior's E[√p √pᵀ] is s sᵀ + diag(spread).
+
+Throughout, roots and spread are ``(vector, category, sample)``, a direction is
+``(vector, category)``, and a number for each draw is ``(vector, sample)``.
+
+To add a loss, subclass `Loss` and list it in `_LOSS_RECORDS`.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -8,50 +34,201 @@ from mcbhatta._checks import choice
 
 LINEAR = "1-B"
 SQUARED = "1-B^2"
-LOSSES = (SQUARED, LINEAR)
+
+# The least gap between eigenvalues, as a share of λ. It keeps the response finite at an exact tie,
+# which `tie_scores` reports.
+SMALLEST_GAP = 1e-12
+
+
+class Solution(NamedTuple):
+    """The Bayes estimate of each vector, on the scale of the roots."""
+
+    direction: np.ndarray
+    """a, as ``(vector, category)``. The estimate is its square."""
+    value: np.ndarray
+    """The expected B or B² that it attains, which is ‖m‖ or λ, as ``(vector,)``."""
+    rivals: np.ndarray
+    """The other eigenvectors of M that matter, as ``(vector, category, rival)``, largest last.
+
+    The last axis is empty for 1−B.
+    """
+    rival_values: np.ndarray
+    """Their eigenvalues, as ``(vector, rival)``."""
+
+
+Response = Callable[[np.ndarray], np.ndarray]
+"""Turns residuals, which it may overwrite, into influences. Both are laid out as roots are."""
+
+
+class JobLike(Protocol):
+    """What a loss needs of a `Job`. That class holds a loss, so it cannot be imported here."""
+
+    @property
+    def weights(self) -> np.ndarray | None: ...
+
+    @property
+    def backend(self) -> Any: ...
+
+    def average(self, series: np.ndarray) -> np.ndarray: ...
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """Return the vectors on the last axis, scaled to length one."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def solve_linear(mean_root: np.ndarray) -> Solution:
+    """Return the Bayes estimate for 1−B: √p̂ = E[√p] / ‖E[√p]‖.
+
+    `mean_root` is E[√p], as ``(vector, category)``.
+    """
+    length = np.linalg.norm(mean_root, axis=-1)
+    no_rivals = np.empty((*mean_root.shape, 0))
+    return Solution(
+        direction=mean_root / length[..., None],
+        value=length,
+        rivals=no_rivals,
+        rival_values=no_rivals[:, 0],
+    )
+
+
+def solve_squared(second_moment: np.ndarray) -> Solution:
+    """Return the Bayes estimate for 1−B²: √p̂ is the top eigenvector of E[√p √pᵀ].
+
+    `second_moment` is that matrix, as ``(vector, category, category)``.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(second_moment)
+    top_eigenvector = np.abs(eigenvectors[..., -1:])
+    # eigh is accurate to 1e-16 of the largest entry. Multiplying by M, a sum of non-negative
+    # terms, gives rare categories their relative accuracy back.
+    refined = second_moment @ (second_moment @ top_eigenvector)
+    return Solution(
+        direction=unit(refined[..., 0]),
+        value=eigenvalues[:, -1],
+        rivals=eigenvectors[..., :-1],
+        rival_values=eigenvalues[:, :-1],
+    )
+
+
+def eigenvalue_gaps(value: np.ndarray, rival_values: np.ndarray) -> np.ndarray:
+    """Return how far each rival's eigenvalue lies below the top one, as ``(vector, rival)``."""
+    return np.maximum(value[:, None] - rival_values, SMALLEST_GAP * value[:, None])
 
 
 class Loss(ABC):
-    """Roots are ``(vector, category, draw)``, and a direction ``(vector, category)``."""
+    """A loss 1 − B^power, with all that is particular to it.
+
+    `moment` and `solve` give its Bayes estimate. `residuals_and_losses` and `response` give the
+    series from which the error bars come. The other methods score any given direction.
+    """
 
     name: str
+    """What users pass as ``loss=``."""
     power: int
-    by_eigenvector: bool
-    """The optimum is the top eigenvector of E[s sᵀ], not the direction of E[s]."""
+    by_eigenvector: bool = False
+    """Whether the direction is the top eigenvector of M, so that any solver for that will serve."""
 
-    @property
-    def scale(self) -> float:
-        """Its size against 1 − B², where both are small."""
-        return self.power / 2
+    @abstractmethod
+    def moment(self, roots: np.ndarray, spread: np.ndarray | None, job: JobLike) -> np.ndarray:
+        """Return the posterior mean from which the estimate is solved, with the vectors first."""
+
+    @staticmethod
+    @abstractmethod
+    def solve(moment: np.ndarray, /) -> Solution:
+        """Return the Bayes estimate, given the `moment`."""
+
+    @abstractmethod
+    def residuals_and_losses(
+        self, roots: np.ndarray, spread: np.ndarray | None, direction: np.ndarray, job: JobLike
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the residual of each draw, and the loss of the Bayes `direction` against it.
+
+        To save a copy of the draws, the residuals are written over `roots`. `spread` may be
+        overwritten too.
+        """
+
+    @abstractmethod
+    def response(self, moment: np.ndarray, solution: Solution, job: JobLike) -> Response:
+        """Return the function that turns residuals into influences."""
 
     @abstractmethod
     def pull(self, roots: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """B^(power − 1) for each draw. The loss is `scale`·‖s − pull·a‖², which cannot cancel."""
+        """Return B^(power − 1) for each draw.
+
+        The loss is then `scale`·‖s − pull·a‖². Unlike 1 − B^power, that cannot cancel.
+        """
 
     @abstractmethod
     def of_distance(self, distance: np.ndarray, overlap: np.ndarray) -> np.ndarray:
-        """From 1 − B² and B."""
+        """Return the loss, given `distance` = ‖s − Ba‖² = 1 − B² and `overlap` = B."""
 
     @abstractmethod
     def spread_weights(self, direction: np.ndarray) -> np.ndarray | float:
-        """What each category's conditional variance adds to the loss, over `scale`."""
+        """Return what a unit of spread in each category adds to the loss, over `scale`."""
+
+    @property
+    def scale(self) -> float:
+        """The size of this loss against 1 − B², where both are small."""
+        return self.power / 2
+
+    def optimism(self, solution: Solution, error: np.ndarray) -> np.ndarray:
+        """Return the risk that an `error` in each entry of the direction adds, as ``(vector,)``.
+
+        It is exact to second order for 1−B. For 1−B² it is an upper bound, which is tight when
+        the risk is small.
+        """
+        return self.scale * solution.value * np.square(error).sum(-1)
 
     def of_draws(self, roots: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Return the loss of `direction` against each draw."""
         nearest = direction[..., None] * self.pull(roots, direction)[..., None, :]
         return self.scale * np.square(roots - nearest).sum(-2)
 
     def of_spread(self, direction: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """What a draw's own conditional posterior adds. For 1−B, `spread` may be its total."""
+        """Return what the spread adds to the loss against each draw.
+
+        For 1−B, `spread` may hold just its total, on a category axis of length one.
+        """
         weights = np.broadcast_to(self.spread_weights(direction), spread.shape[:2])
-        return self.scale * (np.ascontiguousarray(weights)[:, None] @ spread)[:, 0]
+        weighted_spread = np.ascontiguousarray(weights)[:, None] @ spread
+        return self.scale * weighted_spread[:, 0]
 
     def angle(self, loss: np.ndarray) -> np.ndarray:
-        """arccos B."""
+        """Return arccos B for values of this loss, in a form that is accurate for small ones."""
         return np.arcsin(np.sqrt(self.scale * loss)) / self.scale
 
 
-class _Linear(Loss):
-    name, power, by_eigenvector = LINEAR, 1, False
+def _overlaps(roots: np.ndarray, direction: np.ndarray, job: JobLike) -> np.ndarray:
+    """Return B = s·a for each draw."""
+    return job.backend.product(direction[:, None], roots)[:, 0]
+
+
+class LinearLoss(Loss):
+    """The loss 1−B."""
+
+    name = LINEAR
+    power = 1
+
+    def moment(self, roots: np.ndarray, spread: np.ndarray | None, job: JobLike) -> np.ndarray:
+        """Return m = E[√p]."""
+        return job.average(roots)
+
+    solve = staticmethod(solve_linear)
+
+    def residuals_and_losses(
+        self, roots: np.ndarray, spread: np.ndarray | None, direction: np.ndarray, job: JobLike
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return s − Ba and 1 − B."""
+        overlap = _overlaps(roots, direction, job)
+        distance = job.backend.residuals(roots, direction, overlap, squared=False)
+        if spread is not None:
+            distance += spread.sum(1)
+        return roots, self.of_distance(distance, overlap)
+
+    def response(self, moment: np.ndarray, solution: Solution, job: JobLike) -> Response:
+        """Return the division by ‖m‖."""
+        factor = 1 / solution.value[:, None, None]
+        return lambda residuals: np.multiply(residuals, factor, out=residuals)
 
     def pull(self, roots: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return np.ones((*roots.shape[:-2], roots.shape[-1]))
@@ -63,8 +240,48 @@ class _Linear(Loss):
         return 1.0
 
 
-class _Squared(Loss):
-    name, power, by_eigenvector = SQUARED, 2, True
+class SquaredLoss(Loss):
+    """The loss 1−B²."""
+
+    name = SQUARED
+    power = 2
+    by_eigenvector = True
+
+    def moment(self, roots: np.ndarray, spread: np.ndarray | None, job: JobLike) -> np.ndarray:
+        """Return M = E[√p √pᵀ]."""
+        second_moment = job.backend.gram(roots, job.weights)
+        if spread is not None:
+            diagonal = np.arange(roots.shape[1])
+            second_moment[:, diagonal, diagonal] += job.average(spread)
+        return second_moment
+
+    solve = staticmethod(solve_squared)
+
+    def residuals_and_losses(
+        self, roots: np.ndarray, spread: np.ndarray | None, direction: np.ndarray, job: JobLike
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return B(s − Ba) and 1 − B²."""
+        overlap = _overlaps(roots, direction, job)
+        distance = job.backend.residuals(roots, direction, overlap, squared=True)
+        if spread is not None:
+            distance += self.of_spread(direction, spread)
+            # The residual gains the part of diag(spread)·a that is orthogonal to a.
+            spread -= direction[:, None] ** 2 @ spread
+            spread *= direction[:, :, None]
+            roots += spread
+        return roots, self.of_distance(distance, overlap)
+
+    def response(self, moment: np.ndarray, solution: Solution, job: JobLike) -> Response:
+        """Return the product with (λI − M)⁺, for vectors that are orthogonal to a.
+
+        The matrix is formed as (I + Σ M v vᵀ/gap)/λ, with a term for each rival v. The factor M
+        keeps the rows of rare categories accurate.
+        """
+        gaps = eigenvalue_gaps(solution.value, solution.rival_values)
+        rival_terms = (moment @ solution.rivals / gaps[:, None]) @ solution.rivals.mT
+        identity = np.eye(moment.shape[-1])
+        pseudo_inverse = (identity + rival_terms) / solution.value[:, None, None]
+        return partial(job.backend.transform, pseudo_inverse)
 
     def pull(self, roots: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return (direction[..., None, :] @ roots)[..., 0, :]
@@ -76,12 +293,21 @@ class _Squared(Loss):
         return 1 - direction**2
 
 
-_BY_NAME: dict[str, Loss] = {loss.name: loss for loss in (_Squared(), _Linear())}
+# In the order in which messages and results list them.
+_LOSS_RECORDS = (
+    SquaredLoss(),
+    LinearLoss(),
+)
+
+LOSSES: tuple[Any, ...] = tuple(loss.name for loss in _LOSS_RECORDS)
+"""The names of the losses."""
 
 
 def check_loss(name: str) -> str:
+    """Return the name of a loss, or raise an error that lists the known ones."""
     return choice(name, "loss", LOSSES)
 
 
 def find_loss(name: str) -> Loss:
-    return _BY_NAME[check_loss(name)]
+    """Return the record of the loss with this name."""
+    return _LOSS_RECORDS[LOSSES.index(check_loss(name))]

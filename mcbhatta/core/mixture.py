@@ -11,16 +11,16 @@ import numpy as np
 
 from mcbhatta.core.conditional import collapsed
 from mcbhatta.core.estimator import wide
-from mcbhatta.core.estimator.estimate import Estimated, Marginals, estimated
-from mcbhatta.core.estimator.estimators import (
+from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars
+from mcbhatta.core.estimator.influence import (
     Linearised,
     linearise,
     loss_moment,
     residuals_and_losses,
     solve_moment,
-    ties,
+    tie_scores,
 )
-from mcbhatta.core.estimator.posterior import Posterior, RootMoments
+from mcbhatta.core.estimator.posterior import Marginals, Posterior, RootMoments
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.series import Quantile, average
 from mcbhatta.core.mcse.strata import Strata, Stratum, move_together
@@ -164,14 +164,14 @@ class Mixture(Posterior):
         moments = [loss_moment(*part[:2], its) for part, its in zip(parts, jobs, strict=True)]
         shares = [stratum.share for stratum in self.strata]
         solution, respond = solve_moment(np.tensordot(shares, moments, 1), job)
-        tie, stats, losses = ties([part[:2] for part in parts], solution, job), [], []
+        tie, stats, losses = tie_scores([part[:2] for part in parts], solution, job), [], []
         for (roots, spread, _), its_job in zip(parts, jobs, strict=True):
             residuals, of_draws = residuals_and_losses(roots, spread, solution.direction, its_job)
             stats.append(its_job.entry_stats(respond(residuals)))
             losses.append(of_draws)
         fit = Linearised(solution, None, np.concatenate(losses, -1), tie)
         faults = np.stack([part.faults for part in parts], -1)
-        return estimated(faults, fit, job, self.errors.added(stats))
+        return add_error_bars(faults, fit, job, self.errors.added(stats))
 
     def estimate(self, job: Job) -> Estimated:
         least: Any = self.from_parts(*(part.condensed() for part in self.parts))
@@ -183,7 +183,7 @@ class Mixture(Posterior):
         if self._of_points:
             return self._joined().estimate(job)._replace(faults=self.faults(job))
         roots, spread, faults = least.root_moments(job)
-        return estimated(faults, linearise(roots, job, spread, collapsed.solve_any), job)
+        return add_error_bars(faults, linearise(roots, job, spread, collapsed.solve_any), job)
 
     def marginals(self, job: Job, prob: float) -> Marginals:
         found = self._joined().marginals(job, prob)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.estimator.estimate import Estimated, estimated
+from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.series import SeriesStats, quantile_influence
@@ -27,4 +27,4 @@ def region_block(block: Posterior, job: Job, _: np.ndarray, *, prob: float) -> R
     direction = fit.solution.direction
     gradient = risk_gradient(roots, direction, job.loss.pull(roots, direction) * shares, job.loss)
     influence += np.einsum("bk,bkn->bn", gradient, fit.influence)
-    return Region(estimated(block.faults(job), fit, job), radius, job.stats(influence))
+    return Region(add_error_bars(block.faults(job), fit, job), radius, job.stats(influence))

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.estimator.estimate import Estimated, estimated, kept_positive
-from mcbhatta.core.estimator.estimators import Linearised, Solution, unit
+from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars, kept_positive
+from mcbhatta.core.estimator.influence import Linearised
 from mcbhatta.core.estimator.posterior import Posterior, RootMoments
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.losses import LOSSES, Loss, find_loss
+from mcbhatta.core.losses import LOSSES, Loss, Solution, find_loss, unit
 from mcbhatta.core.mcse.error_models import Correction
 from mcbhatta.core.mcse.series import SeriesStats, average
 from mcbhatta.core.records import map_arrays, stacked
@@ -181,7 +181,7 @@ class _Best(NamedTuple):
     @classmethod
     def of(cls, draws: _Block) -> "_Best":
         fit = draws.fit(draws.job.loss.name)
-        optimum = estimated(draws.moments.faults, fit, draws.job)
+        optimum = add_error_bars(draws.moments.faults, fit, draws.job)
         tilt: Any = 0
         if optimum.correction is not None:
             losses, tilt = draws.losses_and_gradient(optimum.direction)

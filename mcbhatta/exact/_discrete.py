@@ -9,8 +9,7 @@ from mcbhatta._checks import broadcast, probability_array, real_array, refuse_wh
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import by_label, from_pandas
-from mcbhatta.core.estimator.estimators import solve_linear, solve_squared
-from mcbhatta.core.losses import SQUARED, check_loss, find_loss
+from mcbhatta.core.losses import SQUARED, check_loss, find_loss, solve_linear, solve_squared
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
 from mcbhatta.exact._results import exact_result, labels_like
 

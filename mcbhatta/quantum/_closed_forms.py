@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcbhatta.core.density_matrices import adjoint
-from mcbhatta.core.estimator.estimators import solve_linear, solve_squared
+from mcbhatta.core.losses import solve_linear, solve_squared
 from mcbhatta.quantum._objective import Problem, split, split_state
 
 Split = tuple[np.ndarray, np.ndarray]

@@ -17,8 +17,8 @@ from mcbhatta.adapter.read.points import as_point
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.study_scores import STUDY_DIMS
-from mcbhatta.core.estimator.estimators import unit
 from mcbhatta.core.estimator.posterior import estimate_block
+from mcbhatta.core.losses import unit
 from mcbhatta.ppl import bambi_models, nutpie_sampling
 from mcbhatta.ppl.graph import is_generator, upstream
 from mcbhatta.ppl.nutpie_sampling import has_nutpie

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta.analysis.study_scores import NOT_RUN, REPLICATION
-from mcbhatta.core.estimator.estimators import unit
+from mcbhatta.core.losses import unit
 from mcbhatta.core.replication import Refit, mean_losses, summarise_refit
 from mcbhatta.core.roots import BadDraw, as_coins
 from mcbhatta.core.scores import find_score

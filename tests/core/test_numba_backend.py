@@ -121,7 +121,7 @@ def test_read_only_install(tmp_path, user_cache):
         ROOT / "mcbhatta", tmp_path / "mcbhatta", ignore=shutil.ignore_patterns("__pycache__")
     )
     # A file in the folder's place stops even root from writing there.
-    (package / "core" / "run" / "__pycache__").touch()
+    (package / "core" / "execution" / "__pycache__").touch()
     home = tmp_path / "home"
     home.mkdir() if user_cache else home.touch()
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}

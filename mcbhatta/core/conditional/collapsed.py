@@ -12,18 +12,10 @@ import numpy as np
 
 from mcbhatta.core.conditional.exchangeable import Merged
 from mcbhatta.core.dirichlet import roots_and_spread, top_eigenvector
-from mcbhatta.core.estimator.estimators import (
-    SMALLEST_GAP,
-    Linearised,
-    Response,
-    Solution,
-    Solver,
-    linearise,
-    solve_dense,
-    unit,
-)
+from mcbhatta.core.estimator.influence import Linearised, Solver, linearise, solve_dense
 from mcbhatta.core.estimator.wide import NEGLIGIBLE
 from mcbhatta.core.execution.job import Job
+from mcbhatta.core.losses import SMALLEST_GAP, Response, Solution, unit
 from mcbhatta.core.mcse.reliability import Flag, draw_faults
 
 DENSE_UP_TO = 100

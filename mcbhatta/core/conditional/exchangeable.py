@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.estimator.estimate import Estimated
-from mcbhatta.core.estimator.estimators import Linearised
+from mcbhatta.core.estimator.error_bars import Estimated
+from mcbhatta.core.estimator.influence import Linearised
 from mcbhatta.core.losses import Loss
 from mcbhatta.core.mcse.series import SeriesStats
 

@@ -14,9 +14,9 @@ from mcbhatta.core.conditional.exchangeable import Merged, evened
 from mcbhatta.core.conditional.sources import DirichletDraws, KnownPrior
 from mcbhatta.core.dirichlet import beta_quantile, roots_and_spread
 from mcbhatta.core.estimator import posterior as plain
-from mcbhatta.core.estimator.estimate import Estimated, Marginals, estimated
-from mcbhatta.core.estimator.estimators import Linearised
-from mcbhatta.core.estimator.posterior import Posterior, RootMoments
+from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars
+from mcbhatta.core.estimator.influence import Linearised
+from mcbhatta.core.estimator.posterior import Marginals, Posterior, RootMoments
 from mcbhatta.core.execution.blocks import map_blocks
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.execution.threads import expanding_threads, serial_blas
@@ -57,7 +57,7 @@ class Concentrations(Posterior):
 
     def estimate(self, job: Job) -> Estimated:
         alpha = self.alpha(job)
-        found = estimated(self._faults(alpha), self._linearise(alpha, job), job)
+        found = add_error_bars(self._faults(alpha), self._linearise(alpha, job), job)
         return found if self.never_seen is None else Merged(self.never_seen).parted_estimate(found)
 
 

@@ -18,11 +18,12 @@ from mcbhatta.core.conditional.collapsed import DENSE_UP_TO, total_faults
 from mcbhatta.core.conditional.sources import DirichletDraws, SharedMean
 from mcbhatta.core.conditional.sums import Summands, stats_of_sums
 from mcbhatta.core.dirichlet import half_moment, top_eigenvector
-from mcbhatta.core.estimator.estimate import Estimated, estimated
-from mcbhatta.core.estimator.estimators import Linearised, Response, Solution, linearise, unit
+from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars
+from mcbhatta.core.estimator.influence import Linearised, linearise
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.execution.threads import in_order
+from mcbhatta.core.losses import Response, Solution, unit
 from mcbhatta.core.mcse.series import MIN_DRAWS, SeriesStats
 from mcbhatta.core.records import Record, joined, map_arrays
 
@@ -222,7 +223,7 @@ class _Tile:
         for i, group in enumerate(self.groups):
             group.root[-1], group.excess[-1] = merged[i], merged_excess[i]
             fit = self._reduced(i, np.append(direction[i, group.cells], length[i]))
-            found.append(estimated(faults, fit, job))
+            found.append(add_error_bars(faults, fit, job))
             # A zero cell moves as they all do together, plus its own swing less their common one.
             common[i] = fit.influence[0, -1] / length[i] - merged[i] / merged[i].mean()
         stats = stats_of_sums(Summands.of(common, job), zeros.swing, job.errors.chains)

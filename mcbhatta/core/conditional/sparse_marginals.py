@@ -15,8 +15,7 @@ from scipy.special import betaincinv
 from mcbhatta.core.conditional.sources import DirichletDraws
 from mcbhatta.core.conditional.sparse import SharedSeries, map_classes
 from mcbhatta.core.dirichlet import dirichlet_draws
-from mcbhatta.core.estimator.estimate import Marginals
-from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.estimator.posterior import Marginals, Posterior
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.execution.threads import in_order
 from mcbhatta.core.mcse.series import quantiles

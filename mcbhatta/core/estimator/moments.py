@@ -1,83 +1,119 @@
-"""E[√p] and E[√(p_i p_j)] for each vector in a block."""
+"""The moments E[√p] and E[√(p_i p_j)] of each vector in a block, with their error bars."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcbhatta._errors import InputError
-from mcbhatta.core.estimator.estimate import kept_positive
+from mcbhatta.core.estimator.error_bars import kept_positive
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.losses import LINEAR, find_loss
 from mcbhatta.core.mcse.error_models import Correction
-from mcbhatta.core.mcse.series import SeriesStats, average
+from mcbhatta.core.mcse.series import SeriesStats
 from mcbhatta.core.records import map_arrays
 
+# The most entries in the second moments of all vectors. That is 200 MB an array, and a result
+# needs several such arrays.
 MAX_PAIR_ENTRIES = 25_000_000
+
+_GIGABYTES_PER_VALUE = 8e-9
 
 
 class Moments(NamedTuple):
+    """The moments of the roots, with the statistics of the series whose means they are."""
+
     first: np.ndarray
+    """E[√p], as ``(vector, category)``."""
     first_stats: SeriesStats
     second: np.ndarray
+    """E[√(p_i p_j)], as ``(vector, category, category)``."""
     second_stats: SeriesStats
-    spread_stats: SeriesStats
-    """Of each draw's distance from the first moment, which stands in for a loss."""
+    distance_stats: SeriesStats
+    """Those of each draw's distance from the first moment, which the checks take for a loss."""
     starts_far: np.ndarray
     faults: np.ndarray
     correction: Correction | None = None
-    """Of the first moment. It is `refused` also where that of a product was."""
+    """That of the first moment. It is also `refused` where that of a product was."""
 
 
 def check_pair_size(vectors: int, categories: int, alternative: str) -> None:
+    """Raise an error that recommends `alternative` if the second moments would be too large."""
     entries = vectors * categories**2
     if entries > MAX_PAIR_ENTRIES:
+        gigabytes = _GIGABYTES_PER_VALUE * entries
         raise InputError(
             f"E[sqrt(p_i p_j)] would be {vectors} × {categories} × {categories} = {entries:,} "
-            f"entries ({8e-9 * entries:.1f} GB an array); the limit is {MAX_PAIR_ENTRIES:,}. "
+            f"entries ({gigabytes:.1f} GB an array); the limit is {MAX_PAIR_ENTRIES:,}. "
             f"Use {alternative}, which needs no such matrix, or select fewer vectors."
         )
 
 
-def moments_block(block: Posterior, job: Job, _: np.ndarray) -> Moments:
+def moments_block(block: Posterior, job: Job, positions: np.ndarray) -> Moments:
+    """Return the moments of each vector. This is a block function."""
     roots = block.roots(job)
-    categories, first_stats = roots.shape[1], job.entry_stats(roots)
-    pair_stats = map_arrays(lambda field: field[:, None].repeat(categories, 1), first_stats)
-
-    def store(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
-        whole[:, row, row:] = whole[:, row:, row] = part
-        return whole
-
-    for row in range(categories):
-        map_arrays(store, pair_stats, job.entry_stats(roots[:, row, None] * roots[:, row:]))
+    first_stats = job.entry_stats(roots)
+    second_stats = _product_stats(roots, first_stats, job)
+    first = job.average(roots)
     second = job.backend.gram(roots, job.weights)
-    mean = average(roots, job.weights)
-    spread = find_loss(LINEAR).of_draws(roots, mean)
-    found = Moments(
-        mean,
-        first_stats,
-        (second + second.mT) / 2,
-        pair_stats,
-        job.stats(spread),
-        job.errors.starts_far(spread, job.weights),
-        block.faults(job),
+    distances = find_loss(LINEAR).of_draws(roots, first)
+    plain = Moments(
+        first=first,
+        first_stats=first_stats,
+        # Rounding can leave a weighted product slightly asymmetric.
+        second=(second + second.mT) / 2,
+        second_stats=second_stats,
+        distance_stats=job.stats(distances),
+        starts_far=job.errors.starts_far(distances, job.weights),
+        faults=block.faults(job),
     )
-    return _corrected(found, roots, job) if job.errors.corrects else found
+    if job.errors.corrects:
+        return _apply_control_variates(plain, roots, job)
+    return plain
 
 
-def _corrected(found: Moments, roots: np.ndarray, job: Job) -> Moments:
-    """The diagonal is corrected in one piece, so that it still sums to one."""
-    first, places = kept_positive(job.corrected(roots), found.first), np.arange(roots.shape[1])
-    refused = first.refused.copy()
-    for rows, columns in (places, places), *((row, places[row + 1 :]) for row in places[:-1]):
+def _store_symmetric(rows: Any, columns: Any, matrices: np.ndarray, values: Any) -> np.ndarray:
+    """Write values into the matrices at these rows and columns, and at their mirror image."""
+    matrices[:, rows, columns] = values
+    matrices[:, columns, rows] = values
+    return matrices
+
+
+def _product_stats(roots: np.ndarray, first_stats: SeriesStats, job: Job) -> SeriesStats:
+    """Return the statistics of every series √(p_i p_j), as ``(vector, category, category)``.
+
+    The series are formed one row at a time, so they never take more room than the roots.
+    """
+    categories = roots.shape[1]
+    # This only gives each field its shape and type. All the values are overwritten.
+    stats = map_arrays(lambda field: field[:, None].repeat(categories, 1), first_stats)
+    for row in range(categories):
+        row_stats = job.entry_stats(roots[:, row, None] * roots[:, row:])
+        map_arrays(partial(_store_symmetric, row, slice(row, None)), stats, row_stats)
+    return stats
+
+
+def _apply_control_variates(plain: Moments, roots: np.ndarray, job: Job) -> Moments:
+    """Return the corrected moments. The second moment and its bars are changed in place."""
+    first_correction = kept_positive(job.corrected(roots), plain.first)
+    refused = first_correction.refused.copy()
+
+    # The diagonal is corrected in one piece, so that it still sums to one. Each row's part to the
+    # right of the diagonal is another piece.
+    categories = np.arange(roots.shape[1])
+    pieces = [(categories, categories)]
+    pieces += [(row, categories[row + 1 :]) for row in categories[:-1]]
+    for rows, columns in pieces:
         products = roots[:, np.atleast_1d(rows)] * roots[:, columns]
-        pairs = kept_positive(job.corrected(products), found.second[:, rows, columns])
-        moved = found.second[:, rows, columns] + pairs.shift
-        for whole, part in (found.second, moved), (found.second_stats.mcse, pairs.mcse):
-            whole[:, rows, columns] = whole[:, columns, rows] = part
-        refused[:, columns] |= pairs.refused
-    return found._replace(
-        first=found.first + first.shift,
-        first_stats=found.first_stats._replace(mcse=first.mcse),
-        correction=first._replace(refused=refused),
+        means = plain.second[:, rows, columns]
+        correction = kept_positive(job.corrected(products), means)
+        _store_symmetric(rows, columns, plain.second, means + correction.shift)
+        _store_symmetric(rows, columns, plain.second_stats.mcse, correction.mcse)
+        refused[:, columns] |= correction.refused
+
+    return plain._replace(
+        first=plain.first + first_correction.shift,
+        first_stats=plain.first_stats._replace(mcse=first_correction.mcse),
+        correction=first_correction._replace(refused=refused),
     )

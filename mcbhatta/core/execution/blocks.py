@@ -1,48 +1,42 @@
-"""Run a computation over all the vectors of an array, a cache-sized block at a time."""
+"""Running a computation over all the vectors of a posterior, a cache-sized block at a time.
+
+The batch is covered with *boxes*, each of which has a slice for every batch dim. The draws of the
+vectors in one box make one block.
+"""
 
 import itertools
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
 
-from mcbhatta.core.execution.job import Job
+from mcbhatta.core.execution.job import Job, Report
 from mcbhatta.core.execution.threads import in_order
 from mcbhatta.core.records import Record, map_arrays
 from mcbhatta.core.roots import BadDraw
 
+# The values in a block. Smaller blocks stay in cache, and larger ones spend less time in Python.
 BLOCK_VALUES = 500_000
+
+# Reading only a few values from each draw wastes cache lines. So the blocks of long chains grow
+# until they take this many from each draw,
 _SHORTEST_RUN = 80
+
+# but by no more than this factor.
+_MOST_GROWTH = 4
+
+# glibc adapts its thresholds only to freed arrays of under 32 MiB.
 _LARGEST_REUSED_BYTES = 31 * 2**20
 
 BlockFunction = Callable[..., Record]
 """Takes a block of a `Posterior`, the job, and the flat positions of its vectors in the batch."""
-Tile = tuple[slice, ...]
+
+Box = tuple[slice, ...]
 
 
-def tiles(batch: tuple[int, ...], vectors: int) -> list[Tile]:
-    """Cover the batch dims with boxes of at most `vectors` entries (one, at the least)."""
-    cuts = []
-    for size in reversed(batch):
-        step = max(1, min(size, vectors))
-        cuts.append([slice(start, min(start + step, size)) for start in range(0, size, step)])
-        vectors //= size
-    return list(itertools.product(*reversed(cuts)))
-
-
-def flat_positions(batch: Sequence[int]) -> np.ndarray:
-    return np.arange(np.prod(batch, dtype=int)).reshape(batch)
-
-
-def assemble(batch: tuple[int, ...], boxes: Sequence[Tile], parts: Sequence[Record]) -> Record:
-    def whole(*arrays: np.ndarray) -> np.ndarray:
-        out = np.empty(batch + arrays[0].shape[len(batch) :], arrays[0].dtype)
-        for box, array in zip(boxes, arrays, strict=True):
-            out[box] = array
-        return out
-
-    return map_arrays(whole, *parts)
+def _report_nothing(done: float, total: float) -> None:
+    pass
 
 
 def map_blocks(
@@ -50,36 +44,125 @@ def map_blocks(
     posterior: Any,
     job: Job,
     positions: np.ndarray | None = None,
-    report: Callable[[float, float], None] = lambda done, total: None,
+    report: Report = _report_nothing,
 ) -> Record:
-    """The record's arrays get the batch dims. `positions` are for a part of a larger batch."""
-    (*batch, categories), draws = posterior.shape[2:], max(part.size for part in posterior.strata)
-    places = flat_positions(batch) if positions is None else positions
-    fitting = BLOCK_VALUES // (draws * max(categories, 2))
-    # Long chains get larger blocks: reading a few values from each draw wastes cache lines.
-    boxes = tiles(places.shape, max(fitting, min(_SHORTEST_RUN // categories, 4 * fitting)))
-    inner = job._replace(threads=1) if len(boxes) > 1 else job._replace(report=report)
+    """Return the record of `function` for all vectors, with the batch dims first in its arrays.
 
+    If `posterior` is a part of a larger batch, `positions` has its vectors' flat positions there.
+    """
+    if positions is None:
+        positions = flat_positions(posterior.shape[2:-1])
+    boxes = cover_batch(positions.shape, _vectors_per_block(posterior))
     if len(boxes) > 1:
-        # glibc hands freed memory back once it exceeds twice the largest array freed so far, and
-        # every block would then fault its pages in again. This one is never touched.
-        block_bytes = 8 * posterior.size // len(boxes)
-        np.empty(min(2 * block_bytes, _LARGEST_REUSED_BYTES), np.uint8)
+        return _map_many_blocks(function, posterior, job, positions, boxes, report)
 
-    def run(box: Tile) -> Record:
-        here = np.asarray(places[box])
-        try:
-            record = function(posterior.vectors(box).as_block(), inner, here.ravel())
-        except BadDraw as bad:
-            chain, draw, vector, category = bad.index
-            where = (int(i) for i in np.unravel_index(vector, here.shape))
-            local = BadDraw(bad.kind, bad.value, (chain, draw, *where, category))
-            raise local.shifted(tuple(cut.start for cut in box)) from None
-        return map_arrays(lambda array: array.reshape(here.shape + array.shape[1:]), record)
+    # One block is all the work, so it may use the threads and report progress itself.
+    (box,) = boxes
+    with _locating_bad_draws(box):
+        block = posterior.vectors(box).as_block()
+        record = function(block, job._replace(report=report), positions.ravel())
+    report(1, 1)
+    return assemble(positions.shape, boxes, [_with_batch_dims(record, box)])
 
-    parts = []
-    with closing(in_order(run, boxes, job.threads)) as results:
-        for part in results:
-            parts.append(part)
-            report(len(parts), len(boxes))
-    return assemble(places.shape, boxes, parts)
+
+def _map_many_blocks(
+    function: BlockFunction[Record],
+    posterior: Any,
+    job: Job,
+    positions: np.ndarray,
+    boxes: list[Box],
+    report: Report,
+) -> Record:
+    """Return what `map_blocks` does, with the blocks shared out among the job's threads."""
+    _keep_freed_memory(block_bytes=8 * posterior.size // len(boxes))
+    serial_job = job._replace(threads=1)
+
+    def run_block(box: Box) -> Record:
+        with _locating_bad_draws(box):
+            block = posterior.vectors(box).as_block()
+            record = function(block, serial_job, positions[box].ravel())
+        return _with_batch_dims(record, box)
+
+    records = []
+    with closing(in_order(run_block, boxes, job.threads)) as results:
+        for record in results:
+            records.append(record)
+            report(len(records), len(boxes))
+    return assemble(positions.shape, boxes, records)
+
+
+def _vectors_per_block(posterior: Any) -> int:
+    """Return how many vectors a block should hold. It is zero if even one is too large."""
+    categories = posterior.shape[-1]
+    samples = max(stratum.size for stratum in posterior.strata)
+    # A coin gets a second category in its block.
+    fitting = BLOCK_VALUES // (samples * max(categories, 2))
+    for_long_runs = min(_SHORTEST_RUN // categories, _MOST_GROWTH * fitting)
+    return max(fitting, for_long_runs)
+
+
+def _keep_freed_memory(block_bytes: int) -> None:
+    """Make the allocator keep the memory of one block for the next.
+
+    glibc hands freed memory back once it exceeds twice the largest array freed so far, and every
+    block would then fault its pages in again. So we free a large array, which is never touched.
+    """
+    np.empty(min(2 * block_bytes, _LARGEST_REUSED_BYTES), np.uint8)
+
+
+def _shape_of(box: Box) -> tuple[int, ...]:
+    return tuple(cut.stop - cut.start for cut in box)
+
+
+def _with_batch_dims(record: Record, box: Box) -> Record:
+    """Return the record of a block, with the dims of its box in place of the vector axis."""
+    shape = _shape_of(box)
+    return map_arrays(lambda array: array.reshape(shape + array.shape[1:]), record)
+
+
+@contextmanager
+def _locating_bad_draws(box: Box) -> Iterator[None]:
+    """Give a `BadDraw` from this box's block its index in the whole batch."""
+    try:
+        yield
+    except BadDraw as bad:
+        chain, draw, vector, category = bad.index
+        in_box = [int(i) for i in np.unravel_index(vector, _shape_of(box))]
+        unflattened = BadDraw(bad.kind, bad.value, (chain, draw, *in_box, category))
+        raise unflattened.shifted(corner_of(box)) from None
+
+
+def corner_of(box: Box) -> tuple[int, ...]:
+    """Return the index of a box's first vector."""
+    return tuple(cut.start for cut in box)
+
+
+def cover_batch(batch: tuple[int, ...], vectors: int) -> list[Box]:
+    """Return boxes that cover the batch dims, each of at most `vectors` vectors, or else one.
+
+    The last dims are kept whole first, since their vectors are neighbours in memory.
+    """
+    cuts_by_dim = []
+    for size in reversed(batch):
+        step = max(1, min(size, vectors))
+        cuts_by_dim.append([slice(i, min(i + step, size)) for i in range(0, size, step)])
+        vectors //= size
+    return list(itertools.product(*reversed(cuts_by_dim)))
+
+
+def flat_positions(batch: Sequence[int]) -> np.ndarray:
+    """Return the flat position of each vector, in an array of the batch's shape."""
+    return np.arange(np.prod(batch, dtype=int)).reshape(batch)
+
+
+def assemble(batch: tuple[int, ...], boxes: Sequence[Box], records: Sequence[Record]) -> Record:
+    """Return the record of the whole batch, in new arrays, given that of each box."""
+
+    def assemble_field(*arrays: np.ndarray) -> np.ndarray:
+        other_axes = arrays[0].shape[len(batch) :]
+        whole = np.empty(batch + other_axes, arrays[0].dtype)
+        for box, array in zip(boxes, arrays, strict=True):
+            whole[box] = array
+        return whole
+
+    return map_arrays(assemble_field, *records)
