@@ -1,5 +1,14 @@
-"""`aggregate`."""
+"""`aggregate`, which adds up categories and averages vectors, draw by draw.
 
+A *cell* is a vector that goes into an average, and a *class* holds the cells of one average. The
+adapter reads the arguments into a `Regrouping`, and the core's `Aggregation` does the arithmetic.
+This module takes the draws through it, and labels the new variable.
+
+With ``population=True`` the cells stand for a larger population. Each draw then gives them new
+random weights, as in the Bayesian bootstrap.
+"""
+
+import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -8,13 +17,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._errors import InputError, listing
+from mcbhatta._errors import InputError, listing, warn_unreliable
 from mcbhatta._memory import check_memory
 from mcbhatta._public import public
 from mcbhatta.adapter.direct.forms import FACTOR_DIM
 from mcbhatta.adapter.direct.selection import values_of
 from mcbhatta.adapter.labels.covariates import with_labels
-from mcbhatta.adapter.pairs import regrouping
+from mcbhatta.adapter.pairs.regrouping import Regrouping, read_regrouping, with_variable
 from mcbhatta.adapter.read.average import Model, average_tree, in_model, models_of
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.provenance import as_attrs
@@ -22,108 +31,33 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import group_container, with_group
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.population import bootstrap_weights, warn_of_small_classes
 from mcbhatta.analysis.switching import has_unordered_factors
-from mcbhatta.core.aggregation import Aggregation
+from mcbhatta.core.aggregation import Aggregation, bootstrap_concentration, typical_kurtosis
 from mcbhatta.core.estimator.posterior import faults_block
 from mcbhatta.core.mcse.reliability import Flag
 from mcbhatta.core.roots import BadDraw
 
+# About this many values are read at a time. More would save little time, and take more memory.
 _VALUES_AT_ONCE = 4_000_000
-# Along each dim of draws.
+
+_BYTES_PER_VALUE = 8.0
+
+# The cells' kurtosis needs only their rough means, so we read this many along each sample dim.
 _TYPICAL_DRAWS = 4
 
+# Fewer cells say little about their population's spread, so a smaller class gets a warning.
+_FEWEST_CELLS = 10
 
-def _checked(
-    plan: Aggregation, name: Hashable, block: np.ndarray, weights: np.ndarray | None = None
-) -> np.ndarray:
-    try:
-        return (plan if weights is None else plan.weighted(weights[..., 0]))(block)
-    except BadDraw as bad:
-        raise InputError(
-            f"{name!r} has a draw that is no probability vector (it has {bad.value:.6g}), which a "
-            "sum would hide. mb.estimate says where it is, and what to do."
-        ) from None
+# A class's effective size is rounded, so that ten equal cells do not count as just under ten.
+_SIZE_DECIMALS = 6
 
+# Gamma variates of a small concentration can underflow, and a class's weights must not sum to zero.
+_LEAST_WEIGHT = 1e-200
 
-def _applied(
-    plan: Aggregation,
-    array: xr.DataArray,
-    samples: int,
-    shape: tuple[int, ...],
-    ends: tuple[int, int],
-    weights: np.ndarray | None,
-) -> Any:
-    """`shape` is that of a draw as the plan takes it, and `ends` its last two sizes after that.
-
-    `weights` are those of the cells in each draw, if they differ between draws.
-    """
-    variable, work = array.variable, partial(_checked, plan, array.name)
-    if weights is not None:
-        weights = weights.reshape(*array.shape[:samples], *[1] * (len(shape) - 2), -1, 1)
-    if variable.chunks:
-        whole = dict.fromkeys(range(samples), "auto") | dict.fromkeys(
-            range(samples, array.ndim), -1
-        )
-        lazy = variable.data.rechunk(whole).reshape(*array.shape[:samples], *shape)
-        chunks = (*lazy.chunks[:-2], (ends[0],), (ends[1],))
-        if weights is not None:
-            from dask.array import from_array
-
-            weights = from_array(weights, (*lazy.chunks[:samples], *weights.shape[samples:]))
-        return lazy.map_blocks(work, weights, chunks=chunks, meta=np.empty((0,) * lazy.ndim))
-    size = (*array.shape[:samples], *shape[:-2], *ends)
-    check_memory(8.0 * np.prod(size), "The aggregated variable", "Select fewer draws first.")
-    out, length = np.empty(size), array.shape[samples - 1]
-    # A few draws at a time, so that a variable which is computed when read is never formed whole.
-    step = max(1, _VALUES_AT_ONCE * length // array.size)
-    for start in range(0, length, step):
-        cut = (*[slice(None)] * (samples - 1), slice(start, start + step))
-        block = np.asarray(values_of(variable[cut]))
-        block = block.reshape(*block.shape[:samples], *shape)
-        out[cut] = work(block, None if weights is None else weights[cut])
-    return out
-
-
-def _typical(
-    plan: Aggregation, array: xr.DataArray, samples: int, shape: tuple[int, ...]
-) -> np.ndarray:
-    """Each cell's mean over a few draws, in the new categories."""
-    cut = tuple(slice(None, None, -(-size // _TYPICAL_DRAWS)) for size in array.shape[:samples])
-    block = np.asarray(values_of(array.variable[cut])).reshape(-1, *shape)
-    return _checked(plan._replace(new_cell=None), array.name, block).mean(0)
-
-
-def _inherited(draws: Draws, ambiguous: bool, by_factor: bool) -> dict[Hashable, Any]:
-    """The attrs that carry the flags which the new draws would no longer show.
-
-    With `by_factor`, the factors are merged in a way that depends on which is which.
-    """
-    provenance, faults = draws.provenance, Flag(draws.provenance.faults)
-    if by_factor and has_unordered_factors(draws):
-        faults |= Flag.UNORDERED_FACTORS
-    if isinstance(draws.posterior.array, np.ndarray):
-        faults |= Flag.UNIFORM_DRAWS & int(np.bitwise_or.reduce(run(faults_block, draws), None))
-    marked = bool(ambiguous or provenance.ambiguous) if provenance.is_relabelled() else None
-    kept = {key: getattr(provenance, key) for key in ("doubts", "widening", "advised_tune")}
-    return draws.source.attrs | as_attrs(faults=faults, ambiguous=marked, **kept)
-
-
-def _dims_over(
-    over: Any, rows: xr.DataArray, by: Any, sizes: Any, population: bool
-) -> list[Hashable]:
-    dims = [] if over is None else list(over) if isinstance(over, list | tuple) else [over]
-    if not dims and (by is not None or sizes is not None or population):
-        raise InputError(
-            f"population, by and sizes need over, the dim to average: one of {listing(rows.dims)}."
-        )
-    if not all(isinstance(dim, Hashable) and dim in rows.dims for dim in dims) or len(
-        {*dims}
-    ) < len(dims):
-        raise InputError(
-            f"over is {over!r}, but the vectors lie along {listing(rows.dims)}. Name one of those."
-        )
-    return dims
+# The attrs from which a variable's bootstrap weights can be drawn again. They are a stored format.
+_SEED_ATTR = "population_seed"
+_OVER_ATTR = "population_over"
+_KURTOSIS_ATTR = "population_kurtosis"
 
 
 @public("aggregate")
@@ -201,81 +135,277 @@ def aggregate(
         "binary": binary,
         "normalize": normalize,
         "sample_dims": sample_dims,
+        "group": group,
     }
-    draws = read_draws(data, var_name, group=group, **reading)
-    if models := models_of(data, negligible_too=True):
-        merging = {"categories": categories, "over": over, "by": by, "sizes": sizes}
-        merging |= {"population": population, "labels": labels, "group": group}
-        rng = None if random_seed is None else np.random.default_rng(random_seed)
-        for key, (trace, weight) in models.items():
-            with in_model(key):
-                trace = aggregate(trace, draws.name, random_seed=rng, **merging, **reading)
-            models[key] = Model(trace, weight)
-        return average_tree(models)
-    container, category = group_container(data, group), draws.labels.category
-    # As it was given, since reading may have put the draws in another order.
-    array = draws.siblings.get(draws.source.name)
-    array = array if isinstance(array, xr.DataArray) else draws.source
-    array = with_labels(array.rename(draws.source.name), labels, draws.labels.batch)
-    samples = [axis for axis in draws.sample_dims if axis in array.dims]
-    ends = [] if category is None else [category]
-    rows = array.isel(dict.fromkeys([*samples, *ends], 0), drop=True)
-    rows = xr.DataArray(np.broadcast_to(0.0, rows.shape), rows.coords, rows.dims)
-    constants = regrouping.constants_of(data, rows.dims)
-    by, sizes = (
-        constants.get(it, it) if isinstance(it, str) and it not in rows.coords else it
-        for it in (by, sizes)
-    )
-    cell_dims = _dims_over(over, rows, by, sizes, population)
-    if random_seed is not None and not population:
-        raise InputError("Nothing is random without population=True. Pass that, or no random_seed.")
-    if categories is None and not cell_dims:
-        raise InputError("There is nothing to do. Pass categories= to add up, or over= to average.")
-    if categories is not None and category is None:
-        raise InputError("These are separate probabilities, which have no categories to add up.")
-    kinds = None if categories is None else regrouping.new_categories(categories, array[category])
-    name, cells = regrouping.new_cells(by, rows, cell_dims)
-    others = [axis for axis in rows.dims if axis not in cell_dims]
-    if name in (*samples, *others, *ends, array.name):
-        raise InputError(f"by is named {name!r}, and so is a dim that stays. Rename it.")
-    plan = Aggregation(
-        None if kinds is None else kinds.member,
-        cells.member.ravel() if cell_dims else None,
-        regrouping.cell_shares(sizes, rows, cell_dims, cells) if cell_dims else np.ones(1),
-        normalize,
-    )
-    ordered, width = (
-        array.transpose(*samples, *others, *cell_dims, *ends),
-        array.sizes.get(category, 1),
-    )
-    shape = (*(rows.sizes[axis] for axis in others), cells.member.size, width)
-    weights, seed = None, dict[Hashable, Any]()
-    if population:
-        warn_of_small_classes(plan, None if name is None else cells.labels)
-        counts, typical = (
-            ordered.shape[: len(samples)],
-            _typical(plan, ordered, len(samples), shape),
+    merging: dict[str, Any] = {
+        "categories": categories,
+        "over": over,
+        "by": by,
+        "sizes": sizes,
+        "population": population,
+    }
+    draws = read_draws(data, var_name, **reading)
+    models = models_of(data, negligible_too=True)
+    if models:
+        return _aggregate_each_model(
+            models, draws.name, random_seed, labels=labels, **merging, **reading
         )
-        weights, seed = bootstrap_weights(
-            plan, counts, typical, cell_dims, draws.siblings, random_seed
-        )
-    new_sizes = len(cells.labels), width if kinds is None else len(kinds.labels)
-    values = _applied(plan, ordered, len(samples), shape, new_sizes, weights)
-    values = values[..., slice(None) if name is not None else 0, slice(None) if ends else 0]
 
-    merged = {} if kinds is None else {category: kinds.member}
-    # An average by unequal sizes depends on which component is which.
-    merged |= {axis: np.arange(rows.sizes[axis]) for axis in cell_dims}
-    coords = array.coords.to_dataset().drop_dims(list(merged), errors="ignore")
-    new_dims = [] if name is None else [name]
-    coords = coords.drop_vars(new_dims, errors="ignore")
-    coords = coords.assign_coords({} if kinds is None else {category: kinds.labels})
-    coords = coords.assign_coords({} if name is None else {name: cells.labels})
-    dims = [*samples, *others, *new_dims, *ends]
-    plain_average = FACTOR_DIM in cell_dims and by is None and sizes is None
-    by_factor = FACTOR_DIM in merged and not plain_average
-    attrs = _inherited(draws, regrouping.stays_ambiguous(array, merged), by_factor)
-    new = xr.DataArray(values, coords.coords, dims, array.name, attrs | seed)
+    container = group_container(data, group)
+    array = with_labels(_variable_as_given(draws), labels, draws.labels.batch)
+    regrouping = read_regrouping(data, draws, array, random_seed=random_seed, **merging)
+    aggregation = _aggregation_for(regrouping, normalize=normalize)
+    ordered = array.transpose(*regrouping.old_dims)
+
+    weights = None
+    bootstrap_attrs: dict[Hashable, Any] = {}
+    if population:
+        _warn_of_small_classes(aggregation, regrouping)
+        kurtosis = _kurtosis_of_cells(ordered, aggregation, regrouping)
+        bootstrap_attrs = _bootstrap_attrs(regrouping, kurtosis, draws.siblings, random_seed)
+        weights = _bootstrap_weights(aggregation, regrouping.sample_shape, bootstrap_attrs)
+
+    values = _aggregated_values(ordered, aggregation, regrouping, weights)
+    coords = regrouping.new_coords(array)
+    attrs = _inherited_attrs(draws, array, regrouping) | bootstrap_attrs
+    aggregated = xr.DataArray(values, coords, regrouping.new_dims, name=array.name, attrs=attrs)
+
+    if container is None:
+        return aggregated
     if isinstance(container, xr.Dataset):
-        return with_group(data, group, regrouping.replaced_in(container, new))
-    return new if container is None else with_group(data, group, {**container, array.name: new})
+        return with_group(data, group, with_variable(container, aggregated))
+    return with_group(data, group, {**container, array.name: aggregated})
+
+
+def _aggregate_each_model(
+    models: Mapping[str, Model], var_name: str, random_seed: Any, **options: Any
+) -> xr.DataTree:
+    """Return the average of these models, with the variable aggregated in each one's trace."""
+    rng = None if random_seed is None else np.random.default_rng(random_seed)
+    aggregated_models = {}
+    for name, model in models.items():
+        with in_model(name):
+            trace = aggregate(model.trace, var_name, random_seed=rng, **options)
+        aggregated_models[name] = Model(trace, model.weight)
+    return average_tree(aggregated_models)
+
+
+def _variable_as_given(draws: Draws) -> xr.DataArray:
+    """Return the variable as the user gave it, since reading may have reordered its draws."""
+    array = draws.siblings.get(draws.source.name)
+    if not isinstance(array, xr.DataArray):
+        array = draws.source
+    return array.rename(draws.source.name)
+
+
+def _aggregation_for(regrouping: Regrouping, *, normalize: bool) -> Aggregation:
+    """Return the arithmetic of a regrouping, without its labels."""
+    new_category = None
+    if regrouping.new_categories is not None:
+        new_category = regrouping.new_categories.member
+    new_cell = None
+    if regrouping.cell_dims:
+        new_cell = regrouping.classes.member.ravel()
+    return Aggregation(
+        new_category=new_category,
+        new_cell=new_cell,
+        shares=regrouping.cell_shares,
+        normalize=normalize,
+    )
+
+
+# The new draws
+
+
+def _aggregated_values(
+    ordered: xr.DataArray,
+    aggregation: Aggregation,
+    regrouping: Regrouping,
+    weights: np.ndarray | None,
+) -> Any:
+    """Return the new draws, in NumPy or Dask, with the axes `regrouping.new_dims`.
+
+    `ordered` has the dims `regrouping.old_dims`. `weights` are the bootstrap's, ``(*sample dims,
+    cell)``, or None if the cells count the same in every draw.
+    """
+    if weights is not None:
+        # Dask cuts the weights as it cuts the draws, so both need the same axes.
+        kept_axes = [1] * len(regrouping.kept_dims)
+        weights = weights.reshape(*regrouping.sample_shape, *kept_axes, -1, 1)
+    if ordered.variable.chunks:
+        values = _aggregate_lazily(ordered, aggregation, regrouping, weights)
+    else:
+        values = _aggregate_in_memory(ordered, aggregation, regrouping, weights)
+    if regrouping.class_dim is None:
+        values = values[..., 0, :]
+    if regrouping.category_dim is None:
+        values = values[..., 0]
+    return values
+
+
+def _aggregate_in_memory(
+    ordered: xr.DataArray,
+    aggregation: Aggregation,
+    regrouping: Regrouping,
+    weights: np.ndarray | None,
+) -> np.ndarray:
+    """Return the new draws as ``(*sample dims, *kept dims, class, category)``."""
+    sample_shape = regrouping.sample_shape
+    sample_ndim = len(sample_shape)
+    old_draw_shape = regrouping.old_draw_shape
+    new_shape = (*sample_shape, *regrouping.new_draw_shape)
+    check_memory(
+        _BYTES_PER_VALUE * np.prod(new_shape),
+        "The aggregated variable",
+        "Select fewer draws first.",
+    )
+    values = np.empty(new_shape)
+    # A few draws at a time, so that a variable which is computed when read is never formed whole.
+    chain_length = ordered.shape[sample_ndim - 1]
+    step = max(1, _VALUES_AT_ONCE * chain_length // ordered.size)
+    all_chains = [slice(None)] * (sample_ndim - 1)
+    for start in range(0, chain_length, step):
+        cut = (*all_chains, slice(start, start + step))
+        old_values = np.asarray(values_of(ordered.variable[cut]))
+        old_values = old_values.reshape(*old_values.shape[:sample_ndim], *old_draw_shape)
+        cut_weights = None if weights is None else weights[cut]
+        values[cut] = _checked(aggregation, ordered.name, old_values, cut_weights)
+    return values
+
+
+def _aggregate_lazily(
+    ordered: xr.DataArray,
+    aggregation: Aggregation,
+    regrouping: Regrouping,
+    weights: np.ndarray | None,
+) -> Any:
+    """Return what `_aggregate_in_memory` does, as a Dask array whose chunks hold whole draws."""
+    from dask.array import from_array
+
+    sample_ndim = len(regrouping.sample_shape)
+    sample_chunks = dict.fromkeys(range(sample_ndim), "auto")
+    whole_draws = dict.fromkeys(range(sample_ndim, ordered.ndim), -1)
+    old_values = ordered.variable.data.rechunk(sample_chunks | whole_draws)
+    old_values = old_values.reshape(*regrouping.sample_shape, *regrouping.old_draw_shape)
+
+    lazy_weights = None
+    if weights is not None:
+        weight_chunks = (*old_values.chunks[:sample_ndim], *weights.shape[sample_ndim:])
+        lazy_weights = from_array(weights, weight_chunks)
+    class_count, category_count = regrouping.new_draw_shape[-2:]
+    return old_values.map_blocks(
+        partial(_checked, aggregation, ordered.name),
+        lazy_weights,
+        chunks=(*old_values.chunks[:-2], (class_count,), (category_count,)),
+        meta=np.empty((0,) * old_values.ndim),
+    )
+
+
+# The pickle of a lazy result names this function, so its name and arguments must stay.
+def _checked(
+    aggregation: Aggregation, name: Hashable, values: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """Return some draws aggregated, and refuse any that is no probability vector.
+
+    `values` is ``(..., cell, category)``, and `weights` is ``(..., cell, 1)``.
+    """
+    if weights is not None:
+        aggregation = aggregation.weighted(weights[..., 0])
+    try:
+        return aggregation(values)
+    except BadDraw as bad:
+        raise InputError(
+            f"{name!r} has a draw that is no probability vector (it has {bad.value:.6g}), which a "
+            "sum would hide. mb.estimate says where it is, and what to do."
+        ) from None
+
+
+def _inherited_attrs(
+    draws: Draws, array: xr.DataArray, regrouping: Regrouping
+) -> dict[Hashable, Any]:
+    """Return the new variable's attrs, with the faults that its draws would no longer show."""
+    provenance = draws.provenance
+    stays_ambiguous = regrouping.stays_ambiguous(array)
+    faults = Flag(provenance.faults)
+    if regrouping.depends_on_order_of(FACTOR_DIM) and has_unordered_factors(draws):
+        faults |= Flag.UNORDERED_FACTORS
+    # Only draws in memory are looked at, so that lazy ones stay lazy.
+    if isinstance(draws.posterior.array, np.ndarray):
+        faults_of_any_vector = np.bitwise_or.reduce(run(faults_block, draws), axis=None)
+        faults |= Flag.UNIFORM_DRAWS & int(faults_of_any_vector)
+    ambiguous = None
+    if provenance.is_relabelled():
+        ambiguous = bool(stays_ambiguous or provenance.ambiguous)
+    return draws.source.attrs | as_attrs(
+        faults=faults,
+        ambiguous=ambiguous,
+        doubts=provenance.doubts,
+        widening=provenance.widening,
+        advised_tune=provenance.advised_tune,
+    )
+
+
+# From the cells at hand to their population
+
+
+def _warn_of_small_classes(aggregation: Aggregation, regrouping: Regrouping) -> None:
+    """Warn if a class has too few cells to stand for its population."""
+    class_sizes = aggregation.class_sizes().round(_SIZE_DECIMALS)
+    is_small = class_sizes < _FEWEST_CELLS
+    if not is_small.any():
+        return
+    subject = "The sample"
+    if regrouping.class_dim is not None:
+        subject = f"The class {listing(regrouping.classes.labels[is_small])}"
+    warn_unreliable(
+        f"{subject} is worth as few as {class_sizes.min():.2g} groups. Fewer than {_FEWEST_CELLS} "
+        "show too little of their population's spread, so its intervals may be too narrow. Merge "
+        "small classes, or read their averages as a description of these groups alone."
+    )
+
+
+def _kurtosis_of_cells(
+    ordered: xr.DataArray, aggregation: Aggregation, regrouping: Regrouping
+) -> float:
+    """Return the typical kurtosis of the cells within their classes, in the new categories."""
+    steps = [-(-size // _TYPICAL_DRAWS) for size in regrouping.sample_shape]
+    cut = tuple(slice(None, None, step) for step in steps)
+    few_draws = np.asarray(values_of(ordered.variable[cut]))
+    few_draws = few_draws.reshape(-1, *regrouping.old_draw_shape)
+    categories_only = aggregation._replace(new_cell=None)
+    cell_means = _checked(categories_only, ordered.name, few_draws).mean(axis=0)
+    return typical_kurtosis(cell_means, np.asarray(aggregation.new_cell))
+
+
+def _bootstrap_attrs(
+    regrouping: Regrouping, kurtosis: float, siblings: Mapping[Hashable, Any], random_seed: Any
+) -> dict[Hashable, Any]:
+    """Return the attrs that determine the bootstrap's weights.
+
+    They are those of another variable that was averaged over the same dims, if there is one and
+    the user asks for no other seed. The two variables then stay paired.
+    """
+    seed = random_seed
+    if not isinstance(seed, int):
+        seed = int(np.random.default_rng(seed).integers(2**31))
+    over = repr(regrouping.cell_dims)
+    attrs: dict[Hashable, Any] = {_SEED_ATTR: seed, _OVER_ATTR: over, _KURTOSIS_ATTR: kurtosis}
+    for sibling in siblings.values():
+        sibling_attrs = getattr(sibling, "attrs", {})
+        has_same_cells = sibling_attrs.get(_OVER_ATTR) == over
+        if has_same_cells and (random_seed is None or sibling_attrs[_SEED_ATTR] == seed):
+            attrs = {key: sibling_attrs[key] for key in attrs}
+    return attrs
+
+
+def _bootstrap_weights(
+    aggregation: Aggregation, sample_shape: tuple[int, ...], attrs: Mapping[Hashable, Any]
+) -> np.ndarray:
+    """Return the cells' random weights, ``(*sample dims, cell)``, not yet normalised."""
+    # Cells along another dim are other groups, and must not share their weights.
+    checksum_of_dims = zlib.crc32(attrs[_OVER_ATTR].encode())
+    rng = np.random.default_rng([int(attrs[_SEED_ATTR]), checksum_of_dims])
+    class_of_cell = np.asarray(aggregation.new_cell)
+    concentrations = bootstrap_concentration(aggregation.class_sizes(), attrs[_KURTOSIS_ATTR])
+    weights = rng.standard_gamma(concentrations[class_of_cell], (*sample_shape, len(class_of_cell)))
+    return np.maximum(weights, _LEAST_WEIGHT)

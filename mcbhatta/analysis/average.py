@@ -1,4 +1,7 @@
-"""`average`."""
+"""`average`, which puts the traces of several models into one tree, with a weight for each.
+
+Nothing is computed here. The adapter reads such a tree as a mixture of the models' posteriors.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -51,8 +54,9 @@ def average(traces: Mapping[Any, Any], weights: Any = None) -> xr.DataTree:
     >>> mb.estimate(both).estimate.values.round(2)
     array([0.35, 0.65])
     """
-    # A trace is a mapping too.
-    if not isinstance(traces, Mapping) or hasattr(traces, "attrs") or not traces:
+    # A trace is a mapping too, but has attrs.
+    is_dict_of_traces = isinstance(traces, Mapping) and not hasattr(traces, "attrs")
+    if not is_dict_of_traces or not traces:
         raise InputError(
             "mb.average takes a dict of models by name, as in {'a': trace, 'b': other}."
         )
@@ -60,4 +64,7 @@ def average(traces: Mapping[Any, Any], weights: Any = None) -> xr.DataTree:
     if len(set(names)) < len(names):
         raise InputError("Two models have names that spell the same. Give each its own.")
     shares = model_weights(weights, names)
-    return average_tree(dict(zip(names, map(Model, traces.values(), shares), strict=True)))
+    models = {}
+    for name, trace, share in zip(names, traces.values(), shares, strict=True):
+        models[name] = Model(trace=trace, weight=share)
+    return average_tree(models)

@@ -1,7 +1,12 @@
-"""`loss`."""
+"""`loss`, which scores one given point against another.
 
-from collections.abc import Hashable
-from typing import Any
+No draws are involved, and the formulas are in the core. The work here is to read `p` and `q` from
+any container, to match their labels, and to return the losses in the container that came in. The
+*leader* is the argument whose dims and labels the result takes, and the other is the *follower*.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,61 +22,24 @@ from mcbhatta.core.losses import SQUARED, unit
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
 from mcbhatta.core.scores import find_score
 
-_COINS = "If each entry is a probability of its own, pass binary=True."
+_COINS_REMEDY = "If each entry is a probability of its own, pass binary=True."
 
 
-def _category_of(array: xr.DataArray, name: str) -> Hashable:
-    """The one dim along which the shares sum to one."""
-    dims = [dim for dim in array.dims if (abs(array.sum([dim]) - 1) <= SUM_TOLERANCE).all()]
-    if len(dims) > 1:
-        raise InputError(f"{name} sums to one along each of {listing(dims)}. Name one with dim=.")
-    if not dims:
-        raise InputError(f"{name} does not sum to one along any axis. Normalise it. {_COINS}")
-    return dims[0]
+class _Point(NamedTuple):
+    """One of the two arguments, read and checked."""
 
+    name: str
+    """``"p"`` or ``"q"``."""
+    container: Any
+    """What the user gave, or its estimate if that was a result."""
+    shares: xr.DataArray
+    """The probabilities, with the categories last if there are any."""
+    holds_coins: bool
 
-def _read(given: Any, name: str, dim: Hashable | None, binary: bool) -> tuple[xr.DataArray, bool]:
-    """With the categories last; and whether it has none, because its entries are coins."""
-    stated = getattr(given.result if isinstance(given, Fit) else given, "attrs", {})
-    values = estimate_in(given, name)
-    if values is not given and "category_dim" in stated:
-        dim, binary = stated["category_dim"], not stated["category_dim"]
-    values = pd.Series(values) if isinstance(values, dict) else values
-    shares = probability_array(np.asarray(values), name)
-    if isinstance(values, xr.DataArray):
-        array = values.copy(data=shares)
-    else:
-        axes = getattr(values, "axes", ())
-        dims = [f"{name}_dim_{i}" for i in range(shares.ndim)]
-        flat = {dim: axis.to_flat_index() for dim, axis in zip(dims, axes, strict=False)}
-        array = xr.DataArray(shares, {key: (key, axis) for key, axis in flat.items()}, dims)
-    if binary or not array.ndim:
-        return array, True
-    if not isinstance(values, xr.DataArray):
-        dim = array.dims[-1]
-    array = array.transpose(..., dim if dim in array.dims else _category_of(array, name))
-    try:
-        check_sums(array.values, name)
-    except InputError as error:
-        raise InputError(f"{error} The categories belong on the last axis. {_COINS}") from None
-    return array, False
-
-
-def _matched(
-    first: xr.DataArray, second: xr.DataArray, last: int, name: str
-) -> tuple[xr.DataArray, ...]:
-    """Broadcast together. The `last` dims of `second` stand for those of `first`."""
-    twins = dict(zip(second.dims[::-1][:last], first.dims[::-1], strict=False))
-    twins |= {dim: dim for dim in second.dims if dim in first.dims and dim not in twins}
-    if len(set(twins.values())) < len(twins):
-        raise InputError("p and q have their categories along different dims. Name one with dim=.")
-    order = {dim: order_of(second[dim], first[twin], twin, name) for dim, twin in twins.items()}
-    second = second.isel(order)
-    labels = {twin: second[dim].values for dim, twin in twins.items() if dim in second.indexes}
-    shared = [key for key, coord in second.coords.items() if set(coord.dims) <= set(twins)]
-    second = second.drop_vars(shared).rename({dim: to for dim, to in twins.items() if dim != to})
-    first = first.assign_coords({dim: at for dim, at in labels.items() if dim not in first.indexes})
-    return xr.broadcast(first, second)
+    @property
+    def has_named_dims(self) -> bool:
+        """Return whether the user named the dims, so that they are not matched by position."""
+        return isinstance(self.container, xr.DataArray)
 
 
 @public("loss")
@@ -111,37 +79,170 @@ def loss(
     >>> round(mb.loss({"fish": 0.5, "bird": 0.5}, {"bird": 0.1, "fish": 0.9}), 6)
     0.2
     """
-    inputs = {"p": estimate_in(p, "p"), "q": estimate_in(q, "q")}
-    named = {name: isinstance(values, xr.DataArray) for name, values in inputs.items()}
-    if dim is not None and not any(dim in getattr(it, "dims", ()) for it in inputs.values()):
+    truth, estimate = _read_points(p, q, dim, binary=binary)
+    are_coins = truth.holds_coins
+    score = find_score(loss, are_coins)
+
+    leader, follower = sorted((truth, estimate), key=_rank_as_leader)
+    leading_shares, following_shares = _broadcast_points(leader, follower)
+    category_dims = () if are_coins else leader.shares.dims[-1:]
+    roots = {
+        leader.name: _roots_of(leading_shares, category_dims),
+        follower.name: _roots_of(following_shares, category_dims),
+    }
+    # The truth is scored as a posterior with a single draw.
+    losses = score.of_draws(roots["p"][..., None], roots["q"])[..., 0]
+
+    if not losses.ndim:
+        return float(losses)
+    if leader.has_named_dims:
+        rows = leading_shares.isel(dict.fromkeys(category_dims, 0), drop=True)
+        return xr.DataArray(losses, rows.coords, rows.dims, name="loss")
+    return _like_table(losses, (leader.container, follower.container), leading_shares.ndim)
+
+
+def _read_points(p: Any, q: Any, dim: Hashable | None, *, binary: bool) -> tuple[_Point, _Point]:
+    """Return `p` and `q`, either both as vectors or both as coins."""
+    containers = estimate_in(p, "p"), estimate_in(q, "q")
+    has_dim = any(dim in getattr(container, "dims", ()) for container in containers)
+    if dim is not None and not has_dim:
         raise InputError(
             f"Neither p nor q has the dim {dim!r}. Name one of theirs, or leave it out."
         )
-    (truth, coins), (point, also) = _read(p, "p", dim, binary), _read(q, "q", dim, binary)
-    if coins != also:
-        # A result of separate probabilities says how the other is meant.
-        if not (truth if coins else point).ndim:
-            raise InputError(
-                f"One of p and q is a single probability, and the other is a vector. {_COINS}"
-            )
-        truth, point, coins = _read(p, "p", None, True)[0], _read(q, "q", None, True)[0], True
-    score, arrays = find_score(loss, coins), {"p": truth, "q": point}
-    leader, other = sorted(arrays, key=lambda name: (not named[name], -arrays[name].ndim))
-    last = int(not coins) if all(named.values()) else arrays[other].ndim
-    pair = _matched(arrays[leader], arrays[other], last, other)
-    categories = () if coins else arrays[leader].dims[-1:]
-    roots = {}
-    for name, array in zip((leader, other), pair, strict=True):
-        shares = array.transpose(..., *categories).values
-        roots[name] = unit(np.sqrt(as_coins(shares[..., None]) if coins else shares))
-    losses = score.of_draws(roots["p"][..., None], roots["q"])[..., 0]
-    if not losses.ndim:
-        return float(losses)
-    rows = pair[0].isel(dict.fromkeys(categories, 0), drop=True)
-    if any(named.values()):
-        return xr.DataArray(losses, rows.coords, rows.dims, name="loss")
-    for table in inputs[leader], inputs[other]:
-        if isinstance(table, pd.Series | pd.DataFrame) and table.ndim == pair[0].ndim:
-            kind = pd.Series if losses.ndim == 1 else pd.DataFrame
-            return kind(losses, *table.axes[: losses.ndim])
+    truth = _read_point(p, "p", dim, binary=binary)
+    estimate = _read_point(q, "q", dim, binary=binary)
+    if truth.holds_coins == estimate.holds_coins:
+        return truth, estimate
+
+    coins = truth if truth.holds_coins else estimate
+    if not coins.shares.ndim:
+        raise InputError(
+            f"One of p and q is a single probability, and the other is a vector. {_COINS_REMEDY}"
+        )
+    # A result of separate probabilities says how the other is meant.
+    truth = _read_point(p, "p", dim=None, binary=True)
+    estimate = _read_point(q, "q", dim=None, binary=True)
+    return truth._replace(holds_coins=True), estimate._replace(holds_coins=True)
+
+
+def _read_point(argument: Any, name: str, dim: Hashable | None, *, binary: bool) -> _Point:
+    """Return one argument as a point. What a result says of its categories overrides the user."""
+    result = argument.result if isinstance(argument, Fit) else argument
+    attrs = getattr(result, "attrs", {})
+    container = estimate_in(argument, name)
+    is_result = container is not argument
+    if is_result and "category_dim" in attrs:
+        dim = attrs["category_dim"]
+        binary = not dim
+
+    shares = _as_data_array(container, name)
+    if binary or not shares.ndim:
+        return _Point(name=name, container=container, shares=shares, holds_coins=True)
+
+    if not isinstance(container, xr.DataArray):
+        dim = shares.dims[-1]
+    elif dim not in shares.dims:
+        dim = _dim_that_sums_to_one(shares, name)
+    shares = shares.transpose(..., dim)
+    try:
+        check_sums(shares.values, name)
+    except InputError as error:
+        raise InputError(
+            f"{error} The categories belong on the last axis. {_COINS_REMEDY}"
+        ) from None
+    return _Point(name=name, container=container, shares=shares, holds_coins=False)
+
+
+def _as_data_array(container: Any, name: str) -> xr.DataArray:
+    """Return checked probabilities, with any labels that their container has."""
+    if isinstance(container, dict):
+        container = pd.Series(container)
+    shares = probability_array(np.asarray(container), name)
+    if isinstance(container, xr.DataArray):
+        return container.copy(data=shares)
+    dims = [f"{name}_dim_{i}" for i in range(shares.ndim)]
+    coords = {}
+    for dim, axis in zip(dims, getattr(container, "axes", ()), strict=False):
+        coords[dim] = (dim, axis.to_flat_index())
+    return xr.DataArray(shares, coords, dims)
+
+
+def _dim_that_sums_to_one(shares: xr.DataArray, name: str) -> Hashable:
+    """Return the only dim along which the shares sum to one."""
+    dims = [dim for dim in shares.dims if (abs(shares.sum([dim]) - 1) <= SUM_TOLERANCE).all()]
+    if len(dims) > 1:
+        raise InputError(f"{name} sums to one along each of {listing(dims)}. Name one with dim=.")
+    if not dims:
+        raise InputError(
+            f"{name} does not sum to one along any axis. Normalise it. {_COINS_REMEDY}"
+        )
+    return dims[0]
+
+
+def _rank_as_leader(point: _Point) -> tuple[bool, int]:
+    """Return a key that sorts a point with named dims first, and then one with more dims."""
+    return not point.has_named_dims, -point.shares.ndim
+
+
+def _partner_dims(leader: _Point, follower: _Point) -> dict[Hashable, Hashable]:
+    """Return the leader's dim for each dim of the follower that has one.
+
+    Unnamed dims are matched from the last, as in NumPy. Named dims are matched by name, except that
+    the two category dims are partners whatever they are called.
+    """
+    leader_dims = leader.shares.dims
+    follower_dims = follower.shares.dims
+    if not follower.has_named_dims:
+        partners = dict(zip(reversed(follower_dims), reversed(leader_dims), strict=False))
+    elif follower.holds_coins:
+        partners = {}
+    else:
+        partners = {follower_dims[-1]: leader_dims[-1]}
+    for dim in follower_dims:
+        if dim in leader_dims:
+            partners.setdefault(dim, dim)
+    if len(set(partners.values())) < len(partners):
+        raise InputError("p and q have their categories along different dims. Name one with dim=.")
+    return partners
+
+
+def _broadcast_points(leader: _Point, follower: _Point) -> tuple[xr.DataArray, ...]:
+    """Return the shares of both points with the same dims, in the order of the leader's labels."""
+    partners = _partner_dims(leader, follower)
+    leading = leader.shares
+    following = follower.shares
+    orders = {
+        dim: order_of(following[dim], leading[partner], partner, follower.name)
+        for dim, partner in partners.items()
+    }
+    following = following.isel(orders)
+
+    # The result has the leader's labels, and the follower's only where the leader has none.
+    borrowed_labels = {
+        partner: following[dim].values
+        for dim, partner in partners.items()
+        if dim in following.indexes and partner not in leading.indexes
+    }
+    matched_coords = [
+        name for name, coord in following.coords.items() if set(coord.dims) <= set(partners)
+    ]
+    new_names = {dim: partner for dim, partner in partners.items() if dim != partner}
+    following = following.drop_vars(matched_coords).rename(new_names)
+    return xr.broadcast(leading.assign_coords(borrowed_labels), following)
+
+
+def _roots_of(shares: xr.DataArray, category_dims: tuple[Hashable, ...]) -> np.ndarray:
+    """Return the roots, ``(..., category)``. Without a category dim, each share is a coin."""
+    values = shares.transpose(..., *category_dims).values
+    if not category_dims:
+        values = as_coins(values[..., None])
+    return unit(np.sqrt(values))
+
+
+def _like_table(losses: np.ndarray, containers: Iterable[Any], ndim: int) -> Any:
+    """Return the losses with the labels of the first table that has all `ndim` axes, if any has."""
+    for container in containers:
+        if isinstance(container, pd.Series | pd.DataFrame) and container.ndim == ndim:
+            table_type = pd.Series if losses.ndim == 1 else pd.DataFrame
+            return table_type(losses, *container.axes[: losses.ndim])
     return losses

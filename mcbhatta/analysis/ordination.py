@@ -1,4 +1,8 @@
-"""`ordination`."""
+"""`ordination`, which places the vectors on a plane, each with an ellipse for its uncertainty.
+
+It takes two passes over the draws. The first finds each vector's mean roots, which give the
+principal axes. The second projects every draw on those axes.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -10,6 +14,7 @@ import xarray as xr
 from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
+from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.average_diagnosis import diagnose
@@ -18,16 +23,11 @@ from mcbhatta.analysis.distance import warn_of_models
 from mcbhatta.analysis.engine import run
 from mcbhatta.core.ordination import mean_roots_block, principal_axes, spread_block
 
-# An ellipse needs few draws. More are used while they hold under this many values.
-_FEWEST_DRAWS, _VALUES = 300, 50_000_000
+# An ellipse needs few draws, so a large trace is thinned, but never below this many.
+_FEWEST_DRAWS = 300
 
-
-def _thinned(draws: Draws) -> Draws:
-    step = min(draws.shape[0] * draws.shape[1] // _FEWEST_DRAWS, draws.posterior.size // _VALUES)
-    if step < 2 or draws.weights is not None:
-        return draws
-    some = draws.posterior.some_draws(lambda _: slice(None, None, step))
-    return replace(draws, posterior=some or draws.posterior)
+# Nor is it thinned below this many values. More would give smaller errors, and take longer.
+_FEWEST_VALUES = 50_000_000
 
 
 @public("ordination")
@@ -73,31 +73,57 @@ def ordination(
     if "metric" in getattr(data, "attrs", {}):
         raise InputError("An ordination projects single draws. Pass the trace, not its distances.")
     draws = _thinned(read_draws(data, var_name, **options).drawn())
-    batch, labels = draws.shape[2:-1], draws.labels
-    if np.prod(batch) < 2:
+    batch_shape = draws.shape[2:-1]
+    if np.prod(batch_shape) < 2:
         raise InputError(f"{draws.name!r} has a single vector. An ordination needs two or more.")
-    axes = principal_axes(run(mean_roots_block, draws).reshape(-1, max(draws.shape[-1], 2)))
-    spread = run(spread_block, draws, directions=axes.directions, prob=prob)
+
+    # A coin is stored as one number, but has two roots.
+    category_count = max(draws.shape[-1], 2)
+    axes = principal_axes(run(mean_roots_block, draws).reshape(-1, category_count))
+    projection = run(spread_block, draws, directions=axes.directions, prob=prob)
+
     diagnosis = diagnose(draws)
-    flags = np.bitwise_or.reduce(diagnosis.of_series(spread.stats), -1)
-    flags |= diagnosis.of_draws(spread.faults)
-    axis, circle = "axis", "circle"
-    while {axis, circle} & {*labels.dims, *labels.coords}:
-        axis, circle = f"{axis}_", f"{circle}_"
-    result = labels.dataset(
-        {
-            "position": xr.Variable((*labels.batch, axis), axes.centres.reshape(*batch, 2)),
-            "mcse": xr.Variable((*labels.batch, axis), spread.stats.mcse),
-            "ellipse": xr.Variable((*labels.batch, axis, circle), spread.ellipse),
-            "explained": xr.Variable(axis, axes.explained),
-            "reliable": labels.vectors(flags == 0),
-            "flags": labels.vectors(flags),
-        },
-        ci_prob=prob,
-        **(draws.attrs | diagnosis.attrs),
-    )
+    flags = np.bitwise_or.reduce(diagnosis.of_series(projection.stats), axis=-1)
+    flags |= diagnosis.of_draws(projection.faults)
+
+    labels = draws.labels
+    axis_dim, circle_dim = _unused_dim_names(labels)
+    position_dims = (*labels.batch, axis_dim)
+    variables = {
+        "position": xr.Variable(position_dims, axes.centres.reshape(*batch_shape, 2)),
+        "mcse": xr.Variable(position_dims, projection.stats.mcse),
+        "ellipse": xr.Variable((*position_dims, circle_dim), projection.ellipse),
+        "explained": xr.Variable(axis_dim, axes.explained),
+        "reliable": labels.vectors(flags == 0),
+        "flags": labels.vectors(flags),
+    }
+    result = labels.dataset(variables, ci_prob=prob, **(draws.attrs | diagnosis.attrs))
     result["flags"].attrs = flag_attrs()
+
     warn_of_models([draws])
     warn(diagnosis.describe({f"the position of {draws.name}": result["flags"]}))
     result = result.drop_dims([labels.category], errors="ignore")
-    return result.assign_coords({axis: [1, 2]})
+    return result.assign_coords({axis_dim: [1, 2]})
+
+
+def _thinned(draws: Draws) -> Draws:
+    """Return evenly spaced draws of a large trace, and all those of a small or weighted one."""
+    chains, chain_length = draws.shape[:2]
+    step = min(chains * chain_length // _FEWEST_DRAWS, draws.posterior.size // _FEWEST_VALUES)
+    if step < 2 or draws.weights is not None:
+        return draws
+    posterior = draws.posterior.some_draws(lambda _: slice(None, None, step))
+    if posterior is None:
+        return draws
+    return replace(draws, posterior=posterior)
+
+
+def _unused_dim_names(labels: Labels) -> tuple[str, str]:
+    """Return names for the dims ``axis`` and ``circle`` that the input does not have."""
+    taken = {*labels.dims, *labels.coords}
+    axis_dim = "axis"
+    circle_dim = "circle"
+    while axis_dim in taken or circle_dim in taken:
+        axis_dim += "_"
+        circle_dim += "_"
+    return axis_dim, circle_dim

@@ -1,4 +1,4 @@
-"""`draws_needed`."""
+"""`draws_needed`, which projects from a result's error bars how long a run must be."""
 
 import math
 
@@ -8,17 +8,6 @@ import xarray as xr
 from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
-
-
-def projected_draws(result: xr.Dataset, mcse: float) -> int:
-    worst = float(np.max(result["mcse"].values))
-    if math.isnan(worst):
-        raise InputError("The result has no error bars to project from. Sample more draws first.")
-    growth = (worst / mcse) ** 2
-    if "gain" in result and growth < 1:
-        # Fewer draws would gain less from gradients, and perhaps nothing.
-        growth = min(float(np.max(result["mcse"] ** 2 * result["gain"])) / mcse**2, 1)
-    return max(1, math.ceil(result.attrs["chains"] * result.attrs["draws"] * growth))
 
 
 @public("draws_needed")
@@ -53,12 +42,27 @@ def draws_needed(result: xr.Dataset, mcse: float) -> int:
     16000
     """
     number_between(mcse, "mcse", 0, math.inf)
-    if not isinstance(result, xr.Dataset) or "mcse" not in result or "draws" not in result.attrs:
+    is_sampled = isinstance(result, xr.Dataset) and "mcse" in result and "draws" in result.attrs
+    if not is_sampled:
         raise InputError("draws_needed takes a sampled result, such as that of mb.estimate.")
-    needed = projected_draws(result, mcse)
+    draw_count = projected_draws(result, mcse)
     if "reliable" in result and not result["reliable"].all():
         warn_unreliable(
             "The projection rests on error bars that are marked unreliable. Sample more, and ask "
             "again."
         )
-    return needed
+    return draw_count
+
+
+def projected_draws(result: xr.Dataset, mcse: float) -> int:
+    """Return the total draws at which the largest error would be `mcse`, reliable or not."""
+    largest_error = float(np.max(result["mcse"].values))
+    if math.isnan(largest_error):
+        raise InputError("The result has no error bars to project from. Sample more draws first.")
+    growth = (largest_error / mcse) ** 2
+    if "gain" in result and growth < 1:
+        # Fewer draws would gain less from gradients, and perhaps nothing.
+        largest_plain_variance = float(np.max(result["mcse"] ** 2 * result["gain"]))
+        growth = min(largest_plain_variance / mcse**2, 1)
+    current_draws = result.attrs["chains"] * result.attrs["draws"]
+    return max(1, math.ceil(current_draws * growth))

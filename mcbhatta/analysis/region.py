@@ -1,4 +1,4 @@
-"""`credible_region`."""
+"""`credible_region`, the ball around the estimate that holds a given posterior mass."""
 
 from collections.abc import Hashable
 from typing import Any, Unpack
@@ -55,22 +55,23 @@ def credible_region(
     check_loss(loss)
     number_between(prob, "prob", 0, 1)
     draws = read_draws(data, var_name, **options).drawn()
-    found = run(region_block, draws, loss, prob=prob)
-    centre = label_estimate(found.centre, draws, loss)
+    region = run(region_block, draws, loss, prob=prob)
+    centre = label_estimate(region.centre, draws, loss)
     problems = centre.problems()
-    diagnosis = centre.diagnosis
-    shared = centre.shared_flags
-    radius, stats = np.minimum(found.radius, 1), found.radius_stats
-    flags = diagnosis.of_series(stats)
-    label = draws.labels.vectors
+
+    # No loss exceeds one, except by rounding.
+    radius = np.minimum(region.radius, 1)
+    radius_flags = centre.diagnosis.of_series(region.radius_stats)
+    labels = draws.labels
     result = centre.result.assign(
-        radius=label(radius),
-        radius_mcse=label(stats.mcse),
-        radius_reliable=label((flags | shared) == 0),
-        angle=label(find_loss(loss).angle(radius)),
+        radius=labels.vectors(radius),
+        radius_mcse=labels.vectors(region.radius_stats.mcse),
+        radius_reliable=labels.vectors((radius_flags | centre.shared_flags) == 0),
+        angle=labels.vectors(find_loss(loss).angle(radius)),
     )
-    of_radius = {
-        f"the radius of {draws.name}": result["radius"].copy(data=unexplained(flags, shared))
-    }
-    warn(problems + diagnosis.describe(of_radius))
+
+    # The warning names a fault of the radius only if that of the centre does not explain it.
+    unexplained_flags = result["radius"].copy(data=unexplained(radius_flags, centre.shared_flags))
+    radius_problems = centre.diagnosis.describe({f"the radius of {draws.name}": unexplained_flags})
+    warn(problems + radius_problems)
     return result.assign_attrs(prob=prob)

@@ -1,6 +1,12 @@
-"""For the tables and figures that take a result as well as draws."""
+"""Showing a finished result: what tables, verdicts, figures and commands have in common.
 
+They recognise a result where it is passed in place of draws, choose the rows to show, and give each
+number only the digits that its Monte Carlo error supports.
+"""
+
+import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,47 +14,125 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.covariates import with_labels
-from mcbhatta.adapter.pairs.pair_layout import OTHER
+from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
 from mcbhatta.adapter.read.sample_dims import select
 from mcbhatta.core.losses import SQUARED
 
-_USUAL = {"loss": SQUARED, "ci_prob": 0.95}
+Z_95 = 1.96
+"""A 95% interval reaches this many standard errors to either side."""
+
+# The options that need no draws, and so apply to a result too.
+_OPTIONS_OF_RESULTS = ("coords", "labels")
+
+# A setting that has its default may not have been passed at all, so it is never refused.
+_DEFAULT_SETTINGS = {"loss": SQUARED, "ci_prob": 0.95}
+
+# Up to this many decimal places, a number is written without an exponent however small it is.
+_MOST_PLAIN_DECIMALS = 8
+
+# A number that needs more places gets an exponent if it is below this, as in Python's format "g".
+_LEAST_WITHOUT_EXPONENT = 1e-4
+
+# A float holds no more digits than this.
+_MOST_DIGITS = 15
+
+
+# A result in place of draws
 
 
 def is_result(data: Any, *names: str) -> bool:
+    """Return whether `data` is the result of an analysis, and has these variables."""
     return isinstance(data, xr.Dataset) and set(names) <= set(data) and "loss" in data.attrs
 
 
-def as_it_stands(
+def select_from_result(
     result: xr.Dataset, var_name: Any, options: Mapping[str, Any], **settings: Any
 ) -> xr.Dataset:
-    """A result takes `coords` and `labels`, no other option, and only its own `settings`."""
-    given = {"var_name": var_name, **options}
-    used = [
-        key for key, value in given.items() if key not in ("coords", "labels") and value is not None
-    ]
-    used += [
-        key for key, value in settings.items() if value not in (_USUAL[key], result.attrs.get(key))
-    ]
-    if used:
-        raise InputError(f"This is a result, so {listing(used)} cannot apply. Pass the draws.")
+    """Return a result with the options `labels` and `coords` applied.
+
+    Whatever would need the draws is refused: a `var_name`, any other option, and `settings` that
+    differ from those with which the result was computed.
+    """
+    refused = []
+    for key, value in {"var_name": var_name, **options}.items():
+        if key not in _OPTIONS_OF_RESULTS and value is not None:
+            refused.append(key)
+    for key, value in settings.items():
+        if value not in (_DEFAULT_SETTINGS[key], result.attrs.get(key)):
+            refused.append(key)
+    if refused:
+        raise InputError(f"This is a result, so {listing(refused)} cannot apply. Pass the draws.")
     result = with_labels(result, options.get("labels"), result["risk"].dims)
     return select(result, options.get("coords"))
 
 
+# The rows of a contrast
+
+
 def distinct_pairs(result: xr.Dataset) -> np.ndarray:
-    """Flat positions in a contrast. Of all pairs, only each later vector less an earlier one."""
-    values, dim = result["difference"], result.attrs.get("between")
-    wanted = xr.ones_like(values, bool)
-    twin = f"{dim}{OTHER}"
-    if {dim, twin} <= set(values.dims) and np.array_equal(values[dim], values[twin]):
-        wanted &= xr.DataArray(np.tri(values.sizes[dim], k=-1, dtype=bool), dims=[dim, twin])
-    return np.flatnonzero(wanted.transpose(*values.dims))
+    """Return the flat positions of a contrast's entries, without those that repeat others.
+
+    Where all pairs along a dim were compared, only each later vector less an earlier one is kept.
+    """
+    differences = result["difference"]
+    dim = result.attrs.get("between")
+    other_dim = f"{dim}{OTHER_SUFFIX}"
+    is_distinct = xr.ones_like(differences, dtype=bool)
+    has_both_dims = {dim, other_dim} <= set(differences.dims)
+    if has_both_dims and np.array_equal(differences[dim], differences[other_dim]):
+        below_diagonal = np.tri(differences.sizes[dim], k=-1, dtype=bool)
+        is_distinct &= xr.DataArray(below_diagonal, dims=[dim, other_dim])
+    return np.flatnonzero(is_distinct.transpose(*differences.dims))
 
 
 def largest_contrasts(result: xr.Dataset, rows: np.ndarray, most: int) -> np.ndarray:
-    """Those whose intervals are furthest from zero; then the largest of the others."""
-    names = "difference", "lower", "upper"
-    mean, lower, upper = (result[name].values.ravel()[rows] for name in names)
-    clear = np.nan_to_num(np.maximum(np.maximum(lower, -upper), 0))
-    return rows[np.lexsort([-np.nan_to_num(np.abs(mean), posinf=0), -clear])[:most]]
+    """Return the `most` flat positions among `rows` that matter most, in order.
+
+    First come those whose intervals are furthest from zero, and then the largest of the others.
+    """
+    differences = result["difference"].values.ravel()[rows]
+    lower = result["lower"].values.ravel()[rows]
+    upper = result["upper"].values.ravel()[rows]
+    gaps_from_zero = np.nan_to_num(np.maximum(np.maximum(lower, -upper), 0))
+    magnitudes = np.nan_to_num(np.abs(differences), posinf=0)
+    # The last key sorts first.
+    order = np.lexsort([-magnitudes, -gaps_from_zero])
+    return rows[order[:most]]
+
+
+# The digits of a number
+
+
+# The columns of a row share their error, so a small cache saves most calls.
+@lru_cache(maxsize=4)
+def _decimal_places(error: float) -> int | None:
+    """Return the places that give `error` two significant digits, or None if it has none."""
+    if not math.isfinite(error) or error <= 0:
+        return None
+    # Rounding comes first, since it can carry into the next power of ten.
+    rounded_error = float(f"{error:.1e}")
+    return 1 - math.floor(math.log10(rounded_error))
+
+
+def round_to_error(value: float, error: float) -> float:
+    """Return `value` rounded at the second significant digit of its error."""
+    places = _decimal_places(error)
+    if places is None or not math.isfinite(value):
+        return value
+    return round(value, places)
+
+
+def format_to_error(value: float, error: float) -> str:
+    """Return `value` as text that ends at the second significant digit of its error."""
+    places = _decimal_places(error)
+    if places is None or not math.isfinite(value):
+        return f"{value:.6g}"
+    if places <= _MOST_PLAIN_DECIMALS or value == 0:
+        places = min(max(places, 0), _MOST_PLAIN_DECIMALS)
+        return f"{value:.{places}f}"
+    if abs(value) >= _LEAST_WITHOUT_EXPONENT:
+        places = min(places, _MOST_DIGITS)
+        return f"{value:.{places}f}"
+    exponent = math.floor(math.log10(abs(value)))
+    mantissa_places = min(max(places + exponent, 1), _MOST_DIGITS - 1)
+    return f"{value:.{mantissa_places}e}"

@@ -1,33 +1,44 @@
-"""What a simulation study found, in sentences; and its table."""
+"""What a simulation study found, in sentences.
+
+The verdict has a paragraph for each design: first its scores under each loss, and then its
+*troubles*, which are the reasons to doubt them. Here a `design` is the study at one design, and a
+`case` is the study at one design and one loss. A `kind` of loss is `REALISED` or `STATED`.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from mcbhatta.analysis.rounding import formatted, rounded
+from mcbhatta.analysis.results import Z_95, format_to_error
 from mcbhatta.analysis.study_scores import (
     FEWEST_REPLICATIONS,
     FEWEST_UNUSUAL,
     FIXED_TRUTH,
     MOST_BAD_REFITS,
     MOST_FAILED,
-    NOT_RUN,
+    REALISED,
+    REPLICATION,
+    STATED,
     TRUTHS_FROM_TRACE,
-    labels_switch,
+    StudyScore,
+    count_replications,
+    count_unusual_data,
+    has_label_switching,
     mean_and_error,
-    overall,
+    mean_over_vectors,
     ratio_and_error,
-    unusual_data,
 )
-from mcbhatta.analysis.verdict import Z_95
 from mcbhatta.core.losses import LOSSES
 from mcbhatta.core.mcse.reliability import GROSS_R_HAT
 from mcbhatta.core.scores import find_score
 
-# Losses are skewed, so this is exceeded by chance in about one study of 300.
+# The stated and the realised risk disagree if they are this many standard errors apart. Losses are
+# skewed, so that happens by chance in about one study of 300.
 _DISAGREE_Z = 3.5
+
+# What a sentence calls each estimator.
 _TITLES = {
     "mean": "the posterior mean",
     "median": "the median",
@@ -36,99 +47,155 @@ _TITLES = {
 } | {loss: f"the {loss} estimate" for loss in LOSSES}
 
 
-def title(estimator: object) -> str:
-    return _TITLES.get(str(estimator), repr(str(estimator)))
+class _Trouble(NamedTuple):
+    """A reason to doubt a design's scores."""
+
+    text: str
+    deserves_warning: bool = True
 
 
-def _along(study: xr.Dataset, dim: str) -> Iterator[xr.Dataset]:
+def study_verdict(study: xr.Dataset) -> tuple[str, list[str]]:
+    """Return a paragraph for each design, as one text, and the sentences to warn of."""
+    paragraphs = []
+    problems = []
+    kind = _most_precise_kind(study)
+    designs = _split_along(study, "design")
+    for design in designs:
+        opening = f"In {_design_title(design)}: " if "design" in study.dims else ""
+        baseline = None if design is designs[0] else designs[0]
+        sentences = _sentences_on_scores(design, baseline, kind)
+        for trouble in _troubles(design):
+            sentences.append(trouble.text)
+            if trouble.deserves_warning:
+                problems.append(opening + trouble.text)
+        paragraphs.append(opening + " ".join(sentences))
+    return "\n\n".join(paragraphs), problems
+
+
+def _split_along(study: xr.Dataset, dim: str) -> list[xr.Dataset]:
+    """Return the study at each label of a dim, or the study itself if it lacks that dim."""
     if dim not in study.dims:
-        yield study
-    yield from (study.isel({dim: i}) for i in range(study.sizes.get(dim, 0)))
+        return [study]
+    return [study.isel({dim: i}) for i in range(study.sizes[dim])]
 
 
-def _with_error(value: xr.DataArray, error: xr.DataArray, unit: str = "") -> str:
-    number, bar = (float(it) * (100 if unit else 1) for it in (value, error))
-    if not np.isfinite(bar) or not bar:
-        return f"{number:.3g}{unit}"
-    return f"{formatted(number, bar)}{unit} ± {formatted(bar, bar)}{unit}"
+# Stated or realised losses?
 
 
-def _bayes_losses(study: xr.Dataset, kind: str) -> xr.DataArray:
-    """For each replication, from the estimator that has it most often."""
-    losses, regrets = (overall(study[f"replication_{kind}{it}"]) for it in ("loss", "regret"))
-    best = (losses - regrets).where(np.isfinite(losses))
-    return best.isel(estimator=int(best.count("replication").values.argmax()), drop=True)
+def _most_precise_kind(study: xr.Dataset) -> str:
+    """Return `STATED` if those losses can stand for the realised ones throughout the study."""
+    for design in _split_along(study, "design"):
+        for case in _split_along(design, "loss"):
+            if not case["from_own_prior"] or _risks_disagree(case):
+                return REALISED
+    return STATED
 
 
-def _disagrees(study: xr.Dataset) -> bool:
-    """The stated and the realised risk, where they have the same expectation."""
-    gap, error = mean_and_error(_bayes_losses(study, "") - _bayes_losses(study, "stated_"))
-    enough = study["reliable"].any()
-    return bool(study["from_own_prior"] & enough & (abs(gap) > _DISAGREE_Z * error))
+def _risks_disagree(case: xr.Dataset) -> bool:
+    """Return whether the stated and the realised risk differ, though they should be the same."""
+    gap = mean_and_error(_bayes_losses(case, REALISED) - _bayes_losses(case, STATED))
+    is_clear = abs(gap.value) > _DISAGREE_Z * gap.error
+    return bool(case["from_own_prior"] & case["reliable"].any() & is_clear)
 
 
-def best_kind(study: xr.Dataset) -> str:
-    """``"stated_"`` if the more precise stated losses can stand for the realised ones."""
-    parts = [part for design in _along(study, "design") for part in _along(design, "loss")]
-    return "stated_" if all(it["from_own_prior"] and not _disagrees(it) for it in parts) else ""
+def _bayes_losses(case: xr.Dataset, kind: str) -> xr.DataArray:
+    """Return the Bayes estimate's overall loss in each replication.
+
+    That estimate need not be among the estimators, but its loss is any one's loss less its regret.
+    We take the estimator for which this is known most often.
+    """
+    losses = mean_over_vectors(case[f"replication_{kind}loss"])
+    regrets = mean_over_vectors(case[f"replication_{kind}regret"])
+    bayes_losses = (losses - regrets).where(np.isfinite(losses))
+    most_complete = int(bayes_losses.count(REPLICATION).values.argmax())
+    return bayes_losses.isel(estimator=most_complete, drop=True)
 
 
-def _cost(row: xr.Dataset, kind: str) -> str:
-    share, error = (row[f"overall_{kind}relative_regret{end}"] for end in ("", "_mcse"))
-    name = title(row["estimator"].item())
-    if np.isinf(share):
-        return f"infinitely higher for {name}, which gave a category of the truth no share"
-    unclear = "" if abs(share) > Z_95 * error else " (within the noise)"
-    side = "higher" if share >= 0 else "lower"
-    return f"{_with_error(abs(share), error, '%')} {side} for {name}{unclear}"
+# The scores
 
 
-def _of_loss(study: xr.Dataset, first: xr.Dataset | None, kind: str) -> str:
-    """For one design and one loss. `first` is the design to compare it with."""
-    loss = study["loss"].item()
-    bayes = find_score(loss, False).bayes
-    realised, stated = (mean_and_error(_bayes_losses(study, it)) for it in ("", "stated_"))
-    text = (
-        f"Under the loss {loss}, the risk of {title(bayes)} was {_with_error(*realised)}, and "
-        f"the posteriors stated {_with_error(*stated)}."
+def _sentences_on_scores(design: xr.Dataset, baseline: xr.Dataset | None, kind: str) -> list[str]:
+    """Return the sentences on a design's scores. `baseline` is the design to compare it with."""
+    count = int(count_replications(design))
+    sentences = [f"{count} replications, with {design['truth_source'].item()}."]
+    for case in _split_along(design, "loss"):
+        baseline_case = baseline
+        if baseline is not None and "loss" in baseline.dims:
+            baseline_case = baseline.sel(loss=case["loss"].item())
+        sentences += _sentences_on_risks(case, baseline_case, kind)
+    explanation = _why_bayes_lost(design)
+    if explanation and design["reliable"].any():
+        sentences.append(explanation)
+    coverage = _stored_score(design, "overall_coverage")
+    sentences.append(
+        f"The {100 * design.attrs['ci_prob']:.4g}% credible intervals held the truth in "
+        f"{_score_text(coverage, as_percent=True)} of cases."
     )
-    if first is not None:
-        ratio = ratio_and_error(_bayes_losses(study, kind), _bayes_losses(first, kind))
-        text += f" That is {_with_error(*ratio, '%')} of its risk in {_design(first)}."
-    regrets = study[f"overall_{kind}relative_regret"]
+    return sentences
+
+
+def _sentences_on_risks(case: xr.Dataset, baseline: xr.Dataset | None, kind: str) -> list[str]:
+    """Return the sentences on the Bayes estimate's risk, and on what the other estimators lose."""
+    loss = case["loss"].item()
+    bayes = find_score(loss, coins=False).bayes
+    realised_risk = mean_and_error(_bayes_losses(case, REALISED))
+    stated_risk = mean_and_error(_bayes_losses(case, STATED))
+    sentences = [
+        f"Under the loss {loss}, the risk of {_estimator_title(bayes)} was "
+        f"{_score_text(realised_risk)}, and the posteriors stated {_score_text(stated_risk)}."
+    ]
+    if baseline is not None:
+        ratio = ratio_and_error(_bayes_losses(case, kind), _bayes_losses(baseline, kind))
+        sentences.append(
+            f"That is {_score_text(ratio, as_percent=True)} of its risk in "
+            f"{_design_title(baseline)}."
+        )
+    competitors = _ranked_competitors(case, bayes, kind)
+    if competitors:
+        clauses = [_clause_on_regret(case.sel(estimator=name), kind) for name in competitors]
+        subject = "The stated risk" if kind == STATED else "The risk"
+        sentences.append(f"{subject} was {'; '.join(clauses)}.")
+    return sentences
+
+
+def _ranked_competitors(case: xr.Dataset, bayes: str, kind: str) -> list[str]:
+    """Return the estimators to hold against the Bayes estimate, from the best to the worst."""
+    regrets = case[f"overall_{kind}relative_regret"]
     ranked = regrets.dropna("estimator").to_series().sort_values().index
-    # The other Bhattacharyya estimate is nearly the same point, and the table has it.
-    rivals = [name for name in ranked if name != bayes and not {name, bayes} <= set(LOSSES)]
-    if rivals:
-        costs = [_cost(study.sel(estimator=name), kind) for name in rivals]
-        text += f" The {'stated ' if kind else ''}risk was {'; '.join(costs)}."
-    return text
+    if bayes in LOSSES:
+        # The other Bhattacharyya estimate is nearly the same point, and the table has it.
+        return [name for name in ranked if name not in LOSSES]
+    return [name for name in ranked if name != bayes]
 
 
-def _design(study: xr.Dataset) -> str:
-    return f"the design {study['design'].item()!r}"
+def _clause_on_regret(row: xr.Dataset, kind: str) -> str:
+    """Return by how much one estimator's risk was higher or lower. `row` is its part of a case."""
+    regret = _stored_score(row, f"overall_{kind}relative_regret")
+    title = _estimator_title(row["estimator"].item())
+    if np.isinf(regret.value):
+        return f"infinitely higher for {title}, which gave a category of the truth no share"
+    magnitude = regret._replace(value=abs(regret.value))
+    comparative = "higher" if regret.value >= 0 else "lower"
+    caveat = "" if magnitude.value > Z_95 * regret.error else " (within the noise)"
+    return f"{_score_text(magnitude, as_percent=True)} {comparative} for {title}{caveat}"
 
 
-def _count(study: xr.Dataset) -> int:
-    return int((study["seed"] != NOT_RUN).sum())
-
-
-def _why_bayes_lost(study: xr.Dataset) -> str | None:
-    """Return a sentence on why a rival beat the Bayes estimate in this design, if one did."""
-    regrets = study["overall_regret"]
-    # The two Bhattacharyya estimates are nearly the same point, so neither is the other's rival.
+def _why_bayes_lost(design: xr.Dataset) -> str | None:
+    """Return a sentence on why another estimator beat the Bayes estimate, if one did."""
+    regrets = design["overall_regret"]
+    # The two Bhattacharyya estimates are nearly the same point, so they do not compete.
     is_twin = regrets["estimator"].isin(list(LOSSES)) & regrets["loss"].isin(list(LOSSES))
     if not ((regrets < 0) & ~is_twin).any():
         return None
-    source = study["truth_source"].item()
-    if source.startswith(TRUTHS_FROM_TRACE):
+    truth_source = design["truth_source"].item()
+    if truth_source.startswith(TRUTHS_FROM_TRACE):
         return (
             "Another estimator can win here though mb.compare favours the Bayes estimate, and both "
             "are right: compare scores estimates from your data against your posterior, whereas "
             "each refit sees only new data and the prior, and so does not know that the truths "
             "come from that posterior."
         )
-    if source.startswith(FIXED_TRUTH):
+    if truth_source.startswith(FIXED_TRUTH):
         return (
             "Another estimator can win at a fixed truth, because the Bayes estimate is the best "
             "only on average over the prior."
@@ -136,127 +203,112 @@ def _why_bayes_lost(study: xr.Dataset) -> str | None:
     return None
 
 
-def _failures(study: xr.Dataset) -> str | None:
-    """Return the sentences on the replications of a design that failed, if any did."""
-    errors = [text for text in study["error"].values.tolist() if text]
-    if not errors:
-        return None
-    count = _count(study)
-    failures = study["failures"].to_series()
-    common = failures.min()
-    losses = []
-    if common:
-        losses.append(f"{common} of {count} replications failed for every estimator")
-    for name, failed in failures[failures > common].items():
-        losses.append(f"{title(name)} failed in {failed} of {count}")
+# The troubles
+
+
+def _troubles(design: xr.Dataset) -> Iterator[_Trouble]:
+    """Yield each trouble of a design."""
+    count = int(count_replications(design))
+    yield from _troubles_of_failures(design, count)
+    yield from _troubles_of_refits(design, count)
+    if count < FEWEST_REPLICATIONS:
+        yield _Trouble(f"The error bars need at least {FEWEST_REPLICATIONS} replications.")
+    elif count_unusual_data(design) < FEWEST_UNUSUAL:
+        yield _Trouble(
+            "Nearly every replication drew the same data, so the error bars leave out rare data "
+            "sets. Run more replications, unless no other data are possible."
+        )
+    if any(_risks_disagree(case) for case in _split_along(design, "loss")):
+        yield _Trouble(
+            "The stated and the realised risk disagree, though with truths from the prior they "
+            "should not. Either the sampler misses part of the posterior (raise tune and draws), "
+            "or the model's draws do not follow its own density."
+        )
+
+
+def _troubles_of_failures(design: xr.Dataset, count: int) -> Iterator[_Trouble]:
+    """Yield a trouble if any of a design's `count` replications raised an error."""
+    messages = [message for message in design["error"].values.tolist() if message]
+    if not messages:
+        return
+    failures = design["failures"].to_series()
+    shared_failures = failures.min()
+    clauses = []
+    if shared_failures:
+        clauses.append(f"{shared_failures} of {count} replications failed for every estimator")
+    for name, failed in failures[failures > shared_failures].items():
+        clauses.append(f"{_estimator_title(name)} failed in {failed} of {count}")
     text = (
-        f"Left out of the averages: {'; '.join(losses)}. The first error was: "
-        f"{errors[0].rstrip('.')}. The variable 'error' has the others."
+        f"Left out of the averages: {'; '.join(clauses)}. The first error was: "
+        f"{messages[0].rstrip('.')}. The variable 'error' has the others."
     )
     if failures.max() > MOST_FAILED * count:
         text += " The rest may not be typical."
-    return text
+    yield _Trouble(text)
 
 
-def _bad_refits(study: xr.Dataset) -> Iterator[tuple[str, bool]]:
-    """Yield a sentence for each fault of a design's refits, and whether it deserves a warning."""
-    count = _count(study)
-    faults = [("diverged", "had divergences", "to see whether that matters, raise target_accept")]
-    if labels_switch(study):
-        # This explains the R-hats, and longer chains would not lower them.
-        yield (
-            f"{int(study['switched'].sum())} of {count} refits show label switching: their "
+def _troubles_of_refits(design: xr.Dataset, count: int) -> Iterator[_Trouble]:
+    """Yield a trouble for each way in which the sampler went wrong in a design's refits."""
+    labels_switch = bool(has_label_switching(design))
+    if labels_switch:
+        yield _Trouble(
+            f"{int(design['switched'].sum())} of {count} refits show label switching: their "
             "components came out in another order, so the scores are not reliable, and longer "
             "chains will not help. Identify the components in the model, as by giving their means "
             "transform=pm.distributions.transforms.ordered and an increasing initval, and give any "
-            "truth in that order.",
-            True,
+            "truth in that order."
         )
-    else:
+    diverged = int(design["diverged"])
+    if diverged:
+        remedy = "to see whether that matters, raise target_accept"
+        yield _trouble_of_bad_refits(diverged, count, "had divergences", remedy)
+    unconverged = int(design["unconverged"])
+    # Label switching explains the R-hats, and longer chains would not lower them.
+    if unconverged and not labels_switch:
         remedy = (
             "so many make the scores unreliable. Raise tune and draws; or, if the model is a "
             "mixture, order its components against label switching"
         )
-        faults.append(("unconverged", f"had an R-hat above {GROSS_R_HAT}", remedy))
-    for name, fault, remedy in faults:
-        faulty = int(study[name])
-        text = f"{faulty} of {count} refits {fault}. Such refits stay in the averages"
-        if faulty > MOST_BAD_REFITS * count:
-            yield f"{text}; {remedy}.", True
-        elif faulty:
-            yield f"{text}.", False
+        symptom = f"had an R-hat above {GROSS_R_HAT}"
+        yield _trouble_of_bad_refits(unconverged, count, symptom, remedy)
 
 
-def _troubles(study: xr.Dataset) -> Iterator[tuple[str, bool]]:
-    """Yield a sentence for each trouble of a design, and whether it deserves a warning."""
-    count = _count(study)
-    failures = _failures(study)
-    if failures:
-        yield failures, True
-    yield from _bad_refits(study)
-    if count < FEWEST_REPLICATIONS:
-        yield f"The error bars need at least {FEWEST_REPLICATIONS} replications.", True
-    elif unusual_data(study) < FEWEST_UNUSUAL:
-        yield (
-            "Nearly every replication drew the same data, so the error bars leave out rare data "
-            "sets. Run more replications, unless no other data are possible.",
-            True,
-        )
-    if any(map(_disagrees, _along(study, "loss"))):
-        yield (
-            "The stated and the realised risk disagree, though with truths from the prior they "
-            "should not. Either the sampler misses part of the posterior (raise tune and draws), "
-            "or the model's draws do not follow its own density.",
-            True,
-        )
+def _trouble_of_bad_refits(bad_count: int, count: int, symptom: str, remedy: str) -> _Trouble:
+    """Return the trouble of refits with a symptom. Only many deserve a remedy and a warning."""
+    text = f"{bad_count} of {count} refits {symptom}. Such refits stay in the averages"
+    if bad_count > MOST_BAD_REFITS * count:
+        return _Trouble(f"{text}; {remedy}.")
+    return _Trouble(f"{text}.", deserves_warning=False)
 
 
-def _findings(design: xr.Dataset, first: xr.Dataset | None, kind: str) -> list[str]:
-    """Return the sentences on a design's scores. `first` is the design to compare it with."""
-    sentences = [f"{_count(design)} replications, with {design['truth_source'].item()}."]
-    for of_loss in _along(design, "loss"):
-        baseline = first
-        if first is not None and "loss" in first.dims:
-            baseline = first.sel(loss=of_loss["loss"].item())
-        sentences.append(_of_loss(of_loss, baseline, kind))
-    explanation = _why_bayes_lost(design)
-    if explanation and design["reliable"].any():
-        sentences.append(explanation)
-    coverage = _with_error(design["overall_coverage"], design["overall_coverage_mcse"], "%")
-    sentences.append(
-        f"The {100 * design.attrs['ci_prob']:.4g}% credible intervals held the truth in "
-        f"{coverage} of cases."
-    )
-    return sentences
+# Names and numbers as text
 
 
-def verdict(study: xr.Dataset) -> tuple[str, list[str]]:
-    """Return a paragraph for each design, as one text, and the sentences to warn of."""
-    paragraphs = []
-    problems = []
-    kind = best_kind(study)
-    designs = list(_along(study, "design"))
-    for design in designs:
-        where = f"In {_design(design)}: " if "design" in study.dims else ""
-        first = None if design is designs[0] else designs[0]
-        sentences = _findings(design, first, kind)
-        for text, is_serious in _troubles(design):
-            sentences.append(text)
-            if is_serious:
-                problems.append(where + text)
-        paragraphs.append(where + " ".join(sentences))
-    return "\n\n".join(paragraphs), problems
+def _estimator_title(estimator: object) -> str:
+    """Return what a sentence calls an estimator. The user's own go by their quoted names."""
+    name = str(estimator)
+    return _TITLES.get(name, repr(name))
 
 
-def study_table(study: xr.Dataset, round_to: int | None, auto: bool) -> pd.DataFrame:
-    """The overall scores, a row for each design, loss and estimator."""
-    names = ["risk", "relative_regret", "stated_risk", "stated_relative_regret"]
-    columns = {name + end: study[f"overall_{name}{end}"] for name in names for end in ("", "_mcse")}
-    scores = xr.Dataset(columns | {name: study[name] for name in ("failures", "reliable")})
-    scores = scores if scores.dims else scores.expand_dims("estimator")
-    table = scores.reset_coords(drop=True).to_dataframe(list(scores["risk"].dims))
-    for name in names if auto else ():
-        errors = table[f"{name}_mcse"].tolist()
-        for column in name, f"{name}_mcse":
-            table[column] = list(map(rounded, table[column].tolist(), errors))
-    return table if round_to is None else table.round(round_to)
+def _design_title(design: xr.Dataset) -> str:
+    """Return what a sentence calls a design."""
+    return f"the design {design['design'].item()!r}"
+
+
+def _stored_score(study: xr.Dataset, name: str) -> StudyScore:
+    """Return the variable `name` of a study, with its error."""
+    return StudyScore(value=study[name], error=study[f"{name}_mcse"])
+
+
+def _score_text(score: StudyScore, *, as_percent: bool = False) -> str:
+    """Return a single score as text, with its error if it has one."""
+    value = float(score.value)
+    error = float(score.error)
+    unit = ""
+    if as_percent:
+        value *= 100
+        error *= 100
+        unit = "%"
+    if not np.isfinite(error) or error == 0:
+        return f"{value:.3g}{unit}"
+    return f"{format_to_error(value, error)}{unit} ± {format_to_error(error, error)}{unit}"

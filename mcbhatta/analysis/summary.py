@@ -1,6 +1,11 @@
-"""`summary`."""
+"""`summary`, which shows draws, a result or a simulation study as a table.
 
-from collections.abc import Hashable, Sequence
+From draws it computes the estimate and the *marginals*, which are each entry's posterior mean and
+credible interval. The figures and commands that show the same numbers get them from `summarise`.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Unpack
 
 import numpy as np
@@ -21,116 +26,26 @@ from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import Labelled, label_estimate
 from mcbhatta.analysis.gradients import controlled
-from mcbhatta.analysis.results import as_it_stands, is_result
-from mcbhatta.analysis.rounding import rounded
+from mcbhatta.analysis.results import is_result, round_to_error, select_from_result
 from mcbhatta.analysis.study_scores import is_study
-from mcbhatta.analysis.study_verdict import study_table
 from mcbhatta.core.estimator.posterior import Marginals, marginals_block, summary_block
 from mcbhatta.core.losses import SQUARED
 
-_TINY = 1e-6
+RoundTo = int | str | None
 
+# The columns of a table of entries, in order. A result need not have them all.
+_INTERVAL_COLUMNS = ("ci_lower", "ci_upper")
+_PROBABILITY_COLUMNS = ("estimate", "mcse", "mean", *_INTERVAL_COLUMNS)
+_DIAGNOSTIC_COLUMNS = ("gain", "ess", "r_hat", "reliable")
 
-def _added(result: xr.Dataset, found: Marginals, draws: Draws, ci_prob: float) -> xr.Dataset:
-    names = {"mean": found.mean, "ci_lower": found.lower, "ci_upper": found.upper}
-    added = {name: draws.labels.entries(values) for name, values in names.items()}
-    return result.assign(added).assign_attrs(ci_prob=ci_prob)
+# The decimal places of the diagnostics, under round_to="auto".
+_DIAGNOSTIC_DECIMALS = {"gain": 1, "ess": 0, "r_hat": 3}
 
+# The scores in the table of a study. Each is followed by its error.
+_STUDY_SCORES = ("risk", "relative_regret", "stated_risk", "stated_relative_regret")
 
-def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Dataset:
-    """Add the posterior ``mean``, and the credible interval as ``ci_lower`` and ``ci_upper``."""
-    prob = number_between(ci_prob, "ci_prob", 0, 1)
-    return _added(result, run(marginals_block, draws, prob=prob), draws, ci_prob)
-
-
-def _keeping_dim(labels: Any) -> Any:
-    """Return a choice of labels in a form that keeps its dim, even if it is a single label."""
-    if isinstance(labels, slice) or np.ndim(labels):
-        return labels
-    return [labels]
-
-
-def summarise(
-    data: Any, var_name: Hashable | None, loss: str, ci_prob: float, **options: Any
-) -> Labelled:
-    """Return the estimate, with the posterior's mean and credible interval in its result.
-
-    If `coords` picks categories, whole vectors are estimated, and the result is then cut.
-    """
-    draws = controlled(read_draws(data, var_name, whole=True, **options))
-    chosen = {name: _keeping_dim(labels) for name, labels in draws.chosen.items()}
-    if chosen:
-        # An unknown label is refused before the work, not after it.
-        select(draws.source, chosen)
-    prob = number_between(ci_prob, "ci_prob", 0, 1)
-    computed = run(summary_block, draws, loss, prob=prob)
-    labelled = label_estimate(computed.estimated, draws, loss)
-    result = _added(labelled.result, computed.marginals, draws, ci_prob)
-    return labelled._replace(result=select(result, chosen))
-
-
-@pickled_by_kind
-class _Table(pd.DataFrame):
-    """Shows each number in its own form. One tiny entry would give its column exponents."""
-
-    @property
-    def _constructor(self) -> type:
-        return _Table
-
-    def to_string(self, *arguments: Any, **options: Any) -> Any:
-        with _own_forms():
-            return super().to_string(*arguments, **options)
-
-    def _repr_html_(self) -> str | None:
-        with _own_forms():
-            return super()._repr_html_()
-
-
-def _own_forms() -> Any:
-    chosen = pd.get_option("display.float_format") or "{:.6g}".format
-    return pd.option_context("display.float_format", chosen)
-
-
-def _digits(round_to: int | str | None) -> int | None:
-    if round_to in (None, "none", "auto"):
-        return None
-    return whole_number(round_to, "round_to, unless 'auto' or 'none',", 0)
-
-
-def _table(result: xr.Dataset, round_to: int | str | None) -> pd.DataFrame:
-    tail = 50 * (1 - result.attrs.get("ci_prob", 0))
-    headings = {"ci_lower": f"ci_{tail:.4g}%", "ci_upper": f"ci_{100 - tail:.4g}%"}
-    on_scale = [name for name in ("estimate", "mcse", "mean", *headings) if name in result]
-    names = [*on_scale, *(name for name in ("gain", "ess", "r_hat", "reliable") if name in result)]
-    table = pd.DataFrame(
-        {name: result[name].values.ravel() for name in names},
-        index=entry_names(result.attrs.get("var_name", "p"), result["estimate"]),
-    )
-    if round_to == "auto":
-        rows = zip(table[on_scale].to_numpy().tolist(), table["mcse"].tolist(), strict=True)
-        table[on_scale] = [[rounded(value, error) for value in row] for row, error in rows]
-        if "gain" in table:
-            # Gradients do nothing for quantiles, so those keep the digits of the plain error.
-            plain = table["mcse"] * table["gain"] ** 0.5
-            for name in set(headings) & set(table):
-                table[name] = list(map(rounded, table[name], plain))
-        table = table.round({"gain": 1, "ess": 0, "r_hat": 3})
-    elif (digits := _digits(round_to)) is not None:
-        table = table.round(digits)
-    return table.rename(columns=headings)
-
-
-def _joined(results: list[xr.Dataset], round_to: int | str | None) -> pd.DataFrame:
-    table = pd.concat([_table(result, round_to) for result in results])
-    sizes = table.select_dtypes(float).to_numpy()
-    table = _Table(table) if ((sizes > 0) & (sizes < _TINY)).any() else table
-    table.attrs["category_dim"] = {
-        result.attrs.get("var_name", "p"): result.attrs.get("category_dim", "")
-        for result in results
-    }
-    if notes := [result.attrs["gradients"] for result in results if "gradients" in result.attrs]:
-        table.attrs["gradients"] = " ".join(dict.fromkeys(notes))
-    return table
+# By default, pandas writes a whole column with exponents if it has a number below this.
+_LEAST_WITHOUT_EXPONENTS = 1e-6
 
 
 @public("summary")
@@ -181,31 +96,203 @@ def summary(
     ['estimate', 'mcse', 'mean', 'ci_2.5%', 'ci_97.5%', 'ess', 'r_hat', 'reliable']
     """
     if is_study(data):
-        study = as_it_stands(data, var_names, options, loss=loss, ci_prob=ci_prob)
-        return study_table(study, _digits(round_to), round_to == "auto")
+        study = select_from_result(data, var_names, options, loss=loss, ci_prob=ci_prob)
+        return _table_of_study(study, round_to)
+    # Only the estimate of a quantum state has a gap, and its entries are no probabilities.
     if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
-        return _joined(
-            [as_it_stands(data, var_names, options, loss=loss, ci_prob=ci_prob)], round_to
-        )
-    group, doubts = shared_group(data, options.get("group", "posterior")), tuple[str, ...]()
-    if var_names is None:
-        names, doubts = candidates(group, options)
-    else:
-        names = list(var_names) if isinstance(var_names, list | tuple) else [var_names]
-    if not names:
-        raise InputError("var_names is empty. Name a variable, or leave it out for all of them.")
-    coords = checked_coords(options.get("coords"))
-    known = {name: {*dims_of(group, name), *coords_of(group, name)} for name in names}
-    anywhere = set().union(*known.values())
-    results, problems = [], []
-    for name in names:
-        applying = {
-            dim: at for dim, at in coords.items() if dim in known[name] or dim not in anywhere
-        }
-        options["coords"] = applying
-        labelled = summarise(data, name, loss, ci_prob, doubts=doubts, **options)
-        results.append(labelled.result)
-        problems += labelled.entry_problems()
-    table = _joined(results, round_to)
+        result = select_from_result(data, var_names, options, loss=loss, ci_prob=ci_prob)
+        return _table_of_results([result], round_to)
+    results, problems = _summarise_variables(data, var_names, loss, ci_prob, dict(options))
+    table = _table_of_results(results, round_to)
     warn(problems)
     return table
+
+
+# From draws to results
+
+
+def _summarise_variables(
+    data: Any, var_names: Any, loss: str, ci_prob: float, options: dict[str, Any]
+) -> tuple[list[xr.Dataset], list[str]]:
+    """Return a result for each variable, and the lines of the warning about them all."""
+    group = shared_group(data, options.get("group", "posterior"))
+    doubts: tuple[str, ...] = ()
+    if var_names is None:
+        names, doubts = candidates(group, options)
+    elif isinstance(var_names, list | tuple):
+        names = list(var_names)
+    else:
+        names = [var_names]
+    if not names:
+        raise InputError("var_names is empty. Name a variable, or leave it out for all of them.")
+
+    coords = checked_coords(options.get("coords"))
+    selectable = {name: {*dims_of(group, name), *coords_of(group, name)} for name in names}
+    # A dim that no variable has is passed on, so that reading the draws can refuse it.
+    unknown_dims = set(coords).difference(*selectable.values())
+    results = []
+    problems = []
+    for name in names:
+        dims = selectable[name] | unknown_dims
+        selection = {dim: labels for dim, labels in coords.items() if dim in dims}
+        variable_options = options | {"coords": selection}
+        labelled = summarise(data, name, loss, ci_prob, doubts=doubts, **variable_options)
+        results.append(labelled.result)
+        problems += labelled.entry_problems()
+    return results, problems
+
+
+def summarise(
+    data: Any, var_name: Hashable | None, loss: str, ci_prob: float, **options: Any
+) -> Labelled:
+    """Return the estimate, with the posterior's mean and credible interval in its result.
+
+    If `coords` picks categories, whole vectors are estimated, and the result is then cut.
+    """
+    draws = controlled(read_draws(data, var_name, whole=True, **options))
+    shown_categories = {name: _keeping_dim(labels) for name, labels in draws.chosen.items()}
+    if shown_categories:
+        # An unknown label is refused before the work, not after it.
+        select(draws.source, shown_categories)
+    prob = number_between(ci_prob, "ci_prob", 0, 1)
+    estimated, marginals = run(summary_block, draws, loss, prob=prob)
+    labelled = label_estimate(estimated, draws, loss)
+    result = _assign_marginals(labelled.result, marginals, draws, ci_prob)
+    return labelled._replace(result=select(result, shown_categories))
+
+
+def with_marginals(result: xr.Dataset, draws: Draws, ci_prob: float) -> xr.Dataset:
+    """Return an estimate's result with the marginals of the draws that it came from."""
+    prob = number_between(ci_prob, "ci_prob", 0, 1)
+    marginals = run(marginals_block, draws, prob=prob)
+    return _assign_marginals(result, marginals, draws, ci_prob)
+
+
+def _assign_marginals(
+    result: xr.Dataset, marginals: Marginals, draws: Draws, ci_prob: float
+) -> xr.Dataset:
+    """Return a result with the variables ``mean``, ``ci_lower`` and ``ci_upper``."""
+    result = result.assign(
+        mean=draws.labels.entries(marginals.mean),
+        ci_lower=draws.labels.entries(marginals.lower),
+        ci_upper=draws.labels.entries(marginals.upper),
+    )
+    return result.assign_attrs(ci_prob=ci_prob)
+
+
+def _keeping_dim(labels: Any) -> Any:
+    """Return a choice of labels in a form that keeps its dim, even if it is a single label."""
+    if isinstance(labels, slice) or np.ndim(labels):
+        return labels
+    return [labels]
+
+
+# From results to tables
+
+
+@pickled_by_kind
+class _Table(pd.DataFrame):
+    """A table that shows each number in its own form, so that a tiny one affects no other."""
+
+    @property
+    def _constructor(self) -> type:
+        return _Table
+
+    def to_string(self, *arguments: Any, **options: Any) -> Any:
+        with _numbers_formatted_singly():
+            return super().to_string(*arguments, **options)
+
+    def _repr_html_(self) -> str | None:
+        with _numbers_formatted_singly():
+            return super()._repr_html_()
+
+
+def _numbers_formatted_singly() -> AbstractContextManager[Any]:
+    """Return a context in which pandas formats floats one by one, in the user's format if set."""
+    float_format = pd.get_option("display.float_format")
+    if float_format is None:
+        float_format = "{:.6g}".format
+    return pd.option_context("display.float_format", float_format)
+
+
+def _table_of_results(results: list[xr.Dataset], round_to: RoundTo) -> pd.DataFrame:
+    """Return one table with a row for each entry of each result."""
+    table = pd.concat([_table_of_entries(result, round_to) for result in results])
+    numbers = table.select_dtypes(float).to_numpy()
+    is_tiny = (numbers > 0) & (numbers < _LEAST_WITHOUT_EXPONENTS)
+    if is_tiny.any():
+        table = _Table(table)
+    table.attrs["category_dim"] = {
+        result.attrs.get("var_name", "p"): result.attrs.get("category_dim", "")
+        for result in results
+    }
+    notes = [result.attrs["gradients"] for result in results if "gradients" in result.attrs]
+    if notes:
+        distinct_notes = dict.fromkeys(notes)
+        table.attrs["gradients"] = " ".join(distinct_notes)
+    return table
+
+
+def _table_of_entries(result: xr.Dataset, round_to: RoundTo) -> pd.DataFrame:
+    """Return a table with a row for each entry of one result."""
+    names = [name for name in (*_PROBABILITY_COLUMNS, *_DIAGNOSTIC_COLUMNS) if name in result]
+    table = pd.DataFrame(
+        {name: result[name].values.ravel() for name in names},
+        index=entry_names(result.attrs.get("var_name", "p"), result["estimate"]),
+    )
+    if round_to == "auto":
+        table = _round_entries_to_errors(table)
+    else:
+        table = _round_as_asked(table, round_to)
+    tail_percent = 50 * (1 - result.attrs.get("ci_prob", 0))
+    headings = {"ci_lower": f"ci_{tail_percent:.4g}%", "ci_upper": f"ci_{100 - tail_percent:.4g}%"}
+    return table.rename(columns=headings)
+
+
+def _round_entries_to_errors(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with each row rounded to two digits of its error. `table` is overwritten."""
+    names = [name for name in _PROBABILITY_COLUMNS if name in table]
+    rounded_rows = []
+    for row, error in zip(table[names].to_numpy().tolist(), table["mcse"].tolist(), strict=True):
+        rounded_rows.append([round_to_error(value, error) for value in row])
+    table[names] = rounded_rows
+    if "gain" in table:
+        # Gradients do nothing for quantiles, so those keep the digits of the plain error.
+        plain_errors = table["mcse"] * table["gain"] ** 0.5
+        for name in _INTERVAL_COLUMNS:
+            if name in table:
+                table[name] = _round_column(table[name], plain_errors)
+    return table.round(_DIAGNOSTIC_DECIMALS)
+
+
+def _table_of_study(study: xr.Dataset, round_to: RoundTo) -> pd.DataFrame:
+    """Return a study's overall scores, with a row for each design, loss and estimator."""
+    columns = {}
+    for name in _STUDY_SCORES:
+        columns[name] = study[f"overall_{name}"]
+        columns[f"{name}_mcse"] = study[f"overall_{name}_mcse"]
+    columns["failures"] = study["failures"]
+    columns["reliable"] = study["reliable"]
+    scores = xr.Dataset(columns)
+    if not scores.dims:
+        scores = scores.expand_dims("estimator")
+    table = scores.reset_coords(drop=True).to_dataframe(list(scores["risk"].dims))
+    if round_to != "auto":
+        return _round_as_asked(table, round_to)
+    for name in _STUDY_SCORES:
+        errors = table[f"{name}_mcse"].tolist()
+        table[name] = _round_column(table[name].tolist(), errors)
+        table[f"{name}_mcse"] = _round_column(errors, errors)
+    return table
+
+
+def _round_column(values: Iterable[float], errors: Iterable[float]) -> list[float]:
+    """Return each value rounded to two digits of its error."""
+    return list(map(round_to_error, values, errors))
+
+
+def _round_as_asked(table: pd.DataFrame, round_to: RoundTo) -> pd.DataFrame:
+    """Return a table rounded to a number of decimal places, or not at all."""
+    if round_to in (None, "none"):
+        return table
+    return table.round(whole_number(round_to, "round_to, unless 'auto' or 'none',", 0))

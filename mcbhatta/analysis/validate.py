@@ -1,4 +1,4 @@
-"""`validate`."""
+"""`validate`, which tests a sampled result against an exact one."""
 
 import numpy as np
 import xarray as xr
@@ -9,29 +9,15 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import positions
 
-_PAIRS = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse", "distance": "mcse"}
+# The variables that can be checked, each with the name of its error. The first that fits is taken.
+_ERROR_NAMES = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse", "distance": "mcse"}
 
+# Rounding error is all that separates two exact answers, so an error is at least this share of the
+# exact value.
+_RELATIVE_ROUNDING = 1e-12
 
-def on_same_entries(exact: xr.DataArray, sampled: xr.DataArray) -> np.ndarray:
-    """Match dims by name where the names agree and by position otherwise; labels likewise."""
-    if set(exact.dims) == set(sampled.dims):
-        exact = exact.transpose(*sampled.dims)
-    if exact.shape != sampled.shape:
-        raise InputError(
-            f"The result has shape {sampled.shape} and the exact answer {exact.shape}. "
-            "Compute both for the same vectors and categories."
-        )
-    for theirs, ours in zip(exact.dims, sampled.dims, strict=True):
-        if theirs in exact.indexes and ours in sampled.indexes:
-            found = positions(exact.indexes[theirs], sampled.indexes[ours])
-            if found is not None:
-                exact = exact.isel({theirs: found})
-            elif theirs == ours:
-                raise InputError(
-                    f"The result and the exact answer have different {ours!r} labels. Use the "
-                    "same ones."
-                )
-    return exact.values
+# Keeps z defined where both the exact value and the error are zero.
+_LEAST_ERROR = 1e-300
 
 
 @public("validate")
@@ -67,39 +53,79 @@ def validate(result: xr.Dataset, exact: xr.Dataset, *, level: float = 0.01) -> x
     True
     """
     number_between(level, "level", 0, 1)
-    both = [item for item in (result, exact) if isinstance(item, xr.Dataset)]
-    shared = [
-        name
-        for name in _PAIRS
-        if len(both) == 2 and all({name, _PAIRS[name]} <= set(item) for item in both)
-    ]
-    if not shared:
-        raise InputError(
-            "validate takes the result of mb.estimate, mb.moments or mb.distance, then that of the "
-            "matching mb.exact function."
+    name = _variable_to_check(result, exact)
+    _check_same_settings(result, exact)
+
+    sampled = result[name]
+    error_name = _ERROR_NAMES[name]
+    exact_values = aligned_exact_values(exact[name], sampled)
+    exact_errors = aligned_exact_values(exact[error_name], sampled)
+    errors = np.hypot(result[error_name].values, exact_errors)
+    rounding_errors = _RELATIVE_ROUNDING * exact_values + _LEAST_ERROR
+    z_scores = (sampled.values - exact_values) / np.maximum(errors, rounding_errors)
+
+    # Bonferroni: the level is shared between both tails of every entry.
+    threshold = float(-ndtri(level / (2 * z_scores.size)))
+    largest_z = float(np.abs(z_scores).max())
+    passed = largest_z <= threshold
+    if np.isnan(largest_z):
+        verdict = "Cannot be checked: the result has no error bars. Sample more draws."
+    else:
+        opening = "Agrees" if passed else "Does not agree"
+        verdict = (
+            f"{opening} with the exact answer: the largest |z| of {z_scores.size} is "
+            f"{largest_z:.2f}, against a limit of {threshold:.2f}."
         )
+    return xr.Dataset(
+        {"z": sampled.copy(data=z_scores), "threshold": threshold, "passed": passed},
+        attrs={"verdict": verdict, "level": level},
+    )
+
+
+def _variable_to_check(result: object, exact: object) -> str:
+    """Return the name of a variable that both results have, together with its error."""
+    if isinstance(result, xr.Dataset) and isinstance(exact, xr.Dataset):
+        shared_names = set(result) & set(exact)
+        for name, error_name in _ERROR_NAMES.items():
+            if {name, error_name} <= shared_names:
+                return name
+    raise InputError(
+        "validate takes the result of mb.estimate, mb.moments or mb.distance, then that of the "
+        "matching mb.exact function."
+    )
+
+
+def _check_same_settings(result: xr.Dataset, exact: xr.Dataset) -> None:
+    """Refuse two results that are for different losses or metrics."""
     for key in "loss", "metric":
         if result.attrs.get(key) != exact.attrs.get(key):
             raise InputError(
                 f"The result is for the {key} {result.attrs.get(key)} and the exact answer for "
                 f"{exact.attrs.get(key)}. Pass the same {key} to both."
             )
-    name = shared[0]
-    sampled = result[name]
-    reference = on_same_entries(exact[name], sampled)
-    error = np.hypot(result[_PAIRS[name]].values, on_same_entries(exact[_PAIRS[name]], sampled))
-    # Rounding error is all that separates two exact answers.
-    z = (sampled.values - reference) / np.maximum(error, 1e-12 * reference + 1e-300)
-    threshold = float(-ndtri(level / (2 * z.size)))
-    largest = float(np.abs(z).max())
-    passed = largest <= threshold
-    verdict = (
-        f"{'Agrees' if passed else 'Does not agree'} with the exact answer: the largest |z| of "
-        f"{z.size} is {largest:.2f}, against a limit of {threshold:.2f}."
-    )
-    if np.isnan(largest):
-        verdict = "Cannot be checked: the result has no error bars. Sample more draws."
-    return xr.Dataset(
-        {"z": sampled.copy(data=z), "threshold": threshold, "passed": passed},
-        attrs={"verdict": verdict, "level": level},
-    )
+
+
+def aligned_exact_values(exact: xr.DataArray, sampled: xr.DataArray) -> np.ndarray:
+    """Return the exact values with the axes of `sampled`, and in the order of its labels.
+
+    Dims are matched by name where the names agree, and otherwise by position. So are labels.
+    """
+    if set(exact.dims) == set(sampled.dims):
+        exact = exact.transpose(*sampled.dims)
+    if exact.shape != sampled.shape:
+        raise InputError(
+            f"The result has shape {sampled.shape} and the exact answer {exact.shape}. "
+            "Compute both for the same vectors and categories."
+        )
+    for exact_dim, sampled_dim in zip(exact.dims, sampled.dims, strict=True):
+        if exact_dim not in exact.indexes or sampled_dim not in sampled.indexes:
+            continue
+        order = positions(exact.indexes[exact_dim], sampled.indexes[sampled_dim])
+        if order is not None:
+            exact = exact.isel({exact_dim: order})
+        elif exact_dim == sampled_dim:
+            raise InputError(
+                f"The result and the exact answer have different {sampled_dim!r} labels. Use the "
+                "same ones."
+            )
+    return exact.values

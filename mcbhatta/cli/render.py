@@ -11,7 +11,7 @@ import xarray as xr
 from rich.cells import cell_len
 
 from mcbhatta.adapter.labels.labels import brief_labels, row_coords
-from mcbhatta.analysis.rounding import formatted
+from mcbhatta.analysis.results import format_to_error
 from mcbhatta.io.delimited import delimited, inert, printable
 
 # As Python objects, rows take ten times their size as text, so only this many are held at once.
@@ -77,7 +77,7 @@ def _cells(values: Mapping[str, list[Any]], column: Column) -> list[str]:
     if column.error is None:
         return [format(value * column.scale, column.spec) for value in numbers]
     pairs = zip(numbers, values[column.error], strict=True)
-    return [formatted(value * column.scale, error * column.scale) for value, error in pairs]
+    return [format_to_error(value * column.scale, error * column.scale) for value, error in pairs]
 
 
 def _table(result: xr.Dataset, columns: Sequence[Column], rows: np.ndarray | None) -> Iterator[str]:

@@ -10,7 +10,7 @@ import xarray as xr
 
 import mcbhatta as mb
 from mcbhatta._progress import bars_shown
-from mcbhatta.analysis.rounding import formatted
+from mcbhatta.analysis.results import format_to_error
 from mcbhatta.cli.estimates import heading
 from mcbhatta.cli.output import (
     PATH,
@@ -61,7 +61,7 @@ def _intervals(result: xr.Dataset) -> str:
 
 def _with_error(result: xr.Dataset, name: str, error: str) -> str:
     size = float(result[error])
-    return f"{formatted(float(result[name]), size)} ± {formatted(size, size)}"
+    return f"{format_to_error(float(result[name]), size)} ± {format_to_error(size, size)}"
 
 
 def _claims(result: xr.Dataset) -> str:

@@ -11,7 +11,7 @@ from mcbhatta._errors import InputError
 from mcbhatta._memory import check_memory
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.count_containers import as_labelled
-from mcbhatta.adapter.pairs.pair_layout import Vectors, against, among
+from mcbhatta.adapter.pairs.pair_layout import Vectors, layout_against, layout_among
 from mcbhatta.core.dirichlet import roots_and_spread
 from mcbhatta.core.losses import LINEAR, SQUARED, find_loss
 from mcbhatta.exact._results import labels_like
@@ -66,7 +66,9 @@ def distance(
         raise InputError(f"metric is {metric!r}. Only 'B' and 'B^2' have a closed form.")
     first, ours = _read(alpha, "alpha")
     second, other = (first, ours) if to is None else _read(to, "to")
-    layout = among(ours, between, "alpha") if to is None else against(ours, other, between)
+    layout = (
+        layout_among(ours, between, "alpha") if to is None else layout_against(ours, other, between)
+    )
     size = layout.left.size * layout.right.shape[1]
     check_memory(32.0 * size, f"Comparing {size:,} pairs", "Pass fewer vectors.")
     second = second if layout.order is None else second[:, layout.order]

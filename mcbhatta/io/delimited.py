@@ -13,7 +13,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.labels import with_plain_labels
-from mcbhatta.adapter.pairs.pair_layout import OTHER
+from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
 from mcbhatta.io.packed import inner_suffix
 from mcbhatta.io.write import Writer
 
@@ -72,13 +72,13 @@ def _lost_labels(labels: list[str], delimiter: str) -> Iterator[str]:
 def distance_writer(result: xr.Dataset, delimiter: str, say: Callable[[str], None]) -> Writer:
     """The corner is empty, as scikit-bio needs it. `say` is told of labels that may be lost."""
     matrix = with_plain_labels(result)["distance"]
-    pair = [dim for dim in matrix.dims if f"{dim}{OTHER}" in matrix.dims]
-    if not pair or matrix.size != matrix.sizes[pair[0]] * matrix.sizes[f"{pair[0]}{OTHER}"]:
+    pair = [dim for dim in matrix.dims if f"{dim}{OTHER_SUFFIX}" in matrix.dims]
+    if not pair or matrix.size != matrix.sizes[pair[0]] * matrix.sizes[f"{pair[0]}{OTHER_SUFFIX}"]:
         raise InputError(
             f"A matrix has the two dims of all pairs, and this result has {listing(matrix.dims)}. "
             "Select one entry of every other dim (--select), or write all of it as netCDF."
         )
-    dims = pair[0], f"{pair[0]}{OTHER}"
+    dims = pair[0], f"{pair[0]}{OTHER_SUFFIX}"
     rows, columns = ([inert(str(label)) for label in matrix[dim].values] for dim in dims)
     for message in _lost_labels([*map(str, matrix[dims[1]].values)], delimiter):
         say(message)

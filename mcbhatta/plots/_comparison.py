@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.analysis.compare import compare
-from mcbhatta.analysis.results import as_it_stands, is_result
+from mcbhatta.analysis.results import is_result, select_from_result
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.plots._common import (
     MARKERS,
@@ -61,7 +61,7 @@ def comparison(
         result = compare(result, var_name, loss=loss, **options)
     else:
         expect(result, ["relative_regret", "relative_regret_mcse", "risk"], "mb.compare")
-        result = as_it_stands(result, var_name, options, loss=loss)
+        result = select_from_result(result, var_name, options, loss=loss)
     result = result if "estimator" in result.dims else result.expand_dims("estimator")
     reliable = result.get("reliable", xr.DataArray(True)).broadcast_like(result["risk"])
     doubtful = ~reliable.transpose("estimator", ...)

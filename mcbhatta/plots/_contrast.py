@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.pairs.pair_layout import OTHER
+from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
 from mcbhatta.analysis.results import distinct_pairs, largest_contrasts
 from mcbhatta.core.distances import CONTRASTS
 from mcbhatta.plots._common import (
@@ -33,7 +33,7 @@ def _names(means: xr.DataArray, rows: np.ndarray, between: str | None) -> tuple[
         dim: [labels[i] for labels in [named_labels(means, dim)] for i in at]
         for dim, at in zip(means.dims, places, strict=True)
     }
-    pair = between, f"{between}{OTHER}"
+    pair = between, f"{between}{OTHER_SUFFIX}"
     if set(pair) <= set(means.coords) | set(parts):
         first, second = (parts.get(dim) or [str(means[dim].item())] * len(rows) for dim in pair)
         parts = {dim: labels for dim, labels in parts.items() if dim not in pair}

@@ -17,7 +17,7 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.alignment import is_numbered
 from mcbhatta.adapter.labels.labels import brief_labels
 from mcbhatta.analysis.diagnosis import warn
-from mcbhatta.analysis.results import as_it_stands, is_result
+from mcbhatta.analysis.results import is_result, select_from_result
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.plots._common import UNRELIABLE, ink, legend, mask_at
@@ -158,7 +158,7 @@ def curves(
     """
     labelled = None
     if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
-        result = as_it_stands(data, var_name, options, loss=loss, ci_prob=ci_prob)
+        result = select_from_result(data, var_name, options, loss=loss, ci_prob=ci_prob)
     else:
         labelled = summarise(data, var_name, loss, ci_prob, **options)
         result = labelled.result

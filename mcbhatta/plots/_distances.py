@@ -11,7 +11,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import dim_labels
-from mcbhatta.adapter.pairs.pair_layout import OTHER
+from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
 from mcbhatta.core.distances import Metric, find_metric
 from mcbhatta.plots._colours import colouring
 from mcbhatta.plots._common import (
@@ -43,7 +43,7 @@ def _order(values: np.ndarray, square: bool) -> np.ndarray:
 def _matrix(result: xr.Dataset, metric: Metric, color: Any, sort: bool, ax: Axes | None) -> Axes:
     means = result["distance"]
     down, across = means.dims
-    square = "between" in result.attrs and across == f"{down}{OTHER}"
+    square = "between" in result.attrs and across == f"{down}{OTHER_SUFFIX}"
     square = square and np.array_equal(means[down].values, means[across].values)
     largest = means.values[np.isfinite(means.values)].max(initial=0)
     values = np.minimum(means.values, largest)
@@ -154,7 +154,7 @@ def distances(
     metric = find_metric(result.attrs.get("metric", "hellinger"))
     result = result.drop_vars("draws", errors="ignore").squeeze()
     dims = result["distance"].dims
-    if not any(f"{dim}{OTHER}" in dims for dim in dims):
+    if not any(f"{dim}{OTHER_SUFFIX}" in dims for dim in dims):
         return _intervals(result, metric, color, sort, ax)
     if len(dims) > 2:
         raise InputError(

@@ -20,7 +20,7 @@ from mcbhatta.adapter.read.average import in_model
 from mcbhatta.adapter.read.reading import candidates
 from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.analysis.diagnosis import warn
-from mcbhatta.analysis.results import as_it_stands, is_result
+from mcbhatta.analysis.results import is_result, select_from_result
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.plots._common import (
@@ -335,7 +335,9 @@ def forest(
             if _is_estimate(model):
                 # Among several, the variable's name is for those that are traces.
                 unused = None if several else var_name
-                results[name] = as_it_stands(model, unused, options, loss=loss, ci_prob=ci_prob)
+                results[name] = select_from_result(
+                    model, unused, options, loss=loss, ci_prob=ci_prob
+                )
             else:
                 estimated_here[name] = summarise(model, var_name, loss, ci_prob, **options)
                 results[name] = estimated_here[name].result

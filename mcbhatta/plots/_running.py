@@ -16,7 +16,7 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import estimate_draws
-from mcbhatta.analysis.validate import on_same_entries
+from mcbhatta.analysis.validate import aligned_exact_values
 from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.mcse.series import MIN_DRAWS
@@ -94,7 +94,9 @@ def running(
                 f"exact is for the loss {exact.attrs.get('loss')}, not {loss}. Pass the same loss "
                 "to both."
             )
-        truth = on_same_entries(exact["estimate"].squeeze(), result["estimate"].squeeze()).ravel()
+        truth = aligned_exact_values(
+            exact["estimate"].squeeze(), result["estimate"].squeeze()
+        ).ravel()
     lengths = np.unique(np.geomspace(MIN_DRAWS, longest, _STEPS).round().astype(int))
     parts = [part for length in lengths if (part := _first(draws, length / longest))]
     fits = [run(estimate_block, part, loss) for part in parts]

@@ -10,7 +10,7 @@ from mcbhatta._checks import choice
 from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import brief_labels
-from mcbhatta.analysis.verdict import Z_95
+from mcbhatta.analysis.results import Z_95
 from mcbhatta.core.scores import find_score
 from mcbhatta.plots._common import (
     MARKERS,

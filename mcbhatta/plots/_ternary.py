@@ -15,7 +15,7 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
-from mcbhatta.analysis.results import as_it_stands, is_result
+from mcbhatta.analysis.results import is_result, select_from_result
 from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.losses import LOSSES, SQUARED, check_loss, find_loss
@@ -135,7 +135,7 @@ def ternary(
     """
     check_loss(loss)
     if is_result(data, "estimate", "risk") and "gap" not in data:
-        return _of_result(as_it_stands(data, var_name, options, loss=loss), ax)
+        return _of_result(select_from_result(data, var_name, options, loss=loss), ax)
     draws = read_draws(data, var_name, **options)
     check_one_vector(draws)
     _check_three(draws.shape[-1])

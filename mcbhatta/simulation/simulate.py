@@ -13,7 +13,7 @@ from mcbhatta._memory import check_memory
 from mcbhatta._progress import bars_shown, progress, waiting
 from mcbhatta._public import public
 from mcbhatta.analysis.compare import listed_estimators
-from mcbhatta.analysis.studies import finished, side_by_side
+from mcbhatta.analysis.studies import finish_study, join_designs
 from mcbhatta.core.execution.threads import thread_count
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.core.mcse.series import MIN_DRAWS
@@ -273,7 +273,7 @@ def simulate(
                 f"Every replication failed, the first {part['error'].values[0]}. Check that "
                 "pm.sample works on this model, and that the truth is possible."
             )
-    study = parts[None] if None in parts else side_by_side(parts)
+    study = parts[None] if None in parts else join_designs(parts)
     study = study if isinstance(loss, list | tuple) else study.isel(loss=0)
     labels, fewest = designs[0].trials.attrs, min(map(len, done))
     study.attrs |= {"loss": ", ".join(protocol.losses), "ci_prob": ci_prob, **sampling._asdict()}
@@ -284,4 +284,4 @@ def simulate(
             f"Stopped after {fewest} of {replications} replications. To add more, run the study "
             "with another random_seed, and pass both to mb.join_studies."
         )
-    return finished(study, notes)
+    return finish_study(study, notes)

@@ -4,7 +4,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import mcbhatta as mb
-from mcbhatta.analysis.rounding import formatted
+from mcbhatta.analysis.results import format_to_error
 
 
 def test_every_simplex_variable(shares):
@@ -37,4 +37,4 @@ def test_rounded_by_the_error(shares):
     ],
 )
 def test_formatted(value, error, text):
-    assert formatted(value, error) == text
+    assert format_to_error(value, error) == text

@@ -1,172 +1,268 @@
-"""Which vectors make up each pair of a distance, and the labels of the result."""
+"""Which vectors make up each pair of a distance or a contrast, and the labels of the result.
+
+A pair has a vector of the *left* side and one of the *right*. A dim that both sides have is
+*shared*, and the two vectors agree in it. Every other dim is *crossed*: each of its labels meets
+everything on the other side. So the pairs form an array ``(shared, left, right)``, whose axes run
+flat over the shared dims, the left's crossed dims and the right's crossed dims.
+"""
 
 from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.alignment import order_of
 from mcbhatta.adapter.labels.labels import Labels
 
-OTHER = "_other"
+OTHER_SUFFIX = "_other"
+"""Ends the name of the right side's dim, where the left has one of the same name."""
+
+# The axes (shared, left, right).
+_PAIR_AXES = 3
+
+# The dim of `Vectors.axis`. It is the same for all, since the two sides may name theirs apart.
+_AXIS_DIM = "at"
 
 
 class Vectors(NamedTuple):
-    """The labels of one side, without its draws."""
+    """The labels and sizes of one side, without its draws."""
 
     labels: Labels
     sizes: dict[Hashable, int]
 
     @classmethod
     def of(cls, labels: Labels, array: xr.DataArray) -> "Vectors":
-        return cls(labels, {dim: array.sizes[dim] for dim in labels.dims})
+        """Return the side that has these labels, with the sizes that they have in `array`."""
+        return cls(labels=labels, sizes={dim: array.sizes[dim] for dim in labels.dims})
 
     def axis(self, dim: Hashable) -> xr.DataArray:
-        """Positions along a dim, with its index."""
+        """Return the positions along a dim, under its labels as a flat index if it has any."""
         index = self.labels.coords.indexes.get(dim)
-        plain = {} if index is None else {"at": index.to_flat_index().rename("at")}
-        return xr.DataArray(np.arange(self.sizes[dim]), plain, ["at"])
+        coords = {}
+        if index is not None:
+            coords[_AXIS_DIM] = index.to_flat_index().rename(_AXIS_DIM)
+        return xr.DataArray(np.arange(self.sizes[dim]), coords, [_AXIS_DIM])
+
+    def flat_index(self, dim: Hashable) -> pd.Index | None:
+        """Return the labels of a dim as a flat index, or None if it has none."""
+        return self.axis(dim).indexes.get(_AXIS_DIM)
 
     def positions(self) -> xr.DataArray:
-        """Flat in the batch, with the batch's coords."""
-        batch, category = self.labels.batch, self.labels.category
+        """Return each vector's flat position in the batch, with the batch's dims and coords."""
+        batch = self.labels.batch
         shape = [self.sizes[dim] for dim in batch]
-        coords = self.labels.coords.to_dataset().drop_dims([category], errors="ignore").coords
-        return xr.DataArray(np.arange(np.prod(shape, dtype=int)).reshape(shape), coords, batch)
+        positions = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        all_coords = self.labels.coords.to_dataset()
+        batch_coords = all_coords.drop_dims([self.labels.category], errors="ignore").coords
+        return xr.DataArray(positions, batch_coords, batch)
 
 
 class Layout(NamedTuple):
+    """The pairs of vectors, and how to label an array that has a value for each."""
+
     left: np.ndarray
+    """Flat positions in the left side's batch, ``(shared, left)``."""
     right: np.ndarray
-    """Flat positions in each side's batch, as ``(shared, own)``."""
+    """Flat positions in the right side's batch, ``(shared, right)``."""
     order: np.ndarray | None
-    """That puts the right's categories as the left's."""
+    """The positions that put the right's categories as the left's. None if they already are."""
     sizes: dict[Hashable, int]
-    """Of the result's dims: the shared ones, the left's own, and the right's own."""
+    """The sizes of the result's dims: first the shared ones, then the left's and the right's."""
     labels: Labels
+    """The labels of the result."""
     between: Hashable | None
+    """The dim that is crossed although both sides have it, if there is one."""
     entries: tuple[int, ...] = ()
-    """The number of categories, if a pair has a value for each."""
+    """The number of categories, if a pair has a value for each. Otherwise empty."""
 
     def labelled(self, values: np.ndarray, *extra: str) -> xr.Variable:
-        """Label ``(shared, left, right, *entries, *extra)``."""
-        shaped = values.reshape((*self.sizes.values(), *values.shape[3 + len(self.entries) :]))
-        return xr.Variable((*self.sizes, *extra), shaped).transpose(*extra, *self.labels.dims)
+        """Return ``(shared, left, right, *entries, *extra)`` as a variable of the result."""
+        extra_shape = values.shape[_PAIR_AXES + len(self.entries) :]
+        unflattened = values.reshape((*self.sizes.values(), *extra_shape))
+        return xr.Variable((*self.sizes, *extra), unflattened).transpose(*extra, *self.labels.dims)
 
     def by_category(self, vectors: Vectors) -> "Layout":
-        """With the categories of `vectors` as a last dim. Coins have none."""
-        dim, coords = vectors.labels.category, vectors.labels.coords
+        """Return the layout with the categories of `vectors` as a last dim. Coins have none."""
+        dim = vectors.labels.category
         if dim is None:
             return self
         if dim in self.sizes:
             raise InputError(f"The result needs the name {dim!r} twice. Rename that dim of to.")
-        others = [name for name, coord in coords.items() if coord.dims != (dim,)]
-        both = self.labels.coords.assign(coords.to_dataset().drop_vars(others).coords)
+        all_coords = vectors.labels.coords
+        unrelated = [name for name, coord in all_coords.items() if coord.dims != (dim,)]
+        category_coords = all_coords.to_dataset().drop_vars(unrelated).coords
+        labels = Labels(
+            dims=(*self.labels.dims, dim),
+            category=None,
+            coords=self.labels.coords.assign(category_coords),
+        )
+        category_count = vectors.sizes[dim]
         return self._replace(
-            sizes=self.sizes | {dim: vectors.sizes[dim]},
-            labels=Labels((*self.labels.dims, dim), None, both),
-            entries=(vectors.sizes[dim],),
+            sizes=self.sizes | {dim: category_count}, labels=labels, entries=(category_count,)
         )
 
 
-def chosen_dim(
-    vectors: Vectors, between: Hashable | None, name: str, or_else: str = ""
-) -> Hashable:
-    """The dim along which the vectors are compared with each other."""
+def layout_among(vectors: Vectors, between: Hashable | None, name: str) -> Layout:
+    """Return the layout of all pairs along one dim of the variable `name`."""
+    dim = _dim_to_compare_along(vectors, between, name)
+    left = vectors.positions()
+    right = _renamed_as_other(left, dim, like=dim, left=left)
+    return _layout_of(left, right, category_order=None, between=dim)
+
+
+def layout_against(vectors: Vectors, other: Vectors, between: Hashable | None) -> Layout:
+    """Return the layout of the pairs that have one of `vectors` and one of `other`.
+
+    Dims of one name are matched by label. All others are crossed, and so is `between`.
+    """
+    category_order = _category_order(vectors, other)
+    left = vectors.positions()
+    right = other.positions()
+    if between is None:
+        _refuse_likely_partners(left, right)
+    else:
+        partner = _partner_of_between(between, left, right)
+        right = _renamed_as_other(right, partner, like=between, left=left)
+    for dim in _shared_dims(left, right):
+        remedy = f" To compare every row with every row, pass between={dim!r} (--between)."
+        order = order_of(other.axis(dim), vectors.axis(dim), dim, "to", extra=True, remedy=remedy)
+        right = right.isel({dim: order})
+    return _layout_of(left, right, category_order=category_order, between=between)
+
+
+def _shared_dims(side: xr.DataArray, other: xr.DataArray) -> list[Hashable]:
+    """Return the dims of `side` that `other` has too."""
+    return [dim for dim in side.dims if dim in other.dims]
+
+
+def _crossed_dims(side: xr.DataArray, other: xr.DataArray) -> list[Hashable]:
+    """Return the dims of `side` that `other` lacks."""
+    return [dim for dim in side.dims if dim not in other.dims]
+
+
+def _dim_to_compare_along(vectors: Vectors, between: Hashable | None, name: str) -> Hashable:
+    """Return `between`, or by default the only dim that has several vectors."""
     batch = vectors.labels.batch
-    several = [dim for dim in batch if vectors.sizes[dim] > 1]
-    if between is not None and (not isinstance(between, Hashable) or between not in batch):
+    long_dims = [dim for dim in batch if vectors.sizes[dim] > 1]
+    if between is None:
+        if not long_dims:
+            raise _no_pairs_error(name, where="")
+        if len(long_dims) > 1:
+            raise InputError(
+                f"The vectors of {name!r} lie along {listing(long_dims)}. Name the dim to compare "
+                "along with between= (--between), or stack them into one."
+            )
+        return long_dims[0]
+    if not isinstance(between, Hashable) or between not in batch:
         raise InputError(
             f"between is {between!r}, but the vectors of {name!r} lie along {listing(batch)}. Name "
             "one of those."
         )
-    if not several or (between is not None and between not in several):
-        raise InputError(
-            f"{name!r} has a single vector{f' along {between!r}' * (between is not None)}, so "
-            f"there are no pairs. Keep two or more{or_else}."
-        )
-    if between is None and len(several) > 1:
-        raise InputError(
-            f"The vectors of {name!r} lie along {listing(several)}. Name the dim to compare along "
-            "with between= (--between), or stack them into one."
-        )
-    return several[0] if between is None else between
+    if between not in long_dims:
+        raise _no_pairs_error(name, where=f" along {between!r}")
+    return between
 
 
-def _as_other(positions: xr.DataArray, dim: Hashable, name: Hashable, taken: set) -> xr.DataArray:
-    """With `dim` and the coords along it renamed for the second member of a pair."""
-    names = {old: f"{old}{OTHER}" for old, coord in positions.coords.items() if dim in coord.dims}
-    names[dim] = f"{name}{OTHER}"
-    if clashes := taken.intersection(names.values()):
-        raise InputError(f"The result needs the name {listing(clashes)}. Rename that dim or coord.")
-    return positions.rename(names)
-
-
-def _layout(
-    left: xr.DataArray, right: xr.DataArray, order: np.ndarray | None, between: Hashable | None
-) -> Layout:
-    """The dims that both have are already in one order."""
-    shared = [dim for dim in left.dims if dim in right.dims]
-    unshared = [[dim for dim in side.dims if dim not in shared] for side in (left, right)]
-    count = int(np.prod([left.sizes[dim] for dim in shared]))
-    flat = [side.transpose(*shared, ...).values.reshape(count, -1) for side in (left, right)]
-    sizes = {
-        dim: {**right.sizes, **left.sizes}[dim] for dim in (*shared, *unshared[0], *unshared[1])
-    }
-    theirs = right.coords.to_dataset().drop_vars(
-        [
-            name
-            for name, coord in right.coords.items()
-            if name in left.coords or not set(coord.dims) & set(unshared[1])
-        ]
+def _no_pairs_error(name: str, where: str) -> InputError:
+    """Return the error for a variable that has nothing to be compared with."""
+    return InputError(
+        f"{name!r} has a single vector{where}, so there are no pairs. Keep two or more, or say "
+        "with to= (--to) what to compare it with."
     )
-    coords = left.coords.to_dataset().assign_coords(theirs.coords).coords
-    dims = tuple(sizes) if between is not None else (*left.dims, *unshared[1])
-    return Layout(flat[0], flat[1], order, sizes, Labels(dims, None, coords), between)
-
-
-def among(vectors: Vectors, between: Hashable | None, name: str) -> Layout:
-    """All pairs along one dim."""
-    dim = chosen_dim(vectors, between, name, ", or say with to= (--to) what to compare it with")
-    left = vectors.positions()
-    return _layout(left, _as_other(left, dim, dim, {*left.coords, *left.dims}), None, dim)
 
 
 def _category_order(vectors: Vectors, other: Vectors) -> np.ndarray | None:
-    ours, theirs = vectors.labels.category, other.labels.category
-    if ours is None and theirs is None:
+    """Return the positions that put the categories of `other` in order, or None if they are."""
+    left_dim = vectors.labels.category
+    right_dim = other.labels.category
+    if left_dim is None and right_dim is None:
         return None
-    if ours is None or theirs is None:
+    if left_dim is None or right_dim is None:
         raise InputError(
             "One side holds vectors, and the other separate probabilities. Give both in one form."
         )
-    order = order_of(other.axis(theirs), vectors.axis(ours), ours, "to")
-    return None if (np.diff(order) > 0).all() else order
+    order = order_of(other.axis(right_dim), vectors.axis(left_dim), left_dim, "to")
+    if (np.diff(order) > 0).all():
+        return None
+    return order
 
 
-def against(vectors: Vectors, other: Vectors, between: Hashable | None) -> Layout:
-    """Dims of one name are matched by label, and all others are crossed, as `between` is."""
-    order, left, right = _category_order(vectors, other), vectors.positions(), other.positions()
-    crossed = [dim for dim in right.dims if dim not in left.dims]
-    if between is not None:
-        dim = between if between in right.dims else crossed[0] if len(crossed) == 1 else None
-        if between not in left.dims or dim is None:
-            raise InputError(
-                f"between is {between!r}, but the vectors lie along {listing(left.dims)}, and "
-                f"those of to along {listing(right.dims)}. Name a dim of both, or leave it out."
-            )
-        right = _as_other(right, dim, between, {*left.coords, *left.dims})
-    for dim in crossed if between is None else ():
-        for twin in (d for d in left.dims if d not in right.dims):
-            if left.sizes[twin] == right.sizes[dim] > 1:
+def _refuse_likely_partners(left: xr.DataArray, right: xr.DataArray) -> None:
+    """Refuse to cross two dims of one length unasked, since they may be one under two names."""
+    for right_dim in _crossed_dims(right, left):
+        for left_dim in _crossed_dims(left, right):
+            if left.sizes[left_dim] == right.sizes[right_dim] > 1:
                 raise InputError(
-                    f"to lies along {dim!r}, which is as long as {twin!r}. To compare them row by "
-                    f"row, rename it so; for every row with every row, pass between={twin!r}."
+                    f"to lies along {right_dim!r}, which is as long as {left_dim!r}. To compare "
+                    "them row by row, rename it so; for every row with every row, pass "
+                    f"between={left_dim!r}."
                 )
-    for dim in (dim for dim in left.dims if dim in right.dims):
-        remedy = f" To compare every row with every row, pass between={dim!r} (--between)."
-        at = order_of(other.axis(dim), vectors.axis(dim), dim, "to", extra=True, remedy=remedy)
-        right = right.isel({dim: at})
-    return _layout(left, right, order, between)
+
+
+def _partner_of_between(between: Hashable, left: xr.DataArray, right: xr.DataArray) -> Hashable:
+    """Return the right's dim that `between` is crossed with: its namesake, or the only new one."""
+    if between in left.dims:
+        if between in right.dims:
+            return between
+        candidates = _crossed_dims(right, left)
+        if len(candidates) == 1:
+            return candidates[0]
+    raise InputError(
+        f"between is {between!r}, but the vectors lie along {listing(left.dims)}, and "
+        f"those of to along {listing(right.dims)}. Name a dim of both, or leave it out."
+    )
+
+
+def _renamed_as_other(
+    right: xr.DataArray, dim: Hashable, *, like: Hashable, left: xr.DataArray
+) -> xr.DataArray:
+    """Return `right` with `dim` named ``<like>_other``, and that suffix on the coords along it."""
+    new_names = {
+        name: f"{name}{OTHER_SUFFIX}" for name, coord in right.coords.items() if dim in coord.dims
+    }
+    new_names[dim] = f"{like}{OTHER_SUFFIX}"
+    clashes = {*left.coords, *left.dims}.intersection(new_names.values())
+    if clashes:
+        raise InputError(f"The result needs the name {listing(clashes)}. Rename that dim or coord.")
+    return right.rename(new_names)
+
+
+def _coords_of_pairs(left: xr.DataArray, right: xr.DataArray) -> xr.Coordinates:
+    """Return the left's coords, and those of the right that lie along its crossed dims."""
+    crossed_dims = set(_crossed_dims(right, left))
+    unwanted = [
+        name
+        for name, coord in right.coords.items()
+        if name in left.coords or crossed_dims.isdisjoint(coord.dims)
+    ]
+    right_coords = right.coords.to_dataset().drop_vars(unwanted).coords
+    return left.coords.to_dataset().assign_coords(right_coords).coords
+
+
+def _layout_of(
+    left: xr.DataArray,
+    right: xr.DataArray,
+    *,
+    category_order: np.ndarray | None,
+    between: Hashable | None,
+) -> Layout:
+    """Return the layout for two sides' `Vectors.positions`, whose shared dims are in one order."""
+    shared_dims = _shared_dims(left, right)
+    left_dims = _crossed_dims(left, right)
+    right_dims = _crossed_dims(right, left)
+    shared_count = int(np.prod([left.sizes[dim] for dim in shared_dims]))
+    sizes = {dim: left.sizes[dim] for dim in (*shared_dims, *left_dims)}
+    sizes |= {dim: right.sizes[dim] for dim in right_dims}
+    # With `between`, the result ends in a matrix of pairs. Otherwise it keeps the left's order.
+    result_dims = (*left.dims, *right_dims) if between is None else tuple(sizes)
+    return Layout(
+        left=left.transpose(*shared_dims, ...).values.reshape(shared_count, -1),
+        right=right.transpose(*shared_dims, ...).values.reshape(shared_count, -1),
+        order=category_order,
+        sizes=sizes,
+        labels=Labels(dims=result_dims, category=None, coords=_coords_of_pairs(left, right)),
+        between=between,
+    )

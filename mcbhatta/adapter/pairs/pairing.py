@@ -1,4 +1,13 @@
-"""`Pairing`, the one form that work over pairs takes: which vectors meet, and in which draws."""
+"""`Pairing`, the one form that work over pairs takes: which vectors meet, and in which draws.
+
+Each pair of vectors gives a series, and each term of that series takes one draw of either side.
+There are four ways to choose those draws:
+
+- The vectors of one variable meet each other draw by draw.
+- Fixed vectors meet every draw.
+- Two variables of one run meet draw by draw.
+- Of two independent runs, each draw of the longer meets some draw of the shorter.
+"""
 
 import itertools
 import math
@@ -10,12 +19,12 @@ import numpy as np
 
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.pairs import runs
-from mcbhatta.adapter.pairs.pair_layout import Layout, Vectors, against, among
+from mcbhatta.adapter.pairs.pair_layout import Layout, Vectors, layout_against, layout_among
 from mcbhatta.adapter.pairs.reference import (
-    checked_options,
+    checked_to_options,
     holds_draws,
-    read_fixed,
-    read_other,
+    read_fixed_vectors,
+    read_other_trace,
     read_sibling,
 )
 from mcbhatta.adapter.read.draws import Draws
@@ -24,130 +33,37 @@ from mcbhatta.core.mcse.error_models import ErrorModel
 from mcbhatta.core.mcse.strata import SharedDraws, Stratum
 from mcbhatta.core.pairs import Side
 
-_OFFSET = 0.382
+# Two fits from one seed share their random numbers, so no draw may meet its namesake. The right
+# side is therefore shifted by this share of the series. It is the golden section, which is far
+# from every simple fraction.
+_SHIFT_SHARE = 0.382
 
 
 class Pairing(NamedTuple):
+    """All that a distance or a contrast needs to know of its two sides."""
+
     traces: tuple[Draws, ...]
-    """One, or one for each side."""
+    """The draws of the left side, and those of the right if it has others."""
     layout: Layout
     left: Side
     right: Side | None
-    """None for all pairs of the left."""
+    """None if the left's vectors meet each other."""
     leader: Draws
     """The trace whose chains the series follow."""
     errors: ErrorModel
+    """The error model of the series."""
     weights: np.ndarray | None
+    """The weight of each term of a series. None if all count the same."""
     lag: int = 0
-    """Between two terms of a series that would share a draw, if the two traces were one."""
+    """How far apart two terms of a series are that would share a draw, if the traces were one."""
     independent: bool = False
     """The two sides are draws of different runs."""
 
     @property
     def size(self) -> int:
-        """The number of series."""
-        return self.layout.left.size * self.layout.right.shape[1] * math.prod(self.layout.entries)
-
-
-def _length(draws: Draws) -> int:
-    return int(np.prod(draws.shape[:2]))
-
-
-def _stretched(stratum: Stratum, size: int, shift: int = 0) -> tuple[np.ndarray, Any]:
-    """`size` of its draws in order, and their weights."""
-    samples = np.roll(np.arange(size) * stratum.size // size, shift)
-    return stratum.cut.start + samples, 1 if stratum.weights is None else stratum.weights[samples]
-
-
-def _independent(draws: Draws, other: Draws, layout: Layout) -> Pairing:
-    """Every draw of the longer trace meets one of the shorter, which is stretched to match.
-
-    A draw's repeats are then neighbours, and the bar sees them as autocorrelation. Of averages,
-    every model of one side meets every model of the other in this way.
-    """
-    models = *draws.models, *other.models
-    apart = [model for model in models if model.posterior.errors.needs_its_chains]
-    leader = min(apart, key=lambda model: model.shape[0]) if apart else max(models, key=_length)
-    chains, errors = leader.shape[0], leader.posterior.errors
-    length = -(-max(map(_length, models)) // chains)
-    size = length * chains
-    # Two fits from one seed share their random numbers, so no draw may meet its namesake.
-    lag = length * int(_OFFSET * chains) or int(_OFFSET * size)
-    meetings = list(itertools.product(draws.posterior.strata, other.posterior.strata))
-    first, second, weights = (np.empty((len(meetings), size), kind) for kind in (int, int, float))
-    for i, (left, right) in enumerate(meetings):
-        (first[i], ours), (second[i], theirs) = _stretched(left, size), _stretched(right, size, lag)
-        weights[i] = ours * theirs
-        if not weights[i].any():
-            raise InputError("No two draws of positive weight meet. Drop the draws of weight zero.")
-        weights[i] *= left.share * right.share * len(meetings) / weights[i].mean()
-    return Pairing(
-        (draws, other),
-        layout,
-        Side(draws.posterior, draws.normalize, first.ravel(), layout.left),
-        Side(other.posterior, other.normalize, second.ravel(), layout.right, layout.order),
-        leader,
-        errors if len(meetings) == 1 else SharedDraws(chains, errors, len(meetings)),
-        None if draws.weights is None and other.weights is None else weights.ravel(),
-        lag if any(left.size == right.size for left, right in meetings) else 0,
-        independent=True,
-    )
-
-
-def _joint(draws: Draws, other: Draws, layout: Layout) -> Pairing:
-    """Two variables of one run meet draw by draw."""
-    samples = np.arange(_length(draws))
-    leader = other if other.posterior.errors.needs_its_chains else draws
-    return Pairing(
-        (draws, other),
-        layout,
-        Side(draws.posterior, draws.normalize, samples, layout.left),
-        Side(other.posterior, other.normalize, samples, layout.right, layout.order),
-        leader,
-        leader.posterior.errors,
-        draws.weights,
-    )
-
-
-def _with_other(
-    data: Any,
-    draws: Draws,
-    to: Any,
-    between: Hashable | None,
-    options: Mapping[str, Any],
-    to_options: Any,
-) -> Pairing:
-    """Return the pairing with other draws: a trace, or the name of another variable of `data`."""
-    if to is data and runs.names_another_variable(to_options, draws):
-        to, to_options = to_options["var_name"], {}
-    is_variable_name = isinstance(to, str)
-    if is_variable_name:
-        other = read_sibling(data, to, draws, options, to_options)
-    else:
-        other = read_other(to, draws, options, to_options)
-    our_vectors = Vectors.of(draws.labels, draws.source)
-    their_vectors = Vectors.of(other.labels, other.source)
-    layout = against(our_vectors, their_vectors, between)
-
-    can_be_paired = runs.same_draws(draws, other)
-    if is_variable_name and not can_be_paired:
-        raise InputError(
-            f"to={to!r} is paired draw by draw, so it needs the draws and weights of "
-            f"{draws.name!r}. Leave those out of to_options, or pass the trace as to."
-        )
-    groups = options.get("group", "posterior"), to_options.get("group", "posterior")
-    are_dependent = is_variable_name or runs.are_dependent(draws, other, to is data, groups)
-    other = replace(other, source=other.source.rename(f"to's {other.name}"))
-    if are_dependent and can_be_paired:
-        return _joint(draws, other, layout)
-
-    doubts: tuple[str, ...] = ()
-    if are_dependent:
-        doubts = runs.overlap_doubts(draws, other)
-    elif to is not data:
-        doubts = runs.coupling_doubts(draws, other)
-    other = replace(other, provenance=other.provenance.doubting(doubts))
-    return _independent(draws, other, layout)
+        """Return the number of series."""
+        pair_count = self.layout.left.size * self.layout.right.shape[1]
+        return pair_count * math.prod(self.layout.entries)
 
 
 def pairing_of(
@@ -158,19 +74,212 @@ def pairing_of(
     options: Mapping[str, Any],
     to_options: Any,
 ) -> Pairing:
-    """`draws` were read from `data` with `options`."""
-    ours, samples = Vectors.of(draws.labels, draws.source), np.arange(_length(draws))
-    right = None
+    """Return the pairing that the arguments of `distance` or `contrast` ask for.
+
+    `draws` are the left side, and were read from `data` with `options`.
+    """
+    vectors = Vectors.of(draws.labels, draws.source)
     if to is None:
         if to_options is not None:
             raise InputError("to_options says how to read to, which is missing. Pass that too.")
-        layout = among(ours, between, draws.name)
-    elif to_options is not None or holds_draws(to, ours):
-        return _with_other(data, draws, to, between, options, checked_options(to_options))
+        return _pairing_of_one_trace(draws, layout_among(vectors, between, draws.name), right=None)
+
+    if to_options is not None or holds_draws(to, vectors):
+        to_options = checked_to_options(to_options)
+        return _pairing_with_other_draws(data, draws, to, between, options, to_options)
+
+    values, fixed_vectors = read_fixed_vectors(to, draws, between, options)
+    layout = layout_against(vectors, fixed_vectors, between)
+    fixed_side = Side(
+        posterior=Posterior(values, ErrorModel()),
+        # The vectors were checked whole, but coords may since have dropped categories.
+        normalize=True,
+        samples=np.zeros(_sample_count(draws), dtype=int),
+        vectors=layout.right,
+        order=layout.order,
+    )
+    return _pairing_of_one_trace(draws, layout, right=fixed_side)
+
+
+def _sample_count(draws: Draws) -> int:
+    """Return the number of draws in all chains."""
+    return int(np.prod(draws.shape[:2]))
+
+
+def _left_side(draws: Draws, samples: np.ndarray, layout: Layout) -> Side:
+    """Return the left side, which gives these `samples` to the terms of a series."""
+    return Side(
+        posterior=draws.posterior, normalize=draws.normalize, samples=samples, vectors=layout.left
+    )
+
+
+def _right_side(draws: Draws, samples: np.ndarray, layout: Layout) -> Side:
+    """Return the right side, which gives these `samples` to the terms of a series."""
+    return Side(
+        posterior=draws.posterior,
+        normalize=draws.normalize,
+        samples=samples,
+        vectors=layout.right,
+        order=layout.order,
+    )
+
+
+def _pairing_of_one_trace(draws: Draws, layout: Layout, *, right: Side | None) -> Pairing:
+    """Return the pairing in which only the left side has draws."""
+    return Pairing(
+        traces=(draws,),
+        layout=layout,
+        left=_left_side(draws, np.arange(_sample_count(draws)), layout),
+        right=right,
+        leader=draws,
+        errors=draws.posterior.errors,
+        weights=draws.weights,
+    )
+
+
+def _pairing_with_other_draws(
+    data: Any,
+    draws: Draws,
+    to: Any,
+    between: Hashable | None,
+    options: Mapping[str, Any],
+    to_options: Mapping[str, Any],
+) -> Pairing:
+    """Return the pairing where `to` is a trace, or the name of another variable of `data`."""
+    if to is data and runs.names_another_variable(to_options, draws):
+        to = to_options["var_name"]
+        to_options = {}
+    is_variable_name = isinstance(to, str)
+    if is_variable_name:
+        other = read_sibling(data, to, draws, options, to_options)
     else:
-        values, vectors = read_fixed(to, draws, between, options)
-        layout = against(ours, vectors, between)
-        # It was checked whole; coords may since have dropped categories.
-        right = Side(Posterior(values, ErrorModel()), True, 0 * samples, layout.right, layout.order)
-    left = Side(draws.posterior, draws.normalize, samples, layout.left)
-    return Pairing((draws,), layout, left, right, draws, draws.posterior.errors, draws.weights)
+        other = read_other_trace(to, draws, options, to_options)
+    left_vectors = Vectors.of(draws.labels, draws.source)
+    right_vectors = Vectors.of(other.labels, other.source)
+    layout = layout_against(left_vectors, right_vectors, between)
+
+    can_be_paired = runs.have_same_draws(draws, other)
+    if is_variable_name and not can_be_paired:
+        raise InputError(
+            f"to={to!r} is paired draw by draw, so it needs the draws and weights of "
+            f"{draws.name!r}. Leave those out of to_options, or pass the trace as to."
+        )
+    groups = options.get("group", "posterior"), to_options.get("group", "posterior")
+    are_dependent = is_variable_name or runs.are_dependent(
+        draws, other, one_trace=to is data, groups=groups
+    )
+    # Messages must tell the sides apart, though both variables may have one name.
+    other = replace(other, source=other.source.rename(f"to's {other.name}"))
+    if are_dependent and can_be_paired:
+        return _joint_pairing(draws, other, layout)
+
+    doubts: tuple[str, ...] = ()
+    if are_dependent:
+        doubts = runs.overlap_doubts(draws, other)
+    elif to is not data:
+        doubts = runs.coupling_doubts(draws, other)
+    other = replace(other, provenance=other.provenance.doubting(doubts))
+    return _independent_pairing(draws, other, layout)
+
+
+def _joint_pairing(draws: Draws, other: Draws, layout: Layout) -> Pairing:
+    """Return the pairing of two variables of one run, which meet draw by draw."""
+    samples = np.arange(_sample_count(draws))
+    leader = other if other.posterior.errors.needs_its_chains else draws
+    return Pairing(
+        traces=(draws, other),
+        layout=layout,
+        left=_left_side(draws, samples, layout),
+        right=_right_side(other, samples, layout),
+        leader=leader,
+        errors=leader.posterior.errors,
+        weights=draws.weights,
+    )
+
+
+# Two independent runs
+
+
+def _independent_pairing(draws: Draws, other: Draws, layout: Layout) -> Pairing:
+    """Return the pairing in which every draw of the longer trace meets one of the shorter.
+
+    The shorter is stretched to match. A draw's repeats are then neighbours, and the error bar sees
+    them as autocorrelation. Of averages, every stratum of one side meets every stratum of the other
+    in this way, and these *meetings* lie end to end in the series.
+    """
+    models = (*draws.models, *other.models)
+    leader = _leader_among(models)
+    chains = leader.shape[0]
+    most_samples = max(map(_sample_count, models))
+    chain_length = -(-most_samples // chains)
+    shift = _shift_of_right(chains, chain_length)
+    meetings = list(itertools.product(draws.posterior.strata, other.posterior.strata))
+    left_samples, right_samples, weights = _terms_of(meetings, chains * chain_length, shift)
+
+    errors = leader.posterior.errors
+    if len(meetings) > 1:
+        errors = SharedDraws(chains, errors, len(meetings))
+    is_weighted = draws.weights is not None or other.weights is not None
+    could_be_one_trace = any(left.size == right.size for left, right in meetings)
+    return Pairing(
+        traces=(draws, other),
+        layout=layout,
+        left=_left_side(draws, left_samples, layout),
+        right=_right_side(other, right_samples, layout),
+        leader=leader,
+        errors=errors,
+        weights=weights if is_weighted else None,
+        lag=shift if could_be_one_trace else 0,
+        independent=True,
+    )
+
+
+def _leader_among(models: tuple[Draws, ...]) -> Draws:
+    """Return the model whose chains the series follow.
+
+    It is the longest, unless some have error bars that need their own chains. It is then the one
+    of those with the fewest chains.
+    """
+    needing_chains = [model for model in models if model.posterior.errors.needs_its_chains]
+    if needing_chains:
+        return min(needing_chains, key=lambda model: model.shape[0])
+    return max(models, key=_sample_count)
+
+
+def _shift_of_right(chains: int, chain_length: int) -> int:
+    """Return by how many terms the right side is shifted: by whole chains, if there are enough."""
+    whole_chains = int(_SHIFT_SHARE * chains)
+    if whole_chains:
+        return whole_chains * chain_length
+    return int(_SHIFT_SHARE * (chains * chain_length))
+
+
+def _terms_of(
+    meetings: list[tuple[Stratum, Stratum]], length: int, shift: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the left sample, the right sample and the weight of each term of a series.
+
+    Each meeting has `length` terms, and weighs as much as the product of its strata's shares. The
+    weights have a mean of one.
+    """
+    shape = (len(meetings), length)
+    left_samples = np.empty(shape, dtype=int)
+    right_samples = np.empty(shape, dtype=int)
+    weights = np.empty(shape)
+    for i, (left, right) in enumerate(meetings):
+        left_samples[i], left_weights = _stretched(left, length, shift=0)
+        right_samples[i], right_weights = _stretched(right, length, shift=shift)
+        weights[i] = left_weights * right_weights
+        if not weights[i].any():
+            raise InputError("No two draws of positive weight meet. Drop the draws of weight zero.")
+        weights[i] *= left.share * right.share * len(meetings) / weights[i].mean()
+    return left_samples.ravel(), right_samples.ravel(), weights.ravel()
+
+
+def _stretched(stratum: Stratum, length: int, *, shift: int) -> tuple[np.ndarray, np.ndarray | int]:
+    """Return a stratum's samples, repeated to fill `length` and rolled, and their weights."""
+    within_stratum = np.roll(np.arange(length) * stratum.size // length, shift)
+    samples = stratum.cut.start + within_stratum
+    if stratum.weights is None:
+        return samples, 1
+    return samples, stratum.weights[within_stratum]

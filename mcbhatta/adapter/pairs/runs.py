@@ -53,7 +53,7 @@ def names_another_variable(to_options: Mapping[str, Any], draws: Draws) -> bool:
     )
 
 
-def same_draws(first: Draws, second: Draws) -> bool:
+def have_same_draws(first: Draws, second: Draws) -> bool:
     """Return whether the draws of the two sides have the same labels and the same weights."""
     if first.shape[:2] != second.shape[:2] or first.sample_dims != second.sample_dims:
         return False
@@ -135,7 +135,7 @@ def _stage(group: str) -> tuple[bool, bool]:
     return is_of_prior(group), group.startswith("warmup")
 
 
-def are_dependent(first: Draws, second: Draws, one_trace: bool, groups: tuple[str, str]) -> bool:
+def are_dependent(first: Draws, second: Draws, *, one_trace: bool, groups: tuple[str, str]) -> bool:
     """Return whether the two sides are known to be different quantities of one run.
 
     `one_trace` says that both were read from one object, and `groups` are the groups of the trace
