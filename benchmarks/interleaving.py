@@ -13,8 +13,8 @@ import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains, held
 from benchmarks.report import print_table
 from benchmarks.timing import best_times
-from mcbhatta.adapter.read.guesses import axis_doubts
 from mcbhatta.adapter.read.reading import read_draws
+from mcbhatta.adapter.read.sample_dims import axis_doubts
 from mcbhatta.analysis.diagnosis import Diagnosis, _walkers
 from mcbhatta.core.mcse.reliability import Flag
 

@@ -12,7 +12,7 @@ from mcbhatta.adapter.read.draws import Averaged, Draws
 from mcbhatta.adapter.read.gradients import (
     Unusable,
     at_draws,
-    matched,
+    position_and_gradient,
     stored_caveats,
     stored_geometry,
 )
@@ -44,7 +44,9 @@ def _gradients(draws: Draws) -> Gradients:
         raise Unusable("this fit has error bars of its own")
     if math.prod(draws.shape[:2]) < FEWEST_DRAWS:
         raise Unusable(f"they need at least {FEWEST_DRAWS} draws")
-    gradients = Gradients(*matched(draws.provenance.gradients, draws.source, draws.sample_dims))
+    gradients = Gradients(
+        *position_and_gradient(draws.provenance.gradients, draws.source, draws.sample_dims)
+    )
     if not len(gradients.usable):
         raise Unusable("every parameter has too heavy a tail")
     if contradicts(gradients, draws.shape[0]):

@@ -16,7 +16,7 @@ from mcbhatta._checks import probability_array
 from mcbhatta._errors import InputError, listing
 from mcbhatta._fitted import Fit
 from mcbhatta._public import public
-from mcbhatta.adapter.labels.alignment import order_of
+from mcbhatta.adapter.labels.alignment import match_axis
 from mcbhatta.adapter.read.points import check_sums, estimate_in
 from mcbhatta.core.losses import SQUARED, unit
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
@@ -212,7 +212,7 @@ def _broadcast_points(leader: _Point, follower: _Point) -> tuple[xr.DataArray, .
     leading = leader.shares
     following = follower.shares
     orders = {
-        dim: order_of(following[dim], leading[partner], partner, follower.name)
+        dim: match_axis(following[dim], leading[partner], partner, follower.name)
         for dim, partner in partners.items()
     }
     following = following.isel(orders)

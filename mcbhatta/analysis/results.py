@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.labels.coords import select
 from mcbhatta.adapter.labels.covariates import with_labels
 from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
-from mcbhatta.adapter.read.sample_dims import select
 from mcbhatta.core.losses import SQUARED
 
 Z_95 = 1.96

@@ -16,11 +16,12 @@ from mcbhatta._checks import number_between, whole_number
 from mcbhatta._errors import InputError
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta._public import DrawOptions, public
+from mcbhatta.adapter.labels.coords import checked_coords, select
 from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.adapter.read.average import shared_group
+from mcbhatta.adapter.read.candidates import candidates
 from mcbhatta.adapter.read.draws import Draws
-from mcbhatta.adapter.read.reading import candidates, read_draws
-from mcbhatta.adapter.read.sample_dims import checked_coords, select
+from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.trace import coords_of, dims_of
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.engine import run

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.labels.alignment import positions
+from mcbhatta.adapter.labels.alignment import find_labels
 
 # The variables that can be checked, each with the name of its error. The first that fits is taken.
 _ERROR_NAMES = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse", "distance": "mcse"}
@@ -120,7 +120,7 @@ def aligned_exact_values(exact: xr.DataArray, sampled: xr.DataArray) -> np.ndarr
     for exact_dim, sampled_dim in zip(exact.dims, sampled.dims, strict=True):
         if exact_dim not in exact.indexes or sampled_dim not in sampled.indexes:
             continue
-        order = positions(exact.indexes[exact_dim], sampled.indexes[sampled_dim])
+        order = find_labels(exact.indexes[exact_dim], sampled.indexes[sampled_dim])
         if order is not None:
             exact = exact.isel({exact_dim: order})
         elif exact_dim == sampled_dim:

@@ -11,7 +11,7 @@ from mcbhatta._memory import check_memory
 from mcbhatta.adapter.direct import compact
 from mcbhatta.adapter.direct.forms import CLASS_DIM, FORMS, MEMBER
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.adapter.read.trace import as_tree, own_attrs
+from mcbhatta.adapter.read.trace import as_tree, sampler_attrs
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import Labelled, estimate_draws
 from mcbhatta.core.conditional.posteriors import mean_block
@@ -57,7 +57,7 @@ def direct_trace(
     labels = model_coords(table)
     shape = variables["kappa"][1].shape[:2]
     samples = {dim: np.arange(size) for dim, size in zip(SAMPLE_DIMS, shape, strict=True)}
-    attrs = {**own_attrs(drawn.seconds if drawn else 0.0), **FORMS[form].attrs, **notes}
+    attrs = {**sampler_attrs(drawn.seconds if drawn else 0.0), **FORMS[form].attrs, **notes}
     sampled = xr.Dataset(variables, {**samples, **labels, **coords}, attrs)
     # Nothing here can diverge, but programs written for NUTS look.
     stats = {"diverging": (SAMPLE_DIMS, np.zeros(shape, bool))}

@@ -15,7 +15,7 @@ from scipy.special import gammaln
 from mcbhatta._checks import error_rates, probability_array, whole_number
 from mcbhatta._errors import InputError
 from mcbhatta._public import as_dataset
-from mcbhatta.adapter.labels.alignment import positions
+from mcbhatta.adapter.labels.alignment import find_labels
 from mcbhatta.core.losses import SQUARED, check_loss, find_loss
 
 MAX_TRIALS = 2000
@@ -42,7 +42,7 @@ def estimate_table(estimates: Any, name: str) -> np.ndarray:
     if isinstance(estimates, xr.DataArray) and estimates.ndim == 1:
         estimates = estimates.to_series()
     if isinstance(estimates, pd.Series):
-        order = positions(estimates.index, pd.RangeIndex(len(estimates)))
+        order = find_labels(estimates.index, pd.RangeIndex(len(estimates)))
         estimates = estimates if order is None else estimates.iloc[order]
     values = probability_array(estimates, name)
     if values.ndim != 1 or len(values) < 2:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from mcbhatta._checks import positive_pair
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.labels.classes import Classes, group_classes
+from mcbhatta.adapter.labels.covariates import Classes, group_classes
 from mcbhatta.models._inputs import category_prior, labelled_counts, prepared
 
 MEAN_PRIOR = 1.0

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 
-from mcbhatta.adapter.labels.classes import group_classes
+from mcbhatta.adapter.labels.covariates import group_classes
 from mcbhatta.plots._common import MARKERS, ink
 from mcbhatta.plots._texts import PLAIN, shortened
 

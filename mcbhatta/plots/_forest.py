@@ -17,7 +17,7 @@ from mcbhatta._fitted import Fit
 from mcbhatta._public import DrawOptions, as_dataset, public
 from mcbhatta.adapter.labels.alignment import matched_dims
 from mcbhatta.adapter.read.average import in_model
-from mcbhatta.adapter.read.reading import candidates
+from mcbhatta.adapter.read.candidates import candidates
 from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.analysis.diagnosis import warn
 from mcbhatta.analysis.results import is_result, select_from_result

@@ -14,7 +14,7 @@ from pytensor.graph.replace import clone_replace
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta._progress import waiting
-from mcbhatta.adapter.labels.alignment import positions, reorders
+from mcbhatta.adapter.labels.alignment import find_labels, is_reordering
 from mcbhatta.ppl.nutpie_sampling import quiet_about_blas
 
 Variables = Mapping[Any, xr.DataArray]
@@ -92,8 +92,8 @@ def in_model_order(array: xr.DataArray, model: pm.Model, samples: tuple[Any, ...
     stated = tuple(model.named_vars_to_dims.get(array.name, ()))
     array = array.transpose(*samples, *(dim for dim in stated if dim in array.dims), ...)
     for dim in set(stated) & set(array.indexes):
-        found = positions(array.indexes[dim], pd.Index(model.coords.get(dim) or ()))
-        if found is not None and len(found) == array.sizes[dim] and reorders(found):
+        found = find_labels(array.indexes[dim], pd.Index(model.coords.get(dim) or ()))
+        if found is not None and len(found) == array.sizes[dim] and is_reordering(found):
             array = array.isel({dim: found})
     return array.values.reshape(-1, *array.shape[len(samples) :])
 

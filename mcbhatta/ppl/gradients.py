@@ -22,7 +22,7 @@ from mcbhatta.adapter.read.gradients import (
     at_draws,
     check_not_picked,
     gradient_group,
-    matched,
+    position_and_gradient,
 )
 from mcbhatta.adapter.read.provenance import GRADIENTS, Provenance, provenance_of, read_attrs
 from mcbhatta.adapter.read.sample_dims import find_sample_dims, sample_layout
@@ -331,7 +331,7 @@ def _checked_group(gradients: DrawGradients, draws: xr.DataArray) -> tuple[xr.Da
     )
     if gradients.unchecked:
         ordered_draws, chains = sample_layout(draws, draws.dims)[:2]
-        if contradicts(Gradients(*matched(group, ordered_draws, draws.dims)), chains):
+        if contradicts(Gradients(*position_and_gradient(group, ordered_draws, draws.dims)), chains):
             raise InputError(
                 "The gradients are not those of the density that these draws follow. They must be "
                 "of the log density itself, not of its negative, on the unconstrained space and "

@@ -11,7 +11,7 @@ from mcbhatta._fitted import Fit, seeded
 from mcbhatta._memory import check_memory
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
-from mcbhatta.adapter.read.trace import as_native, own_attrs
+from mcbhatta.adapter.read.trace import as_native, sampler_attrs
 from mcbhatta.core.density_matrices import adjoint
 from mcbhatta.core.execution.threads import thread_count
 from mcbhatta.quantum import _doubts
@@ -60,7 +60,7 @@ def _trace(found: Measurements, samples: Samples, overdispersed: bool) -> xr.Dat
     posterior = xr.Dataset(
         {"rho_real": (matrix, samples.states.real), "rho_imag": (matrix, samples.states.imag)},
         {**numbers, "row": found.basis, "column": found.basis},
-        own_attrs(samples.seconds),
+        sampler_attrs(samples.seconds),
     )
     if overdispersed:
         posterior["drift"] = _SAMPLE_DIMS, samples.drift

@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.read.categories import Reading, labelled
-from mcbhatta.adapter.read.reading import with_sample_dims
-from mcbhatta.adapter.read.sample_dims import SampleDims
+from mcbhatta.adapter.read.categories import Reading, as_data_array
+from mcbhatta.adapter.read.sample_dims import SampleDims, with_sample_dims
 from mcbhatta.adapter.read.trace import Group
 
 NEAR_TIE = "relabel_near_tie"
@@ -42,7 +41,9 @@ def labelled_variables(
     arrays, samples = {}, None
     for name, given in group.variables.items():
         array = (
-            given if isinstance(given, xr.DataArray) else labelled(given, name, Reading(), False)
+            given
+            if isinstance(given, xr.DataArray)
+            else as_data_array(given, name, Reading(), False)
         )
         if array is not given or (samples is None and set(dims) & set(array.dims)):
             array, its_samples, doubted = with_sample_dims(array, given, group, asked)

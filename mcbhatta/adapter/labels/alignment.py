@@ -1,4 +1,13 @@
-"""Matching what the user gives to labels that are already known. Nothing else does this."""
+"""Matches what the user gives with labels that are already known. No other module does this.
+
+Labels are matched by label wherever both sides have them. The hard case is an index of integers,
+which may hold real labels, such as years, or only the row numbers that pandas and ArviZ give by
+default. An index is *numbered* if it is 0, 1, 2 and so on, and *shuffled* if it holds those numbers
+in another order. Where either reading is possible and they differ, the user is warned.
+
+Throughout, `given` is the user's side and `wanted` the known side, and `name` is what messages call
+the user's argument.
+"""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -9,212 +18,323 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing, warn_unreliable
 
+# A batch dim and the category dim may each have a default name on one side and a chosen one on the
+# other. Matching more dims by their order alone would risk pairing the wrong ones.
+_MOST_RENAMED_DIMS = 2
+
+
+# Kinds of index
+
+
+def has_integers(index: pd.Index) -> bool:
+    """Return whether the labels are integers."""
+    return index.dtype.kind in "iu"
+
 
 def is_numbered(index: pd.Index) -> bool:
-    """0, 1, 2 and so on, which is what an axis gets when nobody labels it.
+    """Return whether the labels are 0, 1, 2 and so on, as on an axis that nobody labelled.
 
     The values decide. The class cannot, since pandas 3 stores years as a `RangeIndex` too.
     """
-    return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
+    return has_integers(index) and index.equals(pd.RangeIndex(len(index)))
 
 
 def _is_shuffled(index: pd.Index) -> bool:
-    """The numbers 0, 1, 2 and so on, in another order."""
-    return index.dtype.kind in "iu" and not is_numbered(index) and is_numbered(index.sort_values())
+    """Return whether the labels are 0, 1, 2 and so on, but in another order."""
+    return has_integers(index) and not is_numbered(index) and is_numbered(index.sort_values())
 
 
 def may_be_row_numbers(index: pd.Index) -> bool:
-    """Unnamed and evenly spaced integers, as a slice of a numbered table leaves them."""
-    return index.name is None and index.dtype.kind in "iu" and len(set(np.diff(index))) <= 1
+    """Return whether the labels are unnamed, evenly spaced integers, as in a slice of a table."""
+    if index.name is not None or not has_integers(index):
+        return False
+    steps = set(np.diff(index))
+    return len(steps) <= 1
 
 
-def as_series(values: Any, dim: Hashable) -> Any:
-    """A dict as a Series. Its keys are always labels, so the index is named as their dim."""
-    if not isinstance(values, dict):
-        return values
-    series = pd.Series(values)
-    return series.rename_axis([dim]) if series.index.nlevels == 1 else series
+# Two indexes
 
 
-def positions(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
-    """Where each wanted label is, by value or else by spelling; None unless all are there once."""
+def find_labels(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
+    """Return the position in `given` of each wanted label, or None unless all are there once.
+
+    Labels are compared by value, or else by spelling, so that 2021 finds "2021".
+    """
     if given.equals(wanted):
         return np.arange(len(given))
-    for spell in False, True:
-        ours, theirs = (
-            pd.Index(list(map(str, each))) if spell else each for each in (wanted, given)
-        )
-        if theirs.is_unique and ours.nlevels == theirs.nlevels:
-            found = theirs.get_indexer(ours)
-            if (found >= 0).all():
-                return found
-    return None
+    positions = _find_by_value(given, wanted)
+    if positions is not None:
+        return positions
+    return _find_by_value(_as_text(given), _as_text(wanted))
 
 
-def reorders(found: np.ndarray) -> bool:
-    """Whether taking these positions puts anything in another order."""
-    return bool((np.diff(found) < 0).any())
+def _find_by_value(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
+    """Return the position in `given` of each wanted value, or None unless all are there once."""
+    if not given.is_unique or given.nlevels != wanted.nlevels:
+        return None
+    positions = given.get_indexer(wanted)
+    if (positions < 0).any():
+        return None
+    return positions
+
+
+def _as_text(index: pd.Index) -> pd.Index:
+    """Return the spelling of each label."""
+    return pd.Index([str(label) for label in index])
+
+
+def is_reordering(positions: np.ndarray) -> bool:
+    """Return whether taking these positions puts anything in another order."""
+    return bool((np.diff(positions) < 0).any())
 
 
 def _mismatch(name: str, given: pd.Index, wanted: pd.Index, dim: Hashable) -> str:
+    """Return the start of a sentence that shows the labels of both sides."""
     return f"{name} has the labels {listing(given)}, but {dim!r} has {listing(wanted)}"
 
 
 def _warn_of_position(name: str, given: pd.Index, wanted: pd.Index, dim: Hashable) -> None:
+    """Warn that labels which differ were matched by position."""
     warn_unreliable(
         f"{_mismatch(name, given, wanted, dim)}, so they were matched by position. Use the same "
         "labels, or pass a plain array."
     )
 
 
+# The objects of xarray
+
+
+def by_label(
+    array: xr.DataArray, wanted: Mapping[Hashable, pd.Index], name: str, *, extra: bool = False
+) -> xr.DataArray:
+    """Return the array in the wanted order along every dim that is labelled on both sides.
+
+    With `extra`, it may have further labels, which are dropped.
+    """
+    labelled_dims = [dim for dim in array.dims if dim in array.indexes and dim in wanted]
+    for dim in labelled_dims:
+        given = array.indexes[dim]
+        positions = find_labels(given, wanted[dim])
+        if positions is None or (len(positions) != len(given) and not extra):
+            raise InputError(
+                f"{_mismatch(name, given, wanted[dim], dim)}. Use the same ones, or "
+                "pass a plain array."
+            )
+        array = array.isel({dim: positions})
+    return array
+
+
+def match_axis(
+    given: xr.DataArray,
+    wanted: xr.DataArray,
+    dim: Hashable,
+    name: str,
+    *,
+    extra: bool = False,
+    remedy: str = "",
+) -> np.ndarray:
+    """Return the position along `given` of each entry of `wanted`. Both have a single dim.
+
+    Numbers that nobody chose are no labels, so a numbered axis may be matched by position. With
+    `extra`, `given` may have further labels. `remedy` is added to any error.
+    """
+    given_index = given.get_index(given.dims[0])
+    wanted_index = wanted.get_index(wanted.dims[0])
+    both_have_labels = bool(given.indexes) and bool(wanted.indexes)
+
+    if both_have_labels or _is_shuffled(given_index):
+        positions = find_labels(given_index, wanted_index)
+        if positions is not None and (extra or len(positions) == len(given_index)):
+            return positions
+
+    is_as_long = len(given_index) == len(wanted_index)
+    either_is_numbered = is_numbered(given_index) or is_numbered(wanted_index)
+    # Two different runs of integers, such as 0 to 3 and 1 to 4, may well be meant as labels.
+    numbers_conflict = both_have_labels and has_integers(given_index) and has_integers(wanted_index)
+    if is_as_long and either_is_numbered and not numbers_conflict:
+        return np.arange(len(wanted_index))
+
+    if both_have_labels:
+        mismatch = _mismatch(name, given_index, wanted_index, dim)
+        raise InputError(f"{mismatch}. Use the same ones.{remedy}")
+    raise InputError(
+        f"{name} has {len(given_index)} entries where {dim!r} has {len(wanted_index)}. "
+        f"Give one for each.{remedy}"
+    )
+
+
+def matched_dims(
+    given: xr.DataArray, wanted: xr.DataArray, name: str
+) -> dict[Hashable, np.ndarray]:
+    """Return the dims of `given` in the order of `wanted`'s, each with the positions of its labels.
+
+    Dims go by name. A few may have other names, as a default name and a chosen one do; those go in
+    order.
+    """
+    renamed_dims = [dim for dim in given.dims if dim not in wanted.dims]
+    if given.ndim != wanted.ndim or len(renamed_dims) > _MOST_RENAMED_DIMS:
+        raise InputError(
+            f"{name} has the dims {listing(given.dims)}, and not {listing(wanted.dims)}. Give it "
+            "the same ones."
+        )
+    order = {}
+    for wanted_dim in wanted.dims:
+        given_dim = wanted_dim if wanted_dim in given.dims else renamed_dims.pop(0)
+        if given.get_index(given_dim).equals(wanted.get_index(wanted_dim)):
+            order[given_dim] = np.arange(given.sizes[given_dim])
+        else:
+            order[given_dim] = match_axis(given[given_dim], wanted[wanted_dim], wanted_dim, name)
+    return order
+
+
+# The objects of pandas
+
+
+def as_series(values: Any, dim: Hashable) -> Any:
+    """Return a dict as a Series, and anything else as it is.
+
+    The keys of a dict are always labels. Naming the index as their dim says so to `holds_labels`.
+    """
+    if not isinstance(values, dict):
+        return values
+    series = pd.Series(values)
+    if series.index.nlevels > 1:
+        return series
+    return series.rename_axis([dim])
+
+
 def holds_labels(index: pd.Index, wanted: pd.Index | None, dim: Hashable, name: str) -> bool:
-    """Whether an axis of a Series or DataFrame goes by label, and not by position.
+    """Return whether an axis of a Series or DataFrame goes by label, and not by position.
 
     `wanted` is None for a dim without labels. This warns where it could be either.
     """
     if wanted is None:
-        if _is_shuffled(index) and index.name != dim:
-            warn_unreliable(
-                f"The index of {name} is shuffled, and {dim!r} has no labels, so they were matched "
-                "by position. To match by number, call .sort_index(); or pass a plain array."
-            )
-        return _is_shuffled(index) and index.name == dim
-    found, as_long = positions(index, wanted), len(index) == len(wanted)
-    if found is not None:
-        if as_long and is_numbered(index) and index.name != dim and reorders(found):
+        return _holds_positions_as_labels(index, dim, name)
+    is_as_long = len(index) == len(wanted)
+    is_named_as_dim = index.name == dim
+
+    # An index that has all the wanted labels goes by them.
+    positions = find_labels(index, wanted)
+    if positions is not None:
+        may_be_default = is_as_long and is_numbered(index) and not is_named_as_dim
+        if may_be_default and is_reordering(positions):
             warn_unreliable(
                 f"The index of {name} counts from 0, and {dim!r} has those numbers in another "
                 f"order. They were matched by label; call .rename_axis({dim!r}) to confirm that, "
                 "or pass a plain array to match by position."
             )
         return True
+
+    # Otherwise the default index of pandas goes by position.
     if is_numbered(index):
-        if as_long and index.name == dim and wanted.dtype.kind in "iu":
+        if is_as_long and is_named_as_dim and has_integers(wanted):
             _warn_of_position(name, index, wanted, dim)
         return False
-    if not (as_long and may_be_row_numbers(index)):
+
+    # So do the row numbers of a slice of a table, unless some of them are wanted labels.
+    if not is_as_long or not may_be_row_numbers(index):
         return True
     if is_numbered(wanted):
         return False
-    if set(map(str, index)) & set(map(str, wanted)):
+    if set(_as_text(index)) & set(_as_text(wanted)):
         return True
     _warn_of_position(name, index, wanted, dim)
     return False
 
 
-def by_label(
-    array: xr.DataArray, wanted: Mapping[Hashable, pd.Index], name: str, extra: bool = False
-) -> xr.DataArray:
-    """Reorder every dim that is labelled on both sides. With `extra`, other labels are dropped."""
-    for dim in [dim for dim in array.dims if dim in array.indexes and dim in wanted]:
-        found = positions(array.indexes[dim], wanted[dim])
-        if found is None or not (extra or len(found) == array.sizes[dim]):
-            raise InputError(
-                f"{_mismatch(name, array.indexes[dim], wanted[dim], dim)}. Use the same ones, or "
-                "pass a plain array."
-            )
-        array = array.isel({dim: found})
-    return array
+def _holds_positions_as_labels(index: pd.Index, dim: Hashable, name: str) -> bool:
+    """Return whether an index goes by label along a dim that has none.
 
-
-def order_of(
-    given: xr.DataArray,
-    wanted: xr.DataArray,
-    dim: Hashable,
-    name: str,
-    extra: bool = False,
-    remedy: str = "",
-) -> np.ndarray:
-    """Where each entry of one axis is in another. Numbers that nobody chose are no labels."""
-    theirs, ours = (axis.get_index(axis.dims[0]) for axis in (given, wanted))
-    labelled = given.indexes and (wanted.indexes or _is_shuffled(theirs))
-    found = positions(theirs, ours) if labelled else None
-    if found is not None and (extra or len(found) == len(theirs)):
-        return found
-    if len(theirs) == len(ours) and (is_numbered(theirs) or is_numbered(ours)):
-        numbered = theirs.dtype.kind in "iu" and ours.dtype.kind in "iu"
-        if not (numbered and given.indexes and wanted.indexes):
-            return np.arange(len(ours))
-    if not (given.indexes and wanted.indexes):
-        raise InputError(
-            f"{name} has {len(theirs)} entries where {dim!r} has {len(ours)}. Give one for each."
-            + remedy
-        )
-    raise InputError(f"{_mismatch(name, theirs, ours, dim)}. Use the same ones.{remedy}")
-
-
-def matched_dims(
-    given: xr.DataArray, wanted: xr.DataArray, name: str
-) -> dict[Hashable, np.ndarray]:
-    """The dims of `given` in the order of `wanted`'s, each with the positions of its labels.
-
-    Dims go by name. Up to two may have other names, as a default name and a chosen one do; those go
-    in order.
+    It does only if it is shuffled and named as that dim. Without the name, this warns.
     """
-    others = [dim for dim in given.dims if dim not in wanted.dims]
-    if given.ndim != wanted.ndim or len(others) > 2:
-        raise InputError(
-            f"{name} has the dims {listing(given.dims)}, and not {listing(wanted.dims)}. Give it "
-            "the same ones."
-        )
-    twins = {dim if dim in given.dims else others.pop(0): dim for dim in wanted.dims}
-    return {
-        dim: np.arange(given.sizes[dim])
-        if given.get_index(dim).equals(wanted.get_index(twin))
-        else order_of(given[dim], wanted[twin], twin, name)
-        for dim, twin in twins.items()
-    }
+    if not _is_shuffled(index):
+        return False
+    if index.name == dim:
+        return True
+    warn_unreliable(
+        f"The index of {name} is shuffled, and {dim!r} has no labels, so they were matched "
+        "by position. To match by number, call .sort_index(); or pass a plain array."
+    )
+    return False
 
 
 def from_pandas(
     values: Any, dims: tuple[Hashable, ...], wanted: Mapping[Hashable, pd.Index], name: str
 ) -> Any:
-    """A Series, dict or DataFrame as an array in the wanted order of the last `dims`.
+    """Return a Series, dict or DataFrame as an array in the wanted order of the last `dims`.
 
     Anything else comes back as it is.
     """
-    values = as_series(values, dims[-1] if dims else None)
+    last_dim = dims[-1] if dims else None
+    values = as_series(values, last_dim)
     if not isinstance(values, pd.Series | pd.DataFrame) or values.ndim > len(dims):
         return values
-    names = dims[len(dims) - values.ndim :]
-    if isinstance(values, pd.DataFrame) and names[0] in wanted and not is_numbered(values.columns):
-        on_rows, on_columns = (
-            positions(axis, wanted[names[0]]) is not None for axis in values.axes
-        )
-        values = values.T if on_columns and not on_rows else values
+    last_dims = dims[-values.ndim :]
+    if isinstance(values, pd.DataFrame) and _is_transposed(values, wanted.get(last_dims[0])):
+        values = values.T
+
     array = values.to_numpy()
-    for axis, (dim, labels) in enumerate(zip(names, values.axes, strict=True)):
-        if not holds_labels(labels, wanted.get(dim), dim, name):
+    for axis, (dim, index) in enumerate(zip(last_dims, values.axes, strict=True)):
+        if not holds_labels(index, wanted.get(dim), dim, name):
             continue
-        known = wanted.get(dim, pd.RangeIndex(len(labels)))
-        found = positions(labels, known)
-        if found is not None:
-            array = array.take(found, axis)
-        elif not is_numbered(known) and len(labels) == len(known):
-            _warn_of_position(name, labels, known, dim)
+        wanted_index = wanted.get(dim, pd.RangeIndex(len(index)))
+        positions = find_labels(index, wanted_index)
+        if positions is not None:
+            array = array.take(positions, axis)
+        elif not is_numbered(wanted_index) and len(index) == len(wanted_index):
+            _warn_of_position(name, index, wanted_index, dim)
     return array
 
 
+def _is_transposed(frame: pd.DataFrame, wanted_rows: pd.Index | None) -> bool:
+    """Return whether the labels that are wanted for the rows are on the columns instead."""
+    if wanted_rows is None or is_numbered(frame.columns):
+        return False
+    are_on_rows = find_labels(frame.index, wanted_rows) is not None
+    are_on_columns = find_labels(frame.columns, wanted_rows) is not None
+    return are_on_columns and not are_on_rows
+
+
+# Several arguments at once
+
+
 def aligned_together(**arguments: Any) -> tuple[list[Any], xr.DataArray | None]:
-    """Arguments that broadcast, in the order of the first with labels; and one with all dims."""
-    arrays = {name: item for name, item in arguments.items() if isinstance(item, xr.DataArray)}
+    """Return arguments that broadcast against each other, and a template for their result.
+
+    Along each dim, they follow the first argument that labels it, and DataArrays lead. The template
+    is a DataArray with all the dims, or None if no argument is one.
+    """
+    arrays = {}
     wanted: dict[Hashable, pd.Index] = {}
-    for name, array in arrays.items():
-        arrays[name] = by_label(array, wanted, name)
-        wanted = {dim: array.indexes[dim] for dim in array.dims if dim in array.indexes} | wanted
+    for name, argument in arguments.items():
+        if not isinstance(argument, xr.DataArray):
+            continue
+        arrays[name] = by_label(argument, wanted, name)
+        for dim in argument.dims:
+            if dim in argument.indexes:
+                wanted.setdefault(dim, argument.indexes[dim])
+    arrays = _broadcast(arrays)
+
+    template = next(iter(arrays.values()), None)
+    dims: tuple[Hashable, ...] = ("row", "column") if template is None else template.dims
+    aligned = []
+    for name, argument in (arguments | arrays).items():
+        if template is None and isinstance(argument, pd.Series | pd.DataFrame):
+            for dim, index in zip(dims[-argument.ndim :], argument.axes, strict=True):
+                wanted.setdefault(dim, index)
+        aligned.append(from_pandas(argument, dims, wanted, name))
+    return aligned, template
+
+
+def _broadcast(arrays: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Return arrays whose labels are in one order already, each with the dims of all."""
+    if not arrays:
+        return {}
     try:
-        same_labels = xr.align(*arrays.values(), join="override") if arrays else ()
+        with_same_labels = xr.align(*arrays.values(), join="override")
     except ValueError:
         shapes = ", ".join(f"{name} {dict(array.sizes)}" for name, array in arrays.items())
         raise InputError(
             f"The sizes do not match: {shapes}. Give one value each, or one for all."
         ) from None
-    arrays = dict(zip(arrays, xr.broadcast(*same_labels), strict=True))
-    template = next(iter(arrays.values()), None)
-    dims: tuple[Hashable, ...] = ("row", "column") if template is None else template.dims
-    values = []
-    for name, item in (arguments | arrays).items():
-        if isinstance(item, pd.Series | pd.DataFrame) and template is None:
-            wanted = dict(zip(dims[-item.ndim :], item.axes, strict=True)) | wanted
-        values.append(from_pandas(item, dims, wanted, name))
-    return values, template
+    return dict(zip(arrays, xr.broadcast(*with_same_labels), strict=True))

@@ -1,9 +1,9 @@
-"""The dims and coords of a variable, less its sample dims, and results that carry them."""
+"""Carries the dims and coords of a variable into results, and spells its labels as text."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -12,17 +12,123 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta._version import __version__
 
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+# The attr of an estimate that has a dim by which it could pass for draws.
 ESTIMATE_MARK = "mcbhatta_estimate"
-"""The attr of an estimate that has a dim by which it could pass for draws."""
+
+# The attr of a coord that names the rows in place of its dim's index.
 ROW_LABEL = "mcbhatta_label"
-"""The attr of a coord that names the rows in place of its dim's index."""
-_BRIEF = 8
+
+# A float label of up to this many characters is shown in full. Longer ones crowd a table.
+_LONGEST_FULL_LABEL = 8
+
+# A longer one is rounded to the first of these numbers of digits that keeps the labels apart.
+# Beyond the last, a float has no more digits to lose.
+_SIGNIFICANT_DIGITS = range(4, 17)
 
 
-def _needs_text(coord: xr.Variable) -> bool:
-    if not isinstance(coord.dtype, np.dtype):
-        return True
-    return coord.dtype.kind == "O" and not all(isinstance(x, str) for x in coord.values.flat)
+@dataclass(frozen=True)
+class Labels:
+    """The dims and coords of one draw of a variable, which its results get too."""
+
+    dims: tuple[Hashable, ...]
+    """The batch dims and the category dim, in the variable's own order."""
+    category: Hashable | None
+    """The category dim. It is None if each entry is a coin, whose first side alone is reported."""
+    coords: xr.Coordinates
+
+    @classmethod
+    def of(
+        cls, array: xr.DataArray, category: Hashable | None, without: tuple[Hashable, ...] = ()
+    ) -> "Labels":
+        """Return the labels of an array, but not the dims in `without`, nor coords along those."""
+        dropped = [name for name, coord in array.coords.items() if set(coord.dims) & set(without)]
+        coords = array.coords.to_dataset().drop_vars(dropped).drop_encoding().coords
+        dims = tuple(dim for dim in array.dims if dim not in without)
+        return cls(dims=dims, category=category, coords=coords)
+
+    @property
+    def batch(self) -> tuple[Hashable, ...]:
+        """The dims that run over the vectors."""
+        return tuple(dim for dim in self.dims if dim != self.category)
+
+    @property
+    def categories_last(self) -> tuple[Hashable, ...]:
+        """The dims in the order in which the core takes them."""
+        if self.category is None:
+            return self.batch
+        return (*self.batch, self.category)
+
+    @property
+    def _second_category(self) -> str:
+        """The name of the second category dim of a matrix."""
+        return f"{self.category}_bis"
+
+    def vectors(self, values: np.ndarray, *extra: str) -> xr.Variable:
+        """Return ``(*batch, *extra)`` as a labelled variable, with the extra dims first."""
+        return xr.Variable((*self.batch, *extra), values).transpose(*extra, ...)
+
+    def entries(self, values: np.ndarray, *extra: str) -> xr.Variable:
+        """Return ``(*batch, *extra, category)`` as a variable with the dims ``(*extra, *dims)``."""
+        if self.category is None:
+            return self.vectors(values[..., 0], *extra)
+        variable = xr.Variable((*self.batch, *extra, self.category), values)
+        result_dims = (*extra, *self.dims)
+        if variable.dims == result_dims:
+            return variable
+        return variable.transpose(*result_dims)
+
+    def pairs(self, values: np.ndarray) -> xr.Variable:
+        """Return ``(*batch, category, category)`` as a variable, with the second category last."""
+        variable = xr.Variable((*self.batch, self.category, self._second_category), values)
+        return variable.transpose(*self.dims, self._second_category)
+
+    def with_outcomes(self) -> "Labels":
+        """Return labels in which coins have a category dim, for results that need both sides."""
+        if self.category is not None:
+            return self
+        return Labels(
+            dims=(*self.dims, "outcome"),
+            category="outcome",
+            coords=self.coords.assign(outcome=["p", "1-p"]),
+        )
+
+    def dataset(self, variables: Mapping[str, xr.Variable], **attrs: Any) -> xr.Dataset:
+        """Return a result that has these variables and attrs, and the coords of the input."""
+        clashes = set(variables) & {*self.dims, *self.coords}
+        if clashes:
+            raise InputError(
+                f"The result has a variable named {listing(clashes)}, and so does a dim or coord "
+                "of the input. Rename that one first, with .rename()."
+            )
+        attrs["mcbhatta_version"] = __version__
+        has_unsavable_coord = any(_is_unsavable(coord) for coord in self.coords.variables.values())
+        dataset_class = _Savable if has_unsavable_coord else xr.Dataset
+        result = dataset_class(variables, coords=self.coords, attrs=attrs)
+
+        if "estimate" in variables and "sample" in self.dims:
+            result.variables["estimate"].attrs[ESTIMATE_MARK] = 1
+        if self._second_category in result.dims and self.category in result.coords:
+            result = result.assign_coords({self._second_category: result[self.category].values})
+        return result
+
+
+def categories_last(group: xr.Dataset, category: Hashable) -> xr.Dataset:
+    """Return the group with its variables so ordered that `category` is the last dim to appear.
+
+    Otherwise the summary of ArviZ 1.3 gives the rows of p each other's labels.
+    """
+
+    def sort_key(name: Hashable) -> tuple[bool, bool]:
+        # The variables without categories come first, then p, then the others.
+        return category in group.variables[name].dims, name != "p"
+
+    variables = {name: group.variables[name] for name in sorted(group.data_vars, key=sort_key)}
+    return xr.Dataset(variables, coords=group.coords, attrs=group.attrs)
+
+
+# Labels that files cannot hold
 
 
 @pickled_by_kind
@@ -39,106 +145,65 @@ class _Savable(xr.Dataset):
 
 
 def with_plain_labels(result: xr.Dataset) -> xr.Dataset:
-    def plain(coord: xr.Variable) -> xr.Variable:
-        if not _needs_text(coord):
-            return xr.Variable(coord.dims, coord.values, coord.attrs)
-        labels = list(np.asarray(coord.values, dtype=object).flat)
-        if not all(isinstance(label, Real) for label in labels):
-            labels = [" / ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
-        return xr.Variable(coord.dims, np.reshape(labels, coord.shape), coord.attrs)
-
-    coords = {name: plain(coord) for name, coord in result.coords.variables.items()}
-    return xr.Dataset(
-        {name: array.variable for name, array in result.items()}, coords, result.attrs
-    )
+    """Return the result as an ordinary Dataset whose coords netCDF and Zarr can store."""
+    coords = {name: _plain_coord(coord) for name, coord in result.coords.variables.items()}
+    variables = {name: array.variable for name, array in result.items()}
+    return xr.Dataset(variables, coords=coords, attrs=result.attrs)
 
 
-@dataclass(frozen=True)
-class Labels:
-    dims: tuple[Hashable, ...]
-    """In the variable's own order."""
-    category: Hashable | None
-    """None if each entry is a coin, whose first side alone is reported."""
-    coords: xr.Coordinates
+def _is_unsavable(coord: xr.Variable) -> bool:
+    """Return whether a coord has one of pandas' own dtypes, or objects other than text."""
+    if not isinstance(coord.dtype, np.dtype):
+        return True
+    if coord.dtype.kind != "O":
+        return False
+    return not all(isinstance(label, str) for label in coord.values.flat)
 
-    @classmethod
-    def of(
-        cls, array: xr.DataArray, category: Hashable | None, without: tuple[Hashable, ...] = ()
-    ) -> "Labels":
-        dropped = [name for name, coord in array.coords.items() if set(coord.dims) & set(without)]
-        kept = array.coords.to_dataset().drop_vars(dropped).drop_encoding()
-        dims = tuple(dim for dim in array.dims if dim not in without)
-        return cls(dims, category, kept.coords)
 
-    @property
-    def batch(self) -> tuple[Hashable, ...]:
-        return tuple(dim for dim in self.dims if dim != self.category)
+def _plain_coord(coord: xr.Variable) -> xr.Variable:
+    """Return a coord without its index or encoding, and as numbers or text if it is unsavable."""
+    if not _is_unsavable(coord):
+        return xr.Variable(coord.dims, coord.values, coord.attrs)
+    labels = list(np.asarray(coord.values, dtype=object).flat)
+    if not all(isinstance(label, Real) for label in labels):
+        labels = [label_as_text(label) for label in labels]
+    return xr.Variable(coord.dims, np.reshape(labels, coord.shape), coord.attrs)
 
-    @property
-    def categories_last(self) -> tuple[Hashable, ...]:
-        return self.batch if self.category is None else (*self.batch, self.category)
 
-    def vectors(self, values: np.ndarray, *extra: str) -> xr.Variable:
-        """Label ``(*batch, *extra)``."""
-        return xr.Variable((*self.batch, *extra), values).transpose(*extra, ...)
+# Labels as text
 
-    def entries(self, values: np.ndarray, *extra: str) -> xr.Variable:
-        """Label ``(*batch, *extra, category)``."""
-        if self.category is None:
-            return self.vectors(values[..., 0], *extra)
-        variable = xr.Variable((*self.batch, *extra, self.category), values)
-        order = (*extra, *self.dims)
-        return variable if variable.dims == order else variable.transpose(*order)
 
-    def pairs(self, values: np.ndarray) -> xr.Variable:
-        """Label ``(*batch, category, category)``."""
-        second = f"{self.category}_bis"
-        variable = xr.Variable((*self.batch, self.category, second), values)
-        return variable.transpose(*self.dims, second)
-
-    def with_outcomes(self) -> "Labels":
-        """Give coins a category dim, for results that need both sides."""
-        if self.category is not None:
-            return self
-        return Labels((*self.dims, "outcome"), "outcome", self.coords.assign(outcome=["p", "1-p"]))
-
-    def dataset(self, variables: Mapping[str, xr.Variable], **attrs: Any) -> xr.Dataset:
-        clashes = set(variables) & {*self.dims, *self.coords}
-        if clashes:
-            raise InputError(
-                f"The result has a variable named {listing(clashes)}, and so does a dim or coord "
-                "of the input. Rename that one first, with .rename()."
-            )
-        attrs["mcbhatta_version"] = __version__
-        awkward = any(map(_needs_text, self.coords.variables.values()))
-        result = (_Savable if awkward else xr.Dataset)(variables, self.coords, attrs)
-        if "estimate" in variables and "sample" in self.dims:
-            result.variables["estimate"].attrs[ESTIMATE_MARK] = 1
-        second = f"{self.category}_bis"
-        if second in result.dims and self.category in result.coords:
-            result = result.assign_coords({second: result[self.category].values})
-        return result
+def label_as_text(label: Any) -> str:
+    """Return a label as text. The levels of a MultiIndex are joined, as in "George / 2021"."""
+    if isinstance(label, tuple):
+        return " / ".join(str(level) for level in label)
+    return str(label)
 
 
 def brief_labels(labels: Any) -> list[str]:
-    """Floats get as few digits as keep them apart, from four on."""
+    """Return the labels as text. Long floats get as few digits as keep them apart."""
     texts = [str(label) for label in labels]
-    if max(map(len, texts), default=0) <= _BRIEF or not all(
-        isinstance(x, float | np.floating) for x in labels
-    ):
+    if all(len(text) <= _LONGEST_FULL_LABEL for text in texts):
         return texts
-    for digits in range(4, 17):
-        brief = [
-            text if len(text) <= _BRIEF else str(float(f"{label:.{digits}g}"))
-            for label, text in zip(labels, texts, strict=True)
-        ]
-        if len(set(brief)) == len(set(texts)):
-            return brief
+    if not all(isinstance(label, float | np.floating) for label in labels):
+        return texts
+    for digits in _SIGNIFICANT_DIGITS:
+        rounded_texts = [_rounded_text(label, digits) for label in labels]
+        if len(set(rounded_texts)) == len(set(texts)):
+            return rounded_texts
     return texts
 
 
+def _rounded_text(label: float, digits: int) -> str:
+    """Return a float as text, rounded to this many significant digits unless it is short."""
+    text = str(label)
+    if len(text) <= _LONGEST_FULL_LABEL:
+        return text
+    return str(float(f"{label:.{digits}g}"))
+
+
 def row_coords(array: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Hashable]:
-    """Those that were asked for as the labels of a dim."""
+    """Return the names of the coords that the user asked for as the labels of a dim."""
     coords = array.coords.variables
     return [
         name for name, coord in coords.items() if ROW_LABEL in coord.attrs and coord.dims == (dim,)
@@ -146,15 +211,21 @@ def row_coords(array: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Hashable
 
 
 def dim_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
-    columns = [
-        [f"{name}={text}" for text in brief_labels(array[name].to_index())]
-        for name in row_coords(array, dim)
-    ]
-    rows = [", ".join(row) for row in zip(*columns, strict=True)]
-    if rows and len(set(rows)) == len(rows):
-        return rows
-    plain = brief_labels(array.get_index(dim))
-    return [", ".join(pair) for pair in zip(plain, rows, strict=True)] if rows else plain
+    """Return a text for each position along a dim.
+
+    It is made of the `row_coords`, as in "age=3, sex=f". The dim's own label is used where there
+    are none, and is put in front where they do not tell the rows apart.
+    """
+    columns = []
+    for name in row_coords(array, dim):
+        columns.append([f"{name}={text}" for text in brief_labels(array[name].to_index())])
+    row_texts = _join_columns(columns)
+    if row_texts and len(set(row_texts)) == len(row_texts):
+        return row_texts
+    index_texts = brief_labels(array.get_index(dim))
+    if not row_texts:
+        return index_texts
+    return _join_columns([index_texts, row_texts])
 
 
 def entry_labels(
@@ -162,25 +233,27 @@ def entry_labels(
     positions: Any = None,
     of_dim: Callable[[xr.DataArray, Hashable], list[str]] = dim_labels,
 ) -> list[str]:
-    """Such as ``George, fish``, for the entries at flat positions (default: all)."""
-    index = np.unravel_index(np.arange(array.size) if positions is None else positions, array.shape)
-    columns = [
-        np.array(of_dim(array, dim), object)[at] for dim, at in zip(array.dims, index, strict=True)
-    ]
-    return [", ".join(row) for row in zip(*columns, strict=True)]
+    """Return a text such as "George, fish" for the entries at flat positions, or for all.
+
+    `of_dim` gives the texts along one dim.
+    """
+    if positions is None:
+        positions = np.arange(array.size)
+    positions_by_dim = np.unravel_index(positions, array.shape)
+    columns = []
+    for dim, positions_along_dim in zip(array.dims, positions_by_dim, strict=True):
+        texts = np.array(of_dim(array, dim), dtype=object)
+        columns.append(texts[positions_along_dim])
+    return _join_columns(columns)
 
 
 def entry_names(name: Hashable, array: xr.DataArray, positions: Any = None) -> list[str]:
+    """Return a name such as "p[George, fish]" for the entries at flat positions, or for all."""
     if not array.dims:
         return [str(name)]
     return [f"{name}[{label}]" for label in entry_labels(array, positions)]
 
 
-def categories_last(group: xr.Dataset, category: Hashable) -> xr.Dataset:
-    """With the variables so ordered that `category` is the last dim to appear.
-
-    Otherwise the summary of ArviZ 1.3 gives the rows of p each other's labels.
-    """
-    dims = {name: group.variables[name].dims for name in group.data_vars}
-    names = sorted(dims, key=lambda name: (category in dims[name], name != "p"))
-    return xr.Dataset({name: group.variables[name] for name in names}, group.coords, group.attrs)
+def _join_columns(columns: list[Any]) -> list[str]:
+    """Return one text for each row of these columns of texts, joined by commas."""
+    return [", ".join(row) for row in zip(*columns, strict=True)]

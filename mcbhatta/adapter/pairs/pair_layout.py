@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels.alignment import order_of
+from mcbhatta.adapter.labels.alignment import match_axis
 from mcbhatta.adapter.labels.labels import Labels
 
 OTHER_SUFFIX = "_other"
@@ -128,7 +128,7 @@ def layout_against(vectors: Vectors, other: Vectors, between: Hashable | None) -
         right = _renamed_as_other(right, partner, like=between, left=left)
     for dim in _shared_dims(left, right):
         remedy = f" To compare every row with every row, pass between={dim!r} (--between)."
-        order = order_of(other.axis(dim), vectors.axis(dim), dim, "to", extra=True, remedy=remedy)
+        order = match_axis(other.axis(dim), vectors.axis(dim), dim, "to", extra=True, remedy=remedy)
         right = right.isel({dim: order})
     return _layout_of(left, right, category_order=category_order, between=between)
 
@@ -184,7 +184,7 @@ def _category_order(vectors: Vectors, other: Vectors) -> np.ndarray | None:
         raise InputError(
             "One side holds vectors, and the other separate probabilities. Give both in one form."
         )
-    order = order_of(other.axis(right_dim), vectors.axis(left_dim), left_dim, "to")
+    order = match_axis(other.axis(right_dim), vectors.axis(left_dim), left_dim, "to")
     if (np.diff(order) > 0).all():
         return None
     return order

@@ -18,17 +18,17 @@ from mcbhatta._fitted import Fit
 from mcbhatta._public import DrawOptions
 from mcbhatta.adapter.labels.alignment import (
     as_series,
+    find_labels,
     holds_labels,
     is_numbered,
     may_be_row_numbers,
-    positions,
 )
+from mcbhatta.adapter.labels.coords import select
 from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.adapter.pairs.pair_layout import Vectors
 from mcbhatta.adapter.read.average import shared_group
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.adapter.read.sample_dims import select
 from mcbhatta.adapter.read.trace import dims_of, groups_with, is_of_posterior
 from mcbhatta.core.roots import SUM_TOLERANCE
 
@@ -268,8 +268,8 @@ def _is_transposed(table: pd.Series | pd.DataFrame, left: Vectors) -> bool:
     if not isinstance(table, pd.DataFrame) or not left_dims or left_dims[-1] not in indexes:
         return False
     labels = indexes[left_dims[-1]]
-    are_on_rows = positions(table.index, labels) is not None
-    are_on_columns = positions(table.columns, labels) is not None
+    are_on_rows = find_labels(table.index, labels) is not None
+    are_on_columns = find_labels(table.columns, labels) is not None
     return are_on_rows and not are_on_columns
 
 

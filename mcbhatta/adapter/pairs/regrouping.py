@@ -14,8 +14,7 @@ import xarray as xr
 
 from mcbhatta._checks import real_array, refuse_where
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels.classes import Classes, group_classes
-from mcbhatta.adapter.labels.covariates import along
+from mcbhatta.adapter.labels.covariates import Classes, group_classes, values_for_rows
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.provenance import read_attrs
 from mcbhatta.adapter.read.trace import groups_of
@@ -268,7 +267,7 @@ def _read_classes(
             by += _ORIGINAL_SUFFIX
     else:
         class_dim = getattr(by, "name", None) or cell_dims[0]
-    labels = along(by, template, cell_dims, "by")
+    labels = values_for_rows(by, template, cell_dims, "by")
     if not set(labels.dims) <= set(cell_dims):
         raise InputError(
             f"by lies along {listing(labels.dims)}, but over is {listing(cell_dims)}. Dims that "
@@ -280,7 +279,11 @@ def _read_classes(
 
 def _read_sizes(sizes: Any, template: xr.DataArray, cell_dims: list[Hashable]) -> np.ndarray:
     """Return the size of each cell, ``(*kept dims, cell)``. By default all are one."""
-    given = xr.Variable((), 1.0) if sizes is None else along(sizes, template, cell_dims, "sizes")
+    given = (
+        xr.Variable((), 1.0)
+        if sizes is None
+        else values_for_rows(sizes, template, cell_dims, "sizes")
+    )
     broadcast = given.set_dims(dict(template.sizes)).transpose(*template.dims)
     labelled = template.copy(data=real_array(broadcast, "sizes"))
     is_bad = ~np.isfinite(labelled.values) | (labelled.values < 0)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcbhatta.adapter.labels.alignment import positions
+from mcbhatta.adapter.labels.alignment import find_labels
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.provenance import is_of_prior
 
@@ -92,7 +92,7 @@ def _in_order_of(
     `dims` gives the template's name for each dim that is to be put in order.
     """
     for dim, template_dim in dims.items():
-        places = positions(values.get_index(dim), template.get_index(template_dim))
+        places = find_labels(values.get_index(dim), template.get_index(template_dim))
         if places is not None and (places != np.arange(len(places))).any():
             values = values.isel({dim: places})
     return values

@@ -1,1 +1,1 @@
-"""From any container to `Draws`."""
+"""Reads any container of draws into `Draws`. Start at `read_draws`, in `reading.py`."""

@@ -1,6 +1,7 @@
-"""`Draws`, the one form that the analyses take."""
+"""`Draws`, the one form that the analyses take, and its errors for draws that are no vectors."""
 
 import bisect
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,16 +11,10 @@ import xarray as xr
 
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.labels.labels import Labels
-from mcbhatta.adapter.read.categories import (
-    sum_remedy,
-)
+from mcbhatta.adapter.read.categories import sum_remedy
 from mcbhatta.adapter.read.frames.assembly import ONE_VECTOR
-from mcbhatta.adapter.read.provenance import (
-    Provenance,
-)
-from mcbhatta.adapter.read.sample_dims import (
-    sample_labels,
-)
+from mcbhatta.adapter.read.provenance import Provenance
+from mcbhatta.adapter.read.sample_dims import sample_labels
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.mixture import mixture
 from mcbhatta.core.roots import BadDraw
@@ -30,66 +25,92 @@ _NEARBY_DRAWS = 50
 
 @dataclass(frozen=True)
 class Draws:
+    """The draws of one variable, with their labels and what the trace says about them."""
+
     posterior: Posterior
-    """Its values are a view of the input, if that is an array."""
+    """Its values are ``(chain, draw, *batch, category)``, and a view of an input array."""
     labels: Labels
+    """The dims and coords that results get."""
     normalize: bool
+    """Whether each draw is still to be divided by its sum."""
     provenance: Provenance
     divergences: int
-    """Among the draws that were selected."""
+    """The number of divergences among the draws that were selected."""
     source: xr.DataArray
+    """The selected draws as a labelled array, with the sample dims first."""
     sample_dims: tuple[Hashable, ...]
+    """The dims of `source` that run over draws."""
     siblings: Mapping[Hashable, Any]
-    """All variables of its group."""
+    """All variables of the same group."""
     chosen: Mapping[Hashable, Any]
-    """The categories to show, as `coords`, if the user chose some."""
+    """The categories to show, in the form of `coords`. It is empty unless the user chose some."""
 
     @property
     def name(self) -> str:
+        """The name of the variable."""
         return str(self.source.name)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The sizes of ``(chain, draw, *batch, category)``."""
         return self.posterior.shape
 
     @property
     def weights(self) -> np.ndarray | None:
+        """The importance weights as ``(sample,)``, or None if the draws count equally."""
         return self.posterior.weights
 
     @property
     def could_add_gradients(self) -> bool:
-        """It has none, and comes from a sampler that records a log density, as NUTS does."""
-        said = self.provenance
-        from_nuts = said.log_density is not None and not said.method
-        return from_nuts and said.gradients is None and self.weights is None
+        """Whether these are plain draws of a sampler like NUTS, and have no gradients yet."""
+        provenance = self.provenance
+        is_from_nuts = provenance.log_density is not None and not provenance.method
+        return is_from_nuts and provenance.gradients is None and self.weights is None
 
     @property
     def attrs(self) -> dict[str, Any]:
-        attrs = {"var_name": self.name, "chains": self.shape[0], "draws": self.shape[1]}
-        attrs["category_dim"] = "" if self.labels.category is None else str(self.labels.category)
+        """The attrs that describe these draws in a result."""
+        category = self.labels.category
+        attrs = {
+            "var_name": self.name,
+            "chains": self.shape[0],
+            "draws": self.shape[1],
+            "category_dim": "" if category is None else str(category),
+        }
         return attrs | self.posterior.errors.attrs
 
     @property
     def models(self) -> tuple["Draws", ...]:
-        """An average has several."""
+        """The draws of each model. Only an average has more than one."""
         return (self,)
 
     def one_draw(self) -> xr.DataArray:
-        """For its dims and labels."""
+        """Return the first draw, which shows the dims and labels of all."""
         return self.source.isel(dict.fromkeys(self.sample_dims, 0), drop=True)
 
     def drawn(self) -> "Draws":
+        """Return these draws with a posterior that gives single draws of p, and not moments."""
         return replace(self, posterior=self.posterior.drawn())
 
+    def doubting(self, doubts: tuple[str, ...]) -> "Draws":
+        """Return these draws with further doubts about how they were read."""
+        return replace(self, provenance=self.provenance.doubting(doubts))
+
     def draw_label(self, position: int) -> str:
+        """Return the labels of the sample at this position, such as "chain 0, draw 12"."""
         return sample_labels(self.source, self.sample_dims, position)
+
+    def explain(self, bad: BadDraw) -> InputError:
+        """Return the error for a draw that is no probability vector, with its place and remedy."""
+        fault, remedy = self._fault_and_remedy(bad)
+        return InputError(f"{self.name!r} {fault} at {self._place(bad)}. {remedy}")
 
     def _place(self, bad: BadDraw) -> str:
         """Return the labels of a bad draw and its vector, and of its entry if one is at fault."""
         chain, draw, *entry = bad.index
         dims = self.labels.batch
-        if self.labels.category is not None and bad.kind in ("finite", "negative"):
-            dims = (*dims, self.labels.category)
+        if bad.kind in ("finite", "negative"):
+            dims = self.labels.categories_last
         parts = [self.draw_label(chain * self.shape[1] + draw)]
         for dim, position in zip(dims, entry, strict=False):
             parts.append(f"{dim}={self.source[dim].values[position]}")
@@ -99,8 +120,12 @@ class Draws:
         """Return what is wrong with a draw, as the predicate of a sentence, and what to do."""
         chain, draw, *vector, category = bad.index
         is_coin = self.labels.category is None
-        value = 1 - bad.value if is_coin and category == 1 else bad.value
         along = f"along {self.labels.category!r}"
+        value = bad.value
+        if is_coin and category == 1:
+            # The fault was found in 1 − p, and the user knows only p.
+            value = 1 - value
+
         if bad.kind == "negative":
             remedy = "pass the constrained variable, not its logit or log."
             if is_coin:
@@ -114,19 +139,20 @@ class Draws:
         if bad.kind != "finite":
             labels = None if is_coin else self.source[self.labels.category].values
             return f"sums to {value:.6g} {along}, not to one,", sum_remedy(nearby, labels)
+
+        # What is left is an entry that is missing or infinite.
         if not is_coin and len(nearby) > 1 and np.isnan(nearby[:, category]).all():
             return "is missing in every draw, as", ONE_VECTOR
-        if draw and np.isnan(self.posterior.values[chain, -1]).all():
+        if draw > 0 and self._is_cut_short(chain):
             return f"is {value}", (
                 "If the sampler was interrupted, keep the draws that every chain has, with coords= "
                 "(--select); mb.load does that for a saved trace."
             )
         return f"is {value}", "Draws must be finite: fix the model, or drop those draws."
 
-    def explain(self, bad: BadDraw) -> InputError:
-        """Return the error for a draw that is no probability vector, with its place and remedy."""
-        fault, remedy = self._fault_and_remedy(bad)
-        return InputError(f"{self.name!r} {fault} at {self._place(bad)}. {remedy}")
+    def _is_cut_short(self, chain: int) -> bool:
+        """Return whether the last draw of a chain is missing altogether."""
+        return bool(np.isnan(self.posterior.values[chain, -1]).all())
 
 
 @dataclass(frozen=True)
@@ -134,32 +160,53 @@ class Averaged(Draws):
     """A mixture of models. Its labels are those of one of them, and each has its own provenance."""
 
     by_name: Mapping[str, Draws]
+    """The draws of each model, in the order of the mixture's strata."""
 
     @classmethod
-    def of(cls, models: Mapping[str, Draws], shares: list[float], like: Draws) -> "Averaged":
+    def of(cls, models: Mapping[str, Draws], shares: list[float], leader: Draws) -> "Averaged":
+        """Return the mixture with these shares of the models, and the labels of `leader`."""
         times = [model.provenance.sampling_time for model in models.values()]
-        provenance = Provenance(sampling_time=sum(filter(None, times)) or None)
-        posterior = mixture(shares, *(model.posterior for model in models.values()))
-        fields: dict[str, Any] = vars(like) | {"posterior": posterior, "provenance": provenance}
-        return cls(**fields, by_name=models)
+        known_times = [seconds for seconds in times if seconds]
+        total_time = sum(known_times) if known_times else None
+        posteriors = [model.posterior for model in models.values()]
+        return cls(
+            posterior=mixture(shares, *posteriors),
+            labels=leader.labels,
+            normalize=leader.normalize,
+            provenance=Provenance(sampling_time=total_time),
+            divergences=leader.divergences,
+            source=leader.source,
+            sample_dims=leader.sample_dims,
+            siblings=leader.siblings,
+            chosen=leader.chosen,
+            by_name=models,
+        )
 
     @property
     def models(self) -> tuple[Draws, ...]:
+        """The draws of each model."""
         return tuple(self.by_name.values())
 
     @property
     def attrs(self) -> dict[str, Any]:
+        """The attrs that describe the draws of all models together in a result."""
+        attrs = super().attrs
+        for part in self.posterior.parts:
+            attrs.update(part.errors.attrs)
         chains = sum(model.shape[0] for model in self.models)
-        of_errors = {k: v for part in self.posterior.parts for k, v in part.errors.attrs.items()}
-        # The draws of an average chain, so that the two still multiply to the total.
-        return super().attrs | of_errors | {"chains": chains, "draws": -(-self.shape[1] // chains)}
+        attrs["chains"] = chains
+        # These are the draws of an average chain, so that the two still multiply to the total.
+        attrs["draws"] = math.ceil(self.shape[1] / chains)
+        return attrs
 
     def explain(self, bad: BadDraw) -> InputError:
-        part, draw, *entry = bad.index
+        """Return the error for a bad draw, as the model that it belongs to words it."""
+        # The mixture lays the models' samples end to end, and counts from the start of one part.
+        part, offset, *entry = bad.index
         starts = [stratum.cut.start for stratum in self.posterior.strata]
-        place = starts[part] + draw
-        which = bisect.bisect(starts, place) - 1
-        name, model = list(self.by_name.items())[which]
-        index = (*divmod(place - starts[which], model.shape[1]), *entry)
-        fault = model.explain(BadDraw(bad.kind, bad.value, index))
-        return InputError(f"In the model {name!r}: {fault}")
+        sample = starts[part] + offset
+        model_number = bisect.bisect(starts, sample) - 1
+        name, model = list(self.by_name.items())[model_number]
+        chain, draw = divmod(sample - starts[model_number], model.shape[1])
+        error = model.explain(BadDraw(bad.kind, bad.value, (chain, draw, *entry)))
+        return InputError(f"In the model {name!r}: {error}")

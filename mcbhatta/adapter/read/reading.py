@@ -1,151 +1,176 @@
-"""From a trace and the user's options to `Draws`."""
+"""Reads a trace, with the user's options, into `Draws`.
 
-from collections.abc import Callable, Hashable, Mapping
+For a plain trace, `read_draws` takes these steps:
+
+1. `open_group` finds the variables, whatever container or table holds them.
+2. `choose_variable` picks one of them, unless the user has named it.
+3. `as_data_array` and `with_sample_dims` label it, and find the dims that run over its draws.
+4. `choose_category_dim` finds the dim that runs over its categories.
+5. `arrange` selects and weights the draws, and lays them out as
+   ``(chain, draw, *batch, category)``.
+
+Two kinds of input branch off. An average of models takes steps 3 to 5 for each model, in
+`_read_average`. The variable of a direct fit leaves after step 3, in `_read_direct_fit`, so that
+its draws need not be computed.
+"""
+
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import xarray as xr
 
-from mcbhatta._errors import InputError, listing
+from mcbhatta._errors import InputError
 from mcbhatta._fitted import Fit
 from mcbhatta.adapter.direct import recognition
-from mcbhatta.adapter.direct.forms import VECTORS
 from mcbhatta.adapter.direct.selection import computed_array, unread, values_of
-from mcbhatta.adapter.labels.alignment import is_numbered, matched_dims, reorders
+from mcbhatta.adapter.labels.alignment import is_numbered, is_reordering, matched_dims
+from mcbhatta.adapter.labels.coords import checked_coords, select
 from mcbhatta.adapter.labels.covariates import with_labels
 from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.adapter.read.average import in_common, in_model, model_groups, models_of
-from mcbhatta.adapter.read.categories import (
-    Reading,
-    category_dim,
-    labelled,
-    rank_as_candidate,
-)
+from mcbhatta.adapter.read.candidates import choose_variable
+from mcbhatta.adapter.read.categories import Reading, as_data_array, choose_category_dim
 from mcbhatta.adapter.read.draws import Averaged, Draws
-from mcbhatta.adapter.read.frames.assembly import ROLE, WEIGHT_OR_PARAMETER
-from mcbhatta.adapter.read.guesses import axis_doubts, no_vector_remedy, scalar_doubts, settled_dim
-from mcbhatta.adapter.read.provenance import (
-    attach_divergences,
-    detach_divergences,
-    read_attrs,
-)
+from mcbhatta.adapter.read.provenance import attach_divergences, detach_divergences, read_attrs
 from mcbhatta.adapter.read.sample_dims import (
-    SampleDims,
-    checked_coords,
-    find_sample_dims,
-    name_axes,
+    axis_doubts,
+    dims_of_draw,
     sample_layout,
-    select,
+    with_sample_dims,
 )
-from mcbhatta.adapter.read.trace import Group, dims_of, find_variable, open_group
-from mcbhatta.adapter.read.vector_sets import (
-    PROBED_DRAWS,
-    joined_vectors,
-    normalizing_doubts,
-    scalars_remedy,
-)
+from mcbhatta.adapter.read.trace import Group, find_variable, is_average, open_group
+from mcbhatta.adapter.read.vector_sets import normalizing_doubts
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights, weight_doubts
 from mcbhatta.core.conditional.posteriors import Concentrations, DrawnDirichlet, by_moments
 from mcbhatta.core.estimator.posterior import Posterior
 
 Order = Mapping[Hashable, np.ndarray]
-Sampled = dict[Hashable, tuple[xr.DataArray, tuple[Hashable, ...]]]
-"""Variables by name, each with its sample dims."""
+"""The dims of one draw in the order that is wanted, each with the positions of its entries."""
 
 
-def _own_dims(array: xr.DataArray, sample_dims: tuple[Hashable, ...]) -> list[Hashable]:
-    return [dim for dim in array.dims if dim not in sample_dims]
+class _ArrangeOptions(TypedDict):
+    """The keywords of `arrange` that are the same for every kind of posterior."""
+
+    coords: Mapping[Any, Any] | None
+    weights: Any
+    log_weights: Any
+    labels: Any
+    order: Order | None
+    whole: bool
 
 
-def with_sample_dims(
-    array: xr.DataArray, given: Any, group: Group, asked: SampleDims
-) -> tuple[xr.DataArray, tuple[Hashable, ...], Group]:
-    """`array` is `given`, labelled. The group comes back with any doubt about its axes."""
-    if not isinstance(given, xr.DataArray):
-        array, asked, doubts = name_axes(array, asked)
-        group = group._replace(provenance=group.provenance.doubting(doubts))
-    return array, find_sample_dims(array, asked, group.sample_dims), group
+def read_draws(data: Any, var_name: Hashable | None = None, **options: Any) -> Draws:
+    """Return the draws of a variable that holds probability vectors or coins.
+
+    `options` are those of `DrawOptions`. They may also hold `whole`, as `arrange` takes it, and
+    the `doubts` of a caller that has picked the variable for the user.
+    """
+    return _read(data, var_name, Reading.of(options), options)
 
 
-def _as_columns(group: Group, names: list[Hashable], reading: Reading) -> str:
-    """Return advice for variables that may be a table's columns, or "" if they cannot be."""
-    if len(names) < 2 or any(len(dims_of(group, name)) != 2 for name in names):
-        return ""
-    columns = []
-    for name in names:
-        array = group.variables[name]
-        aligned = array.transpose(*sorted(array.dims, key=str))
-        columns.append(aligned.values.flat[:PROBED_DRAWS].astype(float))
-    if len({len(column) for column in columns}) > 1:
-        return ""
-    return scalars_remedy(np.stack(columns, axis=1), names, reading.normalize) + " "
+def read_concentration(data: Any, var_name: Hashable, **options: Any) -> Draws:
+    """Return the draws of a variable that holds the concentration α of a Dirichlet."""
+    reading = Reading(dim=options.get("dim"), normalize=True, concentration=True)
+    return _read(data, var_name, reading, options)
 
 
-def _readable_arrays(group: Group, reading: Reading, sample_dims: SampleDims) -> Sampled:
-    """Return each variable that could be estimated unasked, with its sample dims."""
-    arrays = {}
-    for name, values in group.variables.items():
-        if getattr(values, "attrs", {}).get(ROLE) not in (None, WEIGHT_OR_PARAMETER):
-            continue
-        try:
-            array = labelled(values, name, reading, alone=False)
-            array, dims, _ = with_sample_dims(array, values, group, sample_dims)
-        except InputError:
-            continue
-        arrays[name] = array, dims
-    return arrays
+def _read(data: Any, var_name: Any, reading: Reading, options: Mapping[str, Any]) -> Draws:
+    """Return the draws of a variable of any container, read as `reading` says."""
+    if isinstance(var_name, Mapping | np.ndarray | xr.DataArray | Fit):
+        raise InputError(
+            "The second argument names a variable, but got draws. For how far two posteriors are "
+            "apart, use mb.distance(first, to=second)."
+        )
+    if is_average(data):
+        return _read_average(data, var_name, reading, options)
+
+    group = open_group(data, options.get("group", "posterior"))
+    var_name, doubts = choose_variable(group, var_name, reading, options)
+    return _read_variable(group.doubting(doubts), var_name, reading, options)
 
 
-def _no_vector_error(group: Group, arrays: Sampled, reading: Reading) -> InputError:
-    """Return the error for a group in which nothing is a probability."""
-    for name, (array, dims) in arrays.items():
-        own_dims = _own_dims(array, dims)
-        if len(own_dims) != 1 or not array.size:
-            continue
-        first_chain = array.isel(dict.fromkeys(dims[:-1], 0)).transpose(dims[-1], ...)
-        if remedy := joined_vectors(first_chain[:PROBED_DRAWS].values, array[own_dims[0]].values):
-            return InputError(f"No variable is a probability vector, not even {name!r}. {remedy}")
-    ways = ", with binary=True for separate probabilities or normalize=True for raw weights"
-    if reading.binary or reading.normalize:
-        ways = ""
-    return InputError(
-        f"None of the variables {listing(group.variables, 30)} is a probability vector. "
-        f"{_as_columns(group, list(arrays), reading)}Name one with var_name (--var){ways}. "
-        f"{no_vector_remedy(group)}"
+def _read_variable(
+    group: Group,
+    var_name: Hashable,
+    reading: Reading,
+    options: Mapping[str, Any],
+    order: Order | None = None,
+) -> Draws:
+    """Return the draws of one variable of a group, with every doubt about how it was read."""
+    asked_dims = options.get("sample_dims")
+    arrange_options = _arrange_options(options, reading, order)
+
+    given = find_variable(group, var_name)
+    array = as_data_array(given, var_name, reading, alone=group.bare)
+    array, sample_dims, group = with_sample_dims(array, given, group, asked_dims)
+
+    if _may_be_of_direct_fit(array, var_name, reading):
+        direct_draws = _read_direct_fit(array, group, sample_dims, reading, arrange_options)
+        if direct_draws is not None:
+            return direct_draws
+
+    category, doubts = choose_category_dim(array, sample_dims, group, reading)
+    group = group.doubting(doubts)
+    kind = Concentrations if reading.concentration else Posterior
+    draws = arrange(
+        array,
+        group,
+        sample_dims,
+        category,
+        normalize=reading.normalize,
+        kind=kind,
+        **arrange_options,
+    )
+
+    if category is not None and not reading.normalize:
+        _check_no_category_dropped(draws, array, category)
+    if category is not None and reading.normalize and not reading.concentration:
+        draws = draws.doubting(normalizing_doubts(draws.posterior.values, draws.source[category]))
+    if asked_dims is None and not _has_doubt_about_sample_dims(group):
+        is_bare = not isinstance(given, xr.DataArray)
+        draws = draws.doubting(axis_doubts(draws.posterior.array, bare=is_bare))
+    return draws
+
+
+def _arrange_options(
+    options: Mapping[str, Any], reading: Reading, order: Order | None
+) -> _ArrangeOptions:
+    """Return the user's options that are meant for `arrange`."""
+    return _ArrangeOptions(
+        coords=options.get("coords"),
+        weights=options.get("weights"),
+        log_weights=options.get("log_weights"),
+        labels=options.get("labels"),
+        order=order,
+        # With normalize, a choice of categories asks for the shares among those that are kept.
+        whole=bool(options.get("whole")) and not reading.normalize,
     )
 
 
-def candidates(group: Group, options: Mapping[str, Any]) -> tuple[list[Hashable], tuple[str, ...]]:
-    """Return a group's probability vectors, or else its scalars in [0, 1], and any doubt."""
-    if group.compact is not None and "p" in group.variables:
-        return [name for name in VECTORS if name in group.variables], ()
-    if len(group.variables) == 1:
-        return list(group.variables), ()
-    given_weights = (options.get("weights"), options.get("log_weights"))
-    weight_names = [name for name in given_weights if isinstance(name, str)]
-    variables = {name: array for name, array in group.variables.items() if name not in weight_names}
-    group = group._replace(variables=variables)
+def _check_no_category_dropped(draws: Draws, array: xr.DataArray, category: Hashable) -> None:
+    """Raise an error if the draws have fewer categories than the `array` that they came from."""
+    if draws.shape[-1] < array.sizes[category]:
+        raise InputError(
+            f"coords drops categories along {category!r}, so the draws no longer sum to one. "
+            "Select from the result, or show them with mb.summary or mb.plots.forest; or pass "
+            "normalize=True for the shares among those kept."
+        )
 
-    reading = Reading.of(options)
-    arrays = _readable_arrays(group, reading, options.get("sample_dims"))
-    ranks = {
-        name: rank_as_candidate(array, _own_dims(array, dims), reading)
-        for name, (array, dims) in arrays.items()
-    }
-    best_rank = max(ranks.values(), default=0)
-    if not best_rank:
-        raise _no_vector_error(group, arrays, reading)
-    names = [name for name, rank in ranks.items() if rank == best_rank]
-    if any(_own_dims(*arrays[name]) for name in names):
-        return names, ()
-    return names, scalar_doubts(group, names)
+
+def _has_doubt_about_sample_dims(group: Group) -> bool:
+    """Return whether a doubt already asks the user to name the sample dims."""
+    return any("sample_dims" in doubt for doubt in group.provenance.doubts)
+
+
+# Laying out a variable
 
 
 def arrange(
     array: xr.DataArray,
     group: Group,
-    dims: tuple[Hashable, ...],
+    sample_dims: tuple[Hashable, ...],
     category: Hashable | None,
     *,
     coords: Mapping[Any, Any] | None,
@@ -157,208 +182,241 @@ def arrange(
     kind: type[Posterior] = Posterior,
     whole: bool = False,
 ) -> Draws:
-    """Select, weight and lay out a variable whose sample and category dims are known.
+    """Return a variable whose dims are known as `Draws`: selected, weighted and laid out.
 
-    `order` is that of the other dims, and of their entries, if it must be another model's.
-    The values of a `DrawnDirichlet` are None if the variable cannot be one. With `whole`, a
-    choice of categories is kept for the result, and the vectors stay whole.
+    `category` is None for coins. `order` is given if the dims and entries must follow another
+    model's. With `whole`, the vectors stay whole, and a choice of categories in `coords` is kept
+    for the result. If `kind` is `DrawnDirichlet` and the variable cannot be one, the posterior's
+    values are None.
     """
     coords = checked_coords(coords)
-    along = [category, *(name for name, it in array.coords.items() if it.dims == (category,))]
-    chosen = {name: coords[name] for name in along if whole and name in coords}
-    coords = {name: wanted for name, wanted in coords.items() if name not in chosen}
-    array = with_labels(array, labels, [dim for dim in _own_dims(array, dims) if dim != category])
-    array = attach_weights(array, dims, group, weights, log_weights)
-    array = select(attach_divergences(array, dims, group.provenance.diverging), coords)
+    chosen_categories = _category_choice(array, category, coords) if whole else {}
+    coords = {name: wanted for name, wanted in coords.items() if name not in chosen_categories}
+    batch_dims = [dim for dim in dims_of_draw(array, sample_dims) if dim != category]
+
+    # Weights and divergences travel as coords, so that they are selected along with their draws.
+    array = with_labels(array, labels, batch_dims)
+    array = attach_weights(array, sample_dims, group, weights, log_weights)
+    array = attach_divergences(array, sample_dims, group.provenance.diverging)
+    array = select(array, coords)
     array, divergences = detach_divergences(array)
+
     if order:
-        moved = {dim: at for dim, at in order.items() if reorders(at)}
-        array = array.isel(moved).transpose(..., *order)
-    kept = tuple(dim for dim in dims if dim in array.dims)
-    if dims[-1] not in kept:
-        array, kept = array.expand_dims(dims[-1]), (*kept, dims[-1])
+        array = _in_order(array, order)
+    array, sample_dims = _with_draw_dim(array, sample_dims)
     if category is not None and array.sizes.get(category, 1) == 1:
         raise InputError(
             f"coords leaves one category along {category!r}. Select from the result instead."
         )
-    array, chains = sample_layout(array, kept)
-    named = Labels.of(array, category, without=kept)
-    variable = array.variable.transpose(*kept, *named.categories_last)
-    values: Any
-    if kind is DrawnDirichlet:
-        selection = unread(variable)
-        values = selection and selection.as_draws(len(kept), chains)
-    else:
-        values = values_of(variable).reshape(chains, -1, *variable.shape[len(kept) :])
-    weights, provenance = detach_weights(array, kept), read_attrs(array, group.provenance)
-    values = values[..., None] if category is None else values
+    array, chains = sample_layout(array, sample_dims)
+    result_labels = Labels.of(array, category, without=sample_dims)
+    values = _values_by_chain(array, sample_dims, result_labels, chains, kind)
+
+    draw_weights = detach_weights(array, sample_dims)
+    provenance = read_attrs(array, group.provenance)
+    if draw_weights is None:
+        provenance = provenance.doubting(weight_doubts(group, array.name))
     return Draws(
-        kind(values, provenance.error_model(chains), weights),
-        named,
-        normalize,
-        provenance.doubting(weight_doubts(group, array.name) if weights is None else ()),
-        divergences,
-        array,
-        kept,
-        group.variables,
-        chosen,
+        posterior=kind(values, provenance.error_model(chains), draw_weights),
+        labels=result_labels,
+        normalize=normalize,
+        provenance=provenance,
+        divergences=divergences,
+        source=array,
+        sample_dims=sample_dims,
+        siblings=group.variables,
+        chosen=chosen_categories,
     )
 
 
-def _of_direct_fit(
+def _category_choice(
+    array: xr.DataArray, category: Hashable | None, coords: Mapping[Any, Any]
+) -> dict[Hashable, Any]:
+    """Return the part of `coords` that selects along the category dim."""
+    names = [name for name, coord in array.coords.items() if coord.dims == (category,)]
+    return {name: coords[name] for name in (category, *names) if name in coords}
+
+
+def _in_order(array: xr.DataArray, order: Order) -> xr.DataArray:
+    """Return the array with the dims of a draw, and their entries, in the given order."""
+    # Indexing copies the draws, so dims that are in order already are left alone.
+    reordered = {dim: positions for dim, positions in order.items() if is_reordering(positions)}
+    return array.isel(reordered).transpose(..., *order)
+
+
+def _with_draw_dim(
+    array: xr.DataArray, sample_dims: tuple[Hashable, ...]
+) -> tuple[xr.DataArray, tuple[Hashable, ...]]:
+    """Return a selected array and the sample dims that it still has.
+
+    Selecting a single label drops its dim. The last sample dim is needed, so it is put back.
+    """
+    draw_dim = sample_dims[-1]
+    if draw_dim not in array.dims:
+        array = array.expand_dims(draw_dim)
+    return array, tuple(dim for dim in sample_dims if dim in array.dims)
+
+
+def _values_by_chain(
     array: xr.DataArray,
-    name: str,
+    sample_dims: tuple[Hashable, ...],
+    labels: Labels,
+    chains: int,
+    kind: type[Posterior],
+) -> Any:
+    """Return the values as ``(chain, draw, *batch, category)``, without a copy if possible.
+
+    The last axis of coins has length one. A `DrawnDirichlet` gets values that are computed on
+    demand, or None if the variable is no such thing.
+    """
+    variable = array.variable.transpose(*sample_dims, *labels.categories_last)
+    if kind is DrawnDirichlet:
+        selection = unread(variable)
+        if selection is None:
+            return None
+        return selection.as_draws(len(sample_dims), chains)
+
+    shape_of_draw = variable.shape[len(sample_dims) :]
+    values = values_of(variable).reshape(chains, -1, *shape_of_draw)
+    if labels.category is None:
+        return values[..., None]
+    return values
+
+
+# Direct fits
+
+
+def _fitted_name(reading: Reading) -> str:
+    """Return the name of the variable of a direct fit that can be used without computing it."""
+    return "alpha" if reading.concentration else "p"
+
+
+def _may_be_of_direct_fit(array: xr.DataArray, var_name: Hashable, reading: Reading) -> bool:
+    """Return whether the variable has the name, or the kind of array, of a direct fit's."""
+    if reading.binary:
+        return False
+    return var_name == _fitted_name(reading) or computed_array(array.variable) is not None
+
+
+def _read_direct_fit(
+    array: xr.DataArray,
     group: Group,
-    dims: tuple[Hashable, ...],
-    dim: Hashable | None,
-    **layout: Any,
+    sample_dims: tuple[Hashable, ...],
+    reading: Reading,
+    arrange_options: _ArrangeOptions,
 ) -> Draws | None:
-    """If `array` is still the `name` of a direct fit, and its vectors stay whole."""
+    """Return the draws of a direct fit's p or α, which are computed on demand.
+
+    Return None if the variable must be read like any other: it is not the fit's, it has been
+    changed, or its vectors do not stay whole.
+    """
+    name = _fitted_name(reading)
     fitted = recognition.as_fitted(array, name, group.compact)
-    category = None if fitted is None else recognition.category_of(fitted)
-    if fitted is None or category is None or dim not in (None, category):
+    if fitted is None:
         return None
-    draws = arrange(fitted, group, dims, category, kind=DrawnDirichlet, **layout)
-    posterior, values = draws.posterior, draws.posterior.values
+    category = recognition.category_of(fitted)
+    if category is None or reading.dim not in (None, category):
+        return None
+    draws = arrange(fitted, group, sample_dims, category, kind=DrawnDirichlet, **arrange_options)
+    values = draws.posterior.values
     if values is None:
         return None
+
     if unread(array.variable) is None:
-        stored = arrange(array, group, dims, category, **layout).posterior.values
+        # The variable holds values of its own, which the user may have changed.
+        stored = arrange(array, group, sample_dims, category, **arrange_options).posterior.values
         if not recognition.holds(stored, values, name):
             return None
-    variables = [array, *(group.variables.values() if group.compact is not None else ())]
-    values = replace(values, chunked=any(variable.chunks for variable in variables))
-    # Weights, like a choice of single draws, may depend on the draws of p itself.
-    if draws.weights is None and (name == "alpha" or recognition.evenly_spaced(values)):
+    values = replace(values, chunked=_is_chunked(array, group))
+
+    # Exact moments average over p given each draw. That is wrong for weights, or for a choice of
+    # single draws, since these may depend on the draws of p itself.
+    posterior = draws.posterior
+    if draws.weights is None and (reading.concentration or recognition.evenly_spaced(values)):
         posterior = by_moments(values, posterior.errors)
-    elif name == "alpha":
+    elif reading.concentration:
         return None
-    provenance = draws.provenance._replace(own_sampler=True)
-    return replace(draws, posterior=replace(posterior, values=values), provenance=provenance)
+    return replace(
+        draws,
+        posterior=replace(posterior, values=values),
+        provenance=draws.provenance._replace(own_sampler=True),
+    )
 
 
-def read_draws(data: Any, var_name: Hashable | None = None, **options: Any) -> Draws:
-    """`options` are those of `DrawOptions`, and perhaps `whole` and `doubts` about the variable."""
-    return _read(data, var_name, Reading.of(options), options)
+def _is_chunked(array: xr.DataArray, group: Group) -> bool:
+    """Return whether a direct fit's variable, or any that it is computed from, has Dask chunks."""
+    if array.chunks:
+        return True
+    if group.compact is None:
+        return False
+    return any(variable.chunks for variable in group.variables.values())
 
 
-def read_concentration(data: Any, var_name: Hashable, **options: Any) -> Draws:
-    """Draws of the concentration of a Dirichlet."""
-    reading = Reading(options.get("dim"), normalize=True, concentration=True)
-    return _read(data, var_name, reading, options)
+# Averages of models
 
 
-def _read(data: Any, var_name: Any, reading: Reading, options: Mapping[str, Any]) -> Draws:
-    if isinstance(var_name, Mapping | np.ndarray | xr.DataArray | Fit):
-        raise InputError(
-            "The second argument names a variable, but got draws. For how far two posteriors are "
-            "apart, use mb.distance(first, to=second)."
-        )
-    group, doubts = options.get("group", "posterior"), options.get("doubts", ())
-    models = models_of(data)
-    groups = model_groups(models, group)
-    source = in_common(groups) if groups else open_group(data, group)
-    if var_name is None and source.compact is not None:
-        var_name = "p"
-    if var_name is None:
-        found, doubts = candidates(source, options)
-        if len(found) > 1:
+def _read_average(
+    average: xr.DataTree, var_name: Hashable | None, reading: Reading, options: Mapping[str, Any]
+) -> Draws:
+    """Return the mixture of the models' draws, or those of the only model that has any weight."""
+    models = models_of(average)
+    groups = model_groups(models, options.get("group", "posterior"))
+    var_name, doubts = choose_variable(in_common(groups), var_name, reading, options)
+    groups = {name: group.doubting(doubts) for name, group in groups.items()}
+    _check_weights_are_named(options)
+
+    draws_by_model = {}
+    for name, group in groups.items():
+        with in_model(name):
+            draws_by_model[name] = _read_variable(group, var_name, reading, options)
+
+    # The result takes its labels from the model that has the most, and the others follow it.
+    leader_name = max(draws_by_model, key=lambda name: _count_labelled_dims(draws_by_model[name]))
+    leader = draws_by_model[leader_name]
+    if len(draws_by_model) == 1:
+        return leader
+    for name, group in groups.items():
+        if name == leader_name:
+            continue
+        order = _order_to_follow(draws_by_model[name], name, leader, leader_name)
+        if order is not None:
+            draws_by_model[name] = _read_variable(group, var_name, reading, options, order)
+
+    shares = [model.weight for model in models.values()]
+    return Averaged.of(draws_by_model, shares, leader)
+
+
+def _check_weights_are_named(options: Mapping[str, Any]) -> None:
+    """Raise an error if weights were given as values, which could fit only one model's draws."""
+    for keyword in ("weights", "log_weights"):
+        if not isinstance(options.get(keyword), str | None):
             raise InputError(
-                f"Several variables could be meant: {listing(found, 30)}. "
-                f"{_as_columns(source, found, reading)}Name one with var_name (--var)."
+                "Each model of an average has draws of its own, so put their weights in each trace "
+                "and pass that variable's name. The models' own weights go to mb.average."
             )
-        var_name = found[0]
 
-    def read(opened: Group, order: Order | None = None) -> Draws:
-        opened = opened._replace(provenance=opened.provenance.doubting(doubts))
-        return _of_variable(opened, var_name, reading, options, order)
 
-    if not groups:
-        return read(source)
-    return _averaged(groups, [model.weight for model in models.values()], read, options)
+def _count_labelled_dims(draws: Draws) -> int:
+    """Return how many indexes of a draw do more than number its entries."""
+    indexes = draws.labels.coords.indexes.values()
+    return len([index for index in indexes if not is_numbered(index)])
 
 
 def _template(draws: Draws) -> xr.DataArray:
+    """Return one draw as ``(*batch, category)``, for its dims and labels."""
     return draws.one_draw().transpose(*draws.labels.categories_last)
 
 
-def _averaged(
-    groups: Mapping[str, Group],
-    shares: list[float],
-    read: Callable[..., Draws],
-    options: Mapping[str, Any],
-) -> Draws:
-    if not all(isinstance(options.get(key), str | None) for key in ("weights", "log_weights")):
-        raise InputError(
-            "Each model of an average has draws of its own, so put their weights in each trace and "
-            "pass that variable's name. The models' own weights go to mb.average."
-        )
-    each = {}
-    for name, group in groups.items():
-        with in_model(name):
-            each[name] = read(group)
-    # The result takes its labels from the model that has the most.
-    indexes = {name: draws.labels.coords.indexes.values() for name, draws in each.items()}
-    leading = max(each, key=lambda name: sum(not is_numbered(index) for index in indexes[name]))
-    like, wanted = each[leading], _template(each[leading])
-    for name, draws in [item for item in each.items() if item[0] != leading]:
-        what = f"{draws.name!r} in the model {name!r}, unlike in {leading!r},"
-        order = matched_dims(_template(draws), wanted, what)
-        category = None if like.labels.category is None else list(order)[-1]
-        if draws.labels.category != category:
-            raise InputError(f"{what} has its categories along another dim. Name it with dim=.")
-        if any(map(reorders, order.values())) or tuple(order) != draws.labels.categories_last:
-            each[name] = read(groups[name], order)
-    return like if len(each) == 1 else Averaged.of(each, shares, like)
+def _order_to_follow(draws: Draws, name: str, leader: Draws, leader_name: str) -> Order | None:
+    """Return the order in which a model's draws match the leader's, or None if they already do."""
+    subject = f"{draws.name!r} in the model {name!r}, unlike in {leader_name!r},"
+    order = matched_dims(_template(draws), _template(leader), subject)
+    category = None if leader.labels.category is None else list(order)[-1]
+    if draws.labels.category != category:
+        raise InputError(f"{subject} has its categories along another dim. Name it with dim=.")
 
-
-def _doubting(draws: Draws, doubts: tuple[str, ...]) -> Draws:
-    """Return the draws with these doubts about their reading."""
-    return replace(draws, provenance=draws.provenance.doubting(doubts))
-
-
-def _of_variable(
-    source: Group,
-    var_name: Hashable,
-    reading: Reading,
-    options: Mapping[str, Any],
-    order: Order | None,
-) -> Draws:
-    """Return the draws of one variable of a group, with every doubt about how it was read."""
-    keys = ("coords", "weights", "log_weights", "labels")
-    layout: dict[str, Any] = {key: options.get(key) for key in keys}
-    layout["order"] = order
-    layout["whole"] = bool(options.get("whole")) and not reading.normalize
-    sample_dims = options.get("sample_dims")
-    given = find_variable(source, var_name)
-    array = labelled(given, var_name, reading, source.bare)
-    array, dims, source = with_sample_dims(array, given, source, sample_dims)
-
-    # The variable of a direct fit that the analysis can take without computing it.
-    fitted_name = "alpha" if reading.concentration else "p"
-    may_be_fitted = var_name == fitted_name or computed_array(array.variable) is not None
-    if may_be_fitted and not reading.binary:
-        draws = _of_direct_fit(array, fitted_name, source, dims, reading.dim, **layout)
-        if draws is not None:
-            return draws
-
-    category = category_dim(array, _own_dims(array, dims), reading) if array.size else None
-    if category is not None:
-        category, doubts = settled_dim(array, category, dims, source, reading)
-        source = source._replace(provenance=source.provenance.doubting(doubts))
-    kind = Concentrations if reading.concentration else Posterior
-    draws = arrange(array, source, dims, category, normalize=reading.normalize, kind=kind, **layout)
-    if category is not None and not reading.normalize and draws.shape[-1] < array.sizes[category]:
-        raise InputError(
-            f"coords drops categories along {category!r}, so the draws no longer sum to one. "
-            "Select from the result, or show them with mb.summary or mb.plots.forest; or pass "
-            "normalize=True for the shares among those kept."
-        )
-
-    if category is not None and reading.normalize and not reading.concentration:
-        draws = _doubting(draws, normalizing_doubts(draws.posterior.values, draws.source[category]))
-    axes_in_doubt = any("sample_dims" in doubt for doubt in source.provenance.doubts)
-    if sample_dims is None and not axes_in_doubt:
-        bare = not isinstance(given, xr.DataArray)
-        draws = _doubting(draws, axis_doubts(draws.posterior.array, bare))
-    return draws
+    has_moved_entries = any(is_reordering(positions) for positions in order.values())
+    has_moved_dims = tuple(order) != draws.labels.categories_last
+    if has_moved_entries or has_moved_dims:
+        return order
+    return None

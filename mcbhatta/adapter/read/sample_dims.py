@@ -1,195 +1,244 @@
-"""Sample dims: find them, select from them, and lay them out as ``(chain, draw)``."""
+"""Finds the dims that run over a variable's draws, and lays them out as ``(chain, draw)``.
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+These are its *sample dims*. The last of them runs over the draws of a chain, and any others over
+chains. A *stacked* dim, such as ``az.extract`` makes, runs over both at once.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels.covariates import Labelled
-from mcbhatta.adapter.labels.labels import brief_labels
+from mcbhatta.adapter.labels.alignment import is_reordering
+from mcbhatta.adapter.read.trace import Group
+from mcbhatta.core.mcse import axes
 
 SampleDims = str | int | Sequence[Hashable] | None
+"""What a user may pass as ``sample_dims``: names of dims, or axes of a bare array."""
+
+# A bare array with at least this many chains, and more than this many chains for each draw, more
+# likely has its draws along the first axis. Lower limits would doubt real runs of short chains.
 _MANY_CHAINS = 32
+_MOST_CHAINS_PER_DRAW = 2
+
+# Whether chains move in step is judged from the widest-ranging of this many categories. More would
+# take longer to read.
+_PROBED_CATEGORIES = 16
+
+_CHAIN_AND_DRAW = {"chain", "draw"}
+
+
+class NamedAxes(NamedTuple):
+    """A bare array once its axes have been named."""
+
+    array: xr.DataArray
+    sample_dims: SampleDims
+    """What is still to be passed to `find_sample_dims`."""
+    doubts: tuple[str, ...]
+
+
+def dims_of_draw(array: xr.DataArray, sample_dims: tuple[Hashable, ...]) -> list[Hashable]:
+    """Return the dims of one draw, which are all but the sample dims."""
+    return [dim for dim in array.dims if dim not in sample_dims]
+
+
+def with_sample_dims(
+    array: xr.DataArray, given: Any, group: Group, asked: SampleDims
+) -> tuple[xr.DataArray, tuple[Hashable, ...], Group]:
+    """Return the array, its sample dims, and its group with any doubt about them.
+
+    `given` is the variable as the user passed it, and `array` is the same with default labels.
+    """
+    if not isinstance(given, xr.DataArray):
+        array, asked, doubts = name_axes(array, asked)
+        group = group.doubting(doubts)
+    return array, find_sample_dims(array, asked, group.sample_dims), group
+
+
+def _as_tuple(asked: SampleDims) -> tuple[Any, ...]:
+    """Return the names or axes that the user asked for, as a tuple."""
+    if asked is None:
+        return ()
+    if isinstance(asked, str | int):
+        return (asked,)
+    return tuple(asked)
 
 
 def _stacked_dim(array: xr.DataArray) -> Hashable | None:
-    """The one dim along which both the chain and draw labels run, as after ``az.extract``."""
-    if "chain" in array.coords and "draw" in array.coords:
-        dims = array["chain"].dims
-        if len(dims) == 1 and dims == array["draw"].dims:
-            return dims[0]
+    """Return the one dim along which both the chain and the draw labels run, if there is one."""
+    if "chain" not in array.coords or "draw" not in array.coords:
+        return None
+    dims = array["chain"].dims
+    if len(dims) == 1 and dims == array["draw"].dims:
+        return dims[0]
     return None
 
 
-def as_dims(asked: SampleDims) -> tuple[Any, ...]:
-    return () if asked is None else (asked,) if isinstance(asked, str | int) else tuple(asked)
+# Bare arrays
 
 
-def name_axes(
-    array: xr.DataArray, asked: SampleDims
-) -> tuple[xr.DataArray, SampleDims, tuple[str, ...]]:
-    """Rename the default dims of a bare array as `asked`; else say if they look wrong.
+def name_axes(array: xr.DataArray, asked: SampleDims) -> NamedAxes:
+    """Return a bare array with its default dims renamed as `asked`, or a doubt if they look odd."""
+    sample_axes = _as_tuple(asked)
+    chains = array.sizes.get("chain", 1)
+    draws = array.sizes.get("draw", 1)
+    has_too_many_chains = chains >= _MANY_CHAINS and chains > _MOST_CHAINS_PER_DRAW * draws
 
-    Returns the array, the sample dims that are left to find, and any doubt.
-    """
-    dims = as_dims(asked)
-    chains, draws = (array.sizes.get(dim, 1) for dim in ("chain", "draw"))
-    suspect = chains >= _MANY_CHAINS and chains > 2 * draws
-    if suspect and dims and set(dims) <= {"chain", "draw"}:
-        dims = (dims.index("chain"), dims.index("draw")) if len(set(dims)) == 2 else (0,)
-    if 0 < len(set(dims)) == len(dims) <= 2 and set(dims) <= set(range(array.ndim)):
-        names = dict(zip(dims, ("chain", "draw")[-len(dims) :], strict=True))
-        others = (f"{array.name}_dim_{i}" for i in range(array.ndim))
-        renamed = [names.get(axis) or next(others) for axis in range(array.ndim)]
-        return xr.DataArray(array.data, dims=renamed, name=array.name), None, ()
-    if asked is not None or not suspect:
-        return array, asked, ()
+    if has_too_many_chains and sample_axes and set(sample_axes) <= _CHAIN_AND_DRAW:
+        # The default names are in doubt, so the user's names stand for the first axes, in order.
+        if set(sample_axes) == _CHAIN_AND_DRAW:
+            sample_axes = (sample_axes.index("chain"), sample_axes.index("draw"))
+        else:
+            sample_axes = (0,)
+    if _are_sample_axes(sample_axes, array):
+        return NamedAxes(array=_with_sample_axes(array, sample_axes), sample_dims=None, doubts=())
+    if asked is not None or not has_too_many_chains:
+        return NamedAxes(array=array, sample_dims=asked, doubts=())
+
     doubt = (
         f"the array was read as {chains} chains of {draws} draws; say which axes run over draws "
         "with sample_dims (--sample-dims): 0 for (draw, group, ...), as NumPyro gives; (1, 0) for "
         "(step, walker, ...), as emcee gives; (0, 1) if these are chains and draws"
     )
-    return array, asked, (doubt,)
+    return NamedAxes(array=array, sample_dims=None, doubts=(doubt,))
+
+
+def _are_sample_axes(asked: tuple[Any, ...], array: xr.DataArray) -> bool:
+    """Return whether these are the numbers of one or two distinct axes of the array."""
+    if len(asked) not in (1, 2) or len(set(asked)) < len(asked):
+        return False
+    return set(asked) <= set(range(array.ndim))
+
+
+def _with_sample_axes(array: xr.DataArray, sample_axes: tuple[int, ...]) -> xr.DataArray:
+    """Return a bare array with these axes named (chain, draw), or draw, and the others numbered."""
+    sample_names = ("chain", "draw") if len(sample_axes) == 2 else ("draw",)
+    name_by_axis = dict(zip(sample_axes, sample_names, strict=True))
+    other_axes = [axis for axis in range(array.ndim) if axis not in name_by_axis]
+    for number, axis in enumerate(other_axes):
+        name_by_axis[axis] = f"{array.name}_dim_{number}"
+    dims = [name_by_axis[axis] for axis in range(array.ndim)]
+    return xr.DataArray(array.data, dims=dims, name=array.name)
+
+
+def axis_doubts(values: Any, *, bare: bool) -> tuple[str, ...]:
+    """Return a doubt if the chains of ``(chain, draw, *batch, category)`` all move in step.
+
+    Then the "chains" may be draws, and the "draws" observations. `values` is None for a posterior
+    that holds no array. `bare` says that the user would name the axis by its number.
+    """
+    if values is None or len(values) < axes.FEWEST_CHAINS:
+        return ()
+    first_vector = (0,) * (values.ndim - 3)
+    corner = values[: axes.PROBED, : axes.PROBED, *first_vector, :_PROBED_CATEGORIES]
+    probed = np.asarray(corner).real
+    with np.errstate(invalid="ignore", over="ignore"):
+        widest_category = np.ptp(probed[0], axis=0).argmax()
+        if not axes.steps_are_shared(probed[..., widest_category]):
+            return ()
+    first_axis = 0 if bare else "chain"
+    return (
+        f"all {len(values)} chains move in step, so the second axis may hold observations and not "
+        "draws, and they were pooled into one vector; if so, pass "
+        f"sample_dims={first_axis!r} (--sample-dims)",
+    )
+
+
+# Labelled arrays
 
 
 def find_sample_dims(
     array: xr.DataArray, asked: SampleDims, recorded: SampleDims = None
 ) -> tuple[Hashable, ...]:
-    stacked = _stacked_dim(array)
+    """Return the sample dims: those that the user `asked` for, or else the first usual ones.
+
+    `recorded` are those that the container names in its attrs.
+    """
     if asked is not None:
-        dims = as_dims(asked)
-        if stacked is not None and set(dims) == {"chain", "draw"}:
-            return (stacked,)
-        if not dims or len(set(dims)) < len(dims) or not set(dims) <= set(array.dims):
-            raise InputError(
-                f"sample_dims {asked!r} are not dims of {array.name!r}. "
-                f"Choose from {listing(array.dims)}."
-            )
-        return ("chain", "draw") if set(dims) == {"chain", "draw"} else dims
-    noted = () if recorded is None else tuple(np.atleast_1d(np.asarray(recorded)).tolist())
-    for known in (stacked,), ("chain", "draw"), noted, ("chain", "sample"), ("draw",), ("sample",):
-        if known and set(known) <= set(array.dims):
-            return known
+        return _checked_sample_dims(array, asked)
+    stacked_dim = _stacked_dim(array)
+    if stacked_dim is not None:
+        return (stacked_dim,)
+
+    recorded_dims = () if recorded is None else tuple(np.atleast_1d(np.asarray(recorded)).tolist())
+    usual_dims = [("chain", "draw"), recorded_dims, ("chain", "sample"), ("draw",), ("sample",)]
+    for dims in usual_dims:
+        if dims and set(dims) <= set(array.dims):
+            return dims
     raise InputError(
         f"{array.name!r} has no 'draw' or 'sample' dim; its dims are {listing(array.dims)}. "
         "Name the dims that run over draws with sample_dims=, the chain first."
     )
 
 
-def checked_coords(coords: Any) -> Mapping[Any, Any]:
-    if coords is not None and not isinstance(coords, Mapping):
-        raise InputError("coords must map dims to labels, as in coords={'chain': [0, 1]}.")
-    return coords or {}
-
-
-def _matches(values: np.ndarray, wanted: Any) -> np.ndarray:
-    """As ``(value, wanted)``. A float may be typed as it is printed."""
-    wanted = np.atleast_1d(np.asarray(wanted, dtype=object))
-    if values.dtype.kind in "mM":
-        return values[:, None] == wanted.astype(values.dtype)
-    found = values.astype(object)[:, None] == wanted
-    if values.dtype.kind == "f":
-        printed = np.array(brief_labels(values), float)
-        near = np.isclose(printed[:, None], wanted.astype(float), 1e-9, 0)
-        found = np.where(found.any(0), found, near)
-    return found
-
-
-def _select_rows(array: Labelled, name: Hashable, wanted: Any) -> Labelled:
-    """By a coord that is no index, whose labels may repeat. Its dim stays."""
-    values = array[name].values
-    if isinstance(wanted, slice):
-        low, high = (values if end is None else end for end in (wanted.start, wanted.stop))
-        found = ((low <= values) & (values <= high))[:, None]
-    else:
-        found = _matches(values, wanted)
-    if not found.any(0).all():
-        raise KeyError(wanted)
-    return array.isel({array[name].dims[0]: found.any(1)})
-
-
-def select(array: Labelled, coords: Mapping[Any, Any] | None) -> Labelled:
-    for dim, labels in checked_coords(coords).items():
-        if dim not in array.dims and (dim not in array.coords or array[dim].ndim != 1):
-            known = [
-                *array.dims,
-                *(name for name, coord in array.coords.items() if coord.ndim == 1),
-            ]
-            raise InputError(
-                f"coords names the dim {dim!r}, but {getattr(array, 'name', 'the result')!r} has "
-                f"{listing(name for name in dict.fromkeys(known) if str(name)[:9] != '_mcbhatta')}."
-            )
-        if (
-            dim in array.dims
-            or dim not in array.xindexes
-            or not isinstance(labels, int | np.integer)
-        ):
-            wanted = list(labels) if isinstance(labels, tuple | range) else labels
-        else:
-            wanted = slice(labels, labels)
-        try:
-            if dim in array.dims:
-                array = _select_labels(array, dim, wanted)
-            elif dim in array.xindexes:
-                array = _select_level(array, dim, wanted)
-            else:
-                array = _select_rows(array, dim, wanted)
-        except (KeyError, IndexError, TypeError, ValueError):
-            raise InputError(
-                f"coords asks for {labels!r} along {dim!r}, whose labels are "
-                f"{listing(dict.fromkeys(brief_labels(array[dim].values)))}."
-            ) from None
-    return array
-
-
-def _select_labels(array: Labelled, dim: Hashable, wanted: Any) -> Labelled:
-    try:
-        return array.sel({dim: wanted})
-    except KeyError:
-        found = _matches(array[dim].values, wanted)
-        if array[dim].dtype.kind != "f" or not found.any(0).all():
-            raise
-        return array.isel({dim: found.argmax(0).reshape(np.shape(wanted))})
-
-
-def _select_level(array: Labelled, level: Hashable, wanted: Any) -> Labelled:
-    """Select chains or draws from a stacked dim, whatever its order."""
-    labels = np.unique(array[level].values)
-    chosen = xr.DataArray(labels, {level: labels}, [level]).sel({level: wanted}).values
-    return array.isel({array[level].dims[0]: np.isin(array[level].values, chosen)})
-
-
-def sample_layout(array: xr.DataArray, dims: tuple[Hashable, ...]) -> tuple[xr.DataArray, int]:
-    """The array with its sample dims first and its draws in sampling order; the chain count."""
-    if array.size == 0:
-        empty = [dim for dim, size in array.sizes.items() if size == 0]
+def _checked_sample_dims(array: xr.DataArray, asked: SampleDims) -> tuple[Hashable, ...]:
+    """Return the sample dims that the user asked for. Chain and draw may come in either order."""
+    dims = _as_tuple(asked)
+    is_chain_and_draw = set(dims) == _CHAIN_AND_DRAW
+    stacked_dim = _stacked_dim(array)
+    if is_chain_and_draw and stacked_dim is not None:
+        return (stacked_dim,)
+    has_repeats = len(set(dims)) < len(dims)
+    if not dims or has_repeats or not set(dims) <= set(array.dims):
         raise InputError(
-            f"{array.name!r} has no draws: the dim {listing(empty)} is empty. "
+            f"sample_dims {asked!r} are not dims of {array.name!r}. "
+            f"Choose from {listing(array.dims)}."
+        )
+    if is_chain_and_draw:
+        return ("chain", "draw")
+    return dims
+
+
+def sample_layout(
+    array: xr.DataArray, sample_dims: tuple[Hashable, ...]
+) -> tuple[xr.DataArray, int]:
+    """Return the array with its sample dims first and in sampling order, and the chain count."""
+    if array.size == 0:
+        empty_dims = [dim for dim, size in array.sizes.items() if size == 0]
+        raise InputError(
+            f"{array.name!r} has no draws: the dim {listing(empty_dims)} is empty. "
             "Check the sampler's output and any selection made with coords."
         )
-    array = array.transpose(*dims, ...)
-    last = dims[-1]
-    chains = int(np.prod(array.shape[: len(dims) - 1]))
-    order = np.arange(array.sizes[last])
-    if dims == (_stacked_dim(array),):
+    array = array.transpose(*sample_dims, ...)
+    draw_dim = sample_dims[-1]
+    if sample_dims == (_stacked_dim(array),):
         order = np.lexsort((array["draw"].values, array["chain"].values))
-        lengths = np.unique(array["chain"].values, return_counts=True)[1]
-        # A random subset leaves ragged chains; end to end, they keep their autocorrelation.
-        chains = len(lengths) if np.ptp(lengths) == 0 else 1
-    elif last == "draw" and last in array.indexes:
-        index = array.indexes[last]
-        if index.is_unique and index.dtype.kind in "iuf":
-            order = index.argsort()
-    if (np.diff(order) < 0).any():
-        array = array.isel({last: order})
+        chains = _count_stacked_chains(array)
+    else:
+        order = _order_of_draws(array, draw_dim)
+        chains = int(np.prod(array.shape[: len(sample_dims) - 1]))
+    # Indexing copies the draws, so those that are in order already are left alone.
+    if is_reordering(order):
+        array = array.isel({draw_dim: order})
     return array, chains
 
 
-def sample_labels(array: xr.DataArray, dims: tuple[Hashable, ...], position: int) -> str:
-    """Name the draw at a flat position of an array that `sample_layout` returned."""
-    if dims == (_stacked_dim(array),):
+def _count_stacked_chains(array: xr.DataArray) -> int:
+    """Return the number of chains along a stacked dim, or 1 if their lengths differ.
+
+    A random subset leaves ragged chains. Laid end to end, they keep their autocorrelation.
+    """
+    _, lengths = np.unique(array["chain"].values, return_counts=True)
+    if np.ptp(lengths) > 0:
+        return 1
+    return len(lengths)
+
+
+def _order_of_draws(array: xr.DataArray, draw_dim: Hashable) -> np.ndarray:
+    """Return the positions that sort the draws by their numbers, or that leave them as they are."""
+    if draw_dim == "draw" and draw_dim in array.indexes:
+        index = array.indexes[draw_dim]
+        if index.is_unique and index.dtype.kind in "iuf":
+            return index.argsort()
+    return np.arange(array.sizes[draw_dim])
+
+
+def sample_labels(array: xr.DataArray, sample_dims: tuple[Hashable, ...], position: int) -> str:
+    """Return the labels of the sample at a position of an array that `sample_layout` returned."""
+    if sample_dims == (_stacked_dim(array),):
         return f"chain {array['chain'].values[position]}, draw {array['draw'].values[position]}"
-    index = np.unravel_index(position, array.shape[: len(dims)])
-    return ", ".join(f"{dim} {array[dim].values[i]}" for dim, i in zip(dims, index, strict=True))
+    index = np.unravel_index(position, array.shape[: len(sample_dims)])
+    parts = [f"{dim} {array[dim].values[i]}" for dim, i in zip(sample_dims, index, strict=True)]
+    return ", ".join(parts)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.direct.compact import without_computed
-from mcbhatta.adapter.read.categories import Reading, labelled
+from mcbhatta.adapter.read.categories import Reading, as_data_array
 from mcbhatta.adapter.read.frames.assembly import trimming_note
 from mcbhatta.adapter.read.gradients import PARAMETER
 from mcbhatta.adapter.read.provenance import GRADIENTS, as_attrs, read_attrs
@@ -137,7 +137,7 @@ def without_burn_in(path: Path, trace: Any, burn_in: float) -> Any:
     if isinstance(trace, xr.DataArray):
         return trace.isel(draw=slice(_dropped(path, burn_in, trace.sizes["draw"]), None))
     if isinstance(trace, np.ndarray):
-        array = labelled(trace, "p", Reading(), alone=False)
+        array = as_data_array(trace, "p", Reading(), alone=False)
         if name_axes(array, None)[2]:
             raise InputError(
                 f"{path} has shape {trace.shape}, so it is unclear which axis runs over draws. "
