@@ -26,7 +26,7 @@ from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flag
 from mcbhatta.analysis.results import Z_95
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.mcse.reliability import Flag
-from mcbhatta.core.regret import ESTIMATORS, Score, compare_block
+from mcbhatta.core.regret import ESTIMATORS, CandidateScore, compare_block
 
 Estimators = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
 
@@ -171,7 +171,7 @@ def _read_estimators(estimators: Estimators, draws: Draws) -> dict[str, str | np
     }
 
 
-def _flags_of_scores(scores: Score, optimum: Labelled) -> np.ndarray:
+def _flags_of_scores(scores: CandidateScore, optimum: Labelled) -> np.ndarray:
     """Return the flags of each estimator's scores, ``(*batch, estimator)``."""
     # The paired series vanishes at the optimum, so the risk's own series speaks for all.
     flags = optimum.diagnosis.of_series(scores.paired_stats, ignoring=Flag.FEW_DRAWS_CARRY_VARIANCE)
@@ -180,7 +180,9 @@ def _flags_of_scores(scores: Score, optimum: Labelled) -> np.ndarray:
     return flags
 
 
-def _labelled_scores(scores: Score, flags: np.ndarray, labels: Labels) -> dict[str, xr.Variable]:
+def _labelled_scores(
+    scores: CandidateScore, flags: np.ndarray, labels: Labels
+) -> dict[str, xr.Variable]:
     """Return the variables of the result, each with the dim ``estimator``."""
     by_vector = {
         "risk": scores.risk,
@@ -198,7 +200,7 @@ def _labelled_scores(scores: Score, flags: np.ndarray, labels: Labels) -> dict[s
     return variables
 
 
-def _gain_of_regret(scores: Score, estimator_position: int) -> np.ndarray | None:
+def _gain_of_regret(scores: CandidateScore, estimator_position: int) -> np.ndarray | None:
     """Return each vector's gain from gradients in one estimator's regret, if any were used."""
     if scores.correction is None:
         return None

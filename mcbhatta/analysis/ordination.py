@@ -21,7 +21,7 @@ from mcbhatta.analysis.average_diagnosis import diagnose
 from mcbhatta.analysis.diagnosis import flag_attrs, warn
 from mcbhatta.analysis.distance import warn_of_models
 from mcbhatta.analysis.engine import run
-from mcbhatta.core.ordination import mean_roots_block, principal_axes, spread_block
+from mcbhatta.core.ordination import mean_roots_block, principal_axes, scatter_block
 
 # An ellipse needs few draws, so a large trace is thinned, but never below this many.
 _FEWEST_DRAWS = 300
@@ -80,7 +80,7 @@ def ordination(
     # A coin is stored as one number, but has two roots.
     category_count = max(draws.shape[-1], 2)
     axes = principal_axes(run(mean_roots_block, draws).reshape(-1, category_count))
-    projection = run(spread_block, draws, directions=axes.directions, prob=prob)
+    projection = run(scatter_block, draws, directions=axes.directions, prob=prob)
 
     diagnosis = diagnose(draws)
     flags = np.bitwise_or.reduce(diagnosis.of_series(projection.stats), axis=-1)

@@ -1,11 +1,19 @@
-"""A mixture of posteriors. Its moments are Σ share·moments, and each part is a stratum."""
+"""A mixture of posteriors, as an average of models gives.
+
+The draws of the parts stand end to end as one chain, with weights that give each part its share. A
+moment of the mixture is then Σ share·moment over the parts, and each part is a stratum of the
+error model.
+
+A part may hold draws of p, or be Dirichlet given each draw. If all hold draws of p, they can be
+joined into one weighted array, which takes the usual routes.
+"""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -26,30 +34,50 @@ from mcbhatta.core.mcse.series import Quantile, average
 from mcbhatta.core.mcse.strata import Strata, Stratum, move_together
 from mcbhatta.core.roots import BadDraw
 
-_GLIMPSE = 500, 8
+# Whether two parts move together is judged from this many draws of each chain, and this many
+# categories of the first vector. More would show a weaker coupling, and take longer to read.
+GLIMPSED_DRAWS = 500
+GLIMPSED_CATEGORIES = 8
 
 
 def mixture(shares: Sequence[float], *parts: Posterior) -> "Mixture":
-    """Of parts with the same vectors and categories."""
-    glimpses = [part.glimpse(*_GLIMPSE) for part in parts]
+    """Return the mixture of parts that have the same vectors and categories.
+
+    Parts whose draws move together are noted as *coupled*, since their errors are not independent.
+    """
+    glimpses = [part.glimpse(GLIMPSED_DRAWS, GLIMPSED_CATEGORIES) for part in parts]
     pairs = itertools.combinations(range(len(parts)), 2)
     coupled = tuple((i, j) for i, j in pairs if move_together(glimpses[i], glimpses[j]))
-    return _mixture(shares, coupled, *parts)
+    return _mixture_with_coupling(shares, coupled, *parts)
 
 
-def _mixture(shares: Sequence[float], coupled: Any, *parts: Posterior) -> "Mixture":
+def _mixture_with_coupling(
+    shares: Sequence[float], coupled: tuple[tuple[int, int], ...], *parts: Posterior
+) -> "Mixture":
+    """Return the mixture of parts, of which the `coupled` pairs are known already."""
     sizes = [part.shape[0] * part.shape[1] for part in parts]
-    strata, weights, start = [], np.empty(sum(sizes)), 0
+    sample_count = sum(sizes)
+    weights = np.empty(sample_count)
+    strata = []
+    start = 0
     for share, part, size in zip(shares, parts, sizes, strict=True):
-        strata.append(Stratum(share, slice(start, start + size), part.errors, part.weights))
-        within = 1 if part.weights is None else part.weights
-        weights[strata[-1].cut] = share * len(weights) / size * within
+        samples = slice(start, start + size)
+        strata.append(Stratum(share, samples, part.errors, part.weights))
+        # Like those of any posterior, the weights have a mean of one.
+        weights[samples] = share * sample_count / size
+        if part.weights is not None:
+            weights[samples] *= part.weights
         start += size
     return Mixture(parts, Strata(strata=tuple(strata), coupled=coupled), weights)
 
 
+def _job_for(posterior: Posterior, job: Job) -> Job:
+    """Return the job with a posterior's own error model and weights."""
+    return job._replace(errors=posterior.errors, weights=posterior.weights)
+
+
 class Mixture(Posterior):
-    """Its `values` are the parts, which stand end to end as one chain.
+    """A posterior whose `values` are its parts. `Posterior` says what each method returns.
 
     Faults have the parts on a last axis. A `BadDraw` names a part in place of a chain, and counts
     draws from the start of that part.
@@ -67,11 +95,12 @@ class Mixture(Posterior):
 
     @property
     def from_parts(self) -> Callable[..., Posterior]:
-        return partial(_mixture, [stratum.share for stratum in self.strata], self.errors.coupled)
+        return partial(_mixture_with_coupling, self._part_shares, self.errors.coupled)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (1, self.strata[-1].cut.stop, *self.parts[0].shape[2:])
+        sample_count = self.strata[-1].cut.stop
+        return (1, sample_count, *self.parts[0].shape[2:])
 
     @property
     def array(self) -> None:
@@ -81,124 +110,178 @@ class Mixture(Posterior):
     def chunked(self) -> bool:
         return any(part.chunked for part in self.parts)
 
+    @property
+    def _part_shares(self) -> list[float]:
+        return [stratum.share for stratum in self.strata]
+
+    @property
+    def _has_only_draws_of_p(self) -> bool:
+        """Whether no part is Dirichlet given its draws."""
+        return all(type(part) is Posterior for part in self.parts)
+
+    # Selecting draws and vectors.
+
     def drawn(self) -> Posterior:
-        if self._of_points:
+        if self._has_only_draws_of_p:
             return self
         # Draws of p can be coupled where their concentrations are not, so look again.
-        return mixture([it.share for it in self.strata], *(part.drawn() for part in self.parts))
+        return mixture(self._part_shares, *(part.drawn() for part in self.parts))
 
     def workers(self) -> tuple[int, AbstractContextManager[Any]]:
         # A part that has no array is formed block by block, and so sets the limits.
-        return min(self.parts, key=lambda part: part.array is not None).workers()
+        for part in self.parts:
+            if part.array is None:
+                return part.workers()
+        return self.parts[0].workers()
 
     def vectors(self, box: tuple[slice, ...]) -> Self:
         return replace(self, values=[part.vectors(box) for part in self.parts])
 
     def some_draws(self, cut: Callable[[int], slice]) -> Posterior | None:
         parts = [part.some_draws(cut) for part in self.parts]
-        return None if None in parts else self.from_parts(*parts)
+        if any(part is None for part in parts):
+            return None
+        return self.from_parts(*parts)
 
     def as_block(self) -> Posterior:
         return replace(self, values=[part.as_block() for part in self.parts])
 
     def gathered(self, samples: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        drawn = np.empty((len(samples), *vectors.shape, self.shape[-1]))
+        draws = np.empty((len(samples), *vectors.shape, self.shape[-1]))
         for part, stratum in zip(self.parts, self.strata, strict=True):
-            if (inside := stratum.holds(samples)).any():
-                drawn[inside] = part.gathered(samples[inside] - stratum.cut.start, vectors)
-        return drawn
+            is_in_part = stratum.holds(samples)
+            if is_in_part.any():
+                draws[is_in_part] = part.gathered(samples[is_in_part] - stratum.cut.start, vectors)
+        return draws
 
-    def _each(self, job: Job) -> Iterator[tuple[Posterior, Job, slice]]:
-        for part, stratum in zip(self.parts, self.strata, strict=True):
-            yield part, job._replace(errors=part.errors, weights=part.weights), stratum.cut
+    # The series of a block.
 
-    @property
-    def _of_points(self) -> bool:
-        """No part is Dirichlet given its draws."""
-        return all(type(part) is Posterior for part in self.parts)
-
-    def _joined(self) -> Posterior:
-        """Draws of p as one weighted array, which takes the usual routes."""
+    def _as_one_array(self) -> Posterior:
+        """Return draws of p from all the parts, copied into one weighted array."""
         blocks = [part.drawn().as_block().values for part in self.parts]
-        joined = np.empty((*self.shape[:2], *blocks[0].shape[2:]))
+        values = np.empty((*self.shape[:2], *blocks[0].shape[2:]))
         for block, stratum in zip(blocks, self.strata, strict=True):
-            joined[0, stratum.cut].reshape(block.shape)[:] = block
-        return Posterior(joined, self.errors, self.weights)
+            # The destination is reshaped, and not the block, which might have to be copied.
+            destination = values[0, stratum.cut].reshape(block.shape)
+            destination[:] = block
+        return Posterior(values, self.errors, self.weights)
 
-    def _moments(self, job: Job) -> list[RootMoments]:
-        found = []
-        for i, (part, its_job, _) in enumerate(self._each(job)):
+    def _moments_of_parts(self, job: Job) -> list[RootMoments]:
+        """Return the roots, the spread and the faults of each part."""
+        moments = []
+        for i, part in enumerate(self.parts):
             try:
-                found.append(part.root_moments(its_job))
-            except BadDraw as bad:
-                chain, draw, *entry = bad.index
-                index = (i, chain * part.shape[1] + draw, *entry)
-                raise BadDraw(bad.kind, bad.value, index) from None
-        return found
+                moments.append(part.root_moments(_job_for(part, job)))
+            except BadDraw as bad_draw:
+                chain, draw, *entry = bad_draw.index
+                sample = chain * part.shape[1] + draw
+                raise BadDraw(bad_draw.kind, bad_draw.value, (i, sample, *entry)) from None
+        return moments
+
+    def _joined_spread(self, moments: Sequence[RootMoments], job: Job) -> np.ndarray | None:
+        """Return the spreads of the parts end to end. Draws of p get a spread of zero."""
+        if self._has_only_draws_of_p:
+            return None
+        _, sample_count, vector_count, *_ = self.shape
+        row_count = self.shape[-1] if job.loss.by_eigenvector else 1
+        spread = np.zeros((vector_count, row_count, sample_count))
+        for stratum, part in zip(self.strata, moments, strict=True):
+            if part.spread is not None:
+                spread[..., stratum.cut] = part.spread
+        return spread
 
     def faults(self, job: Job) -> np.ndarray:
-        return np.stack([part.faults(job) for part in self.parts], -1)
+        return np.stack([part.faults(job) for part in self.parts], axis=-1)
 
     def roots(self, job: Job) -> np.ndarray:
-        return self._joined().roots(job)
+        return self._as_one_array().roots(job)
 
     def root_moments(self, job: Job) -> RootMoments:
-        roots, spreads, faults = zip(*self._moments(job), strict=True)
-        spread = None
-        if not self._of_points:
-            rows = self.shape[-1] if job.loss.by_eigenvector else 1
-            spread = np.zeros((self.shape[2], rows, self.shape[1]))
-            for stratum, of_part in zip(self.strata, spreads, strict=True):
-                spread[..., stratum.cut] = 0 if of_part is None else of_part
-        return RootMoments(np.concatenate(roots, -1), spread, np.stack(faults, -1))
-
-    def fit(self, job: Job) -> Linearised:
-        if self._of_points:
-            return self._joined().fit(job)
-        roots, spread, _ = self.root_moments(job)
-        return linearise(roots, job, spread, collapsed.solve_any)
-
-    def _estimate_by_parts(self, job: Job) -> Estimated:
-        """Only the moments are added up, so no draw is copied or weighted."""
-        parts, jobs = self._moments(job), [its_job for _, its_job, _ in self._each(job)]
-        moments = [loss_moment(*part[:2], its) for part, its in zip(parts, jobs, strict=True)]
-        shares = [stratum.share for stratum in self.strata]
-        solution, respond = solve_moment(np.tensordot(shares, moments, 1), job)
-        tie, stats, losses = tie_scores([part[:2] for part in parts], solution, job), [], []
-        for (roots, spread, _), its_job in zip(parts, jobs, strict=True):
-            residuals, of_draws = residuals_and_losses(roots, spread, solution.direction, its_job)
-            stats.append(its_job.entry_stats(respond(residuals)))
-            losses.append(of_draws)
-        fit = Linearised(solution, None, np.concatenate(losses, -1), tie)
-        faults = np.stack([part.faults for part in parts], -1)
-        return add_error_bars(faults, fit, job, self.errors.added(stats))
-
-    def estimate(self, job: Job) -> Estimated:
-        least: Any = self.from_parts(*(part.condensed() for part in self.parts))
-        job = job._replace(errors=least.errors, weights=least.weights)
-        dense_up_to = wide.DENSE_UP_TO if self._of_points else collapsed.DENSE_UP_TO
-        dense = self.shape[-1] <= dense_up_to or not (self._of_points or job.loss.by_eigenvector)
-        if dense and not job.errors.corrects:
-            return least._estimate_by_parts(job)
-        if self._of_points:
-            return self._joined().estimate(job)._replace(faults=self.faults(job))
-        roots, spread, faults = least.root_moments(job)
-        return add_error_bars(faults, linearise(roots, job, spread, collapsed.solve_any), job)
-
-    def marginals(self, job: Job, prob: float) -> Marginals:
-        found = self._joined().marginals(job, prob)
-        if self._of_points:
-            return found
-        mean = average(self.shares(job, self.root_moments(job).roots), job.weights)
-        return found._replace(mean=mean)
+        moments = self._moments_of_parts(job)
+        return RootMoments(
+            roots=np.concatenate([part.roots for part in moments], axis=-1),
+            spread=self._joined_spread(moments, job),
+            faults=np.stack([part.faults for part in moments], axis=-1),
+        )
 
     def shares(self, job: Job, roots: np.ndarray) -> np.ndarray:
-        each = [part.shares(its_job, roots[..., cut]) for part, its_job, cut in self._each(job)]
-        return np.concatenate(each, -1)
+        series = [
+            part.shares(_job_for(part, job), roots[..., stratum.cut])
+            for part, stratum in zip(self.parts, self.strata, strict=True)
+        ]
+        return np.concatenate(series, axis=-1)
 
     def log_roots(self, job: Job, roots: np.ndarray) -> np.ndarray:
-        each = [part.log_roots(its_job, roots[..., cut]) for part, its_job, cut in self._each(job)]
-        return np.concatenate(each, -1)
+        series = [
+            part.log_roots(_job_for(part, job), roots[..., stratum.cut])
+            for part, stratum in zip(self.parts, self.strata, strict=True)
+        ]
+        return np.concatenate(series, axis=-1)
+
+    # The estimates of a block.
+
+    def fit(self, job: Job) -> Linearised:
+        if self._has_only_draws_of_p:
+            return self._as_one_array().fit(job)
+        moments = self.root_moments(job)
+        return linearise(moments.roots, job, moments.spread, collapsed.solve_with_spread)
+
+    def estimate(self, job: Job) -> Estimated:
+        condensed = cast(Mixture, self.from_parts(*(part.condensed() for part in self.parts)))
+        job = _job_for(condensed, job)
+        # Control variates need the whole influence series, which the route by parts never forms.
+        if self._can_form_moment(job) and not job.errors.corrects:
+            return condensed._estimate_by_parts(job)
+        if self._has_only_draws_of_p:
+            return self._as_one_array().estimate(job)._replace(faults=self.faults(job))
+        moments = condensed.root_moments(job)
+        fit = linearise(moments.roots, job, moments.spread, collapsed.solve_with_spread)
+        return add_error_bars(moments.faults, fit, job)
+
+    def _can_form_moment(self, job: Job) -> bool:
+        """Return whether parts of this kind and width are solved from a moment that is formed."""
+        category_count = self.shape[-1]
+        if self._has_only_draws_of_p:
+            return category_count <= wide.DENSE_UP_TO
+        return category_count <= collapsed.DENSE_UP_TO or not job.loss.by_eigenvector
+
+    def _estimate_by_parts(self, job: Job) -> Estimated:
+        """Return the estimate from Σ share·moment, so that no draw is copied or weighted."""
+        parts = self._moments_of_parts(job)
+        part_jobs = [_job_for(part, job) for part in self.parts]
+        moments = [
+            loss_moment(part.roots, part.spread, part_job)
+            for part, part_job in zip(parts, part_jobs, strict=True)
+        ]
+        solution, respond = solve_moment(np.tensordot(self._part_shares, moments, 1), job)
+
+        # Ties are judged first, because the residuals are written over the roots.
+        tie = tie_scores([(part.roots, part.spread) for part in parts], solution, job)
+        influence_stats = []
+        losses = []
+        for part, part_job in zip(parts, part_jobs, strict=True):
+            residuals, part_losses = residuals_and_losses(
+                part.roots, part.spread, solution.direction, part_job
+            )
+            influence_stats.append(part_job.entry_stats(respond(residuals)))
+            losses.append(part_losses)
+
+        fit = Linearised(
+            solution=solution, influence=None, losses=np.concatenate(losses, axis=-1), tie=tie
+        )
+        faults = np.stack([part.faults for part in parts], axis=-1)
+        return add_error_bars(faults, fit, job, self.errors.added(influence_stats))
+
+    def marginals(self, job: Job, prob: float) -> Marginals:
+        marginals = self._as_one_array().marginals(job, prob)
+        if self._has_only_draws_of_p:
+            return marginals
+        # The interval needs draws of p, but the mean is more exact from E[p] given each draw.
+        shares = self.shares(job, self.root_moments(job).roots)
+        return marginals._replace(mean=average(shares, job.weights))
 
     def median(self, job: Job, roots: np.ndarray) -> tuple[Quantile, np.ndarray]:
-        return super().median(job, roots if self._of_points else self.roots(job))
+        if not self._has_only_draws_of_p:
+            # A median needs single draws, and some of these roots are conditional means.
+            roots = self.roots(job)
+        return super().median(job, roots)

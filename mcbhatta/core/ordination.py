@@ -1,56 +1,87 @@
-"""Principal axes of the mean roots, and each vector's spread along them.
+"""A map of the vectors in a plane, with an ellipse for the posterior of each.
 
-Hellinger distance is Euclidean in √(p/2), so these axes are its principal coordinates.
+Hellinger distance is Euclidean in √(p/2), so the principal axes of the mean roots are its principal
+coordinates. One pass over the draws finds the mean roots, and a second projects each draw on the
+axes.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from mcbhatta.core.dirichlet import TINY
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.series import SeriesStats, average, quantiles
 
+# An ellipse's smaller variance is at least this share of its larger one. Draws that lie on a line,
+# as a coin's nearly do, would otherwise be divided by a width of zero.
+LEAST_VARIANCE_RATIO = 1e-12
+
 
 class PrincipalAxes(NamedTuple):
+    """The plane in which the vectors differ most, and their places in it."""
+
     directions: np.ndarray
-    """``(2, category)``."""
+    """The two axes, as ``(axis, category)``."""
     centres: np.ndarray
-    """``(vector, 2)``."""
+    """The coordinates of the mean roots, as ``(vector, axis)``."""
     explained: np.ndarray
     """Each axis's share of the variance between the vectors."""
 
 
-class Spread(NamedTuple):
+class Scatter(NamedTuple):
+    """How each vector's draws lie about its centre in the plane."""
+
     ellipse: np.ndarray
     """For each vector, the 2×2 map from the unit circle to an ellipse that holds given mass."""
     stats: SeriesStats
-    """Of its two coordinates."""
+    """The statistics of its two coordinates, as ``(vector, axis)``."""
     faults: np.ndarray
 
 
 def mean_roots_block(block: Posterior, job: Job, _: np.ndarray) -> np.ndarray:
+    """Return E[√p] for a block, as ``(vector, category)``."""
     return average(block.roots(job), job.weights)
 
 
 def principal_axes(mean_roots: np.ndarray) -> PrincipalAxes:
+    """Return the first two principal axes of the mean roots, which are ``(vector, category)``."""
     points = (mean_roots - mean_roots.mean(0)) / np.sqrt(2)
-    _, lengths, directions = np.linalg.svd(points, full_matrices=False)
-    # The signs are arbitrary, so fix them.
-    directions = (
-        directions[:2] * np.sign(directions[[0, 1], np.abs(directions[:2]).argmax(1)])[:, None]
+    _, singular_values, all_directions = np.linalg.svd(points, full_matrices=False)
+
+    # The signs are arbitrary, so the largest entry of each direction is made positive.
+    directions = all_directions[:2]
+    largest_entries = directions[[0, 1], np.abs(directions).argmax(1)]
+    directions = directions * np.sign(largest_entries)[:, None]
+
+    total_variance = max(singular_values @ singular_values, TINY)
+    return PrincipalAxes(
+        directions=directions,
+        centres=points @ directions.T,
+        explained=singular_values[:2] ** 2 / total_variance,
     )
-    explained = lengths[:2] ** 2 / max(lengths @ lengths, 1e-300)
-    return PrincipalAxes(directions, points @ directions.T, explained)
 
 
-def spread_block(
+def scatter_block(
     block: Posterior, job: Job, _: np.ndarray, *, directions: np.ndarray, prob: float
-) -> Spread:
-    points = directions @ block.roots(job) / np.sqrt(2)
+) -> Scatter:
+    """Return the ellipses that hold `prob` of each vector's draws, in the plane of `directions`.
+
+    An ellipse takes its shape from the draws' covariance, and its size from a quantile of their
+    Mahalanobis radii, so its mass does not rest on the draws being normal.
+    """
+    points = directions @ block.roots(job) / np.sqrt(2)  # (vector, axis, draw)
     points -= average(points, job.weights)[..., None]
-    variances, turn = np.linalg.eigh(average(points[:, :, None] * points[:, None], job.weights))
-    widths = np.sqrt(np.maximum(variances, 1e-12 * variances[:, 1:] + 1e-300))
-    radii = np.linalg.norm(turn.mT @ points / widths[..., None], axis=1)
-    ellipse = turn * (widths * quantiles(radii, [prob], job.weights)[0, :, None])[:, None]
-    return Spread(ellipse, job.stats(points), block.faults(job))
+    covariance = average(points[:, :, None] * points[:, None], job.weights)
+
+    variances, rotation = np.linalg.eigh(covariance)
+    least_variance = LEAST_VARIANCE_RATIO * variances[:, 1:] + TINY
+    widths = np.sqrt(np.maximum(variances, least_variance))
+
+    radii = np.linalg.norm(rotation.mT @ points / widths[..., None], axis=1)
+    radius = quantiles(radii, [prob], job.weights)[0]
+    semi_axes = widths * radius[:, None]
+    return Scatter(
+        ellipse=rotation * semi_axes[:, None], stats=job.stats(points), faults=block.faults(job)
+    )

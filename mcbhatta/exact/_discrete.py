@@ -1,4 +1,6 @@
-"""A posterior on finitely many points."""
+"""A posterior on finitely many points, whose moments are weighted sums."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,31 +11,116 @@ from mcbhatta._checks import broadcast, probability_array, real_array, refuse_wh
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import by_label, from_pandas
+from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.core.losses import SQUARED, check_loss, find_loss, solve_linear, solve_squared
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
-from mcbhatta.exact._results import exact_result, labels_like
+from mcbhatta.exact._results import coin_labels, exact_result, vector_labels
+
+# Two eigenvalues tie if they are within this share of each other. There is no Monte Carlo error
+# here, so only rounding has to be allowed for.
+TIE_TOLERANCE = 1e-12
 
 
-def solve_discrete(roots: np.ndarray, mass: np.ndarray, loss: str) -> tuple[np.ndarray, np.ndarray]:
-    """Direction and risk, for roots ``(vector, category, point)`` and mass that sums to one."""
-    record = find_loss(loss)
-    if not record.by_eigenvector:
-        direction = solve_linear(np.einsum("bkn,bn->bk", roots, mass)).direction
+def _direction_of_sum(roots: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the unit vectors along Σ weight·roots, as ``(vector, category)``."""
+    return solve_linear(np.einsum("bkn,bn->bk", roots, weights)).direction
+
+
+def _top_eigenvector_of_points(roots: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Return the top eigenvector of M = Σ mass·ssᵀ, and warn if it is not unique.
+
+    M is XXᵀ, where the columns of X are the points' roots s times √mass.
+    """
+    _, category_count, point_count = roots.shape
+    scaled_roots = roots * np.sqrt(mass[:, None])
+    if category_count <= max(point_count, 2):
+        solution = solve_squared(scaled_roots @ scaled_roots.mT)
+        direction = solution.direction
     else:
-        scaled = roots * np.sqrt(mass[:, None])
-        if roots.shape[1] <= max(roots.shape[2], 2):
-            solution = solve_squared(scaled @ scaled.mT)
-            direction = solution.direction
-        else:
-            # With fewer points than categories, the same eigenproblem is smaller on the points.
-            solution = solve_squared(scaled.mT @ scaled)
-            direction = solve_linear(np.einsum("bkn,bn->bk", scaled, solution.direction)).direction
-        if (solution.rival_values > (1 - 1e-12) * solution.value[:, None]).any():
-            warn_unreliable(
-                "The top two eigenvalues tie, so the 1-B^2 estimate is one of many with the same "
-                "risk. Report the modes separately, or use loss='1-B'."
-            )
-    return direction, (record.of_draws(roots, direction) * mass).sum(1)
+        # With fewer points than categories, XᵀX is smaller. It has the same top eigenvalues, and X
+        # maps its eigenvectors to those of M.
+        solution = solve_squared(scaled_roots.mT @ scaled_roots)
+        direction = _direction_of_sum(scaled_roots, solution.direction)
+
+    if (solution.rival_values > (1 - TIE_TOLERANCE) * solution.value[:, None]).any():
+        warn_unreliable(
+            "The top two eigenvalues tie, so the 1-B^2 estimate is one of many with the same "
+            "risk. Report the modes separately, or use loss='1-B'."
+        )
+    return direction
+
+
+def solve_discrete(
+    roots: np.ndarray, mass: np.ndarray, loss_name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Bayes estimate's direction, ``(vector, category)``, and its risk, ``(vector,)``.
+
+    `roots` is ``(vector, category, point)``. `mass` is ``(vector, point)``, and sums to one.
+    """
+    loss = find_loss(loss_name)
+    if loss.by_eigenvector:
+        direction = _top_eigenvector_of_points(roots, mass)
+    else:
+        direction = _direction_of_sum(roots, mass)
+    risk = (loss.of_draws(roots, direction) * mass).sum(1)
+    return direction, risk
+
+
+def _read_points(points: ArrayLike) -> tuple[np.ndarray, bool]:
+    """Return the points' roots, ``(..., point, category)``, and whether they are a coin's."""
+    values = probability_array(points, "points")
+    if values.ndim == 0 or values.size == 0:
+        raise InputError("points holds no list of points. Pass an array (point, category).")
+    is_coin = values.ndim == 1
+    if is_coin:
+        values = as_coins(values[:, None])
+    totals = values.sum(-1)
+    refuse_where(
+        np.abs(totals - 1) > SUM_TOLERANCE,
+        totals,
+        "The sum of points",
+        "each must sum to one along the last axis",
+    )
+    return np.sqrt(values / totals[..., None]), is_coin
+
+
+def _align_weights(weights: Any, points: ArrayLike, *, is_coin: bool) -> Any:
+    """Return the weights in the order of the points, where both have labels to go by."""
+    if isinstance(points, pd.Series | pd.DataFrame):
+        return from_pandas(weights, ("point",), {"point": points.index}, "weights")
+    if not isinstance(points, xr.DataArray):
+        return weights
+
+    weight_dims = points.dims if is_coin else points.dims[:-1]
+    if isinstance(weights, xr.DataArray) and set(weights.dims) <= set(weight_dims):
+        ordered = by_label(weights, points.indexes, "weights").variable
+        weights = ordered.set_dims({dim: points.sizes[dim] for dim in weight_dims}).values
+    return from_pandas(weights, weight_dims, points.indexes, "weights")
+
+
+def _read_weights(weights: ArrayLike | None, point_count: int) -> np.ndarray:
+    """Return the checked weights, ``(..., point)``, scaled so that their sum cannot overflow."""
+    mass = np.ones(point_count) if weights is None else real_array(weights, "weights")
+    if mass.shape[-1:] != (point_count,):
+        raise InputError(
+            f"weights has shape {mass.shape}, for {point_count} points. Give one for each."
+        )
+    refuse_where(
+        ~np.isfinite(mass) | (mass < 0), mass, "weights", "weights must be finite and not negative"
+    )
+    if not (mass.max(-1) > 0).all():
+        raise InputError("All the weights are zero. At least one point needs a positive weight.")
+    return mass / mass.max(-1, keepdims=True)
+
+
+def _labels_of_estimate(points: ArrayLike, shape: tuple[int, ...], *, is_coin: bool) -> Labels:
+    """Return the labels for an estimate ``(*batch, category)``, which are those of one point."""
+    if is_coin:
+        return coin_labels(None, shape[:-1])
+    if not isinstance(points, xr.DataArray):
+        return vector_labels(None, shape)
+    first_point = points.isel({points.dims[-2]: 0}, drop=True)
+    return vector_labels(first_point, shape)
 
 
 @public("exact.discrete")
@@ -65,48 +152,16 @@ def discrete(
     array([0.9, 0.1])
     """
     check_loss(loss)
-    values = probability_array(points, "points")
-    if values.ndim == 0 or values.size == 0:
-        raise InputError("points holds no list of points. Pass an array (point, category).")
-    coins = values.ndim == 1
-    if coins:
-        values = as_coins(values[:, None])
-    totals = values.sum(-1)
-    refuse_where(
-        np.abs(totals - 1) > SUM_TOLERANCE,
-        totals,
-        "The sum of points",
-        "each must sum to one along the last axis",
-    )
-    if isinstance(points, xr.DataArray):
-        along = points.dims[: None if coins else -1]
-        if isinstance(weights, xr.DataArray) and set(weights.dims) <= set(along):
-            ordered = by_label(weights, points.indexes, "weights").variable
-            weights = ordered.set_dims({dim: points.sizes[dim] for dim in along}).values
-        weights = from_pandas(weights, along, points.indexes, "weights")
-    elif isinstance(points, pd.Series | pd.DataFrame):
-        weights = from_pandas(weights, ("point",), {"point": points.index}, "weights")
-    mass = np.ones(values.shape[-2]) if weights is None else real_array(weights, "weights")
-    if mass.shape[-1:] != values.shape[-2:-1]:
-        raise InputError(
-            f"weights has shape {mass.shape}, for {values.shape[-2]} points. Give one for each."
-        )
-    refuse_where(
-        ~np.isfinite(mass) | (mass < 0), mass, "weights", "weights must be finite and not negative"
-    )
-    if not (mass.max(-1) > 0).all():
-        raise InputError("All the weights are zero. At least one point needs a positive weight.")
-    mass = mass / mass.max(-1, keepdims=True)
-    roots, mass = broadcast(points=np.sqrt(values / totals[..., None]), weights=mass[..., None])
-    *batch, count, categories = roots.shape
-    mass = mass[..., 0].reshape(-1, count)
-    direction, risk = solve_discrete(
-        roots.reshape(-1, count, categories).mT, mass / mass.sum(1, keepdims=True), loss
-    )
-    like = (
-        points.isel({points.dims[-2]: 0}, drop=True)
-        if isinstance(points, xr.DataArray) and not coins
-        else None
-    )
-    labels = labels_like(like, tuple(batch) if coins else (*batch, categories), coins)
-    return exact_result(labels, direction.reshape(*batch, categories), risk.reshape(batch), loss)
+    roots, is_coin = _read_points(points)
+    point_count, category_count = roots.shape[-2:]
+    mass = _read_weights(_align_weights(weights, points, is_coin=is_coin), point_count)
+
+    roots, mass = broadcast(points=roots, weights=mass[..., None])
+    batch_shape = roots.shape[:-2]
+    roots = roots.reshape(-1, point_count, category_count).mT
+    mass = mass[..., 0].reshape(-1, point_count)
+    direction, risk = solve_discrete(roots, mass / mass.sum(1, keepdims=True), loss)
+
+    shape = (*batch_shape, category_count)
+    labels = _labels_of_estimate(points, shape, is_coin=is_coin)
+    return exact_result(labels, direction.reshape(shape), risk.reshape(batch_shape), loss)

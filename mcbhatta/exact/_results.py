@@ -1,4 +1,4 @@
-"""Labels in and out of the exact paths."""
+"""The labels of the exact functions' inputs, and the labelled results that they return."""
 
 from typing import Any
 
@@ -9,17 +9,35 @@ from mcbhatta._errors import InputError
 from mcbhatta.adapter.labels.labels import Labels
 
 
-def labels_like(given: Any, shape: tuple[int, ...], coins: bool = False) -> Labels:
-    """Those of a DataArray, or the default names that `estimate` gives a bare array."""
-    if not coins and (not shape or shape[-1] < 2 or 0 in shape):
+def _labelled_template(argument: Any, shape: tuple[int, ...]) -> xr.DataArray:
+    """Return `argument` if it is a DataArray of this shape, or else one with default dims.
+
+    The default names are those that `estimate` gives a bare array.
+    """
+    if isinstance(argument, xr.DataArray) and argument.shape == shape:
+        return argument
+    dims = [f"p_dim_{axis}" for axis in range(len(shape))]
+    return xr.DataArray(np.broadcast_to(0, shape), dims=dims)
+
+
+def vector_labels(argument: Any, shape: tuple[int, ...]) -> Labels:
+    """Return the labels for vectors ``(*batch, category)``, from `argument` if it has any."""
+    if not shape or shape[-1] < 2 or 0 in shape:
         raise InputError(f"Got the shape {shape}. The last axis needs at least two categories.")
-    if not isinstance(given, xr.DataArray) or given.shape != shape:
-        dims = [f"p_dim_{axis}" for axis in range(len(shape))]
-        given = xr.DataArray(np.broadcast_to(0, shape), dims=dims)
-    return Labels.of(given, None if coins else given.dims[-1])
+    template = _labelled_template(argument, shape)
+    return Labels.of(template, template.dims[-1])
+
+
+def coin_labels(argument: Any, batch_shape: tuple[int, ...]) -> Labels:
+    """Return the labels for a batch of coins, from `argument` if it has any."""
+    return Labels.of(_labelled_template(argument, batch_shape), None)
 
 
 def exact_result(labels: Labels, direction: np.ndarray, risk: np.ndarray, loss: str) -> xr.Dataset:
+    """Return an estimate and its risk as `estimate` labels them, with errors of zero.
+
+    `direction` is ``(*batch, category)``, and `risk` has the shape of the batch.
+    """
     variables = {
         "estimate": labels.entries(direction**2),
         "mcse": labels.entries(np.zeros_like(direction)),

@@ -36,7 +36,7 @@ def test_the_same_estimates_and_bars(trace, loss, large, compiled, monkeypatch):
     expected, the_long_way = dense(trace, loss), []
     if large:
         compiled()
-        monkeypatch.setattr(sparse, "_OWN_VALUES", 50_000)
+        monkeypatch.setattr(sparse, "TILE_SERIES_VALUES", 50_000)
     estimate = ConditionalDirichlet.estimate
     monkeypatch.setattr(
         ConditionalDirichlet,

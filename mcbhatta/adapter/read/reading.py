@@ -43,7 +43,11 @@ from mcbhatta.adapter.read.sample_dims import (
 from mcbhatta.adapter.read.trace import Group, find_variable, is_average, open_group
 from mcbhatta.adapter.read.vector_sets import normalizing_doubts
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights, weight_doubts
-from mcbhatta.core.conditional.posteriors import Concentrations, DrawnDirichlet, by_moments
+from mcbhatta.core.conditional.posteriors import (
+    Concentrations,
+    DrawnDirichlet,
+    posterior_by_moments,
+)
 from mcbhatta.core.estimator.posterior import Posterior
 
 Order = Mapping[Hashable, np.ndarray]
@@ -333,7 +337,7 @@ def _read_direct_fit(
     # single draws, since these may depend on the draws of p itself.
     posterior = draws.posterior
     if draws.weights is None and (reading.concentration or recognition.evenly_spaced(values)):
-        posterior = by_moments(values, posterior.errors)
+        posterior = posterior_by_moments(values, posterior.errors)
     elif reading.concentration:
         return None
     return replace(

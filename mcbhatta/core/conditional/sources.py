@@ -1,7 +1,13 @@
-"""Posteriors in which p, given each draw, is Dirichlet(α), held without forming α or p.
+"""What a direct fit holds in place of its draws of α and p, and how they are formed from it.
+
+Given each draw, p is Dirichlet(α), where α is a prior plus the counts. A `Conditional` model forms
+α from the few parameters that were sampled, and `Seeds` then decide one draw of p for each α. So
+any part of either can be formed alone, whenever it is needed.
 
 *Samples* and *groups* are flat positions in the fit. They say what a draw of p is, wherever a
 selection has left it.
+
+Pickles hold the classes that are `pickled_by_kind`, so their names and fields must stay.
 """
 
 from dataclasses import dataclass, field, replace
@@ -16,15 +22,16 @@ class Conditional(Protocol):
     """All that a model must say for every analysis, plot and file to work on its trace."""
 
     def alpha(self, samples: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """Prior plus counts, as a new float64 array ``(sample, group, category)``."""
+        """Return prior plus counts, as a new float64 array ``(sample, group, category)``."""
 
 
 @pickled_by_kind
 class KnownPrior(NamedTuple):
-    """α = prior + counts, whatever the draw."""
+    """The Dirichlet model, in which α = prior + counts, whatever the draw."""
 
     prior: np.ndarray
     counts: np.ndarray
+    """``(group, category)``."""
 
     def alpha(self, samples: np.ndarray, groups: np.ndarray) -> np.ndarray:
         return np.tile(self.prior + self.counts[groups], (len(samples), 1, 1))
@@ -32,20 +39,21 @@ class KnownPrior(NamedTuple):
 
 @pickled_by_kind
 class SharedMean(NamedTuple):
-    """α = κμ + counts, where the groups of a class share κ and μ."""
+    """The hierarchical model, in which α = κμ + counts, and the groups of a class share κ and μ."""
 
     kappa: np.ndarray
-    """``(sample, class)``."""
+    """The prior's strength κ, as ``(sample, class)``."""
     mu: np.ndarray
-    """``(sample, class, category)``."""
+    """The prior's mean μ, as ``(sample, class, category)``."""
     counts: np.ndarray
+    """``(group, category)``."""
     member: np.ndarray
     """The class of each group."""
 
     def shared(self, samples: np.ndarray, classes: np.ndarray) -> np.ndarray:
-        """κμ, as ``(sample, class, category)``."""
-        at = np.ix_(samples, classes)
-        return np.multiply(self.mu[at], self.kappa[at][..., None], dtype=float)
+        """Return κμ, as a new float64 array ``(sample, class, category)``."""
+        selection = np.ix_(samples, classes)
+        return np.multiply(self.mu[selection], self.kappa[selection][..., None], dtype=float)
 
     def alpha(self, samples: np.ndarray, groups: np.ndarray) -> np.ndarray:
         alpha = self.shared(samples, self.member[groups])
@@ -55,21 +63,24 @@ class SharedMean(NamedTuple):
 
 @pickled_by_kind
 class Blend(NamedTuple):
-    """α = θφ + counts: each group blends a few shared profiles."""
+    """The factor model, in which α = θφ + counts: each group blends a few shared profiles."""
 
     theta: np.ndarray
-    """``(sample, group, factor)``."""
+    """The loadings θ, as ``(sample, group, factor)``."""
     phi: np.ndarray
-    """``(sample, factor, category)``."""
+    """The profiles φ, as ``(sample, factor, category)``."""
     counts: np.ndarray
+    """``(group, category)``."""
     never_seen: np.ndarray
-    """The categories that the posterior cannot tell apart."""
+    """A mask of the categories with no counts, which the posterior cannot tell apart."""
 
     def alpha(self, samples: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        # Imported here, because it loads Numba.
         from mcbhatta.core.execution.kernels import add_blends, compiled
 
         alpha = np.tile(self.counts[groups].astype(float), (len(samples), 1, 1))
         theta = np.ascontiguousarray(self.theta[np.ix_(samples, groups)], float)
+        # φ is large, so the kernel picks its samples, and no copy is made.
         compiled(add_blends)(alpha, theta, self.phi, samples.astype(np.int64))
         return alpha
 
@@ -85,34 +96,40 @@ class Seeds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Where the draws of p come from."""
+    """Where the draws of p come from: a model for α, and the seeds that decide each draw."""
 
     model: Conditional
     seeds: Seeds
 
     def draw(self, samples: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """One p for each α."""
+        """Return one p for each α, as ``(sample, group, category)``, the same in every call."""
+        # Imported here, because it loads Numba.
         from mcbhatta.core.conditional.variates import seeded_dirichlet
 
-        seeds = self.seeds._replace(
-            samples=self.seeds.samples[samples], groups=self.seeds.groups[groups]
+        return seeded_dirichlet(
+            self.model.alpha(samples, groups),
+            sample_seeds=self.seeds.samples[samples],
+            group_seeds=self.seeds.groups[groups],
+            category_seeds=self.seeds.categories,
         )
-        return seeded_dirichlet(self.model.alpha(samples, groups), *seeds)
 
 
 @dataclass(frozen=True)
 class DirichletDraws:
-    """Stands for an array ``(chain, draw, *batch, category)``, as far as cutting it up goes."""
+    """A stand-in for an array of draws ``(chain, draw, *batch, category)``.
+
+    It has a shape and can be sliced, but it forms no values until `alpha` or `draw` is called.
+    """
 
     source: Source
     samples: np.ndarray
-    """``(chain, draw)``."""
+    """The sample of the fit at each place, as ``(chain, draw)``."""
     groups: np.ndarray
-    """Shaped as the batch."""
+    """The group of the fit at each place, in the shape of the batch."""
     order: np.ndarray | slice = field(default_factory=lambda: slice(None))
-    """Of the categories, which are all there."""
+    """The order of the categories, which are all there."""
     chunked: bool = False
-    """The trace is in Dask, whose scheduler should do the work."""
+    """Whether the trace is in Dask, whose scheduler should then do the work."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -122,14 +139,18 @@ class DirichletDraws:
     def size(self) -> int:
         return int(np.prod(self.shape))
 
-    def __getitem__(self, cuts: tuple[slice, ...]) -> "DirichletDraws":
-        batch: Any = (*cuts[2:], ...)
-        return replace(self, samples=self.samples[cuts[:2]], groups=self.groups[batch])
+    def __getitem__(self, slices: tuple[slice, ...]) -> "DirichletDraws":
+        """Return the part that slices of the chains, the draws and the batch select."""
+        # The ellipsis keeps the groups an array when the batch has no axes.
+        batch_slices: Any = (*slices[2:], ...)
+        return replace(self, samples=self.samples[slices[:2]], groups=self.groups[batch_slices])
 
     def alpha(self) -> np.ndarray:
-        flat = self.source.model.alpha(self.samples.ravel(), self.groups.ravel())
-        return flat[..., self.order].reshape(self.shape)
+        """Return α, as a new array of this shape."""
+        alpha = self.source.model.alpha(self.samples.ravel(), self.groups.ravel())
+        return alpha[..., self.order].reshape(self.shape)
 
     def draw(self) -> np.ndarray:
-        flat = self.source.draw(self.samples.ravel(), self.groups.ravel())
-        return flat[..., self.order].reshape(self.shape)
+        """Return p, as a new array of this shape."""
+        draws = self.source.draw(self.samples.ravel(), self.groups.ravel())
+        return draws[..., self.order].reshape(self.shape)
