@@ -22,7 +22,7 @@ from mcbhatta.cli.output import (
     with_options,
 )
 from mcbhatta.io.draws.load import check_given_once
-from mcbhatta.io.table import rejoin_indices
+from mcbhatta.io.table_files import rejoin_indices
 
 _CONNECT_SECONDS = 10
 

@@ -19,7 +19,7 @@ from mcbhatta.adapter.direct.forms import CLASS_DIM, COUNTS, MEMBER
 from mcbhatta.adapter.labels.alignment import aligned_together, as_series, by_label, holds_labels
 from mcbhatta.adapter.labels.count_containers import as_labelled, group_dims, transposed
 from mcbhatta.core.roots import SUM_TOLERANCE
-from mcbhatta.io.counts.frames import read_frame
+from mcbhatta.io.counts.read import read_frame
 
 JEFFREYS = 0.5
 _RESERVED = {

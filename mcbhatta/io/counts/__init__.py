@@ -1,1 +1,7 @@
-"""Tables of counts. `read` opens one, `layout` gives its columns roles, and `array` builds it."""
+"""Reading tables of counts, by the rules of "Tables of counts" in docs/formats.md.
+
+`read` opens a table, `layout` gives each column a role, `array` builds the counts, and `report`
+shows what was guessed. A *wide* table has a column for each category (`wide`), and a *long* one has
+a row for each group and category (`long`). A heading only proposes a role (`conventions`), and the
+values decide (`signs`). What they leave open becomes a doubt (`doubts`).
+"""

@@ -1,35 +1,57 @@
-"""A count table whose columns have their roles, as a labelled array."""
+"""From a count table whose columns have their roles to a labelled array.
+
+The cells are checked here, and rows of totals are dropped. A *key* is the tuple of a row's labels.
+Functions that take `notes` append to that list what they assumed or left out.
+"""
 
 import itertools
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.count_containers import transposed
-from mcbhatta.io.columns import column_values, decimal_mark
-from mcbhatta.io.counts.conventions import MARGIN, TOTAL
-from mcbhatta.io.counts.doubts import MORE_LABELS, TALLY
-from mcbhatta.io.counts.roles import Layout, repeated_labels
+from mcbhatta.io.counts.conventions import TOTAL, is_named_like_total
+from mcbhatta.io.counts.doubts import LABELS_ADVICE, LARGEST_COUNT, TALLY_ADVICE, is_last_row_sum
+from mcbhatta.io.counts.roles import Layout, first_repeat
 from mcbhatta.io.counts.shares import refuse_shares
+from mcbhatta.io.numbers import column_values, decimal_mark
 from mcbhatta.io.table import Table
 
+# A small long or sparse table can make a huge dense one. This many counts take 800 MB.
 MAX_CELLS = 100_000_000
 
+# A row such as "sum" that reaches this part of the true sum is a total with slips, and no group.
+_NEARLY_THE_SUM = 0.8
+
 Key = tuple[str, ...]
-_Parts = tuple[list[Key], list[str], np.ndarray, str]
-"""Groups, categories, counts, and how they were read."""
+
+
+class _Contents(NamedTuple):
+    """The counts of a table with their labels, before any transposing."""
+
+    keys: list[Key]
+    categories: list[str]
+    counts: np.ndarray
+    """The counts, ``(key, category)``."""
+    reading: str
+    """Words for how they were read."""
 
 
 def check_cells(source: object, groups: int, categories: int) -> None:
+    """Raise an error if a dense table of this shape would be too large."""
     if groups * categories > MAX_CELLS:
         raise InputError(
             f"{source} makes {groups:,} × {categories:,} cells, and the limit is {MAX_CELLS:,}. "
             "Keep fewer groups or categories, or check the label columns."
         )
+
+
+# Cells
 
 
 def _missing_count(cell: str, may_be_stray: bool) -> str:
@@ -58,7 +80,7 @@ def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.nda
     """Return the columns as whole numbers, ``(row, column)``, or raise at the first bad cell."""
     mark = decimal_mark(table, columns, decimal, whole=True)
     values = np.stack([column_values(table, column, mark) for column in columns], axis=1)
-    is_count = (values >= 0) & (values <= 2**53) & (values == np.floor(values))
+    is_count = (values >= 0) & (values <= LARGEST_COUNT) & (values == np.floor(values))
     if is_count.all():
         return values.astype(np.int64)
 
@@ -74,20 +96,26 @@ def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.nda
     raise InputError(f"{table.place(row, columns[position])}: {fault}")
 
 
-def _labels(table: Table, columns: Sequence[int]) -> list[Key]:
-    """Of each row. An empty label is a label, unless the column looks merged."""
+def _looks_merged(cells: list[str]) -> bool:
+    """Return whether a column of labels seems to have been saved from merged cells.
+
+    Each label then stands once, above its empty cells, which are at least a third of all.
+    """
+    if not cells or not cells[0] or 3 * cells.count("") < len(cells):
+        return False
+    return not any(above and above == below for above, below in itertools.pairwise(cells))
+
+
+def _keys(table: Table, columns: Sequence[int]) -> list[Key]:
+    """Return the key of each row. An empty label is a label, unless its column looks merged."""
+    if not columns:
+        return [()] * len(table.lines)
     keys = list(zip(*(table.columns[column] for column in columns), strict=True))
-    rows = [
-        row
-        for row, key in enumerate(keys)
-        if "" not in key or not any(TOTAL.fullmatch(part) or MARGIN.fullmatch(part) for part in key)
-    ]
+    # A row of totals may well leave its other labels empty.
+    rows = [i for i, key in enumerate(keys) if all(key) or not any(map(is_named_like_total, key))]
     for column in columns:
         cells = [table.columns[column][row] for row in rows]
-        filled = list(filter(None, cells))
-        # A merged cell's label stands once, above its empty cells.
-        repeats = any(a and a == b for a, b in itertools.pairwise(cells))
-        if cells and cells[0] and 3 * len(filled) <= 2 * len(cells) and not repeats:
+        if _looks_merged(cells):
             raise InputError(
                 f"{table.place(rows[cells.index('')], column)}: the label is empty. Fill it in "
                 "(merged cells are saved as empty ones), or remove the row if it is a total."
@@ -95,185 +123,293 @@ def _labels(table: Table, columns: Sequence[int]) -> list[Key]:
     return keys
 
 
-def distinct_labels(table: Table, columns: Sequence[int], remedy: str) -> list[Key]:
-    keys = _labels(table, columns)
+def distinct_keys(table: Table, columns: Sequence[int], remedy: str) -> list[Key]:
+    """Return the key of each row, or raise an error with this remedy if one repeats."""
+    keys = _keys(table, columns)
     if len(set(keys)) < len(keys):
-        repeats = repeated_labels(table, columns) or "several rows have no label"
-        raise InputError(f"{table.path}: {repeats}. {remedy}")
+        repeat = first_repeat(table, columns) or "several rows have no label"
+        raise InputError(f"{table.path}: {repeat}. {remedy}")
     return keys
 
 
-def _totals(keys: list[Key], values: np.ndarray, margins: bool) -> dict[int, np.ndarray]:
-    """The rows that are labelled like totals, and for each the sum of those that it spans."""
+# Rows of totals
 
-    def is_total(label: str) -> bool:
-        return bool(TOTAL.fullmatch(label) or (margins and MARGIN.fullmatch(label)))
 
-    marked = {row: key for row, key in enumerate(keys) if any(map(is_total, key))}
-    fixed = {
-        row: tuple(i for i, label in enumerate(key) if label and not is_total(label))
-        for row, key in marked.items()
-    }
-    sums: dict[tuple[object, ...], np.ndarray] = defaultdict(lambda: np.zeros_like(values[0]))
-    for columns in set(fixed.values()):
-        for row, key in enumerate(keys):
-            if row not in marked:
-                sums[columns, *(key[i] for i in columns)] += values[row]
-    return {row: sums[columns, *(keys[row][i] for i in columns)] for row, columns in fixed.items()}
+def _expected_totals(
+    keys: list[Key], counts: np.ndarray, is_total: Callable[[str], object]
+) -> dict[int, np.ndarray]:
+    """Return what each row that is labelled like a total would hold if it were one, by its row.
+
+    A total spans the ordinary rows that share its other labels. So ("north", "Total") spans the
+    rows of the north, and ("Total", "") spans all.
+    """
+    shared_levels = {}
+    for row, key in enumerate(keys):
+        if any(map(is_total, key)):
+            levels = tuple(i for i, label in enumerate(key) if label and not is_total(label))
+            shared_levels[row] = levels
+
+    def span(row: int, levels: tuple[int, ...]) -> tuple[object, ...]:
+        return levels, *(keys[row][level] for level in levels)
+
+    # One pass over the rows serves all the totals that share the same levels.
+    sums: dict[tuple[object, ...], np.ndarray] = defaultdict(lambda: np.zeros_like(counts[0]))
+    for levels in set(shared_levels.values()):
+        for row in range(len(keys)):
+            if row not in shared_levels:
+                sums[span(row, levels)] += counts[row]
+    return {row: sums[span(row, levels)] for row, levels in shared_levels.items()}
+
+
+def _rows_of_totals(table: Table, keys: list[Key], counts: np.ndarray) -> set[int]:
+    """Return the rows that are labelled like totals and add up. One that nearly does is refused."""
+    expected = _expected_totals(keys, counts, is_named_like_total)
+    if any((counts[row] != expected[row]).any() for row in expected):
+        # Then "All" may be an ordinary label, whose rows belong in the sums.
+        expected = _expected_totals(keys, counts, TOTAL.fullmatch)
+    totals = {row for row in expected if (counts[row] == expected[row]).all()}
+
+    # A word such as "sum" is an ordinary label, unless its rows are about as large as totals.
+    for word in {keys[row][-1] for row in expected.keys() - totals}:
+        rows = [row for row in expected if keys[row][-1] == word]
+        expected_sum = sum(expected[row].sum() for row in rows)
+        if not word.isalpha() or counts[rows].sum() >= _NEARLY_THE_SUM * expected_sum:
+            first_faulty = min(set(rows) - totals)
+            raise InputError(
+                f"{table.path}, line {table.lines[first_faulty]}, is labelled like a "
+                "total, but is not the sum of the other rows. Remove it, or give it another label."
+            )
+        totals -= set(rows)
+    return totals
 
 
 def _without_totals(
-    table: Table, keys: list[Key], values: np.ndarray, notes: list[str]
+    table: Table, keys: list[Key], counts: np.ndarray, notes: list[str]
 ) -> tuple[list[Key], np.ndarray]:
-    sums = _totals(keys, values, margins=True)
-    if any((values[row] != sums[row]).any() for row in sums):
-        sums = _totals(keys, values, margins=False)
-    totals = {row for row in sums if (values[row] == sums[row]).all()}
-    # A word such as "sum" is an ordinary label, unless its rows are about as large as totals.
-    for word in {keys[row][-1] for row in sums.keys() - totals}:
-        rows = [row for row in sums if keys[row][-1] == word]
-        if not word.isalpha() or values[rows].sum() >= 0.8 * sum(sums[row].sum() for row in rows):
-            raise InputError(
-                f"{table.path}, line {table.lines[min({*rows} - totals)]}, is labelled like a "
-                "total, but is not the sum of the other rows. Remove it, or give it another label."
-            )
-        totals -= {*rows}
+    """Return the keys and the counts, ``(row, column)``, of the rows that are no totals."""
+    totals = _rows_of_totals(table, keys, counts)
     if totals:
         notes.append(f"{len(totals)} row(s) of totals left out")
     kept = [row for row in range(len(keys)) if row not in totals]
-    return [keys[row] for row in kept], values[kept]
+    return [keys[row] for row in kept], counts[kept]
+
+
+# Tables that name their categories in a column
 
 
 def _folded(label: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+    """Return a label without differences of letter case, spacing or a final full stop."""
+    words = unicodedata.normalize("NFKC", label).casefold().split()
+    return " ".join(words).rstrip(".")
+
+
+def _refuse_variant_spellings(table: Table, keys: list[Key]) -> None:
+    """Raise an error if two labels of one column differ only in how they were typed."""
+    for labels in zip(*keys, strict=True):
+        spellings: dict[str, str] = {}
+        for label in sorted(set(labels)):
+            first_spelling = spellings.setdefault(_folded(label), label)
+            if first_spelling != label:
+                raise InputError(
+                    f"{table.path}: {first_spelling!r} and {label!r} differ only in letter case or "
+                    "typing. Spell them alike, or list every combination."
+                )
 
 
 def _pivot(
-    table: Table, keys: list[Key], values: np.ndarray, notes: list[str]
-) -> tuple[list[Key], list[str], np.ndarray]:
-    groups = {key: i for i, key in enumerate(dict.fromkeys(key[:-1] for key in keys))}
-    categories = {key: i for i, key in enumerate(dict.fromkeys(key[-1] for key in keys))}
-    cells = len(groups) * len(categories)
+    table: Table, keys: list[Key], counts: Iterable[int], reading: str, notes: list[str]
+) -> _Contents:
+    """Return one count for each key as a wide table. Each key ends in its category."""
+    groups = list(dict.fromkeys(key[:-1] for key in keys))
+    categories = list(dict.fromkeys(key[-1] for key in keys))
     check_cells(table.path, len(groups), len(categories))
-    if cells > len(listed := set(keys)):
-        for labels in map(set, zip(*keys, strict=True)):
-            folded: dict[str, str] = {}
-            for label in sorted(labels):
-                if (other := folded.setdefault(_folded(label), label)) != label:
-                    raise InputError(
-                        f"{table.path}: {other!r} and {label!r} differ only in letter case or "
-                        "typing. Spell them alike, or list every combination."
-                    )
-        notes.append(f"{cells - len(listed)} absent combination(s) taken as zero")
+    absent = len(groups) * len(categories) - len(set(keys))
+    if absent:
+        # A slip in typing would make combinations absent too.
+        _refuse_variant_spellings(table, keys)
+        notes.append(f"{absent} absent combination(s) taken as zero")
+
+    row_of = {group: row for row, group in enumerate(groups)}
+    column_of = {category: column for column, category in enumerate(categories)}
     wide = np.zeros((len(groups), len(categories)), np.int64)
-    for key, count in zip(keys, values[:, 0], strict=True):
-        wide[groups[key[:-1]], categories[key[-1]]] += count
-    return list(groups), list(categories), wide
+    for key, count in zip(keys, counts, strict=True):
+        wide[row_of[key[:-1]], column_of[key[-1]]] += count
+    return _Contents(keys=groups, categories=categories, counts=wide, reading=reading)
 
 
-def _by_category(table: Table, layout: Layout, decimal: str | None, notes: list[str]) -> _Parts:
-    """For a table that names its categories in a column."""
-    header, labels = table.header, list(layout.labels or ())
-    if layout.tally is not None:
-        answers = table.columns[layout.tally]
-        rows = zip(_labels(table, labels) or [()] * len(answers), answers, strict=True)
-        tallies = Counter((*key, answer) for key, answer in rows if answer)
-        if not tallies:
-            raise InputError(
-                f"{table.path}: the column {header[layout.tally]!r} is empty. Name another."
-            )
-        notes += [f"{answers.count('')} row(s) without an answer left out"] if "" in answers else []
-        keys, values = list(tallies), np.array(list(tallies.values()))[:, None]
-        reading = f"one row for each observation, counted by {header[layout.tally]!r}"
-    else:
-        count, category = layout.named[::-1]
-        remedy = (
-            "Rows are added up if they differ in a column that labels= (--labels) leaves out. Else "
-            f"add them up yourself, or name more label columns. {TALLY}"
-        )
-        values = _counts(table, [count], decimal)
-        keys = distinct_labels(table, [*labels, category, *layout.added_over], remedy)
-        keys, values = _without_totals(table, keys, values, notes)
-        keys = [key[: len(labels) + 1] for key in keys]
-        if layout.added_over:
-            notes.append(f"rows added up over {listing(header[i] for i in layout.added_over)}")
-        reading = f"a long table: counts in {header[count]!r}, categories in {header[category]!r}"
-    return *_pivot(table, keys, values, notes), reading
+def _tallied_contents(table: Table, labels: list[int], tally: int, notes: list[str]) -> _Contents:
+    """Return the contents of a table with a row for each observation."""
+    heading = table.header[tally]
+    answers = table.columns[tally]
+    rows = zip(_keys(table, labels), answers, strict=True)
+    tallies = Counter((*key, answer) for key, answer in rows if answer)
+    if not tallies:
+        raise InputError(f"{table.path}: the column {heading!r} is empty. Name another.")
+    if "" in answers:
+        notes.append(f"{answers.count('')} row(s) without an answer left out")
+    reading = f"one row for each observation, counted by {heading!r}"
+    return _pivot(table, list(tallies), tallies.values(), reading, notes)
 
 
-def _by_row(table: Table, layout: Layout, decimal: str | None, notes: list[str]) -> _Parts:
-    """For a table with a column for each category."""
-    header, labels, columns = table.header, list(layout.labels or ()), layout.named
-    if not columns:
-        raise InputError("categories is empty. Name at least two columns.")
-    values, categories = _counts(table, columns, decimal), [header[i] for i in columns]
-    kind = "groups" if layout.rows_are_categories else "categories"
-    reading = f"a wide table: {kind} {listing(categories)}"
-    if layout.trials is not None:
-        reading = f"successes in {categories[0]!r} out of trials in {categories[1]!r}"
-        values[:, 1] -= values[:, 0]
-        categories = ["success", "failure"]
-        if values.min() < 0:
-            place = table.place(int(values[:, 1].argmin()), columns[0])
-            raise InputError(
-                f"{place}: there are more successes than trials. Check the two columns."
-            )
-    if labels and not layout.numbered:
-        remedy = f"Add them up, or {MORE_LABELS}."
-        keys, values = _without_totals(table, distinct_labels(table, labels, remedy), values, notes)
-        return keys, categories, values, reading
-    if not labels and len(values) > 2 and np.array_equal(values[:-1].sum(0), values[-1]):
+def _long_contents(
+    table: Table, layout: Layout, decimal: str | None, notes: list[str]
+) -> _Contents:
+    """Return the contents of a table with a row for each group and category."""
+    category, count = layout.data_columns
+    key_columns = [*(layout.labels or ()), category]
+    counts = _counts(table, [count], decimal)
+    remedy = (
+        "Rows are added up if they differ in a column that labels= (--labels) leaves out. Else "
+        f"add them up yourself, or name more label columns. {TALLY_ADVICE}"
+    )
+    keys = distinct_keys(table, [*key_columns, *layout.added_over], remedy)
+    keys, counts = _without_totals(table, keys, counts, notes)
+    # The rows whose keys become the same here are added up in the pivot.
+    keys = [key[: len(key_columns)] for key in keys]
+    if layout.added_over:
+        notes.append(f"rows added up over {listing(table.headings(layout.added_over))}")
+    reading = (
+        f"a long table: counts in {table.header[count]!r}, categories in {table.header[category]!r}"
+    )
+    return _pivot(table, keys, counts[:, 0], reading, notes)
+
+
+# Tables with a column for each category
+
+
+def _numbered_rows(
+    table: Table, labels: list[int], counts: np.ndarray, notes: list[str]
+) -> tuple[list[Key], np.ndarray]:
+    """Return keys that end in a number, and their counts, where labels do not tell rows apart."""
+    if not labels and is_last_row_sum(counts):
         raise InputError(
             f"{table.path}, line {table.lines[-1]}, is the sum of the rows above. Remove it, or "
             "add a column of labels."
         )
-    keys, values = _without_totals(
-        table, _labels(table, labels) or [()] * len(values), values, notes
-    )
-    numbers = table.row_numbers if not labels and table.row_numbers else itertools.count(1)
-    return (
-        [(*key, str(n)) for key, n in zip(keys, numbers, strict=False)],
-        categories,
-        values,
-        reading,
-    )
+    keys, counts = _without_totals(table, _keys(table, labels), counts, notes)
+    numbers: Iterable[object] = itertools.count(1)
+    if table.row_numbers and not labels:
+        numbers = table.row_numbers
+    return [(*key, str(number)) for key, number in zip(keys, numbers, strict=False)], counts
+
+
+def _wide_contents(
+    table: Table, layout: Layout, decimal: str | None, notes: list[str]
+) -> _Contents:
+    """Return the contents of a wide table, or of one with successes and trials."""
+    columns = layout.data_columns
+    if not columns:
+        raise InputError("categories is empty. Name at least two columns.")
+    counts = _counts(table, columns, decimal)
+    if layout.trials is None:
+        categories = table.headings(columns)
+        kind = "groups" if layout.rows_are_categories else "categories"
+        reading = f"a wide table: {kind} {listing(categories)}"
+    else:
+        successes, trials = table.headings(columns)
+        categories = ["success", "failure"]
+        reading = f"successes in {successes!r} out of trials in {trials!r}"
+        counts[:, 1] -= counts[:, 0]
+        if counts.min() < 0:
+            place = table.place(int(counts[:, 1].argmin()), columns[0])
+            raise InputError(
+                f"{place}: there are more successes than trials. Check the two columns."
+            )
+
+    labels = list(layout.labels or ())
+    if labels and not layout.numbered:
+        keys = distinct_keys(table, labels, f"Add them up, or {LABELS_ADVICE}.")
+        keys, counts = _without_totals(table, keys, counts, notes)
+    else:
+        keys, counts = _numbered_rows(table, labels, counts, notes)
+    return _Contents(keys=keys, categories=categories, counts=counts, reading=reading)
+
+
+# The array
+
+
+def _category_dim(table: Table, layout: Layout) -> str:
+    """Return the heading of the column that names the categories, or else "category"."""
+    column = layout.category if layout.tally is None else layout.tally
+    if column is None or not table.header[column]:
+        return "category"
+    return table.header[column]
+
+
+def _group_dim(label_headings: list[str], category_dim: str, *, numbered: bool) -> str:
+    """Return the name of the dim of the rows, which is their label's heading if they have one."""
+    if numbered:
+        # A label called "group" becomes a coord, so the dim needs another name.
+        return "row" if "group" in label_headings else "group"
+    if len(label_headings) == 1 and label_headings[0] not in ("", category_dim):
+        return label_headings[0]
+    return "group"
+
+
+def _labelled_matrix(table: Table, layout: Layout, contents: _Contents) -> xr.DataArray:
+    """Return the counts as ``(group, category)``, with a coord for each column of labels."""
+    label_headings = table.headings(layout.labels or ())
+    category_dim = _category_dim(table, layout)
+    group_dim = _group_dim(label_headings, category_dim, numbered=layout.numbered)
+    coords = {
+        group_dim: [" / ".join(key) for key in contents.keys],
+        category_dim: contents.categories,
+    }
+    label_coords = {}
+    for level, heading in enumerate(label_headings):
+        if heading and heading not in coords:
+            label_coords[heading] = (group_dim, [key[level] for key in contents.keys])
+    counts = xr.DataArray(contents.counts, coords, [group_dim, category_dim])
+    return counts.assign_coords(label_coords)
+
+
+def _reading_of_rows(table: Table, layout: Layout, row_count: int) -> str:
+    """Return words for what the rows are, and how they are told apart."""
+    ways = []
+    if layout.labels:
+        ways.append(f"labelled by {listing(table.headings(layout.labels))}")
+    if layout.numbered or not layout.labels:
+        ways.append("numbered by row")
+    kind = "categories" if layout.rows_are_categories else "group(s)"
+    return f"{row_count} {kind}, {' and '.join(ways)}"
 
 
 def as_array(table: Table, layout: Layout, decimal: str | None) -> tuple[xr.DataArray, str]:
-    """With a reading that is shorter than its ``read_as``, since it names no labels."""
-    header, labels = table.header, list(layout.labels or ())
-    notes = [f"as from {layout.tool}"] * bool(layout.tool) + table.notes
-    naming = layout.category if layout.tally is None else layout.tally
-    keys, categories, values, reading = (_by_row if naming is None else _by_category)(
-        table, layout, decimal, notes
-    )
-    category_dim = "category" if naming is None else header[naming] or "category"
-    turned = bool(layout.rows_are_categories)
-    if len(keys if turned else categories) < 2:
+    """Return the counts, ``(group, category)`` or ``(category,)``, and a brief reading.
+
+    The full reading, which also names the labels, is the array's attr ``read_as``.
+    """
+    labels = list(layout.labels or ())
+    notes = list(table.notes)
+    if layout.tool:
+        notes.insert(0, f"as from {layout.tool}")
+    if layout.tally is not None:
+        contents = _tallied_contents(table, labels, layout.tally, notes)
+    elif layout.category is not None:
+        contents = _long_contents(table, layout, decimal, notes)
+    else:
+        contents = _wide_contents(table, layout, decimal, notes)
+
+    reading = contents.reading
+    categories = contents.keys if layout.rows_are_categories else contents.categories
+    if len(categories) < 2:
         raise InputError(
             f"{table.path} was read as {reading}, which leaves one category. It needs at least two."
         )
-    brief = "; ".join(["a wide table" if layout.categories else reading, *notes])
-    used = {*layout.named, *labels}
-    if unused := [name for i, name in enumerate(header) if i not in used]:
-        notes.append(f"not used: {listing(unused)}")
-    if not labels and len(values) == 1 and not (table.keyed and table.row_numbers):
-        counts = xr.DataArray(values[0], {category_dim: categories}, [category_dim])
+    brief_reading = "; ".join(["a wide table" if layout.categories else reading, *notes])
+    unused = table.columns_except(*layout.data_columns, *labels)
+    if unused:
+        notes.append(f"not used: {listing(table.headings(unused))}")
+
+    is_list_of_dictionaries = table.is_dictionary and bool(table.row_numbers)
+    if len(contents.counts) == 1 and not labels and not is_list_of_dictionaries:
+        category_dim = _category_dim(table, layout)
+        coords = {category_dim: contents.categories}
+        counts = xr.DataArray(contents.counts[0], coords, [category_dim])
     else:
-        names = [header[i] for i in labels]
-        own_name = len(names) == 1 and names[0] not in ("", category_dim) and not layout.numbered
-        group_dim = (
-            names[0] if own_name else "row" if layout.numbered and "group" in names else "group"
-        )
-        coords = {group_dim: [" / ".join(key) for key in keys], category_dim: categories}
-        each = {
-            name: (group_dim, [key[i] for key in keys])
-            for i, name in enumerate(names)
-            if name and name not in coords
-        }
-        counts = xr.DataArray(values, coords, [group_dim, category_dim]).assign_coords(each)
-        how = [f"labelled by {listing(names)}"] if names else []
-        how += ["numbered by row"] if layout.numbered or not names else []
-        reading += f"; {len(keys)} {'categories' if turned else 'group(s)'}, {' and '.join(how)}"
-    counts = transposed(counts) if turned else counts
-    return counts.rename("counts").assign_attrs(read_as="; ".join([reading, *notes])), brief
+        counts = _labelled_matrix(table, layout, contents)
+        reading += f"; {_reading_of_rows(table, layout, len(contents.keys))}"
+    if layout.rows_are_categories:
+        counts = transposed(counts)
+    counts = counts.rename("counts").assign_attrs(read_as="; ".join([reading, *notes]))
+    return counts, brief_reading

@@ -1,4 +1,9 @@
-"""A role for every column of a count table: from the user, a convention, or its name and values."""
+"""A role for every column of a count table: from the user, a convention, or its name and values.
+
+`infer_layout` starts from the roles that the user gave, and lets a tool's convention add to them.
+The *free* columns, which still have no role, are then sorted into numbers and text. That shows
+whether the table is long or wide, and `long` or `wide` does the rest.
+"""
 
 import re
 from collections.abc import Sequence
@@ -6,266 +11,243 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.io.counts import conventions as names
-from mcbhatta.io.counts.doubts import TALLY, Doubt
-from mcbhatta.io.counts.roles import Layout, category_column, is_row_index
-from mcbhatta.io.counts.shares import refuse_percent_signs
-from mcbhatta.io.counts.wide import counts_named_like_labels, wide_layout
-from mcbhatta.io.numbers import MISSING, looks_numeric
+from mcbhatta.io.counts import conventions
+from mcbhatta.io.counts.doubts import TALLY_ADVICE, Doubt
+from mcbhatta.io.counts.long import long_layout, tally_layout
+from mcbhatta.io.counts.roles import Layout, is_row_index
+from mcbhatta.io.counts.shares import holds_shares, refuse_percent_signs
+from mcbhatta.io.counts.wide import categories_named_like_ids, wide_layout
+from mcbhatta.io.numbers import is_missing, is_numeric_column, looks_numeric
 from mcbhatta.io.table import Table
 
+# A number and then text, as in "5 kg". The text has no digit or plus, as "25-34" and "65+" have.
 _WITH_UNIT = re.compile(r"\d[\d.,]*\s*[^\d+]+")
-_NEARLY_ALL = 0.9
+
+# The keys of a long table list at least this share of their combinations. A few may be absent.
+_SHARE_OF_GRID = 0.9
+
+# The smallest grid has two groups and two categories.
+_FEWEST_GRID_ROWS = 4
 
 
-def _holds_counts(table: Table, column: int, before_numbers: bool) -> bool:
-    cells = table.columns[column]
-    if names.named_as_id(table.header[column]) or is_row_index(table, column):
-        return False
-    numeric = sum(map(looks_numeric, cells))
-    if before_numbers:
-        return numeric > 0 and 2 * numeric >= sum(cell.lower() not in MISSING for cell in cells)
-    # Among the counts, a column of "NA" or of "5 kg" is a faulty count column, not a label.
-    with_units = not numeric and any(map(_WITH_UNIT.fullmatch, cells))
-    return numeric > 0 or with_units or all(cell.lower() in MISSING for cell in cells)
+# What the user and a convention say
 
 
-def _label_columns(table: Table, texts: list[int], first_count: int) -> list[int]:
-    """Text after the counts holds remarks, unless it is needed to tell the rows apart."""
-    before = [i for i in texts if i < first_count]
-    if table.distinct(before):
-        return before
-    return [i for i in texts if i < first_count or all(table.columns[i])]
-
-
-def _is_share(cells: Sequence[str]) -> bool:
-    numbers = [cell.removesuffix("%").strip() for cell in cells if cell.lower() not in MISSING]
-    return all(map(looks_numeric, numbers)) and not all(map(str.isdecimal, cells))
-
-
-def _group_columns(table: Table, category: int, others: list[int]) -> tuple[list[int], list[str]]:
-    """Of a long table: those that are needed to tell its rows apart, and those that follow them.
-
-    Any other would split the groups. One that describes the row or its category is left out.
-    """
-    size, cells = len(table.lines), table.columns
-    free = [
-        i
-        for i in others
-        if any(cells[i])
-        and not is_row_index(table, i)
-        # An id of the rows would hide rows that repeat.
-        and not (names.SURE_ID.fullmatch(table.header[i]) and size > 1 and table.distinct([i]))
-    ]
-    if not table.distinct([*free, category]):
-        return free, []
-    needed = list(free)
-    for i in sorted(free, key=lambda i: (_is_share(cells[i]), table.kinds([i])), reverse=True):
-        if table.distinct([category, *(j for j in needed if j != i)]):
-            needed.remove(i)
-    groups, categories = table.kinds(needed), table.kinds([category])
-    labels, unsure = [], []
-    for i in free:
-        split = table.kinds([*needed, i])
-        of_category = categories < size and table.kinds([category, i]) == categories
-        if split == groups:
-            # Where each row is a group, any column follows the groups.
-            labels += [i] if groups < size or i in needed or not _is_share(cells[i]) else []
-        elif not (3 * split > 2 * size or of_category or _is_share(cells[i])):
-            labels.append(i)
-            unsure += [table.header[i]] * (split > 2 or size > 6)
-    if categories >= 10:
-        # One name that occurs twice by accident is enough to make such a column needed.
-        nested = [i for i in needed if table.kinds([category, i]) <= 1.05 * categories]
-        unsure += [table.header[i] for i in nested]
-    if unsure:
-        return labels, [
-            f"{listing(unsure)} was taken to label the groups, though hardly any category occurs "
-            f"under two of its values. If it describes the categories, add it to ignore= "
-            "(--ignore); if not, pass labels= (--labels)."
-        ]
-    if labels and categories > 2 and table.kinds(labels) >= max(3, _NEARLY_ALL * size):
-        return labels, [
-            "nearly every group has just one category, as when a column that describes the row is "
-            "taken for a label. Name the columns that label the groups with labels= (--labels), "
-            "or none with labels=[] (--labels '')."
-        ]
-    return labels, []
-
-
-def _doubts_of_count(table: Table, count: int, unused: Sequence[int]) -> list[str]:
-    """For a count column that neither the user nor its heading names as one."""
-    heading = table.header[count]
-    advice = f"If it holds counts, name it with count= (--count). {TALLY}"
-    if names.MEASURE.fullmatch(heading):
-        raise InputError(f"{table.path}: the only numbers, in {heading!r}, look measured. {advice}")
-    rivals = [
-        i for i in unused if all(table.columns[i]) and 1 < table.kinds([i]) < len(table.lines)
-    ]
-    text = "{!r} was read as counts, and {!r} was not used. {}"
-    return [text.format(heading, table.header[i], advice) for i in rivals[:1]]
-
-
-def _long(table: Table, given: Layout, count: int, others: list[int]) -> Layout:
-    category = category_column(table, others) if given.category is None else given.category
-    if category is None:
-        raise InputError(
-            f"{table.path} has one column of counts, {table.header[count]!r}, and no clear "
-            f"column of category names. Name it with category= (--category). {TALLY}"
-        )
-    labels, found = given.labels, list[str]()
-    if labels is None:
-        labels, found = _group_columns(table, category, [i for i in others if i != category])
-    unused = sorted(set(range(len(table.header))) - {count, category, *labels})
-    if given.counted is None and not names.COUNT.fullmatch(table.header[count]):
-        found += _doubts_of_count(table, count, sorted({*unused} - {*others, *given.ignore}))
-    # Only what the user has set aside is summed over. An id would hide rows that repeat.
-    aside = given.ignore if given.labels is None else unused
-    aside = [i for i in aside if 3 * table.columns[i].count("") < len(table.lines)]
-    aside = [i for i in aside if not is_row_index(table, i) and i != given.parent]
-    keys = [*labels, category, *([] if given.parent is None else [given.parent])]
-    over = [] if table.distinct(keys) else aside
-    return given._replace(
-        labels=labels,
-        category=category,
-        counted=count,
-        added_over=[i for i in over if not _is_share(table.columns[i])],
-        doubts=tuple(found),
-    )
-
-
-def _is_grid(table: Table, others: list[int], numeric: list[int]) -> bool:
-    """Whether the other columns read as the keys of a long table."""
-    others = [i for i in others if not is_row_index(table, i)]
-    distinct = [len(set(table.columns[i])) for i in others]
-    return (
-        len(numeric) < len(others)
-        and table.distinct(others)
-        and len(table.lines) >= max(4, 0.9 * np.prod(distinct, dtype=float))
-    )
-
-
-def _tallied(table: Table, given: Layout, free: list[int]) -> Layout:
-    """What several observations share labels their group. What each has alone describes it."""
-    if given.labels is not None:
-        return given
-    shared = [i for i in free if not table.distinct([i])]
-    labels = [
-        i
-        for i in shared
-        if names.named_as_id(table.header[i]) or not any(map(looks_numeric, table.columns[i]))
-    ]
-    return given._replace(
-        labels=[i for i in labels if 2 * table.columns[i].count("") < len(table.lines)]
-    )
-
-
-def _by_convention(table: Table, given: Layout) -> Layout:
-    """A convention fills in only what the user left open."""
-    convention = names.convention_of(table)
-    if convention is None or len(given.named) > len(given.categories or ()):
-        return given
-    if convention.refusal:
-        raise InputError(f"{table.path} is a table from {convention.tool}. {convention.refusal}")
-    taken = {*given.named, *given.ignore, *(given.labels or ())}
-    labels = (
-        [i for i in convention.labels(table) if i not in taken]
-        if given.labels is None
-        else given.labels
-    )
-    left_out = {i for i, name in enumerate(table.header) if convention.not_counts(name)}
-    turned = (
-        convention.rows_are_categories
-        if given.rows_are_categories is None
-        else given.rows_are_categories
-    )
-    return given._replace(
-        labels=labels,
-        ignore=[*given.ignore, *(left_out - taken - set(labels))],
-        rows_are_categories=turned,
-        tool=convention.tool,
-    )
-
-
-def _check(given: Layout) -> None:
-    taken = [*(given.labels or ()), *given.ignore, *given.named]
-    coin, long = (given.successes, given.trials), (given.category, given.counted)
-    kinds = [coin != (None, None), long != (None, None), given.tally is not None]
-    if len(set(taken)) < len(taken) or sum(kinds) + (given.categories is not None) > 1:
+def _check_given(given: Layout) -> None:
+    """Raise an error if the user's options contradict each other."""
+    names_coin = given.successes is not None or given.trials is not None
+    names_long_table = given.category is not None or given.counted is not None
+    names_tally = given.tally is not None
+    names_wide_table = given.categories is not None
+    kinds_named = [names_coin, names_long_table, names_tally, names_wide_table].count(True)
+    taken = given.taken_columns
+    if len(set(taken)) < len(taken) or kinds_named > 1:
         raise InputError(
             "Give each column one role, and name either categories, or category and count, or "
             "successes and trials, or tally."
         )
-    if coin.count(None) == 1:
+    if names_coin and (given.successes is None or given.trials is None):
         raise InputError("Name both columns: successes= and trials= (--successes, --trials).")
-    if given.rows_are_categories and any(kinds):
+    if given.rows_are_categories and (names_coin or names_long_table or names_tally):
         raise InputError("transpose is for a wide table. Leave it out when you name these columns.")
 
 
-def _refuse_missing_header(table: Table, columns: Sequence[int]) -> None:
-    headings = [table.header[i] for i in columns]
-    whole = len(headings) > 2 and all(map(str.isdecimal, headings))
-    counting = whole and (np.diff(list(map(int, headings))) == 1).all()
-    if all(map(looks_numeric, headings)) and not counting:
-        raise InputError(
-            f"{table.path}: the headings {listing(headings)} are numbers, so the header row may be "
-            "missing. Add one, or, if these are the categories, name them with categories= "
-            "(--categories)."
+def _may_be_wide(given: Layout) -> bool:
+    """Return whether the user has named no columns of a long table, a coin or a tally."""
+    return bool(given.categories) or not given.data_columns
+
+
+def _with_convention(table: Table, given: Layout) -> Layout:
+    """Return the given layout with what it leaves open filled in by a tool's convention, if any."""
+    convention = conventions.convention_of(table)
+    if convention is None:
+        return given
+    if convention.refusal:
+        raise InputError(f"{table.path} is a table from {convention.tool}. {convention.refusal}")
+
+    taken = set(given.taken_columns)
+    labels = given.labels
+    if labels is None:
+        labels = [i for i in convention.labels(table) if i not in taken]
+    rows_are_categories = given.rows_are_categories
+    if rows_are_categories is None:
+        rows_are_categories = convention.rows_are_categories
+    left_out = {i for i, heading in enumerate(table.header) if convention.is_left_out(heading)}
+    return given._replace(
+        labels=labels,
+        ignore=[*given.ignore, *(left_out - taken - set(labels))],
+        rows_are_categories=rows_are_categories,
+        tool=convention.tool,
+    )
+
+
+# Numbers and text
+
+
+def _holds_counts(table: Table, column: int, *, follows_counts: bool) -> bool:
+    """Return whether a column is meant to hold counts, even if some of its cells are faulty."""
+    if conventions.is_named_like_id(table.header[column]) or is_row_index(table, column):
+        return False
+    cells = table.columns[column]
+    if follows_counts:
+        # Among the counts, a column of "NA" or of "5 kg" is a faulty count column, not a label.
+        return (
+            any(map(looks_numeric, cells))
+            or any(map(_WITH_UNIT.fullmatch, cells))
+            or all(map(is_missing, cells))
         )
+    # Before them, it is a label unless at least half of its values are numbers.
+    numbers = list(filter(looks_numeric, cells))
+    present = [cell for cell in cells if not is_missing(cell)]
+    return bool(numbers) and 2 * len(numbers) >= len(present)
 
 
-def _roles(table: Table, given: Layout, decimal: str | None) -> Layout:
-    free = sorted(
-        set(range(len(table.header))) - {*(given.labels or ()), *given.ignore, *given.named}
-    )
-    if given.tally is not None:
-        return _tallied(table, given, free)
-    if given.counted is not None:
-        unnamed = _label_columns(table, free, given.counted) if given.category is None else free
-        return _long(table, given, given.counted, unnamed)
-    long, numeric = given.category is not None, list[int]()
+def _numeric_columns(table: Table, given: Layout, free: list[int]) -> list[int]:
+    """Return the free columns that are meant to hold counts."""
+    numeric: list[int] = []
     for column in free:
-        if _holds_counts(table, column, before_numbers=not numeric or long):
+        # A long table has no run of counts, so there each column is judged like the first.
+        follows_counts = bool(numeric) and given.category is None
+        if _holds_counts(table, column, follows_counts=follows_counts):
             numeric.append(column)
-    shares = [
-        i for i in free if names.SHARE.fullmatch(table.header[i]) and _is_share(table.columns[i])
-    ]
-    if not given.named[long:] and len(set(numeric) - set(shares)) == 1:
-        free, numeric = ([i for i in indices if i not in shares] for indices in (free, numeric))
-    found: list[Doubt] = []
-    # Beside one column of counts and one of text, such a column is a key of a long table.
-    bare = (table.keyed or given.labels is not None) and all(
-        all(map(looks_numeric, table.columns[i])) for i in {*free} - {0, *numeric}
+    return numeric
+
+
+def _shares_beside_one_count(table: Table, free: list[int], numeric: list[int]) -> set[int]:
+    """Return the columns of shares, if they leave the one column of counts of a long table."""
+    named_like_shares = [i for i in free if conventions.SHARE.fullmatch(table.header[i])]
+    shares = {i for i in named_like_shares if holds_shares(table, i)}
+    return shares if len(set(numeric) - shares) == 1 else set()
+
+
+def _may_have_more_categories(
+    table: Table, given: Layout, free: list[int], numeric: list[int]
+) -> bool:
+    """Return whether a numeric column that is named like an id could be a category here.
+
+    Beside one column of counts and one of text, it is a key of a long table instead.
+    """
+    if given.data_columns or not numeric:
+        return False
+    if len(numeric) > 1:
+        return True
+    labels_are_known = table.is_dictionary or given.has_labels
+    others = set(free) - {0, *numeric}
+    return labels_are_known and all(is_numeric_column(table, i) for i in others)
+
+
+def _label_columns(table: Table, texts: list[int], first_count: int) -> list[int]:
+    """Return the columns of text that may be labels.
+
+    Text after the counts holds remarks, unless it is needed to tell the rows apart.
+    """
+    before_counts = [i for i in texts if i < first_count]
+    if table.tells_rows_apart(before_counts):
+        return before_counts
+    return [i for i in texts if i < first_count or all(table.columns[i])]
+
+
+def _refuse_missing_header(table: Table, columns: Sequence[int]) -> None:
+    """Raise an error if the headings are numbers, unless three or more count up as a scale does."""
+    headings = table.headings(columns)
+    if not all(map(looks_numeric, headings)):
+        return
+    are_whole = len(headings) > 2 and all(map(str.isdecimal, headings))
+    if are_whole and (np.diff(list(map(int, headings))) == 1).all():
+        return
+    raise InputError(
+        f"{table.path}: the headings {listing(headings)} are numbers, so the header row may be "
+        "missing. Add one, or, if these are the categories, name them with categories= "
+        "(--categories)."
     )
-    if not given.named and (len(numeric) > 1 or (numeric and bare)):
-        more, found = counts_named_like_labels(table, given, free, numeric, decimal)
-        numeric = sorted([*numeric, *more])
-    first_count = min([*numeric, *([] if long else given.named)], default=0)
-    texts = _label_columns(table, sorted(set(free) - set(numeric)), first_count)
-    if given.named and not long:
-        labels = texts if given.labels is None else given.labels
-        repeated = given.labels is None and bool(labels) and not table.distinct(labels)
-        return given._replace(labels=labels, numbered=repeated)
+
+
+# Long or wide
+
+
+def _is_grid(table: Table, keys: list[int], numeric_key_count: int) -> bool:
+    """Return whether these columns, not all numeric, list nearly every combination once."""
+    keys = [i for i in keys if not is_row_index(table, i)]
+    if numeric_key_count >= len(keys) or not table.tells_rows_apart(keys):
+        return False
+    combinations = np.prod([table.count_distinct([i]) for i in keys], dtype=float)
+    return len(table.lines) >= max(_FEWEST_GRID_ROWS, _SHARE_OF_GRID * combinations)
+
+
+def _layout_if_long(
+    table: Table, given: Layout, numeric: list[int], texts: list[int]
+) -> Layout | None:
+    """Return the layout of a long table if just one column holds counts, or else None."""
+    if given.rows_are_categories or given.tool:
+        return None
+    if len(numeric) == 1:
+        return long_layout(table, given, numeric[0], texts)
+
+    named_like_counts = [i for i in numeric if conventions.COUNT.fullmatch(table.header[i])]
+    if len(named_like_counts) != 1:
+        return None
+    [count] = named_like_counts
+    keys = sorted({*texts, *numeric} - {count})
+    if given.category is not None or _is_grid(table, keys, numeric_key_count=len(numeric) - 1):
+        return long_layout(table, given, count, keys)
+    return None
+
+
+def _layout_with_named_counts(table: Table, given: Layout, free: list[int]) -> Layout:
+    """Return the layout of a wide table or a coin whose columns of counts the user has named."""
+    if given.has_labels:
+        return given
+    numeric = _numeric_columns(table, given, free)
+    first_count = min([*numeric, *given.data_columns])
+    labels = _label_columns(table, sorted(set(free) - set(numeric)), first_count)
+    labels_repeat = bool(labels) and not table.tells_rows_apart(labels)
+    return given._replace(labels=labels, numbered=labels_repeat)
+
+
+def _layout_with_guessed_counts(
+    table: Table, given: Layout, free: list[int], decimal: str | None
+) -> Layout:
+    """Return the layout of a table whose counts are still to be found among the free columns."""
+    numeric = _numeric_columns(table, given, free)
+    shares = _shares_beside_one_count(table, free, numeric)
+    free = [i for i in free if i not in shares]
+    numeric = [i for i in numeric if i not in shares]
     if not numeric:
         raise InputError(
             f"{table.path} has no column of counts among {listing(table.header)}. Name them with "
-            f"categories= (--categories). {TALLY}"
+            f"categories= (--categories). {TALLY_ADVICE}"
         )
-    if given.labels is None and not table.declared:
+
+    open_doubts: list[Doubt] = []
+    if _may_have_more_categories(table, given, free, numeric):
+        categories, open_doubts = categories_named_like_ids(table, given, free, numeric, decimal)
+        numeric = sorted([*numeric, *categories])
+    texts = _label_columns(table, sorted(set(free) - set(numeric)), first_count=numeric[0])
+    if not given.has_labels and not table.has_sure_header:
         _refuse_missing_header(table, numeric)
-    if not (given.rows_are_categories or given.tool):
-        if len(numeric) == 1:
-            return _long(table, given, numeric[0], texts)
-        counts = [i for i in numeric if names.COUNT.fullmatch(table.header[i])]
-        if len(counts) == 1:
-            others = sorted({*texts, *numeric} - {*counts})
-            if long or _is_grid(table, others, [i for i in numeric if i != counts[0]]):
-                return _long(table, given, counts[0], others)
-    if long:
+
+    layout = _layout_if_long(table, given, numeric, texts)
+    if layout is not None:
+        return layout
+    if given.category is not None:
         raise InputError(
             f"{table.path} has several numeric columns. Name the counts with count= (--count)."
         )
-    return wide_layout(table, given, numeric, texts, found, decimal)
+    return wide_layout(table, given, numeric, texts, open_doubts, decimal)
+
+
+def _completed(table: Table, given: Layout, decimal: str | None) -> Layout:
+    """Return the layout with roles for the free columns, in the way that the given ones imply."""
+    free = table.columns_except(*given.taken_columns)
+    if given.tally is not None:
+        return tally_layout(table, given, free)
+    if given.counted is not None:
+        if given.category is None:
+            free = _label_columns(table, free, first_count=given.counted)
+        return long_layout(table, given, given.counted, free)
+    if given.categories or given.successes is not None:
+        return _layout_with_named_counts(table, given, free)
+    return _layout_with_guessed_counts(table, given, free, decimal)
 
 
 def _with_parent(table: Table, layout: Layout, parent: int) -> Layout:
@@ -278,7 +260,7 @@ def _with_parent(table: Table, layout: Layout, parent: int) -> Layout:
     labels = sorted({*(layout.labels or ()), parent})
     # Classes alone do not tell the rows of a wide table apart.
     only_classes = labels == [parent] and layout.counted is None and layout.tally is None
-    still_repeated = layout.numbered and not table.distinct(labels)
+    still_repeated = layout.numbered and not table.tells_rows_apart(labels)
     return layout._replace(labels=labels, numbered=only_classes or still_repeated)
 
 
@@ -286,15 +268,14 @@ def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
     """Return the layout with all that the user left open filled in."""
     parent = given.parent
     if parent is not None and parent not in (given.labels or ()):
+        # The classes take no part in the guessing, and join the labels at the end.
         ignored = [column for column in given.ignore if column != parent]
         given = given._replace(ignore=[*ignored, parent])
-    _check(given)
-    given = _by_convention(table, given)
-    if given.categories or not given.named:
-        set_aside = {*(given.labels or ()), *given.ignore}
-        free = [column for column in range(len(table.header)) if column not in set_aside]
-        refuse_percent_signs(table, given.categories or free)
-    layout = _roles(table, given, decimal)
+    _check_given(given)
+    if _may_be_wide(given):
+        given = _with_convention(table, given)
+        refuse_percent_signs(table, given.categories or table.columns_except(*given.taken_columns))
+    layout = _completed(table, given, decimal)
     if parent is None:
         return layout
     return _with_parent(table, layout, parent)

@@ -1,47 +1,51 @@
-"""`read_counts`."""
+"""The ways into a table of counts: `read_counts`, and its kin for models and commands.
+
+A container that declares its axes, such as AnnData, is read as it is. Anything else becomes a
+`Table` of text, whose columns get roles. A DataFrame of numbers that is passed straight to a model
+takes a shorter way, in `read_frame`.
+"""
 
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._errors import InputError, listing, warn_unreliable
+from mcbhatta._errors import InputError
 from mcbhatta._log import show_reading
 from mcbhatta._memory import check_memory
 from mcbhatta._public import public
-from mcbhatta.adapter.labels.count_containers import transposed
-from mcbhatta.io.columns import column_values, decimal_mark
-from mcbhatta.io.counts import doubts
-from mcbhatta.io.counts.array import as_array, distinct_labels
-from mcbhatta.io.counts.containers import COUNTS, read_container
-from mcbhatta.io.counts.conventions import with_known_header
+from mcbhatta.adapter.labels.count_containers import as_labelled, transposed
+from mcbhatta.io.counts import doubts, report
+from mcbhatta.io.counts.array import as_array, distinct_keys
+from mcbhatta.io.counts.containers import COUNTS, UNDECIDED, read_container
+from mcbhatta.io.counts.conventions import is_named_like_total, mend_kraken_report
 from mcbhatta.io.counts.layout import infer_layout
 from mcbhatta.io.counts.roles import Layout
-from mcbhatta.io.numbers import looks_numeric
+from mcbhatta.io.numbers import column_values, decimal_mark, looks_numeric
 from mcbhatta.io.objects import JSON_OBJECT, read_object
-from mcbhatta.io.outline import AT_EACH_END, FEW, LARGEST, first_and_last, quoted
 from mcbhatta.io.packed import checked_size
-from mcbhatta.io.table import Table, frame_as_table, read_table
-from mcbhatta.io.text import existing
+from mcbhatta.io.table import Table, frame_as_table
+from mcbhatta.io.table_files import read_table
+from mcbhatta.io.text import existing_path
 
+# Every cell of a table becomes a Python string, so parsing takes this many bytes of memory for each
+# byte of text.
+_MEMORY_PER_BYTE = 25
+
+# At that rate, the largest file takes about 6 GB.
 MAX_BYTES = 250_000_000
-# Of memory, for each byte of text while it is parsed.
-_PARSED = 25
-# Labels of groups are often long, and a few show whether they are the right ones.
-_FEW_GROUPS = 8
-_GROUPS_AT_EACH_END = 2
-_TURN = " If they are the categories, pass transpose=True."
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Names = str | Sequence[str] | None
 
+# The options that name no column, and those that may name several. The rest name one.
 _TEXT_OPTIONS = ("sheet", "encoding", "decimal", "empty_as_zero")
-_FIELDS = {"count": "counted"}
-_LISTS = ("labels", "categories", "ignore")
+_LIST_OPTIONS = ("labels", "categories", "ignore")
 
 
 @public("read_counts")
@@ -115,186 +119,217 @@ def read_counts(
     >>> int(mb.read_counts(table).sel(lake="George", category="fish"))
     16
     """
-    wide = {"labels": labels, "categories": categories, "ignore": ignore}
-    long = {"category": category, "count": count, "tally": tally}
-    text = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
-    options = wide | long | text | {"successes": successes, "trials": trials}
-    return read_with_parent(path, None, transpose, empty_as_zero=empty_as_zero, **options)
+    # Messages name the options in this order.
+    return read_with_parent(
+        path,
+        parent=None,
+        transpose=transpose,
+        empty_as_zero=empty_as_zero,
+        labels=labels,
+        categories=categories,
+        ignore=ignore,
+        category=category,
+        count=count,
+        tally=tally,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        successes=successes,
+        trials=trials,
+    )
 
 
 def read_with_parent(
     source: Source, parent: str | None, transpose: bool | None, **options: Any
 ) -> xr.DataArray:
-    """As `read_counts`. A column named by `parent` becomes a coord of that name."""
+    """Return what `read_counts` does, with the column named by `parent` as a coord of that name.
+
+    For a file, `options` must hold ``sheet``, ``encoding`` and ``decimal``.
+    """
+    # The numbers of a DataFrame are always written out with a point.
+    frame_options = options | {"decimal": "."}
     if isinstance(source, pd.DataFrame):
-        return _from_table(frame_as_table(source), parent, transpose, options | {"decimal": "."})
-    file = existing(source)
+        return _from_table(frame_as_table(source), parent, transpose, frame_options)
+
+    file = existing_path(source)
     if file.is_dir():
         raise InputError(f"{file} is a folder. Pass a file in it, such as matrix.mtx.gz.")
-    if (counts := read_container(file, options)) is not None:
-        undecided = counts.attrs.pop("undecided", False) and transpose is None
-        if transpose:
-            counts = transposed(counts).assign_attrs(read_as=f"{counts.read_as}; then transposed")
-        show_reading(file, counts.read_as, _outline(counts, _TURN if transpose is None else "", ""))
-        if undecided:
-            counts.attrs["read_as"] += f"; {doubts.TURN}"
-            warn_of(file, list(doubts.of_counts(counts, None)))
-        return counts
+    counts = read_container(file, options)
+    if counts is not None:
+        return _from_container(file, counts, transpose)
+
     remedy = "Save it as .h5ad or .biom."
-    check_memory(_PARSED * checked_size(file, MAX_BYTES, remedy), f"Reading {file}", remedy)
-    found = read_object(file, options["sheet"], options["encoding"], COUNTS)
-    if found is None:
-        table = read_table(
-            file, encoding=options["encoding"], sheet=options["sheet"], mend=with_known_header
-        )
+    size = checked_size(file, MAX_BYTES, remedy)
+    check_memory(_MEMORY_PER_BYTE * size, f"Reading {file}", remedy)
+    sheet = options["sheet"]
+    encoding = options["encoding"]
+    stored_object = read_object(file, sheet, encoding, COUNTS)
+    if stored_object is None:
+        table = read_table(file, encoding=encoding, sheet=sheet, mend=mend_kraken_report)
         return _from_table(table, parent, transpose, options)
-    frame, what = found
-    keyed = what == JSON_OBJECT and all(dtype.kind in "iuf" for dtype in frame.dtypes)
-    table = replace(frame_as_table(frame, file), notes=[f"from {what}"], keyed=keyed)
-    counts = _from_table(table, parent, transpose, options | {"decimal": "."})
-    if keyed and table.row_numbers and counts.ndim == 2 and "numbered by row" in counts.read_as:
-        # The rows of a list of dictionaries have whole numbers as their labels.
-        rows = counts.dims[-1 if transpose else 0]
-        return counts.assign_coords({rows: counts[rows].astype(int)})
+
+    frame, origin = stored_object
+    is_dictionary = origin == JSON_OBJECT and all(dtype.kind in "iuf" for dtype in frame.dtypes)
+    table = frame_as_table(frame, file)
+    table = replace(table, notes=[f"from {origin}"], is_dictionary=is_dictionary)
+    counts = _from_table(table, parent, transpose, frame_options)
+    is_list_of_dictionaries = is_dictionary and bool(table.row_numbers)
+    if is_list_of_dictionaries and counts.ndim == 2 and "numbered by row" in counts.read_as:
+        # Its rows have whole numbers as their labels.
+        row_dim = counts.dims[-1 if transpose else 0]
+        return counts.assign_coords({row_dim: counts[row_dim].astype(int)})
     return counts
 
 
-def warn_of(source: object, found: list[str]) -> None:
-    if found:
-        warn_unreliable(f"{source} may be misread: {' Also, '.join(found)}")
+def _from_container(file: Path, counts: xr.DataArray, transpose: bool | None) -> xr.DataArray:
+    """Return a container's counts the right way round, and show how they were read."""
+    is_undecided = counts.attrs.pop(UNDECIDED, False)
+    if transpose:
+        counts = transposed(counts).assign_attrs(read_as=f"{counts.read_as}; then transposed")
+    for_groups = report.HOW_TO_TRANSPOSE if transpose is None else ""
+    show_reading(file, counts.read_as, report.outline_of_counts(counts, for_groups))
+    if is_undecided and transpose is None:
+        counts.attrs["read_as"] += f"; {doubts.TRANSPOSE_ADVICE}"
+        report.warn_of_misreading(file, list(doubts.warnings_of_counts(counts, is_turned=None)))
+    return counts
 
 
-def _percent(share: float) -> str:
-    """Return a share as a whole percentage that is "0%" only if nothing was counted."""
-    if 0 < share < 0.01:
-        return "<1%"
-    return f"{share:.0%}"
-
-
-def _groups_line(counts: xr.DataArray, were_columns: bool) -> str:
-    """Return the sentence that lists the groups, and more of them if they were columns."""
-    groups = counts[counts.dims[0]].values if counts.ndim > 1 else ["the whole table"]
-    few = FEW if were_columns else _FEW_GROUPS
-    at_each_end = AT_EACH_END if were_columns else _GROUPS_AT_EACH_END
-    names = first_and_last(len(groups), lambda row: quoted(groups[row]), few, at_each_end)
-    return f"{len(groups):,} group(s): {names}."
-
-
-def _outline(
-    counts: xr.DataArray, for_groups: str, for_categories: str, turned: bool = False
-) -> list[str]:
-    """Return lines that show what came out, each with the advice for changing it.
-
-    The categories keep the table's order, because a stray column is usually small and at an edge.
-    """
-    names = counts[counts.dims[-1]].values
-    totals = counts.values.reshape(-1, len(names)).sum(0)
-    shares = totals / max(totals.sum(), 1)
-
-    def with_share(category: int) -> str:
-        return f"{quoted(names[category])} {_percent(shares[category])}"
-
-    lines = [
-        _groups_line(counts, turned) + for_groups,
-        f"{len(names):,} categories: {first_and_last(len(names), with_share)}.{for_categories}",
-    ]
-    if len(names) > FEW:
-        largest = np.argsort(-shares, kind="stable")[:LARGEST]
-        lines.append(f"The largest are {', '.join(map(with_share, largest))}.")
-    return lines
+def _given_layout(table: Table, transpose: bool | None, options: dict[str, Any]) -> Layout:
+    """Return the roles that the user's options give to the columns that they name."""
+    roles: dict[str, Any] = {}
+    for option, names in options.items():
+        if names is None or option in _TEXT_OPTIONS:
+            continue
+        if option in _LIST_OPTIONS:
+            listed_names = [names] if isinstance(names, str) else names
+            roles[option] = [table.find(name) for name in listed_names]
+        elif option == "count":
+            # A named tuple has a method of that name.
+            roles["counted"] = table.find(names)
+        else:
+            roles[option] = table.find(names)
+    return Layout(**roles, rows_are_categories=transpose)
 
 
 def _with_zeros(table: Table, labels: Sequence[int]) -> Table:
-    """In the empty cells of the columns that hold numbers or nothing, after the first."""
-    columns = [
-        tuple(cell or "0" for cell in cells)
-        if i not in labels
-        and (i or any(cells))
-        and all(map(looks_numeric, filter(None, set(cells))))
-        else cells
-        for i, cells in enumerate(table.columns)
-    ]
-    filled = sum(
-        old.count("") - new.count("") for old, new in zip(table.columns, columns, strict=True)
-    )
-    return replace(
-        table, columns=columns, notes=[*table.notes, f"{filled:,} empty cell(s) taken as zero"]
-    )
+    """Return the table with 0 in the empty cells of each column that holds numbers or nothing.
 
-
-def _guesses(table: Table, given: Layout, layout: Layout, counts: xr.DataArray) -> list[str]:
-    """Return the lines of the printed reading, or none if the call left nothing to guess."""
-    unused = []
-    if not given.named:
-        used = {*layout.named, *(layout.labels or ()), *given.ignore}
-        unused = [column for column in range(len(table.header)) if column not in used]
-    dropped_numbers = any(all(map(looks_numeric, table.columns[column])) for column in unused)
-    # Labels leave it open which of a wide table's other columns hold counts.
-    settled = given.named or (given.labels is not None and not layout.categories)
-    if settled and not (dropped_numbers or layout.added_over):
-        return []
-
-    for_labels = " To change the labels, pass labels=." if given.labels is None else ""
-    for_columns = " To change them, pass categories= or ignore=."
-    if layout.rows_are_categories:
-        for_rows = for_labels
-        if given.rows_are_categories is None:
-            for_rows = " If they are the groups, pass transpose=False."
-        lines = _outline(counts, for_columns, for_rows, turned=True)
-    elif layout.categories:
-        for_turning = _TURN if layout.rows_are_categories is None else ""
-        lines = _outline(counts, for_labels + for_turning, for_columns)
-    elif given.named:
-        lines = _outline(counts, for_labels, "")
-    else:
-        for_columns = " To change the columns, pass category= and count=, or categories=."
-        lines = _outline(counts, for_labels, for_columns)
-    if unused:
-        left_out = listing(table.header[column] for column in unused)
-        lines.append(f"Left out: {left_out}. To use them, pass labels= or categories=.")
-    return lines
+    The labels stay as they are, and so does a first column that is all empty.
+    """
+    columns = list(table.columns)
+    zero_count = 0
+    for column, cells in enumerate(table.columns):
+        if column in labels or (column == 0 and not any(cells)):
+            continue
+        if all(map(looks_numeric, set(cells) - {""})):
+            columns[column] = tuple(cell or "0" for cell in cells)
+            zero_count += cells.count("")
+    notes = [*table.notes, f"{zero_count:,} empty cell(s) taken as zero"]
+    return replace(table, columns=columns, notes=notes)
 
 
 def _from_table(
     table: Table, parent: str | None, transpose: bool | None, options: dict[str, Any]
 ) -> xr.DataArray:
-    given: dict[str, Any] = {}
-    for option, names in (options | {"parent": parent}).items():
-        if names is None or option in _TEXT_OPTIONS:
-            continue
-        if option in _LISTS:
-            given[option] = list(map(table.find, [names] if isinstance(names, str) else names))
-        else:
-            given[_FIELDS.get(option, option)] = table.find(names)
+    """Return the counts in a table of text, and show what was guessed and what is in doubt."""
+    given = _given_layout(table, transpose, options | {"parent": parent})
     if options.get("empty_as_zero"):
-        table = _with_zeros(table, given.get("labels", ()))
-    said = Layout(**given, rows_are_categories=transpose)
-    layout = infer_layout(table, said, options["decimal"])
-    counts, brief = as_array(table, layout, options["decimal"])
-    found, turned = list(layout.doubts), layout.rows_are_categories
+        table = _with_zeros(table, given.labels or ())
+    layout = infer_layout(table, given, options["decimal"])
+    counts, brief_reading = as_array(table, layout, options["decimal"])
+
+    guesses = report.lines_of_guesses(table, given, layout, counts)
+    show_reading(table.path, brief_reading if guesses else counts.read_as, guesses)
+    warnings = list(layout.doubts)
     if layout.categories:
-        found += doubts.of_counts(counts, turned)
-    guesses = _guesses(table, said, layout, counts)
-    show_reading(table.path, brief if guesses else counts.read_as, guesses)
-    if layout.categories and turned is None and counts.ndim == 2:
-        counts.attrs["read_as"] += f"; {doubts.TURN}"
-    warn_of(table.path, found)
-    if parent is None or parent in counts.coords:
+        warnings.extend(doubts.warnings_of_counts(counts, is_turned=layout.rows_are_categories))
+        if layout.rows_are_categories is None and counts.ndim == 2:
+            counts.attrs["read_as"] += f"; {doubts.TRANSPOSE_ADVICE}"
+    report.warn_of_misreading(table.path, warnings)
+
+    if given.parent is None or parent in counts.coords:
         return counts
-    return counts.assign_coords({parent: counts[table.header[given["parent"]]].variable})
+    # The user spelled the heading in another letter case, and will look the coord up that way.
+    return counts.assign_coords({parent: counts[table.header[given.parent]].variable})
+
+
+# A DataFrame that is passed as the counts of a model
+
+
+def _is_total_label(label: object) -> bool:
+    """Return whether a label, or the first level of one, is a word for a total."""
+    if isinstance(label, tuple):
+        label = label[0]
+    return is_named_like_total(str(label))
+
+
+def _without_total_row(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a DataFrame less a last row that is labelled as the total, and is."""
+    if _is_total_label(frame.index[-1]) and doubts.is_last_row_sum(frame.to_numpy()):
+        return frame[:-1]
+    return frame
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    """Return whether a column has a numeric dtype, or is of objects with no text but digits."""
+    if column.dtype != object:
+        return pd.api.types.is_numeric_dtype(column.dtype)
+    return not any(isinstance(cell, str) and not cell.isdecimal() for cell in column)
+
+
+def _holds_only_numbers(frame: pd.DataFrame) -> bool:
+    # The dtypes usually settle it, which is much faster than a look at thousands of columns.
+    if all(dtype.kind in "biuf" for dtype in set(frame.dtypes)):
+        return True
+    return all(_is_numeric(column) for _, column in frame.items())
+
+
+def read_frame(
+    frame: pd.DataFrame, parent: str | None = None, transpose: bool = False
+) -> xr.DataArray:
+    """Return the counts in a DataFrame that is passed straight to a model.
+
+    One with text in it is read as a file would be. One of numbers is groups by categories, less any
+    margins. Its labels then keep their types, and what a file's reader would ask about only warns.
+    """
+    numbers = frame if parent is None else frame.drop(columns=parent)
+    if not _holds_only_numbers(numbers):
+        # Here False is only the default, so it leaves a convention free to transpose.
+        return read_with_parent(frame, parent, transpose or None)
+    if frame.empty:
+        return as_labelled(frame)
+
+    numbers = _without_total_row(numbers)
+    if _is_total_label(numbers.columns[-1]):
+        numbers = _without_total_row(numbers.T).T
+    by_group = numbers.T if transpose else numbers
+    warnings = list(doubts.warnings_of_frame(by_group, is_turned=transpose))
+    report.warn_of_misreading("The DataFrame", warnings)
+
+    counts = as_labelled(numbers)
+    if parent is not None:
+        classes = np.asarray(frame[parent])[: len(numbers)]
+        counts = counts.assign_coords({parent: (counts.dims[0], classes)})
+    return transposed(counts) if transpose else counts
+
+
+# Other numbers in the shape of a wide table
 
 
 def read_matrix(
     path: str | os.PathLike[str], encoding: str | None = None, decimal: str | None = None
 ) -> xr.DataArray:
-    """A table of numbers with a header and a first column of row labels."""
-    file = existing(path)
+    """Return a table of any numbers, with a header and a first column of labels.
+
+    Its dims are ``(row, column)``.
+    """
+    file = existing_path(path)
     checked_size(file, MAX_BYTES, "Pass the matrix as an array.")
     table = read_table(file, encoding=encoding)
     columns = range(1, len(table.header))
     mark = decimal_mark(table, columns, decimal, whole=False)
-    values = np.array([column_values(table, column, mark) for column in columns]).reshape(
-        len(columns), len(table.lines)
-    )
-    rows = [key[0] for key in distinct_labels(table, [0], "Give each row its own.")]
-    return xr.DataArray(values.T, {"row": rows, "column": table.header[1:]}, ["row", "column"])
+    by_column = np.array([column_values(table, column, mark) for column in columns])
+    # This keeps two axes even if there are no columns.
+    by_column = by_column.reshape(len(columns), len(table.lines))
+    rows = [label for (label,) in distinct_keys(table, [0], "Give each row its own.")]
+    return xr.DataArray(by_column.T, {"row": rows, "column": table.header[1:]}, ["row", "column"])

@@ -6,18 +6,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcbhatta._errors import InputError
-from mcbhatta.io.numbers import MISSING, looks_numeric, plain
+from mcbhatta.io.numbers import is_missing, is_numeric_column, looks_numeric, plain
 from mcbhatta.io.table import Table
 
+# What shares are called, by their total.
 _KINDS = {100: "percentages", 1: "proportions"}
+
 # Rounded shares miss their total by up to about this part of it.
 _ROUNDING = 0.02
-# The other rows may be totals, or have slips.
+
+# This share of the rows must have that total. The others may be totals themselves, or have slips.
 _MOST_ROWS = 0.75
+
+# A number with either decimal mark, which is the group, and a percent sign: "22.7%" or "5,5 %".
 _PERCENTAGE = re.compile(r"(\d+(?:[.,]\d+)?)\s*%")
 
 
-def _sum_to(sums: np.ndarray, total: int) -> bool:
+def holds_shares(table: Table, column: int) -> bool:
+    """Return whether a column holds numbers or percentages that are not all plain counts."""
+    cells = table.columns[column]
+    numbers = [cell.removesuffix("%").strip() for cell in cells if not is_missing(cell)]
+    return all(map(looks_numeric, numbers)) and not all(map(str.isdecimal, cells))
+
+
+def _are_mostly_near(sums: np.ndarray, total: int) -> bool:
     """Return whether most of the sums, apart from those of empty rows, are near `total`."""
     filled = sums[sums != 0]
     near = np.abs(filled - total) <= _ROUNDING * total
@@ -47,14 +59,14 @@ def refuse_shares(table: Table, values: np.ndarray) -> None:
 
     row_sums = values.sum(axis=1)
     # One column may be something else, such as the total or a measurement.
-    rival_sums = [row_sums, row_sums - values[:, 0], row_sums - values[:, -1]]
+    possible_sums = [row_sums, row_sums - values[:, 0], row_sums - values[:, -1]]
     # With a column of whole numbers for each of shares, the counts are probably there as well.
     if fractional.sum() > (~fractional & values.any(axis=0)).sum():
-        rival_sums.append(values[:, fractional].sum(axis=1))
+        possible_sums.append(values[:, fractional].sum(axis=1))
     for total in _KINDS:
-        if any(_sum_to(sums, total) for sums in rival_sums):
+        if any(_are_mostly_near(sums, total) for sums in possible_sums):
             raise _refusal(table, "row", total)
-        if _sum_to(values.sum(axis=0), total):
+        if _are_mostly_near(values.sum(axis=0), total):
             raise _refusal(table, "column", total)
 
 
@@ -64,7 +76,7 @@ def _percentages(cells: Sequence[str]) -> list[float] | None:
     for cell in cells:
         if match := _PERCENTAGE.fullmatch(plain(cell)):
             numbers.append(float(match[1].replace(",", ".")))
-        elif cell.lower() in MISSING:
+        elif is_missing(cell):
             numbers.append(0)
         else:
             return None
@@ -79,12 +91,12 @@ def refuse_percent_signs(table: Table, columns: Sequence[int]) -> None:
             percentages[column] = numbers
     if len(percentages) < 2:
         return
-    others = [column for column in columns if all(map(looks_numeric, table.columns[column]))]
+    others = [column for column in columns if is_numeric_column(table, column)]
     # With a column of numbers for each of shares, the counts are probably there as well.
     if len(others) >= len(percentages):
         return
     values = np.array(list(percentages.values())).T
-    if _sum_to(values.sum(axis=1), 100):
+    if _are_mostly_near(values.sum(axis=1), 100):
         raise _refusal(table, "row", 100)
-    if not others and _sum_to(values.sum(axis=0), 100):
+    if not others and _are_mostly_near(values.sum(axis=0), 100):
         raise _refusal(table, "column", 100)

@@ -1,127 +1,312 @@
-"""Signs in the values alone that a column holds no counts, or that a table is turned round."""
+"""Signs in the values alone that a column holds no counts, or that a table is turned round.
 
+Most rest on one idea: rows are samples of different sizes, so a count grows with the rest of its
+row, and an id, a date or a measurement does not. Each threshold trades false alarms on real counts
+against missed columns. "Tables of counts" in docs/formats.md states the main ones.
+
+Throughout, `counts` and `others` are ``(row, column)``, and `values` is one column, ``(row,)``.
+"""
+
+import math
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-_MANY_ROWS, _FEW_COUNTS = 30, 20
-_PROBED_ROWS, _PROBED_COLUMNS = 200, 30
-# Ranks between semicolons or bars; a rank's prefix; or the accession number of a database.
-_CATEGORY_LIKE = re.compile(
-    r"([^;|]+[;|]){3}.*|[dkpcofgs]__.*|(?!.?R[RSX])[A-Z]{2,}_?\d{9,}(\.\d+)?"
-)
+# Ids and codes
+
+# Counts seldom stay within so narrow a range.
+_FIRST_YEAR = 1900
+_LAST_YEAR = 2100
+
+# In fewer rows than these, counts too often show each pattern by chance.
+_FEWEST_YEARS = 3
+_FEWEST_CONSECUTIVE = 4
+_FEWEST_CONSECUTIVE_IF_ONLY_LABEL = 3
+_FEWEST_RISING = 4
+_FEWEST_CODES = 6
 
 
-def is_coded(values: np.ndarray) -> bool:
-    """Codes from 0 or 1 that come in runs, or take turns, as those of a design do."""
+def looks_like_codes(values: np.ndarray) -> bool:
+    """Return whether these are codes from 0 or 1 that come in runs or take turns, as in designs."""
+    if len(values) < _FEWEST_CODES:
+        return False
     levels, sizes = np.unique(values, return_counts=True)
-    if len(levels) < 2 or levels[0] > 1 or (np.diff(levels) != 1).any() or sizes.min() < 2:
+    if len(levels) < 2 or levels[0] > 1:
         return False
-    takes_turns = (values[len(levels) :] == values[: -len(levels)]).all()
-    return bool(takes_turns or np.count_nonzero(np.diff(values)) < len(levels))
+    has_gaps = (np.diff(levels) != 1).any()
+    if has_gaps or sizes.min() < 2:
+        return False
+    period = len(levels)
+    takes_turns = (values[period:] == values[:-period]).all()
+    comes_in_runs = np.count_nonzero(np.diff(values)) < len(levels)
+    return bool(takes_turns or comes_in_runs)
 
 
-def id_sign(values: np.ndarray, first: bool, alone: bool) -> str | None:
-    """Less evidence will do for the `first` column, and less again if it is `alone` as a label."""
+def id_sign(values: np.ndarray, *, is_first: bool, is_only_label: bool) -> str | None:
+    """Return words for how a column looks like an id, or None if it does not.
+
+    Less evidence will do for the first column, and less again if the table has no other label.
+    """
     rows = len(values)
-    if (first or rows > 2) and ((values >= 1900) & (values <= 2100)).all():
+    are_years = ((values >= _FIRST_YEAR) & (values <= _LAST_YEAR)).all()
+    if are_years and (is_first or rows >= _FEWEST_YEARS):
         return "holds years"
-    if rows > (2 if alone else 3) and (np.diff(np.sort(values)) == 1).all():
+    fewest_consecutive = _FEWEST_CONSECUTIVE_IF_ONLY_LABEL if is_only_label else _FEWEST_CONSECUTIVE
+    if rows >= fewest_consecutive and (np.diff(np.sort(values)) == 1).all():
         return "counts up by one"
-    if alone and rows > 3 and (np.diff(values) > 0).all():
+    if not is_only_label:
+        return None
+    if rows >= _FEWEST_RISING and (np.diff(values) > 0).all():
         return "only rises"
-    return "runs like the codes of groups" if alone and rows > 5 and is_coded(values) else None
+    if looks_like_codes(values):
+        return "runs like the codes of groups"
+    return None
 
 
-def _growth(column: np.ndarray, rest: np.ndarray) -> tuple[float, float]:
-    """The slope in logarithms, which is near one for counts, and its standard error."""
-    x, y = (np.log1p(values) - np.log1p(values).mean() for values in (rest, column))
-    if len(x) < 5 or x @ x < 1e-9:
-        return 1, np.inf
-    slope = x @ y / (x @ x)
-    return float(slope), float(np.sqrt(((y - slope * x) ** 2).sum() / (len(x) - 2) / (x @ x)))
+# Growing with the row
+
+# With fewer rows, or with rows that differ less than rounding does, a slope says nothing.
+_FEWEST_ROWS_FOR_SLOPE = 5
+_SMALLEST_SUM_OF_SQUARES = 1e-9
+
+# A column clearly grows if its slope is above this by two standard errors. Counts have about 1,
+# and ids 0.
+_GROWING_SLOPE = 0.2
+
+# It is shown to stay flat if its slope is below this by three standard errors.
+_FLAT_SLOPE = 0.5
+
+# A column may reach this many times the largest other count, and still pass for a category.
+_LARGEST_RATIO = 3
+
+# A category with a smaller median is mostly near zero, whatever the size of its row.
+_RARE_MEDIAN = 5
 
 
-def grows(column: np.ndarray, others: np.ndarray) -> bool:
-    slope, error = _growth(column, others.sum(1))
-    return bool(slope - 2 * error > 0.2)
+class _Growth(NamedTuple):
+    """The slope of a column against the rest of its row, in logarithms, and its standard error."""
+
+    slope: float
+    error: float
 
 
-def like_counts(column: np.ndarray, others: np.ndarray) -> bool:
-    """Whether a column that is named like a label behaves as the other columns do."""
-    in_range = 0 <= column.min() <= column.max() <= 3 * others.max() and not (column % 1).any()
-    numbering = len(column) > 1 and np.array_equal(column, np.arange(len(column)) + 1)
-    if not in_range or numbering or id_sign(column, first=True, alone=False):
+def _centred_logs(values: np.ndarray) -> np.ndarray:
+    logs = np.log1p(values)
+    return logs - logs.mean()
+
+
+def _growth(values: np.ndarray, rest: np.ndarray) -> _Growth:
+    """Return the least-squares fit of y = slope · x, where y is the column and x the `rest`.
+
+    `rest` is the sum of the other columns, ``(row,)``. Without evidence the slope is that of
+    counts, with an infinite error.
+    """
+    x = _centred_logs(rest)
+    y = _centred_logs(values)
+    sum_of_squares = x @ x
+    if len(x) < _FEWEST_ROWS_FOR_SLOPE or sum_of_squares < _SMALLEST_SUM_OF_SQUARES:
+        return _Growth(slope=1, error=np.inf)
+    slope = x @ y / sum_of_squares
+    residual_variance = ((y - slope * x) ** 2).sum() / (len(x) - 2)
+    return _Growth(slope=float(slope), error=float(np.sqrt(residual_variance / sum_of_squares)))
+
+
+def grows_with_row(values: np.ndarray, others: np.ndarray) -> bool:
+    """Return whether a column clearly grows with the sum of the others."""
+    growth = _growth(values, others.sum(1))
+    return growth.slope - 2 * growth.error > _GROWING_SLOPE
+
+
+def behaves_like_counts(values: np.ndarray, others: np.ndarray) -> bool:
+    """Return whether a column that is named like a label behaves as the other columns do."""
+    is_in_range = values.min() >= 0 and values.max() <= _LARGEST_RATIO * others.max()
+    if not is_in_range or (values % 1).any():
         return False
-    slope, error = _growth(column, others.sum(1))
-    # A rare category is mostly zero whatever the size of its row.
-    return bool(np.median(column) < 5 or slope + 3 * error > 0.5)
+    is_numbering = len(values) > 1 and np.array_equal(values, np.arange(len(values)) + 1)
+    if is_numbering or id_sign(values, is_first=True, is_only_label=False):
+        return False
+    growth = _growth(values, others.sum(1))
+    is_rare = np.median(values) < _RARE_MEDIAN
+    may_grow = growth.slope + 3 * growth.error > _FLAT_SLOPE
+    return bool(is_rare or may_grow)
+
+
+# Steady columns, such as dates and measurements
+
+# In fewer rows, a category too often looks steady by chance.
+_FEWEST_ROWS_FOR_STEADY = 8
+
+# Only a column that holds over one part in this many of the median row distorts the shares much.
+_PARTS_OF_ROW = 5
+
+# A steady column's slope is within this distance of zero.
+_STEADY_SLOPE = 0.1
+
+# Where rows have a fixed size, a large category and the rest make room for each other. So the
+# totals must have at least this part of the standard deviation of the steady columns' sum.
+_LEAST_SCATTER_OF_TOTALS = 0.9
+
+# A smaller rest of the median row is mostly noise, and says little of the row's size.
+_SMALLEST_REST = 10
+
+
+def _log_scatter(values: np.ndarray) -> float:
+    """Return the standard deviation in logarithms."""
+    return np.log1p(values).std()
+
+
+def _are_steady(counts: np.ndarray, totals: np.ndarray, columns: list[int]) -> bool:
+    """Return whether these columns, ordered by their scatter, stay flat as the rest grows."""
+    their_sum = counts[:, columns].sum(1)
+    rest = totals - their_sum
+    sizes_vary = totals.std() > _LEAST_SCATTER_OF_TOTALS * their_sum.std()
+    are_flat = all(abs(_growth(counts[:, i], rest).slope) < _STEADY_SLOPE for i in columns)
+    vary_less_than_half = 2 * _log_scatter(counts[:, columns[-1]]) < _log_scatter(rest)
+    return sizes_vary and np.median(rest) >= _SMALLEST_REST and are_flat and vary_less_than_half
 
 
 def steady_columns(counts: np.ndarray) -> list[int]:
-    """Those that hold over a fifth of the median row and do not grow with the rest, as dates."""
+    """Return the columns that are large, and do not grow with the rest of their row.
+
+    One such column would hide another as a part of its rest. So all the large ones are tried
+    together, and the one that varies most is dropped until those that are left are steady.
+    """
     counts = counts[counts.any(1)]
-    if len(counts) < 8:
+    if len(counts) < _FEWEST_ROWS_FOR_STEADY:
         return []
     totals = counts.sum(1)
-    large = np.flatnonzero(5 * np.median(counts, 0) > np.median(totals))
-    spread = {int(i): np.log1p(counts[:, i]).std() for i in large}
-    steady = sorted(spread, key=spread.__getitem__)[: counts.shape[1] - 2]
-    while steady:
-        theirs = counts[:, steady].sum(1)
-        rest, last = totals - theirs, steady[-1]
-        # Where rows have a fixed size, a large category and the rest make room for each other.
-        free = totals.std() > 0.9 * theirs.std() and np.median(rest) >= 10
-        flat = all(abs(_growth(counts[:, i], rest)[0]) < 0.1 for i in steady)
-        if free and flat and 2 * spread[last] < np.log1p(rest).std():
-            break
-        steady.pop()
-    return sorted(steady)
+    large = np.flatnonzero(_PARTS_OF_ROW * np.median(counts, 0) > np.median(totals)).tolist()
+    by_scatter = sorted(large, key=lambda column: _log_scatter(counts[:, column]))
+    # Two columns must be left as the categories.
+    candidates = by_scatter[: counts.shape[1] - 2]
+    while candidates and not _are_steady(counts, totals, candidates):
+        candidates.pop()
+    return sorted(candidates)
+
+
+# Subtotals
+
+# To keep the search quick in a huge table, it sees only this many evenly spaced rows, and tries
+# only this many of the largest columns as sums.
+_PROBED_ROWS = 200
+_PROBED_COLUMNS = 30
+
+# A sum must hold in over this share of its rows, which allows for a few slips.
+_SHARE_OF_AGREEING_ROWS = 0.95
+
+# A column is tried only if it would match a run by chance less often than about exp(−this).
+_LOG_ODDS_AGAINST_CHANCE = 4
+
+
+def _may_add_up_by_chance(values: np.ndarray, column_count: int) -> bool:
+    """Return whether a column is so small that some run of the others may well match it.
+
+    A count n is hit with a chance of about 1/√n, and there are about `column_count`² runs.
+    """
+    evidence = np.log1p(values).sum() / 2
+    return evidence < 2 * np.log(column_count) + _LOG_ODDS_AGAINST_CHANCE
 
 
 def sums_of_runs(counts: np.ndarray) -> Iterator[tuple[int, range]]:
-    """Each column that is the sum of a run of others in over 95% of rows, and that run."""
-    counts = counts[:: -(-len(counts) // _PROBED_ROWS)]
-    running = np.pad(counts.cumsum(1), ((0, 0), (1, 0)))
-    overall, starts = running.sum(0), np.arange(counts.shape[1])
-    for column in np.argsort(-counts.sum(0), kind="stable")[:_PROBED_COLUMNS]:
+    """Yield each column that is the sum of a run of others in nearly all rows, with that run."""
+    counts = counts[:: math.ceil(len(counts) / _PROBED_ROWS)]
+    starts = np.arange(counts.shape[1])
+    # The sum of the columns before each position, as (row, position), and that over all rows.
+    sums_before = np.pad(counts.cumsum(1), ((0, 0), (1, 0)))
+    totals_before = sums_before.sum(0)
+    midpoints = (totals_before[:-1] + totals_before[1:]) / 2
+
+    largest_first = np.argsort(-counts.sum(0), kind="stable")
+    for column in largest_first[:_PROBED_COLUMNS]:
         values = counts[:, column]
-        # Small counts add up by chance, the more often the more runs there are.
-        if np.log1p(values).sum() / 2 < 2 * np.log(len(starts)) + 4:
+        if _may_add_up_by_chance(values, len(starts)):
             continue
-        # A run can only end where its sum over all rows comes nearest to the column's.
-        ends = np.searchsorted((overall[:-1] + overall[1:]) / 2, overall[:-1] + values.sum())
-        agree = (running[:, ends] - running[:, :-1] == values[:, None])[values > 0].mean(0) > 0.95
-        for start in np.flatnonzero(agree & ((ends <= column) | (starts > column)))[-1:]:
-            if counts[:, start : ends[start]].any(0).sum() > 1:
-                yield int(column), range(start, ends[start])
+        # From each start, a run can only end where its sum over all rows is nearest the column's.
+        ends = np.searchsorted(midpoints, totals_before[:-1] + values.sum())
+        matches = sums_before[:, ends] - sums_before[:, :-1] == values[:, None]
+        adds_up = matches[values > 0].mean(0) > _SHARE_OF_AGREEING_ROWS
+        excludes_column = (ends <= column) | (starts > column)
+        fitting_starts = np.flatnonzero(adds_up & excludes_column)
+        if not len(fitting_starts):
+            continue
+        start = fitting_starts[-1]
+        end = ends[start]
+        # A copy of one column is no sum.
+        if np.count_nonzero(counts[:, start:end].any(0)) > 1:
+            yield int(column), range(start, end)
 
 
-def faint_rows(values: np.ndarray) -> int:
-    """How many rows are nearly empty, if that is as many as among categories; else 0."""
-    totals = values.sum(1)
-    faint = (totals < _FEW_COUNTS) & (100 * totals < np.median(values.sum(0)))
-    # Equally small rows are small samples; categories range from rare to abundant.
-    telling = len(totals) >= _MANY_ROWS and faint.mean() >= 0.25 and totals.max() > 10 * _FEW_COUNTS
-    return int(faint.sum()) * bool(telling)
+# Tables that are turned round
+
+# Fewer rows than this do not show how their sizes are distributed.
+_MANY_ROWS = 30
+
+# A row is *faint* if it has fewer counts than this, and the median column has over this many times
+# as many. Nobody would keep such a sample, but many categories are that rare.
+_FAINT_TOTAL = 20
+_FAINT_RATIO = 100
+
+# A smaller share of faint rows could be a few failed samples.
+_SHARE_OF_FAINT_ROWS = 0.25
+
+# Categories range from rare to abundant. If no row has more counts than this, all may be samples.
+_ABUNDANT_TOTAL = 10 * _FAINT_TOTAL
+
+# Counts with a row for each category are sparse: more than this share of them are zero.
+_SHARE_OF_ZEROS = 0.3
+
+# The first labels of an axis are enough to show what kind they are.
+_PROBED_LABELS = 200
+
+_TAXON_OR_GENE = re.compile(
+    r"([^;|]+[;|]){3}.*"  # A lineage: three ranks or more, each ended by a semicolon or a bar.
+    r"|[dkpcofgs]__.*"  # A taxon with the prefix of its rank, such as "g__Vibrio".
+    # An accession number such as "ENSG00000139618.5", but not of a run or a sample ("SRR...").
+    r"|(?!.?R[RSX])[A-Z]{2,}_?\d{9,}(\.\d+)?"
+)
 
 
-def numbers_the_rows(first: np.ndarray, others: np.ndarray, turned: bool) -> bool:
-    """Whether a first column holds the ids of categories: all different, beside sparse counts."""
-    distinct = len(first) >= _MANY_ROWS and len(np.unique(first)) == len(first)
-    return bool(distinct and (others == 0).mean() > 0.3 and (turned or faint_rows(others)))
+def _count_faint_rows(counts: np.ndarray) -> int:
+    """Return how many rows are nearly empty, if they are as many as among categories, or else 0."""
+    totals = counts.sum(1)
+    is_faint = (totals < _FAINT_TOTAL) & (_FAINT_RATIO * totals < np.median(counts.sum(0)))
+    if (
+        len(totals) >= _MANY_ROWS
+        and is_faint.mean() >= _SHARE_OF_FAINT_ROWS
+        and totals.max() > _ABUNDANT_TOTAL
+    ):
+        return int(is_faint.sum())
+    return 0
 
 
-def turned_round(counts: xr.DataArray) -> str | None:
-    """Why the rows look like categories, if they do."""
+def holds_category_ids(values: np.ndarray, others: np.ndarray, *, is_turned: bool) -> bool:
+    """Return whether a column holds the ids of categories: all different, beside sparse counts."""
+    if len(values) < _MANY_ROWS or len(np.unique(values)) < len(values):
+        return False
+    if (others == 0).mean() <= _SHARE_OF_ZEROS:
+        return False
+    return is_turned or _count_faint_rows(others) > 0
+
+
+def _share_of_taxa_or_genes(labels: xr.DataArray) -> float:
+    """Return the share of the first labels that name a taxon or a gene."""
+    first_labels = labels.values[:_PROBED_LABELS]
+    return float(np.mean([bool(_TAXON_OR_GENE.fullmatch(str(label))) for label in first_labels]))
+
+
+def turned_sign(counts: xr.DataArray) -> str | None:
+    """Return words for why the rows of ``(group, category)`` look like categories, if they do."""
     if counts.ndim != 2 or len(counts) < 2:
         return None
-    if faint := faint_rows(counts.values):
-        return f"{faint:,} rows hold almost nothing, as rare categories do"
-    rows, columns = (
-        np.mean([bool(_CATEGORY_LIKE.fullmatch(str(label))) for label in counts[dim].values[:200]])
-        for dim in counts.dims
-    )
-    return "its rows are named like taxa or genes" if rows > 0.5 and columns == 0 else None
+    faint_rows = _count_faint_rows(counts.values)
+    if faint_rows:
+        return f"{faint_rows:,} rows hold almost nothing, as rare categories do"
+    row_dim, column_dim = counts.dims
+    share_of_rows = _share_of_taxa_or_genes(counts[row_dim])
+    share_of_columns = _share_of_taxa_or_genes(counts[column_dim])
+    if share_of_rows > 0.5 and share_of_columns == 0:
+        return "its rows are named like taxa or genes"
+    return None

@@ -10,7 +10,7 @@ from pathlib import Path
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.read.frames.roles import Columns
 from mcbhatta.io.draws.text_files import table_columns
-from mcbhatta.io.table import parse_text
+from mcbhatta.io.table_files import parse_text
 
 _COMMENT = re.compile(r'^[ \t]*"?#.*$', re.MULTILINE)
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*([\w.]+)")

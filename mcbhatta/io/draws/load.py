@@ -43,8 +43,8 @@ from mcbhatta.io.packed import (
     read_by_library,
     read_bytes,
 )
-from mcbhatta.io.table import read_table
-from mcbhatta.io.text import existing, read_text
+from mcbhatta.io.table_files import read_table
+from mcbhatta.io.text import existing_path, read_text
 
 _USE_A_STORE = "Save the draws as netCDF or Zarr, which have no limit."
 TABLE = "a table of"
@@ -255,7 +255,7 @@ def load(
     """
     if isinstance(path_or_paths, str | os.PathLike) or not isinstance(path_or_paths, Iterable):
         path_or_paths = [path_or_paths]
-    paths = [existing(path) for path in path_or_paths]
+    paths = [existing_path(path) for path in path_or_paths]
     if not paths:
         raise InputError("No files were given. Check the pattern that should have matched them.")
     check_given_once(paths, "chain")

@@ -11,9 +11,9 @@ from mcbhatta._errors import InputError
 from mcbhatta.adapter.read.frames.conventions import is_counter
 from mcbhatta.adapter.read.frames.headings import from_arviz, parse_heading
 from mcbhatta.adapter.read.frames.roles import Columns
-from mcbhatta.io.columns import column_values, decimal_mark
-from mcbhatta.io.numbers import MISSING, looks_numeric
-from mcbhatta.io.table import Row, Table, parse_text, rows_as_table, without_partial_line
+from mcbhatta.io.numbers import MISSING, column_values, decimal_mark, looks_numeric
+from mcbhatta.io.table import Table
+from mcbhatta.io.table_files import Row, parse_text, rows_as_table, without_partial_line
 from mcbhatta.io.text import read_text
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from mcbhatta._errors import InputError
-from mcbhatta.io.columns import column_values, decimal_mark
-from mcbhatta.io.numbers import looks_numeric
+from mcbhatta.io.numbers import column_values, decimal_mark, looks_numeric
 from mcbhatta.io.packed import checked_size, read_bytes
-from mcbhatta.io.table import Table, frame_as_table, parse_text, read_table
-from mcbhatta.io.text import existing, parse_json, read_text
+from mcbhatta.io.table import Table, frame_as_table
+from mcbhatta.io.table_files import parse_text, read_table
+from mcbhatta.io.text import existing_path, parse_json, read_text
 
 MAX_BYTES = 20_000_000
 
@@ -179,7 +179,7 @@ def read_tomography(
     """What a JSON or ``.npy`` file holds, or a table's counts: by label, or else `in_order`."""
     if isinstance(source, pd.DataFrame):
         return _from_table(frame_as_table(source), ".", in_order)
-    path = existing(source)
+    path = existing_path(source)
     start = read_bytes(path, 8)
     if start.startswith(b"\x93NUMPY"):
         return _read_array(path)
