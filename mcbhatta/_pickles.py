@@ -1,7 +1,19 @@
-"""The one name by which pickles refer to the package, and the names that older pickles use.
+"""The names by which pickles, new and old, refer to the package.
 
-Pickled results and traces are stored data. So a kind keeps its name here when its class moves, and
-its class goes on taking the state that it was pickled with.
+Pickled results and traces are stored data, but pickle records a class by its module, and modules
+move. So a new pickle names only `restore`, and the *kind* of each object, which is the name of its
+class. A class may move if `_MODULE_OF_KIND` follows it. It must keep its name, and go on taking the
+state that it was pickled with.
+
+Pickles from before `restore` name the modules of their day. Pickle imports such a module and asks
+it for the class, and offers no hook to a library in between. So three pieces exist only for them:
+
+- `old_names` lets a module that still exists answer for a class that has left it.
+- `_register_removed_modules` puts a stand-in where a module no longer exists.
+- `adapter/direct/old_pickles.py` has stand-ins for the classes that no longer exist. They build
+  direct traces, so they cannot be in this module, which lies below all the others.
+
+The pickles in ``tests/released/pickled`` need each of these.
 """
 
 import importlib
@@ -12,8 +24,8 @@ from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
 
-# Where each kind is now.
-_KINDS = {
+# Where each kind is now. A module is imported only once a pickle asks for one of its kinds.
+_MODULE_OF_KIND = {
     "Fit": "_fitted",
     "Aggregation": "core.aggregation",
     "Blend": "core.conditional.sources",
@@ -22,56 +34,84 @@ _KINDS = {
     "SharedMean": "core.conditional.sources",
     "ComputedArray": "adapter.direct.xarray_internals",
     "Selection": "adapter.direct.selection",
-    "_Stored": "adapter.direct.compact",
+    "_Stored": "adapter.direct.restoring",
     "_Savable": "adapter.labels.labels",
     "_Table": "analysis.summary",
+    # Only old pickles hold these.
     "CompactDataset": "adapter.direct.old_pickles",
     "CompactTree": "adapter.direct.old_pickles",
     "Pooled": "adapter.direct.old_pickles",
     "_OnDemand": "adapter.direct.old_pickles",
     "_own_writer": "adapter.direct.old_pickles",
 }
-# The modules that older pickles name, and that no longer exist.
-_GONE = ("core.pooled", "adapter.compact", "adapter.computed")
+
+# The modules that old pickles name, and that no longer exist.
+_REMOVED_MODULES = (
+    "core.pooled",  # for Pooled
+    "adapter.compact",  # for CompactDataset, CompactTree, _OnDemand and _Stored
+    "adapter.computed",  # for ComputedArray and Selection
+)
 
 
-def _find(kind: str) -> Any:
-    return getattr(importlib.import_module(f"mcbhatta.{_KINDS[kind]}"), kind)
+def _definition_of(kind: str) -> Any:
+    """Return the class, or the function, that has this name today."""
+    module = importlib.import_module(f"mcbhatta.{_MODULE_OF_KIND[kind]}")
+    return getattr(module, kind)
 
 
 def restore(kind: str, *arguments: Any) -> Any:
-    """A new object, which pickle then gives its state."""
-    if kind not in _KINDS:
+    """Return a new object of this kind, which pickle then gives its state.
+
+    Every new pickle names this function, so it can be neither moved nor renamed.
+    """
+    if kind not in _MODULE_OF_KIND:
         raise ImportError(f"This pickle holds a {kind} of a later version of mcbhatta. Upgrade it.")
-    found = _find(kind)
-    return found.__new__(found, *arguments)
+    cls = _definition_of(kind)
+    return cls.__new__(cls, *arguments)
 
 
-def pickled_by_kind(kind: Class) -> Class:
-    """For every class that can be inside a result or a trace."""
+def pickled_by_kind(cls: Class) -> Class:
+    """Return the class, changed so that its pickles name `restore` and not its module.
+
+    Every class that can be inside a result or a trace needs this, and a line in `_MODULE_OF_KIND`.
+    """
 
     def reduce(self: Any, protocol: int) -> Any:
-        usual: Any = object.__reduce_ex__(self, 2)
-        _, (actual, *arguments), *rest = usual
-        if actual is not kind:
-            return usual
-        return restore, (kind.__name__, *arguments), *rest
+        # From protocol 2 on, the recipe starts with a call of ``__new__(class, *arguments)``.
+        usual_recipe: Any = object.__reduce_ex__(self, 2)
+        _, (actual_class, *arguments), *state = usual_recipe
+        if actual_class is not cls:
+            # A subclass inherits this method, but is not of this kind.
+            return usual_recipe
+        return restore, (cls.__name__, *arguments), *state
 
-    kind.__reduce_ex__ = reduce  # type: ignore[assignment]
-    return kind
+    cls.__reduce_ex__ = reduce  # type: ignore[assignment]
+    return cls
 
 
 def old_names(module: str) -> Callable[[str], Any]:
-    """The ``__getattr__`` of a module in which older pickles look for what has moved."""
+    """Return the ``__getattr__`` of a module in which old pickles look for what has moved.
 
-    def find(name: str) -> Any:
-        if name not in _KINDS:
+    They look in `adapter.labels` for ``_Savable``, in `core.conditional` for the models of α and
+    their ``Seeds``, and in `io.save` for ``_own_writer``.
+    """
+
+    def moved_definition(name: str) -> Any:
+        if name not in _MODULE_OF_KIND:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        return _find(name)
+        return _definition_of(name)
 
-    return find
+    return moved_definition
 
 
-for _name in (f"mcbhatta.{name}" for name in _GONE):
-    sys.modules[_name] = ModuleType(_name)
-    vars(sys.modules[_name])["__getattr__"] = old_names(_name)
+def _register_removed_modules() -> None:
+    """Let each removed module be imported, as an empty one that answers for its old classes."""
+    for removed in _REMOVED_MODULES:
+        name = f"mcbhatta.{removed}"
+        stand_in = ModuleType(name)
+        vars(stand_in)["__getattr__"] = old_names(name)
+        sys.modules[name] = stand_in
+
+
+# Pickle imports the package before any module in it, so this has run by the time it is needed.
+_register_removed_modules()

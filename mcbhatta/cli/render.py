@@ -12,7 +12,7 @@ from rich.cells import cell_len
 
 from mcbhatta.adapter.labels.labels import brief_labels, row_coords
 from mcbhatta.analysis.results import format_to_error
-from mcbhatta.io.delimited import delimited, inert, printable
+from mcbhatta.io.delimited import delimited_text, printable, spreadsheet_safe
 
 # As Python objects, rows take ten times their size as text, so only this many are held at once.
 _ROWS_AT_ONCE = 100_000
@@ -132,10 +132,10 @@ def shortened_table(
 def as_csv(result: xr.Dataset, names: Sequence[str]) -> Iterator[str]:
     for run, columns in enumerate(_in_runs(result, names)):
         if not run:
-            yield delimited([map(inert, columns)])
+            yield delimited_text([map(spreadsheet_safe, columns)])
         for dim in _label_columns(result[names[0]]):
-            columns[dim] = list(map(inert, columns[dim]))
-        yield "\n" + delimited(zip(*columns.values(), strict=True))
+            columns[dim] = list(map(spreadsheet_safe, columns[dim]))
+        yield "\n" + delimited_text(zip(*columns.values(), strict=True))
 
 
 def as_matrix(result: xr.Dataset, delimiter: str) -> Iterator[str]:
@@ -147,10 +147,10 @@ def as_matrix(result: xr.Dataset, delimiter: str) -> Iterator[str]:
     if estimate.ndim > len(dims):
         category = str(estimate.dims[-1])
         headings = _column(result, category, category)
-    yield delimited([map(inert, [*dims, *headings])], delimiter)
+    yield delimited_text([map(spreadsheet_safe, [*dims, *headings])], delimiter)
     for i, row in enumerate(estimate.values.reshape(-1, len(headings))):
-        yield "\n" + delimited(
-            [[*(inert(column[i]) for column in labels), *row.tolist()]], delimiter
+        yield "\n" + delimited_text(
+            [[*(spreadsheet_safe(column[i]) for column in labels), *row.tolist()]], delimiter
         )
 
 

@@ -1,4 +1,8 @@
-"""`save`, and what a trace looks like in a file."""
+"""`save`, and what a trace or a result looks like in a netCDF file.
+
+Whatever is saved is first taken apart into its groups, so that either generation of ArviZ gives the
+same file. `write` sees to it that the file appears whole or not at all.
+"""
 
 import functools
 import io
@@ -15,9 +19,8 @@ from mcbhatta._errors import InputError, warn_user
 from mcbhatta._memory import check_memory
 from mcbhatta._pickles import old_names
 from mcbhatta._public import public
-from mcbhatta.adapter.direct.compact import without_computed
 from mcbhatta.adapter.direct.recognition import without_recomputable
-from mcbhatta.adapter.direct.selection import may_be_on_disk, unread, values_of
+from mcbhatta.adapter.direct.selection import may_be_on_disk, unread_selection, values_of
 from mcbhatta.adapter.direct.writers import warn_of_small_file, within_limit
 from mcbhatta.adapter.labels.labels import with_plain_labels
 from mcbhatta.adapter.read.trace import groups_of
@@ -25,17 +28,28 @@ from mcbhatta.io.delimited import delimiter_for, distance_writer
 from mcbhatta.io.packed import inner_suffix
 from mcbhatta.io.write import Writer, check_outputs, output_path, write_together
 
+# A name with one of these endings promises something other than netCDF, and is refused.
 _OTHER_FORMATS = (".zarr", ".csv", ".tsv", ".json", ".npy", ".npz", ".parquet", ".xlsx", ".pkl")
 _ARCHIVES = (".zip", ".zst", ".tar", ".tgz", ".7z")
 
-Groups = dict[str, xr.Dataset]
+# An integer of this size does not fit in netCDF's signed 64 bits.
+_HUGE_INTEGER = 2**63
 
+# An error quotes at most this many characters of xarray's, which may print a whole array.
+_LONGEST_QUOTED_ERROR = 200
+
+Groups = dict[str, xr.Dataset]
+"""The groups of a file by their paths. That of the root is "/"."""
+
+# Old pickles of large traces look for their writer in this module.
 __getattr__ = old_names(__name__)
 
 
-def _groups(data: Any) -> Groups:
+def _groups_to_save(data: Any) -> Groups:
+    """Return the groups of a trace or a result, and refuse anything else."""
     if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name="p" if data.name is None else data.name)
+        name = "p" if data.name is None else data.name
+        return {"/": data.to_dataset(name=name)}
     if isinstance(data, xr.Dataset):
         return {"/": data}
     if isinstance(data, xr.DataTree):
@@ -53,55 +67,89 @@ def _groups(data: Any) -> Groups:
     )
 
 
-def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """netCDF holds text, numbers and lists of them. Anything else becomes JSON."""
-
-    def plain(value: Any) -> Any:
-        items = value if isinstance(value, list | tuple) else [value]
-        simple = all(isinstance(item, str) for item in items) or all(
-            isinstance(item, int | float | np.number | np.ndarray) and not isinstance(item, bool)
-            for item in items
-        )
-        huge = isinstance(value, int) and abs(value) >= 2**63
-        return value if simple and not huge else json.dumps(value, default=str)
-
-    return {name: plain(value) for name, value in attrs.items()}
+def _is_numeric(value: Any) -> bool:
+    """Return whether a value is a number or an array. netCDF has no booleans."""
+    return isinstance(value, int | float | np.number | np.ndarray) and not isinstance(value, bool)
 
 
-def _storable(group: xr.Dataset) -> xr.Dataset:
-    plain = with_plain_labels(group).copy()
-    for name, variable in plain.variables.items():
-        variable.attrs = _plain_attrs(variable.attrs)
-        if unread(group.variables[name]):
+def _is_netcdf_attr(value: Any) -> bool:
+    """Return whether netCDF can hold a value: text, a number, or a list of either."""
+    if isinstance(value, int) and abs(value) >= _HUGE_INTEGER:
+        return False
+    items = value if isinstance(value, list | tuple) else [value]
+    if all(isinstance(item, str) for item in items):
+        return True
+    return all(_is_numeric(item) for item in items)
+
+
+def _storable_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return the attrs, with JSON for each value that netCDF cannot hold."""
+    return {
+        name: value if _is_netcdf_attr(value) else json.dumps(value, default=str)
+        for name, value in attrs.items()
+    }
+
+
+def _storable_group(group: xr.Dataset) -> xr.Dataset:
+    """Return a copy of a group that netCDF can hold. The user's own p stays unread."""
+    storable = with_plain_labels(group).copy()
+    for name, variable in storable.variables.items():
+        variable.attrs = _storable_attrs(variable.attrs)
+        if unread_selection(group.variables[name]) is not None:
             variable.data = values_of(group.variables[name])
-    plain.attrs = _plain_attrs(plain.attrs)
-    return plain
+    storable.attrs = _storable_attrs(storable.attrs)
+    return storable
+
+
+def _write_netcdf(groups: Groups, path: Path) -> None:
+    """Write the groups as one netCDF file."""
+    size = sum(group.nbytes for group in groups.values())
+    check_memory(size, "Writing this file", "Select some groups or draws first.")
+    storable = {name: _storable_group(group) for name, group in groups.items()}
+    # The file is made in memory, because HDF5 can crash the process when its own write fails.
+    image = io.BytesIO()
+    try:
+        xr.DataTree.from_dict(storable).to_netcdf(image, engine="h5netcdf")
+    except (TypeError, ValueError) as error:
+        reason = str(error).splitlines()[0][:_LONGEST_QUOTED_ERROR]
+        raise InputError(f"netCDF cannot hold this ({reason}). Drop or rename it.") from None
+    # With `getbuffer`, a view that is left in a traceback crashes Python 3.12 at exit.
+    path.write_bytes(image.getvalue())
 
 
 def netcdf_writer(data: Any, say: Callable[[str], None], smallest: bool = False) -> Writer:
-    """`say` is told if a direct trace is written without p, unless the `smallest` file is asked."""
+    """Return the writer of a trace or a result as netCDF.
+
+    A direct trace is written without p if the `smallest` file is asked for. Otherwise that is done
+    only if p is too large, and then `say` is told.
+    """
 
     def write(path: Path) -> None:
-        groups = {
-            name: without_recomputable(group)
-            if smallest
-            else within_limit(group, without_computed, say)
-            for name, group in _groups(data).items()
-        }
-        size = sum(group.nbytes for group in groups.values())
-        check_memory(size, "Writing this file", "Select some groups or draws first.")
-        # Through memory, because HDF5 can crash the process when its own write to a file fails.
-        image, stored = io.BytesIO(), {name: _storable(dataset) for name, dataset in groups.items()}
-        try:
-            xr.DataTree.from_dict(stored).to_netcdf(image, engine="h5netcdf")
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"netCDF cannot hold this ({str(error).splitlines()[0][:200]}). Drop or rename it."
-            ) from None
-        # Not getbuffer: a view left in a traceback crashes Python 3.12 at exit.
-        path.write_bytes(image.getvalue())
+        groups = _groups_to_save(data)
+        if smallest:
+            groups = {name: without_recomputable(group) for name, group in groups.items()}
+        else:
+            groups = {name: within_limit(group, say) for name, group in groups.items()}
+        _write_netcdf(groups, path)
 
     return write
+
+
+def _files_still_read(groups: Groups) -> list[Path]:
+    """Return the files in which variables were left, and which they would change along with."""
+    files = []
+    for group in groups.values():
+        for variable in group.variables.values():
+            if may_be_on_disk(variable):
+                files.append(Path(variable.encoding["source"]))
+    return files
+
+
+def _save_distance_matrix(result: xr.Dataset, file: Path) -> None:
+    """Write a result of `distance` as a square matrix, in CSV or TSV."""
+    check_outputs([file], [])
+    warn = functools.partial(warn_user, category=UserWarning)
+    write_together({file: distance_writer(result, delimiter_for(file), warn)})
 
 
 @public("save")
@@ -141,26 +189,18 @@ def save(data: Any, path: str | os.PathLike[str], *, compact: bool = False) -> N
     >>> mb.load("trace.nc").posterior["p"].shape
     (4, 1000, 2, 3)
     """
-    groups = _groups(data)
+    groups = _groups_to_save(data)
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
     file = output_path(path)
     suffix = inner_suffix(file)
-    if suffix in (".csv", ".tsv") and isinstance(data, xr.Dataset) and "distance" in data:
-        check_outputs([file], [])
-        warn = functools.partial(warn_user, category=UserWarning)
-        write_together({file: distance_writer(data, delimiter_for(file), warn)})
+    has_distances = isinstance(data, xr.Dataset) and "distance" in data
+    if has_distances and suffix in (".csv", ".tsv"):
+        _save_distance_matrix(data, file)
         return
     if suffix in _OTHER_FORMATS or file.suffix.lower() in _ARCHIVES:
         raise InputError(
             f"mb.save writes netCDF, not {suffix or file.suffix}. End the name in .nc."
         )
-    # Variables that were left on disk would change along with their file.
-    sources = [
-        Path(variable.encoding["source"])
-        for group in groups.values()
-        for variable in group.variables.values()
-        if may_be_on_disk(variable)
-    ]
-    check_outputs([file], sources)
-    write_together({file: netcdf_writer(data, warn_of_small_file, compact)})
+    check_outputs([file], _files_still_read(groups))
+    write_together({file: netcdf_writer(data, warn_of_small_file, smallest=compact)})

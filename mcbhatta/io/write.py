@@ -1,4 +1,8 @@
-"""Writing files so that no input is lost and nothing is left half-written."""
+"""Writing files so that no input is lost and nothing is left half-written.
+
+`check_outputs` refuses a bad destination before any work is done. `write_together` then writes each
+file under a temporary name beside its destination, and renames them once all are whole.
+"""
 
 import os
 import secrets
@@ -10,19 +14,33 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import FrameType
 
 from mcbhatta._errors import InputError
 from mcbhatta.io.packed import PACKERS, inner_suffix
 
+Writer = Callable[[Path], object]
+"""Writes one file, uncompressed, to the path that it is given."""
 
-def _same(first: Path, second: Path) -> bool:
-    if first.exists() and second.exists():
-        return first.samefile(second)
-    return first.resolve() == second.resolve()
+# A temporary name has this many random bytes, so that two processes will not pick the same.
+_RANDOM_NAME_BYTES = 6
+
+# It keeps the suffix, from which a writer may tell the format, but only this much of it, so that
+# the name cannot become too long.
+_LONGEST_SUFFIX = 10
+
+_OWNER_READS_AND_WRITES = 0o600
+
+# The umask narrows this, as it does for any new file.
+_NEW_FILE_MODE = 0o666
+
+# By the shells' convention, a process that a signal ends exits with this plus the signal's number.
+_SIGNAL_EXIT_BASE = 128
 
 
 @contextmanager
-def _explained(path: object, *errors: type[Exception]) -> Iterator[None]:
+def _explaining(path: object, *errors: type[Exception]) -> Iterator[None]:
+    """Turn these errors into an `InputError` that names the path."""
     try:
         yield
     except InputError:
@@ -32,20 +50,37 @@ def _explained(path: object, *errors: type[Exception]) -> Iterator[None]:
         raise InputError(f"Cannot write {path}: {reason}. Choose another place.") from None
 
 
+# Checking the destinations
+
+
 def output_path(path: str | os.PathLike[str]) -> Path:
+    """Return the path with a leading ``~`` expanded."""
     # A home that does not exist is a RuntimeError.
-    with _explained(path, RuntimeError):
+    with _explaining(path, RuntimeError):
         return Path(path).expanduser()
 
 
-def _check_output(output: Path, sources: list[Path], others: list[Path]) -> None:
+def _is_same_place(first: Path, second: Path) -> bool:
+    """Return whether two paths lead to one file or folder, which need not exist yet."""
+    if first.exists() and second.exists():
+        return first.samefile(second)
+    return first.resolve() == second.resolve()
+
+
+def _is_within(output: Path, source: Path) -> bool:
+    """Return whether an output is an input, or lies in one that is a folder, as Zarr's is."""
+    places = [output, *output.resolve().parents]
+    return any(_is_same_place(place, source) for place in places)
+
+
+def _check_output(output: Path, sources: list[Path], other_outputs: list[Path]) -> None:
+    """Refuse an output that cannot be written, or that would overwrite something that is needed."""
     with suppress(FileNotFoundError):
         # Unlike `exists`, this tells of a name that is too long, or of links that form a loop.
         output.stat()
-    places = output, *output.resolve().parents
-    if any(_same(place, source) for source in sources for place in places):
+    if any(_is_within(output, source) for source in sources):
         raise InputError(f"Writing {output} would overwrite the input. Choose another path.")
-    if any(_same(output, other) for other in others):
+    if any(_is_same_place(output, other) for other in other_outputs):
         raise InputError(f"{output} is named for two outputs. Give each its own path.")
     if output.exists() and not output.is_file():
         raise InputError(f"{output} is not a regular file. Give a file name.")
@@ -57,26 +92,39 @@ def _check_output(output: Path, sources: list[Path], others: list[Path]) -> None
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
-    """Refuse a bad destination before any long work starts."""
-    sources, checked = [path for path in inputs if path], list[Path]()
-    for output in filter(None, outputs):
-        with _explained(output, OSError, ValueError, RuntimeError):
+    """Refuse a bad destination before any long work starts. None stands for no file."""
+    sources = [path for path in inputs if path]
+    checked: list[Path] = []
+    for output in outputs:
+        if not output:
+            continue
+        with _explaining(output, OSError, ValueError, RuntimeError):
             _check_output(output, sources, checked)
         checked.append(output)
 
 
-Writer = Callable[[Path], object]
+# Writing
+
+
+def _fatal_signals() -> list[signal.Signals]:
+    """Return the signals that would end the process at once, and that this thread may handle."""
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    # Windows has no SIGHUP.
+    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    return [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
+
+
+def _exit_on_signal(number: int, frame: FrameType | None) -> None:
+    sys.exit(_SIGNAL_EXIT_BASE + number)
 
 
 @contextmanager
-def _tidy_on_termination() -> Iterator[None]:
-    """By default SIGTERM and SIGHUP end the process at once, with no cleaning up."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    if threading.current_thread() is not threading.main_thread():
-        numbers = []
-    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+def _exiting_tidily() -> Iterator[None]:
+    """Let SIGTERM and SIGHUP raise `SystemExit`. By default they leave no time to clean up."""
+    numbers = _fatal_signals()
     for number in numbers:
-        signal.signal(number, lambda received, frame: sys.exit(128 + received))
+        signal.signal(number, _exit_on_signal)
     try:
         yield
     finally:
@@ -84,41 +132,57 @@ def _tidy_on_termination() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _beside(path: Path, suffix: str, made: list[Path]) -> Path:
-    """A new, empty file that nobody can read who cannot read `path`."""
-    made.append(path.resolve().with_name(f".{secrets.token_hex(6)}{suffix[:10]}"))
-    made[-1].touch(stat.S_IMODE(path.stat().st_mode) | 0o600 if path.exists() else 0o666)
-    return made[-1]
+def _temporary_beside(path: Path, suffix: str, temporaries: list[Path]) -> Path:
+    """Return a new, empty file beside `path`, which nobody can read who cannot read `path`.
 
-
-def _written(path: Path, write: Writer, made: list[Path]) -> Path:
-    """The whole file under another name, compressed if `path` says so."""
-    partial = _beside(path, inner_suffix(path), made)
-    write(partial)
-    if packer := PACKERS.get(path.suffix.lower()):
-        plain, partial = partial, _beside(path, path.suffix, made)
-        with plain.open("rb") as source, packer(partial, "wb") as target:
-            shutil.copyfileobj(source, target)
+    It is added to `temporaries` before it exists, so that no interruption can leave it behind.
+    """
+    name = f".{secrets.token_hex(_RANDOM_NAME_BYTES)}{suffix[:_LONGEST_SUFFIX]}"
+    temporary = path.resolve().with_name(name)
+    temporaries.append(temporary)
     if path.exists():
-        # The mode must not open the file to another group than it was meant for.
-        with suppress(OSError, LookupError, AttributeError):
-            shutil.chown(partial, group=path.stat().st_gid)
-        shutil.copymode(path, partial)
-    return partial
+        temporary.touch(stat.S_IMODE(path.stat().st_mode) | _OWNER_READS_AND_WRITES)
+    else:
+        temporary.touch(_NEW_FILE_MODE)
+    return temporary
 
 
-@_tidy_on_termination()
+def _copy_permissions(path: Path, replacement: Path) -> None:
+    """Give the file that will replace `path` its mode, and its group where that is allowed."""
+    # The mode must not open the file to another group than it was meant for.
+    with suppress(OSError, LookupError, AttributeError):
+        shutil.chown(replacement, group=path.stat().st_gid)
+    shutil.copymode(path, replacement)
+
+
+def _written_beside(path: Path, write: Writer, temporaries: list[Path]) -> Path:
+    """Return the whole file under a temporary name, compressed if the name of `path` says so."""
+    written = _temporary_beside(path, inner_suffix(path), temporaries)
+    write(written)
+    open_packed = PACKERS.get(path.suffix.lower())
+    if open_packed is not None:
+        packed = _temporary_beside(path, path.suffix, temporaries)
+        with written.open("rb") as source, open_packed(packed, "wb") as target:
+            shutil.copyfileobj(source, target)
+        written = packed
+    if path.exists():
+        _copy_permissions(path, written)
+    return written
+
+
+@_exiting_tidily()
 def write_together(files: Mapping[Path, Writer]) -> None:
-    """None of the files appears until all of them are written."""
-    partials, made = {}, list[Path]()
+    """Write each file with its writer. None of them appears until all are written."""
+    temporaries: list[Path] = []
     try:
+        replacements = {}
         for path, write in files.items():
-            with _explained(path, OSError):
-                partials[path] = _written(path, write, made)
-        for path, partial in partials.items():
-            with _explained(path, OSError):
-                partial.replace(path.resolve())
+            with _explaining(path, OSError):
+                replacements[path] = _written_beside(path, write, temporaries)
+        for path, replacement in replacements.items():
+            with _explaining(path, OSError):
+                replacement.replace(path.resolve())
     finally:
-        for partial in made:
+        for temporary in temporaries:
             with suppress(OSError):
-                partial.unlink()
+                temporary.unlink()

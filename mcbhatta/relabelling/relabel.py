@@ -9,8 +9,9 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
-from mcbhatta.adapter.direct.compact import restored, without_computed
+from mcbhatta.adapter.direct.compact import without_computed
 from mcbhatta.adapter.direct.forms import FACTOR_DIM
+from mcbhatta.adapter.direct.restoring import restored
 from mcbhatta.adapter.read.provenance import PERMUTATION, RELABELLING, is_of_prior
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import groups_of, like_trace, open_group

@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mcbhatta as mb
-from mcbhatta.adapter.direct.selection import unread
+from mcbhatta.adapter.direct.selection import unread_selection
 from mcbhatta.analysis import aggregate
 from tests.helpers import allow_unreliable, native_trace
 
@@ -105,7 +105,7 @@ def test_a_direct_trace_is_not_read_and_keeps_its_bars(rng, tmp_path):
     counts = pd.DataFrame(rng.integers(0, 9, (5, 3)), CELLS, list(KINDS))
     trace = mb.fit(counts, "factor", factors=2, tune=20, draws=12, random_seed=1).trace
     merged = usual(trace, over="group", by=STATE)
-    assert unread(trace.posterior["p"].variable)
+    assert unread_selection(trace.posterior["p"].variable)
     mb.save(merged, tmp_path / "merged.nc")
     assert_allclose(mb.load(tmp_path / "merged.nc").posterior.p, by_hand(trace.posterior.p))
     assert "error_bars" in mb.estimate(merged).attrs

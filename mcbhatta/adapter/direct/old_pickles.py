@@ -1,4 +1,9 @@
-"""Stand-ins for what only older pickles hold. Each turns into today's form as it is read."""
+"""Stand-ins for the classes that only old pickles hold.
+
+Each turns into today's form as it is read. Nothing imports this module but `mcbhatta._pickles`,
+which leads pickle here from the old names. The pickles in ``tests/released/pickled`` name every one
+of these, so none can be removed or renamed.
+"""
 
 from typing import Any
 
@@ -6,70 +11,80 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._pickles import pickled_by_kind
-from mcbhatta.adapter.direct import compact
-from mcbhatta.adapter.direct.selection import Selection, internals
+from mcbhatta.adapter.direct.restoring import first_format_source, restored
+from mcbhatta.adapter.direct.selection import Selection, checked_internals
 from mcbhatta.core.conditional.sources import Seeds, SharedMean
-
-State = tuple[dict[str, Any] | None, dict[str, Any]]
-"""An object's dict, and its slots."""
-
-
-def _filled(target: Any, slots: dict[str, Any]) -> Any:
-    for name, value in slots.items():
-        object.__setattr__(target, name, value)
-    return target
-
-
-def _slots(source: Any) -> dict[str, Any]:
-    return source.__getstate__()[1]
 
 
 class CompactDataset(xr.Dataset):
-    """A posterior of the first format, which had no variable p, but answered to that name."""
+    """A posterior of the first format, which had no variable p, but answered to that name.
+
+    It becomes a plain Dataset that has the variable.
+    """
 
     __slots__ = ()
 
-    def __setstate__(self, state: State) -> None:
-        object.__setattr__(self, "__class__", xr.Dataset)
-        _filled(self, _slots(compact.restored(_filled(self, state[1]))))
+    def __setstate__(self, state: Any) -> None:
+        checked_internals().unpickle_dataset(self, state, restored)
 
 
 class CompactTree(xr.DataTree):
-    """The same, as a node of a tree. Its parent has not been read yet, and is left alone."""
+    """A posterior of the first format, as a node of a tree. It becomes a plain node with p."""
 
     __slots__ = ()
 
-    def __setstate__(self, state: State) -> None:
-        object.__setattr__(self, "__class__", xr.DataTree)
-        stored = (state[0] or {}) | state[1]
-        alone = _filled(xr.DataTree(), stored | {"_parent": None, "_children": {}})
-        whole = _slots(xr.DataTree(compact.restored(alone.to_dataset())))
-        links = {name: stored[name] for name in ("_parent", "_children", "_name")}
-        _filled(self, stored | whole | links)
+    def __setstate__(self, state: Any) -> None:
+        checked_internals().unpickle_tree(self, state, restored)
 
 
 @pickled_by_kind
 class Pooled:
-    """Takes the κ, μ, counts, classes and seed that p was drawn from in the first format."""
+    """What p was drawn from in the first format. Pickle fills it, and `_OnDemand` reads it."""
+
+    kappa: np.ndarray
+    """Its first item is ``(sample, class)``."""
+    mu: np.ndarray
+    """Its first item is ``(sample, class, category)``."""
+    counts: np.ndarray
+    member: np.ndarray
+    """The class of each group."""
+    seed: int
 
 
 @pickled_by_kind
 class _OnDemand(xr.backends.BackendArray):
-    """The values of a p or α that was taken out of such a posterior, and not yet read."""
+    """The values of a p or α that was taken out of a posterior of the first format, unread.
+
+    The pickle has it inside xarray's lazy wrappers, so it stays, and may be pickled again.
+    """
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        old, self.shape = state["source"], state["shape"]
-        counts = old.counts.reshape(-1, self.shape[-1])
-        model = SharedMean(old.kappa[0], np.asarray(old.mu[0]), counts, old.member.ravel())
-        seeds = Seeds(*map(np.arange, (len(model.kappa), *counts.shape)))
-        source = compact._Stored(model, seeds, {}, {"mcbhatta_format": 1, "seed": old.seed})
-        self.selection = Selection.of(source, state["name"], self.shape, len(state["sample_shape"]))
+        self.shape = state["shape"]
+        pooled: Pooled = state["source"]
+        counts = pooled.counts.reshape(-1, self.shape[-1])
+        model = SharedMean(
+            kappa=pooled.kappa[0],
+            mu=np.asarray(pooled.mu[0]),
+            counts=counts,
+            member=pooled.member.ravel(),
+        )
+        group_count, category_count = counts.shape
+        # The first format takes only the lengths of these.
+        seeds = Seeds(
+            samples=np.arange(len(model.kappa)),
+            groups=np.arange(group_count),
+            categories=np.arange(category_count),
+        )
+        source = first_format_source(model, seeds, pooled.seed)
+        self.selection = Selection.of(
+            source, state["name"], self.shape, sample_axes=len(state["sample_shape"])
+        )
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return internals().read_by_key(self.selection, key)
+        return checked_internals().read_by_key(self.selection, key)
 
 
 def _own_writer(trace: Any, method: str, *arguments: Any, **options: Any) -> Any:
-    """Large traces carried this in place of their ``to_netcdf`` and ``to_zarr``."""
+    """Call the usual ``to_netcdf`` or ``to_zarr``. Large traces carried this in place of those."""
     return getattr(type(trace), method)(trace, *arguments, **options)

@@ -1,11 +1,14 @@
-"""Keeps xarray's own writers from forming a p that is too large to hold.
+"""Keeping xarray's own writers from forming a p that is too large to hold.
 
 xarray empties a file first and reads the values afterwards, so an error from the values would come
-too late. It has no hook before that, and a subclass would be lost in ``concat``, ``to_dataset`` or
-``map_over_datasets``. So once a process holds such a p, and not before, its writers are wrapped.
-Whatever holds no direct fit goes through untouched.
+too late. So once a process holds such a p, and not before, `guard_writers` has every call of
+``to_netcdf`` and ``to_zarr`` looked at first. A large p is left out if it can be computed again,
+and the call is refused if what is left does not fit in memory. Whatever holds no direct fit goes
+through untouched.
 
 A store keeps the form of its first write, with p or without, whatever is added to it later.
+
+This module decides what is written. The wrapping itself is in `xarray_internals`.
 """
 
 import functools
@@ -18,39 +21,72 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing, warn_user
 from mcbhatta._memory import check_memory, fits
-from mcbhatta.adapter.direct.selection import unread
+from mcbhatta.adapter.direct.compact import is_compact, without_computed
+from mcbhatta.adapter.direct.selection import checked_internals, unread_selection
 
-# NUTS needs several times this much memory to give such a p, and hours.
+# A larger p is left out of files. NUTS needs several times this much memory to give such a p, and
+# hours.
 MOST_BYTES_OF_P = 2_000_000_000
 
-Shrink = Callable[[xr.Dataset], xr.Dataset]
-"""Drops the variables that can be computed again."""
+# Writing holds p and alpha, and both again in the file's image.
+_COPIES_WHILE_WRITING = 4
 
 # The modes in which xarray keeps what a file or a store already holds.
 _KEEPING_MODES = ("a", "a-", "r+")
-# xarray's own warnings point at the first frame whose file is outside its folder. With this for the
-# name of its file, the wrapper is passed over, and they still point at the user's line.
-_WRAPPER_FILE = os.path.join(os.path.dirname(xr.__file__), "<wrapped by mcbhatta>")
+
+DimsOfVariables = Mapping[Hashable, tuple[Hashable, ...]]
 
 
-class Layout(NamedTuple):
-    """What the writers need to know of a direct fit's posterior."""
+def is_too_large(size: float) -> bool:
+    """Return whether a p of this many bytes should be left out of a file."""
+    return size > MOST_BYTES_OF_P or not fits(_COPIES_WHILE_WRITING * size)
 
-    recognises: Callable[[Any], bool]
-    shrink: Shrink
+
+def warn_of_small_file(message: str) -> None:
+    """Give the message of `within_limit` as a warning. The commands print it instead."""
+    warn_user(message, UserWarning)
+
+
+def _unread_variables(data: xr.Dataset | xr.DataArray) -> list[xr.Variable]:
+    """Return the variables that have still to be computed."""
+    variables = [data.variable] if isinstance(data, xr.DataArray) else data.variables.values()
+    return [variable for variable in variables if unread_selection(variable) is not None]
+
+
+def _bytes_to_form(data: xr.Dataset | xr.DataArray) -> list[int]:
+    """Return the size of each variable that xarray would compute whole, and not chunk by chunk."""
+    return [variable.nbytes for variable in _unread_variables(data) if not variable.chunks]
+
+
+def within_limit(group: xr.Dataset, say: Callable[[str], None]) -> xr.Dataset:
+    """Return the group, less its p and α if they are too large for a file. `say` is told if so."""
+    size = max((variable.nbytes for variable in _unread_variables(group)), default=0)
+    if not is_too_large(size):
+        return group
+    smaller = without_computed(group)
+    if len(smaller) < len(group):
+        say(
+            f"The draws of p would take {size / 1e9:,.1f} GB, so the file holds what they are "
+            "computed from. mb.load gives p and alpha back; other programs will not find them. For "
+            "those, select some groups or draws, and save again."
+        )
+    return smaller
 
 
 class _Destination(NamedTuple):
     """Where a call of ``to_netcdf`` or ``to_zarr`` writes, and how."""
 
     store: Any
+    """A path, or anything else that xarray writes to."""
     group: str
+    """The group of the store under which the data go."""
     engine: str | None
     storage_options: Any
     append_dim: Hashable | None
     keeps_contents: bool
+    """Whether the call adds to what the store holds, and does not replace it."""
 
-    def stored_dims(self, node: str) -> dict[Hashable, tuple[Hashable, ...]]:
+    def stored_dims(self, node: str) -> DimsOfVariables:
         """Return the dims of each variable that this node of the store holds, and will keep."""
         if not self.keeps_contents:
             return {}
@@ -71,62 +107,29 @@ class _Destination(NamedTuple):
             return {name: variable.dims for name, variable in stored.variables.items()}
 
 
-def _computed_bytes(group: Any, chunked_too: bool = False) -> list[int]:
-    """Of each variable that has still to be computed. xarray can write chunks one at a time."""
-    variables = [group.variable] if isinstance(group, xr.DataArray) else group.variables.values()
-    return [
-        variable.nbytes
-        for variable in variables
-        if unread(variable) and (chunked_too or not variable.chunks)
-    ]
-
-
-def too_large(size: float) -> bool:
-    # p and alpha, and both again in the file's image.
-    return size > MOST_BYTES_OF_P or not fits(4 * size)
-
-
-def warn_of_small_file(message: str) -> None:
-    warn_user(message, UserWarning)
-
-
-def within_limit(group: xr.Dataset, shrink: Shrink, say: Callable[[str], None]) -> xr.Dataset:
-    """The group itself, unless its p is too large for a file."""
-    size = max(_computed_bytes(group, chunked_too=True), default=0)
-    kept = shrink(group) if too_large(size) else group
-    if len(kept) < len(group):
-        say(
-            f"The draws of p would take {size / 1e9:,.1f} GB, so the file holds what they are "
-            "computed from. mb.load gives p and alpha back; other programs will not find them. For "
-            "those, select some groups or draws, and save again."
-        )
-    return kept
-
-
-def _destination(method: str, call: inspect.BoundArguments) -> _Destination:
+def _destination_of(method: str, call: inspect.BoundArguments) -> _Destination:
     """Return where a call writes. The writers of a tree take some options as ``**kwargs``."""
     options = call.arguments | call.arguments.get("kwargs", {})
     # Each writer has its own name for the store, which follows `self`.
     store_parameter = list(call.signature.parameters)[1]
     append_dim = options.get("append_dim")
-    in_place = append_dim is not None or options.get("region") is not None
+    writes_in_place = append_dim is not None or options.get("region") is not None
     return _Destination(
         store=options.get(store_parameter),
         group=options.get("group") or "",
         engine="zarr" if method == "to_zarr" else options.get("engine"),
         storage_options=options.get("storage_options"),
         append_dim=append_dim,
-        keeps_contents=in_place or options.get("mode") in _KEEPING_MODES,
+        keeps_contents=writes_in_place or options.get("mode") in _KEEPING_MODES,
     )
 
 
-def _check_all_grow(
-    group: xr.Dataset, stored_dims: Mapping[Hashable, tuple[Hashable, ...]], append_dim: Hashable
-) -> None:
+def _check_all_grow(group: xr.Dataset, stored_dims: DimsOfVariables, append_dim: Hashable) -> None:
     """Refuse to lengthen only some variables of a store, after which it could not be opened."""
     given = {name for name, variable in group.variables.items() if append_dim in variable.dims}
     stored = {name for name, dims in stored_dims.items() if append_dim in dims}
-    if unmatched := sorted(map(str, given ^ stored)):
+    unmatched = sorted(str(name) for name in given ^ stored)
+    if unmatched:
         raise InputError(
             f"Only one of the store and these draws has {listing(unmatched)}, so appending along "
             f"{append_dim!r} would leave a store that cannot be opened. Nothing was written. Join "
@@ -134,89 +137,90 @@ def _check_all_grow(
         )
 
 
-def _in_form_of_store(
-    group: xr.Dataset, layout: Layout, destination: _Destination, node: str
-) -> xr.Dataset:
+def _in_form_of_store(group: xr.Dataset, destination: _Destination, node: str) -> xr.Dataset:
     """Return the group with p if the store has one, and else without it if that is called for."""
-    if not layout.recognises(group):
+    if not is_compact(group):
         return group
     stored_dims = destination.stored_dims(node)
-    compact = layout.shrink(group)
-    computed = set(group.variables) - set(compact.variables)
+    without_p = without_computed(group)
+    recomputable = set(group.variables) - set(without_p.variables)
     # A stored p that was not written again would be too short, or that of another fit.
-    store_has_p = bool(computed & set(stored_dims))
+    store_has_p = bool(recomputable & set(stored_dims))
     if stored_dims and destination.append_dim is not None:
-        written = group if store_has_p else compact
-        _check_all_grow(written, stored_dims, destination.append_dim)
-        return written
+        appended = group if store_has_p else without_p
+        _check_all_grow(appended, stored_dims, destination.append_dim)
+        return appended
     if store_has_p:
         return group
-    return within_limit(group, layout.shrink, warn_of_small_file)
+    return within_limit(group, warn_of_small_file)
 
 
 def _check_fits(data: xr.Dataset | xr.DataArray, destination: _Destination) -> None:
     """Refuse to write variables that would have to be computed, and do not fit in memory."""
-    remedy = "Save the whole trace, which can do without them; or select some groups or draws."
     if destination.keeps_contents:
         remedy = (
             "Add fewer draws or groups at a time; or write the whole trace to a new file, which "
             "can do without them."
         )
-    check_memory(sum(_computed_bytes(data)), "Writing these draws", remedy)
+    else:
+        remedy = "Save the whole trace, which can do without them; or select some groups or draws."
+    check_memory(sum(_bytes_to_form(data)), "Writing these draws", remedy)
 
 
 def _writable_group(
-    group: xr.Dataset, encoding: Any, layout: Layout, destination: _Destination, node: str = ""
+    group: xr.Dataset, encoding: Any, destination: _Destination, node: str = ""
 ) -> tuple[xr.Dataset, Any]:
     """Return what to write of a group, and the encoding of the variables that are left."""
-    written = _in_form_of_store(group, layout, destination, node)
-    _check_fits(written, destination)
+    writable = _in_form_of_store(group, destination, node)
+    _check_fits(writable, destination)
     if encoding:
-        dropped = set(group.variables) - set(written.variables)
+        dropped = set(group.variables) - set(writable.variables)
         encoding = {name: settings for name, settings in encoding.items() if name not in dropped}
-    return written, encoding
+    return writable, encoding
 
 
 def _writable_tree(
-    tree: xr.DataTree, encoding: Any, layout: Layout, destination: _Destination
+    tree: xr.DataTree, encoding: Any, destination: _Destination
 ) -> tuple[xr.DataTree, Any]:
     """Return what to write of a tree, and its encoding by the paths of the new tree."""
-    groups = {}
+    encoding = encoding or {}
     # What names no node is kept, for xarray to refuse.
-    encodings = {path: part for path, part in (encoding or {}).items() if path not in tree.groups}
+    new_encoding = {path: part for path, part in encoding.items() if path not in tree.groups}
+    groups = {}
     for node in tree.subtree:
-        path = "/" if node is tree else f"/{node.relative_to(tree)}"
-        group = node.to_dataset(inherit=node is tree)
-        group_encoding = (encoding or {}).get(node.path)
-        groups[path], group_encoding = _writable_group(
-            group, group_encoding, layout, destination, path
+        is_top = node is tree
+        path = "/" if is_top else f"/{node.relative_to(tree)}"
+        group, group_encoding = _writable_group(
+            node.to_dataset(inherit=is_top), encoding.get(node.path), destination, path
         )
+        groups[path] = group
         if group_encoding is not None:
-            encodings[path] = group_encoding
-    return xr.DataTree.from_dict(groups, name=tree.name), encodings
+            new_encoding[path] = group_encoding
+    return xr.DataTree.from_dict(groups, name=tree.name), new_encoding
 
 
-def _needs_care(data: Any, layout: Layout, destination: _Destination) -> bool:
+def _needs_care(data: Any, destination: _Destination) -> bool:
     """Return whether the data have too large a p, or add a direct fit to what a store holds."""
-    groups = [data]
     if isinstance(data, xr.DataTree):
         groups = [node.to_dataset(inherit=False) for node in data.subtree]
-    if destination.keeps_contents and any(map(layout.recognises, groups)):
+    else:
+        groups = [data]
+    if destination.keeps_contents and any(is_compact(group) for group in groups):
         return True
-    return any(too_large(size) for group in groups for size in _computed_bytes(group))
+    return any(is_too_large(size) for group in groups for size in _bytes_to_form(group))
 
 
-def _make_safe(method: str, call: inspect.BoundArguments, layout: Layout) -> None:
+def _make_safe(method: str, call: inspect.BoundArguments) -> None:
     """Replace the data and the encoding of a call by what can be written, or refuse the call."""
     data = call.arguments["self"]
     encoding = call.arguments.get("encoding")
-    destination = _destination(method, call)
-    if not _needs_care(data, layout, destination):
+    destination = _destination_of(method, call)
+    if not _needs_care(data, destination):
         return
     if isinstance(data, xr.DataTree):
-        data, encoding = _writable_tree(data, encoding, layout, destination)
+        data, encoding = _writable_tree(data, encoding, destination)
     elif isinstance(data, xr.Dataset):
-        data, encoding = _writable_group(data, encoding, layout, destination)
+        data, encoding = _writable_group(data, encoding, destination)
     else:
         _check_fits(data, destination)
     call.arguments["self"] = data
@@ -226,28 +230,7 @@ def _make_safe(method: str, call: inspect.BoundArguments, layout: Layout) -> Non
         call.arguments.pop("encoding", None)
 
 
-def _guarded(method: str, write: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
-    """Return a writer that takes the same arguments as `write`, by position or by name."""
-    signature = inspect.signature(write)
-
-    def guarded(*arguments: Any, **options: Any) -> Any:
-        try:
-            call = signature.bind(*arguments, **options)
-        except TypeError:
-            call = None
-        if call is None:
-            # xarray says best what is wrong with them.
-            return write(*arguments, **options)
-        _make_safe(method, call, layout)
-        return write(*call.args, **call.kwargs)
-
-    guarded.__code__ = guarded.__code__.replace(co_filename=_WRAPPER_FILE)
-    return functools.update_wrapper(guarded, write)
-
-
 @functools.cache
-def guard_writers(layout: Layout) -> None:
-    """Wrap the writers of xarray's three containers, once in a process."""
-    for kind in xr.DataTree, xr.Dataset, xr.DataArray:
-        for method in "to_netcdf", "to_zarr":
-            setattr(kind, method, _guarded(method, getattr(kind, method), layout))
+def guard_writers() -> None:
+    """Guard xarray's writers for the rest of the process. A second call does nothing."""
+    checked_internals().wrap_writers(_make_safe)

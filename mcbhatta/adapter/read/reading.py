@@ -24,7 +24,7 @@ import xarray as xr
 from mcbhatta._errors import InputError
 from mcbhatta._fitted import Fit
 from mcbhatta.adapter.direct import recognition
-from mcbhatta.adapter.direct.selection import computed_array, unread, values_of
+from mcbhatta.adapter.direct.selection import computed_array, unread_selection, values_of
 from mcbhatta.adapter.labels.alignment import is_numbered, is_reordering, matched_dims
 from mcbhatta.adapter.labels.coords import checked_coords, select
 from mcbhatta.adapter.labels.covariates import with_labels
@@ -275,7 +275,7 @@ def _values_by_chain(
     """
     variable = array.variable.transpose(*sample_dims, *labels.categories_last)
     if kind is DrawnDirichlet:
-        selection = unread(variable)
+        selection = unread_selection(variable)
         if selection is None:
             return None
         return selection.as_draws(len(sample_dims), chains)
@@ -326,17 +326,17 @@ def _read_direct_fit(
     if values is None:
         return None
 
-    if unread(array.variable) is None:
+    if unread_selection(array.variable) is None:
         # The variable holds values of its own, which the user may have changed.
         stored = arrange(array, group, sample_dims, category, **arrange_options).posterior.values
-        if not recognition.holds(stored, values, name):
+        if not recognition.has_fitted_values(stored, values, name):
             return None
     values = replace(values, chunked=_is_chunked(array, group))
 
     # Exact moments average over p given each draw. That is wrong for weights, or for a choice of
     # single draws, since these may depend on the draws of p itself.
     posterior = draws.posterior
-    if draws.weights is None and (reading.concentration or recognition.evenly_spaced(values)):
+    if draws.weights is None and (reading.concentration or recognition.is_evenly_spaced(values)):
         posterior = posterior_by_moments(values, posterior.errors)
     elif reading.concentration:
         return None

@@ -17,7 +17,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta._version import __version__
-from mcbhatta.adapter.direct import compact
+from mcbhatta.adapter.direct import compact, restoring
 from mcbhatta.adapter.labels.labels import ESTIMATE_MARK
 from mcbhatta.adapter.read.frames.assembly import ROLE, frame_columns, table_trace
 from mcbhatta.adapter.read.provenance import (
@@ -175,7 +175,7 @@ def _open_variables(container: Mapping[Hashable, Any], provenance: Provenance) -
     """Return the variables of a Dataset or a dict as a group."""
     if "mcbhatta_version" in attrs_of(container):
         raise _result_error("a result of mcbhatta")
-    container = compact.restored(container)
+    container = restoring.restored(container)
     variables = {name: _with_distinct_dims(array) for name, array in container.items()}
     if not variables:
         raise InputError("The input holds no variables. Pass a trace with posterior draws.")
@@ -254,7 +254,7 @@ def find_variable(group: Group, var_name: Hashable) -> Any:
         return group.variables[UNNAMED]
     if isinstance(var_name, str) and var_name in compact.left_out(group.compact):
         # The variable could not be restored. Trying again raises the error that says why.
-        compact.computed_variables(group.compact, [var_name])
+        restoring.computed_variables(group.compact, [var_name])
     if not _has_variable(group, var_name):
         raise _missing_variable_error(group, var_name)
     return group.variables[var_name]
@@ -351,7 +351,9 @@ def _label_advice(group: Group, label: Any) -> str:
 
 def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
     """Return these groups as a DataTree, with the computed variables of a direct fit restored."""
-    return xr.DataTree.from_dict({name: compact.restored(group) for name, group in groups.items()})
+    return xr.DataTree.from_dict(
+        {name: restoring.restored(group) for name, group in groups.items()}
+    )
 
 
 def as_native(trace: Any) -> Any:
@@ -383,7 +385,7 @@ def group_container(data: Any, group: str) -> Mapping[Hashable, Any] | None:
         container = container.to_dataset()
     if not isinstance(container, Mapping):
         return None
-    return compact.restored(container)
+    return restoring.restored(container)
 
 
 def with_group(data: Any, group: str, variables: Any) -> Any:

@@ -1,1 +1,8 @@
-"""Files of posterior draws. `load` tells their format, and each other file reads one."""
+"""Files of posterior draws.
+
+- `load` is the public function, which takes each file through the others.
+- `stores` reads netCDF, Zarr, HDF5 and NumPy's files.
+- `text_files` reads tables of text, with CmdStan's, CODA's and GetDist's.
+- `nested` finds the draws among the lists and arrays of R and JSON.
+- `chains` cuts chains, parts them, and joins those of several files.
+"""

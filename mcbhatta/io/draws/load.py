@@ -1,10 +1,14 @@
-"""`load`."""
+"""`load`, which reads files of posterior draws.
+
+Each file is either a store, which holds a trace or arrays as they are, or a table, whose columns
+must be given their meaning. Its draws are then cut as the user asks, and several files are joined
+as chains. Since the reading of a table is a guess, it is shown to the user.
+"""
 
 import os
-import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,137 +18,142 @@ from mcbhatta._errors import InputError
 from mcbhatta._log import show_reading
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import entry_names
-from mcbhatta.adapter.read.frames.assembly import CUT, ROLE, frame_columns, table_trace
+from mcbhatta.adapter.read.frames.assembly import ROLE, frame_columns, table_trace
 from mcbhatta.adapter.read.frames.roles import Columns
+from mcbhatta.adapter.read.frames.rows import CUT
 from mcbhatta.adapter.read.trace import as_tree, is_average
 from mcbhatta.io.draws.chains import (
     FINISHED,
-    as_chains,
     check_burn_in,
-    untangled,
+    joined_as_chains,
+    parted_into_walkers,
     without_burn_in,
     without_padding,
 )
-from mcbhatta.io.draws.cmdstan import is_cmdstan, read_cmdstan
 from mcbhatta.io.draws.nested import DRAWS, draws_frame
-from mcbhatta.io.draws.stores import STORE, read_hdf5, read_store
-from mcbhatta.io.draws.text_files import table_columns, text_columns
+from mcbhatta.io.draws.stores import SIGNATURE_BYTES, STORE, USE_A_STORE, read_store
+from mcbhatta.io.draws.text_files import is_cmdstan, read_cmdstan, table_columns, text_columns
 from mcbhatta.io.foreign import refuse_foreign
 from mcbhatta.io.objects import read_object
 from mcbhatta.io.outline import LARGEST, first_and_last, quoted
-from mcbhatta.io.packed import (
-    MAX_TEXT_BYTES,
-    MAX_UNPACKED_BYTES,
-    check_size,
-    checked_size,
-    inner_suffix,
-    is_packed,
-    on_disk,
-    read_by_library,
-    read_bytes,
-)
+from mcbhatta.io.packed import MAX_TEXT_BYTES, checked_size, read_bytes
 from mcbhatta.io.table_files import read_table
 from mcbhatta.io.text import existing_path, read_text
 
-_USE_A_STORE = "Save the draws as netCDF or Zarr, which have no limit."
-TABLE = "a table of"
-# Each takes a line or two of the printed reading.
+# The words by which ``read_as`` tells that a file was a table.
+_TABLE = "a table of"
+
+# The first bytes of an xlsx file, which is a zip archive, and of an xls file.
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+# The entries of at most this many variables are shown. Each takes a line or two of the reading.
 _MOST_OUTLINED = 3
 
 PathLike = str | os.PathLike[str]
 
 
-def _read_numpy(path: Path) -> Any:
-    remedy = "Pickled objects are never loaded, so save plain arrays. Or it may be cut off."
-    with read_by_library(path, "NumPy file", remedy):
-        if not zipfile.is_zipfile(path):
-            return np.load(path, mmap_mode="r", allow_pickle=False)
-        with np.load(path, allow_pickle=False) as archive:
-            size = sum(item.file_size for item in archive.zip.infolist())
-            check_size(path, size, MAX_UNPACKED_BYTES, _USE_A_STORE)
-            return dict(archive)
+class _TableOptions(NamedTuple):
+    """What the user says about how to read a table."""
+
+    chosen: list[str]
+    """The columns that make up the vector, or none if they are to be found."""
+    encoding: str | None
+    decimal: str | None
+    sheet: str | None
 
 
-def _folder_remedy(path: Path) -> str:
-    for pattern in "*.nc", "*.csv", "*.npz", "*/*.nc", "*/*.csv", "*/*.npz":
-        if any(path.glob(pattern)):
-            files = f"Path({str(path)!r}).glob({pattern!r})"
-            return f"If its files are the chains of one run, pass them: mb.load(sorted({files}))"
-    return "Pass the files in it."
+# Reading a table
 
 
-def _read_store(path: Path) -> Any:
-    """A trace, or arrays, that needs no reading of columns; None for a table."""
-    if path.is_dir():
-        if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
-            raise InputError(f"{path} is a folder, but not a Zarr store. {_folder_remedy(path)}")
-        return read_store(path, "zarr")
-    start = read_bytes(path, 8)
-    if is_packed(path) and (
-        start.startswith((b"\x89HDF", b"CDF", b"\x93NUMPY")) or inner_suffix(path) == ".npz"
-    ):
-        # In memory, since the unpacked copy does not last.
-        with on_disk(path) as file:
-            found = _read_store(file)
-            if isinstance(found, xr.DataTree):
-                return found.load()
-            return np.array(found) if isinstance(found, np.ndarray) else found
-    if start.startswith(b"\x89HDF"):
-        return read_hdf5(path)
-    if start.startswith((b"CDF\x01", b"CDF\x02")):
-        return read_store(path, "scipy")
-    if start.startswith(b"\x93NUMPY") or path.suffix.lower() in (".npy", ".npz"):
-        return _read_numpy(path)
-    if start.startswith(b"\x80"):
-        raise InputError(
-            f"{path} is a pickle, which is never loaded. Save the trace with .to_netcdf()."
-        )
-    if path.suffix.lower() in (".nc", ".netcdf", ".parquet") and not start.startswith(b"PAR1"):
-        raise InputError(
-            f"{path} is not the {path.suffix} file that its name says. It may be empty or "
-            "damaged; save it again."
-        )
-    return None
-
-
-def _read_table(
-    path: Path, chosen: Sequence[str], encoding: str | None, decimal: str | None, sheet: str | None
+def _trace_of_columns(
+    path: Path,
+    columns: Columns,
+    notes: list[str],
+    chosen: Sequence[str],
+    cmdstan_attrs: dict[str, str] | None = None,
 ) -> xr.DataTree:
-    start, stan = read_bytes(path, 8), dict[str, str]()
-    if found := read_object(path, sheet, encoding, DRAWS):
-        frame = found[0].reset_index(drop=found[0].index.names == [None])
-        columns, notes = frame_columns(str(path), frame), [f"from {found[1]}"]
-    else:
-        checked_size(path, MAX_TEXT_BYTES, _USE_A_STORE)
-        if sheet is not None or start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            table = read_table(path, sheet=sheet)
-            columns, notes = table_columns(table, decimal), table.notes
-        else:
-            refuse_foreign(path)
-            text, notes = read_text(path, encoding)
-            if is_cmdstan(text):
-                columns, stan = read_cmdstan(path, text, decimal)
-            else:
-                columns, notes = text_columns(path, text, notes, encoding, decimal)
-    return _as_trace(path, columns, notes, chosen, stan)
-
-
-def _one_chain(path: Path, arrays: dict[str, np.ndarray]) -> Columns:
-    frame = draws_frame(arrays)
-    if frame is None or any(it.ndim > 2 and len(it) < it.shape[1] for it in arrays.values()):
-        raise InputError(f"{path} is not one chain, with the draws first. Load it alone.")
-    return frame_columns(str(path), frame)
-
-
-def _as_trace(
-    path: Path, columns: Columns, notes: list[str], chosen: Sequence[str], stan: dict[str, str]
-) -> xr.DataTree:
-    groups, reading, *_ = table_trace(str(path), columns, chosen, only_stan=bool(stan))
-    groups["posterior"].attrs |= stan
-    trace = as_tree(groups)
-    trace.attrs["read_as"] = "; ".join([f"{TABLE} {reading}", *notes])
-    trace.attrs |= {FINISHED: 1} if stan else {}
+    """Return a file's columns as a trace, whose ``read_as`` ends with the `notes`."""
+    table = table_trace(str(path), columns, chosen, only_stan=cmdstan_attrs is not None)
+    if cmdstan_attrs is not None:
+        table.groups["posterior"].attrs |= cmdstan_attrs
+    trace = as_tree(table.groups)
+    trace.attrs["read_as"] = "; ".join([f"{_TABLE} {table.read_as}", *notes])
+    if cmdstan_attrs is not None:
+        trace.attrs[FINISHED] = 1
     return trace
+
+
+def _read_text_file(path: Path, options: _TableOptions) -> xr.DataTree:
+    """Return the trace in a file of text, from CmdStan or any other tool."""
+    refuse_foreign(path)
+    text, notes = read_text(path, options.encoding)
+    if is_cmdstan(text):
+        columns, cmdstan_attrs = read_cmdstan(path, text, options.decimal)
+    else:
+        columns, notes = text_columns(path, text, notes, options.encoding, options.decimal)
+        cmdstan_attrs = None
+    return _trace_of_columns(path, columns, notes, options.chosen, cmdstan_attrs)
+
+
+def _read_table_file(path: Path, options: _TableOptions) -> xr.DataTree:
+    """Return the trace in a table: an object of R, JSON or Parquet, a workbook, or text."""
+    stored_object = read_object(path, options.sheet, options.encoding, DRAWS)
+    if stored_object is not None:
+        frame, origin = stored_object
+        has_unnamed_index = frame.index.names == [None]
+        columns = frame_columns(str(path), frame.reset_index(drop=has_unnamed_index))
+        return _trace_of_columns(path, columns, [f"from {origin}"], options.chosen)
+
+    checked_size(path, MAX_TEXT_BYTES, USE_A_STORE)
+    is_workbook = read_bytes(path, SIGNATURE_BYTES).startswith(_WORKBOOK_SIGNATURES)
+    if is_workbook or options.sheet is not None:
+        table = read_table(path, sheet=options.sheet)
+        columns = table_columns(table, options.decimal)
+        return _trace_of_columns(path, columns, table.notes, options.chosen)
+    return _read_text_file(path, options)
+
+
+def _seems_to_lead_with_chains(array: np.ndarray) -> bool:
+    """Return whether an array looks like ``(chain, draw, ...)``, with fewer chains than draws."""
+    return array.ndim > 2 and array.shape[0] < array.shape[1]
+
+
+def _one_chain_of_arrays(
+    path: Path, arrays: dict[str, np.ndarray], chosen: Sequence[str]
+) -> xr.DataTree:
+    """Return the arrays of an ``.npz`` file, each ``(draw, ...)``, as a trace of one chain."""
+    frame = draws_frame(arrays)
+    if frame is None or any(_seems_to_lead_with_chains(array) for array in arrays.values()):
+        raise InputError(f"{path} is not one chain, with the draws first. Load it alone.")
+    return _trace_of_columns(path, frame_columns(str(path), frame), ["from NumPy arrays"], chosen)
+
+
+def _read_file(
+    path: Path, options: _TableOptions, *, will_join: bool, cuts: tuple[Any, ...]
+) -> Any:
+    """Return the draws in a file of any format, as a trace, an array or a dict of arrays.
+
+    `will_join` says that there are other files. `cuts` are the user's burn-in and walkers, which
+    an average of models does not allow.
+    """
+    stored = read_store(path)
+    if stored is None:
+        return _read_table_file(path, options)
+    if isinstance(stored, dict) and will_join:
+        return _one_chain_of_arrays(path, stored, options.chosen)
+    if is_average(stored) and (any(cuts) or will_join):
+        raise InputError(
+            f"{path} is an average of models, so load it alone and as it is. To drop draws, "
+            "select with coords= (--select), or cut each model before averaging."
+        )
+    if options.chosen:
+        raise InputError(f"{path} is not a table, so it has no columns. Name a variable instead.")
+    if isinstance(stored, xr.DataTree):
+        return without_padding(path, stored)
+    return stored
+
+
+# Showing how it was read
 
 
 def _entry_with_mean(means: xr.DataArray, position: int) -> str:
@@ -164,7 +173,13 @@ def _largest_line(means_of_variables: list[xr.DataArray]) -> str:
     entries = [(means, position) for means in means_of_variables for position in range(means.size)]
     values = np.concatenate([means.values.ravel() for means in means_of_variables])
     largest = np.argsort(-values, kind="stable")[:LARGEST]
-    return f"The largest means are {', '.join(_entry_with_mean(*entries[i]) for i in largest)}."
+    listed = ", ".join(_entry_with_mean(*entries[i]) for i in largest)
+    return f"The largest means are {listed}."
+
+
+def _could_be_vectors(means: xr.DataArray) -> bool:
+    """Return whether a variable has several entries, and no mean outside [0, 1]."""
+    return means.size > 1 and not ((means < 0) | (means > 1)).any()
 
 
 def _outline(posterior: xr.Dataset) -> list[str]:
@@ -174,20 +189,16 @@ def _outline(posterior: xr.Dataset) -> list[str]:
         return []
     all_means = posterior[names].mean(("chain", "draw")).real
     means_of_variables = [all_means[name] for name in names]
-    probabilities = [
-        means
-        for means in means_of_variables
-        if means.size > 1 and not ((means < 0) | (means > 1)).any()
-    ]
-    lines = [_entries_line(means) for means in probabilities[:_MOST_OUTLINED]]
+    means_of_vectors = [means for means in means_of_variables if _could_be_vectors(means)]
+    lines = [_entries_line(means) for means in means_of_vectors[:_MOST_OUTLINED]]
     return [*lines, _largest_line(means_of_variables)]
 
 
-def _show(paths: list[Path], trace: Any, named: bool) -> None:
-    """Log the reading. A saved trace holds no guess, but draws may have been cut from it."""
+def _log_reading(paths: list[Path], trace: Any, chosen: Sequence[str]) -> None:
+    """Log how the files were read. A saved trace holds no guess, unless its chains were cut."""
     reading = getattr(trace, "attrs", {}).get("read_as", STORE)
     guesses = []
-    if TABLE in reading and not named:
+    if _TABLE in reading and not chosen:
         guesses += _outline(trace["posterior"].to_dataset())
         guesses.append("To name the columns of the vector yourself, pass columns= (--columns).")
     if CUT in reading:
@@ -197,11 +208,26 @@ def _show(paths: list[Path], trace: Any, named: bool) -> None:
         show_reading(source, reading, guesses)
 
 
+# The public function
+
+
 def check_given_once(paths: Sequence[Path], kind: str) -> None:
+    """Refuse paths of which two lead to one file. `kind` says what each file holds."""
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError(
             f"A file is given twice, which would understate the error. Pass each {kind} once."
         )
+
+
+def _checked_paths(path_or_paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    """Return the user's files, of which there is at least one, and each exists and comes once."""
+    if isinstance(path_or_paths, str | os.PathLike) or not isinstance(path_or_paths, Iterable):
+        path_or_paths = [path_or_paths]
+    paths = [existing_path(path) for path in path_or_paths]
+    if not paths:
+        raise InputError("No files were given. Check the pattern that should have matched them.")
+    check_given_once(paths, "chain")
+    return paths
 
 
 @public("load")
@@ -253,36 +279,22 @@ def load(
     >>> mb.load("draws.csv").posterior["p"].shape
     (1, 3, 2)
     """
-    if isinstance(path_or_paths, str | os.PathLike) or not isinstance(path_or_paths, Iterable):
-        path_or_paths = [path_or_paths]
-    paths = [existing_path(path) for path in path_or_paths]
-    if not paths:
-        raise InputError("No files were given. Check the pattern that should have matched them.")
-    check_given_once(paths, "chain")
+    paths = _checked_paths(path_or_paths)
     if burn_in is not None:
         check_burn_in(burn_in)
     chosen = [columns] if isinstance(columns, str) else list(columns or ())
+    options = _TableOptions(chosen=chosen, encoding=encoding, decimal=decimal, sheet=sheet)
+    will_join = len(paths) > 1
+
     traces = []
     for path in paths:
-        trace = _read_store(path)
-        if trace is None:
-            trace = _read_table(path, chosen, encoding, decimal, sheet)
-        elif isinstance(trace, dict) and len(paths) > 1:
-            trace = _as_trace(path, _one_chain(path, trace), ["from NumPy arrays"], chosen, {})
-        elif is_average(trace) and (burn_in or walkers or len(paths) > 1):
-            raise InputError(
-                f"{path} is an average of models, so load it alone and as it is. To drop draws, "
-                "select with coords= (--select), or cut each model before averaging."
-            )
-        elif chosen:
-            raise InputError(
-                f"{path} is not a table, so it has no columns. Name a variable instead."
-            )
-        elif isinstance(trace, xr.DataTree):
-            trace = without_padding(path, trace)
+        trace = _read_file(path, options, will_join=will_join, cuts=(burn_in, walkers))
         if walkers is not None:
-            trace = untangled(path, trace, whole_number(walkers, "walkers"))
-        traces.append(without_burn_in(path, trace, burn_in) if burn_in else trace)
-    trace = traces[0] if len(paths) == 1 else as_chains(paths, traces)
-    _show(paths, trace, bool(chosen))
+            trace = parted_into_walkers(path, trace, whole_number(walkers, "walkers"))
+        if burn_in:
+            trace = without_burn_in(path, trace, burn_in)
+        traces.append(trace)
+
+    trace = joined_as_chains(paths, traces) if will_join else traces[0]
+    _log_reading(paths, trace, chosen)
     return trace

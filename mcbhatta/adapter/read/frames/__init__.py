@@ -1,5 +1,8 @@
 """Tables of draws, whether from a file or a DataFrame, as traces.
 
-`conventions` says what each tool calls its columns; `roles` gives every column a role; `headings`
-groups the parameters into variables; `assembly` puts the rows in order and builds the trace.
+- `conventions` says what each tool calls its columns.
+- `roles` gives every column a role.
+- `rows` puts the rows in order, by chain and draw.
+- `headings` groups the columns of parameters into variables.
+- `assembly` takes a table through those steps, and builds the trace.
 """

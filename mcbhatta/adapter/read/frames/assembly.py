@@ -1,381 +1,493 @@
-"""Named columns, with a row for each draw or for each entry of a draw, as a trace."""
+"""Building a trace from named columns, with a row for each draw or for each entry of a draw.
 
+`table_trace` gives every column a role, puts the rows in order, groups the parameters into
+variables, and says what it did. Throughout, `source` names the table in messages.
+"""
+
+import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._errors import InputError, listing, warn_unreliable
-from mcbhatta.adapter.read.frames.conventions import WEIGHT_LIKE, Role, is_counter
+from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.read.frames.conventions import SAMPLER_ROLES, WEIGHT_LIKE, Role, is_counter
 from mcbhatta.adapter.read.frames.headings import (
     VECTOR,
-    Entries,
+    Headings,
     Index,
     from_arviz,
-    gather,
     holds_vectors,
+    is_indexed,
+    labelled_by_heading,
     parse_heading,
+    variables_among,
 )
 from mcbhatta.adapter.read.frames.roles import (
     Columns,
     Roles,
-    as_marks,
+    as_booleans,
     assign_roles,
-    codes,
     is_text,
+    row_count,
+)
+from mcbhatta.adapter.read.frames.rows import (
+    Grid,
+    as_labels,
+    grid_of,
+    trimming_note,
+    without_warm_up,
 )
 from mcbhatta.adapter.read.provenance import as_attrs
 
 ROLE = "mcbhatta_role"
 """The attr of a variable that is never estimated unasked: a `Role`'s name, or one of these two."""
-PART, WEIGHT_OR_PARAMETER = "PART", "WEIGHT_OR_PARAMETER"
+PART = "PART"
+"""The variable is set aside, because another one is the table's vector."""
+WEIGHT_OR_PARAMETER = "WEIGHT_OR_PARAMETER"
+"""The variable is named like the draws' weights, but no convention says that it is those."""
 
-CUT = "the chains are unequal, and were cut to"
 ONE_VECTOR = (
     "If its vectors differ in length, name the columns of one with columns= (--columns), as in "
     "columns=['p[1,1]', 'p[1,2]']."
 )
 
-# Up to this many, the columns of a vector also stay variables of their own.
+# Up to this many, the plain columns of a vector also stay variables of their own, which the user
+# can name. Many more would make the trace slow to build and long to print.
 _MOST_PARTS = 100
-_MUCH_LOST = 0.1
+
+# `read_as` lists at most this many columns of a role, so that it stays readable.
+_MOST_LISTED_OF_ROLE = 6
+
+# An error lists more, since the user must choose among them.
+_MOST_LISTED_CHOICES = 30
+
 _SAMPLE_DIMS = ("chain", "draw")
 
 
 class TableTrace(NamedTuple):
+    """A table as a trace, and how it was read."""
+
     groups: dict[str, xr.Dataset]
+    """The posterior, and ``sample_stats`` if the table marks divergences."""
     read_as: str
     rows: np.ndarray | None
     """The row of each ``(chain, draw)``, unless a draw has several."""
     plain: bool
-    """Every column is a parameter, and all are in one variable or none is."""
+    """Whether every column is a parameter, and either all are in one variable or none is."""
 
 
-def _labels(values: np.ndarray) -> np.ndarray:
-    whole = values.dtype.kind == "f" and (values % 1 == 0).all()
-    return values.astype(np.int64) if whole else values.astype(str) if is_text(values) else values
+class _Parameters(NamedTuple):
+    """The columns of parameters, with their rows in order."""
+
+    columns: Columns
+    """Each is ``(chain, draw, entry)``."""
+    entry_dims: list[str]
+    """The columns of a long table that tell its entries apart, and become dims."""
+    entries: list[Index]
+    """The labels of each entry along those dims."""
 
 
-def _rows_by_chain(
-    source: str, chain: np.ndarray, draw: np.ndarray | None, trim: bool
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The position of each ``(chain, draw)``, and the coords."""
-    chains, which, lengths = np.unique(chain, return_inverse=True, return_counts=True)
-    if np.ptp(lengths) and not trim:
-        raise InputError(
-            f"{source}: the chains {listing(_labels(chains))} have unequal lengths "
-            f"({', '.join(map(str, lengths[:12]))} draws). "
-            "The file may be cut off; otherwise trim them to one length."
-        )
-    order = np.arange(len(chain)) if draw is None else draw
-    starts = np.cumsum(lengths) - lengths
-    rows = np.lexsort((order, which))[starts[:, None] + np.arange(lengths.min())]
-    if (np.diff(order[rows]) == 0).any():
-        raise InputError(
-            f"{source}: a draw number occurs twice in one chain. If there are several chains, "
-            "number them in a column 'chain'. If a draw has several rows, each draw needs the "
-            "same ones, with a column that tells them apart."
-        )
-    shared = draw is not None and (draw[rows] == draw[rows[0]]).all()
-    draws = _labels(order[rows[0]]) if shared else np.arange(rows.shape[1])
-    return rows, {"chain": _labels(chains), "draw": draws}
+class _Grouping(NamedTuple):
+    """Which columns of parameters make up which variable."""
+
+    variables: dict[str, Headings]
+    set_aside: set[str]
+    """The variables that are estimated only if the user names them."""
 
 
-def _grid(
-    source: str, columns: Columns, roles: Roles, trim: bool
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The row of each ``(chain, draw, entry)``, and the coords of the first two."""
-    size = len(next(iter(columns.values())))
-    chain, draw = roles.first(Role.CHAIN, columns), roles.first(Role.DRAW, columns)
-    chain = np.zeros(size) if chain is None else chain
-    for name in roles.named(Role.CHAIN)[:1] + roles.named(Role.DRAW)[:1]:
-        if pd.isna(columns[name]).any() or (roles.of[name] == Role.DRAW and is_text(columns[name])):
+# The columns of a DataFrame
+
+
+def _index_columns(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
+    """Return the name and the values of each level of the index that numbers or labels the rows."""
+    names = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if frame.index.nlevels == 1:
+        names = [name for name in names if is_counter(str(name))]
+    return [(name, frame.index.get_level_values(name)) for name in names]
+
+
+def _as_numbers(column: Any) -> np.ndarray | None:
+    """Return a pandas column as floats or complex numbers, or None if it holds something else."""
+    if column.dtype.kind == "c":
+        return column.to_numpy()
+    if column.dtype.kind in "Mm":
+        # Times would convert, but are no parameters.
+        return None
+    try:
+        return column.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        return None
+
+
+def frame_columns(source: str, frame: pd.DataFrame) -> Columns:
+    """Return a DataFrame's columns, with the levels of its index that number or label something."""
+    columns = {}
+    for heading, column in (*_index_columns(frame), *frame.items()):
+        name = str(heading).strip()
+        if name in columns:
             raise InputError(
-                f"{source}: the column {name!r} has cells that are empty or no numbers. Number "
-                "every draw, or remove the column."
+                f"{source} has several columns named {name!r}. Give each its own name."
             )
-    keys = [columns[name] for name in roles.named(Role.VARIABLE, Role.INDEX)]
-    entry = codes(np.zeros(size), *keys)
-    sizes = np.bincount(entry)
-    if np.ptp(sizes):
-        few, many = (np.argmax(entry == at) for at in (sizes.argmin(), sizes.argmax()))
-        raise InputError(
-            f"{source} has {sizes.max()} rows for {listing(key[many] for key in keys)}, but "
-            f"{sizes.min()} for {listing(key[few] for key in keys)}. It may be cut off; every "
-            "draw needs the same entries."
-        )
-    grid, coords = [], []
-    for places in np.argsort(entry, kind="stable").reshape(len(sizes), -1):
-        rows, found = _rows_by_chain(
-            source, chain[places], None if draw is None else draw[places], trim
-        )
-        grid.append(places[rows])
-        coords.append(found)
-    rows = np.stack(grid, axis=-1)
-    if any((key[rows] != key[rows[..., :1]]).any() for key in (chain, draw) if key is not None):
-        raise InputError(
-            f"{source}: not every entry has the same chains and draw numbers. Keep the draws that "
-            "all of them have."
-        )
-    return rows, coords[0]
+        numbers = _as_numbers(column)
+        if numbers is not None:
+            columns[name] = numbers
+        elif is_indexed(name) and not is_counter(name):
+            raise InputError(
+                f"{source}: the column {name!r} holds {column.dtype}, not numbers. Convert it."
+            )
+        else:
+            columns[name] = np.array([str(cell) for cell in column], object)
+    return columns
 
 
-def _array(source: str, name: str, entries: Entries, dims: Sequence[str] = ()) -> xr.DataArray:
-    """Columns are placed by their indices, so row-major and column-major order both work."""
-    if len(set(map(len, entries))) > 1:
-        # Commas inside the labels of a vector.
-        entries, dims = {(", ".join(index),): values for index, values in entries.items()}, ()
-    axes = [list(dict.fromkeys(labels)) for labels in zip(*entries, strict=True)]
-    numbered = [all(map(str.isdecimal, axis)) for axis in axes]
-    axes = [
-        sorted(axis, key=int) if number else axis
-        for axis, number in zip(axes, numbered, strict=True)
-    ]
-    shape = tuple(map(len, axes))
-    if np.prod(shape, dtype=float) != len(entries):
-        raise InputError(
-            f"{source}: the {len(entries)} columns of {name!r} do not fill an array of shape "
-            f"{shape}. {ONE_VECTOR}"
-        )
-    ordered = [
-        entries[tuple(axis[i] for axis, i in zip(axes, index, strict=True))]
-        for index in np.ndindex(shape)
-    ]
-    values = np.stack(ordered, axis=-1)
-    names = [*dims, *(f"{name}_dim_{i}" for i in range(len(axes) - len(dims)))]
-    coords = {
-        dim: list(map(int, axis)) if number else axis
-        for dim, axis, number in zip(names, axes, numbered, strict=True)
+# The parameters, in order
+
+
+def _entry_labels(columns: Columns, roles: Roles, grid: Grid) -> dict[str, list[str]]:
+    """Return the label of each entry, in each column that tells the entries apart."""
+    # In a table of several variables, R writes NA for an index that a variable does not have.
+    na_is_empty = bool(roles.named(Role.VARIABLE))
+
+    def label_of(cell: Any) -> str:
+        if pd.isna(cell) or (na_is_empty and cell == "NA"):
+            return ""
+        (label,) = as_labels(np.array([cell]))
+        return str(label)
+
+    rows_of_first_draw = grid.rows[0, 0]
+    return {
+        heading: [label_of(cell) for cell in columns[heading][rows_of_first_draw]]
+        for heading in roles.named(Role.VARIABLE, Role.INDEX)
     }
-    return xr.DataArray(values.reshape(*values.shape[:2], *shape), coords, (*_SAMPLE_DIMS, *coords))
+
+
+def _naming_column(roles: Roles, labels: dict[str, list[str]]) -> str | None:
+    """Return the column in which a long table names its variables, or None."""
+    by_role = roles.named(Role.VARIABLE)
+    if by_role:
+        return by_role[0]
+    for heading, column_labels in labels.items():
+        if all("[" in label for label in column_labels):
+            return heading
+    return None
+
+
+def _widened(
+    columns: Columns, roles: Roles, grid: Grid, labels: dict[str, list[str]], naming_column: str
+) -> Columns:
+    """Return a column ``(chain, draw, 1)`` for each entry of a table that names its variables."""
+    value_headings = roles.named(Role.PARAMETER)
+    index_columns = [labels[heading] for heading in labels if heading != naming_column]
+    wide_columns = {}
+    for entry, entry_name in enumerate(labels[naming_column]):
+        variable, index_in_name = parse_heading(entry_name)
+        index_in_columns = [column[entry] for column in index_columns if column[entry]]
+        index = (*index_in_columns, *index_in_name)
+        for value_heading in value_headings:
+            is_value = len(value_headings) == 1 or value_heading.lower().lstrip(".") == "value"
+            heading = variable if is_value else f"{value_heading} of {variable}"
+            if index:
+                heading += f"[{','.join(index)}]"
+            wide_columns[heading] = columns[value_heading][grid.rows[..., entry, None]]
+    return wide_columns
 
 
 def _with_complex(columns: Columns) -> Columns:
-    """Stan writes a complex number as two columns."""
+    """Return the columns with each complex number in one. Stan writes it as two."""
     joined = {}
     for heading, values in columns.items():
         stem, _, part = heading.rpartition(".")
-        if part not in ("real", "imag") or not {f"{stem}.real", f"{stem}.imag"} <= set(columns):
+        has_both_parts = f"{stem}.real" in columns and f"{stem}.imag" in columns
+        if part not in ("real", "imag") or not has_both_parts:
             joined[heading] = values
         elif part == "real":
             joined[stem] = values + 1j * columns[f"{stem}.imag"]
     return joined
 
 
-def _variables(
-    source: str, parameters: Columns, chosen: Sequence[str]
-) -> tuple[dict[str, dict[Index, str]], set[str]]:
-    """The heading of each entry of each variable, and the variables that are set aside."""
-    variables: dict[str, dict[Index, str]] = defaultdict(dict)
+def _parameters_of(columns: Columns, roles: Roles, grid: Grid) -> _Parameters:
+    """Return the parameters of a table, whether it is long or not."""
+    labels = _entry_labels(columns, roles, grid)
+    naming_column = _naming_column(roles, labels)
+    if naming_column is not None:
+        wide_columns = _widened(columns, roles, grid, labels, naming_column)
+        return _Parameters(columns=_with_complex(wide_columns), entry_dims=[], entries=[()])
+
+    ordered = {heading: columns[heading][grid.rows] for heading in roles.named(Role.PARAMETER)}
+    entries: list[Index] = [()]
+    if labels:
+        entries = list(zip(*labels.values(), strict=True))
+    return _Parameters(columns=_with_complex(ordered), entry_dims=list(labels), entries=entries)
+
+
+# Grouping the parameters into variables
+
+
+def _variables_by_heading(source: str, parameters: Columns) -> dict[str, Headings]:
+    """Return the variables that the headings name. A plain column is a variable by itself."""
+    variables: dict[str, Headings] = defaultdict(dict)
     for heading in parameters:
         name, index = parse_heading(heading)
-        if index in variables[name] or (variables[name] and (not index or () in variables[name])):
+        earlier = variables[name]
+        involves_scalar = not index or () in earlier
+        if index in earlier or (earlier and involves_scalar):
             raise InputError(
                 f"{source}: the column {heading!r} clashes with another for {name!r}. Rename one."
             )
         variables[name][index] = heading
+    return dict(variables)
+
+
+def _grouping_of(source: str, parameters: Columns, chosen: Sequence[str]) -> _Grouping:
+    """Return the variables, with the vector that the user chose or any among the plain columns."""
+    by_heading = _variables_by_heading(source, parameters)
     if chosen:
-        return variables | {VECTOR: {(name,): name for name in chosen}}, set(variables) - {VECTOR}
-    plain = {
-        name: parameters[name].ravel()
-        for name, entries in variables.items()
-        if () in entries and not name.startswith(".") and parameters[name].dtype.kind == "f"
-    }
-    indexed = {name: entries for name, entries in variables.items() if () not in entries}
-    columns = (
-        [parameters[heading].ravel() for heading in group.values()] for group in indexed.values()
-    )
-    vectors, aside = gather(plain, list(indexed), any(map(holds_vectors, columns)))
-    parts = {heading for entries in vectors.values() for heading in entries.values()}
-    kept = {n: e for n, e in variables.items() if n not in parts or len(parts) <= _MOST_PARTS}
-    return kept | vectors, (parts - set(vectors)) | aside
-
-
-def _by_entry(
-    columns: Columns, roles: Roles, rows: np.ndarray
-) -> tuple[Columns, list[str], list[Index]]:
-    """The parameters as ``(chain, draw, entry)``; the entries' dims, and their labels."""
-    parameters, keys = roles.named(Role.PARAMETER), roles.named(Role.VARIABLE, Role.INDEX)
-    labels = {
-        key: [
-            ""
-            if pd.isna(label) or (label == "NA" and roles.named(Role.VARIABLE))
-            else str(_labels(np.array([label]))[0])
-            for label in columns[key][rows[0, 0]]
-        ]
-        for key in keys
-    }
-    naming = roles.named(Role.VARIABLE) or [
-        key for key in keys if all("[" in label for label in labels[key])
-    ]
-    if not naming:
-        entries = list(zip(*labels.values(), strict=True)) or [()]
-        return {name: columns[name][rows] for name in parameters}, keys, entries
-    # A long table names its variables in a column. Each of its entries becomes a column.
-    wide = {}
-    for entry, name in enumerate(labels.pop(naming[0])):
-        stem, index = parse_heading(name)
-        index = (*(column[entry] for column in labels.values() if column[entry]), *index)
-        for parameter in parameters:
-            is_value = len(parameters) == 1 or parameter.lower().lstrip(".") == "value"
-            heading = stem if is_value else f"{parameter} of {stem}"
-            heading += f"[{','.join(index)}]" if index else ""
-            wide[heading] = columns[parameter][rows[..., entry, None]]
-    return wide, [], [()]
-
-
-def _kept_draws(source: str, columns: Columns, roles: Roles, rows: np.ndarray) -> np.ndarray:
-    """Which positions along a chain are neither warm-up nor ADVI's mean."""
-    kept = np.ones(rows.shape[:2], bool)
-    for name in roles.named(Role.WARM_UP):
-        kept &= ~np.asarray(as_marks(columns[name]))[rows[..., 0]]
-    if "log_g__" in columns and "accept_stat__" not in columns:
-        # ADVI writes the mean of its approximation first, with zeros for the densities.
-        densities = [
-            columns[name][rows[:, 0, 0]] for name in ("log_p__", "log_g__") if name in columns
-        ]
-        kept[:, 0] &= np.any(densities)
-    if not kept.all(0).any():
-        raise InputError(f"{source} holds no draws after warm-up. Check that the sampler finished.")
-    return kept.all(0)
-
-
-def _described(roles: Roles, posterior: xr.Dataset, dropped: int) -> str:
-    tools = "".join(item.tool for item in roles.conventions[:1])
-    shown = [name for name, array in posterior.items() if ROLE not in array.attrs]
-    parts = [
-        f"{posterior.sizes['chain']} chain(s) of {posterior.sizes['draw']} draws"
-        + (f", as from {tools}" if tools else ""),
-        f"variables {listing(shown)}",
-        *(
-            f"{role.value}: {listing(names, 6)}"
-            for role in Role
-            if role != Role.PARAMETER and (names := roles.named(role))
-        ),
-        f"{dropped} row(s) of each chain are no draws, and were left out" if dropped else "",
-    ]
-    return "; ".join(filter(None, parts))
-
-
-def trimming_note(source: object, length: int, lost: float) -> str:
-    """For ``read_as``, after chains were cut to the shortest. Warns if that lost much."""
-    if lost > _MUCH_LOST:
-        warn_unreliable(
-            f"{source}: cutting the chains to the shortest, of {length:,} draws, leaves out "
-            f"{lost:.0%} of the draws. If that chain failed or has only begun, leave it out."
+        return _Grouping(
+            variables=by_heading | {VECTOR: labelled_by_heading(chosen)},
+            set_aside=set(by_heading) - {VECTOR},
         )
-    return f"; {CUT} their first {length:,} draws"
+
+    plain = {}
+    indexed = {}
+    for name, headings in by_heading.items():
+        if () not in headings:
+            indexed[name] = headings
+        elif not name.startswith(".") and parameters[name].dtype.kind == "f":
+            plain[name] = parameters[name].ravel()
+    has_indexed_vector = any(
+        holds_vectors([parameters[heading].ravel() for heading in headings.values()])
+        for headings in indexed.values()
+    )
+    gathered, set_aside = variables_among(
+        plain, list(indexed), has_indexed_vector=has_indexed_vector
+    )
+
+    parts = {heading for headings in gathered.values() for heading in headings.values()}
+    if len(parts) > _MOST_PARTS:
+        by_heading = {name: headings for name, headings in by_heading.items() if name not in parts}
+    return _Grouping(variables=by_heading | gathered, set_aside=(parts - set(gathered)) | set_aside)
 
 
-def _found(source: str, columns: Columns, wanted: Sequence[str]) -> list[str]:
-    by_case = {name.casefold(): name for name in columns}
-    chosen = [
-        name if name in columns else by_case.get(name.casefold(), name)
-        for name in map(from_arviz, wanted)
-    ]
-    numeric = [name for name, values in columns.items() if not is_text(values)]
+def _is_numbered(labels: list[str]) -> bool:
+    return all(label.isdecimal() for label in labels)
+
+
+def _labels_of_axes(indices: Sequence[Index]) -> list[list[str]]:
+    """Return the labels along each axis: numbers in rising order, and others as they appear."""
+    axes = []
+    for labels_of_entries in zip(*indices, strict=True):
+        labels = list(dict.fromkeys(labels_of_entries))
+        if _is_numbered(labels):
+            labels.sort(key=int)
+        axes.append(labels)
+    return axes
+
+
+def _array_of(
+    source: str, name: str, entries: Mapping[Index, np.ndarray], leading_dims: Sequence[str]
+) -> xr.DataArray:
+    """Return a variable as ``(chain, draw, ...)``, from the ``(chain, draw)`` of each entry.
+
+    Entries are placed by their indices, so row-major and column-major order both work.
+    """
+    if len({len(index) for index in entries}) > 1:
+        # The commas were inside the labels of a vector.
+        entries = {(", ".join(index),): values for index, values in entries.items()}
+        leading_dims = ()
+    axes = _labels_of_axes(list(entries))
+    shape = tuple(len(labels) for labels in axes)
+    if np.prod(shape, dtype=float) != len(entries):
+        raise InputError(
+            f"{source}: the {len(entries)} columns of {name!r} do not fill an array of shape "
+            f"{shape}. {ONE_VECTOR}"
+        )
+    values = np.stack([entries[index] for index in itertools.product(*axes)], axis=-1)
+    values = values.reshape(*values.shape[:2], *shape)
+
+    unnamed_dims = [f"{name}_dim_{i}" for i in range(len(axes) - len(leading_dims))]
+    coords: dict[str, list[Any]] = {}
+    for dim, labels in zip([*leading_dims, *unnamed_dims], axes, strict=True):
+        coords[dim] = [int(label) for label in labels] if _is_numbered(labels) else labels
+    return xr.DataArray(values, coords=coords, dims=(*_SAMPLE_DIMS, *coords))
+
+
+def _entries_of(parameters: _Parameters, headings: Headings) -> dict[Index, np.ndarray]:
+    """Return the ``(chain, draw)`` of each entry of a variable, by its whole index."""
+    entries = {}
+    for i, index_in_rows in enumerate(parameters.entries):
+        for index_in_heading, heading in headings.items():
+            entries[*index_in_rows, *index_in_heading] = parameters.columns[heading][..., i]
+    return entries
+
+
+def _parameter_arrays(
+    source: str, parameters: _Parameters, grouping: _Grouping, *, only_stan: bool
+) -> dict[str, xr.DataArray]:
+    """Return the variables of parameters, by the names that they get in the posterior."""
+    arrays = {}
+    for name, headings in grouping.variables.items():
+        is_set_aside = name in grouping.set_aside
+        try:
+            array = _array_of(
+                source, name, _entries_of(parameters, headings), parameters.entry_dims
+            )
+        except InputError:
+            # A ragged variable does no harm if another one is wanted.
+            if is_set_aside:
+                continue
+            raise
+        is_scalar = array.ndim == len(_SAMPLE_DIMS)
+        if is_set_aside:
+            array.attrs[ROLE] = PART
+        elif is_scalar and WEIGHT_LIKE.fullmatch(name) and not only_stan:
+            array.attrs[ROLE] = WEIGHT_OR_PARAMETER
+        # A Stan program may call a variable "draw", and a category may be called so.
+        is_name_of_dim = name in (*_SAMPLE_DIMS, *parameters.entry_dims)
+        arrays[f"{name}_" if is_name_of_dim else name] = array
+    return arrays
+
+
+# The trace
+
+
+def _with_stan_headings(columns: Columns) -> Columns:
+    """Return the columns with ArviZ's headings as Stan's, unless two would become the same."""
+    renamed = {from_arviz(heading): values for heading, values in columns.items()}
+    if len(renamed) < len(columns):
+        return columns
+    return renamed
+
+
+def _chosen_headings(source: str, columns: Columns, wanted: Sequence[str]) -> list[str]:
+    """Return the headings of the columns that the user named, in any letter case."""
+    by_folded_case = {heading.casefold(): heading for heading in columns}
+    chosen = []
+    for name in wanted:
+        heading = from_arviz(name)
+        if heading not in columns:
+            heading = by_folded_case.get(heading.casefold(), heading)
+        chosen.append(heading)
+
+    numeric = [heading for heading, values in columns.items() if not is_text(values)]
     if len(set(chosen)) < len(chosen) or not set(chosen) <= set(numeric):
         raise InputError(
-            f"columns names {listing(wanted)}, but {source} has numbers in {listing(numeric, 30)}. "
-            "Name some of those, each once."
+            f"columns names {listing(wanted)}, but {source} has numbers in "
+            f"{listing(numeric, _MOST_LISTED_CHOICES)}. Name some of those, each once."
         )
     return chosen
+
+
+def _sampler_arrays(columns: Columns, roles: Roles, grid: Grid) -> dict[str, xr.DataArray]:
+    """Return the weights and statistics that go into the posterior. Stan's own do not."""
+    return {
+        heading: xr.DataArray(
+            grid.per_draw(columns[heading]), dims=_SAMPLE_DIMS, attrs={ROLE: roles.of[heading].name}
+        )
+        for heading in roles.named(*SAMPLER_ROLES)
+        if not heading.endswith("__")
+    }
+
+
+def _inference_method(columns: Columns, roles: Roles) -> str | None:
+    """Return the method that the table's conventions imply, unless it has acceptance rates."""
+    if "accept_stat__" in columns:
+        return None
+    for convention in roles.conventions:
+        if convention.method:
+            return convention.method
+    return None
+
+
+def _groups_of(
+    arrays: dict[str, xr.DataArray],
+    columns: Columns,
+    roles: Roles,
+    grid: Grid,
+    doubts: tuple[str, ...],
+) -> dict[str, xr.Dataset]:
+    """Return the groups of the trace whose parameters are `arrays`."""
+    variables = dict(arrays)
+    for name, array in _sampler_arrays(columns, roles, grid).items():
+        variables.setdefault(name, array)
+    attrs = as_attrs(method=_inference_method(columns, roles), doubts=doubts)
+    groups = {"posterior": xr.Dataset(variables, grid.coords, attrs)}
+
+    diverging = roles.first(Role.DIVERGING, columns)
+    if diverging is not None:
+        diverged = grid.per_draw(np.asarray(as_booleans(diverging)))
+        groups["sample_stats"] = xr.Dataset({"diverging": (_SAMPLE_DIMS, diverged)}, grid.coords)
+    return groups
+
+
+def _description(roles: Roles, posterior: xr.Dataset, dropped_count: int) -> str:
+    """Return the words for ``read_as``: the size, the variables, and the other columns' roles."""
+    size = f"{posterior.sizes['chain']} chain(s) of {posterior.sizes['draw']} draws"
+    if roles.conventions:
+        size += f", as from {roles.conventions[0].tool}"
+    estimable = [name for name, array in posterior.items() if ROLE not in array.attrs]
+    clauses = [size, f"variables {listing(estimable)}"]
+    for role in Role:
+        headings = roles.named(role)
+        if headings and role != Role.PARAMETER:
+            clauses.append(f"{role.value}: {listing(headings, _MOST_LISTED_OF_ROLE)}")
+    if dropped_count:
+        clauses.append(f"{dropped_count} row(s) of each chain are no draws, and were left out")
+    return "; ".join(clauses)
+
+
+def _is_plain(columns: Columns, roles: Roles, grouping: _Grouping) -> bool:
+    """Return whether every column is a parameter, and all are in one variable or none is."""
+    if len(roles.named(Role.PARAMETER)) != len(columns):
+        return False
+    largest_size = max(
+        len(headings)
+        for name, headings in grouping.variables.items()
+        if name not in grouping.set_aside
+    )
+    return largest_size in (1, len(columns))
 
 
 def table_trace(
     source: str, columns: Columns, chosen: Sequence[str] = (), only_stan: bool = False
 ) -> TableTrace:
-    """`source` names the table in errors; `chosen` are the user's columns of one vector."""
-    renamed = {from_arviz(heading): values for heading, values in columns.items()}
-    columns = renamed if len(renamed) == len(columns) else columns
-    if not len(next(iter(columns.values()), ())):
+    """Return a table of draws as a trace.
+
+    `chosen` are the user's columns of one vector. `only_stan` says that Stan itself wrote the
+    table, so that no other tool's headings apply, and unequal chains mean that it is damaged.
+    """
+    columns = _with_stan_headings(columns)
+    if not row_count(columns):
         raise InputError(f"{source} holds no draws. Check that the sampler finished.")
-    chosen = _found(source, columns, chosen)
-    roles = assign_roles(columns, chosen, only_stan)
+    chosen = _chosen_headings(source, columns, chosen)
+    roles = assign_roles(columns, chosen, only_stan=only_stan)
     if not roles.named(Role.PARAMETER):
         raise InputError(
             f"{source} has no numeric columns of draws. Name them like p[1], p.1 or p[fish]."
         )
-    rows, coords = _grid(source, columns, roles, trim=not only_stan)
-    size = len(next(iter(columns.values())))
-    trimmed = trimming_note(source, rows.shape[1], 1 - rows.size / size) if rows.size < size else ""
-    kept = _kept_draws(source, columns, roles, rows)
-    rows, coords["draw"] = rows[:, kept], coords["draw"][kept]
 
-    parameters, dims, entries = _by_entry(columns, roles, rows)
-    parameters = _with_complex(parameters)
-    headings, aside = _variables(source, parameters, chosen)
-    variables = {}
-    for name, members in headings.items():
-        values = {
-            (*entry, *index): parameters[heading][..., i]
-            for i, entry in enumerate(entries)
-            for index, heading in members.items()
-        }
-        try:
-            array = _array(source, name, values, dims)
-        except InputError:
-            if name in aside:
-                continue
-            raise
-        if name in aside:
-            array.attrs[ROLE] = PART
-        elif WEIGHT_LIKE.fullmatch(name) and array.ndim == 2 and not only_stan:
-            array.attrs[ROLE] = WEIGHT_OR_PARAMETER
-        # A Stan program may call a variable "draw", and a category may be called so.
-        variables[f"{name}_" if name in (*_SAMPLE_DIMS, *dims) else name] = array
-    for name in roles.named(Role.STATISTIC, Role.WEIGHT, Role.LOG_WEIGHT):
-        if not name.endswith("__") and name not in variables:
-            column = columns[name][rows[..., 0]]
-            variables[name] = xr.DataArray(
-                column, dims=_SAMPLE_DIMS, attrs={ROLE: roles.of[name].name}
-            )
+    whole_grid = grid_of(source, columns, roles, may_trim=not only_stan)
+    trimming = ""
+    if whole_grid.rows.size < row_count(columns):
+        lost_share = 1 - whole_grid.rows.size / row_count(columns)
+        trimming = trimming_note(source, len(whole_grid.draws), lost_share)
+    grid = without_warm_up(source, columns, roles, whole_grid)
+    dropped_count = len(whole_grid.draws) - len(grid.draws)
 
-    method = next((item.method for item in roles.conventions if item.method), None)
+    parameters = _parameters_of(columns, roles, grid)
+    grouping = _grouping_of(source, parameters.columns, chosen)
+    arrays = _parameter_arrays(source, parameters, grouping, only_stan=only_stan)
+    # Naming the columns is the remedy of every doubt.
     doubts = () if chosen else tuple(roles.doubts)
-    attrs = as_attrs(method=None if "accept_stat__" in columns else method, doubts=doubts)
-    groups = {"posterior": xr.Dataset(variables, coords, attrs)}
-    if (diverging := roles.first(Role.DIVERGING, columns)) is not None:
-        marks = np.asarray(as_marks(diverging))[rows[..., 0]]
-        groups["sample_stats"] = xr.Dataset({"diverging": (_SAMPLE_DIMS, marks)}, coords)
-    sizes = [len(members) for name, members in headings.items() if name not in aside]
+    groups = _groups_of(arrays, columns, roles, grid, doubts)
+
+    has_one_row_per_draw = grid.rows.shape[-1] == 1
     return TableTrace(
-        groups,
-        _described(roles, groups["posterior"], int((~kept).sum())) + trimmed,
-        rows[..., 0] if rows.shape[-1] == 1 else None,
-        len(roles.named(Role.PARAMETER)) == len(columns)
-        and max(sizes) in (1, len(columns))
-        and not doubts,
+        groups=groups,
+        read_as=_description(roles, groups["posterior"], dropped_count) + trimming,
+        rows=grid.rows[..., 0] if has_one_row_per_draw else None,
+        plain=_is_plain(columns, roles, grouping) and not doubts,
     )
-
-
-def frame_columns(source: str, frame: pd.DataFrame) -> Columns:
-    """A DataFrame's columns, with those levels of its index that number or label something."""
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    if frame.index.nlevels == 1:
-        levels = [name for name in levels if is_counter(str(name))]
-    named: list[tuple[Any, Any]] = [(name, frame.index.get_level_values(name)) for name in levels]
-    columns = {}
-    for heading, column in (*named, *frame.items()):
-        name = str(heading).strip()
-        if name in columns:
-            raise InputError(
-                f"{source} has several columns named {name!r}. Give each its own name."
-            )
-        try:
-            if column.dtype.kind in "Mmc":
-                raise TypeError
-            columns[name] = column.to_numpy(float, na_value=np.nan)
-        except (TypeError, ValueError):
-            if column.dtype.kind == "c":
-                columns[name] = column.to_numpy()
-            elif parse_heading(name)[1] and not is_counter(name):
-                raise InputError(
-                    f"{source}: the column {name!r} holds {column.dtype}, not numbers. Convert it."
-                ) from None
-            else:
-                columns[name] = np.array([str(cell) for cell in column], object)
-    return columns

@@ -1,195 +1,323 @@
-"""Which columns make up which variable."""
+"""Which columns of a table of draws make up which variable.
+
+A heading such as ``p[1,2]`` or ``p.1.2`` says so itself, and is *indexed*. Any other is *plain*.
+Plain headings that share a stem, such as ``pi(A)`` and ``pi(C)``, are a *family*, and may be one
+variable too. Where the headings say nothing, a set of plain columns that sum to one is a vector.
+
+A column here has one value for each sample.
+"""
 
 import ast
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from mcbhatta.core.roots import SUM_TOLERANCE
 
 Index = tuple[str, ...]
-Entries = dict[Index, np.ndarray]
-"""The columns of one variable."""
+"""The labels of one entry of a variable. A scalar's is empty."""
+
+Headings = dict[Index, str]
+"""The heading of each entry of one variable."""
 
 VECTOR = "p"
+"""The name of a vector whose columns have no common name."""
+
 _INDEXED = re.compile(
     r"(?P<name>[^\[]+?)\s*\[(?P<bracket>.*)\]|(?P<stem>.+?)(?P<dots>(?:\.\d+)+)", re.DOTALL
 )
+
 # These could as well be the names of categories, so they count only where several share a stem.
-_MAYBE_INDEXED = tuple(
-    map(
-        re.compile,
-        (
-            r"(?P<name>.+?)\.(?P<index>\d+(\.+\d+)*)\.",  # p[1, 2] after R's make.names
-            r"(?P<name>.+?)__(?P<index>\d+(_\d+)*)",  # PyMC3
-            r"(?P<name>[^(]+)\((?P<label>[^()]+)\)(?P<part>\{.*\})?",  # MrBayes: pi(A){1}
-        ),
-    )
+_MAYBE_INDEXED = (
+    re.compile(r"(?P<name>.+?)\.(?P<index>\d+(\.+\d+)*)\."),  # p[1, 2] after R's make.names
+    re.compile(r"(?P<name>.+?)__(?P<index>\d+(_\d+)*)"),  # PyMC3
+    re.compile(r"(?P<name>[^(]+)\((?P<label>[^()]+)\)(?P<part>\{.*\})?"),  # MrBayes: pi(A){1}
 )
+
+# Any parameters may be named so, and such a family counts only if it also sums to one.
 _NUMBERED = re.compile(r"(?P<name>.*?\D)[_ ]?(?P<index>\d+)")  # BEAST 1: frequencies1
+
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
-_MOST_SOLVED = 200
-_MOST_TINY = 8
+_ARVIZ_GROUP = re.compile(
+    r"(warmup_|unconstrained_)?(posterior|prior|sample_stats|log_|predictions)"
+)
+
+# Columns are a vector if more than this share of their draws is one. The rest are then reported as
+# bad draws, which says more than that no vector was found.
+_LEAST_VALID_SHARE = 0.5
+
+# The search for a vector among plain columns is made for at most this many, which bounds its time.
+_MOST_SEARCHED_COLUMNS = 200
+
+# With few more draws than columns, least squares could make any columns sum to one.
+_LEAST_DRAWS_PER_COLUMN = 3
+
+# In that regression, an entry of the vector has the coefficient one, and any other column zero. The
+# bound is above a half, so that an entry and a copy of it, which share the one, are both left out.
+_LEAST_COEFFICIENT = 0.75
+
+# Every subset of up to this many tiny columns is tried. With more, the subsets are too many, and
+# only single columns are tried.
+_MOST_TINY_COLUMNS = 8
+
+# A sum that misses one by less than this is exact but for the rounding of floats.
+_ROUNDING_ERROR = 1e-12
+
+# Columns are strays if the sum is this many times more exact without them. A smaller factor would
+# find more strays, and would more often drop a rare category.
+_LEAST_IMPROVEMENT = 10
+
+
+# What a heading says
 
 
 def parse_heading(heading: str) -> tuple[str, Index]:
+    """Return the variable and the index that a heading names. A plain one has an empty index."""
     match = _INDEXED.fullmatch(heading)
     if match is None:
         return heading, ()
-    parts = (
-        re.split(r",|\]\s*\[", match["bracket"]) if match["name"] else match["dots"].split(".")[1:]
-    )
-    return match["name"] or match["stem"], tuple(part.strip() for part in parts)
+    if match["name"]:
+        name = match["name"]
+        labels = re.split(r",|\]\s*\[", match["bracket"])
+    else:
+        name = match["stem"]
+        labels = match["dots"].split(".")[1:]
+    return name, tuple(label.strip() for label in labels)
+
+
+def is_indexed(heading: str) -> bool:
+    """Return whether a heading names one entry of a variable, as ``p[1]`` does."""
+    _, index = parse_heading(heading)
+    return bool(index)
+
+
+def _as_tuple_if_printed(heading: object) -> object:
+    """Return the tuple that a heading spells out, as in a CSV file; or else the heading."""
+    if not (isinstance(heading, str) and heading.startswith("('") and heading.endswith(")")):
+        return heading
+    try:
+        return ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", heading))
+    except (ValueError, SyntaxError):
+        return tuple(part.strip("' ") for part in heading[1:-1].split(", "))
 
 
 def from_arviz(heading: object) -> str:
-    """A heading of ``InferenceData.to_dataframe``, such as ``('posterior', 'p[0]', 'fish')``.
+    """Return a heading of ``InferenceData.to_dataframe`` as Stan would write it.
 
-    Those of other groups get the ending of Stan's statistics. Any other heading stays as it is.
+    ``('posterior', 'p[0]', 'fish')`` becomes ``p[fish]``. The headings of other groups get the
+    ending of Stan's statistics. Any heading that is not ArviZ's is only stripped.
     """
-    parts = heading
-    if isinstance(heading, str) and heading.startswith("('") and heading.endswith(")"):
-        try:
-            parts = ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", heading))
-        except (ValueError, SyntaxError):
-            parts = tuple(part.strip("' ") for part in heading[1:-1].split(", "))
+    parts = _as_tuple_if_printed(heading)
     if not isinstance(parts, tuple) or len(parts) < 2:
         return str(heading).strip()
-    group, words = "posterior", list(map(str, parts))
-    if (
-        re.match(
-            r"(warmup_|unconstrained_)?(posterior|prior|sample_stats|log_|predictions)", words[0]
-        )
-        and "[" not in words[0]
-    ):
+    words = [str(part) for part in parts]
+    group = "posterior"
+    if _ARVIZ_GROUP.match(words[0]) and "[" not in words[0]:
         group, *words = words
+
+    if group == "sample_stats" and words == ["diverging"]:
+        return "divergent__"
     if group != "posterior":
-        return (
-            "divergent__"
-            if (group, words) == ("sample_stats", ["diverging"])
-            else f"{group}.{'.'.join(words)}__"
-        )
-    return words[0] if len(words) == 1 else f"{words[0].split('[')[0]}[{','.join(words[1:])}]"
+        return f"{group}.{'.'.join(words)}__"
+    variable, *labels = words
+    if not labels:
+        return variable
+    return f"{variable.split('[')[0]}[{','.join(labels)}]"
 
 
-def _excess(columns: Sequence[np.ndarray]) -> np.ndarray:
+# Which columns sum to one
+
+
+def _distance_of_sum_from_one(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Return how far the columns' sum is from one, in each sample."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.abs(np.sum(columns, axis=0) - 1)
 
 
 def sums_to_one(columns: Sequence[np.ndarray]) -> bool:
+    """Return whether these columns are a probability vector in most samples."""
     if len(columns) < 2:
         return False
-    shares = (_excess(columns) <= SUM_TOLERANCE) & (np.min(columns, axis=0) >= -SUM_TOLERANCE)
-    return bool(shares.mean() > 0.5)
-
-
-def _without_strays(plain: Mapping[str, np.ndarray]) -> list[str]:
-    """A tiny parameter hides within the tolerance, but the sum is far more exact without it."""
-
-    def error(names: Sequence[str]) -> float:
-        return float(
-            np.nanmean(np.minimum(_excess([plain[name] for name in names]), SUM_TOLERANCE))
-        )
-
-    best, least = list(plain), error(list(plain))
-    tiny = [name for name, values in plain.items() if np.median(np.abs(values)) <= SUM_TOLERANCE]
-    if least < 1e-12 or len(plain) > _MOST_SOLVED:
-        return best
-    for count in range(1, len(tiny) + 1 if len(tiny) <= _MOST_TINY else 2):
-        for strays in itertools.combinations(tiny, count):
-            rest = [name for name in plain if name not in strays]
-            if len(rest) > 1 and error(rest) < least / 10 and least > 1e-12:
-                best, least = rest, error(rest)
-    return best
-
-
-def simplex_among(plain: Mapping[str, np.ndarray]) -> list[str]:
-    """The columns that sum to one, if there is just one such set."""
-    if sums_to_one(list(plain.values())):
-        return _without_strays(plain)
-    inside = [
-        name
-        for name, values in plain.items()
-        if values.min() >= 0 and values.max() <= 1 and np.ptp(values)
-    ]
-    if not 1 < len(inside) <= _MOST_SOLVED or len(plain[inside[0]]) < 3 * len(inside):
-        return []
-    matrix = np.stack([plain[name] for name in inside], axis=1)
-    mixture = np.linalg.lstsq(matrix, np.ones(len(matrix)))[0]
-    found = {name: plain[name] for name, part in zip(inside, mixture, strict=True) if part > 0.75}
-    return _without_strays(found) if sums_to_one(list(found.values())) else []
-
-
-def _families(
-    plain: Mapping[str, np.ndarray], pattern: re.Pattern[str]
-) -> dict[str, dict[Index, str]]:
-    families: dict[str, dict[Index, str]] = defaultdict(dict)
-    for heading in plain:
-        if match := pattern.fullmatch(heading):
-            found = match.groupdict()
-            index = (
-                (found["label"],) if "label" in found else tuple(re.findall(r"\d+", found["index"]))
-            )
-            families[found["name"] + (found.get("part") or "")][index] = heading
-    return {name: members for name, members in families.items() if len(members) > 1}
+    has_unit_sum = _distance_of_sum_from_one(columns) <= SUM_TOLERANCE
+    is_not_negative = np.min(columns, axis=0) >= -SUM_TOLERANCE
+    return bool((has_unit_sum & is_not_negative).mean() > _LEAST_VALID_SHARE)
 
 
 def holds_vectors(columns: Sequence[np.ndarray]) -> bool:
-    """Whether these could be one or several whole probability vectors."""
+    """Return whether these columns could be one or several whole probability vectors."""
     if len(columns) < 2 or columns[0].dtype.kind != "f":
         return False
     with np.errstate(invalid="ignore", over="ignore"):
-        vectors = np.round(np.median(np.sum(columns, axis=0)))
-    return bool(1 <= vectors <= len(columns) / 2) and sums_to_one(
-        [column / vectors for column in columns]
-    )
+        vector_count = np.round(np.median(np.sum(columns, axis=0)))
+    # A vector has at least two entries.
+    if not 1 <= vector_count <= len(columns) / 2:
+        return False
+    return sums_to_one([column / vector_count for column in columns])
 
 
-def gather(
-    plain: Mapping[str, np.ndarray], taken: Sequence[str], has_vector: bool
-) -> tuple[dict[str, dict[Index, str]], set[str]]:
-    """Vectors among columns whose headings have no index: the heading of each of their entries.
+def _without_strays(plain: Mapping[str, np.ndarray]) -> list[str]:
+    """Return the headings of columns that sum to one, less any strays among them.
 
-    `taken` are the variables that do have indices, and `has_vector` says if one is a vector. Each
-    kind of name is grouped whatever the others are. The set has those to estimate only if named.
+    A *stray* is another parameter, so tiny that it hides within the tolerance. The sum is far more
+    exact without it.
     """
-    found: dict[str, dict[Index, str]] = {}
+
+    def mean_error(headings: Sequence[str]) -> float:
+        distances = _distance_of_sum_from_one([plain[heading] for heading in headings])
+        return float(np.nanmean(np.minimum(distances, SUM_TOLERANCE)))
+
+    best_headings = list(plain)
+    least_error = mean_error(best_headings)
+    if least_error < _ROUNDING_ERROR or len(plain) > _MOST_SEARCHED_COLUMNS:
+        return best_headings
+
+    tiny = [name for name, values in plain.items() if np.median(np.abs(values)) <= SUM_TOLERANCE]
+    most_strays = len(tiny) if len(tiny) <= _MOST_TINY_COLUMNS else 1
+    for stray_count in range(1, most_strays + 1):
+        for strays in itertools.combinations(tiny, stray_count):
+            rest = [heading for heading in plain if heading not in strays]
+            if len(rest) < 2:
+                continue
+            error = mean_error(rest)
+            if least_error > _ROUNDING_ERROR and error < least_error / _LEAST_IMPROVEMENT:
+                best_headings = rest
+                least_error = error
+    return best_headings
+
+
+def _could_be_probability(values: np.ndarray) -> bool:
+    """Return whether a column lies in [0, 1], and is not constant."""
+    return bool(values.min() >= 0 and values.max() <= 1 and np.ptp(values))
+
+
+def _vector_headings(plain: Mapping[str, np.ndarray]) -> list[str]:
+    """Return the headings of the columns that sum to one, if there is just one such set."""
+    if sums_to_one(list(plain.values())):
+        return _without_strays(plain)
+
+    candidates = [heading for heading, values in plain.items() if _could_be_probability(values)]
+    if not 1 < len(candidates) <= _MOST_SEARCHED_COLUMNS:
+        return []
+    sample_count = len(plain[candidates[0]])
+    if sample_count < _LEAST_DRAWS_PER_COLUMN * len(candidates):
+        return []
+
+    # Regressing the constant one on the columns finds those that add up to it.
+    matrix = np.stack([plain[heading] for heading in candidates], axis=1)
+    coefficients, *_ = np.linalg.lstsq(matrix, np.ones(sample_count))
+    entries = {
+        heading: plain[heading]
+        for heading, coefficient in zip(candidates, coefficients, strict=True)
+        if coefficient > _LEAST_COEFFICIENT
+    }
+    if sums_to_one(list(entries.values())):
+        return _without_strays(entries)
+    return []
+
+
+# Variables among plain columns
+
+
+def labelled_by_heading(headings: Sequence[str]) -> Headings:
+    """Return the entries of a vector whose categories are named by its columns' headings."""
+    return {(heading,): heading for heading in headings}
+
+
+def _columns_of(family: Headings, plain: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    return [plain[heading] for heading in family.values()]
+
+
+def _families(headings: Collection[str], pattern: re.Pattern[str]) -> dict[str, Headings]:
+    """Return each set of two or more headings in which a pattern finds one name, by that name."""
+    families: dict[str, Headings] = defaultdict(dict)
+    for heading in headings:
+        match = pattern.fullmatch(heading)
+        if match is None:
+            continue
+        fields = match.groupdict()
+        if "label" in fields:
+            index: Index = (fields["label"],)
+        else:
+            index = tuple(re.findall(r"\d+", fields["index"]))
+        name = fields["name"] + (fields.get("part") or "")
+        families[name][index] = heading
+    return {name: family for name, family in families.items() if len(family) > 1}
+
+
+def _fills_array(family: Headings) -> bool:
+    """Return whether a family's indices are all those of one rectangular array."""
+    if len({len(index) for index in family}) != 1:
+        return False
+    shape = [len(set(labels)) for labels in zip(*family, strict=True)]
+    return bool(np.prod(shape) == len(family))
+
+
+def _array_families(headings: Collection[str]) -> dict[str, Headings]:
+    """Return the families whose headings look indexed, and fill an array."""
+    arrays = {}
     for pattern in _MAYBE_INDEXED:
-        for name, members in _families(plain, pattern).items():
-            axes = [len(set(axis)) for axis in zip(*members, strict=False)]
-            if len(set(map(len, members))) == 1 and np.prod(axes) == len(members):
-                found[name] = members
-    vectors = [
-        group for group in found.values() if holds_vectors([plain[h] for h in group.values()])
-    ]
-    used = {heading for members in vectors for heading in members.values()}
-    rest = {heading: values for heading, values in plain.items() if heading not in used}
-    numbered = {
-        name: members
-        for name, members in _families(rest, _NUMBERED).items()
-        if name not in found and sums_to_one([plain[heading] for heading in members.values()])
+        for name, family in _families(headings, pattern).items():
+            if _fills_array(family):
+                arrays[name] = family
+    return arrays
+
+
+def _numbered_vectors(
+    plain: Mapping[str, np.ndarray], used_headings: set[str], used_names: Collection[str]
+) -> dict[str, Headings]:
+    """Return the families such as ``x1``, ``x2`` that sum to one, among what is not yet used."""
+    free_headings = [heading for heading in plain if heading not in used_headings]
+    return {
+        name: family
+        for name, family in _families(free_headings, _NUMBERED).items()
+        if name not in used_names and sums_to_one(_columns_of(family, plain))
     }
-    aside = set(numbered) if has_vector or vectors else set()
-    whole: dict[str, dict[Index, str]]
-    if not taken and sums_to_one(list(plain.values())):
-        # Their stem is a second name for these columns.
-        aside, whole = (
-            {*found, *numbered},
-            {VECTOR: {(name,): name for name in simplex_among(plain)}},
-        )
-        aside.discard(VECTOR)
-    elif not (has_vector or vectors or numbered) and (names := simplex_among(plain)):
-        free = VECTOR not in (*taken, *found) and (VECTOR not in plain or VECTOR in names)
-        whole = {VECTOR if free else "shares": {(name,): name for name in names}}
-    else:
-        whole = {}
-    kept = {
-        name: members
-        for name, members in (found | numbered | whole).items()
-        if name not in taken and (name not in plain or name in members.values())
-    }
-    return kept, aside & set(kept)
+
+
+def _unnamed_vector(
+    plain: Mapping[str, np.ndarray], used_names: Collection[str]
+) -> dict[str, Headings]:
+    """Return the plain columns that sum to one, if any do, as a variable with a free name."""
+    headings = _vector_headings(plain)
+    if not headings:
+        return {}
+    names_another_column = VECTOR in plain and VECTOR not in headings
+    name = "shares" if VECTOR in used_names or names_another_column else VECTOR
+    return {name: labelled_by_heading(headings)}
+
+
+def variables_among(
+    plain: Mapping[str, np.ndarray], indexed_names: Sequence[str], *, has_indexed_vector: bool
+) -> tuple[dict[str, Headings], set[str]]:
+    """Return the variables that plain columns make up, and the names of those to set aside.
+
+    A variable that is set aside is estimated only if the user names it. `indexed_names` are the
+    table's other variables, and `has_indexed_vector` says whether any of those holds vectors.
+    """
+    arrays = _array_families(plain)
+    headings_in_vectors: set[str] = set()
+    for family in arrays.values():
+        if holds_vectors(_columns_of(family, plain)):
+            headings_in_vectors.update(family.values())
+    numbered = _numbered_vectors(plain, headings_in_vectors, arrays)
+
+    unnamed: dict[str, Headings] = {}
+    set_aside: set[str] = set()
+    if not indexed_names and sums_to_one(list(plain.values())):
+        # The whole table is one vector, and a family is only a second name for its columns.
+        unnamed = {VECTOR: labelled_by_heading(_vector_headings(plain))}
+        set_aside = {*arrays, *numbered} - {VECTOR}
+    elif has_indexed_vector or headings_in_vectors:
+        set_aside = set(numbered)
+    elif not numbered:
+        unnamed = _unnamed_vector(plain, [*indexed_names, *arrays])
+
+    variables = {}
+    for name, headings in (arrays | numbered | unnamed).items():
+        names_another_column = name in plain and name not in headings.values()
+        if name not in indexed_names and not names_another_column:
+            variables[name] = headings
+    return variables, set_aside & set(variables)

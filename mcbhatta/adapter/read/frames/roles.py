@@ -1,7 +1,10 @@
-"""A role for every column: from the user, from a convention, or from its values.
+"""A role for every column of a table of draws: from the user, a convention, or its values.
 
 A name proposes a role, and the values must bear it out: a column ``draw`` of fractions is a
 category. Where the values admit two readings, the plainer is taken and a doubt is recorded.
+
+A table is *long* if a draw has several rows. The columns that tell those rows apart have the role
+`Role.INDEX` or `Role.VARIABLE`.
 """
 
 from collections.abc import Collection
@@ -12,151 +15,208 @@ import pandas as pd
 
 from mcbhatta.adapter.read.frames.conventions import (
     ANY_TOOL,
+    COUNTER_ROLES,
+    SAMPLER_ROLES,
     Convention,
     Role,
     conventions_of,
     is_counter,
     matches,
 )
-from mcbhatta.adapter.read.frames.headings import parse_heading, sums_to_one
+from mcbhatta.adapter.read.frames.headings import is_indexed, sums_to_one
 
 Columns = dict[str, np.ndarray]
-"""Floats, or text."""
+"""The columns of a table by heading, as floats, complex numbers or text."""
 
-_TRUE = {"true", "t", "yes", "wahr", "vrai"}
-_FALSE = {"false", "f", "no", "falsch", "faux"}
+_TRUE_WORDS = {"true", "t", "yes", "wahr", "vrai"}
+_FALSE_WORDS = {"false", "f", "no", "falsch", "faux"}
+_BLANK_CELLS = ("", "NA", "<NA>", "nan", "None")
+
 # With fewer rows, a pattern in the values may be chance.
 _TELLING_ROWS = 20
 
+# A counter that is not whole must rise in more than this share of its steps. It need not rise in
+# all, since it starts again with each chain.
+_LEAST_RISING_SHARE = 0.9
+
+# In a long table, at least this share of all pairs of a draw and an index must have a row. It is
+# below one so that a file that is cut off is still seen as long, and the error can say so.
+_LEAST_FILLED_SHARE = 0.9
+
 
 class Roles(NamedTuple):
+    """The roles of a table's columns."""
+
     of: dict[str, Role]
-    """Columns of one role come in the order of preference."""
+    """The role of each column. Columns of one role come in the order of preference."""
     conventions: list[Convention]
+    """The conventions that the table follows."""
     doubts: list[str]
 
     def named(self, *roles: Role) -> list[str]:
-        return [name for name, role in self.of.items() if role in roles]
+        """Return the headings of the columns that have any of these roles."""
+        return [heading for heading, role in self.of.items() if role in roles]
 
     def first(self, role: Role, columns: Columns) -> np.ndarray | None:
-        return next((columns[name] for name in self.named(role)), None)
+        """Return the preferred column of a role, or None if there is none."""
+        headings = self.named(role)
+        if not headings:
+            return None
+        return columns[headings[0]]
+
+    def chain_of_rows(self, columns: Columns) -> np.ndarray:
+        """Return the chain of each row. A table that names no chains has one."""
+        chain = self.first(Role.CHAIN, columns)
+        if chain is None:
+            return np.zeros(row_count(columns))
+        return chain
+
+
+# What a column holds
+
+
+def row_count(columns: Columns) -> int:
+    """Return the number of a table's rows."""
+    first_column = next(iter(columns.values()), ())
+    return len(first_column)
 
 
 def is_text(values: np.ndarray) -> bool:
+    """Return whether a column holds anything but real or complex numbers."""
     return values.dtype.kind not in "fc"
 
 
-def _whole(values: np.ndarray) -> bool:
-    return values.dtype.kind == "f" and bool((np.nan_to_num(values, posinf=0.5) % 1 == 0).all())
+def _is_whole(values: np.ndarray) -> bool:
+    """Return whether a column holds whole numbers. A cell may be empty, but not +∞."""
+    if values.dtype.kind != "f":
+        return False
+    return bool((np.nan_to_num(values, posinf=0.5) % 1 == 0).all())
 
 
 def _is_blank(values: np.ndarray) -> bool:
-    return all(cell in ("", "NA", "<NA>", "nan", "None") for cell in map(str, values))
+    return all(str(cell) in _BLANK_CELLS for cell in values)
 
 
-def as_marks(values: np.ndarray) -> np.ndarray | None:
-    """As booleans, if that is what they are."""
-    if not is_text(values):
-        return values > 0 if np.isin(values[~np.isnan(values)], (0, 1)).all() else None
-    words = pd.Series(values).str.lower()
-    return words.isin(_TRUE).to_numpy() if words.isin({*_TRUE, *_FALSE}).all() else None
-
-
-def _bears_out(role: Role, values: np.ndarray) -> bool:
-    if role in (Role.DIVERGING, Role.WARM_UP):
-        return as_marks(values) is not None
-    if role == Role.VARIABLE:
-        return is_text(values)
+def as_booleans(values: np.ndarray) -> np.ndarray | None:
+    """Return a column as booleans, or None unless it has only 0 and 1, or words for those."""
     if is_text(values):
-        return role in (Role.CHAIN, Role.DRAW, Role.ROW)
-    if role in (Role.CHAIN, Role.DRAW, Role.ROW):
-        return _whole(values) or bool(values.max() > 1 and (np.diff(values) > 0).mean() > 0.9)
-    return True
-
-
-def _by_name(columns: Columns, conventions: list[Convention]) -> dict[str, Role]:
-    roles = {name: Role.REMARK for name in columns if is_counter(name) and _is_blank(columns[name])}
-    for convention in conventions:
-        for role, pattern in convention.roles.items():
-            # In the pattern's order, which for draw numbers is that of preference.
-            for option in pattern.split("|") if role == Role.DRAW else [pattern]:
-                for name in columns:
-                    if (
-                        name not in roles
-                        and matches(option, name)
-                        and _bears_out(role, columns[name])
-                    ):
-                        roles[name] = role
-    return roles
+        words = pd.Series(values).str.lower()
+        if not words.isin(_TRUE_WORDS | _FALSE_WORDS).all():
+            return None
+        return words.isin(_TRUE_WORDS).to_numpy()
+    if not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        return None
+    return values > 0
 
 
 def codes(*keys: np.ndarray) -> np.ndarray:
-    """A number for each distinct row of the keys, in order of appearance."""
-    combined = np.zeros(len(keys[0]), np.int64)
+    """Return a number for each row, which is the same where all the columns `keys` are.
+
+    The numbers count from zero, in order of appearance.
+    """
+    row_codes = np.zeros(len(keys[0]), np.int64)
     for key in keys:
-        numbers = pd.factorize(key, use_na_sentinel=False)[0]
-        combined = pd.factorize(combined * (numbers.max() + 1) + numbers)[0]
-    return combined
+        key_codes, _ = pd.factorize(key, use_na_sentinel=False)
+        row_codes, _ = pd.factorize(row_codes * (key_codes.max() + 1) + key_codes)
+    return row_codes
 
 
-def _is_design(values: np.ndarray) -> bool:
-    """Whether the labels take turns or come in equal runs, as no sampled value would."""
-    labels = codes(values)
-    sizes = np.bincount(labels)
-    if len(sizes) < 2 or sizes[0] < 2 or np.ptp(sizes):
+def _distinct_count(*keys: np.ndarray) -> int:
+    """Return how many different rows these columns have."""
+    return int(codes(*keys).max()) + 1
+
+
+# Roles from the headings
+
+
+def _could_count(values: np.ndarray) -> bool:
+    """Return whether a column could be a counter, and so is no probability."""
+    if is_text(values) or _is_whole(values):
+        return True
+    return bool(values.max() > 1 and (np.diff(values) > 0).mean() > _LEAST_RISING_SHARE)
+
+
+def _bears_out(role: Role, values: np.ndarray) -> bool:
+    """Return whether a column's values suit the role that its heading proposes."""
+    if role in (Role.DIVERGING, Role.WARM_UP):
+        return as_booleans(values) is not None
+    if role == Role.VARIABLE:
+        return is_text(values)
+    if role in COUNTER_ROLES:
+        return _could_count(values)
+    return not is_text(values)
+
+
+def _patterns_in_order(conventions: list[Convention]) -> list[tuple[Role, str]]:
+    """Return each role with a pattern for its headings, in the order of preference."""
+    patterns = []
+    for convention in conventions:
+        for role, pattern in convention.roles.items():
+            # Only the first column of draw numbers is used, so their order matters.
+            alternatives = pattern.split("|") if role == Role.DRAW else [pattern]
+            patterns += [(role, alternative) for alternative in alternatives]
+    return patterns
+
+
+def _roles_by_heading(columns: Columns, conventions: list[Convention]) -> dict[str, Role]:
+    """Return the roles that the conventions propose, and that the values bear out."""
+    roles = {}
+    for heading, values in columns.items():
+        if is_counter(heading) and _is_blank(values):
+            roles[heading] = Role.REMARK
+    for role, pattern in _patterns_in_order(conventions):
+        for heading, values in columns.items():
+            if heading not in roles and matches(pattern, heading) and _bears_out(role, values):
+                roles[heading] = role
+    return roles
+
+
+def _mistaken_categories(columns: Columns, roles: dict[str, Role]) -> list[str]:
+    """Return the columns whose headings propose a sampler's role, but which are categories.
+
+    A category may be called "lp" or "weight". It is one if the sum is one only with it.
+    """
+    plain = [
+        heading
+        for heading, values in columns.items()
+        if not (heading.endswith("__") or is_text(values) or is_indexed(heading))
+    ]
+    without_role = [heading for heading in plain if heading not in roles]
+    candidates = [
+        heading for heading in plain if heading not in roles or roles[heading] in SAMPLER_ROLES
+    ]
+    if not sums_to_one([columns[heading] for heading in candidates]):
+        return []
+    if sums_to_one([columns[heading] for heading in without_role]):
+        return []
+    return [heading for heading in candidates if heading in roles]
+
+
+# Roles from the values
+
+
+def _is_regular(values: np.ndarray) -> bool:
+    """Return whether the labels take turns or come in equal runs, as no sampled value would."""
+    label_codes = codes(values)
+    rows_of_labels = np.bincount(label_codes)
+    label_count = len(rows_of_labels)
+    if label_count < 2 or rows_of_labels[0] < 2 or np.ptp(rows_of_labels):
         return False
-    run = int(np.argmax(labels != labels[0]))
-    return bool((labels == np.arange(len(labels)) // run % len(sizes)).all())
+    run_length = int(np.argmax(label_codes != label_codes[0]))
+    regular_codes = np.arange(len(label_codes)) // run_length % label_count
+    return bool((label_codes == regular_codes).all())
 
 
-def _indices(columns: Columns, candidates: list[str], draw: np.ndarray) -> list[str]:
-    """The columns that tell apart the rows of one draw: each draw has the same set of them."""
-    found, distinct = list[str](), draw.max() + 1
-    for name in sorted(candidates, key=lambda name: not is_text(columns[name])):
-        within = codes(*(columns[other] for other in (*found, name)))
-        pairs = codes(draw, within).max() + 1
-        # Allow for a file that is cut off, so that the error can say so.
-        if pairs > distinct and pairs >= 0.9 * (draw.max() + 1) * (within.max() + 1):
-            found.append(name)
-            distinct = pairs
-    return [name for name in candidates if name in found]
+def _varies_within_chains(values: np.ndarray, chain: np.ndarray) -> bool:
+    return _distinct_count(chain, values) > _distinct_count(chain)
 
 
-def _by_values(columns: Columns, roles: Roles, free: list[str]) -> None:
-    size = len(next(iter(columns.values())))
-    chain, draw = (roles.first(role, columns) for role in (Role.CHAIN, Role.DRAW))
-    chain = np.zeros(size) if chain is None else chain
-    labels = [name for name in free if is_text(columns[name]) or _whole(columns[name])]
-    if draw is not None and (sample := codes(chain, draw)).max() + 1 < size:
-        found = _indices(columns, [*roles.named(Role.VARIABLE), *labels], sample)
-        roles.of.update({name: Role.INDEX for name in found if name in labels})
-        labels = [name for name in labels if name not in found]
-        roles.of.update({name: Role.REMARK for name in labels if is_text(columns[name])})
-        return
-    for name in labels:
-        values = columns[name]
-        within_chains = codes(chain, values).max() > codes(chain).max()
-        sizes = np.bincount(codes(values))
-        if is_text(values):
-            roles.of[name] = Role.ROW if sizes.max() == 1 else Role.REMARK
-            if not within_chains or sizes.max() == 1:
-                continue
-            if (
-                draw is None
-                and not np.ptp(sizes)
-                and (len(sizes) <= sizes[0] or _is_design(values))
-            ):
-                roles.of[name] = Role.INDEX
-            elif np.median(sizes) >= _TELLING_ROWS:
-                roles.doubts.append(_pooling_doubt(name))
-        elif size >= _TELLING_ROWS and not parse_heading(name)[1]:
-            if np.ptp(np.diff(values)) == 0 and values[1] > values[0]:
-                roles.of[name] = Role.ROW
-            elif within_chains and _is_design(values):
-                roles.doubts.append(_pooling_doubt(name))
+def _rises_evenly(values: np.ndarray) -> bool:
+    return bool(np.ptp(np.diff(values)) == 0 and values[1] > values[0])
 
 
 def _pooling_doubt(name: str) -> str:
+    """Return the doubt about a column that may part the rows into chains or groups."""
     return (
         f"rows with different values of {name!r} were pooled; if it names chains, call it 'chain'; "
         "if groups, keep the rows of one; if neither, name the columns of the vector with "
@@ -164,30 +224,111 @@ def _pooling_doubt(name: str) -> str:
     )
 
 
-def assign_roles(columns: Columns, chosen: Collection[str], only_stan: bool) -> Roles:
-    """`chosen` are parameters, whatever their names. In Stan's own files, so is any plain name."""
-    others = {name: values for name, values in columns.items() if name not in chosen}
-    reserved = {name: role for name, role in others.items() if name.endswith("__") or not only_stan}
-    conventions = conventions_of(reserved)
-    roles = Roles(_by_name(reserved, [*conventions, ANY_TOOL]), conventions, [])
-    # A category may be called "lp" or "weight": if it takes them to make the sum one, it is.
-    named = (Role.STATISTIC, Role.WEIGHT, Role.LOG_WEIGHT)
-    plain = [
-        name
-        for name, values in others.items()
-        if (name not in roles.of or roles.of[name] in named)
-        and not name.endswith("__")
-        and not is_text(values)
-        and not parse_heading(name)[1]
+def _index_headings(columns: Columns, candidates: list[str], sample: np.ndarray) -> list[str]:
+    """Return the candidates that tell apart the rows of one draw, in the same way in each draw.
+
+    `sample` has the code of each row's chain and draw.
+    """
+    sample_count = sample.max() + 1
+    rows_told_apart = sample_count
+    headings: list[str] = []
+    # Text is tried first, since whole numbers may also be the values of a parameter.
+    for candidate in sorted(candidates, key=lambda heading: not is_text(columns[heading])):
+        entry = codes(*(columns[heading] for heading in (*headings, candidate)))
+        entry_count = entry.max() + 1
+        pair_count = _distinct_count(sample, entry)
+        fills_grid = pair_count >= _LEAST_FILLED_SHARE * sample_count * entry_count
+        if pair_count > rows_told_apart and fills_grid:
+            headings.append(candidate)
+            rows_told_apart = pair_count
+    return headings
+
+
+def _assign_in_long_table(
+    columns: Columns, roles: Roles, label_headings: list[str], sample: np.ndarray
+) -> None:
+    """Give roles to the columns of labels in a table whose draw numbers repeat."""
+    indices = _index_headings(columns, [*roles.named(Role.VARIABLE), *label_headings], sample)
+    for heading in label_headings:
+        if heading in indices:
+            roles.of[heading] = Role.INDEX
+        elif is_text(columns[heading]):
+            roles.of[heading] = Role.REMARK
+
+
+def _assign_to_text(heading: str, values: np.ndarray, chain: np.ndarray, roles: Roles) -> None:
+    """Give a role to a column of text, in a table in which no draw number repeats."""
+    rows_of_labels = np.bincount(codes(values))
+    if rows_of_labels.max() == 1:
+        roles.of[heading] = Role.ROW
+        return
+    roles.of[heading] = Role.REMARK
+    if not _varies_within_chains(values, chain):
+        return
+    # A long table need not number its draws. Its labels then all come equally often.
+    could_be_long = not roles.named(Role.DRAW) and not np.ptp(rows_of_labels)
+    has_few_labels = len(rows_of_labels) <= rows_of_labels[0]
+    if could_be_long and (has_few_labels or _is_regular(values)):
+        roles.of[heading] = Role.INDEX
+    elif np.median(rows_of_labels) >= _TELLING_ROWS:
+        roles.doubts.append(_pooling_doubt(heading))
+
+
+def _assign_to_whole_numbers(
+    heading: str, values: np.ndarray, chain: np.ndarray, roles: Roles
+) -> None:
+    """Take a column of whole numbers for row names, or doubt it, if it has a telling pattern."""
+    if len(values) < _TELLING_ROWS or is_indexed(heading):
+        return
+    if _rises_evenly(values):
+        roles.of[heading] = Role.ROW
+    elif _varies_within_chains(values, chain) and _is_regular(values):
+        roles.doubts.append(_pooling_doubt(heading))
+
+
+def _assign_by_values(columns: Columns, roles: Roles, free_headings: list[str]) -> None:
+    """Give roles to those of the free columns that hold labels: text, or whole numbers."""
+    label_headings = [
+        heading
+        for heading in free_headings
+        if is_text(columns[heading]) or _is_whole(columns[heading])
     ]
-    unnamed = [name for name in plain if name not in roles.of]
-    if sums_to_one([columns[name] for name in plain]) and not sums_to_one(
-        [columns[name] for name in unnamed]
-    ):
-        for name in plain:
-            roles.of.pop(name, None)
+    chain = roles.chain_of_rows(columns)
+    draw = roles.first(Role.DRAW, columns)
+    if draw is not None:
+        sample = codes(chain, draw)
+        if sample.max() + 1 < row_count(columns):
+            _assign_in_long_table(columns, roles, label_headings, sample)
+            return
+    for heading in label_headings:
+        if is_text(columns[heading]):
+            _assign_to_text(heading, columns[heading], chain, roles)
+        else:
+            _assign_to_whole_numbers(heading, columns[heading], chain, roles)
+
+
+def assign_roles(columns: Columns, chosen: Collection[str], *, only_stan: bool) -> Roles:
+    """Return the role of every column.
+
+    The `chosen` columns are parameters, whatever their names. In Stan's own files, which
+    `only_stan` marks, so is every column whose name does not end in two underscores.
+    """
+    unchosen = {heading: values for heading, values in columns.items() if heading not in chosen}
+    open_to_conventions = {
+        heading: values
+        for heading, values in unchosen.items()
+        if heading.endswith("__") or not only_stan
+    }
+    conventions = conventions_of(open_to_conventions)
+    role_of = _roles_by_heading(open_to_conventions, [*conventions, ANY_TOOL])
+    for heading in _mistaken_categories(unchosen, role_of):
+        del role_of[heading]
+
+    roles = Roles(of=role_of, conventions=conventions, doubts=[])
     if not only_stan:
-        _by_values(columns, roles, [name for name in others if name not in roles.of])
-    for name, values in columns.items():
-        roles.of.setdefault(name, Role.REMARK if is_text(values) else Role.PARAMETER)
+        free_headings = [heading for heading in unchosen if heading not in roles.of]
+        _assign_by_values(columns, roles, free_headings)
+    for heading, values in columns.items():
+        if heading not in roles.of:
+            roles.of[heading] = Role.REMARK if is_text(values) else Role.PARAMETER
     return roles
