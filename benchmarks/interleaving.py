@@ -15,14 +15,14 @@ from benchmarks.report import print_table
 from benchmarks.timing import best_times
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.sample_dims import axis_doubts
-from mcbhatta.analysis.diagnosis import Diagnosis, _walkers
-from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.analysis.diagnosis import Diagnosis, count_walkers
+from mcbhatta.core.mcse.flags import Flag
 
 _ALPHAS = [20, 30, 50], [0.05, 2, 5], [0.001, 0.5]
 
 
 def _fires(draws: np.ndarray) -> bool:
-    return bool(Diagnosis(read_draws(draws)).common & Flag.INTERLEAVED)
+    return bool(Diagnosis(read_draws(draws)).trace_flags & Flag.INTERLEAVED)
 
 
 def detected(runs: int) -> tuple[float, int]:
@@ -77,7 +77,7 @@ def cost(shape: tuple[int, ...]) -> list[float]:
     """Of each of the two checks, over `estimate`."""
     draws = np.random.default_rng(0).dirichlet([2, 3, 5, 9], shape)
     read = read_draws(draws)
-    checks = lambda: _walkers(read), lambda: _in_step(draws)
+    checks = lambda: count_walkers(read), lambda: _in_step(draws)
     *times, whole = best_times(*checks, lambda: mb.estimate(draws), repeats=20)
     return [time / whole for time in times]
 

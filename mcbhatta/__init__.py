@@ -23,7 +23,7 @@ from mcbhatta.analysis.region import credible_region
 from mcbhatta.analysis.studies import join_studies
 from mcbhatta.analysis.summary import summary
 from mcbhatta.analysis.validate import validate
-from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.core.mcse.flags import Flag
 
 if TYPE_CHECKING:
     from mcbhatta import exact, minimax, models, plots, quantum

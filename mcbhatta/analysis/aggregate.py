@@ -34,7 +34,7 @@ from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.switching import has_unordered_factors
 from mcbhatta.core.aggregation import Aggregation, bootstrap_concentration, typical_kurtosis
 from mcbhatta.core.estimator.posterior import faults_block
-from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.core.roots import BadDraw
 
 # About this many values are read at a time. More would save little time, and take more memory.

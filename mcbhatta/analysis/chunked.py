@@ -37,7 +37,7 @@ from mcbhatta.core.execution.blocks import (
     map_blocks,
 )
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.pairs import PairFunction, Side, Tile, draw_cuts, piece_values, sides_of
+from mcbhatta.core.pairs import PairFunction, PairTile, Side, draw_cuts, piece_values, sides_of
 from mcbhatta.core.records import Record
 from mcbhatta.core.roots import BadDraw
 
@@ -291,7 +291,7 @@ class _ScratchFile:
 # Work on pairs, which is divided by draw.
 
 
-def pair_pieces(function: PairFunction, tile: Tile, job: Job) -> list[np.ndarray]:
+def pair_pieces(function: PairFunction, tile: PairTile, job: Job) -> list[np.ndarray]:
     """Return a tile's series in pieces, with one Dask task for each run of draws."""
     cuts = draw_cuts(tile, CHUNK_BYTES // _BYTES_PER_VALUE)
     draws_by_side = [_delayed_draws(side, cuts) for side in sides_of(tile)]

@@ -19,13 +19,13 @@ from mcbhatta.adapter.labels.labels import Labels, entry_names
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.points import as_point
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import Labelled, label_estimate
-from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
+from mcbhatta.analysis.gradients import gradient_attrs, refusal_flags, with_control_variates
 from mcbhatta.analysis.results import Z_95
 from mcbhatta.core.losses import SQUARED, check_loss
-from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.core.regret import ESTIMATORS, CandidateScore, compare_block
 
 Estimators = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
@@ -104,7 +104,7 @@ def compare(
     if "estimator" in labels.dims:
         raise InputError("The input has a dim named 'estimator'. Rename it first, with .rename().")
 
-    draws = controlled(draws)
+    draws = with_control_variates(draws)
     # The verdict needs the mean, whether or not it is reported.
     scored = reported | {"mean": "mean"}
     estimated, scores = run(compare_block, draws, loss, estimators=list(scored.values()))
@@ -120,7 +120,7 @@ def compare(
     result.attrs |= gradient_attrs([draws], _gain_of_regret(scores, list(scored).index("mean")))
 
     mean = result.sel(estimator="mean")
-    is_constant = diagnosis.constant(estimated.faults)
+    is_constant = diagnosis.is_constant(estimated.faults)
     result.attrs |= _verdict_attrs(mean, optimum.result, is_constant, tolerance)
     if result.attrs["verdict"].startswith(_MORE_DRAWS) and draws.could_add_gradients:
         result.attrs["verdict"] += (
@@ -130,7 +130,7 @@ def compare(
     regret_flags = result["regret"].copy(data=labels.vectors(flags, "estimator").data)
     problems = diagnosis.describe({"regret": regret_flags.sel(estimator=list(reported))})
     result = result.sel(estimator=list(reported))
-    warn(problems + _undefined_estimator_problems(result, list(reported)))
+    warn_of_problems(problems + _undefined_estimator_problems(result, list(reported)))
     return result
 
 
@@ -174,7 +174,9 @@ def _read_estimators(estimators: Estimators, draws: Draws) -> dict[str, str | np
 def _flags_of_scores(scores: CandidateScore, optimum: Labelled) -> np.ndarray:
     """Return the flags of each estimator's scores, ``(*batch, estimator)``."""
     # The paired series vanishes at the optimum, so the risk's own series speaks for all.
-    flags = optimum.diagnosis.of_series(scores.paired_stats, ignoring=Flag.FEW_DRAWS_CARRY_VARIANCE)
+    flags = optimum.diagnosis.series_flags(
+        scores.paired_stats, ignoring=Flag.FEW_DRAWS_CARRY_VARIANCE
+    )
     flags |= optimum.risk_flags[..., None]
     flags |= refusal_flags(scores.correction)
     return flags

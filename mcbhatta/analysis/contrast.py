@@ -1,4 +1,4 @@
-"""`contrast`."""
+"""`contrast`: how two probability vectors differ in each category. `pairwise` does the work."""
 
 from collections.abc import Hashable, Mapping
 from functools import partial
@@ -11,7 +11,7 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.pairs.pair_layout import Vectors
 from mcbhatta.adapter.pairs.pairing import pairing_of
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.pairwise import summarise_pairs
+from mcbhatta.analysis.pairwise import PairQuantity, summarise_pairs
 from mcbhatta.core.distances import CONTRASTS, pair_contrasts
 
 
@@ -78,12 +78,20 @@ def contrast(
     array([ 0.2, -0.2])
     """
     choice(metric, "metric", CONTRASTS)
-    prob, keep = number_between(ci_prob, "ci_prob", 0, 1), whole_number(keep_draws, "keep_draws", 0)
+    prob = number_between(ci_prob, "ci_prob", 0, 1)
+    keep_draws = whole_number(keep_draws, "keep_draws", 0)
+
     draws = read_draws(data, var_name, **options)
     pairing = pairing_of(data, draws, to, between, options, to_options)
+    # Unlike a distance, a contrast has a value for each category.
     layout = pairing.layout.by_category(Vectors.of(draws.labels, draws.source))
-    function = partial(pair_contrasts, metric=metric, coins=draws.labels.category is None)
-    described = {"metric": metric, "category_dim": draws.attrs["category_dim"]}
-    return summarise_pairs(
-        function, pairing._replace(layout=layout), "difference", 0, prob, keep, True, **described
+    pairing = pairing._replace(layout=layout)
+
+    quantity = PairQuantity(
+        name="difference",
+        function=partial(pair_contrasts, metric=metric, coins=draws.labels.category is None),
+        same=0,
+        signed=True,
+        attrs={"metric": metric, "category_dim": draws.attrs["category_dim"]},
     )
+    return summarise_pairs(quantity, pairing, prob=prob, keep_draws=keep_draws)

@@ -1,4 +1,4 @@
-"""`distance`."""
+"""`distance`: how far apart probability vectors are. `pairwise` does the work."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
@@ -12,19 +12,20 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.pairs.pairing import pairing_of
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.pairwise import summarise_pairs
+from mcbhatta.analysis.pairwise import PairQuantity, summarise_pairs
 from mcbhatta.core.distances import find_metric, pair_distances
 
 # These models cannot see that two groups are alike.
-_BLIND_MODELS = ("dirichlet", "hierarchical")
+BLIND_MODELS = ("dirichlet", "hierarchical")
 
 
-def warn_of_models(traces: Iterable[Draws]) -> None:
-    misfits = {str(model.provenance.misfit) for trace in traces for model in trace.models}
-    models = misfits.intersection(_BLIND_MODELS)
-    if models:
+def warn_of_blind_models(traces: Iterable[Draws]) -> None:
+    """Warn if some draws are of a model that overstates distances, and that failed its check."""
+    failed_models = {str(model.provenance.misfit) for trace in traces for model in trace.models}
+    names = sorted(failed_models.intersection(BLIND_MODELS))
+    if names:
         warn_user(
-            f"The {' and the '.join(sorted(models))} model failed its check on these counts. It "
+            f"The {' and the '.join(names)} model failed its check on these counts. It "
             "cannot see that two groups are alike, so distances between sparse rows come out too "
             "long, and their intervals miss. Fit with model='factor' (--model factor).",
             ModelWarning,
@@ -99,11 +100,18 @@ def distance(
     >>> mb.distance(draws, to=[0.5, 0.5]).distance.values.round(1)
     array([0.2, 0.2])
     """
-    same, prob = find_metric(metric).same, number_between(ci_prob, "ci_prob", 0, 1)
-    keep = whole_number(keep_draws, "keep_draws", 0)
+    quantity = PairQuantity(
+        name="distance",
+        function=partial(pair_distances, metric=metric),
+        same=find_metric(metric).same,
+        signed=False,
+        attrs={"metric": metric},
+    )
+    prob = number_between(ci_prob, "ci_prob", 0, 1)
+    keep_draws = whole_number(keep_draws, "keep_draws", 0)
+
     draws = read_draws(data, var_name, **options)
     pairing = pairing_of(data, draws, to, between, options, to_options)
-    function = partial(pair_distances, metric=metric)
-    result = summarise_pairs(function, pairing, "distance", same, prob, keep, metric=metric)
-    warn_of_models(pairing.traces)
+    result = summarise_pairs(quantity, pairing, prob=prob, keep_draws=keep_draws)
+    warn_of_blind_models(pairing.traces)
     return result

@@ -15,13 +15,14 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, VectorOptions, public
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_concentration, read_draws
-from mcbhatta.analysis.average_diagnosis import diagnose
-from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
+from mcbhatta.analysis.advice import unreported_flags, warn_of_problems
+from mcbhatta.analysis.diagnosis import Diagnosis, diagnose
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
+from mcbhatta.analysis.gradients import gradient_attrs, refusal_flags, with_control_variates
 from mcbhatta.core.estimator.error_bars import Estimated
 from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.losses import SQUARED, check_loss
+from mcbhatta.core.mcse.flags import flag_attrs
 
 # So many draws of the first chain tell probabilities from concentrations. More would cost a longer
 # read of a trace on disk.
@@ -83,10 +84,10 @@ def estimate(
     """
     check_loss(loss)
     draws = read_draws(data, var_name, **options)
-    draws = controlled(draws)  # With control variates, if the trace has gradients.
+    draws = with_control_variates(draws)  # With control variates, if the trace has gradients.
     estimated = run(estimate_block, draws, loss)
     labelled = label_estimate(estimated, draws, loss)
-    warn(labelled.problems())
+    warn_of_problems(labelled.problems())
     return labelled.result
 
 
@@ -135,7 +136,7 @@ def estimate_collapsed(
             "concentrations. Use mb.estimate, or name the variable that holds prior plus counts."
         )
     labelled = estimate_draws(draws, loss)
-    warn(labelled.problems())
+    warn_of_problems(labelled.problems())
     return labelled.result
 
 
@@ -165,7 +166,7 @@ class Labelled(NamedTuple):
         entry_flags = self.result["flags"]
         by_vector = entry_flags.transpose(*risk.dims, ...).values.reshape(*risk.shape, -1)
         reported = np.bitwise_or.reduce(by_vector, axis=-1)
-        risk_flags = risk.copy(data=unexplained(self.risk_flags, reported))
+        risk_flags = risk.copy(data=unreported_flags(self.risk_flags, reported))
         return self._warning_lines(entry_flags, risk_flags)
 
     def entry_problems(self, shown: xr.DataArray | None = None) -> list[str]:
@@ -209,7 +210,7 @@ def cost_of_error(result: xr.Dataset) -> str:
 
 def estimate_draws(draws: Draws, loss: str, name: str | None = None) -> Labelled:
     """Return the labelled estimate for draws that are already read, and leave out the warning."""
-    draws = controlled(draws)
+    draws = with_control_variates(draws)
     estimated = run(estimate_block, draws, loss)
     return label_estimate(estimated, draws, loss, name)
 
@@ -224,16 +225,16 @@ def label_estimate(
     entry_stats = estimated.direction_stats
     risk_stats = estimated.risk_stats
 
-    shared_flags = diagnosis.of_vectors(
+    shared_flags = diagnosis.vector_flags(
         estimated.faults, entry_stats, risk_stats, estimated.starts_far, estimated.tie
     )
     shared_flags |= refusal_flags(estimated.correction)
-    entry_flags = diagnosis.of_series(entry_stats) | shared_flags[..., None]
-    risk_flags = diagnosis.of_series(risk_stats) | shared_flags
+    entry_flags = diagnosis.series_flags(entry_stats) | shared_flags[..., None]
+    risk_flags = diagnosis.series_flags(risk_stats) | shared_flags
 
     # What is left of the error of a constant is rounding. A factor of zero clears it, and still
     # lets an unknown error stay NaN.
-    error_factor = np.where(diagnosis.constant(estimated.faults), 0.0, 1.0)
+    error_factor = np.where(diagnosis.is_constant(estimated.faults), 0.0, 1.0)
     # The estimate is a², so an error in a is multiplied by 2a.
     mcse = 2 * direction * entry_stats.mcse * error_factor[..., None]
     risk_mcse = np.hypot(risk_stats.mcse, estimated.optimism) * error_factor

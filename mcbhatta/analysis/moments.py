@@ -8,10 +8,10 @@ import xarray as xr
 
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.average_diagnosis import diagnose
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.advice import warn_of_problems
+from mcbhatta.analysis.diagnosis import diagnose
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.gradients import controlled, gradient_attrs, refusal_flags
+from mcbhatta.analysis.gradients import gradient_attrs, refusal_flags, with_control_variates
 from mcbhatta.core.estimator.moments import check_pair_size, moments_block
 
 
@@ -44,20 +44,20 @@ def moments(
     # A coin has two categories in the result.
     categories = max(draws.shape[-1], 2)
     check_pair_size(vectors, categories, "mb.estimate")
-    draws = controlled(draws).drawn()
+    draws = with_control_variates(draws).drawn()
     root_moments = run(moments_block, draws)
 
     diagnosis = diagnose(draws)
     correction = root_moments.correction
-    shared_flags = diagnosis.of_vectors(
+    shared_flags = diagnosis.vector_flags(
         root_moments.faults,
         root_moments.first_stats,
         root_moments.distance_stats,
         root_moments.starts_far,
     )
     shared_flags |= refusal_flags(correction)
-    first_flags = diagnosis.of_series(root_moments.first_stats) | shared_flags[..., None]
-    second_flags = diagnosis.of_series(root_moments.second_stats) | shared_flags[..., None, None]
+    first_flags = diagnosis.series_flags(root_moments.first_stats) | shared_flags[..., None]
+    second_flags = diagnosis.series_flags(root_moments.second_stats) | shared_flags[..., None, None]
 
     labels = draws.labels.with_outcomes()
     gain = None if correction is None else correction.gain
@@ -80,5 +80,5 @@ def moments(
         "sqrt_p": result["sqrt_p"].copy(data=labels.entries(first_flags).data),
         "sqrt_pp": result["sqrt_pp"].copy(data=labels.pairs(second_flags).data),
     }
-    warn(diagnosis.describe(flags))
+    warn_of_problems(diagnosis.describe(flags))
     return result

@@ -17,10 +17,11 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.average_diagnosis import diagnose
-from mcbhatta.analysis.diagnosis import flag_attrs, warn
-from mcbhatta.analysis.distance import warn_of_models
+from mcbhatta.analysis.advice import warn_of_problems
+from mcbhatta.analysis.diagnosis import diagnose
+from mcbhatta.analysis.distance import warn_of_blind_models
 from mcbhatta.analysis.engine import run
+from mcbhatta.core.mcse.flags import flag_attrs
 from mcbhatta.core.ordination import mean_roots_block, principal_axes, scatter_block
 
 # An ellipse needs few draws, so a large trace is thinned, but never below this many.
@@ -83,8 +84,8 @@ def ordination(
     projection = run(scatter_block, draws, directions=axes.directions, prob=prob)
 
     diagnosis = diagnose(draws)
-    flags = np.bitwise_or.reduce(diagnosis.of_series(projection.stats), axis=-1)
-    flags |= diagnosis.of_draws(projection.faults)
+    flags = np.bitwise_or.reduce(diagnosis.series_flags(projection.stats), axis=-1)
+    flags |= diagnosis.fault_flags(projection.faults)
 
     labels = draws.labels
     axis_dim, circle_dim = _unused_dim_names(labels)
@@ -100,8 +101,8 @@ def ordination(
     result = labels.dataset(variables, ci_prob=prob, **(draws.attrs | diagnosis.attrs))
     result["flags"].attrs = flag_attrs()
 
-    warn_of_models([draws])
-    warn(diagnosis.describe({f"the position of {draws.name}": result["flags"]}))
+    warn_of_blind_models([draws])
+    warn_of_problems(diagnosis.describe({f"the position of {draws.name}": result["flags"]}))
     result = result.drop_dims([labels.category], errors="ignore")
     return result.assign_coords({axis_dim: [1, 2]})
 

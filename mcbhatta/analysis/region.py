@@ -9,7 +9,7 @@ import xarray as xr
 from mcbhatta._checks import number_between
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.diagnosis import unexplained, warn
+from mcbhatta.analysis.advice import unreported_flags, warn_of_problems
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.core.losses import SQUARED, check_loss, find_loss
@@ -61,7 +61,7 @@ def credible_region(
 
     # No loss exceeds one, except by rounding.
     radius = np.minimum(region.radius, 1)
-    radius_flags = centre.diagnosis.of_series(region.radius_stats)
+    radius_flags = centre.diagnosis.series_flags(region.radius_stats)
     labels = draws.labels
     result = centre.result.assign(
         radius=labels.vectors(radius),
@@ -71,7 +71,9 @@ def credible_region(
     )
 
     # The warning names a fault of the radius only if that of the centre does not explain it.
-    unexplained_flags = result["radius"].copy(data=unexplained(radius_flags, centre.shared_flags))
+    unexplained_flags = result["radius"].copy(
+        data=unreported_flags(radius_flags, centre.shared_flags)
+    )
     radius_problems = centre.diagnosis.describe({f"the radius of {draws.name}": unexplained_flags})
-    warn(problems + radius_problems)
+    warn_of_problems(problems + radius_problems)
     return result.assign_attrs(prob=prob)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from mcbhatta.core.mcse.reliability import GROSS_R_HAT
+from mcbhatta.core.mcse.checks import GROSS_R_HAT
 
 REPLICATION = "replication"
 STUDY_DIMS = ("design", "loss", REPLICATION, "estimator")

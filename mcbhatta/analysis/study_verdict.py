@@ -31,7 +31,7 @@ from mcbhatta.analysis.study_scores import (
     ratio_and_error,
 )
 from mcbhatta.core.losses import LOSSES
-from mcbhatta.core.mcse.reliability import GROSS_R_HAT
+from mcbhatta.core.mcse.checks import GROSS_R_HAT
 from mcbhatta.core.scores import find_score
 
 # The stated and the realised risk disagree if they are this many standard errors apart. Losses are

@@ -23,10 +23,10 @@ from mcbhatta.adapter.read.candidates import candidates
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.trace import coords_of, dims_of
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import Labelled, label_estimate
-from mcbhatta.analysis.gradients import controlled
+from mcbhatta.analysis.gradients import with_control_variates
 from mcbhatta.analysis.results import is_result, round_to_error, select_from_result
 from mcbhatta.analysis.study_scores import is_study
 from mcbhatta.core.estimator.posterior import Marginals, marginals_block, summary_block
@@ -105,7 +105,7 @@ def summary(
         return _table_of_results([result], round_to)
     results, problems = _summarise_variables(data, var_names, loss, ci_prob, dict(options))
     table = _table_of_results(results, round_to)
-    warn(problems)
+    warn_of_problems(problems)
     return table
 
 
@@ -150,7 +150,7 @@ def summarise(
 
     If `coords` picks categories, whole vectors are estimated, and the result is then cut.
     """
-    draws = controlled(read_draws(data, var_name, whole=True, **options))
+    draws = with_control_variates(read_draws(data, var_name, whole=True, **options))
     shown_categories = {name: _keeping_dim(labels) for name, labels in draws.chosen.items()}
     if shown_categories:
         # An unknown label is refused before the work, not after it.

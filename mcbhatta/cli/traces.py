@@ -8,7 +8,7 @@ import numpy as np
 
 import mcbhatta as mb
 from mcbhatta._errors import InputError
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.cli.estimates import SHORT_ROWS, about_errors, estimate_report, heading, matrix_option
 from mcbhatta.cli.output import (
@@ -43,7 +43,7 @@ def estimate(
     """
     with opened(paths, options) as data:
         labelled = summarise(data, loss=loss, ci_prob=ci_prob, **options)
-        warn(labelled.problems())
+        warn_of_problems(labelled.problems())
     return estimate_report(labelled.result, matrix)
 
 

@@ -1,4 +1,11 @@
-"""The distances that follow from B, contrasts, and the summary of a pair's series."""
+"""The distances and contrasts between two vectors, and the summary of a pair's series.
+
+`pair_distances` and `pair_contrasts` give the values of pairs in each draw, and `pair_summary`
+their means, intervals and error bars. `core.pairs` runs them over all pairs.
+
+Every distance follows from the overlap B. The *gap* is 1 − B, which is kept beside it, since either
+would lose its digits if it were formed from the other where it is small.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,113 +16,145 @@ from mcbhatta._checks import choice
 from mcbhatta.core.estimator.error_bars import kept_positive
 from mcbhatta.core.estimator.posterior import Marginals, marginals_of
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.mcse.error_models import Correction
-from mcbhatta.core.mcse.series import SeriesStats, average
+from mcbhatta.core.mcse.error_models import Correction, Weights
+from mcbhatta.core.mcse.series import TINY, SeriesStats, average
+
+Places = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Each pair's index along the shared axis, the left's own axis, and the right's own axis."""
 
 # Under this, 1 − B has lost six digits, and is formed from the differences of the roots instead.
-_CLOSE = 1e-6
-_DIFFERENCE_VALUES = 200_000
+SMALL_GAP = 1e-6
 
-# If the two sides of a pair are coupled, each draw enters two terms of the series. That can at
-# most double the variance of its mean.
+# About this many of those differences are formed at a time, which bounds the memory.
+DIFFERENCE_VALUES = 200_000
+
+# If the two sides of a pair are coupled, as by one seed, each draw enters two values of the series.
+# That can at most double the variance of its mean.
 MOST_COUPLED_VARIANCE = 2
 
+# Two such values add twice their correlation to the variance, and their neighbours some more.
+VARIANCE_PER_CORRELATION = 3
 
-def _minus_log(overlap: np.ndarray, gap: np.ndarray) -> np.ndarray:
+# This stands in for infinity. No finite value comes near it, and quantiles can be interpolated
+# toward it. One that comes out above its square root has had a part of it.
+HUGE = 1e200
+
+
+def _minus_log_overlap(overlap: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Return −log B, from whichever of B and 1 − B is the smaller, and so the more exact."""
     with np.errstate(divide="ignore"):
         return np.where(gap < 0.5, -np.log1p(-gap), -np.log(overlap))
 
 
 class Metric(NamedTuple):
+    """One way to measure how far apart, or how alike, two vectors are."""
+
     title: str
-    of: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    formula: Callable[[np.ndarray, np.ndarray], np.ndarray]
     """Takes B and 1 − B."""
     same: float
     """Its value between equal vectors."""
 
 
 METRICS = {
-    "hellinger": Metric("Hellinger distance", lambda overlap, gap: np.sqrt(gap), 0),
-    "bhattacharyya": Metric("Bhattacharyya distance", _minus_log, 0),
-    "B": Metric("B", lambda overlap, gap: overlap, 1),
-    "B^2": Metric("B²", lambda overlap, gap: overlap * overlap, 1),
+    "hellinger": Metric("Hellinger distance", lambda overlap, gap: np.sqrt(gap), same=0),
+    "bhattacharyya": Metric("Bhattacharyya distance", _minus_log_overlap, same=0),
+    "B": Metric("B", lambda overlap, gap: overlap, same=1),
+    "B^2": Metric("B²", lambda overlap, gap: overlap * overlap, same=1),
 }
+
+# The metrics of a contrast, each with its title.
+CONTRASTS = {"difference": "difference", "log_ratio": "log ratio"}
 
 
 def find_metric(name: str) -> Metric:
+    """Return the metric of this name, or raise an error that lists the names."""
     return METRICS[choice(name, "metric", METRICS)]
 
 
 def pair_distances(
-    left: np.ndarray, right: np.ndarray | None, pairs: tuple[np.ndarray, ...], *, metric: str
+    left: np.ndarray, right: np.ndarray | None, pairs: Places, *, metric: str
 ) -> np.ndarray:
-    """A `PairFunction`. All pairs of a draw are one Gram matrix of roots."""
-    right = left if right is None else right
+    """Return the distance of each pair in each draw, ``(draw, pair)``, as a `PairFunction`."""
+    if right is None:
+        right = left
     shared, rows, columns = pairs
-    gram = left @ right.mT
-    flat = (shared * gram.shape[2] + rows) * gram.shape[3] + columns
-    overlap = gram.reshape(len(gram), -1).take(flat, 1)
+    # One matrix product gives the overlaps of all pairs, and one flat index picks them fastest.
+    all_overlaps = left @ right.mT
+    draws, _, height, width = all_overlaps.shape
+    flat_pairs = (shared * height + rows) * width + columns
+    overlap = all_overlaps.reshape(draws, -1).take(flat_pairs, 1)
     gap = 1 - overlap
-    close = np.flatnonzero(gap < _CLOSE)
-    step = max(1, _DIFFERENCE_VALUES // left.shape[-1])
-    for start in range(0, len(close), step):
-        draw, pair = np.divmod(close[start : start + step], len(flat))
-        apart = left[draw, shared[pair], rows[pair]] - right[draw, shared[pair], columns[pair]]
-        gap[draw, pair] = np.einsum("nk,nk->n", apart, apart) / 2
+
+    # Where the gap is small, it is formed anew as ‖√p − √q‖²/2, in which nothing cancels.
+    small_gaps = np.flatnonzero(gap < SMALL_GAP)
+    step = max(1, DIFFERENCE_VALUES // left.shape[-1])
+    for start in range(0, len(small_gaps), step):
+        draw, pair = np.divmod(small_gaps[start : start + step], len(flat_pairs))
+        difference = left[draw, shared[pair], rows[pair]] - right[draw, shared[pair], columns[pair]]
+        gap[draw, pair] = np.einsum("nk,nk->n", difference, difference) / 2
         overlap[draw, pair] = 1 - gap[draw, pair]
-    return METRICS[metric].of(overlap, gap)
-
-
-CONTRASTS = {"difference": "difference", "log_ratio": "log ratio"}
+    return METRICS[metric].formula(overlap, gap)
 
 
 def pair_contrasts(
-    left: np.ndarray,
-    right: np.ndarray | None,
-    pairs: tuple[np.ndarray, ...],
-    *,
-    metric: str,
-    coins: bool,
+    left: np.ndarray, right: np.ndarray | None, pairs: Places, *, metric: str, coins: bool
 ) -> np.ndarray:
-    """A `PairFunction`, with a value for each category; for coins, for the first side alone."""
+    """Return the contrast of each pair, ``(draw, pair, category)``, as a `PairFunction`.
+
+    For `coins` it is that of p alone, without 1 − p, and has no category axis.
+    """
+    if right is None:
+        right = left
     shared, rows, columns = pairs
-    first, second = left[:, shared, rows], (left if right is None else right)[:, shared, columns]
+    left_roots = left[:, shared, rows]
+    right_roots = right[:, shared, columns]
     with np.errstate(divide="ignore", invalid="ignore"):
         if metric == "difference":
-            values = (first - second) * (first + second)
+            contrasts = (left_roots - right_roots) * (left_roots + right_roots)
         else:
-            values = 2 * (np.log(first) - np.log(second))
-    return values[..., 0] if coins else values
+            contrasts = 2 * (np.log(left_roots) - np.log(right_roots))
+    return contrasts[..., 0] if coins else contrasts
 
 
 class PairSummary(NamedTuple):
+    """What is kept of the pairs' series. Every array starts with the axes that run over them."""
+
     marginals: Marginals
     stats: SeriesStats
     starts_far: np.ndarray
     kept: np.ndarray
-    """Some single draws."""
+    """The values in a few single draws, which lie along a last axis."""
     signs: np.ndarray | None
-    """For a signed series, how often it is above zero, and how often below."""
+    """For a signed series, how often it is above zero and how often below, along a last axis."""
     correction: Correction | None = None
+    """What control variates did. It is already in `marginals` and `stats`."""
 
 
-def _echo(series: np.ndarray, lag: int) -> np.ndarray:
-    """The correlation at this lag, round the end."""
+def _sign_probabilities(series: np.ndarray, weights: Weights) -> np.ndarray:
+    """Return how often each series is above zero, and how often below, as ``(series, 2)``."""
+    above = average((series > 0).astype(float), weights)
+    below = average((series < 0).astype(float), weights)
+    return np.stack([above, below], 1)
+
+
+def _circular_autocorrelation(series: np.ndarray, lag: int) -> np.ndarray:
+    """Return the correlation of each series at this lag, which wraps round its end."""
     centred = series - series.mean(1, keepdims=True)
-    power = np.maximum(np.einsum("pn,pn->p", centred, centred), 1e-300)
-    return np.einsum("pn,pn->p", centred, np.roll(centred, lag, 1)) / power
+    sum_of_squares = np.maximum(np.einsum("pn,pn->p", centred, centred), TINY)
+    return np.einsum("pn,pn->p", centred, np.roll(centred, lag, 1)) / sum_of_squares
 
 
 def _widening_for_coupling(series: np.ndarray, lag: int) -> np.ndarray:
-    """Return the factor by which each bar grows because terms `lag` apart may share a draw."""
+    """Return the factor by which each bar grows because values `lag` apart may share a draw."""
     if not lag:
         return np.ones(len(series))
-    # Such terms add twice their correlation to the variance, and their neighbours some more.
-    return np.sqrt(np.clip(1 + 3 * _echo(series, lag), 1, MOST_COUPLED_VARIANCE))
+    variance_ratio = 1 + VARIANCE_PER_CORRELATION * _circular_autocorrelation(series, lag)
+    return np.sqrt(np.clip(variance_ratio, 1, MOST_COUPLED_VARIANCE))
 
 
 def _corrected_pairs(
-    series: np.ndarray, job: Job, signed: bool, lag: int, widening: np.ndarray
+    series: np.ndarray, job: Job, *, signed: bool, lag: int, widening: np.ndarray
 ) -> Correction:
     """Return what control variates do to each series, with both bars widened for coupling."""
     correction = job.corrected(series[:, None])
@@ -132,6 +171,40 @@ def _corrected_pairs(
     return correction.where_it_helps()
 
 
+def _error_bars(
+    series: np.ndarray, job: Job, *, signed: bool, lag: int
+) -> tuple[SeriesStats, Correction | None]:
+    """Return the statistics of finite series, and their correction if the job has gradients."""
+    stats = job.stats(series)
+    widening = _widening_for_coupling(series, lag)
+    if not job.errors.corrects:
+        return stats._replace(mcse=stats.mcse * widening), None
+    correction = _corrected_pairs(series, job, signed=signed, lag=lag, widening=widening)
+    return stats._replace(mcse=correction.mcse[:, 0].copy()), correction
+
+
+def _starts_far(series: np.ndarray, job: Job) -> np.ndarray:
+    """Return whether some chain of each series starts far from the mean of the later samples."""
+    settled_mean = series[:, series.shape[1] // 2 :].mean(1, keepdims=True)
+    return job.errors.starts_far(np.square(series - settled_mean), job.weights)
+
+
+def _marginals_with_infinities(series: np.ndarray, job: Job, prob: float) -> Marginals:
+    """Return the marginals of series that may hold infinities or NaN.
+
+    An end of an interval may be infinite, and both are NaN if some draw is. The mean of such a
+    series is of no use.
+    """
+    is_undefined = np.isnan(series).any(1)
+    marginals = marginals_of(np.nan_to_num(series, nan=0, posinf=HUGE, neginf=-HUGE), job, prob)
+
+    def restored(end: np.ndarray) -> np.ndarray:
+        end = np.where(np.abs(end) > HUGE**0.5, np.copysign(np.inf, end), end)
+        return np.where(is_undefined, np.nan, end)
+
+    return marginals._replace(lower=restored(marginals.lower), upper=restored(marginals.upper))
+
+
 def pair_summary(
     series: np.ndarray,
     job: Job,
@@ -141,30 +214,37 @@ def pair_summary(
     lag: int = 0,
     signed: bool = False,
 ) -> PairSummary:
-    """A `Summary`. If the two sides are coupled, as by one seed, terms `lag` apart share a draw."""
+    """Return the summary of `series`, ``(series, draw)``, which may be overwritten.
+
+    The intervals hold the share `prob`, and the draws at the indices `kept` are returned as they
+    are. If the two sides are coupled, values `lag` apart share a draw. Only a `signed` series can
+    be negative.
+    """
+    kept_draws = series[:, kept]
+    signs = _sign_probabilities(series, job.weights) if signed else None
     with np.errstate(invalid="ignore"):
-        single, total = series[:, kept], series.sum(1)
-    infinite, signs = ~np.isfinite(total), None
-    finite = np.where(infinite[:, None], 0, series) if infinite.any() else series
-    stats = job.stats(finite)
-    if signed:
-        sides = (average(side.astype(float), job.weights) for side in (series > 0, series < 0))
-        signs = np.stack(list(sides), 1)
-    widening = _widening_for_coupling(finite, lag)
-    stats = stats._replace(mcse=stats.mcse * widening)
-    correction = None
-    if job.errors.corrects:
-        correction = _corrected_pairs(finite, job, signed, lag, widening)
-        stats = stats._replace(mcse=correction.mcse[:, 0].copy())
-    centre = finite[:, finite.shape[1] // 2 :].mean(1, keepdims=True)
-    far = job.errors.starts_far(np.square(finite - centre), job.weights)
-    # No finite value comes near this, and quantiles can be interpolated toward it.
-    huge, undefined = 1e200, np.zeros(len(series), bool)
-    if infinite.any():
-        undefined, series = np.isnan(series).any(1), np.nan_to_num(series, True, 0, huge, -huge)
-    mean, *ends = marginals_of(series, job, prob)
-    ends = [np.where(np.abs(end) > huge**0.5, np.copysign(np.inf, end), end) for end in ends]
-    mean = mean if correction is None else mean + correction.shift[:, 0]
-    lower, upper = np.where(undefined, np.nan, ends)
-    found = Marginals(np.where(infinite, total, mean), lower, upper)
-    return PairSummary(found, stats, far, single, signs, correction)
+        totals = series.sum(1)
+    is_infinite = ~np.isfinite(totals)
+
+    # A series that is not finite has no error bar, and counts as zero until it is flagged.
+    finite_series = np.where(is_infinite[:, None], 0, series) if is_infinite.any() else series
+    stats, correction = _error_bars(finite_series, job, signed=signed, lag=lag)
+    starts_far = _starts_far(finite_series, job)
+
+    # The marginals come last, since they may overwrite the series.
+    if is_infinite.any():
+        marginals = _marginals_with_infinities(series, job, prob)
+    else:
+        marginals = marginals_of(series, job, prob)
+    mean = marginals.mean
+    if correction is not None:
+        mean = mean + correction.shift[:, 0]
+
+    return PairSummary(
+        marginals=marginals._replace(mean=np.where(is_infinite, totals, mean)),
+        stats=stats,
+        starts_far=starts_far,
+        kept=kept_draws,
+        signs=signs,
+        correction=correction,
+    )

@@ -270,7 +270,7 @@ class Mixture(Posterior):
             solution=solution, influence=None, losses=np.concatenate(losses, axis=-1), tie=tie
         )
         faults = np.stack([part.faults for part in parts], axis=-1)
-        return add_error_bars(faults, fit, job, self.errors.added(influence_stats))
+        return add_error_bars(faults, fit, job, self.errors.combined_stats(influence_stats))
 
     def marginals(self, job: Job, prob: float) -> Marginals:
         marginals = self._as_one_array().marginals(job, prob)

@@ -13,7 +13,7 @@ from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.core.losses import LINEAR, SQUARED, check_loss, find_loss
-from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.fitting.direct_fits import check_table_fits
 from mcbhatta.fitting.fit import Plan, given, plan, run_sampler
 from mcbhatta.fitting.rivals import (

@@ -10,7 +10,7 @@ from mcbhatta._fitted import Fit
 from mcbhatta.adapter.direct.forms import COUNTS, FACTOR_DIM
 from mcbhatta.adapter.read.provenance import as_attrs, read_attrs
 from mcbhatta.adapter.read.trace import groups_of
-from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.fitting.direct_fits import SAMPLE_DIMS
 
 if TYPE_CHECKING:

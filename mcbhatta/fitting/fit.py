@@ -20,7 +20,7 @@ from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.adapter.labels.labels import with_plain_labels
 from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.adapter.read.trace import as_native, groups_of, like_trace, open_group
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.planning import projected_draws
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.mcse.series import MIN_DRAWS
@@ -197,7 +197,7 @@ def fit_plan(
                     "mb.models (collapsed=True, if it is hierarchical)."
                 )
     criticism = criticise(chosen.model.predictive(trace, **chosen.arguments), rng)
-    warn(problems, shortfall)
+    warn_of_problems(problems, shortfall)
     if criticism:
         warn_user(criticism, ModelWarning)
         posterior = trace["posterior"]

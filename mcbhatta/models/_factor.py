@@ -10,7 +10,7 @@ from mcbhatta._checks import whole_number
 from mcbhatta.adapter.direct.forms import FACTOR_DIM, FORMS, NEVER_SEEN
 from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.core.execution.threads import expanding_threads, thread_count
-from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.core.records import stacked
 from mcbhatta.fitting.direct_fits import (
     BYTES_A_CELL,

@@ -16,7 +16,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.alignment import is_numbered
 from mcbhatta.adapter.labels.labels import brief_labels
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.results import is_result, select_from_result
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.losses import SQUARED
@@ -182,7 +182,7 @@ def curves(
     shown = np.sort(np.argsort(-values["estimate"].mean(0), kind="stable")[:_MOST_CURVES])
     if labelled is not None:
         one_vector = result["estimate"].isel(dict.fromkeys(batch, 0))
-        warn(labelled.entry_problems(mask_at(one_vector, shown)))
+        warn_of_problems(labelled.entry_problems(mask_at(one_vector, shown)))
     given = ax
     if ax is None:
         columns = min(len(panels), _COLUMNS if len(panels) != 4 else 2)

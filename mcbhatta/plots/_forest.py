@@ -19,7 +19,7 @@ from mcbhatta.adapter.labels.alignment import matched_dims
 from mcbhatta.adapter.read.average import in_model
 from mcbhatta.adapter.read.candidates import candidates
 from mcbhatta.adapter.read.trace import open_group
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.results import is_result, select_from_result
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.losses import SQUARED
@@ -351,5 +351,5 @@ def forest(
         if several:
             lines = [f"in the model {name!r}, {line}" for line in lines]
         problems += lines
-    warn(problems)
+    warn_of_problems(problems)
     return _draw(results, choice, ax)

@@ -13,7 +13,7 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import estimate_draws
 from mcbhatta.analysis.validate import aligned_exact_values
@@ -86,7 +86,7 @@ def running(
     labelled = estimate_draws(draws, loss)
     result = labelled.result
     shown = np.sort(np.argsort(-result["estimate"].values.ravel())[:_MOST_LINES])
-    warn(labelled.entry_problems(mask_at(result["estimate"], shown)))
+    warn_of_problems(labelled.entry_problems(mask_at(result["estimate"], shown)))
     if exact is not None:
         expect(exact, ["estimate"], "an mb.exact function, as exact=")
         if exact.attrs.get("loss") != loss:

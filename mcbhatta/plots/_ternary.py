@@ -12,7 +12,7 @@ from matplotlib.patheffects import withStroke
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.diagnosis import warn
+from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
 from mcbhatta.analysis.results import is_result, select_from_result
@@ -140,7 +140,7 @@ def ternary(
     check_one_vector(draws)
     _check_three(draws.shape[-1])
     fits = {name: run(estimate_block, draws, name) for name in LOSSES}
-    warn(label_estimate(fits[loss], draws, loss).entry_problems())
+    warn_of_problems(label_estimate(fits[loss], draws, loss).entry_problems())
     roots = draws.posterior.drawn().as_block().roots(Job(normalize=draws.normalize))
     ax = axes_for(ax, _SIZE)
     _contours(ax, roots, draws.weights, loss, fits[loss].risk.item())

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcbhatta.core.density_matrices import adjoint
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.mcse.reliability import MIN_TIE_SCORE, mind_the_tail
+from mcbhatta.core.mcse.checks import MIN_TIE_SCORE, discount_heavy_tails
 from mcbhatta.core.mcse.series import SeriesStats
 from mcbhatta.quantum._curvature import Curvature, softest_stiffness
 from mcbhatta.quantum._objective import Point, Problem, draw_values, evaluate, split
@@ -85,7 +85,7 @@ def error_bars(problem: Problem, optimum: Optimum, at_mean: Point, job: Job) -> 
 
     # Fitting to the same draws flatters the risk by half the squared error in the Hessian norm.
     optimism = power / 2 * np.square(modes[0]).sum()
-    risk = mind_the_tail(SeriesStats(*scalars[:, :1]), losses[None])
+    risk = discount_heavy_tails(SeriesStats(*scalars[:, :1]), losses[None])
     tie = model.stiffness[0] / np.maximum(softest_error, 1e-9)
     if tie < MIN_TIE_SCORE:
         # A real tie inflates the errors, so they cannot be the yardstick without a cap.

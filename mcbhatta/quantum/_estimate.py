@@ -9,10 +9,12 @@ import xarray as xr
 from mcbhatta._checks import choice, number_between, whole_number
 from mcbhatta._public import public
 from mcbhatta.adapter.read.sample_dims import SampleDims
-from mcbhatta.analysis.diagnosis import Diagnosis, flag_attrs, unexplained, warn
+from mcbhatta.analysis.advice import unreported_flags, warn_of_problems
+from mcbhatta.analysis.diagnosis import Diagnosis
 from mcbhatta.core.density_matrices import factorise
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.mcse.reliability import draw_faults
+from mcbhatta.core.mcse.checks import draw_faults
+from mcbhatta.core.mcse.flags import flag_attrs
 from mcbhatta.core.mcse.series import SeriesStats
 from mcbhatta.quantum._closed_forms import mean_state
 from mcbhatta.quantum._error_bars import error_bars
@@ -120,15 +122,15 @@ def estimate(
 
     diagnosis, labels = Diagnosis(draws, LOSSES), draws.labels
     parts = np.stack([values.real, values.imag], axis=-1).reshape(*values.shape[:2], 1, -1)
-    shared = diagnosis.of_vectors(
+    shared = diagnosis.vector_flags(
         draw_faults(parts)[0],
         SeriesStats(*(field.ravel() for field in bars.entries)),
         bars.risk,
         bars.starts_far,
         bars.tie,
     )
-    risk_flags = diagnosis.of_series(bars.risk)
-    flags = np.bitwise_or.reduce(diagnosis.of_series(bars.entries)) | shared
+    risk_flags = diagnosis.series_flags(bars.risk)
+    flags = np.bitwise_or.reduce(diagnosis.series_flags(bars.entries)) | shared
     entries = {
         "estimate": optimum.point.state.astype(complex),
         "mcse": np.hypot(*bars.entries.mcse),
@@ -154,7 +156,7 @@ def estimate(
         for name, (numbers, stats) in properties(factors, aim, prob, job).items():
             for suffix, number, mcse in zip(SUFFIXES, numbers, stats.mcse, strict=True):
                 scalars |= {name + suffix: number, f"{name}{suffix}_mcse": mcse}
-            own_flags[f"the {name}"] = bits = np.bitwise_or.reduce(diagnosis.of_series(stats))
+            own_flags[f"the {name}"] = bits = np.bitwise_or.reduce(diagnosis.series_flags(stats))
             scalars[f"{name}_reliable"] = (bits | shared) == 0
     result = labels.dataset(
         {name: labels.entries(array) for name, array in entries.items()}
@@ -172,7 +174,9 @@ def estimate(
         for suffix in SUFFIXES:
             result[f"concurrence{suffix}"].attrs["note"] = CONCURRENCE_NOTE
     reported = np.bitwise_or.reduce(flags, axis=None)
-    others = {name: xr.DataArray(unexplained(bits, reported)) for name, bits in own_flags.items()}
+    others = {
+        name: xr.DataArray(unreported_flags(bits, reported)) for name, bits in own_flags.items()
+    }
     problems = diagnosis.describe({draws.name: result["flags"], **others})
     shortfall = None
     if optimum.gap > tol:
@@ -181,5 +185,5 @@ def estimate(
             f"tol={tol:g}. "
             "It is still a true bound. Raise max_iterations or tol."
         )
-    warn(problems, shortfall)
+    warn_of_problems(problems, shortfall)
     return result

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 from mcbhatta.analysis.switching import reconciling_axes
-from mcbhatta.core.mcse.reliability import GROSS_R_HAT
+from mcbhatta.core.mcse.checks import GROSS_R_HAT
 from mcbhatta.ppl.graph import upstream
 
 # A posterior that is merely unlucky does not miss the truth by this many standard deviations.

@@ -4,7 +4,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import mcbhatta as mb
-from mcbhatta.analysis.diagnosis import pareto_k
+from mcbhatta.core.mcse.checks import pareto_k
 from tests.helpers import allow_unreliable, minimiser
 
 

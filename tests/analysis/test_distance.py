@@ -70,7 +70,7 @@ def test_tiles_and_routes_change_nothing(rng, monkeypatch, compiled, room, route
         wanted[0].distance[1], METRICS["hellinger"](overlaps(p[:, :, 1])).mean((0, 1)), atol=1e-7
     )
     monkeypatch.setattr(pairs, "SERIES_VALUES", 80 * room)
-    monkeypatch.setattr(pairs, "_PIECE_VALUES", 300)
+    monkeypatch.setattr(pairs, "PIECE_VALUES", 300)
     if route == "compiled":
         compiled()
     for call, expected in zip(calls, wanted, strict=True):

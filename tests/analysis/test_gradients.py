@@ -53,7 +53,12 @@ def test_every_term_has_mean_zero():
     alpha = np.array([[1.5], [2], [4]])
     weights = (shares**alpha).prod(0)
     at = stein.Coordinates(position, (alpha - alpha.sum() * shares)[:2])
-    sets = [stein.diagonal(at), stein.quadratic(at), stein.powers(at, 3), stein.monomials(at, 3)]
+    sets = [
+        stein.diagonal_terms(at),
+        stein.quadratic_terms(at),
+        stein.power_terms(at, 3),
+        stein.monomial_terms(at, 3),
+    ]
     for terms in sets:
         assert_allclose(terms @ weights / weights.sum(), 0, atol=1e-7)
         assert (np.square(terms) @ weights / weights.sum()).min() > 1e-7

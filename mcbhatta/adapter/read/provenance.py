@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from mcbhatta.core.mcse.between_chains import MANY_CHAINS
-from mcbhatta.core.mcse.error_models import BetweenChains, ErrorModel
-from mcbhatta.core.mcse.reliability import Flag
+from mcbhatta.core.mcse.between_chains import MANY_CHAINS, BetweenChains
+from mcbhatta.core.mcse.error_models import ErrorModel
+from mcbhatta.core.mcse.flags import Flag
 
 # The attrs that carry the fields of `Provenance`. These names are stored in files.
 _DOUBT = "mcbhatta_doubt"

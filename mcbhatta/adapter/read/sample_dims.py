@@ -13,7 +13,7 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.alignment import is_reordering
 from mcbhatta.adapter.read.trace import Group
-from mcbhatta.core.mcse import axes
+from mcbhatta.core.mcse import checks
 
 SampleDims = str | int | Sequence[Hashable] | None
 """What a user may pass as ``sample_dims``: names of dims, or axes of a bare array."""
@@ -129,14 +129,19 @@ def axis_doubts(values: Any, *, bare: bool) -> tuple[str, ...]:
     Then the "chains" may be draws, and the "draws" observations. `values` is None for a posterior
     that holds no array. `bare` says that the user would name the axis by its number.
     """
-    if values is None or len(values) < axes.FEWEST_CHAINS:
+    if values is None or len(values) < checks.FEWEST_CHAINS_FOR_SHARED_STEPS:
         return ()
     first_vector = (0,) * (values.ndim - 3)
-    corner = values[: axes.PROBED, : axes.PROBED, *first_vector, :_PROBED_CATEGORIES]
+    corner = values[
+        : checks.PROBED_FOR_SHARED_STEPS,
+        : checks.PROBED_FOR_SHARED_STEPS,
+        *first_vector,
+        :_PROBED_CATEGORIES,
+    ]
     probed = np.asarray(corner).real
     with np.errstate(invalid="ignore", over="ignore"):
         widest_category = np.ptp(probed[0], axis=0).argmax()
-        if not axes.steps_are_shared(probed[..., widest_category]):
+        if not checks.steps_are_shared(probed[..., widest_category]):
             return ()
     first_axis = 0 if bare else "chain"
     return (

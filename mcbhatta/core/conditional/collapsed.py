@@ -26,7 +26,8 @@ from mcbhatta.core.estimator.influence import Linearised, Solver, linearise, sol
 from mcbhatta.core.estimator.wide import NEGLIGIBLE
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.losses import SMALLEST_GAP, Loss, Response, Solution, unit
-from mcbhatta.core.mcse.reliability import Flag, draw_faults
+from mcbhatta.core.mcse.checks import draw_faults
+from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.core.mcse.series import SeriesStats
 from mcbhatta.core.records import stacked
 

@@ -49,8 +49,9 @@ from mcbhatta.core.estimator.posterior import (
 from mcbhatta.core.execution.blocks import map_blocks
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.execution.threads import expanding_threads, serial_blas
+from mcbhatta.core.mcse.checks import draw_faults
 from mcbhatta.core.mcse.error_models import ErrorModel, NoError
-from mcbhatta.core.mcse.reliability import FLAG_TYPE, draw_faults
+from mcbhatta.core.mcse.flags import FLAG_TYPE
 from mcbhatta.core.mcse.series import Quantile, quantiles
 from mcbhatta.core.roots import series_first
 

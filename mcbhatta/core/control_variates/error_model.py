@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mcbhatta.core.control_variates import stein
-from mcbhatta.core.control_variates.regression import Controls
+from mcbhatta.core.control_variates.regression import ControlVariates
 from mcbhatta.core.control_variates.stein import Gradients
 from mcbhatta.core.mcse.error_models import Correction, ErrorModel, Weights
 from mcbhatta.core.mcse.series import RowStats, row_stats
@@ -91,15 +91,16 @@ class Run(NamedTuple):
     """Draws in which a series is the same function of the position."""
 
     draws: np.ndarray | slice
-    controls: Controls
+    controls: ControlVariates
 
 
 def contradicts(gradients: Gradients, chains: int) -> bool:
     """Return whether some term, whose mean should be zero, is too far from it for chance."""
     errors = ErrorModel(chains)
     for start in range(0, len(gradients.usable), COORDINATES_PER_BATCH):
-        coordinates = gradients.at(gradients.usable[start : start + COORDINATES_PER_BATCH])
-        for terms in coordinates.score, stein.powers(coordinates, 1):
+        columns = gradients.usable[start : start + COORDINATES_PER_BATCH]
+        coordinates = gradients.coordinates(columns)
+        for terms in coordinates.score, stein.power_terms(coordinates, 1):
             # A true error is never under half that of independent draws, and costs more to find.
             least_error_of_sum = np.linalg.norm(terms, axis=1) / 2
             suspects = terms[np.abs(terms.sum(1)) > LARGEST_TERM * least_error_of_sum]
@@ -165,9 +166,9 @@ class Controlled(ErrorModel):
     geometry: Geometry = Geometry()  # noqa: RUF009
     corrects = True
 
-    def corrected(self, series: np.ndarray, weights: Weights, rows: RowStats) -> Correction:
+    def corrected(self, series: np.ndarray, weights: Weights, row_stats: RowStats) -> Correction:
         standard, deviation = _standardised(series)
-        plain = self.stats(standard, None, rows)
+        plain = self.stats(standard, None, row_stats)
         outermost = _furthest(standard)
 
         # The residuals take the place of the standardised series, which can be large.
@@ -175,12 +176,13 @@ class Controlled(ErrorModel):
         for draws, controls in self.runs:
             residuals[..., draws] = controls.residuals(standard[..., draws])
         shift = residuals.mean(-1)
-        residual = self.stats(residuals, None, rows)
+        residual = self.stats(residuals, None, row_stats)
 
         seen_variance = residual.mcse**2 * (1 + VARIANCE_MARGIN / np.sqrt(residual.carriers))
 
         # The tail that the run has not met holds about one effective draw's share of the mass.
-        size, largest_residual = series.shape[-1], _furthest(residuals)
+        size = series.shape[-1]
+        largest_residual = _furthest(residuals)
         light_tail = _light_tail_residual(outermost, largest_residual) / plain.ess
         heavy_tail = _heavy_tail_residual(
             outermost, largest_residual, size, self.geometry.single_mode

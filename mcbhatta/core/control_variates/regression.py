@@ -1,140 +1,276 @@
-"""Control variates: take from a series the part that series of known mean zero can predict.
+"""Control variates: take from a series the part that terms of known mean zero can predict.
 
-The draws are cut into four runs, and each is predicted by a regression on the other three. So the
-correction has no bias from overfitting, and a set of terms is chosen on draws that it has not seen.
+The draws are cut into four *folds*, and each is predicted by a regression on the other three. So
+the correction has no bias from overfitting, and terms are chosen on draws that they have not seen.
+
+More terms predict more, but take more draws to fit. So they come in *sets*, from the simplest on.
+A regression is tried on the first set, on the first two, and so on, and each vector keeps the
+residuals that vary least. There are two stages:
+
+1. the *shared* terms, of all coordinates, which serve every vector;
+2. if the coordinates are too many for the terms of all their pairs, each vector's *own* terms, of
+   the few coordinates that are most correlated with it.
+
+``docs/method.md`` has a table of the sets.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mcbhatta.core.control_variates import stein
 from mcbhatta.core.control_variates.stein import Gradients
 
-_FOLDS = 4
-# The terms that all vectors share. More cost more time than the sampling did.
-_MOST_TERMS, _MOST_VALUES = 1000, 50_000_000
-_MOST_WITH_MONOMIALS, _HIGHEST_DEGREE = 250, 4
-_MOST_NEAR, _VECTORS = 8, 8
-_RIDGE = 1e-9
+# More folds would fit each regression on more draws, and take a factorisation each.
+FOLDS = 4
+
+# More shared terms than this cost more time than the sampling did.
+MOST_TERMS = 1000
+
+# Their number times that of the draws is at most this, which bounds the memory at 400 MB.
+MOST_TERM_VALUES = 50_000_000
+
+# A set is tried only if there are this many draws for each term. With fewer, the noise of the fit
+# takes back much of what the terms gain.
+DRAWS_PER_TERM = 4
+
+# The same for the quadratic set, which is all that a normal posterior needs, and is tried sooner.
+DRAWS_PER_QUADRATIC_TERM = 3
+
+# Monomials multiply with the degree, so they are added only up to this many terms in all ...
+MOST_TERMS_WITH_MONOMIALS = 250
+
+# ... and up to this degree. Both limits trade time against the gain on small, smooth models.
+HIGHEST_DEGREE = 4
+
+# Without room for the monomials of the first of these degrees, each coordinate gets these powers.
+FALLBACK_DEGREES = (2, 3)
+
+# A vector's own terms use two coordinates for each of its rows but one, and at least this many.
+FEWEST_OWN_COORDINATES = 4
+
+# They use at most this many, since the terms, and so the time, grow as the square of that number.
+MOST_OWN_COORDINATES = 8
+
+# For the same reason, c coordinates are used only with this many times c² draws.
+DRAWS_PER_SQUARED_COORDINATE = 8
+
+# A vector's own terms are many times its size, so we correct only this many vectors at a time.
+VECTORS_PER_BATCH = 8
+
+# Terms may repeat each other, so the diagonal of their Gram matrix is raised by this share ...
+RELATIVE_RIDGE = 1e-9
+
+# ... and by this much, for a term that is zero throughout.
+ABSOLUTE_RIDGE = 1e-100
+
+# The variance of a standardised series is taken to be at least this, so that it has a logarithm.
+LEAST_VARIANCE = 1e-30
 
 
-def _folds(draws: int) -> list[slice]:
-    return [slice(i * draws // _FOLDS, (i + 1) * draws // _FOLDS) for i in range(_FOLDS)]
-
-
-def _variances(series: np.ndarray) -> np.ndarray:
-    """For series whose mean is not far from zero."""
-    squares = np.einsum("...n,...n->...", series, series) / series.shape[-1]
-    return np.maximum(squares - series.mean(-1) ** 2, 1e-30)
-
-
-class _Regression:
-    """On nested sets of terms, ``(..., term, draw)``: each is the one before, and some more."""
-
-    def __init__(self, sets: Sequence[np.ndarray]) -> None:
-        self.terms = np.concatenate([np.ones_like(sets[0][..., :1, :]), *sets], -2)
-        self.ends = 1 + np.cumsum([terms.shape[-2] for terms in sets])
-        self.folds = _folds(self.terms.shape[-1])
-        grams = [self.terms[..., fold] @ self.terms[..., fold].mT for fold in self.folds]
-        whole = sum(grams)
-        sizes = np.einsum("...ii->...i", whole)
-        sizes *= 1 + _RIDGE
-        sizes += 1e-100
-        # The leading block of an inverse Cholesky factor is that of the smaller set.
-        self.factors = [_inverse_factor(whole - gram) for gram in grams]
-
-    def residuals(self, series: np.ndarray) -> Iterator[np.ndarray]:
-        """For each set in turn."""
-        rows = series.reshape(*self.terms.shape[:-2], -1, series.shape[-1])
-        crossed = [rows[..., fold] @ self.terms[..., fold].mT for fold in self.folds]
-        whole = sum(crossed)
-        fits = [(whole - held) @ it.mT for held, it in zip(crossed, self.factors, strict=True)]
-        for end in self.ends:
-            left = np.empty(rows.shape)
-            for fold, fit, factor in zip(self.folds, fits, self.factors, strict=True):
-                # The constant was fitted, but is not taken away.
-                slopes = fit[..., :end] @ factor[..., :end, 1:end]
-                np.subtract(rows[..., fold], slopes @ self.terms[..., 1:end, fold], left[..., fold])
-            yield left.reshape(series.shape)
-
-
-def _inverse_factor(gram: np.ndarray) -> np.ndarray:
+def _inverse_cholesky(gram: np.ndarray) -> np.ndarray:
+    """Return the lower triangular L⁻¹ of each matrix ``(..., term, term)``, where gram = L Lᵀ."""
+    # SciPy's linear algebra is slow to import, and only traces with gradients need it.
     from scipy.linalg.lapack import dtrtri
 
-    factor = np.linalg.cholesky(gram)
-    for index in np.ndindex(factor.shape[:-2]):
-        factor[index] = dtrtri(factor[index].T, lower=False)[0].T
-    return factor
+    factors = np.linalg.cholesky(gram)
+    for index in np.ndindex(factors.shape[:-2]):
+        # The transpose is in Fortran's order, as LAPACK wants it.
+        inverse, _ = dtrtri(factors[index].T, lower=False)
+        factors[index] = inverse.T
+    return factors
 
 
-def _shared_sets(gradients: Gradients) -> list[np.ndarray]:
-    """As many as the draws can fit, from the simplest on."""
-    size, draws = len(gradients.usable), gradients.draws
-    most = min(_MOST_TERMS, _MOST_VALUES // draws)
-    if not 0 < size <= min(most, draws // 4):
-        return []
-    at = gradients.at(gradients.usable)
-    if 2 * size > most:
-        return [at.score]
-    sets, count = [at.score, stein.diagonal(at)], size * (size + 5) // 2
-    if count + 2 * size > min(most, draws // 3):
-        return sets
-    sets.append(stein.quadratic(at))
-    for degree in range(1, _HIGHEST_DEGREE + 1):
-        count += stein.monomial_count(size, degree)
-        if count > min(most, _MOST_WITH_MONOMIALS, draws // 4):
-            if degree <= 2:
-                sets.append(np.concatenate([stein.powers(at, 2), stein.powers(at, 3)]))
+class _NestedRegression:
+    """Least squares on a constant and the first set of terms, on the first two sets, and so on.
+
+    Each set is ``(term, draw)`` if all vectors share it, and otherwise ``(vector, term, draw)``.
+
+    With terms H and the Gram matrix H Hᵀ = L Lᵀ, the slopes of a series y are y Hᵀ L⁻ᵀ L⁻¹. The
+    leading block of L⁻¹ is the L⁻¹ of the leading terms, so one factorisation serves all the sets.
+    """
+
+    def __init__(self, sets: Sequence[np.ndarray]) -> None:
+        constant = np.ones_like(sets[0][..., :1, :])
+        self.terms = np.concatenate([constant, *sets], -2)
+        self.set_ends = 1 + np.cumsum([terms.shape[-2] for terms in sets])
+        draws = self.terms.shape[-1]
+        self.folds = [slice(i * draws // FOLDS, (i + 1) * draws // FOLDS) for i in range(FOLDS)]
+
+        fold_grams = self._products_by_fold(self.terms)
+        whole_gram = sum(fold_grams)
+        # This is a view, so the ridge goes into the matrix.
+        diagonal = np.einsum("...ii->...i", whole_gram)
+        diagonal *= 1 + RELATIVE_RIDGE
+        diagonal += ABSOLUTE_RIDGE
+        # For each fold, L⁻¹ of all the other folds.
+        self.inverse_factors = [_inverse_cholesky(whole_gram - gram) for gram in fold_grams]
+
+    def _products_by_fold(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Return each fold's y Hᵀ, ``(..., row, term)``, for the series y, ``(..., row, draw)``."""
+        return [rows[..., fold] @ self.terms[..., fold].mT for fold in self.folds]
+
+    def _projections(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Return, for each fold, y Hᵀ L⁻ᵀ of all the other folds, as ``(..., row, term)``."""
+        fold_products = self._products_by_fold(rows)
+        whole_product = sum(fold_products)
+        return [
+            (whole_product - product) @ inverse_factor.mT
+            for product, inverse_factor in zip(fold_products, self.inverse_factors, strict=True)
+        ]
+
+    def residuals(self, series: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the residuals of `series`, ``(vector, row, draw)``, as each set joins in turn."""
+        # With shared terms, the rows of all vectors go into one matrix product.
+        rows = series.reshape(*self.terms.shape[:-2], -1, series.shape[-1])
+        projections = self._projections(rows)
+        for end in self.set_ends:
+            residuals = np.empty(rows.shape)
+            for i, fold in enumerate(self.folds):
+                # The constant, term 0, was fitted. It is not taken away, as its mean is not zero.
+                slopes = projections[i][..., :end] @ self.inverse_factors[i][..., :end, 1:end]
+                terms = self.terms[..., 1:end, fold]
+                np.subtract(rows[..., fold], slopes @ terms, out=residuals[..., fold])
+            yield residuals.reshape(series.shape)
+
+
+class _SharedSets(NamedTuple):
+    """The sets of terms that all vectors share, from the simplest on."""
+
+    sets: list[np.ndarray]
+    has_pairs: bool
+    """They include the quadratic terms of all pairs of coordinates."""
+
+
+def _shared_sets(gradients: Gradients) -> _SharedSets:
+    """Return as many sets of shared terms, each ``(term, draw)``, as the draws can fit."""
+    size = len(gradients.usable)
+    draws = gradients.draws
+    most_terms = min(MOST_TERMS, MOST_TERM_VALUES // draws)
+    if size == 0 or size > min(most_terms, draws // DRAWS_PER_TERM):
+        return _SharedSets([], has_pairs=False)
+
+    coordinates = gradients.coordinates(gradients.usable)
+    sets = [coordinates.score]
+    count = 2 * size
+    if count > most_terms:
+        return _SharedSets(sets, has_pairs=False)
+    sets.append(stein.diagonal_terms(coordinates))
+
+    count += stein.quadratic_count(size)
+    fallback_count = len(FALLBACK_DEGREES) * size
+    if count + fallback_count > min(most_terms, draws // DRAWS_PER_QUADRATIC_TERM):
+        return _SharedSets(sets, has_pairs=False)
+    sets.append(stein.quadratic_terms(coordinates))
+
+    room = min(most_terms, MOST_TERMS_WITH_MONOMIALS, draws // DRAWS_PER_TERM) - count
+    sets += _higher_sets(coordinates, room)
+    return _SharedSets(sets, has_pairs=True)
+
+
+def _higher_sets(coordinates: stein.Coordinates, room: int) -> list[np.ndarray]:
+    """Return a set of monomials for each degree, while they have at most `room` terms in all."""
+    size = len(coordinates.position)
+    sets = []
+    for degree in range(1, HIGHEST_DEGREE + 1):
+        room -= stein.monomial_count(size, degree)
+        if room < 0:
             break
-        sets.append(stein.monomials(at, degree))
+        sets.append(stein.monomial_terms(coordinates, degree))
+
+    degree_reached = len(sets)
+    if degree_reached < min(FALLBACK_DEGREES):
+        powers = [stein.power_terms(coordinates, degree) for degree in FALLBACK_DEGREES]
+        sets.append(np.concatenate(powers))
     return sets
 
 
-def _best(plain: np.ndarray, candidates: Iterator[np.ndarray]) -> np.ndarray:
-    """For each vector, the one with the least variance, in the geometric mean over its rows."""
-    best, least = plain, np.log(_variances(plain)).sum(1)
+def _log_variance(series: np.ndarray) -> np.ndarray:
+    """Return, for each vector, the sum of its rows' log variances, from ``(vector, row, draw)``.
+
+    The series are not copied to be centred, which is safe as their means are not far from zero.
+    """
+    mean_squares = np.einsum("...n,...n->...", series, series) / series.shape[-1]
+    variances = np.maximum(mean_squares - series.mean(-1) ** 2, LEAST_VARIANCE)
+    return np.log(variances).sum(1)
+
+
+def _least_varying(series: np.ndarray, candidates: Iterator[np.ndarray]) -> np.ndarray:
+    """Return, for each vector, whichever of `series` and the `candidates` varies least.
+
+    All are ``(vector, row, draw)``. The candidates are overwritten, which saves a copy of each.
+    """
+    best = series
+    least_log_variance = _log_variance(series)
     for candidate in candidates:
-        score = np.log(_variances(candidate)).sum(1)
-        worse = ~(score < least)
-        candidate[worse] = best[worse]
-        best, least = candidate, np.fmin(score, least)
+        log_variance = _log_variance(candidate)
+        # A candidate that is NaN is not better, and `fmin` passes over it.
+        is_better = log_variance < least_log_variance
+        candidate[~is_better] = best[~is_better]
+        best = candidate
+        least_log_variance = np.fmin(log_variance, least_log_variance)
     return best
 
 
-class Controls:
+class _OwnTerms:
+    """The terms that each vector gets from the few coordinates that are most correlated with it."""
+
+    def __init__(self, gradients: Gradients) -> None:
+        self.gradients = gradients
+        position = gradients.coordinates(gradients.usable, gradients.thinned).position
+        centred = position - position.mean(1, keepdims=True)
+        centred /= position.std(1, keepdims=True)
+        # As ``(thinned draw, coordinate)``. Single precision is enough to rank correlations.
+        self.standard_position = centred.T.astype(np.float32)
+
+    def _closest_coordinates(self, series: np.ndarray) -> np.ndarray:
+        """Return the indices, ``(vector, coordinate)``, of those that some row follows most."""
+        vectors, rows, draws = series.shape
+        usable = self.gradients.usable
+        thinned = series[..., self.gradients.thinned].reshape(vectors * rows, -1).astype(np.float32)
+        products = np.abs(thinned @ self.standard_position).reshape(vectors, rows, -1)
+        closeness = products.max(1)
+
+        wanted = max(2 * (rows - 1), FEWEST_OWN_COORDINATES)
+        affordable = int(np.sqrt(draws / DRAWS_PER_SQUARED_COORDINATE))
+        count = min(wanted, MOST_OWN_COORDINATES, affordable, len(usable))
+        closest = np.argpartition(-closeness, count - 1)[:, :count]
+        return usable[np.sort(closest)]
+
+    def _regression(self, series: np.ndarray) -> _NestedRegression:
+        """Return the regression on each vector's own terms."""
+        coordinates = self.gradients.coordinates(self._closest_coordinates(series))
+        return _NestedRegression([coordinates.score, stein.quadratic_terms(coordinates)])
+
+    def residuals(self, series: np.ndarray, shared_residuals: np.ndarray) -> np.ndarray:
+        """Return what these terms leave of the residuals that the shared terms left of `series`."""
+        batches = []
+        for start in range(0, len(series), VECTORS_PER_BATCH):
+            batch = slice(start, start + VECTORS_PER_BATCH)
+            candidates = self._regression(series[batch]).residuals(shared_residuals[batch])
+            batches.append(_least_varying(shared_residuals[batch], candidates))
+        return np.concatenate(batches)
+
+
+class ControlVariates:
     """The control variates of one run of draws."""
 
-    def __init__(self, gradients: Gradients, by_vector: bool = True) -> None:
-        """Without `by_vector`, only the terms that all vectors share are tried."""
-        sets, usable = _shared_sets(gradients), gradients.usable
-        self.shared = _Regression(sets) if sets else None
-        # With too many coordinates for all their pairs, each vector gets the pairs of a few.
-        self.gradients = gradients if by_vector and len(sets) < 3 and len(usable) else None
-        if self.gradients:
-            some = gradients.at(usable, gradients.thinned).position
-            self.screen = ((some - some.mean(1, keepdims=True)) / some.std(1, keepdims=True)).T
-            self.screen = self.screen.astype(np.float32)
-
-    def _near(self, series: np.ndarray, gradients: Gradients) -> _Regression:
-        """On the coordinates that are most correlated with each vector."""
-        (vectors, rows, draws), usable = series.shape, gradients.usable
-        some = series[..., gradients.thinned].reshape(vectors * rows, -1).astype(np.float32)
-        strength = np.abs(some @ self.screen).reshape(vectors, rows, -1).max(1)
-        count = min(_MOST_NEAR, 2 * max(rows - 1, 2), len(usable), int(np.sqrt(draws / 8)))
-        near = gradients.at(usable[np.sort(np.argpartition(-strength, count - 1)[:, :count])])
-        return _Regression([near.score, stein.quadratic(near)])
+    def __init__(self, gradients: Gradients, *, allow_own_terms: bool) -> None:
+        """Fit what does not depend on the series. Own terms cost time for every vector."""
+        shared = _shared_sets(gradients)
+        self.shared_regression = _NestedRegression(shared.sets) if shared.sets else None
+        needs_own_terms = len(gradients.usable) > 0 and not shared.has_pairs
+        self.own_terms = _OwnTerms(gradients) if allow_own_terms and needs_own_terms else None
 
     def residuals(self, series: np.ndarray) -> np.ndarray:
-        """Of standardised series, ``(vector, row, draw)``. A vector's rows use the same terms."""
-        left = _best(series, self.shared.residuals(series)) if self.shared else series
-        if self.gradients is None:
-            return left
-        # The terms of a vector are many times its size, so a few vectors are taken at a time.
-        cuts = [slice(start, start + _VECTORS) for start in range(0, len(series), _VECTORS)]
-        return np.concatenate(
-            [
-                _best(left[cut], self._near(series[cut], self.gradients).residuals(left[cut]))
-                for cut in cuts
-            ]
-        )
+        """Return the residuals of standardised series, ``(vector, row, draw)``.
+
+        All rows of a vector use the same terms, which keeps any linear relation among them.
+        """
+        residuals = series
+        if self.shared_regression is not None:
+            residuals = _least_varying(series, self.shared_regression.residuals(series))
+        if self.own_terms is not None:
+            residuals = self.own_terms.residuals(series, residuals)
+        return residuals

@@ -18,8 +18,8 @@ from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars, kept_p
 from mcbhatta.core.estimator.influence import Linearised, linearise, linearise_around
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.execution.threads import thread_count
+from mcbhatta.core.mcse.checks import draw_faults
 from mcbhatta.core.mcse.error_models import ErrorModel
-from mcbhatta.core.mcse.reliability import draw_faults
 from mcbhatta.core.mcse.series import Quantile, quantile_with_slope, quantiles, sorted_quantiles
 from mcbhatta.core.mcse.strata import Stratum
 from mcbhatta.core.roots import as_coins
