@@ -1,5 +1,8 @@
 """Figures. Each function takes ``ax=``, returns what it drew on, and follows the active style."""
 
+# Each figure has a module of its own. They share `_common` (checks, sizes and rows), `_style`
+# (colours, markers and legends) and `_texts` (labels that fit).
+
 from mcbhatta.plots._comparison import comparison
 from mcbhatta.plots._contrast import contrast
 from mcbhatta.plots._curves import curves

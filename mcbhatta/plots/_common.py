@@ -1,111 +1,82 @@
-"""What the figures share."""
+"""What most figures do before they draw: check the input, choose what to show, and find a size.
 
-from collections.abc import Mapping, Sequence
+Many figures are lists, with a labelled *row* for each entry, pair or estimator. Such a figure grows
+with its rows and its labels, so that the room for the data stays the same. Sizes are in inches.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb, to_rgba
-from matplotlib.lines import Line2D
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.labels import entry_labels
 from mcbhatta.adapter.read.draws import Draws
-from mcbhatta.plots._texts import PLAIN, inches, named_labels, shortened
+from mcbhatta.analysis.results import is_result
+from mcbhatta.plots._texts import PLAIN, named_labels, shortened, width_in_inches
 
-MARKERS = "osD^vP*X"
-UNRELIABLE = "unreliable MC error"
-MAX_ROWS = 400
-"""With more, a figure shows a selection of `FEW_ROWS`, and says so."""
+# A longer list would be too tall to use. The figure then shows `FEW_ROWS`, which is about a page,
+# and says so.
+MOST_ROWS = 400
 FEW_ROWS = 40
-_ROW_INCHES = 0.21
+
+# With more rows the bottom of a figure may be out of sight, so its scale is repeated at the top.
+MOST_ROWS_FOR_ONE_SCALE = 30
+
+# The size of a figure whose contents do not set one.
+DEFAULT_SIZE = (6.4, 4.2)
+
+# Sizes that follow the font are given for Matplotlib's default of this many points.
+DEFAULT_FONT_SIZE = 10
+
+# A row holds one line of small text.
+ROW_HEIGHT = 0.21
+
+# A short list would make a thin strip, so its rows are taller, up to this total.
+SHORT_LIST_ROW_HEIGHT = 0.4
+SHORT_LIST_HEIGHT = 2.5
+
+# The room for the title and the x axis, and for the ticks and padding at the sides.
+VERTICAL_MARGINS = 1.7
+HORIZONTAL_MARGINS = 0.6
 
 
-def paper() -> Any:
-    """The style's background."""
-    for key in "axes.facecolor", "figure.facecolor":
-        if to_rgba(colour := plt.rcParams[key])[3]:  # type: ignore[index]
-            return colour
-    return "white"
+def is_estimate(data: Any, *needed: str) -> bool:
+    """Return whether this is a result with estimates of vectors, and the `needed` variables.
+
+    The estimate of a quantum state has the same variables, and a ``gap`` besides.
+    """
+    return is_result(data, "estimate", "risk", *needed) and "gap" not in data
 
 
-def ink(strength: float = 1.0) -> Any:
-    """The style's text colour, faded toward its background."""
-    text, background = (np.array(to_rgb(x)) for x in (plt.rcParams["text.color"], paper()))
-    return tuple(strength * text + (1 - strength) * background)
-
-
-def axes_for(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
-    return ax if ax is not None else plt.subplots(figsize=size, layout="constrained")[1]
-
-
-def height_for(rows: int) -> float:
-    row = _ROW_INCHES * plt.rcParams["font.size"] / 10
-    return 1.7 + max(rows * row, min(rows * 0.4, 2.5))
-
-
-def spanning(values: np.ndarray) -> np.ndarray:
-    """The positions of `FEW_ROWS` values, evenly spaced by rank from the largest to the least."""
-    order = np.argsort(-values.ravel(), kind="stable")
-    return order[np.linspace(0, len(order) - 1, FEW_ROWS).round().astype(int)]
-
-
-def row_labels(array: xr.DataArray, fallback: str, rows: np.ndarray | None = None) -> list[str]:
-    """For the entries at the flat positions `rows` (default: all)."""
-    if not array.dims:
-        return [fallback]
-    return [label or fallback for label in entry_labels(array, rows, named_labels)]
-
-
-def size_for(rows: Sequence[str], width: float, keys: Sequence[str] = ()) -> tuple[float, float]:
-    """Of a figure that has `width` inches between the labels of its rows and of its legend."""
-    labels = sum(inches([shortened(text) for text in texts]) for texts in (rows, keys))
-    return 0.6 + labels + width * plt.rcParams["font.size"] / 10, height_for(len(rows))
-
-
-def label_rows(ax: Axes, labels: Sequence[str]) -> None:
-    ax.set_yticks(
-        range(len(labels)), [shortened(label) for label in labels], fontsize="small", **PLAIN
-    )
-    ax.set_ylim(len(labels) - 0.5, -0.5)
-
-
-def legend(owner: Any, handles: Mapping[str, Any], **options: Any) -> None:
-    drawn = owner.legend(
-        list(handles.values()), ["-"] * len(handles), **({"fontsize": "small"} | options)
-    )
-    # Set afterwards, because Matplotlib hides labels that start with an underscore.
-    for text, label in zip(drawn.get_texts(), handles, strict=True):
-        text.set(text=shortened(label), **PLAIN)
-
-
-def unreliable_key() -> dict[str, Any]:
-    return {UNRELIABLE: Line2D([], [], linestyle="", marker="o", color=ink(0.6), mfc=paper())}
-
-
-def mark_unreliable(
-    ax: Axes, x: Any, y: Any, marker: str, colour: Any, size: float | None = None
-) -> dict[str, Any]:
-    """Hollow markers over these points, and their entry for a legend."""
-    if not np.isfinite(x + y).any():
-        return {}
-    ax.plot(x, y, marker, color=colour, markerfacecolor=paper(), markersize=size, zorder=3)
-    return unreliable_key()
-
-
-def expect(result: Any, names: Sequence[str], source: str) -> None:
-    if not isinstance(result, xr.Dataset) or not set(names) <= set(result):
+def check_result(result: Any, needed: Sequence[str], source: str) -> None:
+    """Refuse all but a Dataset with the `needed` variables, as the function `source` gives it."""
+    if not isinstance(result, xr.Dataset) or not set(needed) <= set(result):
         raise InputError(f"This figure takes the result of {source}.")
 
 
 def check_one_vector(draws: Draws) -> None:
-    if np.prod(draws.shape[2:-1]) != 1:
+    """Refuse draws of several vectors."""
+    batch_shape = draws.shape[2:-1]
+    if np.prod(batch_shape) != 1:
         raise InputError(
             f"This figure shows one vector. Select one along {listing(draws.labels.batch)} with "
             "coords=."
         )
+
+
+def largest_first(values: np.ndarray) -> np.ndarray:
+    """Return the flat positions of values from the largest to the least. Ties keep their order."""
+    return np.argsort(-values.ravel(), kind="stable")
+
+
+def spanning_rows(values: np.ndarray) -> np.ndarray:
+    """Return the flat positions of `FEW_ROWS` values, evenly spaced by rank, the largest first."""
+    ranks = np.linspace(0, values.size - 1, FEW_ROWS).round().astype(int)
+    return largest_first(values)[ranks]
 
 
 def mask_at(like: xr.DataArray, positions: np.ndarray) -> xr.DataArray:
@@ -113,3 +84,66 @@ def mask_at(like: xr.DataArray, positions: np.ndarray) -> xr.DataArray:
     mask = np.zeros(like.shape, dtype=bool)
     mask.flat[positions] = True
     return xr.DataArray(mask, dims=like.dims)
+
+
+def row_labels(array: xr.DataArray, fallback: str, rows: np.ndarray | None = None) -> list[str]:
+    """Return the labels at the flat positions `rows`, or at all. `fallback` stands in for none."""
+    if not array.dims:
+        return [fallback]
+    return [label or fallback for label in entry_labels(array, rows, named_labels)]
+
+
+def _scaled_to_font(inches: float) -> float:
+    """Return a length that suits the default font, scaled to the style's font."""
+    return inches * plt.rcParams["font.size"] / DEFAULT_FONT_SIZE
+
+
+def figure_height(row_count: int) -> float:
+    """Return the height of a figure with this many rows."""
+    tight_height = row_count * _scaled_to_font(ROW_HEIGHT)
+    short_list_height = min(row_count * SHORT_LIST_ROW_HEIGHT, SHORT_LIST_HEIGHT)
+    return VERTICAL_MARGINS + max(tight_height, short_list_height)
+
+
+def figure_width(
+    data_width: float, *, row_texts: Sequence[str] = (), legend_texts: Sequence[str] = ()
+) -> float:
+    """Return the width of a figure with `data_width` between its rows' labels and its legend."""
+    rows_width = width_in_inches([shortened(text) for text in row_texts])
+    legend_width = width_in_inches([shortened(text) for text in legend_texts])
+    texts_width = rows_width + legend_width
+    return HORIZONTAL_MARGINS + texts_width + _scaled_to_font(data_width)
+
+
+def axes_for(ax: Axes | None, size: tuple[float, float] = DEFAULT_SIZE) -> Axes:
+    """Return the user's Axes, or else that of a new figure of this size."""
+    if ax is not None:
+        return ax
+    _, new_ax = plt.subplots(figsize=size, layout="constrained")
+    return new_ax
+
+
+def panels_for(ax: Any, count: int, size: tuple[float, float], *, sharey: bool = False) -> Any:
+    """Return the user's Axes as they were given, or else `count` side by side in a new figure."""
+    if ax is not None:
+        return ax
+    _, panels = plt.subplots(1, count, figsize=size, sharey=sharey, layout="constrained")
+    return panels
+
+
+def label_rows(ax: Axes, labels: Sequence[str]) -> None:
+    """Label the rows at y = 0, 1, 2, ..., with the first at the top."""
+    texts = [shortened(label) for label in labels]
+    ax.set_yticks(range(len(labels)), texts, fontsize="small", **PLAIN)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def label_scale(ax: Axes, row_count: int) -> None:
+    """Number the x axis below the rows, and above them too if they are many."""
+    ax.tick_params(axis="x", labelsize="small", labeltop=row_count > MOST_ROWS_FOR_ONE_SCALE)
+
+
+def dodge(index: int, count: int, width: float) -> float:
+    """Return the shift of one of `count` series that share `width`, so that none hides another."""
+    middle = (count - 1) / 2
+    return width * (index - middle) / count

@@ -1,6 +1,6 @@
-"""Differences with their intervals."""
+"""The figure of `mb.contrast`: a row for each difference, with its credible interval."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
@@ -15,35 +15,121 @@ from mcbhatta.core.distances import CONTRASTS
 from mcbhatta.plots._common import (
     FEW_ROWS,
     axes_for,
-    expect,
-    ink,
+    check_result,
+    figure_height,
+    figure_width,
     label_rows,
-    legend,
-    paper,
-    size_for,
-    unreliable_key,
+    largest_first,
 )
+from mcbhatta.plots._style import Handles, guide_line_style, legend_beside, paper, unreliable_handle
 from mcbhatta.plots._texts import PLAIN, named_labels, shortened
 
+# The inches to the right of the rows' labels, which the legend shares.
+DATA_WIDTH = 6.4
 
-def _names(means: xr.DataArray, rows: np.ndarray, between: str | None) -> tuple[list[str], str]:
-    """What tells the rows apart, and what they all share."""
-    places = np.unravel_index(rows, means.shape) if means.ndim else ()
-    parts = {
-        dim: [labels[i] for labels in [named_labels(means, dim)] for i in at]
-        for dim, at in zip(means.dims, places, strict=True)
-    }
-    pair = between, f"{between}{OTHER_SUFFIX}"
-    if set(pair) <= set(means.coords) | set(parts):
-        first, second = (parts.get(dim) or [str(means[dim].item())] * len(rows) for dim in pair)
-        parts = {dim: labels for dim, labels in parts.items() if dim not in pair}
-        parts = {
-            between: [f"{a} − {b}" for a, b in zip(first, second, strict=True)],
-            **parts,
-        }
-    shared = [labels[0] for labels in parts.values() if len(set(labels)) == 1]
-    varied = [labels for labels in parts.values() if len(set(labels)) > 1]
-    return [", ".join(row) for row in zip(*varied, strict=True)] or [""], ", ".join(shared)
+# In square points.
+MARKER_AREA = 22
+
+# Small differences have many digits, so few ticks fit.
+MOST_TICK_INTERVALS = 4
+
+# The variable's name shares the x axis with the name of the metric.
+LONGEST_VARIABLE_NAME = 20
+
+
+def _choose_rows(result: xr.Dataset, pairs: np.ndarray, most: int) -> np.ndarray:
+    """Return the flat positions to show: all `pairs`, or the clearest by falling difference."""
+    if not len(pairs):
+        raise InputError("This selection holds no pair of different vectors. Select two or more.")
+    if len(pairs) <= whole_number(most, "most"):
+        return pairs
+    rows = largest_contrasts(result, pairs, most)
+    return rows[largest_first(result["difference"].values.ravel()[rows])]
+
+
+def _labels_by_dim(result: xr.Dataset, rows: np.ndarray) -> dict[Hashable, list[str]]:
+    """Return each row's label along each dim. The two sides of a pair become one, as "a − b"."""
+    differences = result["difference"]
+    indices = np.unravel_index(rows, differences.shape) if differences.ndim else ()
+    labels_by_dim = {}
+    for dim, dim_indices in zip(differences.dims, indices, strict=True):
+        labels = named_labels(differences, dim)
+        labels_by_dim[dim] = [labels[index] for index in dim_indices]
+
+    between = result.attrs.get("between")
+    side_dims = (between, f"{between}{OTHER_SUFFIX}")
+    if not all(dim in differences.coords or dim in labels_by_dim for dim in side_dims):
+        return labels_by_dim
+    sides = []
+    for dim in side_dims:
+        if dim in labels_by_dim:
+            sides.append(labels_by_dim.pop(dim))
+        else:
+            # The user selected one label on this side.
+            sides.append([str(differences[dim].item())] * len(rows))
+    pair_labels = [f"{first} − {second}" for first, second in zip(*sides, strict=True)]
+    return {between: pair_labels, **labels_by_dim}
+
+
+def _row_names(result: xr.Dataset, rows: np.ndarray) -> tuple[list[str], str]:
+    """Return what tells each row from the others, and what they all share."""
+    varied = []
+    shared = []
+    for labels in _labels_by_dim(result, rows).values():
+        if len(set(labels)) == 1:
+            shared.append(labels[0])
+        else:
+            varied.append(labels)
+    names = [""]
+    if varied:
+        names = [", ".join(parts) for parts in zip(*varied, strict=True)]
+    return names, ", ".join(shared)
+
+
+def _excludes_zero(result: xr.Dataset) -> np.ndarray:
+    """Return whether each interval, by flat position, lies to one side of zero."""
+    return (result["lower"].values.ravel() > 0) | (result["upper"].values.ravel() < 0)
+
+
+def _draw_intervals(ax: Axes, result: xr.Dataset, rows: np.ndarray) -> Handles:
+    """Draw the rows, coloured by whether they exclude zero, and return the legend's entries."""
+    difference = result["difference"].values.ravel()[rows]
+    lower = result["lower"].values.ravel()[rows]
+    upper = result["upper"].values.ravel()[rows]
+    reliable = result["reliable"].values.ravel()[rows]
+    excludes_zero = _excludes_zero(result)[rows]
+
+    handles: Handles = {}
+    kinds = [("excludes 0", excludes_zero, "C1"), ("includes 0", ~excludes_zero, "C0")]
+    for title, is_of_kind, colour in kinds:
+        y = np.flatnonzero(is_of_kind)
+        if not len(y):
+            continue
+        label = f"{100 * result.attrs['ci_prob']:.4g}% interval {title}"
+        handles[label] = ax.hlines(y, lower[y], upper[y], color=colour)
+        faces = [colour if is_reliable else paper() for is_reliable in reliable[y]]
+        ax.scatter(difference[y], y, MARKER_AREA, facecolors=faces, edgecolors=colour, zorder=3)
+    if not reliable.all():
+        handles |= unreliable_handle()
+    return handles
+
+
+def _title(result: xr.Dataset, shared_name: str, row_count: int, pairs: np.ndarray) -> str:
+    """Return what the rows share, and a count of the `pairs` if some are left out."""
+    lines = []
+    if shared_name:
+        lines.append(shortened(shared_name))
+    if row_count < len(pairs):
+        clear_count = _excludes_zero(result)[pairs].sum()
+        lines.append(f"{row_count} of {len(pairs):,} shown; {clear_count:,} exclude 0")
+    return "\n".join(lines)
+
+
+def _label_x_axis(ax: Axes, result: xr.Dataset) -> None:
+    """Say what was contrasted, and how."""
+    ax.locator_params("x", nbins=MOST_TICK_INTERVALS)
+    variable = shortened(result.attrs["var_name"], LONGEST_VARIABLE_NAME)
+    ax.set_xlabel(f"{CONTRASTS[result.attrs['metric']]} of {variable}", **PLAIN)
 
 
 @public("plots.contrast")
@@ -70,36 +156,18 @@ def contrast(result: xr.Dataset, *, most: int = FEW_ROWS, ax: Axes | None = None
     >>> draws = np.random.default_rng(1).dirichlet([20, 30, 50], size=(4, 500))
     >>> ax = mb.plots.contrast(mb.contrast(draws, to=[0.4, 0.3, 0.3]))
     """
-    expect(result, ["difference", "lower", "upper", "prob_positive", "reliable"], "mb.contrast")
-    rows = every = distinct_pairs(result)
-    if not len(rows):
-        raise InputError("This selection holds no pair of different vectors. Select two or more.")
-    if len(rows) > whole_number(most, "most"):
-        rows = largest_contrasts(result, rows, most)
-        rows = rows[np.argsort(-result["difference"].values.ravel()[rows], kind="stable")]
-    mean, lower, upper, reliable = (
-        result[name].values.ravel() for name in ("difference", "lower", "upper", "reliable")
-    )
-    apart, places, handles = (lower > 0) | (upper < 0), np.arange(len(rows)), dict[str, Any]()
-    names, shared = _names(result["difference"], rows, result.attrs.get("between"))
-    ax = axes_for(ax, size_for(names, 6.4))
-    ax.axvline(0, color=ink(0.6), linestyle="--", linewidth=1)
-    for title, chosen, colour in ("excludes 0", apart, "C1"), ("includes 0", ~apart, "C0"):
-        at, shown = places[chosen[rows]], rows[chosen[rows]]
-        if len(shown):
-            label = f"{100 * result.attrs['ci_prob']:.4g}% interval {title}"
-            handles[label] = ax.hlines(at, lower[shown], upper[shown], color=colour)
-            faces = [colour if trusted else paper() for trusted in reliable[shown]]
-            ax.scatter(mean[shown], at, 22, facecolors=faces, edgecolors=colour, zorder=3)
-    if not reliable[rows].all():
-        handles |= unreliable_key()
+    needed = ["difference", "lower", "upper", "prob_positive", "reliable"]
+    check_result(result, needed, "mb.contrast")
+    pairs = distinct_pairs(result)
+    rows = _choose_rows(result, pairs, most)
+    names, shared_name = _row_names(result, rows)
+
+    ax = axes_for(ax, (figure_width(DATA_WIDTH, row_texts=names), figure_height(len(names))))
+    ax.axvline(0, **guide_line_style())
+    handles = _draw_intervals(ax, result, rows)
+
     label_rows(ax, names)
-    ax.locator_params("x", nbins=4)
-    ax.set_xlabel(
-        f"{CONTRASTS[result.attrs['metric']]} of {shortened(result.attrs['var_name'], 20)}", **PLAIN
-    )
-    count = f"{len(rows)} of {len(every):,} shown; {apart[every].sum():,} exclude 0"
-    lines = [shortened(shared), count if len(rows) < len(every) else ""]
-    ax.set_title("\n".join(filter(None, lines)), fontsize="medium", **PLAIN)
-    legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    _label_x_axis(ax, result)
+    ax.set_title(_title(result, shared_name, len(rows), pairs), fontsize="medium", **PLAIN)
+    legend_beside(ax, handles)
     return ax

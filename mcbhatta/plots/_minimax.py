@@ -1,4 +1,4 @@
-"""Binomial estimators, their risk, and the least favourable prior."""
+"""The figures of `mb.minimax`: binomial estimators, their risk, and the least favourable prior."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,16 +11,57 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.minimax import pointwise_risk
 from mcbhatta.minimax._coin import DEFAULTS, estimate_table, recorded
-from mcbhatta.plots._common import MARKERS, axes_for, expect, legend
+from mcbhatta.plots._common import axes_for, check_result
+from mcbhatta.plots._style import Handles, legend, nth_marker
 from mcbhatta.plots._texts import PLAIN
 
-_LINES = ("-", "--", "-.", ":")
+# Estimators often nearly coincide, and dashes let one show through another.
+LINE_STYLES = ("-", "--", "-.", ":")
+
+# More markers than this would merge into a thick line.
+MOST_MARKERS = 40
+
+# More points follow narrow peaks of the risk better, and take longer.
+RISK_CURVE_POINTS = 1201
 
 
-def _tables(named: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _nth_line_style(index: int) -> str:
+    """Return the dashes of one of several lines."""
+    return LINE_STYLES[index % len(LINE_STYLES)]
+
+
+def _estimate_tables(named: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Return each estimator's values at 0, ..., N successes, by its name."""
     if not isinstance(named, Mapping) or isinstance(named, xr.Dataset):
         raise InputError("Pass a mapping of name to estimates, as in {'minimax': result}.")
     return {str(name): estimate_table(item, str(name)) for name, item in named.items()}
+
+
+def _risk_settings(named: Mapping[str, Any], **given: Any) -> list[dict[str, Any]]:
+    """Return the loss and the error rates for each estimator's curve.
+
+    What the user has `given` comes first, then what a result records, and then the defaults. Plain
+    values record nothing, and follow the first result.
+    """
+    chosen = {key: value for key, value in given.items() if value is not None}
+    records = [recorded(item) for item in named.values()]
+    first_record = next((record for record in records if record), {})
+    settings = []
+    for record in records:
+        if not record:
+            record = first_record
+        settings.append(DEFAULTS | record | chosen)
+    return settings
+
+
+def _curve_labels(names: list[str], settings: list[dict[str, Any]]) -> list[str]:
+    """Return each curve's name, followed by the settings that are not the same for all."""
+    differing = [key for key in DEFAULTS if len({setting[key] for setting in settings}) > 1]
+    labels = []
+    for name, setting in zip(names, settings, strict=True):
+        remarks = [f"{key.replace('_', ' ')} {setting[key]}" for key in differing]
+        labels.append(", ".join([name, *remarks]))
+    return labels
 
 
 @public("plots.estimators")
@@ -42,12 +83,16 @@ def estimators(named: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     >>> import mcbhatta as mb
     >>> ax = mb.plots.estimators({"minimax": mb.minimax.binomial(2), "MLE": [0, 0.5, 1]})
     """
-    tables, ax, handles = _tables(named), axes_for(ax), {}
-    for i, (name, values) in enumerate(tables.items()):
-        marker = MARKERS[i % len(MARKERS)] if len(values) <= 40 else ""
-        handles[name] = ax.plot(
-            values, linestyle=_LINES[i % 4], marker=marker, markersize=4, linewidth=1.2
-        )[0]
+    tables = _estimate_tables(named)
+    ax = axes_for(ax)
+
+    handles: Handles = {}
+    for i, (name, table) in enumerate(tables.items()):
+        marker = nth_marker(i) if len(table) <= MOST_MARKERS else ""
+        (handles[name],) = ax.plot(
+            table, linestyle=_nth_line_style(i), marker=marker, markersize=4, linewidth=1.2
+        )
+
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="successes", ylabel="estimate of p")
     legend(ax, handles)
@@ -82,25 +127,23 @@ def risk_curves(
     >>> import mcbhatta as mb
     >>> ax = mb.plots.risk_curves({"minimax": mb.minimax.binomial(2), "MLE": [0, 0.5, 1]})
     """
-    tables, ax, handles = _tables(named), axes_for(ax), {}
-    given = zip(DEFAULTS, (loss, false_positive, false_negative), strict=True)
-    chosen = {key: value for key, value in given if value is not None}
-    first = next(filter(None, map(recorded, named.values())), {})
-    settings: list[dict[str, Any]] = [
-        DEFAULTS | (recorded(item) or first) | chosen for item in named.values()
-    ]
-    differing = [key for key in DEFAULTS if len({setting[key] for setting in settings}) > 1]
-    # Even steps in the angle resolve the peaks that crowd toward 0 and 1.
-    p = np.sin(np.linspace(0, np.pi / 2, 1201)) ** 2
-    for i, ((name, values), setting) in enumerate(zip(tables.items(), settings, strict=True)):
-        label = ", ".join([name, *(f"{key.replace('_', ' ')} {setting[key]}" for key in differing)])
-        handles[label] = ax.plot(p, pointwise_risk(values, p, **setting), linestyle=_LINES[i % 4])[
-            0
-        ]
-    ax.set_xlabel("true p")
-    ax.set_ylabel(
-        f"risk ({' or '.join(sorted({setting['loss'] for setting in settings}))})", **PLAIN
+    tables = _estimate_tables(named)
+    settings = _risk_settings(
+        named, loss=loss, false_positive=false_positive, false_negative=false_negative
     )
+    labels = _curve_labels(list(tables), settings)
+    ax = axes_for(ax)
+
+    # Even steps in the angle resolve the peaks that crowd toward 0 and 1.
+    p = np.sin(np.linspace(0, np.pi / 2, RISK_CURVE_POINTS)) ** 2
+    handles: Handles = {}
+    for i, table in enumerate(tables.values()):
+        risk = pointwise_risk(table, p, **settings[i])
+        (handles[labels[i]],) = ax.plot(p, risk, linestyle=_nth_line_style(i))
+
+    losses = sorted({setting["loss"] for setting in settings})
+    ax.set_xlabel("true p")
+    ax.set_ylabel(f"risk ({' or '.join(losses)})", **PLAIN)
     legend(ax, handles)
     return ax
 
@@ -123,7 +166,7 @@ def prior(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> import mcbhatta as mb
     >>> ax = mb.plots.prior(mb.minimax.binomial(5))
     """
-    expect(result, ["support", "weight"], "mb.minimax.binomial")
+    check_result(result, ["support", "weight"], "mb.minimax.binomial")
     ax = axes_for(ax)
     ax.vlines(result["support"], 0, result["weight"], color="C0", linewidth=1.2)
     ax.plot(result["support"], result["weight"], "o", color="C0", markersize=4)

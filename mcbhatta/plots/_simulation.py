@@ -1,6 +1,7 @@
-"""The scores of a simulation study."""
+"""The figure of `mb.simulate`: each estimator's risk or regret, averaged over the vectors.
 
-from typing import Any
+With several designs, each estimator has a line across them. With one, each estimator has a row.
+"""
 
 import numpy as np
 import xarray as xr
@@ -13,65 +14,171 @@ from mcbhatta.adapter.labels.labels import brief_labels
 from mcbhatta.analysis.results import Z_95
 from mcbhatta.core.scores import find_score
 from mcbhatta.plots._common import (
-    MARKERS,
     axes_for,
-    expect,
-    height_for,
-    ink,
+    check_result,
+    dodge,
+    figure_height,
+    figure_width,
     label_rows,
-    legend,
+)
+from mcbhatta.plots._style import (
+    Handles,
+    guide_line_style,
+    legend_beside,
     mark_unreliable,
-    size_for,
+    nth_marker,
 )
 from mcbhatta.plots._texts import PLAIN, label_columns, shortened
 
+# The score in a study that each value of ``show=`` stands for.
+SCORES = {"risk": "risk", "regret": "relative_regret"}
+
+# In inches: the figure of lines without its legend, and what is left of that for the x axis.
+LINES_WIDTH = 5.8
+LINES_HEIGHT = 4.8
+DESIGN_AXIS_WIDTH = 4.4
+
+# The inches to the right of the labels in the figure of rows.
+ROWS_WIDTH = 6.2
+
+# The realised and the stated score lie this far apart, in rows, so that their bars do not touch.
+GAP_IN_ROW = 0.26
+
+# The estimators spread over this share of a named design's column, so that none hides another.
+COLUMN_SHARE = 0.6
+
+# Up to this many numbered designs get a tick each. More would crowd the axis.
+MOST_TICKS = 8
+
 # Numbered designs that span this ratio, as sample sizes do, get a logarithmic axis.
-_WIDE_SPAN, _MOST_TICKS = 8, 8
+WIDE_SPAN = 8
+
+# The variable's name shares the title with the loss.
+LONGEST_VARIABLE_NAME = 24
 
 
-def _values(study: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """With their half-widths; regrets in percent. What is infinite is not drawn."""
-    scale = 100 if name.endswith("regret") else 1
-    values, errors = (scale * study[f"overall_{name}{end}"].values for end in ("", "_mcse"))
-    return np.where(np.isfinite(values), values, np.nan), Z_95 * np.nan_to_num(errors)
-
-
-def _named(row: xr.Dataset) -> str:
-    infinite = np.isinf(row["overall_risk"]).any()
-    return f"{row['estimator'].item()}{' (infinite)' if infinite else ''}"
-
-
-def _by_estimator(ax: Axes, study: xr.Dataset, score: str) -> dict[str, Any]:
-    rows, handles = np.arange(study.sizes["estimator"]), {}
-    doubtful, hollow = ~study["reliable"].values, dict[str, Any]()
-    for i, (title, kind) in enumerate([("realised", ""), ("stated by the posteriors", "stated_")]):
-        (values, bars), at = _values(study, kind + score), rows + 0.26 * i - 0.13
-        handles[title] = ax.errorbar(values, at, xerr=bars, fmt=MARKERS[i], color=f"C{i}")
-        hollow |= mark_unreliable(ax, values[doubtful], at[doubtful], MARKERS[i], f"C{i}")
-    label_rows(ax, [_named(study.isel(estimator=row)) for row in rows])
-    return handles | hollow
-
-
-def _by_design(ax: Axes, study: xr.Dataset, score: str) -> dict[str, Any]:
-    numbered = study["design"].dtype.kind in "iuf"
-    study = study.sortby("design") if numbered else study
-    labels, count = study["design"].values, study.sizes["estimator"]
-    places, handles, hollow = labels if numbered else np.arange(len(labels)), {}, dict[str, Any]()
-    for i in range(count):
-        row, marker = study.isel(estimator=i), MARKERS[i % len(MARKERS)]
-        (values, bars), doubtful = _values(row, score), ~row["reliable"].values
-        at = places if numbered else places + 0.6 * (i - (count - 1) / 2) / count
-        handles[_named(row)] = ax.errorbar(
-            at, values, bars, fmt=marker + ("-" if numbered else ""), color=f"C{i}", linewidth=1
+def _study_of_one_loss(result: xr.Dataset) -> xr.Dataset:
+    """Return the study with a dim of estimators, and with one of designs only if it has several."""
+    if result.sizes.get("loss", 1) > 1:
+        raise InputError(
+            f"This figure shows one loss. Select one of {listing(result['loss'].values)} with "
+            ".sel(loss=...)."
         )
-        hollow |= mark_unreliable(ax, at[doubtful], values[doubtful], marker, f"C{i}")
-    if numbered and len(labels) <= _MOST_TICKS and 0 < _WIDE_SPAN * labels[0] <= labels[-1]:
+    study = result.squeeze([dim for dim in ("loss", "design") if result.sizes.get(dim) == 1])
+    if "estimator" not in study.dims:
+        study = study.expand_dims("estimator")
+    return study
+
+
+def _scores_with_bars(study: xr.Dataset, score: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return an overall score and the half-widths of its 95% bars, with regrets in percent.
+
+    An infinite score becomes NaN, which is not drawn.
+    """
+    unit = 100 if score.endswith("regret") else 1
+    scores = unit * study[f"overall_{score}"].values
+    errors = unit * study[f"overall_{score}_mcse"].values
+    return np.where(np.isfinite(scores), scores, np.nan), Z_95 * np.nan_to_num(errors)
+
+
+def _estimator_name(scores: xr.Dataset) -> str:
+    """Return the name of one estimator, with a note if an infinite risk leaves it a gap."""
+    name = str(scores["estimator"].item())
+    if np.isinf(scores["overall_risk"]).any():
+        return f"{name} (infinite)"
+    return name
+
+
+def _longest_names(study: xr.Dataset) -> list[str]:
+    """Return the estimators' names as long as they may get, to make room for them."""
+    return [f"{name} (infinite)" for name in study["estimator"].values]
+
+
+def _draw_rows(ax: Axes, study: xr.Dataset, score: str) -> Handles:
+    """Draw each estimator's realised and stated score, and return the legend's entries."""
+    rows = np.arange(study.sizes["estimator"])
+    hollow = ~study["reliable"].values
+    kinds = {"realised": score, "stated by the posteriors": f"stated_{score}"}
+    handles: Handles = {}
+    hollow_handles: Handles = {}
+    for i, (title, name) in enumerate(kinds.items()):
+        x, half_widths = _scores_with_bars(study, name)
+        y = rows + GAP_IN_ROW * i - GAP_IN_ROW / 2
+        marker = nth_marker(i)
+        handles[title] = ax.errorbar(x, y, xerr=half_widths, fmt=marker, color=f"C{i}")
+        hollow_handles |= mark_unreliable(ax, x[hollow], y[hollow], marker, f"C{i}")
+    label_rows(ax, [_estimator_name(study.isel(estimator=row)) for row in rows])
+    return handles | hollow_handles
+
+
+def _label_designs(ax: Axes, designs: np.ndarray, places: np.ndarray, *, numbered: bool) -> None:
+    """Scale and label the x axis. Numbered designs are in rising order."""
+    ax.set_xlabel("design")
+    if numbered and len(designs) > MOST_TICKS:
+        return
+    if numbered and 0 < WIDE_SPAN * designs[0] <= designs[-1]:
         ax.set_xscale("log")
         ax.minorticks_off()
-    if not numbered or len(labels) <= _MOST_TICKS:
-        label_columns(ax, places, brief_labels(labels), 4.4)
-    ax.set_xlabel("design")
-    return handles | hollow
+    label_columns(ax, places, brief_labels(designs), DESIGN_AXIS_WIDTH)
+
+
+def _draw_lines(ax: Axes, study: xr.Dataset, score: str) -> Handles:
+    """Draw each estimator's score across the designs, and return the legend's entries.
+
+    Only numbered designs have an order, so only their points are joined.
+    """
+    numbered = study["design"].dtype.kind in "iuf"
+    if numbered:
+        study = study.sortby("design")
+    designs = study["design"].values
+    places = designs if numbered else np.arange(len(designs))
+    line_style = "-" if numbered else ""
+
+    estimator_count = study.sizes["estimator"]
+    handles: Handles = {}
+    hollow_handles: Handles = {}
+    for i in range(estimator_count):
+        scores = study.isel(estimator=i)
+        x = places if numbered else places + dodge(i, estimator_count, COLUMN_SHARE)
+        y, half_widths = _scores_with_bars(scores, score)
+        marker = nth_marker(i)
+        handles[_estimator_name(scores)] = ax.errorbar(
+            x, y, yerr=half_widths, fmt=marker + line_style, color=f"C{i}", linewidth=1
+        )
+        hollow = ~scores["reliable"].values
+        hollow_handles |= mark_unreliable(ax, x[hollow], y[hollow], marker, f"C{i}")
+    _label_designs(ax, designs, places, numbered=numbered)
+    return handles | hollow_handles
+
+
+def _figure_of_lines(study: xr.Dataset, show: str, quantity: str, ax: Axes | None) -> Axes:
+    """Draw a study of several designs, with the `quantity` on the y axis, and return the Axes."""
+    width = figure_width(LINES_WIDTH, legend_texts=_longest_names(study))
+    ax = axes_for(ax, (width, LINES_HEIGHT))
+    handles = _draw_lines(ax, study, SCORES[show])
+    if show == "risk":
+        ax.set_ybound(lower=0)
+    else:
+        ax.axhline(0, **guide_line_style())
+    ax.set_ylabel(quantity, **PLAIN)
+    legend_beside(ax, handles)
+    return ax
+
+
+def _figure_of_rows(study: xr.Dataset, show: str, quantity: str, ax: Axes | None) -> Axes:
+    """Draw a study of one design, with the `quantity` on the x axis, and return the Axes."""
+    width = figure_width(ROWS_WIDTH, row_texts=_longest_names(study))
+    # Each row holds two scores.
+    height = figure_height(2 * study.sizes["estimator"])
+    ax = axes_for(ax, (width, height))
+    handles = _draw_rows(ax, study, SCORES[show])
+    if show == "risk":
+        ax.set_xbound(lower=0)
+    else:
+        ax.axvline(0, **guide_line_style())
+    ax.set_xlabel(quantity, **PLAIN)
+    legend_beside(ax, handles)
+    return ax
 
 
 @public("plots.simulation")
@@ -99,34 +206,18 @@ def simulation(result: xr.Dataset, *, show: str = "risk", ax: Axes | None = None
     >>> models = {n: mb.models.noisy_coin(0, n) for n in (5, 20, 80)}
     >>> ax = mb.plots.simulation(mb.simulate(models, random_seed=1))  # doctest: +SKIP
     """
-    expect(result, ["overall_risk", "overall_stated_risk", "reliable"], "mb.simulate")
-    score = "risk" if choice(show, "show", ("risk", "regret")) == "risk" else "relative_regret"
-    if result.sizes.get("loss", 1) > 1:
-        raise InputError(
-            f"This figure shows one loss. Select one of {listing(result['loss'].values)} with "
-            ".sel(loss=...)."
-        )
-    study = result.squeeze([dim for dim in ("loss", "design") if result.sizes.get(dim) == 1])
-    study = study if "estimator" in study.dims else study.expand_dims("estimator")
+    check_result(result, ["overall_risk", "overall_stated_risk", "reliable"], "mb.simulate")
+    show = choice(show, "show", tuple(SCORES))
+    study = _study_of_one_loss(result)
     loss = study["loss"].item()
-    bayes = find_score(loss, False).bayes
-    title = "risk" if show == "risk" else f"risk above that of {bayes!r}, in %"
-    names = [f"{name} (infinite)" for name in study["estimator"].values]
-    zero: Any
+    bayes_estimator = find_score(loss, False).bayes
+    quantity = "risk" if show == "risk" else f"risk above that of {bayes_estimator!r}, in %"
+
     if "design" in study.dims:
-        ax = axes_for(ax, (size_for([], 5.8, names)[0], 4.8))
-        handles, zero, bound = _by_design(ax, study, score), ax.axhline, ax.set_ybound
-        ax.set_ylabel(title, **PLAIN)
+        ax = _figure_of_lines(study, show, quantity, ax)
     else:
-        ax = axes_for(ax, (size_for(names, 6.2)[0], height_for(2 * len(names))))
-        handles, zero, bound = _by_estimator(ax, study, score), ax.axvline, ax.set_xbound
-        ax.set_xlabel(title, **PLAIN)
-    if show == "risk":
-        bound(lower=0)
-    else:
-        zero(0, color=ink(0.6), linestyle="--", linewidth=1)
-    ax.set_title(
-        f"{shortened(study.attrs.get('var_name', 'p'), 24)} under the loss {loss}", **PLAIN
-    )
-    legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        ax = _figure_of_rows(study, show, quantity, ax)
+
+    variable = shortened(study.attrs.get("var_name", "p"), LONGEST_VARIABLE_NAME)
+    ax.set_title(f"{variable} under the loss {loss}", **PLAIN)
     return ax

@@ -1,18 +1,67 @@
-"""A density matrix."""
+"""The figure of a quantum state: the real and imaginary parts of its density matrix."""
 
+import math
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
 
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.analysis.results import is_result
-from mcbhatta.plots._common import expect
+from mcbhatta.plots._common import check_result, panels_for
 from mcbhatta.plots._texts import PLAIN, label_columns, shortened
 from mcbhatta.quantum import estimate
 
-_NUMBERS_UP_TO, _MOST_TICKS = 8, 16
+# In inches: two square panels and a colour bar, and what is left for each panel's x axis.
+FIGURE_SIZE = (9, 4.2)
+AXIS_WIDTH = 2.6
+
+# As a share of the figure's height, which makes the bar about as high as the panels.
+COLOUR_BAR_HEIGHT = 0.8
+
+# What fits beside a panel: this many labels, of this many characters.
+MOST_TICKS = 16
+LONGEST_LABEL = 16
+
+# Up to these sizes of matrix, a cell has room for its value in tiny type, and in small type.
+LARGEST_WITH_NUMBERS = 8
+LARGEST_WITH_SMALL_TYPE = 4
+
+# Beyond this share of the colour scale a cell is dark, and its value is written in white.
+DARK_SHARE = 0.6
+
+
+def _write_values(ax: Axes, part: np.ndarray, limit: float) -> None:
+    """Write each value in its cell. The colour scale runs from −`limit` to `limit`."""
+    font_size = "small" if len(part) <= LARGEST_WITH_SMALL_TYPE else "xx-small"
+    for (row, column), value in np.ndenumerate(part):
+        colour = "white" if abs(value) > DARK_SHARE * limit else "black"
+        # Adding zero turns −0.0 into 0.0.
+        text = f"{round(value, 3) + 0:.3f}"
+        ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=font_size)
+
+
+def _draw_part(ax: Axes, part: np.ndarray, limit: float) -> AxesImage:
+    """Draw the real or the imaginary part, and return its image."""
+    image = ax.imshow(part, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax.grid(False)
+    if len(part) <= LARGEST_WITH_NUMBERS:
+        _write_values(ax, part, limit)
+    return image
+
+
+def _label_basis(ax: Axes, matrix: xr.DataArray) -> None:
+    """Name the rows and the columns, or as many as fit."""
+    row_dim, column_dim = matrix.dims
+    rows = [shortened(label, LONGEST_LABEL) for label in matrix[row_dim].values]
+    columns = [shortened(label, LONGEST_LABEL) for label in matrix[column_dim].values]
+    size = len(matrix)
+    label_columns(ax, np.arange(size), columns, AXIS_WIDTH)
+    step = math.ceil(size / MOST_TICKS)
+    ax.set_yticks(range(0, size, step), rows[::step], fontsize="small", **PLAIN)
 
 
 @public("plots.state")
@@ -44,32 +93,20 @@ def state(result: Any, *, ax: Any = None) -> Any:
     """
     if not is_result(result):
         result = estimate(result)
-    expect(result, ["estimate", "gap"], "mb.quantum.estimate")
-    axes = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")[1] if ax is None else ax
-    if np.size(axes) != 2:
-        raise InputError("Pass two Axes: one for the real part and one for the imaginary part.")
+    check_result(result, ["estimate", "gap"], "mb.quantum.estimate")
     matrix = result["estimate"]
-    size, limit = len(matrix), float(np.abs(matrix).max())
-    rows, columns = ([shortened(label, 16) for label in matrix[dim].values] for dim in matrix.dims)
     parts = {"real part": matrix.values.real, "imaginary part": matrix.values.imag}
-    for panel, (title, values) in zip(np.ravel(axes), parts.items(), strict=True):
-        image = panel.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        label_columns(panel, np.arange(size), columns, 2.6)
-        step = -(-size // _MOST_TICKS)
-        panel.set_yticks(range(0, size, step), rows[::step], fontsize="small", **PLAIN)
+    limit = float(np.abs(matrix).max())
+
+    ax = panels_for(ax, len(parts), FIGURE_SIZE)
+    panels = np.ravel(ax)
+    if len(panels) != len(parts):
+        raise InputError("Pass two Axes: one for the real part and one for the imaginary part.")
+
+    for panel, (title, part) in zip(panels, parts.items(), strict=True):
+        image = _draw_part(panel, part, limit)
+        _label_basis(panel, matrix)
         panel.set_title(title)
-        panel.grid(False)
-        if size <= _NUMBERS_UP_TO:
-            for (row, column), value in np.ndenumerate(values):
-                colour = "white" if abs(value) > 0.6 * limit else "black"
-                panel.text(
-                    column,
-                    row,
-                    f"{round(value, 3) + 0:.3f}",
-                    ha="center",
-                    va="center",
-                    color=colour,
-                    fontsize="small" if size <= 4 else "xx-small",
-                )
-    panel.figure.colorbar(image, ax=np.ravel(axes), shrink=0.8)
-    return axes
+    # Both parts have the same colour scale, so one bar serves.
+    panels[-1].figure.colorbar(image, ax=panels, shrink=COLOUR_BAR_HEIGHT)
+    return ax

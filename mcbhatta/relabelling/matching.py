@@ -1,229 +1,417 @@
-"""Each draw's permutation, by alternating between assignments and a reference.
+"""Finding each draw's permutation, by alternating between assignments and a reference.
 
 The risk is the geometric mean, over features, of their mean squared distance from the reference.
 For one variable of probability vectors that is the risk under 1−B, up to a constant factor. Given
 the reference and the variances, a linear assignment lowers it; given the assignments, so does the
-best reference. A permutation holds, for each place, the component of the draw that goes there.
+best reference.
+
+The squared distance of features f from a centre c is Σ (f² − 2fc + c²) / variance. Every
+permutation has the same sum of the squares, so the assignment only has to maximise the *scores*
+Σ fc / variance.
+
+The parameters of a nearly empty component are draws from the prior, which say nothing of its place.
+So where there are such components, each counts by its *presence*, between zero and one.
+
+The draws are read in *chunks*, each a run of draws from one chain.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from mcbhatta.core.execution.threads import in_order
-from mcbhatta.relabelling.views import Real, Shares
+from mcbhatta.relabelling.views import LEAST_DIVISOR, Reference, SharesView, View
 
-_BLOCK_VALUES, _LAZY_BLOCK_VALUES = 800_000, 8_000_000
-_TRIAL_VALUES, _FEWEST_TRIAL_DRAWS, _MOST_TRIAL_DRAWS = 2_000_000, 16, 200
-_PIVOTS = 3
-_MOST_ITERATIONS = 200
-# A swap nearly ties if it costs under this share of its usual cost; see docs/relabelling.md.
-_NEAR_TIE = 0.15
-_SELF_SUPPORT = 8
-_MOST_TIES = 0.01
+# The values that are read at once. Larger chunks take more memory and fewer calls, and a call to
+# Dask costs much more than one to NumPy.
+VALUES_PER_CHUNK = 800_000
+VALUES_PER_LAZY_CHUNK = 8_000_000
 
-Reference = list[tuple[np.ndarray, np.ndarray]]
-"""For each view, ``(component, feature)`` and the variance of each feature."""
-Block = Callable[[], list[np.ndarray]]
-"""Reads the features of some draws, for each view."""
+# Starts are tried on about this many values, within these numbers of draws. More draws would judge
+# the starts better, and every start has to go through them.
+TRIAL_VALUES = 2_000_000
+FEWEST_TRIAL_DRAWS = 16
+MOST_TRIAL_DRAWS = 200
 
+# This many single draws serve as starts. More would escape more local optima, and take longer.
+SINGLE_DRAW_STARTS = 3
 
-class Step(NamedTuple):
-    permutations: np.ndarray
-    scores: np.ndarray
-    """``(draw, component, place)``: what the assignments maximised."""
-    reference: Reference
-    """The best for these permutations."""
-    risk: float
+# In a start that one view leads, the others' variances are multiplied by this, to nearly mute them.
+MUTING_FACTOR = 1e3
+
+# Keeps the scores finite when a start's features are constant.
+LEAST_START_VARIANCE = 1e-12
+
+# Log risks are compared to this many decimals, so that rounding does not choose between starts.
+LOG_RISK_DECIMALS = 9
+
+# The search stops by itself once the risk no longer falls. This only bounds its time.
+MOST_ITERATIONS = 200
+
+# Even an empty component's weight counts as this share of a full one's, so that no place is ever
+# without presence.
+LEAST_FULLNESS = 1e-3
+
+# A swap nearly ties if it costs under this share of its usual cost. docs/calibration.md measures
+# how often overlapping components are then flagged.
+NEAR_TIE_SHARE = 0.15
+
+# A draw is part of the reference, which favours the place that it has, by about its weight for each
+# feature. A swap also nearly ties if it costs under this multiple of that.
+SELF_SUPPORT_FACTOR = 8
+
+# A place is ambiguous if more than this share of the draws nearly tie in it.
+MOST_NEAR_TIES = 0.01
 
 
 class Matching(NamedTuple):
+    """The permutations that were found, with the places in their final order."""
+
     permutations: np.ndarray
+    """``(sample, place)``."""
     near_ties: np.ndarray
-    """``(draw, place)``."""
-    ambiguous: np.ndarray
-    """The places with many near ties."""
-    order: str
+    """Whether a draw could fill a place with another component as well, ``(sample, place)``."""
+    is_ambiguous: np.ndarray
+    """Whether each place has many near ties."""
+    order_wording: str
     risks: list[float]
+    """The risk after each step."""
+
+
+class _Chunk(NamedTuple):
+    """Some draws, few enough to work on at once."""
+
+    read_features: Callable[[], list[np.ndarray]]
+    """Gives each view's features. They are made anew in each step, so that no copy is kept."""
+    weights: np.ndarray
+    """Of the draws. They sum to one over all chunks."""
+    presence: np.ndarray | None
+    """``(draw, component)``, or None if all components count in full."""
+
+
+class _MatchedChunk(NamedTuple):
+    """A chunk's permutations, and what it adds to the next reference."""
+
+    permutations: np.ndarray
+    scores: np.ndarray
+    feature_sums: list[np.ndarray]
+    """For each view, ``(place, feature)``."""
+    square_sums: list[Any]
+    """For each view, ``(feature,)``."""
+    place_presence: np.ndarray | None
+
+
+class _Step(NamedTuple):
+    """The outcome of matching all the draws once."""
+
+    permutations: np.ndarray
+    """``(draw, place)``."""
+    scores: np.ndarray
+    """What the assignments maximised, ``(draw, component, place)``."""
+    references: list[Reference]
+    """For each view, the best for these permutations."""
+    risk: float
 
 
 def assign(scores: np.ndarray) -> np.ndarray:
-    """The permutation with the largest sum of ``scores[draw, component, place]``."""
-    best = scores.argmax(1)
-    clashes = (np.sort(best, 1) != np.arange(best.shape[1])).any(1)
-    for draw in np.flatnonzero(clashes):
-        best[draw] = linear_sum_assignment(scores[draw].T, maximize=True)[1]
-    return best
+    """Return each draw's permutation with the largest sum of ``scores[draw, component, place]``."""
+    # Mostly each place prefers another component, and then there is no problem to solve.
+    permutations = scores.argmax(axis=1)
+    components = np.arange(permutations.shape[1])
+    has_clash = (np.sort(permutations, axis=1) != components).any(axis=1)
+    for draw in np.flatnonzero(has_clash):
+        _, permutations[draw] = linear_sum_assignment(scores[draw].T, maximize=True)
+    return permutations
 
 
-class _Problem(NamedTuple):
-    views: Sequence[Real]
-    blocks: Sequence[tuple[Block, np.ndarray, np.ndarray | None]]
-    """Each with the weights of its draws, which sum to one over all blocks, and any `_presence`."""
-    threads: int = 1
+def _presence(mixture_weights: np.ndarray) -> np.ndarray:
+    """Return how much each component's parameters count, ``(*sample, component)``.
 
-    def step(self, reference: Reference) -> Step:
-        pulls = [(centre / variance).T for centre, variance in reference]
-        places = np.arange(self.views[0].components)
-
-        def run(block: tuple[Block, np.ndarray, np.ndarray | None]) -> tuple[Any, ...]:
-            features, weights, presence = block[0](), block[1], block[2]
-            scores = np.zeros((len(weights), len(places), len(places)))
-            flat, squares = [], []
-            for view, term, pull, (centre, _) in zip(
-                self.views, features, pulls, reference, strict=True
-            ):
-                faded = presence is not None and not isinstance(view, Shares)
-                if presence is not None and faded:
-                    squares.append(view.squares(term * np.sqrt(presence)[..., None], weights))
-                    term = term * presence[..., None]
-                    scores -= presence[..., None] * (centre * pull.T).sum(1) / 2
-                else:
-                    squares.append(view.squares(term, weights))
-                flat.append(term.reshape(-1, term.shape[-1]))
-                with np.errstate(invalid="ignore"):
-                    scores += (flat[-1] @ pull.astype(term.dtype, copy=False)).reshape(scores.shape)
-                if not np.isfinite(scores).all():
-                    raise view.refuse()
-            permutations = assign(scores)
-            chosen = (permutations.T[..., None] == places) * weights[:, None]
-            chosen = chosen.reshape(len(places), -1)
-            sums = [chosen.astype(term.dtype) @ term for term in flat]
-            present = weights.sum() if presence is None else chosen @ presence.ravel()
-            return permutations, scores, present, sums, squares
-
-        parts, present = [], np.zeros(len(places))
-        means, squares = [np.zeros(centre.shape) for centre, _ in reference], [0.0] * len(pulls)
-        for *part, here, sums, more in in_order(run, self.blocks, self.threads):
-            parts.append(part)
-            present += here
-            squares = [total + term for total, term in zip(squares, more, strict=True)]
-            for total, term in zip(means, sums, strict=True):
-                total += term
-        present = np.ones(len(places)) if self.blocks[0][2] is None else present
-        fitted = [view.fit(means[i], squares[i], present) for i, view in enumerate(self.views)]
-        risk = np.exp(np.log(np.concatenate([variance for _, variance in fitted])).mean())
-        permutations, scores = map(np.concatenate, zip(*parts, strict=True))
-        return Step(permutations, scores, fitted, float(risk))
-
-    def is_settled(self, reference: Reference, step: Step) -> bool:
-        """Whether every place is so clearly won that the move to `step.reference` cannot matter.
-
-        That saves the pass which would confirm it.
-        """
-        if len(self.views) > 1 or self.views[0].longest == np.inf:
-            return False
-        old, new = (centre / variance for centre, variance in (*reference, *step.reference))
-        scale = float(np.vdot(old, new) / np.vdot(old, old))
-        runner_up, best = np.moveaxis(np.sort(step.scores, 1)[:, -2:], 1, 0)
-        reach = 2 * self.views[0].longest * np.linalg.norm(new - scale * old, axis=1)
-        won = np.array_equal(step.scores.argmax(1), step.permutations)
-        return won and bool((scale * (best - runner_up) > reach).all())
-
-    def solve(self, reference: Reference) -> tuple[Step, list[float]]:
-        step = self.step(reference)
-        risks = [step.risk]
-        for _ in range(0 if self.is_settled(reference, step) else _MOST_ITERATIONS):
-            before, step = step.permutations, self.step(step.reference)
-            risks.append(step.risk)
-            # Exact ties can trade places for ever, at no gain.
-            if np.array_equal(before, step.permutations) or risks[-1] >= risks[-2]:
-                break
-        return step, risks
+    A component is full from half the usual weight, which is that of a random observation's own.
+    """
+    usual_weight = np.square(mixture_weights).sum(axis=-1, keepdims=True)
+    fullness = mixture_weights / np.maximum(usual_weight / 2, LEAST_DIVISOR)
+    return np.clip(fullness, LEAST_FULLNESS, 1) ** 2
 
 
-def _starts(features: list[np.ndarray]) -> Iterator[Reference]:
-    """Single draws, which have no labels but their own; and each view in the lead."""
-    spreads = [
-        np.full(feature.shape[-1], max(float(feature.var((0, 1)).mean()), 1e-12))
-        for feature in features
+def _match_chunk(
+    views: Sequence[View],
+    references: Sequence[Reference],
+    pulls: Sequence[np.ndarray],
+    chunk: _Chunk,
+) -> _MatchedChunk:
+    """Return the best permutations of a chunk. `pulls` are those of the `references`."""
+    weights = chunk.weights
+    count = views[0].component_count
+    scores = np.zeros((len(weights), count, count))
+    flat_features = []
+    square_sums = []
+    for view, features, reference, pull in zip(
+        views, chunk.read_features(), references, pulls, strict=True
+    ):
+        if chunk.presence is None or isinstance(view, SharesView):
+            square_sums.append(view.sum_of_squares(features, weights))
+        else:
+            presence = chunk.presence[..., None]
+            square_sums.append(view.sum_of_squares(features * np.sqrt(presence), weights))
+            features = features * presence
+            # The centre's square now counts by the presence of what is put in its place.
+            scores -= presence * (reference.centre * pull).sum(axis=1) / 2
+        # One product for all draws and components, in the features' own precision.
+        flat = features.reshape(-1, features.shape[-1])
+        with np.errstate(invalid="ignore"):
+            scores += (flat @ pull.T.astype(flat.dtype, copy=False)).reshape(scores.shape)
+        if not np.isfinite(scores).all():
+            raise view.bad_values_error()
+        flat_features.append(flat)
+    permutations = assign(scores)
+
+    # This matrix, ``(place, draw × component)``, sums by place without a permuted copy.
+    is_placed = permutations.T[..., None] == np.arange(count)
+    placing = np.where(is_placed, weights[:, None], 0.0).reshape(count, -1)
+    return _MatchedChunk(
+        permutations=permutations,
+        scores=scores,
+        feature_sums=[placing.astype(flat.dtype) @ flat for flat in flat_features],
+        square_sums=square_sums,
+        place_presence=None if chunk.presence is None else placing @ chunk.presence.ravel(),
+    )
+
+
+def _take_step(
+    views: Sequence[View], chunks: Sequence[_Chunk], references: Sequence[Reference], threads: int
+) -> _Step:
+    """Return the best permutations for these references, and the best references for those."""
+    pulls = [reference.pull() for reference in references]
+    match_chunk = partial(_match_chunk, views, references, pulls)
+
+    # The sums are as large as a draw, so each chunk's are added as they come.
+    permutations = []
+    scores = []
+    feature_sums = [np.zeros(reference.centre.shape) for reference in references]
+    square_sums: list[Any] = [0.0] * len(views)
+    presence = np.zeros(views[0].component_count)
+    for matched in in_order(match_chunk, chunks, threads):
+        permutations.append(matched.permutations)
+        scores.append(matched.scores)
+        for i in range(len(views)):
+            feature_sums[i] += matched.feature_sums[i]
+            square_sums[i] += matched.square_sums[i]
+        if matched.place_presence is not None:
+            presence += matched.place_presence
+    if chunks[0].presence is None:
+        presence = np.ones_like(presence)
+
+    new_references = [
+        view.best_reference(sums, squares, presence)
+        for view, sums, squares in zip(views, feature_sums, square_sums, strict=True)
     ]
-    for pivot in np.linspace(len(features[0]) - 1, 0, _PIVOTS, endpoint=False).astype(int):
-        yield [(feature[pivot], spread) for feature, spread in zip(features, spreads, strict=True)]
-    for lead in range(len(features) if len(features) > 1 else 0):
-        yield [
-            (feature[-1], spread * (1 if i == lead else 1e3))
-            for i, (feature, spread) in enumerate(zip(features, spreads, strict=True))
+    variances = np.concatenate([reference.variance for reference in new_references])
+    return _Step(
+        permutations=np.concatenate(permutations),
+        scores=np.concatenate(scores),
+        references=new_references,
+        risk=float(np.exp(np.log(variances).mean())),
+    )
+
+
+def _is_settled(views: Sequence[View], start: Sequence[Reference], step: _Step) -> bool:
+    """Return whether every place is so clearly won that the step's new reference cannot matter.
+
+    That saves the pass which would confirm it. The new pull is a multiple of the old one, which
+    changes no winner, plus a remainder. That moves a score by at most its length times the length
+    of the features.
+    """
+    if len(views) > 1:
+        return False
+    length_bound = views[0].length_bound()
+    if length_bound == np.inf:
+        return False
+    if not np.array_equal(step.scores.argmax(axis=1), step.permutations):
+        return False
+
+    old_pull = start[0].pull()
+    new_pull = step.references[0].pull()
+    multiple = float(np.vdot(old_pull, new_pull) / np.vdot(old_pull, old_pull))
+    remainder = np.linalg.norm(new_pull - multiple * old_pull, axis=1)
+    ranked_scores = np.sort(step.scores, axis=1)
+    lead = ranked_scores[:, -1] - ranked_scores[:, -2]
+    # The winner may lose as much as the runner-up gains.
+    return bool((multiple * lead > 2 * length_bound * remainder).all())
+
+
+def _search(
+    views: Sequence[View], chunks: Sequence[_Chunk], start: Sequence[Reference], threads: int = 1
+) -> tuple[_Step, list[float]]:
+    """Return the last step of the search from these references, and the risk after each step."""
+    step = _take_step(views, chunks, start, threads)
+    risks = [step.risk]
+    if _is_settled(views, start, step):
+        return step, risks
+    for _ in range(MOST_ITERATIONS):
+        old_permutations = step.permutations
+        step = _take_step(views, chunks, step.references, threads)
+        risks.append(step.risk)
+        # Exact ties can trade places for ever, at no gain.
+        if np.array_equal(old_permutations, step.permutations) or risks[-1] >= risks[-2]:
+            break
+    return step, risks
+
+
+def _candidate_starts(features_by_view: list[np.ndarray]) -> Iterator[list[Reference]]:
+    """Yield references to start from: some single draws, and then the last with each view leading.
+
+    A mean of draws would blend the components, and a single draw cannot.
+    """
+    variances = []
+    for features in features_by_view:
+        variance = max(float(features.var(axis=(0, 1)).mean()), LEAST_START_VARIANCE)
+        variances.append(np.full(features.shape[-1], variance))
+
+    def start_at(draw: int, start_variances: list[np.ndarray]) -> list[Reference]:
+        return [
+            Reference(centre=features[draw], variance=variance)
+            for features, variance in zip(features_by_view, start_variances, strict=True)
         ]
 
+    last_draw = len(features_by_view[0]) - 1
+    for draw in np.linspace(last_draw, 0, SINGLE_DRAW_STARTS, endpoint=False).astype(int):
+        yield start_at(draw, variances)
+    if len(variances) == 1:
+        return
+    for leader in range(len(variances)):
+        muted = [variance * MUTING_FACTOR for variance in variances]
+        muted[leader] = variances[leader]
+        yield start_at(last_draw, muted)
 
-def _presence(shares: np.ndarray) -> np.ndarray:
-    """How much a component's parameters count. An empty one's are draws from the prior."""
-    usual = np.square(shares).sum(-1, keepdims=True)
-    return np.clip(shares / np.maximum(usual / 2, 1e-300), 1e-3, 1) ** 2
+
+def _values_per_draw(views: Sequence[View], weights: np.ndarray) -> int:
+    """Return how many values one draw has in all the views together."""
+    return sum(view.values.size for view in views) // weights.size
 
 
-def _start(
-    views: Sequence[Real], weights: np.ndarray, size: int, presence: np.ndarray | None
-) -> Reference:
-    """The best of several starts, tried on a few draws that the weights pick."""
-    count = min(
-        weights.size, int(np.clip(_TRIAL_VALUES // size, _FEWEST_TRIAL_DRAWS, _MOST_TRIAL_DRAWS))
-    )
-    picks = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
-    places = list(zip(*np.unravel_index(picks, weights.shape), strict=True))
+def _trial_chunk(views: Sequence[View], weights: np.ndarray, presence: np.ndarray | None) -> _Chunk:
+    """Return a few draws, evenly spaced by their weights, and set the views' scales from them."""
+    affordable = TRIAL_VALUES // _values_per_draw(views, weights)
+    count = min(weights.size, int(np.clip(affordable, FEWEST_TRIAL_DRAWS, MOST_TRIAL_DRAWS)))
+    samples = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+    indices = list(zip(*np.unravel_index(samples, weights.shape), strict=True))
+
     features = []
     for view in views:
-        some = np.asarray(np.stack([view.values[place] for place in places]))
-        if not np.isfinite(some).all():
-            raise view.refuse()
-        view.prepare(some)
-        features.append(view.features(some))
-    present = None if presence is None else presence.reshape(weights.size, -1)[picks]
-    trial = _Problem(views, [(lambda: features, np.full(count, 1 / count), present)])
-    steps = (trial.solve(start)[0] for start in _starts(features))
-    # Rounding must not choose between starts that end alike.
-    return min(steps, key=lambda step: round(np.log(step.risk), 9)).reference
+        draws = np.asarray(np.stack([view.values[index] for index in indices]))
+        if not np.isfinite(draws).all():
+            raise view.bad_values_error()
+        view.learn_scale(draws)
+        features.append(view.features(draws))
+    if presence is not None:
+        presence = presence.reshape(weights.size, -1)[samples]
+    return _Chunk(
+        read_features=lambda: features, weights=np.full(count, 1 / count), presence=presence
+    )
 
 
-def _near_ties(step: Step, weights: np.ndarray) -> np.ndarray:
-    """Whether each place could trade with another at little cost."""
-    placed = np.take_along_axis(step.scores, step.permutations[..., None], 1)
-    staying = np.einsum("nkk->nk", placed)
-    cost = staying[:, :, None] + staying[:, None] - placed - placed.mT
-    features = sum(len(variance) for _, variance in step.reference)
-    # A draw is part of the reference, which with many features favours the place that it has.
-    support = _SELF_SUPPORT * features * np.square(weights).sum()
-    near = cost <= np.maximum(_NEAR_TIE * np.tensordot(weights, cost, 1), support)
-    return (near & ~np.eye(staying.shape[1], dtype=bool)).any(2)
+def _best_start(views: Sequence[View], trial: _Chunk) -> list[Reference]:
+    """Return the references with the least risk that any start leads to on the trial draws."""
+    starts = _candidate_starts(trial.read_features())
+    last_steps = (_search(views, [trial], start)[0] for start in starts)
+    best = min(last_steps, key=lambda step: round(np.log(step.risk), LOG_RISK_DECIMALS))
+    return best.references
+
+
+def _read_features(views: Sequence[View], index: tuple[Any, ...]) -> list[np.ndarray]:
+    """Return each view's features for the draws at this index into the sample axes."""
+    return [view.features(np.asarray(view.values[index])) for view in views]
+
+
+def _split_into_chunks(
+    views: Sequence[View], weights: np.ndarray, presence: np.ndarray | None, chunk_values: int
+) -> list[_Chunk]:
+    """Return all the draws in order, as runs within a chain of about `chunk_values` values."""
+    length = max(1, chunk_values // _values_per_draw(views, weights))
+    chunks = []
+    for chain in np.ndindex(weights.shape[:-1]):
+        for start in range(0, weights.shape[-1], length):
+            index = (*chain, slice(start, start + length))
+            chunk = _Chunk(
+                read_features=partial(_read_features, views, index),
+                weights=weights[index],
+                presence=None if presence is None else presence[index],
+            )
+            chunks.append(chunk)
+    return chunks
+
+
+def _order_of_places(
+    views: Sequence[View], step: _Step, weights: np.ndarray, mixture_weights: np.ndarray | None
+) -> tuple[np.ndarray, str]:
+    """Return the final order of the places, and its wording. `weights` is ``(sample,)``."""
+    if mixture_weights is not None:
+        by_component = mixture_weights.reshape(len(weights), -1)
+        by_place = np.take_along_axis(by_component, step.permutations, axis=1)
+        return np.argsort(-weights @ by_place, kind="stable"), "falling weight"
+    orderings = [
+        view.ordering(reference) for view, reference in zip(views, step.references, strict=True)
+    ]
+    best = max(orderings, key=lambda ordering: (ordering.priority, ordering.separation))
+    return np.argsort(best.sort_key, kind="stable"), best.wording
+
+
+def _near_ties(step: _Step, weights: np.ndarray) -> np.ndarray:
+    """Return whether each place could trade with another at little cost, ``(sample, place)``."""
+    # ``moved[n, j, k]`` is the score in place k of the component that draw n has in place j.
+    moved = np.take_along_axis(step.scores, step.permutations[..., None], axis=1)
+    staying = np.einsum("nkk->nk", moved)
+    swap_cost = staying[:, :, None] + staying[:, None] - moved - moved.mT
+    usual_cost = np.tensordot(weights, swap_cost, axes=1)
+
+    feature_count = sum(len(reference.variance) for reference in step.references)
+    self_support = SELF_SUPPORT_FACTOR * feature_count * np.square(weights).sum()
+    is_cheap = swap_cost <= np.maximum(NEAR_TIE_SHARE * usual_cost, self_support)
+    is_other_place = ~np.eye(staying.shape[1], dtype=bool)
+    return (is_cheap & is_other_place).any(axis=2)
+
+
+def _ambiguous_places(near_ties: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return whether each place has too many near ties. A single one is never too many."""
+    # The bias that ties leave must stay under an error bar, which shrinks with more draws.
+    tolerated_share = min(MOST_NEAR_TIES, float(np.linalg.norm(weights)) / 2)
+    return (weights @ near_ties > tolerated_share) & (near_ties.sum(axis=0) > 1)
 
 
 def match(
-    views: Sequence[Real], weights: np.ndarray, threads: int, shares: np.ndarray | None = None
+    views: Sequence[View],
+    weights: np.ndarray,
+    threads: int,
+    mixture_weights: np.ndarray | None = None,
 ) -> Matching:
-    """`weights` has the shape of the sample dims. The draws come back flat.
+    """Return the permutations that bring the components of all the draws into one order.
 
-    `shares` are the components' own weights, if some of them are nearly empty.
+    `weights` are those of the draws, ``(*sample,)``. `mixture_weights` are those of the components,
+    ``(*sample, component)``, and are given only if some components are nearly empty.
     """
-    weights, presence = weights / weights.sum(), None if shares is None else _presence(shares)
-    size = sum(view.values.size for view in views) // weights.size
-    lazy = any(hasattr(view.values, "dask") for view in views)
-    length = max(1, (_LAZY_BLOCK_VALUES if lazy else _BLOCK_VALUES) // size)
+    weights = weights / weights.sum()
+    presence = None if mixture_weights is None else _presence(mixture_weights)
+    chunk_values = VALUES_PER_CHUNK
+    if any(hasattr(view.values, "dask") for view in views):
+        chunk_values = VALUES_PER_LAZY_CHUNK
+        # Dask has its own threads.
+        threads = 1
 
-    def reader(cut: tuple[Any, ...]) -> Block:
-        return lambda: [view.features(np.asarray(view.values[cut])) for view in views]
+    start = _best_start(views, _trial_chunk(views, weights, presence))
+    chunks = _split_into_chunks(views, weights, presence, chunk_values)
+    step, risks = _search(views, chunks, start, threads)
 
-    cuts = [
-        (*chain, slice(start, start + length))
-        for chain in np.ndindex(weights.shape[:-1])
-        for start in range(0, weights.shape[-1], length)
-    ]
-    blocks = [
-        (reader(cut), weights[cut], None if presence is None else presence[cut]) for cut in cuts
-    ]
-    problem = _Problem(views, blocks, 1 if lazy else threads)
-    step, risks = problem.solve(_start(views, weights, size, presence))
-
-    claims = (view.order(*fitted) for view, fitted in zip(views, step.reference, strict=True))
-    _, key, wording = max(claims, key=lambda claim: claim[0])
-    if shares is not None:
-        placed = np.take_along_axis(shares.reshape(weights.size, -1), step.permutations, 1)
-        key, wording = -weights.ravel() @ placed, "falling weight"
-    order, flat = np.argsort(key, kind="stable"), weights.ravel()
-    near = _near_ties(step, flat)[:, order]
-    # The bias that ties leave must stay under an error bar, which shrinks with more draws.
-    tolerated = min(_MOST_TIES, np.linalg.norm(flat) / 2)
-    ambiguous = (flat @ near > tolerated) & (near.sum(0) > 1)
-    return Matching(step.permutations[:, order], near, ambiguous, wording, risks)
+    flat_weights = weights.ravel()
+    order, wording = _order_of_places(views, step, flat_weights, mixture_weights)
+    near_ties = _near_ties(step, flat_weights)[:, order]
+    return Matching(
+        permutations=step.permutations[:, order],
+        near_ties=near_ties,
+        is_ambiguous=_ambiguous_places(near_ties, flat_weights),
+        order_wording=wording,
+        risks=risks,
+    )
