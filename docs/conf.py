@@ -78,6 +78,7 @@ SECTIONS = {
             "benchmarks",
             "paper",
             "architecture",
+            "glossary",
             "contributing",
         ],
     ),
@@ -99,6 +100,15 @@ def public_names() -> list[str]:
         elif callable(item):
             names.append(name)
     return names
+
+
+def reference_directive(name: str) -> str:
+    """Return the directive that writes the reference page of a public name."""
+    if name == "Flag":
+        return ".. autoclass:: mcbhatta.Flag()\n"
+    if name[0].isupper():
+        return f".. autoexception:: mcbhatta.{name}\n"
+    return f".. autofunction:: mcbhatta.{name}\n"
 
 
 def assemble(source: Path) -> None:
@@ -133,8 +143,7 @@ def assemble(source: Path) -> None:
         (source / f"{name}.md").write_text(text, "utf-8")
     (source / "api").mkdir()
     for name in public_names():
-        kind = "autoexception" if name[0].isupper() else "autofunction"
-        page = f"{name}\n{'=' * len(name)}\n\n.. {kind}:: mcbhatta.{name}\n"
+        page = f"{name}\n{'=' * len(name)}\n\n{reference_directive(name)}"
         (source / "api" / f"{name}.rst").write_text(page, "utf-8")
 
 
