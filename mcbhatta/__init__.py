@@ -12,17 +12,13 @@ from mcbhatta._version import __version__
 from mcbhatta.analysis.aggregate import aggregate
 from mcbhatta.analysis.average import average
 from mcbhatta.analysis.compare import compare
-from mcbhatta.analysis.contrast import contrast
-from mcbhatta.analysis.distance import distance
-from mcbhatta.analysis.estimate import estimate, estimate_collapsed
+from mcbhatta.analysis.estimate import credible_region, estimate, estimate_collapsed, moments
 from mcbhatta.analysis.loss import loss
-from mcbhatta.analysis.moments import moments
 from mcbhatta.analysis.ordination import ordination
-from mcbhatta.analysis.planning import draws_needed
-from mcbhatta.analysis.region import credible_region
+from mcbhatta.analysis.pairwise import contrast, distance
+from mcbhatta.analysis.precision import draws_needed, validate
 from mcbhatta.analysis.studies import join_studies
 from mcbhatta.analysis.summary import summary
-from mcbhatta.analysis.validate import validate
 from mcbhatta.core.mcse.flags import Flag
 
 if TYPE_CHECKING:

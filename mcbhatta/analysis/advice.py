@@ -14,7 +14,7 @@ from mcbhatta._errors import warn_unreliable
 from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.analysis.switching import relabelling_call
-from mcbhatta.core.losses import LOSSES
+from mcbhatta.core.losses import LINEAR, SQUARED
 from mcbhatta.core.mcse.between_chains import MIN_CHAINS
 from mcbhatta.core.mcse.checks import MIN_ESS, WeightStats
 from mcbhatta.core.mcse.flags import Flag, flag_where, flags_anywhere, has_flag
@@ -135,10 +135,13 @@ class Circumstances(NamedTuple):
     walkers: int
     """The number of interleaved chains, or 0."""
     weight_stats: WeightStats | None
-    losses: tuple[str, str]
-    """The squared loss and the linear one, as the caller names them."""
-    of_entries: bool
-    """The first array of flags is that of each category's estimate, which has more remedies."""
+    quantum_losses: tuple[str, str] | None
+    """For draws of a quantum state, the names of its losses that answer to 1−B² and to 1−B."""
+    starts_with_entries: bool
+    """Whether the first array of flags is that of an estimate's entries.
+
+    Only for those is there advice on rare categories.
+    """
 
 
 def _explained_by_burn_in(flags: np.ndarray) -> np.ndarray:
@@ -147,7 +150,10 @@ def _explained_by_burn_in(flags: np.ndarray) -> np.ndarray:
 
 
 def unreported_flags(flags: np.ndarray, reported: np.ndarray) -> np.ndarray:
-    """Return the `flags` that those `reported` for another number of the vector do not explain."""
+    """Return the `flags` that would add something to a warning.
+
+    `reported` are those that it gives already for the same vectors, such as for their entries.
+    """
     return flags & ~reported & ~_explained_by_burn_in(reported)
 
 
@@ -162,8 +168,8 @@ def _remedy_for_disagreement(
         return f"this is label switching, for a permutation reconciles them; undo it with {call}"
 
     remedy = "run them longer; if they sit in different modes, report each apart"
-    # Only quantum states have other losses, and they have no components to relabel.
-    is_quantum = circumstances.losses != LOSSES
+    # A quantum state has no components to relabel.
+    is_quantum = circumstances.quantum_losses is not None
     if is_quantum or draws.provenance.own_sampler or draws.provenance.is_relabelled():
         return remedy
     return f"{remedy}; if those are a mixture's components in another order, use mb.relabel"
@@ -196,7 +202,7 @@ def _can_be_collapsed(draws: Draws) -> bool:
 def _remedy_for_rare_categories(entry_flags: xr.DataArray, circumstances: Circumstances) -> str:
     """Return a further remedy for estimates that a few draws carry, or "" if there is none."""
     draws = circumstances.draws
-    if not circumstances.of_entries or draws.labels.category is None or draws.normalize:
+    if not circumstances.starts_with_entries or draws.labels.category is None or draws.normalize:
         return ""
     if not has_flag(entry_flags.values, Flag.FEW_DRAWS_CARRY_VARIANCE).any():
         return ""
@@ -220,7 +226,10 @@ def _placeholders(
 ) -> dict[str, Any]:
     """Return the values of the placeholders in `ADVICE`, for the flags that were `raised`."""
     draws = circumstances.draws
-    squared_loss, linear_loss = circumstances.losses
+    squared_loss = SQUARED
+    linear_loss = LINEAR
+    if circumstances.quantum_losses is not None:
+        squared_loss, linear_loss = circumstances.quantum_losses
     # A fit by one of our own samplers has no model that the user could rewrite.
     can_rewrite_model = not draws.provenance.own_sampler
     first_flags = next(iter(flags.values()))

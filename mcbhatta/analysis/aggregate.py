@@ -8,6 +8,7 @@ With ``population=True`` the cells stand for a larger population. Each draw then
 random weights, as in the Bayesian bootstrap.
 """
 
+import math
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
@@ -31,6 +32,7 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.adapter.read.trace import group_container, with_group
 from mcbhatta.analysis.engine import run
+from mcbhatta.analysis.results import BYTES_PER_VALUE
 from mcbhatta.analysis.switching import has_unordered_factors
 from mcbhatta.core.aggregation import Aggregation, bootstrap_concentration, typical_kurtosis
 from mcbhatta.core.estimator.posterior import faults_block
@@ -40,10 +42,8 @@ from mcbhatta.core.roots import BadDraw
 # About this many values are read at a time. More would save little time, and take more memory.
 _VALUES_AT_ONCE = 4_000_000
 
-_BYTES_PER_VALUE = 8.0
-
 # The cells' kurtosis needs only their rough means, so we read this many along each sample dim.
-_TYPICAL_DRAWS = 4
+_DRAWS_FOR_KURTOSIS = 4
 
 # Fewer cells say little about their population's spread, so a smaller class gets a warning.
 _FEWEST_CELLS = 10
@@ -255,7 +255,7 @@ def _aggregate_in_memory(
     old_draw_shape = regrouping.old_draw_shape
     new_shape = (*sample_shape, *regrouping.new_draw_shape)
     check_memory(
-        _BYTES_PER_VALUE * np.prod(new_shape),
+        BYTES_PER_VALUE * float(np.prod(new_shape)),
         "The aggregated variable",
         "Select fewer draws first.",
     )
@@ -333,6 +333,7 @@ def _inherited_attrs(
     if isinstance(draws.posterior.array, np.ndarray):
         faults_of_any_vector = np.bitwise_or.reduce(run(faults_block, draws), axis=None)
         faults |= Flag.UNIFORM_DRAWS & int(faults_of_any_vector)
+    # None says that the draws were never relabelled, and False that they were, without doubt.
     ambiguous = None
     if provenance.is_relabelled():
         ambiguous = bool(stays_ambiguous or provenance.ambiguous)
@@ -367,8 +368,11 @@ def _warn_of_small_classes(aggregation: Aggregation, regrouping: Regrouping) -> 
 def _kurtosis_of_cells(
     ordered: xr.DataArray, aggregation: Aggregation, regrouping: Regrouping
 ) -> float:
-    """Return the typical kurtosis of the cells within their classes, in the new categories."""
-    steps = [-(-size // _TYPICAL_DRAWS) for size in regrouping.sample_shape]
+    """Return the typical kurtosis of the cells within their classes, in the new categories.
+
+    It helps to set how widely the bootstrap's weights vary.
+    """
+    steps = [math.ceil(size / _DRAWS_FOR_KURTOSIS) for size in regrouping.sample_shape]
     cut = tuple(slice(None, None, step) for step in steps)
     few_draws = np.asarray(values_of(ordered.variable[cut]))
     few_draws = few_draws.reshape(-1, *regrouping.old_draw_shape)

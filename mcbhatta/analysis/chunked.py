@@ -3,6 +3,9 @@
 An error bar needs every draw of a vector, so `map_chunks` divides the work by vector. Samplers
 write the other way, a few draws of everything at a time, and such a trace has to be *regrouped*
 first. Work on pairs, in `pair_pieces`, is divided by draw instead, and needs no regrouping.
+
+A *box* has a slice for each batch dim, and so picks some vectors. A *tile* is a set of pairs whose
+series are held at once. The *parts* of a posterior are the models of an average, or else itself.
 """
 
 import itertools
@@ -26,6 +29,7 @@ from dask.delayed import Delayed
 
 from mcbhatta._errors import InputError
 from mcbhatta._progress import progress
+from mcbhatta.analysis.results import BYTES_PER_VALUE
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.blocks import (
     BlockFunction,
@@ -46,8 +50,6 @@ CHUNK_BYTES = 64 * 2**20
 
 # A local scheduler regroups in memory, so anything larger goes through a temporary file.
 REGROUP_IN_MEMORY_BYTES = 256 * 2**20
-
-_BYTES_PER_VALUE = 8
 
 
 # Computing tasks.
@@ -151,7 +153,7 @@ def _split_by_vector(posterior: Posterior) -> Iterator[tuple[list[Box], list[Del
             regrouped = {i: array.rechunk((-1, -1, *finest[2:])) for i, array in regrouped.items()}
         else:
             batch = posterior.shape[2:-1]
-            total_bytes = _BYTES_PER_VALUE * posterior.size
+            total_bytes = BYTES_PER_VALUE * posterior.size
             vectors_per_chunk = max(1, CHUNK_BYTES * math.prod(batch) // total_bytes)
             boxes = cover_batch(batch, vectors_per_chunk)
 
@@ -174,6 +176,7 @@ def _delayed_chunks(part: Posterior, array: da.Array | None, boxes: list[Box]) -
 
 
 def _with_values(posterior: Posterior, values: np.ndarray) -> Posterior:
+    """Return the posterior with its draws put back."""
     return replace(posterior, values=values)
 
 
@@ -207,6 +210,7 @@ def _regrouped(values: da.Array) -> Iterator[da.Array]:
 
 
 def _batch_axes(values: da.Array) -> range:
+    """Return the axes of the batch in ``(chain, draw, *batch, category)``."""
     return range(2, values.ndim - 1)
 
 
@@ -293,7 +297,7 @@ class _ScratchFile:
 
 def pair_pieces(function: PairFunction, tile: PairTile, job: Job) -> list[np.ndarray]:
     """Return a tile's series in pieces, with one Dask task for each run of draws."""
-    cuts = draw_cuts(tile, CHUNK_BYTES // _BYTES_PER_VALUE)
+    cuts = draw_cuts(tile, CHUNK_BYTES // BYTES_PER_VALUE)
     draws_by_side = [_delayed_draws(side, cuts) for side in sides_of(tile)]
     light_tile = tile._replace(left=_without_draws(tile.left), right=_without_draws(tile.right))
     tasks = []

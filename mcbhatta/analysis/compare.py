@@ -21,7 +21,7 @@ from mcbhatta.adapter.read.points import as_point
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.estimate import Labelled, label_estimate
+from mcbhatta.analysis.estimate import LabelledEstimate, label_estimate
 from mcbhatta.analysis.gradients import gradient_attrs, refusal_flags, with_control_variates
 from mcbhatta.analysis.results import Z_95
 from mcbhatta.core.losses import SQUARED, check_loss
@@ -171,9 +171,10 @@ def _read_estimators(estimators: Estimators, draws: Draws) -> dict[str, str | np
     }
 
 
-def _flags_of_scores(scores: CandidateScore, optimum: Labelled) -> np.ndarray:
+def _flags_of_scores(scores: CandidateScore, optimum: LabelledEstimate) -> np.ndarray:
     """Return the flags of each estimator's scores, ``(*batch, estimator)``."""
-    # The paired series vanishes at the optimum, so the risk's own series speaks for all.
+    # A regret's series is an estimator's losses less the optimum's. It vanishes near the optimum,
+    # so whether few draws carry the variance is judged by the optimum's own losses instead.
     flags = optimum.diagnosis.series_flags(
         scores.paired_stats, ignoring=Flag.FEW_DRAWS_CARRY_VARIANCE
     )

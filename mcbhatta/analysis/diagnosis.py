@@ -4,6 +4,10 @@ A number is in doubt if its own series fails a check, if its vector does, or if 
 does. An analysis calls `diagnose` for its draws, asks the diagnosis for the flags of its numbers,
 and has it `describe` them for the warning.
 
+Two findings come from the block functions, with a value for each vector. `faults` are the flags of
+`checks.draw_faults`. `starts_far` says that a chain begins much further from the estimate than the
+second halves of the chains ever go, as when its burn-in was left in.
+
 The tests on arrays are in `core.mcse.checks`, and the wording is in `advice`. A new check of the
 whole trace is a line of the table in `Diagnosis._find_trace_flags`.
 """
@@ -17,7 +21,6 @@ import xarray as xr
 from mcbhatta.adapter.read.draws import Averaged, Draws
 from mcbhatta.analysis.advice import Circumstances, describe_flags
 from mcbhatta.analysis.switching import has_unordered_factors
-from mcbhatta.core.losses import LOSSES
 from mcbhatta.core.mcse import checks
 from mcbhatta.core.mcse.flags import Flag, flag_where, flags_anywhere, has_flag
 from mcbhatta.core.mcse.series import SeriesStats
@@ -28,8 +31,8 @@ CANDIDATE_CATEGORIES = 16
 # This many draws are enough to pick a category that varies.
 DRAWS_TO_PICK_CATEGORY = 20
 
-# If a vector's losses have one of these flags, so has every number that is derived from it.
-FLAGS_SPREAD_BY_LOSSES = Flag.CHAINS_DISAGREE | Flag.SHARED_DRIFT
+# If the series of a vector's losses has one of these flags, so has every number of that vector.
+FLAGS_SHARED_BY_VECTOR = Flag.CHAINS_DISAGREE | Flag.SHARED_DRIFT
 
 
 def count_walkers(draws: Draws) -> int:
@@ -70,7 +73,10 @@ def _ambiguity_flags(draws: Draws) -> np.ndarray:
 
 
 def _burn_in_flags(starts_far: np.ndarray, symptoms: np.ndarray) -> np.ndarray:
-    """Return a flag for each far start that raised other flags. Any other is too short to harm."""
+    """Return `BURN_IN` where a chain starts far out, and other flags, the `symptoms`, were raised.
+
+    A far start without symptoms was too short to harm.
+    """
     return flag_where(starts_far & (symptoms > 0), Flag.BURN_IN)
 
 
@@ -92,12 +98,16 @@ class Diagnosis:
     """
 
     def __init__(
-        self, draws: Draws, losses: tuple[str, str] = LOSSES, of_entries: bool = False
+        self,
+        draws: Draws,
+        quantum_losses: tuple[str, str] | None = None,
+        *,
+        starts_with_entries: bool = False,
     ) -> None:
-        """Check the whole trace. `losses` and `of_entries` are as in `Circumstances`."""
+        """Check the whole trace. The other arguments are as in `Circumstances`."""
         self.draws = draws
-        self.losses = losses
-        self.of_entries = of_entries
+        self.quantum_losses = quantum_losses
+        self.starts_with_entries = starts_with_entries
         self.errors = draws.posterior.errors
         self.walkers = count_walkers(draws)
         self.weight_stats = None
@@ -153,8 +163,9 @@ class Diagnosis:
     ) -> np.ndarray:
         """Return, for each vector, the flags that spoil every number derived from it.
 
-        `entries` are ``(*batch, category)``, and the other arguments ``batch``. `tie` is the gap
-        between the top two eigenvalues, in its own errors.
+        `entries` are the statistics of the entries' series, ``(*batch, category)``, and `risk`
+        those of the losses. These and the other arguments have the shape of the batch. `tie` is the
+        gap between the top two eigenvalues, over the Monte Carlo error of that gap.
 
         The series of one entry can miss these flags: chains that differ in spread, or sit at
         different vertices, disagree only in their losses.
@@ -165,7 +176,7 @@ class Diagnosis:
             self.fault_flags(faults)
             | self.errors.vector_flags(entries)
             | checks.tie_flags(tie)
-            | (risk_flags & int(FLAGS_SPREAD_BY_LOSSES))
+            | (risk_flags & int(FLAGS_SHARED_BY_VECTOR))
             | _burn_in_flags(starts_far, symptoms)
         )
 
@@ -176,8 +187,8 @@ class Diagnosis:
             trace_flags=self.trace_flags,
             walkers=self.walkers,
             weight_stats=self.weight_stats,
-            losses=self.losses,
-            of_entries=self.of_entries,
+            quantum_losses=self.quantum_losses,
+            starts_with_entries=self.starts_with_entries,
         )
         return describe_flags(flags, circumstances)
 
@@ -203,12 +214,13 @@ class AverageDiagnosis(Diagnosis):
         The flags that each model has raised so far, so that the warning can name it.
     """
 
-    def __init__(self, draws: Averaged, *, of_entries: bool) -> None:
-        # The checks of a whole trace are made of each model, and not of the average.
+    def __init__(self, draws: Averaged, *, starts_with_entries: bool) -> None:
+        # The base class would check the average as one trace. Each model is checked instead.
         self.draws = draws
         self.errors = draws.posterior.errors
         self.models = {
-            name: Diagnosis(model, of_entries=of_entries) for name, model in draws.by_name.items()
+            name: Diagnosis(model, starts_with_entries=starts_with_entries)
+            for name, model in draws.by_name.items()
         }
         self.raised_by_model = dict.fromkeys(self.models, 0)
         shares = [stratum.share for stratum in draws.posterior.strata]
@@ -272,8 +284,8 @@ class AverageDiagnosis(Diagnosis):
         return lines
 
 
-def diagnose(draws: Draws, of_entries: bool = False) -> Diagnosis:
-    """Return the diagnosis of any draws. `of_entries` is as in `Circumstances`."""
+def diagnose(draws: Draws, *, starts_with_entries: bool = False) -> Diagnosis:
+    """Return the diagnosis of any draws. `starts_with_entries` is as in `Circumstances`."""
     if isinstance(draws, Averaged):
-        return AverageDiagnosis(draws, of_entries=of_entries)
-    return Diagnosis(draws, of_entries=of_entries)
+        return AverageDiagnosis(draws, starts_with_entries=starts_with_entries)
+    return Diagnosis(draws, starts_with_entries=starts_with_entries)

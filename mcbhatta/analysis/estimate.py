@@ -1,16 +1,21 @@
-"""`estimate` and `estimate_collapsed`, and the labels and flags of any estimate.
+"""`estimate` and its close kin, and the labels and flags of any estimate.
 
 An estimate takes four steps: read the draws, run `estimate_block` over their vectors, label the
 arrays, and warn. The second step is `Posterior.estimate`, in `core.estimator.posterior`, and its
 formulas are in `core.losses`.
+
+`estimate_collapsed` starts from draws of a concentration. `credible_region` adds a ball around the
+estimate, and `moments` gives the two posterior moments from which the estimates are solved.
 """
 
+import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
+from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, VectorOptions, public
 from mcbhatta.adapter.read.draws import Draws
@@ -19,10 +24,13 @@ from mcbhatta.analysis.advice import unreported_flags, warn_of_problems
 from mcbhatta.analysis.diagnosis import Diagnosis, diagnose
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.gradients import gradient_attrs, refusal_flags, with_control_variates
+from mcbhatta.analysis.results import LEAST_DIVISOR
 from mcbhatta.core.estimator.error_bars import Estimated
+from mcbhatta.core.estimator.moments import check_pair_size, moments_block
 from mcbhatta.core.estimator.posterior import estimate_block
-from mcbhatta.core.losses import SQUARED, check_loss
+from mcbhatta.core.losses import SQUARED, check_loss, find_loss
 from mcbhatta.core.mcse.flags import flag_attrs
+from mcbhatta.core.region import region_block
 
 # So many draws of the first chain tell probabilities from concentrations. More would cost a longer
 # read of a trace on disk.
@@ -31,9 +39,6 @@ _PROBED_DRAWS = 8
 # Probabilities sum to one within this, even in single precision. It is tight, since concentrations
 # that happen to sum to about one should not be refused.
 _PROBED_SUM_TOLERANCE = 1e-5
-
-# Stands in for a total risk of zero, as of constant draws, where we divide by it.
-_TINY_RISK = 1e-300
 
 
 @public("estimate")
@@ -84,7 +89,7 @@ def estimate(
     """
     check_loss(loss)
     draws = read_draws(data, var_name, **options)
-    draws = with_control_variates(draws)  # With control variates, if the trace has gradients.
+    draws = with_control_variates(draws)  # This changes nothing unless the trace has gradients.
     estimated = run(estimate_block, draws, loss)
     labelled = label_estimate(estimated, draws, loss)
     warn_of_problems(labelled.problems())
@@ -150,7 +155,10 @@ def _holds_probabilities(draws: Draws) -> bool:
     return bool(np.ptp(first_draws, axis=0).any())
 
 
-class Labelled(NamedTuple):
+# Labels and flags
+
+
+class LabelledEstimate(NamedTuple):
     """An estimate with its labels, and what is needed to word its warning."""
 
     result: xr.Dataset
@@ -208,7 +216,7 @@ def cost_of_error(result: xr.Dataset) -> str:
     return f"By its bars, the MC error adds {rounded:g}% to the estimate's risk."
 
 
-def estimate_draws(draws: Draws, loss: str, name: str | None = None) -> Labelled:
+def estimate_draws(draws: Draws, loss: str, name: str | None = None) -> LabelledEstimate:
     """Return the labelled estimate for draws that are already read, and leave out the warning."""
     draws = with_control_variates(draws)
     estimated = run(estimate_block, draws, loss)
@@ -217,10 +225,10 @@ def estimate_draws(draws: Draws, loss: str, name: str | None = None) -> Labelled
 
 def label_estimate(
     estimated: Estimated, draws: Draws, loss: str, name: str | None = None
-) -> Labelled:
+) -> LabelledEstimate:
     """Return the estimate as a Dataset with its flags, under `name` or else that of the draws."""
     labels = draws.labels
-    diagnosis = diagnose(draws, of_entries=True)
+    diagnosis = diagnose(draws, starts_with_entries=True)
     direction = estimated.direction
     entry_stats = estimated.direction_stats
     risk_stats = estimated.risk_stats
@@ -237,6 +245,7 @@ def label_estimate(
     error_factor = np.where(diagnosis.is_constant(estimated.faults), 0.0, 1.0)
     # The estimate is a², so an error in a is multiplied by 2a.
     mcse = 2 * direction * entry_stats.mcse * error_factor[..., None]
+    # The estimate is fitted to the draws that score it, so its risk is too low by the optimism.
     risk_mcse = np.hypot(risk_stats.mcse, estimated.optimism) * error_factor
 
     gains, gain_attrs = _gains(estimated, draws)
@@ -259,10 +268,11 @@ def label_estimate(
     )
     result["flags"].attrs = flag_attrs()
     if "error_bars" in result.attrs:
-        # The loss between this estimate and the exact one, which its MC errors imply.
-        cost = estimated.optimism.sum() / max(estimated.risk.sum(), _TINY_RISK)
+        # Only bars from the spread between chains set that attr. Such a result also says what its
+        # errors cost: the optimism is the risk that they add to that of the exact estimate.
+        cost = estimated.optimism.sum() / max(estimated.risk.sum(), LEAST_DIVISOR)
         result.attrs["mc_share_of_risk"] = float(cost)
-    return Labelled(
+    return LabelledEstimate(
         result=result, diagnosis=diagnosis, shared_flags=shared_flags, risk_flags=risk_flags
     )
 
@@ -274,6 +284,7 @@ def _gains(estimated: Estimated, draws: Draws) -> tuple[dict[str, xr.Variable], 
         entry_gain = np.ones(estimated.direction.shape)
         risk_gain = np.ones(estimated.direction.shape[:-1])
     else:
+        # A vector has a series for each entry, and a last one for its losses.
         gain = estimated.correction.gain
         entry_gain = gain[..., :-1]
         risk_gain = gain[..., -1]
@@ -282,3 +293,138 @@ def _gains(estimated: Estimated, draws: Draws) -> tuple[dict[str, xr.Variable], 
         return {}, {}
     labels = draws.labels
     return {"gain": labels.entries(entry_gain), "risk_gain": labels.vectors(risk_gain)}, attrs
+
+
+# The ball around an estimate, and the moments behind it
+
+
+@public("credible_region")
+def credible_region(
+    data: Any,
+    var_name: Hashable | None = None,
+    *,
+    prob: float = 0.95,
+    loss: str = SQUARED,
+    **options: Unpack[DrawOptions],
+) -> xr.Dataset:
+    """The ball {p : loss(p, estimate) ≤ radius} that holds the posterior mass `prob`.
+
+    The radius is posterior uncertainty, and does not shrink with more draws.
+
+    Parameters
+    ----------
+    prob : float
+        The posterior mass of the ball.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result of `estimate`, and for each vector ``radius`` (in units of the loss),
+        ``radius_mcse``, ``radius_reliable``, and ``angle``: the same radius as arccos B.
+
+    See Also
+    --------
+    mcbhatta.estimate : The optimal point, with its MC error.
+    mcbhatta.summary : An interval for each entry.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> draws = np.random.default_rng(1).dirichlet([20, 30, 50], size=(4, 1000))
+    >>> round(float(mb.credible_region(draws, prob=0.9).radius), 3)
+    0.011
+    """
+    check_loss(loss)
+    number_between(prob, "prob", 0, 1)
+    draws = read_draws(data, var_name, **options).drawn()
+    region = run(region_block, draws, loss, prob=prob)
+    centre = label_estimate(region.centre, draws, loss)
+    problems = centre.problems()
+
+    # No loss exceeds one, except by rounding.
+    radius = np.minimum(region.radius, 1)
+    radius_flags = centre.diagnosis.series_flags(region.radius_stats)
+    labels = draws.labels
+    result = centre.result.assign(
+        radius=labels.vectors(radius),
+        radius_mcse=labels.vectors(region.radius_stats.mcse),
+        radius_reliable=labels.vectors((radius_flags | centre.shared_flags) == 0),
+        angle=labels.vectors(find_loss(loss).angle(radius)),
+    )
+
+    # The warning names a fault of the radius only if that of the centre does not explain it.
+    unexplained_flags = result["radius"].copy(
+        data=unreported_flags(radius_flags, centre.shared_flags)
+    )
+    radius_problems = centre.diagnosis.describe({f"the radius of {draws.name}": unexplained_flags})
+    warn_of_problems(problems + radius_problems)
+    return result.assign_attrs(prob=prob)
+
+
+@public("moments")
+def moments(
+    data: Any, var_name: Hashable | None = None, **options: Unpack[DrawOptions]
+) -> xr.Dataset:
+    """The root moments E[√p] and E[√(p_i p_j)], with their Monte Carlo errors.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``sqrt_p`` and ``sqrt_pp``, each with its ``_mcse`` and ``_reliable``. The second category
+        dim is ``<dim>_bis``. A single probability gets the dim ``outcome``, for p and 1−p.
+
+    See Also
+    --------
+    mcbhatta.estimate : The optimal point, with its MC error.
+    mcbhatta.exact.dirichlet_moments : The same in closed form.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> draws = np.random.default_rng(1).dirichlet([1, 1], size=(4, 5000))
+    >>> mb.moments(draws).sqrt_p.values.round(2)  # E[√p] = 2/3 for a uniform p
+    array([0.67, 0.67])
+    """
+    draws = read_draws(data, var_name, **options)
+    vectors = math.prod(draws.shape[2:-1])
+    # A coin has two categories in the result.
+    categories = max(draws.shape[-1], 2)
+    check_pair_size(vectors, categories, "mb.estimate")
+    draws = with_control_variates(draws).drawn()
+    root_moments = run(moments_block, draws)
+
+    diagnosis = diagnose(draws)
+    correction = root_moments.correction
+    shared_flags = diagnosis.vector_flags(
+        root_moments.faults,
+        root_moments.first_stats,
+        root_moments.distance_stats,
+        root_moments.starts_far,
+    )
+    shared_flags |= refusal_flags(correction)
+    first_flags = diagnosis.series_flags(root_moments.first_stats) | shared_flags[..., None]
+    second_flags = diagnosis.series_flags(root_moments.second_stats) | shared_flags[..., None, None]
+
+    labels = draws.labels.with_outcomes()
+    gain = None if correction is None else correction.gain
+    result = labels.dataset(
+        {
+            "sqrt_p": labels.entries(root_moments.first),
+            "sqrt_p_mcse": labels.entries(root_moments.first_stats.mcse),
+            "sqrt_p_reliable": labels.entries(first_flags == 0),
+            "sqrt_pp": labels.pairs(root_moments.second),
+            "sqrt_pp_mcse": labels.pairs(root_moments.second_stats.mcse),
+            "sqrt_pp_reliable": labels.pairs(second_flags == 0),
+        },
+        **draws.attrs,
+        **diagnosis.attrs,
+        **gradient_attrs([draws], gain),
+    )
+
+    # The warning names the flagged entries by the result's coords.
+    flags = {
+        "sqrt_p": result["sqrt_p"].copy(data=labels.entries(first_flags).data),
+        "sqrt_pp": result["sqrt_pp"].copy(data=labels.pairs(second_flags).data),
+    }
+    warn_of_problems(diagnosis.describe(flags))
+    return result

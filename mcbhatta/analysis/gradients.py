@@ -3,6 +3,9 @@
 An analysis that can shift its means passes its draws through `with_control_variates`, or its
 pairing through `pairing_with_control_variates`. What comes back has the error model `Controlled` if
 the gradients can be used. If they cannot, its provenance notes why, for `gradient_attrs` to report.
+
+The regression on terms is made once for each `Run`, which is a set of samples that share one. Most
+traces are a single `Run`. Elsewhere, as in `Pairing`, a *run* is one call of a sampler.
 """
 
 import math
@@ -32,7 +35,8 @@ from mcbhatta.core.control_variates.stein import Gradients
 from mcbhatta.core.mcse.error_models import Correction, ErrorModel
 from mcbhatta.core.mcse.flags import Flag, flag_where
 
-# A vector's or a pair's own terms take a millisecond or two, so more than this many go without.
+# Besides the terms that all share, each vector or pair can get its own, in the coordinates that are
+# most correlated with it. That takes time for each, so it is skipped if there are more than this.
 MOST_WITH_OWN_TERMS = 5000
 
 # Relabelled chains each sit in one mode if over this share of the draws have their chain's usual
@@ -51,6 +55,7 @@ def _usable_gradients(draws: Draws) -> Gradients:
     chains, draws_per_chain = draws.shape[:2]
     if draws.weights is not None:
         raise Unusable("the draws are weighted")
+    # The exact type is meant: every subclass has its own rule for the bars.
     if draws.posterior.array is None or type(draws.posterior.errors) is not ErrorModel:
         raise Unusable("this fit has error bars of its own")
     if chains * draws_per_chain < FEWEST_DRAWS:
@@ -103,32 +108,35 @@ def _noted_as_unused(draws: Draws, reason: Unusable) -> Draws:
     return replace(draws, provenance=draws.provenance._replace(gradient_note=note, faults=faults))
 
 
-def _run_of(samples: np.ndarray | slice, gradients: Gradients, series: int) -> Run:
+def _run_of(samples: np.ndarray | slice, gradients: Gradients, vector_count: int) -> Run:
     """Return the control variates of some samples, for correcting this many vectors or pairs."""
-    allow_own_terms = series <= MOST_WITH_OWN_TERMS
+    allow_own_terms = vector_count <= MOST_WITH_OWN_TERMS
     controls = ControlVariates(gradients.of_samples(samples), allow_own_terms=allow_own_terms)
     return Run(draws=samples, controls=controls)
 
 
-def with_control_variates(draws: Draws, series: int | None = None) -> Draws:
+def with_control_variates(draws: Draws, vector_count: int | None = None) -> Draws:
     """Return the draws with an error model that corrects, if their trace has usable gradients.
 
-    `series` is how many vectors or pairs will be corrected; by default, the vectors of `draws`.
+    `vector_count` is how many vectors or pairs will be corrected; by default, those of `draws`.
     """
     if isinstance(draws, Averaged):
         models = {
-            name: with_control_variates(model, series) for name, model in draws.by_name.items()
+            name: with_control_variates(model, vector_count)
+            for name, model in draws.by_name.items()
         }
         posterior = draws.posterior.from_parts(*(model.posterior for model in models.values()))
         return replace(draws, posterior=posterior, by_name=models)
     if draws.provenance.gradients is None:
         return draws
 
-    if series is None:
-        series = math.prod(draws.shape[2:-1])
+    if vector_count is None:
+        vector_count = math.prod(draws.shape[2:-1])
     try:
         gradients = _usable_gradients(draws)
-        runs = tuple(_run_of(samples, gradients, series) for samples in _samples_by_mode(draws))
+        runs = tuple(
+            _run_of(samples, gradients, vector_count) for samples in _samples_by_mode(draws)
+        )
     except Unusable as reason:
         return _noted_as_unused(draws, reason)
     geometry = stored_geometry(draws.provenance.gradients)
@@ -142,7 +150,7 @@ def _has_gradients(trace: Draws) -> bool:
 
 
 def _with_traces(pairing: Pairing, traces: list[Draws]) -> Pairing:
-    """Return the pairing with new versions of its traces, among which the same one leads."""
+    """Return the pairing with new versions of its traces, and with its `leader` kept in step."""
     for old, new in zip(pairing.traces, traces, strict=True):
         if old is pairing.leader:
             return pairing._replace(traces=tuple(traces), leader=new)
@@ -153,7 +161,8 @@ def _controlled_within_run(pairing: Pairing) -> Pairing:
     """Return a pairing whose draws are all of one run, with the control variates of that run."""
     first, *others = pairing.traces
     if pairing.leader is not first:
-        # The second side leads only if it has error bars of its own.
+        # The series follow the second side's chains only if its error model needs them. Such a
+        # model takes no control variates.
         return pairing
     first = with_control_variates(first, pairing.size)
     return pairing._replace(traces=(first, *others), leader=first, errors=first.posterior.errors)

@@ -19,8 +19,8 @@ from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.diagnosis import diagnose
-from mcbhatta.analysis.distance import warn_of_blind_models
 from mcbhatta.analysis.engine import run
+from mcbhatta.analysis.pairwise import warn_of_blind_models
 from mcbhatta.core.mcse.flags import flag_attrs
 from mcbhatta.core.ordination import mean_roots_block, principal_axes, scatter_block
 

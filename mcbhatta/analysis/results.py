@@ -1,7 +1,8 @@
 """Showing a finished result: what tables, verdicts, figures and commands have in common.
 
 They recognise a result where it is passed in place of draws, choose the rows to show, and give each
-number only the digits that its Monte Carlo error supports.
+number only the digits that its Monte Carlo error supports. The constants that several analyses
+need are here too.
 """
 
 import math
@@ -21,11 +22,20 @@ from mcbhatta.core.losses import SQUARED
 Z_95 = 1.96
 """A 95% interval reaches this many standard errors to either side."""
 
+DEFAULT_CI_PROB = 0.95
+"""The default of ``ci_prob`` in every public signature."""
+
+LEAST_DIVISOR = 1e-300
+"""Stands in for a divisor of zero, such as the risk of constant draws."""
+
+BYTES_PER_VALUE = 8
+"""Draws are worked on in double precision, however they are stored."""
+
 # The options that need no draws, and so apply to a result too.
 _OPTIONS_OF_RESULTS = ("coords", "labels")
 
 # A setting that has its default may not have been passed at all, so it is never refused.
-_DEFAULT_SETTINGS = {"loss": SQUARED, "ci_prob": 0.95}
+_DEFAULT_SETTINGS = {"loss": SQUARED, "ci_prob": DEFAULT_CI_PROB}
 
 # Up to this many decimal places, a number is written without an exponent however small it is.
 _MOST_PLAIN_DECIMALS = 8
@@ -43,6 +53,15 @@ _MOST_DIGITS = 15
 def is_result(data: Any, *names: str) -> bool:
     """Return whether `data` is the result of an analysis, and has these variables."""
     return isinstance(data, xr.Dataset) and set(names) <= set(data) and "loss" in data.attrs
+
+
+def is_estimate(data: Any, *names: str) -> bool:
+    """Return whether `data` is a result with estimates of vectors, and has these variables too.
+
+    The estimate of a quantum state has the same variables, but its entries are no probabilities.
+    Only it has a ``gap``.
+    """
+    return is_result(data, "estimate", "risk", *names) and "gap" not in data
 
 
 def select_from_result(
@@ -72,7 +91,7 @@ def select_from_result(
 def distinct_pairs(result: xr.Dataset) -> np.ndarray:
     """Return the flat positions of a contrast's entries, without those that repeat others.
 
-    Where all pairs along a dim were compared, only each later vector less an earlier one is kept.
+    Where all pairs along a dim were compared, each pair is kept once, as later minus earlier.
     """
     differences = result["difference"]
     dim = result.attrs.get("between")

@@ -13,8 +13,13 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing, warn_unreliable
 from mcbhatta._public import as_dataset, public
-from mcbhatta.analysis.study_scores import NOT_RUN, REPLICATION, is_study, with_scores
-from mcbhatta.analysis.study_verdict import study_verdict
+from mcbhatta.analysis.study_scores import (
+    NOT_RUN,
+    REPLICATION,
+    is_study,
+    study_verdict,
+    with_scores,
+)
 
 # The variables that describe a design as a whole, and cannot be computed from its replications.
 _DESIGN_VARIABLES = ("truth_source", "from_own_prior", "fingerprint")

@@ -25,9 +25,9 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.trace import coords_of, dims_of
 from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.estimate import Labelled, label_estimate
+from mcbhatta.analysis.estimate import LabelledEstimate, label_estimate
 from mcbhatta.analysis.gradients import with_control_variates
-from mcbhatta.analysis.results import is_result, round_to_error, select_from_result
+from mcbhatta.analysis.results import is_estimate, round_to_error, select_from_result
 from mcbhatta.analysis.study_scores import is_study
 from mcbhatta.core.estimator.posterior import Marginals, marginals_block, summary_block
 from mcbhatta.core.losses import SQUARED
@@ -46,7 +46,7 @@ _DIAGNOSTIC_DECIMALS = {"gain": 1, "ess": 0, "r_hat": 3}
 _STUDY_SCORES = ("risk", "relative_regret", "stated_risk", "stated_relative_regret")
 
 # By default, pandas writes a whole column with exponents if it has a number below this.
-_LEAST_WITHOUT_EXPONENTS = 1e-6
+_PANDAS_EXPONENTS_BELOW = 1e-6
 
 
 @public("summary")
@@ -99,8 +99,7 @@ def summary(
     if is_study(data):
         study = select_from_result(data, var_names, options, loss=loss, ci_prob=ci_prob)
         return _table_of_study(study, round_to)
-    # Only the estimate of a quantum state has a gap, and its entries are no probabilities.
-    if is_result(data, "estimate", "mcse", "risk") and "gap" not in data:
+    if is_estimate(data, "mcse"):
         result = select_from_result(data, var_names, options, loss=loss, ci_prob=ci_prob)
         return _table_of_results([result], round_to)
     results, problems = _summarise_variables(data, var_names, loss, ci_prob, dict(options))
@@ -145,10 +144,11 @@ def _summarise_variables(
 
 def summarise(
     data: Any, var_name: Hashable | None, loss: str, ci_prob: float, **options: Any
-) -> Labelled:
+) -> LabelledEstimate:
     """Return the estimate, with the posterior's mean and credible interval in its result.
 
-    If `coords` picks categories, whole vectors are estimated, and the result is then cut.
+    `options` are those of `read_draws`. If ``coords`` picks categories, whole vectors are
+    estimated, and the result is then cut.
     """
     draws = with_control_variates(read_draws(data, var_name, whole=True, **options))
     shown_categories = {name: _keeping_dim(labels) for name, labels in draws.chosen.items()}
@@ -220,7 +220,8 @@ def _table_of_results(results: list[xr.Dataset], round_to: RoundTo) -> pd.DataFr
     """Return one table with a row for each entry of each result."""
     table = pd.concat([_table_of_entries(result, round_to) for result in results])
     numbers = table.select_dtypes(float).to_numpy()
-    is_tiny = (numbers > 0) & (numbers < _LEAST_WITHOUT_EXPONENTS)
+    is_tiny = (numbers > 0) & (numbers < _PANDAS_EXPONENTS_BELOW)
+    # Any other table stays a plain DataFrame.
     if is_tiny.any():
         table = _Table(table)
     table.attrs["category_dim"] = {

@@ -22,10 +22,10 @@ from mcbhatta.adapter.read.draws import Draws
 # About this many draws of each chain are read, which is plenty for its mean.
 PROBED_DRAWS = 200
 
-# Fewer are read of a variable so large that they would hold more than this many values ...
+# Fewer are read of a variable so large that they would hold more than this many values.
 PROBED_VALUES = 2_000_000
 
-# ... but no fewer than this.
+# However large the variable, a chain's mean needs about this many draws.
 FEWEST_PROBED_DRAWS = 10
 
 # A longer dim is not tried. It is hardly one of components, and the matching takes cubic time.

@@ -13,7 +13,7 @@ from mcbhatta.adapter.direct.forms import CLASS_DIM, FORMS, MEMBER
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.trace import as_tree, sampler_attrs
 from mcbhatta.analysis.engine import run
-from mcbhatta.analysis.estimate import Labelled, estimate_draws
+from mcbhatta.analysis.estimate import LabelledEstimate, estimate_draws
 from mcbhatta.core.conditional.posteriors import mean_block
 from mcbhatta.core.execution.threads import expanding_threads, thread_count
 from mcbhatta.fitting.run import Sampler
@@ -71,7 +71,7 @@ def direct_trace(
     )
 
 
-def estimate_of(trace: xr.DataTree, loss: str) -> Labelled:
+def estimate_of(trace: xr.DataTree, loss: str) -> LabelledEstimate:
     return estimate_draws(read_draws(trace, "p"), loss)
 
 

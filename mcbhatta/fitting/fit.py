@@ -21,7 +21,7 @@ from mcbhatta.adapter.labels.labels import with_plain_labels
 from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.adapter.read.trace import as_native, groups_of, like_trace, open_group
 from mcbhatta.analysis.advice import warn_of_problems
-from mcbhatta.analysis.planning import projected_draws
+from mcbhatta.analysis.precision import projected_draws
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.mcse.series import MIN_DRAWS
 from mcbhatta.fitting import direct_fits

@@ -16,7 +16,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.labels import categories_last
 from mcbhatta.adapter.read.reading import read_concentration, read_draws
 from mcbhatta.adapter.read.trace import groups_of, like_trace
-from mcbhatta.analysis.estimate import Labelled, estimate_draws
+from mcbhatta.analysis.estimate import LabelledEstimate, estimate_draws
 from mcbhatta.core.dirichlet import dirichlet_draws_in_logs
 from mcbhatta.fitting.run import Sampler
 from mcbhatta.ppl import nutpie_sampling
@@ -151,7 +151,7 @@ def nuts_sampler(
             posterior = categories_last(posterior, posterior["p"].dims[-1])
         return like_trace(trace, groups | {"posterior": posterior})
 
-    def estimate(trace: Any, loss: str) -> Labelled:
+    def estimate(trace: Any, loss: str) -> LabelledEstimate:
         if not collapsed:
             return estimate_draws(read_draws(trace, "p", binary=binary), loss)
         draws = read_concentration(trace, "alpha", dim=model.named_vars_to_dims["alpha"][-1])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbhatta.analysis.estimate import Labelled
+from mcbhatta.analysis.estimate import LabelledEstimate
 
 
 class Sampler(NamedTuple):
@@ -18,7 +18,7 @@ class Sampler(NamedTuple):
     """For a lack of memory."""
     sample: Callable[[int, np.random.Generator], Any]
     """This many draws a chain, as a trace."""
-    estimate: Callable[[Any, str], Labelled]
+    estimate: Callable[[Any, str], LabelledEstimate]
     """Takes the trace and the loss."""
     mean: Callable[[Any], np.ndarray]
     """The posterior mean of p, from the trace."""

@@ -14,14 +14,18 @@ from mcbhatta.analysis.results import distinct_pairs, largest_contrasts
 from mcbhatta.core.distances import CONTRASTS
 from mcbhatta.plots._common import (
     FEW_ROWS,
+    Handles,
     axes_for,
     check_result,
     figure_height,
     figure_width,
+    guide_line_style,
     label_rows,
     largest_first,
+    legend_beside,
+    paper,
+    unreliable_handle,
 )
-from mcbhatta.plots._style import Handles, guide_line_style, legend_beside, paper, unreliable_handle
 from mcbhatta.plots._texts import PLAIN, named_labels, shortened
 
 # The inches to the right of the rows' labels, which the legend shares.

@@ -23,11 +23,10 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.alignment import is_numbered
 from mcbhatta.adapter.labels.labels import brief_labels
 from mcbhatta.analysis.advice import warn_of_problems
-from mcbhatta.analysis.results import select_from_result
+from mcbhatta.analysis.results import is_estimate, select_from_result
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.losses import SQUARED
-from mcbhatta.plots._common import is_estimate, largest_first, mask_at
-from mcbhatta.plots._style import UNRELIABLE, Handles, ink, legend
+from mcbhatta.plots._common import UNRELIABLE, Handles, ink, largest_first, legend, mask_at
 from mcbhatta.plots._texts import (
     LONGEST_DIM_NAME,
     PLAIN,
@@ -67,7 +66,7 @@ SIDE_MARGINS = 1.2
 
 # Labels of x that are wider than this will probably turn upright, and each row of panels gets
 # this much more height for them.
-WIDEST_LEVEL_LABEL = 0.6
+WIDEST_HORIZONTAL_LABEL = 0.6
 UPRIGHT_LABEL_HEIGHT = 1.5
 
 # The inches that are left for the x axis of a single panel, and of a panel in a grid.
@@ -144,7 +143,10 @@ def _gather_columns(result: xr.Dataset) -> Columns:
 
 
 def _count_clashes(table: pd.DataFrame, covariates: list[Hashable], estimates: np.ndarray) -> int:
-    """Return how many vectors differ from the first one with the same values of `covariates`."""
+    """Return how many vectors differ from the first one with the same values of `covariates`.
+
+    Such a *clash* would give a curve two values at one x. `estimates` is ``(vector, category)``.
+    """
     cell_of_vector = table.groupby(covariates, sort=False, dropna=False).ngroup().to_numpy()
     _, first_of_cell = np.unique(cell_of_vector, return_index=True)
     first_estimates = estimates[first_of_cell][cell_of_vector]
@@ -158,7 +160,8 @@ def _panel_covariates(table: pd.DataFrame, x: Hashable, estimates: np.ndarray) -
     candidates = [name for name, count in value_counts.items() if 1 < count <= MOST_PANELS]
     chosen: list[Hashable] = []
     for name in sorted(candidates, key=lambda candidate: value_counts[candidate]):
-        # Observed rows may never repeat x, and still belong to several curves.
+        # Observed rows may never repeat x, so that nothing clashes, and still belong to several
+        # curves. So labels that are each shared by over two vectors, on average, always split.
         names_groups = not _is_quantity(table[name]) and value_counts[name] < len(table) / 2
         if names_groups:
             chosen.append(name)
@@ -216,7 +219,7 @@ def _new_grid(panel_count: int, x_values: pd.Series, curve_names: list[str]) -> 
     height = max(LEAST_GRID_HEIGHT, PANEL_HEIGHT * row_count)
     if not _is_quantity(x_values):
         label_width = width_in_inches([str(label) for label in x_values])
-        if label_width > WIDEST_LEVEL_LABEL:
+        if label_width > WIDEST_HORIZONTAL_LABEL:
             height += UPRIGHT_LABEL_HEIGHT * row_count
 
     figure = plt.figure(figsize=(width, height), layout="constrained")

@@ -1,41 +1,55 @@
-"""The figure of `mb.distance`: a matrix with like groups together, or a row for each pair."""
+"""The figures of how far apart vectors are, both of which can colour them by ``color=``.
+
+`distances` shows the result of `mb.distance`, as a matrix with like groups together or as a row for
+each pair. `ordination` shows each vector as a point on two principal axes, in an ellipse.
+"""
 
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.cluster.hierarchy import leaves_list, linkage
 
+import mcbhatta.analysis.ordination
 from mcbhatta._errors import InputError, listing
-from mcbhatta._public import public
+from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.labels import dim_labels
 from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
+from mcbhatta.analysis.results import DEFAULT_CI_PROB, LEAST_DIVISOR
 from mcbhatta.core.distances import Metric, find_metric
 from mcbhatta.plots._common import (
-    FEW_ROWS,
-    axes_for,
-    check_result,
-    figure_height,
-    figure_width,
-    label_rows,
-    row_labels,
-    spanning_rows,
-)
-from mcbhatta.plots._style import (
     COLOUR_BAR_HEIGHT,
+    FEW_ROWS,
+    GUIDE_STRENGTH,
+    UNRELIABLE,
     Colouring,
     Handles,
+    axes_for,
+    check_result,
     colouring_for,
+    figure_height,
+    figure_width,
+    ink,
+    label_rows,
     legend_above,
     legend_beside,
     legend_columns,
+    paper,
+    row_labels,
+    spanning_rows,
+    unreliable_handle,
 )
-from mcbhatta.plots._texts import PLAIN, shortened, width_in_inches
+from mcbhatta.plots._texts import PLAIN, name_points, shortened, width_in_inches
+
+# A matrix or a list of distances
 
 # The best order of a clustering's leaves takes a time that grows as the cube of their number.
 MOST_OPTIMALLY_ORDERED = 800
@@ -62,7 +76,7 @@ MOST_LISTED_PAIRS = 120
 
 # The inches between a list's labels and its legend, and its markers' area in square points.
 LIST_WIDTH = 6.2
-MARKER_AREA = 22
+LIST_MARKER_AREA = 22
 
 
 def _is_square(result: xr.Dataset) -> bool:
@@ -128,7 +142,8 @@ def _draw_cells(
     ax: Axes, cells: np.ndarray, metric: Metric, aspect: Any, *, has_infinite: bool
 ) -> None:
     """Draw the matrix and its colour bar. Like groups are bright, whichever way the metric runs."""
-    colour_map = "viridis" if metric.same else "viridis_r"
+    grows_with_likeness = metric.same > 0
+    colour_map = "viridis" if grows_with_likeness else "viridis_r"
     image = ax.imshow(cells, cmap=colour_map, aspect=aspect, interpolation="nearest")
     extend = "max" if has_infinite else "neither"
     bar = ax.figure.colorbar(image, ax=ax, shrink=COLOUR_BAR_HEIGHT, extend=extend)
@@ -219,7 +234,11 @@ def _draw_intervals(
         if not in_class.any():
             continue
         points = ax.scatter(
-            x[in_class], y[in_class], MARKER_AREA, colours[in_class], marker=colour_class.marker
+            x[in_class],
+            y[in_class],
+            LIST_MARKER_AREA,
+            colours[in_class],
+            marker=colour_class.marker,
         )
         if colour_class.title:
             handles[colour_class.title] = points
@@ -303,3 +322,171 @@ def distances(
     # The other side's dim has the longer name, and runs across.
     row_dim, column_dim = sorted(dims, key=lambda dim: len(str(dim)))
     return _matrix_figure(result.transpose(row_dim, column_dim), metric, color, ax, sort=sort)
+
+
+# Points on the principal axes
+
+# Beyond these numbers of vectors, their names and their ellipses would hide the points.
+MOST_NAMED_POINTS = 30
+MOST_ELLIPSES = 100
+
+# In inches, without the legend.
+ORDINATION_WIDTH = 6.4
+ORDINATION_HEIGHT = 5.4
+
+# Enough for a polygon to look smooth.
+ELLIPSE_POINTS = 49
+
+# The more ellipses overlap, the fainter each must be. Its opacity is this, over the square root of
+# their number, within limits that keep it visible and see-through.
+OPACITY_SCALE = 1.5
+LEAST_FACE_OPACITY = 0.03
+MOST_FACE_OPACITY = 0.22
+MOST_EDGE_OPACITY = 0.5
+
+# A few vague ellipses must not hide all the others. So those with an area above this quantile fade
+# further, by the square root of the ratio, down to this ratio.
+SMALL_AREA_QUANTILE = 0.25
+LEAST_AREA_RATIO = 0.01
+
+# Markers shrink in a crowd likewise. These are areas, in square points.
+MARKER_AREA_SCALE = 200
+LEAST_MARKER_AREA = 12
+MOST_MARKER_AREA = 40
+
+
+def _is_ordination(data: Any) -> bool:
+    """Return whether this is a result of `mb.ordination`."""
+    return {"position", "ellipse", "explained"} <= set(getattr(data, "data_vars", ()))
+
+
+def _ordination_result(
+    data: Any, var_name: Hashable | None, ci_prob: float, options: DrawOptions
+) -> xr.Dataset:
+    """Return the ordination of draws, or a result of `mb.ordination` as it stands."""
+    if not _is_ordination(data):
+        # In full, because this module's own function has the same name.
+        return mcbhatta.analysis.ordination.ordination(data, var_name, ci_prob=ci_prob, **options)
+    # The default cannot be told from no ci_prob being given, so it is never refused.
+    if var_name is not None or options or ci_prob not in (DEFAULT_CI_PROB, data.attrs["ci_prob"]):
+        raise InputError("This is a result, which is drawn as it stands. Select with .sel().")
+    return data
+
+
+def _draw_ellipses(ax: Axes, centres: np.ndarray, maps: np.ndarray, rgba: np.ndarray) -> None:
+    """Draw the images of the unit circle under `maps`, ``(vector, 2, 2)``, about the `centres`."""
+    angles = np.linspace(0, 2 * np.pi, ELLIPSE_POINTS)
+    unit_circle = np.array([np.cos(angles), np.sin(angles)])
+    outlines = centres[:, None] + (maps @ unit_circle).mT
+
+    opacity = OPACITY_SCALE / np.sqrt(len(centres))
+    areas = np.maximum(np.abs(np.linalg.det(maps)), LEAST_DIVISOR)
+    area_ratios = np.quantile(areas, SMALL_AREA_QUANTILE) / areas
+    fading = np.sqrt(np.clip(area_ratios, LEAST_AREA_RATIO, 1))
+    faces = rgba.copy()
+    faces[:, 3] = np.clip(opacity, LEAST_FACE_OPACITY, MOST_FACE_OPACITY) * fading
+    edges = rgba.copy()
+    edges[:, 3] = min(opacity, MOST_EDGE_OPACITY)
+    ax.add_collection(PolyCollection(outlines, facecolors=faces, edgecolors=edges, linewidths=0.4))
+
+
+def _draw_points(
+    ax: Axes, centres: np.ndarray, reliable: np.ndarray, colouring: Colouring
+) -> Handles:
+    """Draw the `centres`, ``(vector, 2)``, and return the legend's entries for their classes.
+
+    A reliable point is filled, with a thin rim of paper. Any other is hollow.
+    """
+    area = np.clip(MARKER_AREA_SCALE / np.sqrt(len(centres)), LEAST_MARKER_AREA, MOST_MARKER_AREA)
+    background = to_rgba(paper())
+    handles: Handles = {}
+    for colour_class in colouring.colour_classes:
+        members = colour_class.members
+        colours = colouring.rgba[members]
+        is_filled = reliable[members]
+        ax.scatter(
+            centres[members, 0],
+            centres[members, 1],
+            s=area,
+            c=np.where(is_filled[:, None], colours, background),
+            marker=colour_class.marker,
+            edgecolors=np.where(is_filled[:, None], background, colours).tolist(),
+            linewidths=np.where(is_filled, 0.4, 1.0).tolist(),
+        )
+        if colour_class.title:
+            handles[colour_class.title] = Line2D(
+                [], [], linestyle="", marker=colour_class.marker, color=colours[0]
+            )
+    return handles
+
+
+def _label_principal_axes(ax: Axes, explained: np.ndarray) -> None:
+    """Give both axes one scale, so that distances are true, and say how much each explains."""
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.autoscale_view()
+    for name, axis, share in zip("12", (ax.xaxis, ax.yaxis), explained, strict=True):
+        axis.set_label_text(f"axis {name}: {share:.0%} of the variance, in Hellinger distance")
+
+
+@public("plots.ordination")
+def ordination(
+    data: Any,
+    var_name: Hashable | None = None,
+    *,
+    color: Any = None,
+    ci_prob: float = 0.95,
+    ellipses: bool | None = None,
+    ax: Axes | None = None,
+    **options: Unpack[DrawOptions],
+) -> Axes:
+    """Every vector on the first two principal axes of Hellinger distance, with its uncertainty.
+
+    A position whose MC error is not reliable has a hollow marker.
+
+    Parameters
+    ----------
+    data : trace, array or xarray.Dataset
+        Posterior draws, in any form that `mb.estimate` takes, or a result of `mb.ordination`.
+    ci_prob : float
+        The share of a vector's draws that its ellipse holds.
+    ellipses : bool, optional
+        Whether to draw them. By default they are drawn for up to 100 vectors.
+
+    See Also
+    --------
+    mcbhatta.ordination : The coordinates.
+    mcbhatta.distance : The distances themselves, of which two axes show only a part.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> rng = np.random.default_rng(1)
+    >>> draws = np.stack([rng.dirichlet(a, (4, 100)) for a in 30 * np.eye(3) + 5], axis=2)
+    >>> ax = mb.plots.ordination(draws, color=["a", "a", "b"])
+    """
+    result = _ordination_result(data, var_name, ci_prob, options)
+    reliable = result["reliable"]
+    centres = result["position"].transpose(*reliable.dims, ...).values.reshape(-1, 2)
+    colouring = colouring_for(color, reliable)
+    if ellipses is None:
+        ellipses = reliable.size <= MOST_ELLIPSES
+
+    width = figure_width(ORDINATION_WIDTH, legend_texts=[UNRELIABLE, *colouring.class_titles()])
+    ax = axes_for(ax, (width, ORDINATION_HEIGHT))
+
+    if ellipses:
+        maps = result["ellipse"].transpose(*reliable.dims, ...).values.reshape(-1, 2, 2)
+        _draw_ellipses(ax, centres, maps, colouring.rgba)
+    handles = _draw_points(ax, centres, reliable.values.ravel(), colouring)
+
+    _label_principal_axes(ax, result["explained"].values)
+    colouring.draw_colour_bar(ax)
+    if not reliable.all():
+        handles |= unreliable_handle()
+    if ellipses:
+        handles[f"{100 * result.attrs['ci_prob']:g}% of draws"] = Patch(color=ink(0.25))
+    if handles:
+        legend_beside(ax, handles)
+    if reliable.size <= MOST_NAMED_POINTS and color is None:
+        name_points(ax, row_labels(reliable, ""), centres, ink(GUIDE_STRENGTH))
+    return ax

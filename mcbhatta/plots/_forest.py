@@ -24,25 +24,29 @@ from mcbhatta.adapter.read.average import in_model
 from mcbhatta.adapter.read.candidates import candidates
 from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.analysis.advice import warn_of_problems
-from mcbhatta.analysis.estimate import Labelled
-from mcbhatta.analysis.results import Z_95, select_from_result
+from mcbhatta.analysis.estimate import LabelledEstimate
+from mcbhatta.analysis.results import Z_95, is_estimate, select_from_result
 from mcbhatta.analysis.summary import summarise
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.plots._common import (
     FEW_ROWS,
     MOST_ROWS,
+    UNRELIABLE,
+    Handles,
     figure_height,
     figure_width,
-    is_estimate,
+    ink,
     label_rows,
     label_scale,
     largest_first,
+    legend,
+    legend_columns,
     mask_at,
     panels_for,
+    paper,
     row_labels,
     spanning_rows,
 )
-from mcbhatta.plots._style import UNRELIABLE, Handles, ink, legend, legend_columns, paper
 from mcbhatta.plots._texts import LONGEST_DIM_NAME, PLAIN, named_labels, shortened, wrapped
 
 DRAWN_VARIABLES = ("estimate", "mcse", "reliable", "mean", "ci_lower", "ci_upper")
@@ -101,7 +105,7 @@ def _holds_models(data: Any, var_name: Hashable | None, options: Mapping[str, An
     if var_name is not None or len(data) == 1:
         return False
     # Bare arrays are models if every one of them could be the variable to estimate.
-    usable = candidates(open_group(data, "posterior"), options)[0]
+    usable, _ = candidates(open_group(data, "posterior"), options)
     return len(usable) == len(data)
 
 
@@ -113,7 +117,7 @@ def _gather_results(
     options: Mapping[str, Any],
     *,
     are_named: bool,
-) -> tuple[Results, dict[str, Labelled]]:
+) -> tuple[Results, dict[str, LabelledEstimate]]:
     """Return each model's result, and the estimates of those that were given as draws."""
     results = {}
     from_draws = {}
@@ -123,10 +127,11 @@ def _gather_results(
         model = as_dataset(model)
         with in_model(name) if are_named else nullcontext():
             if is_estimate(model, "mcse"):
-                # Among several, the variable's name is for those that are traces.
-                refused = None if are_named else var_name
+                # A result by itself refuses a var_name. Among several models, the name may be meant
+                # for another that is a trace.
+                name_to_refuse = None if are_named else var_name
                 results[name] = select_from_result(
-                    model, refused, options, loss=loss, ci_prob=ci_prob
+                    model, name_to_refuse, options, loss=loss, ci_prob=ci_prob
                 )
             else:
                 from_draws[name] = summarise(model, var_name, loss, ci_prob, **options)
@@ -249,7 +254,11 @@ def _select(results: Results, ax: Any) -> _Selection:
 
 
 def _warn_of_shown_entries(
-    results: Results, from_draws: Mapping[str, Labelled], selection: _Selection, *, are_named: bool
+    results: Results,
+    from_draws: Mapping[str, LabelledEstimate],
+    selection: _Selection,
+    *,
+    are_named: bool,
 ) -> None:
     """Warn of the unreliable entries that are shown, of the models that were estimated here."""
     problems = []
@@ -366,6 +375,7 @@ def _draw_model(ax: Axes, entries: xr.Dataset, rows: np.ndarray, strip: _Strip) 
 
 def _shade_vectors(ax: Axes, vector_of_row: np.ndarray) -> None:
     """Shade the rows of every other vector."""
+    # The y at which each vector's rows start, and at which the last one's end.
     edges = np.flatnonzero(np.diff(vector_of_row, prepend=-1, append=-1)) - 0.5
     for top, bottom in zip(edges[1::2], edges[2::2], strict=False):
         ax.axhspan(top, bottom, color=ink(0.08), linewidth=0, zorder=0)
@@ -408,7 +418,7 @@ def _label_panels(axes: np.ndarray, selection: _Selection, rows: list[str]) -> N
     # Numbered rows carry the names of their dims already.
     first_row = rows[0] if rows else ""
     dims = [str(dim) for dim in first_panel.dims if f"{dim} " not in first_row]
-    # Each row makes the axis longer by a character or more.
+    # The label runs along the y axis, where each row makes room for a character or more.
     room = LONGEST_DIM_NAME + len(rows)
     axes[0].set_ylabel(shortened(", ".join(dims), room), fontsize="medium", **PLAIN)
 

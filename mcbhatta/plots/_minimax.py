@@ -11,8 +11,7 @@ from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.minimax import pointwise_risk
 from mcbhatta.minimax._coin import DEFAULTS, estimate_table, recorded
-from mcbhatta.plots._common import axes_for, check_result
-from mcbhatta.plots._style import Handles, legend, nth_marker
+from mcbhatta.plots._common import Handles, axes_for, check_result, legend, nth_marker
 from mcbhatta.plots._texts import PLAIN
 
 # Estimators often nearly coincide, and dashes let one show through another.

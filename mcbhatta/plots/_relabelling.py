@@ -16,8 +16,7 @@ from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.adapter.read.provenance import PERMUTATION, RELABELLING
 from mcbhatta.adapter.read.trace import Group, find_variable, groups_of, open_group
-from mcbhatta.plots._common import figure_width, panels_for
-from mcbhatta.plots._style import ink, legend_beside
+from mcbhatta.plots._common import figure_width, ink, legend_beside, panels_for
 from mcbhatta.plots._texts import PLAIN, named_labels, wrapped
 from mcbhatta.relabelling.permuting import take_along
 

@@ -21,13 +21,21 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import estimate_draws
+from mcbhatta.analysis.precision import aligned_exact_values
 from mcbhatta.analysis.results import Z_95
-from mcbhatta.analysis.validate import aligned_exact_values
 from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.mcse.series import MIN_DRAWS
-from mcbhatta.plots._common import axes_for, check_one_vector, check_result, mask_at, row_labels
-from mcbhatta.plots._style import Handles, ink, legend_above
+from mcbhatta.plots._common import (
+    Handles,
+    axes_for,
+    check_one_vector,
+    check_result,
+    ink,
+    legend_above,
+    mask_at,
+    row_labels,
+)
 from mcbhatta.plots._texts import PLAIN, wrapped
 
 # More steps make a smoother line, and each costs an estimate.

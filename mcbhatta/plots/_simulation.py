@@ -14,16 +14,14 @@ from mcbhatta.adapter.labels.labels import brief_labels
 from mcbhatta.analysis.results import Z_95
 from mcbhatta.core.scores import find_score
 from mcbhatta.plots._common import (
+    Handles,
     axes_for,
     check_result,
     dodge,
     figure_height,
     figure_width,
-    label_rows,
-)
-from mcbhatta.plots._style import (
-    Handles,
     guide_line_style,
+    label_rows,
     legend_beside,
     mark_unreliable,
     nth_marker,
@@ -116,7 +114,7 @@ def _label_designs(ax: Axes, designs: np.ndarray, places: np.ndarray, *, numbere
     ax.set_xlabel("design")
     if numbered and len(designs) > MOST_TICKS:
         return
-    if numbered and 0 < WIDE_SPAN * designs[0] <= designs[-1]:
+    if numbered and designs[0] > 0 and designs[-1] >= WIDE_SPAN * designs[0]:
         ax.set_xscale("log")
         ax.minorticks_off()
     label_columns(ax, places, brief_labels(designs), DESIGN_AXIS_WIDTH)
@@ -210,7 +208,7 @@ def simulation(result: xr.Dataset, *, show: str = "risk", ax: Axes | None = None
     show = choice(show, "show", tuple(SCORES))
     study = _study_of_one_loss(result)
     loss = study["loss"].item()
-    bayes_estimator = find_score(loss, False).bayes
+    bayes_estimator = find_score(loss, coins=False).bayes
     quantity = "risk" if show == "risk" else f"risk above that of {bayes_estimator!r}, in %"
 
     if "design" in study.dims:

@@ -20,7 +20,7 @@ FIGURE_SIZE = (9, 4.2)
 AXIS_WIDTH = 2.6
 
 # As a share of the figure's height, which makes the bar about as high as the panels.
-COLOUR_BAR_HEIGHT = 0.8
+SHARED_BAR_HEIGHT = 0.8
 
 # What fits beside a panel: this many labels, of this many characters.
 MOST_TICKS = 16
@@ -108,5 +108,5 @@ def state(result: Any, *, ax: Any = None) -> Any:
         _label_basis(panel, matrix)
         panel.set_title(title)
     # Both parts have the same colour scale, so one bar serves.
-    panels[-1].figure.colorbar(image, ax=panels, shrink=COLOUR_BAR_HEIGHT)
+    panels[-1].figure.colorbar(image, ax=panels, shrink=SHARED_BAR_HEIGHT)
     return ax

@@ -3,6 +3,7 @@
 Each corner stands for one category, and the vector p lies at ``p @ CORNERS``.
 """
 
+import itertools
 from collections.abc import Hashable
 from typing import Any, Unpack
 
@@ -19,13 +20,21 @@ from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import label_estimate
-from mcbhatta.analysis.results import select_from_result
+from mcbhatta.analysis.results import is_estimate, select_from_result
 from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.losses import LOSSES, SQUARED, check_loss, find_loss
 from mcbhatta.core.mcse.series import average
-from mcbhatta.plots._common import axes_for, check_one_vector, is_estimate, row_labels
-from mcbhatta.plots._style import GUIDE_STRENGTH, Handles, ink, legend, paper
+from mcbhatta.plots._common import (
+    GUIDE_STRENGTH,
+    Handles,
+    axes_for,
+    check_one_vector,
+    ink,
+    legend,
+    paper,
+    row_labels,
+)
 from mcbhatta.plots._texts import PLAIN, name_points, named_labels, wrapped
 
 CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
@@ -67,7 +76,7 @@ CONTOUR_LEVELS = (1.1, 1.5, 2, 4, 8)
 RISK_FLOOR = 1e-12
 CONTOUR_COLOUR = "C2"
 
-# The colour and marker of the estimate under each of `LOSSES`.
+# The colour and marker of the estimate under each of `LOSSES`. They repeat if they run out.
 ESTIMATE_FORMATS = ("C0o", "C1+")
 
 
@@ -113,16 +122,24 @@ def _mesh_of_roots() -> np.ndarray:
     return np.array(steps) / np.linalg.norm(steps, axis=1, keepdims=True)
 
 
+def _risk_of_directions(directions: np.ndarray, moment: np.ndarray) -> np.ndarray:
+    """Return the risk 1 − E[B^power] of each direction, given as ``(point, category)``.
+
+    The loss's `moment` has a category axis for each factor B = s·a, which the direction a fills.
+    """
+    product = np.broadcast_to(moment, (len(directions), *moment.shape))
+    for _ in range(moment.ndim):
+        product = np.einsum("n...i,ni->n...", product, directions)
+    return 1 - product
+
+
 def _draw_contours(
     ax: Axes, roots: np.ndarray, weights: np.ndarray | None, loss: str, least_risk: float
 ) -> Handles:
     """Draw contours of the risk, and return the legend's entry. `roots` is ``(1, 3, sample)``."""
     mesh = _mesh_of_roots()
-    if find_loss(loss).by_eigenvector:
-        second_moment = Job().backend.gram(roots, weights)[0]
-        risk = 1 - np.einsum("ni,ij,nj->n", mesh, second_moment, mesh)
-    else:
-        risk = 1 - mesh @ average(roots[0], weights)
+    moment = find_loss(loss).moment(roots, None, Job(weights=weights))[0]
+    risk = _risk_of_directions(mesh, moment)
     x, y = (mesh**2 @ CORNERS).T
     levels = max(least_risk, RISK_FLOOR) * np.array(CONTOUR_LEVELS)
     ax.tricontour(x, y, risk, levels, colors=CONTOUR_COLOUR, linewidths=0.9)
@@ -149,13 +166,13 @@ def _draw_cloud(ax: Axes, roots: np.ndarray, weights: np.ndarray | None) -> Hand
 def _draw_marks(
     ax: Axes, mean: np.ndarray, estimates: dict[str, np.ndarray], size: float
 ) -> Handles:
-    """Mark the places of the mean and of each loss's estimate, and return the legend's entries."""
+    """Mark the mean and each loss's estimate, given as (x, y), and return the legend's entries."""
     # A rim in the background's colour sets each mark off from the draws.
     rim = withStroke(linewidth=3, foreground=paper())
     style: dict[str, Any] = {"markersize": size, "zorder": 4, "path_effects": [rim]}
     handles: Handles = {}
     (handles["posterior mean"],) = ax.plot(*mean, "^", color=ink(), mfc=paper(), **style)
-    for (loss, point), marker in zip(estimates.items(), ESTIMATE_FORMATS, strict=True):
+    for (loss, point), marker in zip(estimates.items(), itertools.cycle(ESTIMATE_FORMATS)):
         (handles[f"estimate ({loss})"],) = ax.plot(*point, marker, markeredgewidth=1.5, **style)
     return handles
 

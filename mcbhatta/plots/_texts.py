@@ -143,10 +143,10 @@ def named_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
 def label_columns(ax: Axes, places: Any, labels: Sequence[object], axis_inches: float) -> None:
     """Put labels along the x axis. If they do not fit, they turn upright and are thinned."""
     texts = [shortened(label, LONGEST_COLUMN_LABEL) for label in labels]
-    level_inches = len(texts) * (width_in_inches(texts) + COLUMN_GAP_INCHES)
+    horizontal_inches = len(texts) * (width_in_inches(texts) + COLUMN_GAP_INCHES)
     rotation = 0
     step = 1
-    if level_inches > axis_inches:
+    if horizontal_inches > axis_inches:
         rotation = 90
         upright_points = len(texts) * UPRIGHT_LINE_SPACING * plt.rcParams["font.size"]
         step = math.ceil(upright_points / POINTS_PER_INCH / axis_inches)

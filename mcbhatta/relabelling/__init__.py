@@ -1,6 +1,6 @@
 """Undoing label switching: putting the components of a mixture in one order in every draw.
 
-`task` checks what was asked. `views` turns each variable into numbers that describe a component.
+`variables` checks what was asked, and turns each variable into numbers that describe a component.
 `matching` finds each draw's permutation from those numbers, and `permuting` applies it. `relabel`
 calls them in turn, and reports what was done.
 

@@ -1,13 +1,13 @@
 """Finding each draw's permutation, by alternating between assignments and a reference.
 
-The risk is the geometric mean, over features, of their mean squared distance from the reference.
-For one variable of probability vectors that is the risk under 1−B, up to a constant factor. Given
-the reference and the variances, a linear assignment lowers it; given the assignments, so does the
-best reference.
+Here the *risk* is the geometric mean, over features, of their mean squared distance from the
+reference. For one variable of probability vectors that is the risk under 1−B, up to a constant
+factor. Given the reference and the variances, a linear assignment lowers it; given the assignments,
+so does the best reference.
 
 The squared distance of features f from a centre c is Σ (f² − 2fc + c²) / variance. Every
 permutation has the same sum of the squares, so the assignment only has to maximise the *scores*
-Σ fc / variance.
+Σ fc / variance. The factor c / variance is the reference's *pull*.
 
 The parameters of a nearly empty component are draws from the prior, which say nothing of its place.
 So where there are such components, each counts by its *presence*, between zero and one.
@@ -22,8 +22,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from mcbhatta.analysis.results import LEAST_DIVISOR
 from mcbhatta.core.execution.threads import in_order
-from mcbhatta.relabelling.views import LEAST_DIVISOR, Reference, SharesView, View
+from mcbhatta.relabelling.variables import Reference, SharesView, View
 
 # The values that are read at once. Larger chunks take more memory and fewer calls, and a call to
 # Dask costs much more than one to NumPy.
@@ -59,8 +60,9 @@ LEAST_FULLNESS = 1e-3
 # how often overlapping components are then flagged.
 NEAR_TIE_SHARE = 0.15
 
-# A draw is part of the reference, which favours the place that it has, by about its weight for each
-# feature. A swap also nearly ties if it costs under this multiple of that.
+# Each draw is part of the reference, which therefore favours the places that the draw has now. That
+# *self-support* is about the draw's weight, for each feature. A swap that costs under this multiple
+# of it also nearly ties.
 SELF_SUPPORT_FACTOR = 8
 
 # A place is ambiguous if more than this share of the draws nearly tie in it.
@@ -77,6 +79,7 @@ class Matching(NamedTuple):
     is_ambiguous: np.ndarray
     """Whether each place has many near ties."""
     order_wording: str
+    """What the places are ordered by, in words, such as "falling weight"."""
     risks: list[float]
     """The risk after each step."""
 
@@ -102,6 +105,7 @@ class _MatchedChunk(NamedTuple):
     square_sums: list[Any]
     """For each view, ``(feature,)``."""
     place_presence: np.ndarray | None
+    """The weighted sum of the presence of what is put in each place, ``(place,)``."""
 
 
 class _Step(NamedTuple):
@@ -118,7 +122,7 @@ class _Step(NamedTuple):
 
 def assign(scores: np.ndarray) -> np.ndarray:
     """Return each draw's permutation with the largest sum of ``scores[draw, component, place]``."""
-    # Mostly each place prefers another component, and then there is no problem to solve.
+    # In most draws no two places prefer the same component, and then each can have its choice.
     permutations = scores.argmax(axis=1)
     components = np.arange(permutations.shape[1])
     has_clash = (np.sort(permutations, axis=1) != components).any(axis=1)
@@ -130,7 +134,8 @@ def assign(scores: np.ndarray) -> np.ndarray:
 def _presence(mixture_weights: np.ndarray) -> np.ndarray:
     """Return how much each component's parameters count, ``(*sample, component)``.
 
-    A component is full from half the usual weight, which is that of a random observation's own.
+    The usual weight, Σw², is the mean weight of the component that a random observation is from. A
+    component counts in full from half of that, and below it by the square of its weight.
     """
     usual_weight = np.square(mixture_weights).sum(axis=-1, keepdims=True)
     fullness = mixture_weights / np.maximum(usual_weight / 2, LEAST_DIVISOR)
@@ -158,7 +163,8 @@ def _match_chunk(
             presence = chunk.presence[..., None]
             square_sums.append(view.sum_of_squares(features * np.sqrt(presence), weights))
             features = features * presence
-            # The centre's square now counts by the presence of what is put in its place.
+            # The term c² of the distance now counts by the presence of the component in that place,
+            # so it is no longer the same for every permutation.
             scores -= presence * (reference.centre * pull).sum(axis=1) / 2
         # One product for all draws and components, in the features' own precision.
         flat = features.reshape(-1, features.shape[-1])
@@ -377,7 +383,8 @@ def _near_ties(step: _Step, weights: np.ndarray) -> np.ndarray:
 
 def _ambiguous_places(near_ties: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return whether each place has too many near ties. A single one is never too many."""
-    # The bias that ties leave must stay under an error bar, which shrinks with more draws.
+    # The bias that ties leave must stay under an error bar, which shrinks with more draws. So does
+    # the norm of the weights, which is 1/√n for n equal ones.
     tolerated_share = min(MOST_NEAR_TIES, float(np.linalg.norm(weights)) / 2)
     return (weights @ near_ties > tolerated_share) & (near_ties.sum(axis=0) > 1)
 

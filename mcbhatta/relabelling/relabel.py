@@ -23,16 +23,19 @@ from mcbhatta.core.execution import backend
 from mcbhatta.core.execution.threads import serial_blas, thread_count
 from mcbhatta.relabelling.matching import Matching, match
 from mcbhatta.relabelling.permuting import Relabelling, relabel_group
-from mcbhatta.relabelling.task import (
+from mcbhatta.relabelling.variables import (
     NEAR_TIE,
     Arrays,
     Names,
+    SharesView,
     Task,
+    View,
     as_names,
+    choose_views,
     labelled_variables,
     make_task,
+    sparse_mixture_weights,
 )
-from mcbhatta.relabelling.views import SharesView, View, choose_views, sparse_mixture_weights
 
 
 def _check_direct_trace(direct_dims: Any, component_dims: list[Hashable]) -> None:
@@ -237,9 +240,11 @@ def relabel(
     """
     source = open_group(data, "posterior")
     component_dims = as_names(dim)
+    # Only a direct trace has a compact form.
     if source.compact is not None:
         _check_direct_trace(source.compact.dims, component_dims)
         if by is None:
+            # φ holds each factor's probability vector.
             by = "phi"
     arrays, found_sample_dims = labelled_variables(source, component_dims, sample_dims)
     task = make_task(arrays, component_dims, found_sample_dims, allocations, complement)

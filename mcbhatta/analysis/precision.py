@@ -1,13 +1,20 @@
-"""`validate`, which tests a sampled result against an exact one."""
+"""What a finished result's error bars imply: `draws_needed` and `validate`.
+
+Neither reads any draws. The first projects how long a run must be to reach a given error. The
+second tests whether a result is as close to an exact answer as its bars say.
+"""
+
+import math
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
 from mcbhatta._checks import number_between
-from mcbhatta._errors import InputError
+from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import find_labels
+from mcbhatta.analysis.results import LEAST_DIVISOR
 
 # The variables that can be checked, each with the name of its error. The first that fits is taken.
 _ERROR_NAMES = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse", "distance": "mcse"}
@@ -16,8 +23,70 @@ _ERROR_NAMES = {"estimate": "mcse", "sqrt_p": "sqrt_p_mcse", "distance": "mcse"}
 # exact value.
 _RELATIVE_ROUNDING = 1e-12
 
-# Keeps z defined where both the exact value and the error are zero.
-_LEAST_ERROR = 1e-300
+
+# How many draws are needed
+
+
+@public("draws_needed")
+def draws_needed(result: xr.Dataset, mcse: float) -> int:
+    """The total draws, over all chains, at which no entry's Monte Carlo error exceeds `mcse`.
+
+    The error falls as one over the root of the draws, if the sampler goes on mixing as it has.
+    If the result used gradients, the answer is for a trace that has them too, and errs on the high
+    side.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A sampled result, such as that of `estimate`.
+    mcse : float
+        The largest Monte Carlo error to allow.
+
+    Returns
+    -------
+    int
+        The draws, over all chains.
+
+    See Also
+    --------
+    mcbhatta.fit : Its ``target_mcse`` samples until an error is met.
+
+    Examples
+    --------
+    >>> import numpy as np, mcbhatta as mb
+    >>> result = mb.estimate(np.random.default_rng(1).dirichlet([2, 5], size=(4, 1000)))
+    >>> mb.draws_needed(result, float(result.mcse.max()) / 2)
+    16000
+    """
+    number_between(mcse, "mcse", 0, math.inf)
+    is_sampled = isinstance(result, xr.Dataset) and "mcse" in result and "draws" in result.attrs
+    if not is_sampled:
+        raise InputError("draws_needed takes a sampled result, such as that of mb.estimate.")
+    draw_count = projected_draws(result, mcse)
+    if "reliable" in result and not result["reliable"].all():
+        warn_unreliable(
+            "The projection rests on error bars that are marked unreliable. Sample more, and ask "
+            "again."
+        )
+    return draw_count
+
+
+def projected_draws(result: xr.Dataset, mcse: float) -> int:
+    """Return the total draws at which the largest error would be `mcse`, reliable or not."""
+    largest_error = float(np.max(result["mcse"].values))
+    if math.isnan(largest_error):
+        raise InputError("The result has no error bars to project from. Sample more draws first.")
+    growth = (largest_error / mcse) ** 2
+    if "gain" in result and growth < 1:
+        # Fewer draws would gain less from gradients, and perhaps nothing. So we project from the
+        # errors without them, but never to more draws than those that meet the target already.
+        largest_plain_variance = float(np.max(result["mcse"] ** 2 * result["gain"]))
+        growth = min(largest_plain_variance / mcse**2, 1)
+    current_draws = result.attrs["chains"] * result.attrs["draws"]
+    return max(1, math.ceil(current_draws * growth))
+
+
+# Agreement with an exact answer
 
 
 @public("validate")
@@ -61,7 +130,7 @@ def validate(result: xr.Dataset, exact: xr.Dataset, *, level: float = 0.01) -> x
     exact_values = aligned_exact_values(exact[name], sampled)
     exact_errors = aligned_exact_values(exact[error_name], sampled)
     errors = np.hypot(result[error_name].values, exact_errors)
-    rounding_errors = _RELATIVE_ROUNDING * exact_values + _LEAST_ERROR
+    rounding_errors = _RELATIVE_ROUNDING * exact_values + LEAST_DIVISOR
     z_scores = (sampled.values - exact_values) / np.maximum(errors, rounding_errors)
 
     # Bonferroni: the level is shared between both tails of every entry.
