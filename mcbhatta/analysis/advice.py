@@ -162,15 +162,16 @@ def _remedy_for_disagreement(
 ) -> str:
     """Return what to do about chains that disagree. This may read the draws again."""
     draws = circumstances.draws
+    remedy = "run them longer; if they sit in different modes, report each apart"
+    if circumstances.quantum_losses is not None:
+        # A quantum state has no components to relabel.
+        return remedy
+
     share = max(has_flag(array.values, Flag.CHAINS_DISAGREE).mean() for array in flags.values())
     call = relabelling_call(draws) if share > CHANCE_DISAGREEMENT else None
     if call:
         return f"this is label switching, for a permutation reconciles them; undo it with {call}"
-
-    remedy = "run them longer; if they sit in different modes, report each apart"
-    # A quantum state has no components to relabel.
-    is_quantum = circumstances.quantum_losses is not None
-    if is_quantum or draws.provenance.own_sampler or draws.provenance.is_relabelled():
+    if draws.provenance.own_sampler or draws.provenance.is_relabelled():
         return remedy
     return f"{remedy}; if those are a mixture's components in another order, use mb.relabel"
 

@@ -228,7 +228,7 @@ def _call_for_coin(draws: Draws, probed: np.ndarray) -> str | None:
 def relabelling_call(draws: Draws) -> str | None:
     """Return the call of `relabel` that would reconcile the chains, or None if none would."""
     values = draws.posterior.array
-    if values is None or len(values) < 2 or values.dtype.kind == "c":
+    if values is None or len(values) < 2:
         return None
     step = _probing_step(values.shape[1], values.size)
     # This is a copy, so it can be turned into roots in place.

@@ -128,3 +128,11 @@ def test_nearly_empty_components_count_for_little(rng, by):
     assert mb.estimate(
         mb.aggregate(ordered, "w", categories={i: min(i, 2) for i in range(30)}), "w"
     ).reliable.all()
+
+
+def test_real_density_matrices_whose_chains_disagree_are_not_told_to_relabel():
+    states = np.zeros((4, 200, 2, 2))
+    states[:2, :, 0, 0] = states[2:, :, 1, 1] = 1
+    with pytest.warns(mb.ReliabilityWarning, match="the chains disagree") as caught:
+        mb.quantum.estimate(states)
+    assert "relabel" not in str(caught[0].message)
