@@ -34,7 +34,7 @@ _MODULE_OF_KIND = {
     "SharedMean": "core.conditional.sources",
     "ComputedArray": "adapter.direct.xarray_internals",
     "Selection": "adapter.direct.selection",
-    "_Stored": "adapter.direct.restoring",
+    "_Stored": "adapter.direct.computed",
     "_Savable": "adapter.labels.labels",
     "_Table": "analysis.summary",
     # Only old pickles hold these.

@@ -21,7 +21,7 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing, warn_unreliable
 from mcbhatta._memory import check_memory
 from mcbhatta._public import public
-from mcbhatta.adapter.direct.forms import FACTOR_DIM
+from mcbhatta.adapter.direct.compact import FACTOR_DIM
 from mcbhatta.adapter.direct.selection import values_of
 from mcbhatta.adapter.labels.covariates import with_labels
 from mcbhatta.adapter.pairs.regrouping import Regrouping, read_regrouping, with_variable

@@ -16,8 +16,7 @@ from mcbhatta._checks import choice, number_between
 from mcbhatta._errors import InputError, listing
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.labels import Labels, entry_names
-from mcbhatta.adapter.read.draws import Draws
-from mcbhatta.adapter.read.points import as_point
+from mcbhatta.adapter.read.draws import Draws, as_point
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run

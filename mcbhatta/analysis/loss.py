@@ -17,7 +17,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._fitted import Fit
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import match_axis
-from mcbhatta.adapter.read.points import check_sums, estimate_in
+from mcbhatta.adapter.read.draws import check_sums, estimate_in
 from mcbhatta.core.losses import SQUARED, unit
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
 from mcbhatta.core.scores import find_score

@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels.coords import select
 from mcbhatta.adapter.labels.covariates import with_labels
+from mcbhatta.adapter.labels.labels import select
 from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
 from mcbhatta.core.losses import SQUARED
 

@@ -16,8 +16,7 @@ from mcbhatta._checks import number_between, whole_number
 from mcbhatta._errors import InputError
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.labels.coords import checked_coords, select
-from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.adapter.labels.labels import checked_coords, entry_names, select
 from mcbhatta.adapter.read.average import shared_group
 from mcbhatta.adapter.read.candidates import candidates
 from mcbhatta.adapter.read.draws import Draws

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcbhatta.adapter.direct.forms import FACTOR_DIM
+from mcbhatta.adapter.direct.compact import FACTOR_DIM
 from mcbhatta.adapter.read.draws import Draws
 
 # About this many draws of each chain are read, which is plenty for its mean.

@@ -19,7 +19,7 @@ from mcbhatta.cli.pairs import pair_options, second_side
 from mcbhatta.cli.render import Column, Text, separated, shortened_table
 from mcbhatta.cli.trace_input import opened, trace_options
 from mcbhatta.core.distances import CONTRASTS
-from mcbhatta.io.delimited import printable
+from mcbhatta.io.write import printable
 
 _VARIABLES = ("difference", "mcse", "lower", "upper", "prob_positive", "ess", "r_hat", "reliable")
 

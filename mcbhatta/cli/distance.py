@@ -22,7 +22,7 @@ from mcbhatta.cli.pairs import pair_options, second_side
 from mcbhatta.cli.render import Column, Text, separated, shortened_table
 from mcbhatta.cli.trace_input import opened, trace_options
 from mcbhatta.core.distances import METRICS
-from mcbhatta.io.delimited import delimiter_for, distance_writer, printable
+from mcbhatta.io.write import delimiter_for, distance_writer, printable
 
 _VARIABLES = ("distance", "mcse", "lower", "upper", "ess", "r_hat", "reliable", "gain")
 

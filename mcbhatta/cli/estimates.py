@@ -12,7 +12,7 @@ import xarray as xr
 from mcbhatta.analysis.estimate import cost_of_error
 from mcbhatta.cli.output import PATH, Report, text_writer
 from mcbhatta.cli.render import Column, Text, as_matrix, separated, shortened_table
-from mcbhatta.io.delimited import delimiter_for, printable
+from mcbhatta.io.write import delimiter_for, printable
 
 SHORT_ROWS = 40
 matrix_option = click.option(

@@ -11,7 +11,7 @@ from mcbhatta._errors import InputError
 from mcbhatta.cli.counts import given_options, model_options, read_table, reader_options
 from mcbhatta.cli.output import Report, reporting
 from mcbhatta.cli.render import Column, as_table
-from mcbhatta.io.delimited import printable
+from mcbhatta.io.write import printable
 
 _VARIABLES = ("loss", "loss_se", "difference", "difference_se", "stated_risk", "remainder_error")
 _BETWEEN_MODELS = ("model_difference", "model_difference_se")

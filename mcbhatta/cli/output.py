@@ -19,10 +19,9 @@ from mcbhatta._errors import InputError, ModelWarning, ReliabilityWarning, listi
 from mcbhatta._log import LOGGER
 from mcbhatta.cli.render import Text, as_csv, as_json, pieces
 from mcbhatta.core.losses import LOSSES, SQUARED
-from mcbhatta.io.delimited import printable
 from mcbhatta.io.packed import inner_suffix
 from mcbhatta.io.save import netcdf_writer
-from mcbhatta.io.write import Writer, check_outputs, write_together
+from mcbhatta.io.write import Writer, check_outputs, printable, write_together
 
 PATH = click.Path(path_type=Path, readable=False)
 _UNRELIABLE_STATUS = 3

@@ -12,7 +12,7 @@ from rich.cells import cell_len
 
 from mcbhatta.adapter.labels.labels import brief_labels, row_coords
 from mcbhatta.analysis.results import format_to_error
-from mcbhatta.io.delimited import delimited_text, printable, spreadsheet_safe
+from mcbhatta.io.write import delimited_text, printable, spreadsheet_safe
 
 # As Python objects, rows take ten times their size as text, so only this many are held at once.
 _ROWS_AT_ONCE = 100_000

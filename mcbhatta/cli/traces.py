@@ -18,7 +18,7 @@ from mcbhatta.cli.output import (
 )
 from mcbhatta.cli.render import Column, Text, separated, shortened_table
 from mcbhatta.cli.trace_input import name_value_pairs, opened, trace_options
-from mcbhatta.io.delimited import printable
+from mcbhatta.io.write import printable
 
 
 @click.command(short_help="Estimate probabilities from saved draws.")

@@ -8,8 +8,8 @@ import xarray as xr
 
 from mcbhatta._checks import whole_number
 from mcbhatta._memory import check_memory
-from mcbhatta.adapter.direct import restoring
-from mcbhatta.adapter.direct.forms import CLASS_DIM, FORMS, MEMBER
+from mcbhatta.adapter.direct import computed
+from mcbhatta.adapter.direct.compact import CLASS_DIM, FORMS, MEMBER
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.trace import as_tree, sampler_attrs
 from mcbhatta.analysis.engine import run
@@ -64,7 +64,7 @@ def direct_trace(
     stats |= {"acceptance_rate": (SAMPLE_DIMS, drawn.acceptance)} if drawn else {}
     return as_tree(
         {
-            "posterior": restoring.direct_posterior(sampled, form, table, int(rng.integers(2**31))),
+            "posterior": computed.direct_posterior(sampled, form, table, int(rng.integers(2**31))),
             "sample_stats": xr.Dataset(stats, samples),
             "observed_data": xr.Dataset({"observed": (table.dims, table.values)}, labels),
         }

@@ -7,7 +7,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError
 from mcbhatta._fitted import Fit
-from mcbhatta.adapter.direct.forms import COUNTS, FACTOR_DIM
+from mcbhatta.adapter.direct.compact import COUNTS, FACTOR_DIM
 from mcbhatta.adapter.read.provenance import as_attrs, read_attrs
 from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.core.mcse.flags import Flag

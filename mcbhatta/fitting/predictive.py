@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import positive_pair
-from mcbhatta.adapter.direct.forms import FACTOR_DIM
+from mcbhatta.adapter.direct.compact import FACTOR_DIM
 from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.core.dirichlet import dirichlet_draws
 from mcbhatta.fitting import urn

@@ -17,7 +17,6 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing, require
-from mcbhatta.io.foreign import PARQUET_SIGNATURE
 from mcbhatta.io.packed import (
     MAX_UNPACKED_BYTES,
     check_size,
@@ -25,7 +24,7 @@ from mcbhatta.io.packed import (
     read_by_library,
     read_bytes,
 )
-from mcbhatta.io.text import parse_json, read_text
+from mcbhatta.io.text import PARQUET_SIGNATURE, parse_json, read_text
 
 JSON_OBJECT = "JSON"
 

@@ -19,14 +19,20 @@ from mcbhatta._errors import InputError, warn_user
 from mcbhatta._memory import check_memory
 from mcbhatta._pickles import old_names
 from mcbhatta._public import public
-from mcbhatta.adapter.direct.recognition import without_recomputable
+from mcbhatta.adapter.direct.computed import without_recomputable
 from mcbhatta.adapter.direct.selection import may_be_on_disk, unread_selection, values_of
 from mcbhatta.adapter.direct.writers import warn_of_small_file, within_limit
 from mcbhatta.adapter.labels.labels import with_plain_labels
 from mcbhatta.adapter.read.trace import groups_of
-from mcbhatta.io.delimited import delimiter_for, distance_writer
 from mcbhatta.io.packed import inner_suffix
-from mcbhatta.io.write import Writer, check_outputs, output_path, write_together
+from mcbhatta.io.write import (
+    Writer,
+    check_outputs,
+    delimiter_for,
+    distance_writer,
+    output_path,
+    write_together,
+)
 
 # A name with one of these endings promises something other than netCDF, and is refused.
 _OTHER_FORMATS = (".zarr", ".csv", ".tsv", ".json", ".npy", ".npz", ".parquet", ".xlsx", ".pkl")

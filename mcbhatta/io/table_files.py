@@ -18,11 +18,17 @@ from pathlib import Path
 from typing import Any
 
 from mcbhatta._errors import InputError, listing, require
-from mcbhatta.io.foreign import ZIP_START, refuse_foreign, refuse_other_zip
-from mcbhatta.io.numbers import is_missing, looks_numeric
 from mcbhatta.io.packed import check_size, read_by_library, read_bytes
-from mcbhatta.io.table import Table, cell_text, no_table_error, refuse_repeated_headings, trim
-from mcbhatta.io.text import read_text
+from mcbhatta.io.table import (
+    Table,
+    cell_text,
+    is_missing,
+    looks_numeric,
+    no_table_error,
+    refuse_repeated_headings,
+    trim,
+)
+from mcbhatta.io.text import ZIP_START, read_text, refuse_foreign, refuse_other_zip
 
 Row = tuple[int, list[str]]
 """A line number and the cells of that line."""
@@ -43,7 +49,8 @@ _FEWEST_NUMBERS_TO_COMPARE = 20
 # The unpacked size of a workbook. It bounds the time and memory that openpyxl takes.
 _MAX_WORKBOOK_BYTES = 200_000_000
 
-_OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
+# The first bytes of an xls file, or of an encrypted xlsx. A plain xlsx is a zip archive.
+OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"
 
 # The start of a footnote: "#", "*", or the word "source" or "note", perhaps in the plural.
 _FOOTNOTE = re.compile(r"(#|\*|(source|note)s?\b)", re.IGNORECASE)
@@ -501,7 +508,7 @@ def read_table(
     if start.startswith(ZIP_START):
         refuse_other_zip(path)
         return _read_workbook(path, sheet)
-    if start.startswith(_OLD_EXCEL_START):
+    if start.startswith(OLD_EXCEL_START):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     refuse_foreign(path)
     if sheet is not None:

@@ -9,7 +9,7 @@ import xarray as xr
 from mcbhatta._checks import coin_counts, error_rates, positive_pair, refuse_where
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.direct.forms import CLASS_DIM, FACTOR_DIM
+from mcbhatta.adapter.direct.compact import CLASS_DIM, FACTOR_DIM
 from mcbhatta.models._factor import FACTORS, LOADING_PRIOR, PROFILE_PRIOR, factor_table
 from mcbhatta.models._inputs import (
     JEFFREYS,

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import whole_number
-from mcbhatta.adapter.direct.forms import FACTOR_DIM, FORMS, NEVER_SEEN
+from mcbhatta.adapter.direct.compact import FACTOR_DIM, FORMS, NEVER_SEEN
 from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.core.execution.threads import expanding_threads, thread_count
 from mcbhatta.core.mcse.flags import Flag

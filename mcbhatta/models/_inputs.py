@@ -14,8 +14,7 @@ from mcbhatta._checks import (
     refuse_where,
 )
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.direct.compact import RECORD_DIM, SEEDS
-from mcbhatta.adapter.direct.forms import CLASS_DIM, COUNTS, MEMBER
+from mcbhatta.adapter.direct.compact import CLASS_DIM, COUNTS, MEMBER, RECORD_DIM, SEEDS
 from mcbhatta.adapter.labels.alignment import aligned_together, as_series, by_label, holds_labels
 from mcbhatta.adapter.labels.count_containers import as_labelled, group_dims, transposed
 from mcbhatta.core.roots import SUM_TOLERANCE

@@ -12,7 +12,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError
 from mcbhatta.adapter.direct.compact import without_computed
-from mcbhatta.adapter.direct.restoring import restored
+from mcbhatta.adapter.direct.computed import restored
 from mcbhatta.adapter.read.provenance import as_attrs
 from mcbhatta.core.execution.threads import in_order, thread_count
 from mcbhatta.relabelling.variables import Task

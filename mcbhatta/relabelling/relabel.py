@@ -12,7 +12,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing, warn_unreliable
 from mcbhatta._public import public
-from mcbhatta.adapter.direct.forms import FACTOR_DIM
+from mcbhatta.adapter.direct.compact import FACTOR_DIM
 from mcbhatta.adapter.read.frames.assembly import PART, ROLE
 from mcbhatta.adapter.read.provenance import PERMUTATION, RELABELLING, is_of_prior
 from mcbhatta.adapter.read.sample_dims import SampleDims

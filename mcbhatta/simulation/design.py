@@ -12,8 +12,7 @@ import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.read.draws import Draws
-from mcbhatta.adapter.read.points import as_point
+from mcbhatta.adapter.read.draws import Draws, as_point
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.study_scores import STUDY_DIMS

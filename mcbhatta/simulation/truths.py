@@ -15,7 +15,7 @@ from mcbhatta._fitted import Fit
 from mcbhatta._public import suggestion
 from mcbhatta.adapter.labels.alignment import from_pandas, matched_dims
 from mcbhatta.adapter.read.average import as_groups
-from mcbhatta.adapter.read.points import estimate_in
+from mcbhatta.adapter.read.draws import estimate_in
 from mcbhatta.adapter.read.sample_dims import find_sample_dims
 from mcbhatta.adapter.read.trace import groups_of, open_group
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights

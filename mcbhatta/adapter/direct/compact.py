@@ -2,7 +2,7 @@
 
 A posterior in this layout is *compact*, whether or not it has the variables ``p`` and ``alpha`` at
 the moment. This module lays one out, reads its arrays, and takes those two variables out of it.
-`restoring` puts them in. The layout is a stored format.
+`computed` puts them in. The layout is a stored format.
 
 The counts and the seeds are coords, so they stay with the posterior through selection, joining and
 saving. They lead with a dim of length one that no variable has. Without it xarray would attach
@@ -10,39 +10,151 @@ them to p but not to κ, and ArviZ could not put the two in one table.
 
 The attrs of the counts describe the layout:
 
-- ``mcbhatta_format`` is its version, and ``form`` is a key of `forms.FORMS`.
+- ``mcbhatta_format`` is its version, and ``form`` is a key of `FORMS`.
 - ``category_dim`` and ``categories`` are the name and the full length of the categories' dim.
 - ``seed`` is the seed from which the others were made.
 - ``left_out`` lists the variables to compute again, and ``left_out_dims`` has their dims as JSON.
+
+A *form* is the set of variables that one model of a direct fit leaves in its trace. To support
+another model, add a record to `FORMS`. The names in it are stored too, and cannot change.
 """
 
 import json
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.direct.forms import CATEGORY, COUNTS, FORMS, GROUP, MEMBER, SAMPLE
 from mcbhatta.adapter.direct.selection import Selection, unread_selection
+from mcbhatta.core.conditional.sources import Blend, Conditional, KnownPrior, SharedMean
+from mcbhatta.core.mcse.between_chains import MANY_CHAINS
+
+# What each model stores
+
+COUNTS = "observed_counts"
+"""The coord with the counts that were fitted."""
+MEMBER = "observed_class"
+"""The coord with the class of each group, in a nested model."""
+NEVER_SEEN = "never_seen"
+"""The coord that marks the categories without any count, in a factor model."""
+CLASS_DIM = "parent_class"
+"""The dim of a nested model's classes."""
+FACTOR_DIM = "factor"
+"""The dim of a factor model's factors."""
+VECTORS = ("mu", "mu_parent", "p")
+"""The variables that a summary of a direct trace shows."""
+
+# An *axis* of a stored array is one of these three, or the name of a real dim. Each of the three
+# stands for whichever dims now run over the samples, the groups or the categories, since the user
+# may have stacked, renamed or dropped those.
+SAMPLE = "<sample>"
+GROUP = "<group>"
+CATEGORY = "<category>"
+
+
+class Form(NamedTuple):
+    """What the trace of one model stores."""
+
+    variables: Mapping[str, tuple[str, ...]]
+    """The variables and coords that α needs besides the counts, each with its axes."""
+    conditional: Callable[..., Conditional]
+    """Takes the counts, ``(group, category)``, and then those arrays. Returns the model of α."""
+    attrs: Mapping[str, str] = {}
+    """The attrs that ``p`` and ``alpha`` get."""
+
+
+def _known_prior(counts: np.ndarray, kappa: np.ndarray, mu: np.ndarray) -> Conditional:
+    """Return the model α = κμ + counts, where κ and μ are the same in every sample."""
+    return KnownPrior(prior=kappa[0] * mu, counts=counts)
+
+
+def _one_mean(counts: np.ndarray, kappa: np.ndarray, mu: np.ndarray) -> Conditional:
+    """Return the model α = κμ + counts, where all the groups are of one class."""
+    member = np.zeros(len(counts), int)
+    return SharedMean(kappa=kappa[:, None], mu=mu[:, None], counts=counts, member=member)
+
+
+def _class_means(
+    counts: np.ndarray,
+    kappa: np.ndarray,
+    mu: np.ndarray,
+    class_labels: np.ndarray,
+    member_labels: np.ndarray,
+) -> Conditional:
+    """Return the model α = κμ + counts, where each class has its own κ and μ.
+
+    Raises `KeyError` if a selection has dropped the class of some group.
+    """
+    position_of_class = {label: i for i, label in enumerate(class_labels.tolist())}
+    member = np.array([position_of_class[label] for label in member_labels.tolist()])
+    return SharedMean(kappa=kappa, mu=mu, counts=counts, member=member)
+
+
+def _blend(
+    counts: np.ndarray, theta: np.ndarray, phi: np.ndarray, never_seen: np.ndarray
+) -> Conditional:
+    """Return the model α = θφ + counts."""
+    return Blend(
+        theta=theta,
+        phi=np.ascontiguousarray(phi),
+        counts=counts,
+        never_seen=never_seen.astype(bool),
+    )
+
+
+FORMS = {
+    "dirichlet": Form(
+        variables={"kappa": (SAMPLE,), "mu": (CATEGORY,)},
+        conditional=_known_prior,
+    ),
+    "hierarchical": Form(
+        variables={"kappa": (SAMPLE,), "mu": (SAMPLE, CATEGORY)},
+        conditional=_one_mean,
+    ),
+    "nested": Form(
+        variables={
+            "kappa_within": (SAMPLE, CLASS_DIM),
+            "mu_parent": (SAMPLE, CLASS_DIM, CATEGORY),
+            CLASS_DIM: (CLASS_DIM,),
+            MEMBER: (GROUP,),
+        },
+        conditional=_class_means,
+    ),
+    "factor": Form(
+        variables={
+            "theta": (SAMPLE, GROUP, FACTOR_DIM),
+            "phi": (SAMPLE, FACTOR_DIM, CATEGORY),
+            # This cannot be derived from the counts, of which a selection keeps only some.
+            NEVER_SEEN: (CATEGORY,),
+        },
+        conditional=_blend,
+        attrs={"inference_method": MANY_CHAINS},
+    ),
+}
+
+
+# The layout
 
 COMPUTED = ("p", "alpha")
 """The variables that are computed when they are read."""
 RECORD_DIM = "fit_record"
-"""The dim of length one with which the counts and the seeds lead."""
+"""The dim of length one that leads the *record*: the counts, the seeds and a form's own coords."""
 SEEDS = {SAMPLE: "draw_seed", GROUP: "group_seed", CATEGORY: "category_seed"}
 """The coord with the seeds along each axis."""
 
+# The version of the layout that new fits get. A trace with a higher one is refused.
 _FORMAT = 2
+
 _LEFT_OUT_DIMS = "left_out_dims"
 
 # A draw's seed is its chain's, followed by its number. Together they have the 53 bits that a float
-# holds exactly.
+# holds exactly, since xarray turns integers into floats wherever it has to fill in a gap.
 _CHAIN_BITS = 29
 _DRAW_BITS = 24
 
-_USE_WHOLE_TRACE = "Use the whole trace, and select with coords=."
+USE_WHOLE_TRACE = "Use the whole trace, and select with coords=."
 
 DimsOfAxes = dict[str, tuple[Hashable, ...]]
 """The dims for which each of the axes `SAMPLE`, `GROUP` and `CATEGORY` stands."""
@@ -73,7 +185,10 @@ def _with_layout_attrs(posterior: xr.Dataset, **attrs: Any) -> xr.Dataset:
 
 
 def _seeds_along(axis: str, shape: list[int], seed: int) -> np.ndarray:
-    """Return a seed for each place along an axis, whose dims have this shape."""
+    """Return a seed for each place along an axis, whose dims have this shape.
+
+    The seed of a group or a category is its position in the fit. Only the samples' use `seed`.
+    """
     positions = np.arange(np.prod(shape, dtype=int), dtype=np.int64).reshape(shape)
     if axis != SAMPLE or not shape:
         return positions
@@ -173,7 +288,7 @@ def _axes_of_arrays(posterior: xr.Dataset) -> dict[str, tuple[str, ...]]:
     return {COUNTS: (GROUP, CATEGORY), **form.variables, **seed_axes}
 
 
-def _flattened(
+def _with_flat_axes(
     variable: xr.Variable, axes: tuple[str, ...], dims: DimsOfAxes, sizes: Mapping[Hashable, int]
 ) -> np.ndarray:
     """Return a variable's values with one axis for each of `axes`, however many dims that has.
@@ -214,6 +329,7 @@ def stored_arrays(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     """
     attrs = layout_attrs(posterior)
     if "form" not in attrs:
+        # `in_current_layout` found too little to convert. One of the two checks below says what.
         axes_of_arrays: dict[str, tuple[str, ...]] = {"kappa": ()}
     elif attrs["form"] in FORMS:
         axes_of_arrays = _axes_of_arrays(posterior)
@@ -223,16 +339,16 @@ def stored_arrays(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     lost = set(axes_of_arrays) - set(posterior.variables)
     if lost:
         raise InputError(
-            f"p is computed from {listing(sorted(lost))}, which are gone. {_USE_WHOLE_TRACE}"
+            f"p is computed from {listing(sorted(lost))}, which are gone. {USE_WHOLE_TRACE}"
         )
     if not _has_all_categories(posterior):
         raise InputError(
             f"p is computed from all {attrs['categories']} categories, and some are gone. "
-            f"{_USE_WHOLE_TRACE}"
+            f"{USE_WHOLE_TRACE}"
         )
     dims = dims_of_axes(posterior)
     return {
-        name: _flattened(posterior.variables[name], axes, dims, posterior.sizes)
+        name: _with_flat_axes(posterior.variables[name], axes, dims, posterior.sizes)
         for name, axes in axes_of_arrays.items()
     }
 
@@ -241,7 +357,10 @@ def stored_arrays(posterior: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def left_out(posterior: Any) -> list[str]:
-    """Return the variables that a small file, or a trace of the first format, does without."""
+    """Return which of p and α are absent, and are to be computed again.
+
+    A variable that the user has dropped is absent too, but the layout does not list it.
+    """
     if not is_compact(posterior):
         return []
     listed = layout_attrs(posterior).get("left_out", " ".join(COMPUTED))
@@ -306,7 +425,7 @@ def _is_recomputable(posterior: xr.Dataset, name: str) -> bool:
 
 
 def without_computed(group: Any) -> Any:
-    """Return a group less the variables that `restoring.restored` would give back.
+    """Return a group less its unread p and α, if `computed.restored` would give them back.
 
     Anything but a compact posterior comes back as it is.
     """

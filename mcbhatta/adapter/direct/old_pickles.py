@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._pickles import pickled_by_kind
-from mcbhatta.adapter.direct.restoring import first_format_source, restored
+from mcbhatta.adapter.direct.computed import first_format_source, restored
 from mcbhatta.adapter.direct.selection import Selection, checked_internals
 from mcbhatta.core.conditional.sources import Seeds, SharedMean
 

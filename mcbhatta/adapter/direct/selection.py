@@ -35,7 +35,9 @@ _INTERNALS_MODULE = f"{__package__}.xarray_internals"
 class Selection:
     """Part of a variable whose axes were ``(*sample, *batch, category)`` when it was made.
 
-    An axis is always known by its place in that original order.
+    An axis is always known by its place in that original order. For a p of the shape
+    ``(chain, draw, group, category)``, ``p[0].T`` has the `axes` ``(3, 2, 1)``, and its first pick
+    is the 0-d array 0. Old pickles hold the names of the fields.
     """
 
     source: Source
@@ -154,7 +156,7 @@ class Selection:
         """Return what stands for the values as ``(chain, draw, *batch, category)``, or None.
 
         It is None unless the first `sample_axes` present axes are just those of the samples, and
-        the last has all the categories, in any order.
+        the last has all the categories, in any order. The samples are parted into `chains` rows.
         """
         is_sample_axis = [axis < self.sample_axes for axis in self.axes]
         is_leading = [position < sample_axes for position in range(len(self.axes))]

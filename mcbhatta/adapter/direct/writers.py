@@ -6,7 +6,8 @@ too late. So once a process holds such a p, and not before, `guard_writers` has 
 and the call is refused if what is left does not fit in memory. Whatever holds no direct fit goes
 through untouched.
 
-A store keeps the form of its first write, with p or without, whatever is added to it later.
+A *store* is the file or the Zarr folder. If it was first written with p it keeps p, and draws
+that are appended to one without p go without it too.
 
 This module decides what is written. The wrapping itself is in `xarray_internals`.
 """
@@ -24,8 +25,8 @@ from mcbhatta._memory import check_memory, fits
 from mcbhatta.adapter.direct.compact import is_compact, without_computed
 from mcbhatta.adapter.direct.selection import checked_internals, unread_selection
 
-# A larger p is left out of files. NUTS needs several times this much memory to give such a p, and
-# hours.
+# A larger p is left out of files, as "Saving" in docs/direct-traces.md promises. A higher limit
+# would let other programs read more traces, at the price of larger files and more memory.
 MOST_BYTES_OF_P = 2_000_000_000
 
 # Writing holds p and alpha, and both again in the file's image.
@@ -124,7 +125,9 @@ def _destination_of(method: str, call: inspect.BoundArguments) -> _Destination:
     )
 
 
-def _check_all_grow(group: xr.Dataset, stored_dims: DimsOfVariables, append_dim: Hashable) -> None:
+def _check_all_are_appended(
+    group: xr.Dataset, stored_dims: DimsOfVariables, append_dim: Hashable
+) -> None:
     """Refuse to lengthen only some variables of a store, after which it could not be opened."""
     given = {name for name, variable in group.variables.items() if append_dim in variable.dims}
     stored = {name for name, dims in stored_dims.items() if append_dim in dims}
@@ -137,8 +140,11 @@ def _check_all_grow(group: xr.Dataset, stored_dims: DimsOfVariables, append_dim:
         )
 
 
-def _in_form_of_store(group: xr.Dataset, destination: _Destination, node: str) -> xr.Dataset:
-    """Return the group with p if the store has one, and else without it if that is called for."""
+def _with_p_as_in_store(group: xr.Dataset, destination: _Destination, node: str) -> xr.Dataset:
+    """Return the group with p if the store has one, and else without it if it is too large.
+
+    Draws that are appended to a store without p always go without it.
+    """
     if not is_compact(group):
         return group
     stored_dims = destination.stored_dims(node)
@@ -148,7 +154,7 @@ def _in_form_of_store(group: xr.Dataset, destination: _Destination, node: str) -
     store_has_p = bool(recomputable & set(stored_dims))
     if stored_dims and destination.append_dim is not None:
         appended = group if store_has_p else without_p
-        _check_all_grow(appended, stored_dims, destination.append_dim)
+        _check_all_are_appended(appended, stored_dims, destination.append_dim)
         return appended
     if store_has_p:
         return group
@@ -171,7 +177,7 @@ def _writable_group(
     group: xr.Dataset, encoding: Any, destination: _Destination, node: str = ""
 ) -> tuple[xr.Dataset, Any]:
     """Return what to write of a group, and the encoding of the variables that are left."""
-    writable = _in_form_of_store(group, destination, node)
+    writable = _with_p_as_in_store(group, destination, node)
     _check_fits(writable, destination)
     if encoding:
         dropped = set(group.variables) - set(writable.variables)

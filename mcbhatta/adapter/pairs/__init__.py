@@ -1,5 +1,6 @@
 """Which vectors meet in a distance or a contrast, and which merge in an aggregate.
 
-`pairing` is the way in for pairs. It asks `reference` what the second side is, `pair_layout` which
-vectors meet, and `runs` whether the two sides share their draws. `regrouping` serves `aggregate`.
+`pairing` is the way in for pairs. It asks `reference` what the second side is and `pair_layout`
+which vectors meet, and decides whether the two sides share their draws.
+`regrouping` serves `aggregate`.
 """

@@ -23,13 +23,12 @@ from mcbhatta.adapter.labels.alignment import (
     is_numbered,
     may_be_row_numbers,
 )
-from mcbhatta.adapter.labels.coords import select
-from mcbhatta.adapter.labels.labels import Labels
+from mcbhatta.adapter.labels.labels import Labels, select
 from mcbhatta.adapter.pairs.pair_layout import Vectors
 from mcbhatta.adapter.read.average import shared_group
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.adapter.read.trace import dims_of, groups_with, is_of_posterior
+from mcbhatta.adapter.read.trace import MOST_LISTED_VARIABLES, dims_of, groups_with, is_of_posterior
 from mcbhatta.core.roots import SUM_TOLERANCE
 
 # A column or a dim of one of these names shows that `to` holds draws. A column "sample" does not,
@@ -153,8 +152,9 @@ def read_sibling(
             f"with to_options={{'group': {other_groups[0]!r}}}."
         )
     if group.bare or name not in group.variables:
+        choices = listing(group.variables, MOST_LISTED_VARIABLES)
         raise InputError(
-            f"to is {name!r}, but the trace has only {listing(group.variables, 30)}. Name one of "
+            f"to is {name!r}, but the trace has only {choices}. Name one of "
             "those; or open a file with mb.load, and pass that."
         )
     inherited_selection = _selection_of_entries(options, draws, dims_of(group, name))

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.direct.forms import VECTORS
+from mcbhatta.adapter.direct.compact import VECTORS
 from mcbhatta.adapter.read.categories import Reading, as_data_array, probe, simplex_dim
 from mcbhatta.adapter.read.frames.assembly import WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.read.provenance import read_attrs

@@ -1,4 +1,7 @@
-"""`Draws`, the one form that the analyses take, and its errors for draws that are no vectors."""
+"""`Draws`, the one form that the analyses take, and its errors for draws that are no vectors.
+
+`as_point` puts a point estimate of the user's into the order of such draws.
+"""
 
 import bisect
 import math
@@ -7,17 +10,23 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from mcbhatta._checks import probability_array, refuse_where
 from mcbhatta._errors import InputError
+from mcbhatta._fitted import Fit
+from mcbhatta._public import as_dataset
+from mcbhatta.adapter.labels.alignment import by_label, from_pandas
 from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.adapter.read.categories import sum_remedy
-from mcbhatta.adapter.read.frames.assembly import ONE_VECTOR
+from mcbhatta.adapter.read.frames.assembly import RAGGED_REMEDY
 from mcbhatta.adapter.read.provenance import Provenance
 from mcbhatta.adapter.read.sample_dims import sample_labels
+from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.mixture import mixture
-from mcbhatta.core.roots import BadDraw
+from mcbhatta.core.roots import SUM_TOLERANCE, BadDraw, as_coins
 
 # This many draws on either side of a bad one show whether its fault is the rule.
 _NEARBY_DRAWS = 50
@@ -142,7 +151,7 @@ class Draws:
 
         # What is left is an entry that is missing or infinite.
         if not is_coin and len(nearby) > 1 and np.isnan(nearby[:, category]).all():
-            return "is missing in every draw, as", ONE_VECTOR
+            return "is missing in every draw, as", RAGGED_REMEDY
         if draw > 0 and self._is_cut_short(chain):
             return f"is {value}", (
                 "If the sampler was interrupted, keep the draws that every chain has, with coords= "
@@ -210,3 +219,76 @@ class Averaged(Draws):
         chain, draw = divmod(sample - starts[model_number], model.shape[1])
         error = model.explain(BadDraw(bad.kind, bad.value, (chain, draw, *entry)))
         return InputError(f"In the model {name!r}: {error}")
+
+
+# A point of the user's
+
+
+def as_point(values: Any, name: str, draws: Draws) -> np.ndarray:
+    """Return the user's point for each vector of the draws, as ``(vector, category)``.
+
+    `name` is what messages call the point. A coin gets both of its sides.
+    """
+    labels = draws.labels
+    subject = f"the point {name!r}"
+    template = draws.one_draw()
+    values = estimate_in(values, name)
+    try:
+        values = _in_order_of_draws(values, name, template, labels)
+        shares = probability_array(np.asarray(values), subject)
+        point = xr.Variable(labels.dims, np.broadcast_to(shares, template.shape))
+    except InputError:
+        # This is a ValueError too, and its own message says more.
+        raise
+    except (KeyError, ValueError):
+        raise InputError(
+            f"The point {name!r} does not match {draws.name!r}. Give it the dims and labels of the "
+            f"estimate: {dict(template.sizes)}."
+        ) from None
+
+    if labels.category is None:
+        return as_coins(point.values.reshape(-1, 1))
+    shares = point.transpose(..., labels.category).values
+    check_sums(shares, subject)
+    return shares.reshape(-1, shares.shape[-1])
+
+
+def _in_order_of_draws(values: Any, name: str, template: xr.DataArray, labels: Labels) -> Any:
+    """Return a point with its dims and entries in the order of `template`, which is one draw.
+
+    A point without labels comes back as it is. Dims that cannot be matched raise a ValueError.
+    """
+    subject = f"The point {name!r}"
+    sizes = dict(template.sizes)
+    if isinstance(values, xr.DataArray):
+        has_unknown_dims = not set(values.dims) <= set(labels.dims)
+        lacks_categories = labels.category is not None and labels.category not in values.dims
+        if has_unknown_dims or lacks_categories:
+            raise ValueError
+        ordered = by_label(values, template.indexes, subject, extra=True)
+        return ordered.variable.set_dims(sizes).transpose(*labels.dims)
+    if labels.category is not None and isinstance(values, dict | pd.Series):
+        vector = from_pandas(values, (labels.category,), template.indexes, subject)
+        return xr.Variable([labels.category], vector).set_dims(sizes)
+    return from_pandas(values, labels.dims, template.indexes, subject)
+
+
+def estimate_in(values: Any, name: str) -> Any:
+    """Return the estimate that a result or a fit holds, and a plain point as it is."""
+    if isinstance(values, Fit):
+        values = values.result
+    values = as_dataset(values)
+    if isinstance(values, xr.Dataset) and "estimate" in values:
+        return values["estimate"]
+    if isinstance(values, xr.Dataset | xr.DataTree) or groups_of(values) is not None:
+        raise InputError(
+            f"The point {name!r} holds no estimate. Pass a result of mb.estimate, or the shares."
+        )
+    return values
+
+
+def check_sums(shares: np.ndarray, subject: str) -> None:
+    """Raise an error unless each vector of ``(..., category)`` sums to one."""
+    totals = shares.sum(axis=-1)
+    is_off = np.abs(totals - 1) > SUM_TOLERANCE
+    refuse_where(is_off, totals, f"The sum of {subject}", "it must be one. Normalise it")

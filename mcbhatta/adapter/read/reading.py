@@ -23,12 +23,11 @@ import xarray as xr
 
 from mcbhatta._errors import InputError
 from mcbhatta._fitted import Fit
-from mcbhatta.adapter.direct import recognition
+from mcbhatta.adapter.direct import computed
 from mcbhatta.adapter.direct.selection import computed_array, unread_selection, values_of
 from mcbhatta.adapter.labels.alignment import is_numbered, is_reordering, matched_dims
-from mcbhatta.adapter.labels.coords import checked_coords, select
 from mcbhatta.adapter.labels.covariates import with_labels
-from mcbhatta.adapter.labels.labels import Labels
+from mcbhatta.adapter.labels.labels import Labels, checked_coords, select
 from mcbhatta.adapter.read.average import in_common, in_model, model_groups, models_of
 from mcbhatta.adapter.read.candidates import choose_variable
 from mcbhatta.adapter.read.categories import Reading, as_data_array, choose_category_dim
@@ -315,10 +314,10 @@ def _read_direct_fit(
     changed, or its vectors do not stay whole.
     """
     name = _fitted_name(reading)
-    fitted = recognition.as_fitted(array, name, group.compact)
+    fitted = computed.as_fitted(array, name, group.compact)
     if fitted is None:
         return None
-    category = recognition.category_of(fitted)
+    category = computed.category_of(fitted)
     if category is None or reading.dim not in (None, category):
         return None
     draws = arrange(fitted, group, sample_dims, category, kind=DrawnDirichlet, **arrange_options)
@@ -329,14 +328,14 @@ def _read_direct_fit(
     if unread_selection(array.variable) is None:
         # The variable holds values of its own, which the user may have changed.
         stored = arrange(array, group, sample_dims, category, **arrange_options).posterior.values
-        if not recognition.has_fitted_values(stored, values, name):
+        if not computed.has_fitted_values(stored, values, name):
             return None
     values = replace(values, chunked=_is_chunked(array, group))
 
     # Exact moments average over p given each draw. That is wrong for weights, or for a choice of
     # single draws, since these may depend on the draws of p itself.
     posterior = draws.posterior
-    if draws.weights is None and (reading.concentration or recognition.is_evenly_spaced(values)):
+    if draws.weights is None and (reading.concentration or computed.is_evenly_spaced(values)):
         posterior = posterior_by_moments(values, posterior.errors)
     elif reading.concentration:
         return None

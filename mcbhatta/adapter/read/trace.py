@@ -17,7 +17,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta._version import __version__
-from mcbhatta.adapter.direct import compact, restoring
+from mcbhatta.adapter.direct import compact, computed
 from mcbhatta.adapter.labels.labels import ESTIMATE_MARK
 from mcbhatta.adapter.read.frames.assembly import ROLE, frame_columns, table_trace
 from mcbhatta.adapter.read.provenance import (
@@ -175,7 +175,7 @@ def _open_variables(container: Mapping[Hashable, Any], provenance: Provenance) -
     """Return the variables of a Dataset or a dict as a group."""
     if "mcbhatta_version" in attrs_of(container):
         raise _result_error("a result of mcbhatta")
-    container = restoring.restored(container)
+    container = computed.restored(container)
     variables = {name: _with_distinct_dims(array) for name, array in container.items()}
     if not variables:
         raise InputError("The input holds no variables. Pass a trace with posterior draws.")
@@ -201,10 +201,10 @@ def _open_data_array(array: xr.DataArray) -> Group:
 
 
 def _open_frame(frame: pd.DataFrame) -> Group:
-    """Return a table of draws as a group. A plain table is one ``(draw, category)`` array."""
+    """Return a table of draws as a group. Mere columns of numbers become one array."""
     columns = frame_columns("The DataFrame", frame)
     table = table_trace("The DataFrame", columns)
-    if table.plain and frame.shape[1] == len(columns):
+    if table.is_one_array and frame.shape[1] == len(columns):
         coords = {"category": frame.columns.to_flat_index()}
         array = xr.DataArray(frame.to_numpy(), coords=coords, dims=("draw", "category"))
         return Group({UNNAMED: array}, bare=True, rows=(frame.index, np.arange(len(frame))))
@@ -254,7 +254,7 @@ def find_variable(group: Group, var_name: Hashable) -> Any:
         return group.variables[UNNAMED]
     if isinstance(var_name, str) and var_name in compact.left_out(group.compact):
         # The variable could not be restored. Trying again raises the error that says why.
-        restoring.computed_variables(group.compact, [var_name])
+        computed.computed_variables(group.compact, [var_name])
     if not _has_variable(group, var_name):
         raise _missing_variable_error(group, var_name)
     return group.variables[var_name]
@@ -351,9 +351,7 @@ def _label_advice(group: Group, label: Any) -> str:
 
 def as_tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
     """Return these groups as a DataTree, with the computed variables of a direct fit restored."""
-    return xr.DataTree.from_dict(
-        {name: restoring.restored(group) for name, group in groups.items()}
-    )
+    return xr.DataTree.from_dict({name: computed.restored(group) for name, group in groups.items()})
 
 
 def as_native(trace: Any) -> Any:
@@ -385,7 +383,7 @@ def group_container(data: Any, group: str) -> Mapping[Hashable, Any] | None:
         container = container.to_dataset()
     if not isinstance(container, Mapping):
         return None
-    return restoring.restored(container)
+    return computed.restored(container)
 
 
 def with_group(data: Any, group: str, variables: Any) -> Any:

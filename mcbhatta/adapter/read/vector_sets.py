@@ -23,7 +23,7 @@ _ROUNDING = 0.025
 # for which this ratio of standard deviations would be near one.
 _MOST_VARIATION_OF_SUM = 0.3
 
-# The regression takes time as the cube of the columns, and milliseconds for this many.
+# The regression takes time as the cube of the columns, so their number is bounded.
 _MOST_REGRESSED_COLUMNS = 200
 
 # With fewer draws for each column, the regression's slopes are too rough to round.

@@ -14,7 +14,7 @@ from mcbhatta._checks import real_array, refuse_where
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.alignment import by_label, from_pandas
 from mcbhatta.adapter.read.frames.assembly import WEIGHT_OR_PARAMETER
-from mcbhatta.adapter.read.frames.conventions import Role
+from mcbhatta.adapter.read.frames.roles import Role
 from mcbhatta.adapter.read.trace import Group, find_variable, groups_with, role_of
 
 _LOG_WEIGHT_COORD = "_mcbhatta_weight"

@@ -18,9 +18,8 @@ from mcbhatta.adapter.labels.count_containers import transposed
 from mcbhatta.io.counts.conventions import TOTAL, is_named_like_total
 from mcbhatta.io.counts.doubts import LABELS_ADVICE, LARGEST_COUNT, TALLY_ADVICE, is_last_row_sum
 from mcbhatta.io.counts.roles import Layout, first_repeat
-from mcbhatta.io.counts.shares import refuse_shares
-from mcbhatta.io.numbers import column_values, decimal_mark
-from mcbhatta.io.table import Table
+from mcbhatta.io.counts.signs import refuse_shares
+from mcbhatta.io.table import Table, column_values, decimal_mark
 
 # A small long or sparse table can make a huge dense one. This many counts take 800 MB.
 MAX_CELLS = 100_000_000
@@ -54,10 +53,10 @@ def check_cells(source: object, groups: int, categories: int) -> None:
 # Cells
 
 
-def _missing_count(cell: str, may_be_stray: bool) -> str:
+def _missing_count_message(cell: str, *, column_may_be_stray: bool) -> str:
     """Return the fault and the remedies for a cell without a number."""
     sentences = [f"the count is missing ({cell!r})."]
-    if may_be_stray:
+    if column_may_be_stray:
         sentences.append("If this column holds something else, add it to ignore= (--ignore).")
     sentences.append("Write 0 if none was seen, or remove the row.")
     if not cell:
@@ -65,10 +64,10 @@ def _missing_count(cell: str, may_be_stray: bool) -> str:
     return " ".join(sentences)
 
 
-def _wrong_count(cell: str, may_be_stray: bool) -> str:
+def _wrong_count_message(cell: str, *, column_may_be_stray: bool) -> str:
     """Return the fault and the remedy for a cell whose number is no count."""
     fault = f"{cell!r} is not a count. Counts are whole numbers, not negative or fractional."
-    if may_be_stray:
+    if column_may_be_stray:
         return f"{fault} If this column holds something else, add it to ignore= (--ignore)."
     return (
         f"{fault} Correct the cell, or use the table of raw counts. If other columns hold them, "
@@ -88,11 +87,13 @@ def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.nda
     row, position = np.argwhere(~is_count)[0]
     cell = table.columns[columns[position]][row]
     if np.isnan(values[row, position]):
-        fault = _missing_count(cell, may_be_stray=len(columns) > 2)
+        fault = _missing_count_message(cell, column_may_be_stray=len(columns) > 2)
     else:
         # Where most columns are at fault, leaving one out only leads to the next.
         sound_columns = (is_count | np.isnan(values)).all(axis=0)
-        fault = _wrong_count(cell, may_be_stray=len(columns) > 2 and sound_columns.mean() > 0.5)
+        fault = _wrong_count_message(
+            cell, column_may_be_stray=len(columns) > 2 and sound_columns.mean() > 0.5
+        )
     raise InputError(f"{table.place(row, columns[position])}: {fault}")
 
 
@@ -401,8 +402,7 @@ def as_array(table: Table, layout: Layout, decimal: str | None) -> tuple[xr.Data
     if unused:
         notes.append(f"not used: {listing(table.headings(unused))}")
 
-    is_list_of_dictionaries = table.is_dictionary and bool(table.row_numbers)
-    if len(contents.counts) == 1 and not labels and not is_list_of_dictionaries:
+    if len(contents.counts) == 1 and not labels and not table.is_list_of_dictionaries:
         category_dim = _category_dim(table, layout)
         coords = {category_dim: contents.categories}
         counts = xr.DataArray(contents.counts[0], coords, [category_dim])

@@ -22,7 +22,6 @@ from mcbhatta._checks import count_array
 from mcbhatta._errors import InputError, listing, require
 from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.io.counts.array import check_cells
-from mcbhatta.io.foreign import zip_names
 from mcbhatta.io.objects import Content, as_frame, joined_path, named_items
 from mcbhatta.io.packed import (
     MAX_UNPACKED_BYTES,
@@ -32,7 +31,7 @@ from mcbhatta.io.packed import (
     read_by_library,
     read_bytes,
 )
-from mcbhatta.io.text import read_text
+from mcbhatta.io.text import read_text, zip_names
 
 # The attr that marks a table that does not say which way round it is.
 UNDECIDED = "undecided"

@@ -41,7 +41,7 @@ _UNNAMED = (
 # Those, pandas' "index", and the "X" of R's read.csv, which must be a capital.
 ROW_INDEX = _any_of(*_UNNAMED, r"index", r"(?-i:X)")
 
-# Names that hardly ever belong to a category.
+# Names of ids that hardly ever belong to a category.
 SURE_ID = _any_of(
     *_UNNAMED,
     r"(.*[ _.-])?(id|year|index|code|nr|num)\.?",  # As the last word: "id", "site_code", "Nr."
@@ -49,7 +49,7 @@ SURE_ID = _any_of(
     r"no\.|yr|jahr|année|año|date|zip|fips",
 )
 
-# Of those, the ones that say nothing of what their values look like.
+# Of those, the ones whose values may be any numbers. A year's, by contrast, can be recognised.
 IDENTIFIER = _any_of(r"id|code|nr")
 
 # These usually label rows, but "run" or "day" could also be a category.
@@ -85,6 +85,20 @@ OPPOSITES = _any_of(
 def is_named_like_id(heading: str) -> bool:
     """Return whether a heading suggests that its column labels the rows, even with numbers."""
     return bool(SURE_ID.fullmatch(heading) or LIKELY_ID.fullmatch(heading))
+
+
+# Beside other columns of counts, this heading is as likely a base of DNA, or north, as a number.
+_AMBIGUOUS_HEADING = "N"
+
+
+def clearly_names_count(heading: str) -> bool:
+    """Return whether a heading suggests a long table's counts, even beside other numbers."""
+    return heading != _AMBIGUOUS_HEADING and bool(COUNT.fullmatch(heading))
+
+
+def clearly_names_trials(heading: str) -> bool:
+    """Return whether a heading suggests a number of trials, even beside several other numbers."""
+    return heading != _AMBIGUOUS_HEADING and bool(TRIALS.fullmatch(heading))
 
 
 def is_named_like_total(label: str) -> bool:

@@ -1,7 +1,8 @@
 """What is open about the columns of a wide table, and about the counts that come out.
 
 The checks here weigh the headings together with the `signs` in the values, and put each doubt into
-words. They take `headings` and the `counts` under them, ``(row, column)``.
+words. They take `headings` and the `counts` under them, ``(row, column)``. These are only the
+columns that are taken for counts, and a column's number here is its position among them.
 """
 
 import enum
@@ -31,7 +32,8 @@ _MOST_SUGGESTED = 12
 _CHANCE_SUM_OF_ONE_ROW = 30
 _CHANCE_SUM_OF_LAST_ROW = 20
 
-# A true total holds half of all counts. This leaves room for one with slips.
+# A true total equals the other columns together, so it holds half of the table's sum. This leaves
+# room for one with slips.
 _SHARE_OF_FAULTY_TOTAL = 0.45
 
 # In fewer rows, one category is too often below the other by chance.
@@ -42,12 +44,16 @@ _NUMBERED_HEADING = re.compile(r"(\D+)\d+")
 
 
 class Severity(enum.Enum):
-    """Whether a doubt stops the reading with a question, or only warns."""
+    """What becomes of a doubt. To *ask* is to stop with an error that offers the remedies.
 
-    FAULT = "The table cannot be read like this."
-    HINT = "Asked about, unless the labels are known."
-    SURE = "Asked about, or warned of if the labels are known."
-    WARNING = "Always warned of."
+    Once the user or a convention has named the labels, the other numeric columns are meant as
+    counts. Two of the severities then give way.
+    """
+
+    ALWAYS_ASK = "The table cannot be read like this."
+    ASK_OR_WARN = "Asked about. If the labels are named, it only warns."
+    ASK_OR_DROP = "Asked about. If the labels are named, it is dropped. In a dictionary, it warns."
+    ONLY_WARN = "The reading is probably right."
 
 
 class Doubt(NamedTuple):
@@ -65,7 +71,9 @@ def _column_doubt(severity: Severity, heading: str, reason: str) -> Doubt:
 
 def id_doubt(heading: str, sign: str) -> Doubt:
     """Return the doubt about a column of counts that shows this sign of being an id."""
-    return _column_doubt(Severity.HINT, heading, f"{sign}, so it may be a label or a category")
+    return _column_doubt(
+        Severity.ASK_OR_DROP, heading, f"{sign}, so it may be a label or a category"
+    )
 
 
 # Totals
@@ -99,10 +107,7 @@ def _looks_like_faulty_total(heading: str, share: float) -> bool:
     """Return whether a column with this share of all counts is named and sized like a total."""
     if conventions.TOTAL.fullmatch(heading) and share > _SHARE_OF_FAULTY_TOTAL:
         return True
-    # A capital N is as likely a base, or north.
-    if heading == "N":
-        return False
-    if conventions.TRIALS.fullmatch(heading) or conventions.MARGIN.fullmatch(heading):
+    if conventions.clearly_names_trials(heading) or conventions.MARGIN.fullmatch(heading):
         return share >= 0.5
     return False
 
@@ -121,7 +126,7 @@ def _subtotal_doubt(headings: Sequence[str], column: int, runs: dict[int, range]
     if outsiders and column == longest:
         option = f"categories={parts}" if len(parts) <= _MOST_SUGGESTED else "them as categories="
         reason += f" (if {listing(outsiders)} are no categories either, pass {option})"
-    return _column_doubt(Severity.WARNING, heading, reason)
+    return _column_doubt(Severity.ONLY_WARN, heading, reason)
 
 
 def check_totals(headings: Sequence[str], counts: np.ndarray) -> Iterator[Doubt]:
@@ -133,12 +138,12 @@ def check_totals(headings: Sequence[str], counts: np.ndarray) -> Iterator[Doubt]
         is_last = i == len(headings) - 1
         is_beyond_chance = len(counts) > 1 or (is_last and counts[0, i] > _CHANCE_SUM_OF_ONE_ROW)
         if is_sum[i] and is_beyond_chance:
-            yield _column_doubt(Severity.SURE, heading, "is the sum of the others")
+            yield _column_doubt(Severity.ASK_OR_WARN, heading, "is the sum of the others")
         elif i in runs:
             yield _subtotal_doubt(headings, i, runs)
         elif _looks_like_faulty_total(heading, shares[i]):
             reason = "is named like a total, but is not the sum of the others"
-            yield _column_doubt(Severity.SURE, heading, reason)
+            yield _column_doubt(Severity.ASK_OR_WARN, heading, reason)
 
 
 # Facts about the rows
@@ -148,7 +153,7 @@ def check_steady_columns(headings: Sequence[str], counts: np.ndarray) -> Iterato
     """Yield a doubt for each large column that does not grow with its row."""
     reason = "is large and does not grow with the rest of its row, as a date or a measurement"
     for i in signs.steady_columns(counts):
-        yield _column_doubt(Severity.WARNING, headings[i], reason)
+        yield _column_doubt(Severity.ONLY_WARN, headings[i], reason)
 
 
 def _columns_before_series(headings: Sequence[str]) -> set[int]:
@@ -170,13 +175,13 @@ def check_metadata(headings: Sequence[str], counts: np.ndarray) -> Iterator[Doub
     before_series = _columns_before_series(headings)
     for i, heading in enumerate(headings):
         if i in before_series and not conventions.REMAINDER.fullmatch(heading):
-            yield _column_doubt(Severity.WARNING, heading, "stands before a numbered series")
+            yield _column_doubt(Severity.ONLY_WARN, heading, "stands before a numbered series")
         elif i == 0 and signs.looks_like_codes(counts[:, 0]):
-            yield _column_doubt(Severity.WARNING, heading, "runs like the codes of groups")
+            yield _column_doubt(Severity.ONLY_WARN, heading, "runs like the codes of groups")
         elif conventions.MEASURE.fullmatch(heading):
             is_at_edge = i in (0, len(headings) - 1)
             if is_at_edge or not _behaves_like_others(counts, i):
-                yield _column_doubt(Severity.WARNING, heading, "may be a measurement")
+                yield _column_doubt(Severity.ONLY_WARN, heading, "may be a measurement")
 
 
 # Successes and trials
@@ -193,8 +198,8 @@ def coin_columns(headings: Sequence[str]) -> tuple[int, int] | None:
     for successes, trials in (0, 1), (1, 0):
         if not _may_name_trials(headings[trials]):
             continue
-        surely_names_trials = "trial" in headings[trials].lower()
-        if surely_names_trials or conventions.SUCCESSES.fullmatch(headings[successes]):
+        has_word_trial = "trial" in headings[trials].lower()
+        if has_word_trial or conventions.SUCCESSES.fullmatch(headings[successes]):
             return successes, trials
     return None
 
@@ -202,10 +207,10 @@ def coin_columns(headings: Sequence[str]) -> tuple[int, int] | None:
 def _possible_coins(headings: Sequence[str], row_count: int) -> list[tuple[int, int]]:
     """Return the pairs of columns that could be successes and trials, if their values allow."""
     if len(headings) != 2:
-        # Among more columns, both must be named so. A capital N is as likely a base, or north.
+        # Among more columns, both must be named so.
         successes = [i for i, name in enumerate(headings) if conventions.SUCCESSES.fullmatch(name)]
-        trials = [i for i, name in enumerate(headings) if conventions.TRIALS.fullmatch(name)]
-        return [(i, j) for j in trials if headings[j] != "N" for i in successes]
+        trials = [i for i, name in enumerate(headings) if conventions.clearly_names_trials(name)]
+        return [(i, j) for j in trials for i in successes]
     names_an_opposite = any(map(conventions.OPPOSITES.fullmatch, headings))
     if row_count >= _FEWEST_ROWS_FOR_COIN and not names_an_opposite:
         return [(0, 1), (1, 0)]
@@ -217,7 +222,7 @@ def check_coin(headings: Sequence[str], counts: np.ndarray) -> Iterator[Doubt]:
     for successes, trials in _possible_coins(headings, len(counts)):
         if (counts[:, successes] <= counts[:, trials]).all():
             yield Doubt(
-                Severity.HINT,
+                Severity.ASK_OR_DROP,
                 f"{headings[successes]!r} never exceeds {headings[trials]!r}, so they may be "
                 "successes and trials, or two categories (if the first, name them with successes= "
                 "and trials=)",

@@ -15,10 +15,9 @@ from mcbhatta.io.counts import conventions
 from mcbhatta.io.counts.doubts import TALLY_ADVICE, Doubt
 from mcbhatta.io.counts.long import long_layout, tally_layout
 from mcbhatta.io.counts.roles import Layout, is_row_index
-from mcbhatta.io.counts.shares import holds_shares, refuse_percent_signs
+from mcbhatta.io.counts.signs import holds_shares, refuse_percent_signs
 from mcbhatta.io.counts.wide import categories_named_like_ids, wide_layout
-from mcbhatta.io.numbers import is_missing, is_numeric_column, looks_numeric
-from mcbhatta.io.table import Table
+from mcbhatta.io.table import Table, is_missing, is_numeric_column, looks_numeric
 
 # A number and then text, as in "5 kg". The text has no digit or plus, as "25-34" and "65+" have.
 _WITH_UNIT = re.compile(r"\d[\d.,]*\s*[^\d+]+")
@@ -136,15 +135,15 @@ def _may_have_more_categories(
     return labels_are_known and all(is_numeric_column(table, i) for i in others)
 
 
-def _label_columns(table: Table, texts: list[int], first_count: int) -> list[int]:
-    """Return the columns of text that may be labels.
+def _possible_labels(table: Table, others: list[int], first_count: int) -> list[int]:
+    """Return those of the columns without counts that may be labels. Ids count as text here.
 
     Text after the counts holds remarks, unless it is needed to tell the rows apart.
     """
-    before_counts = [i for i in texts if i < first_count]
+    before_counts = [i for i in others if i < first_count]
     if table.tells_rows_apart(before_counts):
         return before_counts
-    return [i for i in texts if i < first_count or all(table.columns[i])]
+    return [i for i in others if i < first_count or all(table.columns[i])]
 
 
 def _refuse_missing_header(table: Table, columns: Sequence[int]) -> None:
@@ -175,19 +174,19 @@ def _is_grid(table: Table, keys: list[int], numeric_key_count: int) -> bool:
 
 
 def _layout_if_long(
-    table: Table, given: Layout, numeric: list[int], texts: list[int]
+    table: Table, given: Layout, numeric: list[int], possible_labels: list[int]
 ) -> Layout | None:
     """Return the layout of a long table if just one column holds counts, or else None."""
     if given.rows_are_categories or given.tool:
         return None
     if len(numeric) == 1:
-        return long_layout(table, given, numeric[0], texts)
+        return long_layout(table, given, numeric[0], possible_labels)
 
     named_like_counts = [i for i in numeric if conventions.COUNT.fullmatch(table.header[i])]
     if len(named_like_counts) != 1:
         return None
     [count] = named_like_counts
-    keys = sorted({*texts, *numeric} - {count})
+    keys = sorted({*possible_labels, *numeric} - {count})
     if given.category is not None or _is_grid(table, keys, numeric_key_count=len(numeric) - 1):
         return long_layout(table, given, count, keys)
     return None
@@ -199,7 +198,7 @@ def _layout_with_named_counts(table: Table, given: Layout, free: list[int]) -> L
         return given
     numeric = _numeric_columns(table, given, free)
     first_count = min([*numeric, *given.data_columns])
-    labels = _label_columns(table, sorted(set(free) - set(numeric)), first_count)
+    labels = _possible_labels(table, sorted(set(free) - set(numeric)), first_count)
     labels_repeat = bool(labels) and not table.tells_rows_apart(labels)
     return given._replace(labels=labels, numbered=labels_repeat)
 
@@ -222,28 +221,30 @@ def _layout_with_guessed_counts(
     if _may_have_more_categories(table, given, free, numeric):
         categories, open_doubts = categories_named_like_ids(table, given, free, numeric, decimal)
         numeric = sorted([*numeric, *categories])
-    texts = _label_columns(table, sorted(set(free) - set(numeric)), first_count=numeric[0])
+    possible_labels = _possible_labels(
+        table, sorted(set(free) - set(numeric)), first_count=numeric[0]
+    )
     if not given.has_labels and not table.has_sure_header:
         _refuse_missing_header(table, numeric)
 
-    layout = _layout_if_long(table, given, numeric, texts)
+    layout = _layout_if_long(table, given, numeric, possible_labels)
     if layout is not None:
         return layout
     if given.category is not None:
         raise InputError(
             f"{table.path} has several numeric columns. Name the counts with count= (--count)."
         )
-    return wide_layout(table, given, numeric, texts, open_doubts, decimal)
+    return wide_layout(table, given, numeric, possible_labels, open_doubts, decimal)
 
 
-def _completed(table: Table, given: Layout, decimal: str | None) -> Layout:
+def _completed_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
     """Return the layout with roles for the free columns, in the way that the given ones imply."""
     free = table.columns_except(*given.taken_columns)
     if given.tally is not None:
         return tally_layout(table, given, free)
     if given.counted is not None:
         if given.category is None:
-            free = _label_columns(table, free, first_count=given.counted)
+            free = _possible_labels(table, free, first_count=given.counted)
         return long_layout(table, given, given.counted, free)
     if given.categories or given.successes is not None:
         return _layout_with_named_counts(table, given, free)
@@ -275,7 +276,7 @@ def infer_layout(table: Table, given: Layout, decimal: str | None) -> Layout:
     if _may_be_wide(given):
         given = _with_convention(table, given)
         refuse_percent_signs(table, given.categories or table.columns_except(*given.taken_columns))
-    layout = _completed(table, given, decimal)
+    layout = _completed_layout(table, given, decimal)
     if parent is None:
         return layout
     return _with_parent(table, layout, parent)

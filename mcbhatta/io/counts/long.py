@@ -12,9 +12,8 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.io.counts import conventions
 from mcbhatta.io.counts.doubts import TALLY_ADVICE
 from mcbhatta.io.counts.roles import Layout, category_column, is_row_index
-from mcbhatta.io.counts.shares import holds_shares
-from mcbhatta.io.numbers import looks_numeric
-from mcbhatta.io.table import Table
+from mcbhatta.io.counts.signs import holds_shares
+from mcbhatta.io.table import Table, looks_numeric
 
 # If there are this many groups for each row, nearly every group has just one category.
 _NEARLY_ALL = 0.9

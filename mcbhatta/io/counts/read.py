@@ -3,6 +3,8 @@
 A container that declares its axes, such as AnnData, is read as it is. Anything else becomes a
 `Table` of text, whose columns get roles. A DataFrame of numbers that is passed straight to a model
 takes a shorter way, in `read_frame`.
+
+Whatever was guessed is shown to the user, so that a wrong guess is seen and easily changed.
 """
 
 import os
@@ -15,21 +17,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._errors import InputError
+from mcbhatta._errors import InputError, listing, warn_unreliable
 from mcbhatta._log import show_reading
 from mcbhatta._memory import check_memory
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.count_containers import as_labelled, transposed
-from mcbhatta.io.counts import doubts, report
+from mcbhatta.io.counts import doubts
 from mcbhatta.io.counts.array import as_array, distinct_keys
 from mcbhatta.io.counts.containers import COUNTS, UNDECIDED, read_container
 from mcbhatta.io.counts.conventions import is_named_like_total, mend_kraken_report
 from mcbhatta.io.counts.layout import infer_layout
 from mcbhatta.io.counts.roles import Layout
-from mcbhatta.io.numbers import column_values, decimal_mark, looks_numeric
 from mcbhatta.io.objects import JSON_OBJECT, read_object
+from mcbhatta.io.outline import AT_EACH_END, FEW, LARGEST, first_and_last, quoted
 from mcbhatta.io.packed import checked_size
-from mcbhatta.io.table import Table, frame_as_table
+from mcbhatta.io.table import (
+    Table,
+    column_values,
+    decimal_mark,
+    frame_as_table,
+    is_numeric_column,
+    looks_numeric,
+)
 from mcbhatta.io.table_files import read_table
 from mcbhatta.io.text import existing_path
 
@@ -173,9 +182,8 @@ def read_with_parent(
     table = frame_as_table(frame, file)
     table = replace(table, notes=[f"from {origin}"], is_dictionary=is_dictionary)
     counts = _from_table(table, parent, transpose, frame_options)
-    is_list_of_dictionaries = is_dictionary and bool(table.row_numbers)
-    if is_list_of_dictionaries and counts.ndim == 2 and "numbered by row" in counts.read_as:
-        # Its rows have whole numbers as their labels.
+    if table.is_list_of_dictionaries and counts.ndim == 2 and "numbered by row" in counts.read_as:
+        # Positions in a list are integers, though every label of a table is text.
         row_dim = counts.dims[-1 if transpose else 0]
         return counts.assign_coords({row_dim: counts[row_dim].astype(int)})
     return counts
@@ -186,11 +194,11 @@ def _from_container(file: Path, counts: xr.DataArray, transpose: bool | None) ->
     is_undecided = counts.attrs.pop(UNDECIDED, False)
     if transpose:
         counts = transposed(counts).assign_attrs(read_as=f"{counts.read_as}; then transposed")
-    for_groups = report.HOW_TO_TRANSPOSE if transpose is None else ""
-    show_reading(file, counts.read_as, report.outline_of_counts(counts, for_groups))
+    for_groups = _HOW_TO_TRANSPOSE if transpose is None else ""
+    show_reading(file, counts.read_as, _outline_of_counts(counts, for_groups))
     if is_undecided and transpose is None:
         counts.attrs["read_as"] += f"; {doubts.TRANSPOSE_ADVICE}"
-        report.warn_of_misreading(file, list(doubts.warnings_of_counts(counts, is_turned=None)))
+        _warn_of_misreading(file, list(doubts.warnings_of_counts(counts, is_turned=None)))
     return counts
 
 
@@ -238,14 +246,14 @@ def _from_table(
     layout = infer_layout(table, given, options["decimal"])
     counts, brief_reading = as_array(table, layout, options["decimal"])
 
-    guesses = report.lines_of_guesses(table, given, layout, counts)
+    guesses = _lines_of_guesses(table, given, layout, counts)
     show_reading(table.path, brief_reading if guesses else counts.read_as, guesses)
     warnings = list(layout.doubts)
     if layout.categories:
         warnings.extend(doubts.warnings_of_counts(counts, is_turned=layout.rows_are_categories))
         if layout.rows_are_categories is None and counts.ndim == 2:
             counts.attrs["read_as"] += f"; {doubts.TRANSPOSE_ADVICE}"
-    report.warn_of_misreading(table.path, warnings)
+    _warn_of_misreading(table.path, warnings)
 
     if given.parent is None or parent in counts.coords:
         return counts
@@ -304,7 +312,7 @@ def read_frame(
         numbers = _without_total_row(numbers.T).T
     by_group = numbers.T if transpose else numbers
     warnings = list(doubts.warnings_of_frame(by_group, is_turned=transpose))
-    report.warn_of_misreading("The DataFrame", warnings)
+    _warn_of_misreading("The DataFrame", warnings)
 
     counts = as_labelled(numbers)
     if parent is not None:
@@ -333,3 +341,102 @@ def read_matrix(
     by_column = by_column.reshape(len(columns), len(table.lines))
     rows = [label for (label,) in distinct_keys(table, [0], "Give each row its own.")]
     return xr.DataArray(by_column.T, {"row": rows, "column": table.header[1:]}, ["row", "column"])
+
+
+# Showing how a table was read
+
+# Labels of groups are often long, and a few show whether they are the right ones.
+_FEW_GROUPS = 8
+_GROUPS_AT_EACH_END = 2
+
+_HOW_TO_TRANSPOSE = " If they are the categories, pass transpose=True."
+
+
+def _warn_of_misreading(source: object, warnings: list[str]) -> None:
+    """Give all the warnings about a table as one, if there are any."""
+    if warnings:
+        warn_unreliable(f"{source} may be misread: {' Also, '.join(warnings)}")
+
+
+def _percent(share: float) -> str:
+    """Return a share as a whole percentage that is "0%" only if nothing was counted."""
+    if 0 < share < 0.01:
+        return "<1%"
+    return f"{share:.0%}"
+
+
+def _groups_line(counts: xr.DataArray, *, were_columns: bool) -> str:
+    """Return the sentence that lists the groups, and more of them if they were columns."""
+    groups = counts[counts.dims[0]].values if counts.ndim > 1 else ["the whole table"]
+    few = FEW if were_columns else _FEW_GROUPS
+    at_each_end = AT_EACH_END if were_columns else _GROUPS_AT_EACH_END
+    names = first_and_last(len(groups), lambda row: quoted(groups[row]), few, at_each_end)
+    return f"{len(groups):,} group(s): {names}."
+
+
+def _outline_of_counts(
+    counts: xr.DataArray, for_groups: str, for_categories: str = "", *, is_turned: bool = False
+) -> list[str]:
+    """Return lines that show what came out, each with the advice for changing it.
+
+    The categories keep the table's order, because a stray column is usually small and at an edge.
+    """
+    names = counts[counts.dims[-1]].values
+    totals = counts.values.reshape(-1, len(names)).sum(0)
+    shares = totals / max(totals.sum(), 1)
+
+    def with_share(category: int) -> str:
+        return f"{quoted(names[category])} {_percent(shares[category])}"
+
+    lines = [
+        _groups_line(counts, were_columns=is_turned) + for_groups,
+        f"{len(names):,} categories: {first_and_last(len(names), with_share)}.{for_categories}",
+    ]
+    if len(names) > FEW:
+        largest = np.argsort(-shares, kind="stable")[:LARGEST]
+        lines.append(f"The largest are {', '.join(map(with_share, largest))}.")
+    return lines
+
+
+def _was_guessed(table: Table, given: Layout, layout: Layout, unused: list[int]) -> bool:
+    """Return whether the reading holds anything that the user's options did not say."""
+    if layout.added_over or any(is_numeric_column(table, column) for column in unused):
+        return True
+    if given.data_columns:
+        return False
+    # Labels leave it open which of a wide table's other columns hold counts.
+    return not given.has_labels or bool(layout.categories)
+
+
+def _outline_with_advice(given: Layout, layout: Layout, counts: xr.DataArray) -> list[str]:
+    """Return the outline of the counts, with the options that change this kind of layout."""
+    for_labels = "" if given.has_labels else " To change the labels, pass labels=."
+    for_columns = " To change them, pass categories= or ignore=."
+    if layout.rows_are_categories:
+        for_rows = for_labels
+        if given.rows_are_categories is None:
+            for_rows = " If they are the groups, pass transpose=False."
+        return _outline_of_counts(counts, for_columns, for_rows, is_turned=True)
+    if layout.categories:
+        for_turning = _HOW_TO_TRANSPOSE if layout.rows_are_categories is None else ""
+        return _outline_of_counts(counts, for_labels + for_turning, for_columns)
+    if given.data_columns:
+        return _outline_of_counts(counts, for_labels)
+    for_columns = " To change the columns, pass category= and count=, or categories=."
+    return _outline_of_counts(counts, for_labels, for_columns)
+
+
+def _lines_of_guesses(
+    table: Table, given: Layout, layout: Layout, counts: xr.DataArray
+) -> list[str]:
+    """Return the lines of the printed reading, or none if the call left nothing to guess."""
+    unused = []
+    if not given.data_columns:
+        unused = table.columns_except(*layout.data_columns, *(layout.labels or ()), *given.ignore)
+    if not _was_guessed(table, given, layout, unused):
+        return []
+    lines = _outline_with_advice(given, layout, counts)
+    if unused:
+        left_out = listing(table.headings(unused))
+        lines.append(f"Left out: {left_out}. To use them, pass labels= or categories=.")
+    return lines

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from mcbhatta._errors import listing
 from mcbhatta.io.counts import conventions
-from mcbhatta.io.numbers import is_numeric_column
-from mcbhatta.io.table import Table
+from mcbhatta.io.table import Table, is_numeric_column
 
 
 class Layout(NamedTuple):

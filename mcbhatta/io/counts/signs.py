@@ -1,19 +1,24 @@
 """Signs in the values alone that a column holds no counts, or that a table is turned round.
 
-Most rest on one idea: rows are samples of different sizes, so a count grows with the rest of its
+Most rest on one idea: rows are groups of different sizes, so a count grows with the rest of its
 row, and an id, a date or a measurement does not. Each threshold trades false alarms on real counts
 against missed columns. "Tables of counts" in docs/formats.md states the main ones.
 
 Throughout, `counts` and `others` are ``(row, column)``, and `values` is one column, ``(row,)``.
+
+The last part recognises shares in place of counts. It needs the cells' text, so it takes a `Table`.
 """
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+
+from mcbhatta._errors import InputError
+from mcbhatta.io.table import Table, is_missing, is_numeric_column, looks_numeric, normalized_cell
 
 # Ids and codes
 
@@ -72,8 +77,8 @@ def id_sign(values: np.ndarray, *, is_first: bool, is_only_label: bool) -> str |
 _FEWEST_ROWS_FOR_SLOPE = 5
 _SMALLEST_SUM_OF_SQUARES = 1e-9
 
-# A column clearly grows if its slope is above this by two standard errors. Counts have about 1,
-# and ids 0.
+# A column clearly grows if its slope is above this by two standard errors. The slope is
+# in logarithms, so it is about 1 for counts, and 0 for ids.
 _GROWING_SLOPE = 0.2
 
 # It is shown to stay flat if its slope is below this by three standard errors.
@@ -245,14 +250,14 @@ def sums_of_runs(counts: np.ndarray) -> Iterator[tuple[int, range]]:
 _MANY_ROWS = 30
 
 # A row is *faint* if it has fewer counts than this, and the median column has over this many times
-# as many. Nobody would keep such a sample, but many categories are that rare.
+# as many. Nobody would keep such a group, but many categories are that rare.
 _FAINT_TOTAL = 20
 _FAINT_RATIO = 100
 
-# A smaller share of faint rows could be a few failed samples.
+# A smaller share of faint rows could be a few groups whose sampling failed.
 _SHARE_OF_FAINT_ROWS = 0.25
 
-# Categories range from rare to abundant. If no row has more counts than this, all may be samples.
+# Categories range from rare to abundant. If no row has more counts than this, all may be groups.
 _ABUNDANT_TOTAL = 10 * _FAINT_TOTAL
 
 # Counts with a row for each category are sparse: more than this share of them are zero.
@@ -310,3 +315,99 @@ def turned_sign(counts: xr.DataArray) -> str | None:
     if share_of_rows > 0.5 and share_of_columns == 0:
         return "its rows are named like taxa or genes"
     return None
+
+
+# Percentages and proportions, which are refused because they do not say how many
+
+# What shares are called, by the total of a whole vector of them.
+_KINDS_OF_SHARES = {100: "percentages", 1: "proportions"}
+
+# Rounded shares miss their total by up to about this part of it.
+_ROUNDING_OF_SHARES = 0.02
+
+# This share of the rows must have that total. The others may be totals themselves, or have slips.
+_SHARE_OF_SUMMING_ROWS = 0.75
+
+# A number with either decimal mark, which is the group, and a percent sign: "22.7%" or "5,5 %".
+_PERCENTAGE = re.compile(r"(\d+(?:[.,]\d+)?)\s*%")
+
+
+def holds_shares(table: Table, column: int) -> bool:
+    """Return whether a column holds numbers or percentages that are not all plain counts."""
+    cells = table.columns[column]
+    numbers = [cell.removesuffix("%").strip() for cell in cells if not is_missing(cell)]
+    return all(map(looks_numeric, numbers)) and not all(map(str.isdecimal, cells))
+
+
+def _are_mostly_near(sums: np.ndarray, total: int) -> bool:
+    """Return whether most of the sums, apart from those of empty rows, are near `total`."""
+    filled = sums[sums != 0]
+    near = np.abs(filled - total) <= _ROUNDING_OF_SHARES * total
+    return bool(filled.size and near.mean() >= _SHARE_OF_SUMMING_ROWS)
+
+
+def _shares_error(table: Table, summed: str, total: int) -> InputError:
+    """Return the error for a table in which each `summed`, a row or a column, sums to `total`."""
+    kind = _KINDS_OF_SHARES[total]
+    return InputError(
+        f"{table.path}: the {summed}s sum to {total}, so these are {kind} and not counts. "
+        "A model needs counts, since they say how certain each share is. Use the table of raw "
+        f"counts, or work them out from the size of each {summed}'s sample."
+    )
+
+
+def refuse_shares(table: Table, values: np.ndarray) -> None:
+    """Raise an error if ``(row, column)`` holds shares in place of counts.
+
+    Whole numbers pass, since a sample may well be of 100.
+    """
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    is_fraction = values != np.floor(values)
+    fractional = is_fraction.any(axis=0)
+    # A few fractions are slips, which are better named by their cells.
+    if fractional.sum() < 2 or is_fraction.any(axis=1).mean() < 0.5:
+        return
+
+    row_sums = values.sum(axis=1)
+    # One column may be something else, such as the total or a measurement.
+    possible_sums = [row_sums, row_sums - values[:, 0], row_sums - values[:, -1]]
+    # With a column of whole numbers for each of shares, the counts are probably there as well.
+    if fractional.sum() > (~fractional & values.any(axis=0)).sum():
+        possible_sums.append(values[:, fractional].sum(axis=1))
+    for total in _KINDS_OF_SHARES:
+        if any(_are_mostly_near(sums, total) for sums in possible_sums):
+            raise _shares_error(table, "row", total)
+        if _are_mostly_near(values.sum(axis=0), total):
+            raise _shares_error(table, "column", total)
+
+
+def _percentages(cells: Sequence[str]) -> list[float] | None:
+    """Return the numbers of a column of cells such as "22.7%", or None for any other column."""
+    numbers = []
+    for cell in cells:
+        if match := _PERCENTAGE.fullmatch(normalized_cell(cell)):
+            numbers.append(float(match[1].replace(",", ".")))
+        elif is_missing(cell):
+            numbers.append(0)
+        else:
+            return None
+    return numbers if any(numbers) else None
+
+
+def refuse_percent_signs(table: Table, columns: Sequence[int]) -> None:
+    """Raise an error if `columns` hold percentages with their signs, in place of counts."""
+    percentages = {}
+    for column in columns:
+        if (numbers := _percentages(table.columns[column])) is not None:
+            percentages[column] = numbers
+    if len(percentages) < 2:
+        return
+    others = [column for column in columns if is_numeric_column(table, column)]
+    # With a column of numbers for each of shares, the counts are probably there as well.
+    if len(others) >= len(percentages):
+        return
+    values = np.array(list(percentages.values())).T
+    if _are_mostly_near(values.sum(axis=1), 100):
+        raise _shares_error(table, "row", 100)
+    if not others and _are_mostly_near(values.sum(axis=0), 100):
+        raise _shares_error(table, "column", 100)

@@ -20,7 +20,7 @@ from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.adapter.read.frames.assembly import ROLE, frame_columns, table_trace
 from mcbhatta.adapter.read.frames.roles import Columns
-from mcbhatta.adapter.read.frames.rows import CUT
+from mcbhatta.adapter.read.frames.rows import TRIMMED_WORDS
 from mcbhatta.adapter.read.trace import as_tree, is_average
 from mcbhatta.io.draws.chains import (
     FINISHED,
@@ -30,21 +30,23 @@ from mcbhatta.io.draws.chains import (
     without_burn_in,
     without_padding,
 )
-from mcbhatta.io.draws.nested import DRAWS, draws_frame
 from mcbhatta.io.draws.stores import SIGNATURE_BYTES, STORE, USE_A_STORE, read_store
-from mcbhatta.io.draws.text_files import is_cmdstan, read_cmdstan, table_columns, text_columns
-from mcbhatta.io.foreign import refuse_foreign
+from mcbhatta.io.draws.tables import (
+    DRAWS,
+    draws_frame,
+    is_cmdstan,
+    read_cmdstan,
+    table_columns,
+    text_columns,
+)
 from mcbhatta.io.objects import read_object
 from mcbhatta.io.outline import LARGEST, first_and_last, quoted
 from mcbhatta.io.packed import MAX_TEXT_BYTES, checked_size, read_bytes
-from mcbhatta.io.table_files import read_table
-from mcbhatta.io.text import existing_path, read_text
+from mcbhatta.io.table_files import OLD_EXCEL_START, read_table
+from mcbhatta.io.text import ZIP_START, existing_path, read_text, refuse_foreign
 
 # The words by which ``read_as`` tells that a file was a table.
-_TABLE = "a table of"
-
-# The first bytes of an xlsx file, which is a zip archive, and of an xls file.
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_TABLE_WORDS = "a table of"
 
 # The entries of at most this many variables are shown. Each takes a line or two of the reading.
 _MOST_OUTLINED = 3
@@ -73,11 +75,11 @@ def _trace_of_columns(
     cmdstan_attrs: dict[str, str] | None = None,
 ) -> xr.DataTree:
     """Return a file's columns as a trace, whose ``read_as`` ends with the `notes`."""
-    table = table_trace(str(path), columns, chosen, only_stan=cmdstan_attrs is not None)
+    table = table_trace(str(path), columns, chosen, written_by_stan=cmdstan_attrs is not None)
     if cmdstan_attrs is not None:
         table.groups["posterior"].attrs |= cmdstan_attrs
     trace = as_tree(table.groups)
-    trace.attrs["read_as"] = "; ".join([f"{_TABLE} {table.read_as}", *notes])
+    trace.attrs["read_as"] = "; ".join([f"{_TABLE_WORDS} {table.read_as}", *notes])
     if cmdstan_attrs is not None:
         trace.attrs[FINISHED] = 1
     return trace
@@ -105,7 +107,7 @@ def _read_table_file(path: Path, options: _TableOptions) -> xr.DataTree:
         return _trace_of_columns(path, columns, [f"from {origin}"], options.chosen)
 
     checked_size(path, MAX_TEXT_BYTES, USE_A_STORE)
-    is_workbook = read_bytes(path, SIGNATURE_BYTES).startswith(_WORKBOOK_SIGNATURES)
+    is_workbook = read_bytes(path, SIGNATURE_BYTES).startswith((ZIP_START, OLD_EXCEL_START))
     if is_workbook or options.sheet is not None:
         table = read_table(path, sheet=options.sheet)
         columns = table_columns(table, options.decimal)
@@ -198,10 +200,10 @@ def _log_reading(paths: list[Path], trace: Any, chosen: Sequence[str]) -> None:
     """Log how the files were read. A saved trace holds no guess, unless its chains were cut."""
     reading = getattr(trace, "attrs", {}).get("read_as", STORE)
     guesses = []
-    if _TABLE in reading and not chosen:
+    if _TABLE_WORDS in reading and not chosen:
         guesses += _outline(trace["posterior"].to_dataset())
         guesses.append("To name the columns of the vector yourself, pass columns= (--columns).")
-    if CUT in reading:
+    if TRIMMED_WORDS in reading:
         guesses.append("To keep the longer chains whole, leave the shortest out.")
     if guesses or not reading.startswith(STORE):
         source = f"{paths[0]} and the rest" if len(paths) > 1 else paths[0]

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mcbhatta._errors import InputError
-from mcbhatta.io.numbers import column_values, decimal_mark, looks_numeric
 from mcbhatta.io.packed import checked_size, read_bytes
-from mcbhatta.io.table import Table, frame_as_table
+from mcbhatta.io.table import Table, column_values, decimal_mark, frame_as_table, looks_numeric
 from mcbhatta.io.table_files import parse_text, read_table
 from mcbhatta.io.text import existing_path, parse_json, read_text
 

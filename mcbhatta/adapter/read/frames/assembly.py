@@ -2,6 +2,10 @@
 
 `table_trace` gives every column a role, puts the rows in order, groups the parameters into
 variables, and says what it did. Throughout, `source` names the table in messages.
+
+An entry's index can come from two places: from a heading, as in ``p[fish]``, and in a long table
+from the cells of its row. The two are joined, with the row's part first. A long table that names
+its variables in a column is first *widened*, so that each of its entries has a heading.
 """
 
 import itertools
@@ -14,12 +18,11 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.read.frames.conventions import SAMPLER_ROLES, WEIGHT_LIKE, Role, is_counter
 from mcbhatta.adapter.read.frames.headings import (
-    VECTOR,
+    VECTOR_NAME,
     Headings,
     Index,
-    from_arviz,
+    as_stan_heading,
     holds_vectors,
     is_indexed,
     labelled_by_heading,
@@ -27,10 +30,14 @@ from mcbhatta.adapter.read.frames.headings import (
     variables_among,
 )
 from mcbhatta.adapter.read.frames.roles import (
+    SAMPLER_ROLES,
+    WEIGHT_LIKE,
     Columns,
+    Role,
     Roles,
     as_booleans,
     assign_roles,
+    is_counter,
     is_text,
     row_count,
 )
@@ -44,20 +51,20 @@ from mcbhatta.adapter.read.frames.rows import (
 from mcbhatta.adapter.read.provenance import as_attrs
 
 ROLE = "mcbhatta_role"
-"""The attr of a variable that is never estimated unasked: a `Role`'s name, or one of these two."""
+"""The attr of a variable that is no ordinary parameter: a `Role`'s name, or one of the next two."""
 PART = "PART"
-"""The variable is set aside, because another one is the table's vector."""
+"""The variable is *set aside*, since another is the table's vector. The user can still name it."""
 WEIGHT_OR_PARAMETER = "WEIGHT_OR_PARAMETER"
 """The variable is named like the draws' weights, but no convention says that it is those."""
 
-ONE_VECTOR = (
+RAGGED_REMEDY = (
     "If its vectors differ in length, name the columns of one with columns= (--columns), as in "
     "columns=['p[1,1]', 'p[1,2]']."
 )
 
 # Up to this many, the plain columns of a vector also stay variables of their own, which the user
 # can name. Many more would make the trace slow to build and long to print.
-_MOST_PARTS = 100
+_MOST_SCALARS_KEPT = 100
 
 # `read_as` lists at most this many columns of a role, so that it stays readable.
 _MOST_LISTED_OF_ROLE = 6
@@ -76,19 +83,19 @@ class TableTrace(NamedTuple):
     read_as: str
     rows: np.ndarray | None
     """The row of each ``(chain, draw)``, unless a draw has several."""
-    plain: bool
-    """Whether every column is a parameter, and either all are in one variable or none is."""
+    is_one_array: bool
+    """Whether the table can just as well be taken as one array, ``(draw, category)``."""
 
 
 class _Parameters(NamedTuple):
     """The columns of parameters, with their rows in order."""
 
     columns: Columns
-    """Each is ``(chain, draw, entry)``."""
+    """Each is ``(chain, draw, entry)``. The last axis runs over the rows of one draw."""
     entry_dims: list[str]
     """The columns of a long table that tell its entries apart, and become dims."""
     entries: list[Index]
-    """The labels of each entry along those dims."""
+    """The labels of each entry along those dims. Without any, there is one empty index."""
 
 
 class _Grouping(NamedTuple):
@@ -150,7 +157,7 @@ def frame_columns(source: str, frame: pd.DataFrame) -> Columns:
 def _entry_labels(columns: Columns, roles: Roles, grid: Grid) -> dict[str, list[str]]:
     """Return the label of each entry, in each column that tells the entries apart."""
     # In a table of several variables, R writes NA for an index that a variable does not have.
-    na_is_empty = bool(roles.named(Role.VARIABLE))
+    na_is_empty = bool(roles.headings_of(Role.VARIABLE))
 
     def label_of(cell: Any) -> str:
         if pd.isna(cell) or (na_is_empty and cell == "NA"):
@@ -161,15 +168,16 @@ def _entry_labels(columns: Columns, roles: Roles, grid: Grid) -> dict[str, list[
     rows_of_first_draw = grid.rows[0, 0]
     return {
         heading: [label_of(cell) for cell in columns[heading][rows_of_first_draw]]
-        for heading in roles.named(Role.VARIABLE, Role.INDEX)
+        for heading in roles.headings_of(Role.VARIABLE, Role.INDEX)
     }
 
 
 def _naming_column(roles: Roles, labels: dict[str, list[str]]) -> str | None:
     """Return the column in which a long table names its variables, or None."""
-    by_role = roles.named(Role.VARIABLE)
+    by_role = roles.headings_of(Role.VARIABLE)
     if by_role:
         return by_role[0]
+    # Under any heading, labels such as "p[1]" name variables.
     for heading, column_labels in labels.items():
         if all("[" in label for label in column_labels):
             return heading
@@ -179,8 +187,12 @@ def _naming_column(roles: Roles, labels: dict[str, list[str]]) -> str | None:
 def _widened(
     columns: Columns, roles: Roles, grid: Grid, labels: dict[str, list[str]], naming_column: str
 ) -> Columns:
-    """Return a column ``(chain, draw, 1)`` for each entry of a table that names its variables."""
-    value_headings = roles.named(Role.PARAMETER)
+    """Return a column ``(chain, draw, 1)`` for each entry of a table that names its variables.
+
+    The rows for the variable "p" and the index "fish" become the column ``p[fish]``. If the table
+    has further columns of numbers, such as "sd", those become ``sd of p[fish]``.
+    """
+    value_headings = roles.headings_of(Role.PARAMETER)
     index_columns = [labels[heading] for heading in labels if heading != naming_column]
     wide_columns = {}
     for entry, entry_name in enumerate(labels[naming_column]):
@@ -196,7 +208,7 @@ def _widened(
     return wide_columns
 
 
-def _with_complex(columns: Columns) -> Columns:
+def _with_complex_joined(columns: Columns) -> Columns:
     """Return the columns with each complex number in one. Stan writes it as two."""
     joined = {}
     for heading, values in columns.items():
@@ -215,13 +227,17 @@ def _parameters_of(columns: Columns, roles: Roles, grid: Grid) -> _Parameters:
     naming_column = _naming_column(roles, labels)
     if naming_column is not None:
         wide_columns = _widened(columns, roles, grid, labels, naming_column)
-        return _Parameters(columns=_with_complex(wide_columns), entry_dims=[], entries=[()])
+        return _Parameters(columns=_with_complex_joined(wide_columns), entry_dims=[], entries=[()])
 
-    ordered = {heading: columns[heading][grid.rows] for heading in roles.named(Role.PARAMETER)}
+    ordered = {
+        heading: columns[heading][grid.rows] for heading in roles.headings_of(Role.PARAMETER)
+    }
     entries: list[Index] = [()]
     if labels:
         entries = list(zip(*labels.values(), strict=True))
-    return _Parameters(columns=_with_complex(ordered), entry_dims=list(labels), entries=entries)
+    return _Parameters(
+        columns=_with_complex_joined(ordered), entry_dims=list(labels), entries=entries
+    )
 
 
 # Grouping the parameters into variables
@@ -247,8 +263,8 @@ def _grouping_of(source: str, parameters: Columns, chosen: Sequence[str]) -> _Gr
     by_heading = _variables_by_heading(source, parameters)
     if chosen:
         return _Grouping(
-            variables=by_heading | {VECTOR: labelled_by_heading(chosen)},
-            set_aside=set(by_heading) - {VECTOR},
+            variables=by_heading | {VECTOR_NAME: labelled_by_heading(chosen)},
+            set_aside=set(by_heading) - {VECTOR_NAME},
         )
 
     plain = {}
@@ -256,6 +272,7 @@ def _grouping_of(source: str, parameters: Columns, chosen: Sequence[str]) -> _Gr
     for name, headings in by_heading.items():
         if () not in headings:
             indexed[name] = headings
+        # R reserves the names that start with a dot.
         elif not name.startswith(".") and parameters[name].dtype.kind == "f":
             plain[name] = parameters[name].ravel()
     has_indexed_vector = any(
@@ -266,8 +283,9 @@ def _grouping_of(source: str, parameters: Columns, chosen: Sequence[str]) -> _Gr
         plain, list(indexed), has_indexed_vector=has_indexed_vector
     )
 
+    # The columns that were gathered into an array are still scalars in `by_heading`.
     parts = {heading for headings in gathered.values() for heading in headings.values()}
-    if len(parts) > _MOST_PARTS:
+    if len(parts) > _MOST_SCALARS_KEPT:
         by_heading = {name: headings for name, headings in by_heading.items() if name not in parts}
     return _Grouping(variables=by_heading | gathered, set_aside=(parts - set(gathered)) | set_aside)
 
@@ -295,7 +313,7 @@ def _array_of(
     Entries are placed by their indices, so row-major and column-major order both work.
     """
     if len({len(index) for index in entries}) > 1:
-        # The commas were inside the labels of a vector.
+        # Indices of unequal length mean that the commas were inside labels, as in p[eel, young].
         entries = {(", ".join(index),): values for index, values in entries.items()}
         leading_dims = ()
     axes = _labels_of_axes(list(entries))
@@ -303,7 +321,7 @@ def _array_of(
     if np.prod(shape, dtype=float) != len(entries):
         raise InputError(
             f"{source}: the {len(entries)} columns of {name!r} do not fill an array of shape "
-            f"{shape}. {ONE_VECTOR}"
+            f"{shape}. {RAGGED_REMEDY}"
         )
     values = np.stack([entries[index] for index in itertools.product(*axes)], axis=-1)
     values = values.reshape(*values.shape[:2], *shape)
@@ -325,7 +343,7 @@ def _entries_of(parameters: _Parameters, headings: Headings) -> dict[Index, np.n
 
 
 def _parameter_arrays(
-    source: str, parameters: _Parameters, grouping: _Grouping, *, only_stan: bool
+    source: str, parameters: _Parameters, grouping: _Grouping, *, written_by_stan: bool
 ) -> dict[str, xr.DataArray]:
     """Return the variables of parameters, by the names that they get in the posterior."""
     arrays = {}
@@ -343,7 +361,7 @@ def _parameter_arrays(
         is_scalar = array.ndim == len(_SAMPLE_DIMS)
         if is_set_aside:
             array.attrs[ROLE] = PART
-        elif is_scalar and WEIGHT_LIKE.fullmatch(name) and not only_stan:
+        elif is_scalar and WEIGHT_LIKE.fullmatch(name) and not written_by_stan:
             array.attrs[ROLE] = WEIGHT_OR_PARAMETER
         # A Stan program may call a variable "draw", and a category may be called so.
         is_name_of_dim = name in (*_SAMPLE_DIMS, *parameters.entry_dims)
@@ -356,7 +374,7 @@ def _parameter_arrays(
 
 def _with_stan_headings(columns: Columns) -> Columns:
     """Return the columns with ArviZ's headings as Stan's, unless two would become the same."""
-    renamed = {from_arviz(heading): values for heading, values in columns.items()}
+    renamed = {as_stan_heading(heading): values for heading, values in columns.items()}
     if len(renamed) < len(columns):
         return columns
     return renamed
@@ -367,7 +385,7 @@ def _chosen_headings(source: str, columns: Columns, wanted: Sequence[str]) -> li
     by_folded_case = {heading.casefold(): heading for heading in columns}
     chosen = []
     for name in wanted:
-        heading = from_arviz(name)
+        heading = as_stan_heading(name)
         if heading not in columns:
             heading = by_folded_case.get(heading.casefold(), heading)
         chosen.append(heading)
@@ -385,16 +403,19 @@ def _sampler_arrays(columns: Columns, roles: Roles, grid: Grid) -> dict[str, xr.
     """Return the weights and statistics that go into the posterior. Stan's own do not."""
     return {
         heading: xr.DataArray(
-            grid.per_draw(columns[heading]), dims=_SAMPLE_DIMS, attrs={ROLE: roles.of[heading].name}
+            grid.per_draw(columns[heading]),
+            dims=_SAMPLE_DIMS,
+            attrs={ROLE: roles.by_heading[heading].name},
         )
-        for heading in roles.named(*SAMPLER_ROLES)
+        for heading in roles.headings_of(*SAMPLER_ROLES)
         if not heading.endswith("__")
     }
 
 
 def _inference_method(columns: Columns, roles: Roles) -> str | None:
-    """Return the method that the table's conventions imply, unless it has acceptance rates."""
+    """Return the method that the table's conventions imply, if they imply any."""
     if "accept_stat__" in columns:
+        # Only MCMC has acceptance rates, so the draws are no approximation.
         return None
     for convention in roles.conventions:
         if convention.method:
@@ -416,7 +437,7 @@ def _groups_of(
     attrs = as_attrs(method=_inference_method(columns, roles), doubts=doubts)
     groups = {"posterior": xr.Dataset(variables, grid.coords, attrs)}
 
-    diverging = roles.first(Role.DIVERGING, columns)
+    diverging = roles.preferred_column(Role.DIVERGING, columns)
     if diverging is not None:
         diverged = grid.per_draw(np.asarray(as_booleans(diverging)))
         groups["sample_stats"] = xr.Dataset({"diverging": (_SAMPLE_DIMS, diverged)}, grid.coords)
@@ -431,7 +452,7 @@ def _description(roles: Roles, posterior: xr.Dataset, dropped_count: int) -> str
     estimable = [name for name, array in posterior.items() if ROLE not in array.attrs]
     clauses = [size, f"variables {listing(estimable)}"]
     for role in Role:
-        headings = roles.named(role)
+        headings = roles.headings_of(role)
         if headings and role != Role.PARAMETER:
             clauses.append(f"{role.value}: {listing(headings, _MOST_LISTED_OF_ROLE)}")
     if dropped_count:
@@ -439,9 +460,9 @@ def _description(roles: Roles, posterior: xr.Dataset, dropped_count: int) -> str
     return "; ".join(clauses)
 
 
-def _is_plain(columns: Columns, roles: Roles, grouping: _Grouping) -> bool:
-    """Return whether every column is a parameter, and all are in one variable or none is."""
-    if len(roles.named(Role.PARAMETER)) != len(columns):
+def _is_one_array(columns: Columns, roles: Roles, grouping: _Grouping) -> bool:
+    """Return whether all columns are parameters, and are either one variable or all scalars."""
+    if len(roles.headings_of(Role.PARAMETER)) != len(columns):
         return False
     largest_size = max(
         len(headings)
@@ -452,24 +473,24 @@ def _is_plain(columns: Columns, roles: Roles, grouping: _Grouping) -> bool:
 
 
 def table_trace(
-    source: str, columns: Columns, chosen: Sequence[str] = (), only_stan: bool = False
+    source: str, columns: Columns, chosen: Sequence[str] = (), *, written_by_stan: bool = False
 ) -> TableTrace:
     """Return a table of draws as a trace.
 
-    `chosen` are the user's columns of one vector. `only_stan` says that Stan itself wrote the
+    `chosen` are the user's columns of one vector. `written_by_stan` says that Stan itself wrote the
     table, so that no other tool's headings apply, and unequal chains mean that it is damaged.
     """
     columns = _with_stan_headings(columns)
     if not row_count(columns):
         raise InputError(f"{source} holds no draws. Check that the sampler finished.")
     chosen = _chosen_headings(source, columns, chosen)
-    roles = assign_roles(columns, chosen, only_stan=only_stan)
-    if not roles.named(Role.PARAMETER):
+    roles = assign_roles(columns, chosen, written_by_stan=written_by_stan)
+    if not roles.headings_of(Role.PARAMETER):
         raise InputError(
             f"{source} has no numeric columns of draws. Name them like p[1], p.1 or p[fish]."
         )
 
-    whole_grid = grid_of(source, columns, roles, may_trim=not only_stan)
+    whole_grid = grid_of(source, columns, roles, may_trim=not written_by_stan)
     trimming = ""
     if whole_grid.rows.size < row_count(columns):
         lost_share = 1 - whole_grid.rows.size / row_count(columns)
@@ -479,7 +500,7 @@ def table_trace(
 
     parameters = _parameters_of(columns, roles, grid)
     grouping = _grouping_of(source, parameters.columns, chosen)
-    arrays = _parameter_arrays(source, parameters, grouping, only_stan=only_stan)
+    arrays = _parameter_arrays(source, parameters, grouping, written_by_stan=written_by_stan)
     # Naming the columns is the remedy of every doubt.
     doubts = () if chosen else tuple(roles.doubts)
     groups = _groups_of(arrays, columns, roles, grid, doubts)
@@ -489,5 +510,5 @@ def table_trace(
         groups=groups,
         read_as=_description(roles, groups["posterior"], dropped_count) + trimming,
         rows=grid.rows[..., 0] if has_one_row_per_draw else None,
-        plain=_is_plain(columns, roles, grouping) and not doubts,
+        is_one_array=_is_one_array(columns, roles, grouping) and not doubts,
     )

@@ -23,24 +23,29 @@ Index = tuple[str, ...]
 Headings = dict[Index, str]
 """The heading of each entry of one variable."""
 
-VECTOR = "p"
+VECTOR_NAME = "p"
 """The name of a vector whose columns have no common name."""
 
 _INDEXED = re.compile(
-    r"(?P<name>[^\[]+?)\s*\[(?P<bracket>.*)\]|(?P<stem>.+?)(?P<dots>(?:\.\d+)+)", re.DOTALL
+    r"(?P<name>[^\[]+?)\s*\[(?P<bracket>.*)\]"  # p[1,2], p[1][2] or p[fish]
+    r"|(?P<stem>.+?)(?P<dots>(?:\.\d+)+)",  # CmdStan: p.1.2
+    re.DOTALL,
 )
 
 # These could as well be the names of categories, so they count only where several share a stem.
 _MAYBE_INDEXED = (
     re.compile(r"(?P<name>.+?)\.(?P<index>\d+(\.+\d+)*)\."),  # p[1, 2] after R's make.names
-    re.compile(r"(?P<name>.+?)__(?P<index>\d+(_\d+)*)"),  # PyMC3
+    re.compile(r"(?P<name>.+?)__(?P<index>\d+(_\d+)*)"),  # PyMC3: p__0_1
     re.compile(r"(?P<name>[^(]+)\((?P<label>[^()]+)\)(?P<part>\{.*\})?"),  # MrBayes: pi(A){1}
 )
 
 # Any parameters may be named so, and such a family counts only if it also sums to one.
 _NUMBERED = re.compile(r"(?P<name>.*?\D)[_ ]?(?P<index>\d+)")  # BEAST 1: frequencies1
 
+# How NumPy 2 prints a scalar inside a tuple, as in np.int64(3). The group is the value.
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+
+# The start of the name of one of ArviZ's groups.
 _ARVIZ_GROUP = re.compile(
     r"(warmup_|unconstrained_)?(posterior|prior|sample_stats|log_|predictions)"
 )
@@ -55,12 +60,13 @@ _MOST_SEARCHED_COLUMNS = 200
 # With few more draws than columns, least squares could make any columns sum to one.
 _LEAST_DRAWS_PER_COLUMN = 3
 
-# In that regression, an entry of the vector has the coefficient one, and any other column zero. The
-# bound is above a half, so that an entry and a copy of it, which share the one, are both left out.
+# When the constant one is regressed on the columns, an entry of the vector gets the coefficient
+# one, and any other column zero. The bound is above a half, so that an entry and a copy of it,
+# which share the one, are both left out.
 _LEAST_COEFFICIENT = 0.75
 
-# Every subset of up to this many tiny columns is tried. With more, the subsets are too many, and
-# only single columns are tried.
+# Strays (see `_without_strays`) are sought among all subsets of up to this many tiny columns. With
+# more, the subsets are too many, and only single columns are tried.
 _MOST_TINY_COLUMNS = 8
 
 # A sum that misses one by less than this is exact but for the rounding of floats.
@@ -104,7 +110,7 @@ def _as_tuple_if_printed(heading: object) -> object:
         return tuple(part.strip("' ") for part in heading[1:-1].split(", "))
 
 
-def from_arviz(heading: object) -> str:
+def as_stan_heading(heading: object) -> str:
     """Return a heading of ``InferenceData.to_dataframe`` as Stan would write it.
 
     ``('posterior', 'p[0]', 'fish')`` becomes ``p[fish]``. The headings of other groups get the
@@ -284,8 +290,8 @@ def _unnamed_vector(
     headings = _vector_headings(plain)
     if not headings:
         return {}
-    names_another_column = VECTOR in plain and VECTOR not in headings
-    name = "shares" if VECTOR in used_names or names_another_column else VECTOR
+    names_another_column = VECTOR_NAME in plain and VECTOR_NAME not in headings
+    name = "shares" if VECTOR_NAME in used_names or names_another_column else VECTOR_NAME
     return {name: labelled_by_heading(headings)}
 
 
@@ -308,13 +314,16 @@ def variables_among(
     set_aside: set[str] = set()
     if not indexed_names and sums_to_one(list(plain.values())):
         # The whole table is one vector, and a family is only a second name for its columns.
-        unnamed = {VECTOR: labelled_by_heading(_vector_headings(plain))}
-        set_aside = {*arrays, *numbered} - {VECTOR}
+        unnamed = {VECTOR_NAME: labelled_by_heading(_vector_headings(plain))}
+        set_aside = {*arrays, *numbered} - {VECTOR_NAME}
     elif has_indexed_vector or headings_in_vectors:
+        # A vector that is written with indices is likelier meant than one such as x1, x2.
         set_aside = set(numbered)
     elif not numbered:
+        # No heading points to a vector, so only the values are left to find one.
         unnamed = _unnamed_vector(plain, [*indexed_names, *arrays])
 
+    # A new variable must not take the name of one that the table already has.
     variables = {}
     for name, headings in (arrays | numbered | unnamed).items():
         names_another_column = name in plain and name not in headings.values()

@@ -5,25 +5,184 @@ category. Where the values admit two readings, the plainer is taken and a doubt 
 
 A table is *long* if a draw has several rows. The columns that tell those rows apart have the role
 `Role.INDEX` or `Role.VARIABLE`.
+
+To support another tool, add a record to `CONVENTIONS`. A pattern there is a regular expression that
+must match a whole heading, in any letter case.
 """
 
-from collections.abc import Collection
+import enum
+import re
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mcbhatta.adapter.read.frames.conventions import (
-    ANY_TOOL,
-    COUNTER_ROLES,
-    SAMPLER_ROLES,
-    Convention,
-    Role,
-    conventions_of,
-    is_counter,
-    matches,
-)
 from mcbhatta.adapter.read.frames.headings import is_indexed, sums_to_one
+
+# What other tools call their columns
+
+
+class Role(enum.Enum):
+    """What a column of draws holds. Each value is how ``read_as`` describes the role."""
+
+    PARAMETER = "parameters"
+    CHAIN = "chains"
+    DRAW = "draw numbers"
+    ROW = "row names"
+    STATISTIC = "sampler statistics"
+    DIVERGING = "divergences"
+    WARM_UP = "warm-up marks"
+    WEIGHT = "weights"
+    LOG_WEIGHT = "log weights"
+    VARIABLE = "variable names"
+    INDEX = "indices"
+    REMARK = "not used"
+
+
+COUNTER_ROLES = (Role.CHAIN, Role.DRAW, Role.ROW)
+"""The roles of a *counter*, which is a column that numbers the chains, the draws or the rows."""
+
+SAMPLER_ROLES = (Role.STATISTIC, Role.WEIGHT, Role.LOG_WEIGHT)
+"""The roles of the numbers that a sampler reports of each draw, beside its parameters."""
+
+
+class Convention(NamedTuple):
+    """The headings that one tool writes."""
+
+    tool: str
+    """How ``read_as`` names the tool."""
+    signature: tuple[str, ...]
+    """A table follows the convention if each of these patterns matches one of its headings."""
+    roles: Mapping[Role, str]
+    """A pattern for the headings of each role. Of several draw numbers, the first named counts."""
+    method: str | None = None
+    """The inference method that such a table implies, if any."""
+
+
+_LIKELIHOOD = r"-?(log|ln)_?(l|like|likelihood|post|posterior)|minuslogpost|chi2|like|post"
+_PRIOR = r"(minuslog|log_?)?prior(__.+)?"
+_PHYLOGENETIC = r"posterior|joint|likelihood|prior"
+
+# A table may follow several. The first of them names the tool, and has the first say on a column.
+CONVENTIONS = (
+    Convention(
+        tool="R's posterior or tidybayes",
+        signature=(r"\.(chain|iteration|draw|log_weight)",),
+        roles={
+            Role.CHAIN: r"\.chain",
+            # .draw runs over all chains, and .iteration within each.
+            Role.DRAW: r"\.iteration|\.draw",
+            Role.LOG_WEIGHT: r"\.log_weight",
+            Role.VARIABLE: r"\.variable",
+        },
+    ),
+    Convention(
+        tool="Stan's approximations",
+        signature=(r"lp_approx__|log_q__|log_g__",),
+        roles={},
+        method="variational",
+    ),
+    Convention(
+        tool="Stan",
+        signature=(r"(lp|accept_stat|chain|iter|draw)__",),
+        roles={Role.CHAIN: r"chain__", Role.DRAW: r"iter__|draw__"},
+    ),
+    Convention(
+        tool="ggmcmc",
+        signature=(r"parameter", r"value"),
+        roles={Role.VARIABLE: r"parameter"},
+    ),
+    Convention(
+        tool="MrBayes",
+        signature=(r"gen", r"lnl"),
+        roles={Role.ROW: r"gen", Role.STATISTIC: r"lnl|lnpr"},
+    ),
+    Convention(
+        tool="RevBayes",
+        signature=(r"iteration", r"replicate_id|posterior"),
+        roles={Role.CHAIN: r"replicate_id", Role.STATISTIC: _PHYLOGENETIC},
+    ),
+    Convention(
+        tool="BEAST",
+        signature=(r"state|sample", _PHYLOGENETIC),
+        roles={Role.ROW: r"state|sample", Role.STATISTIC: _PHYLOGENETIC},
+    ),
+    Convention(
+        tool="Turing",
+        signature=(r"iteration", r"lp|logjoint"),
+        roles={
+            Role.DIVERGING: r"numerical_error",
+            Role.STATISTIC: (
+                r"lp|logjoint|logprior|loglikelihood|n_steps|is_accept|log_density|"
+                r"acceptance_rate|(max_)?hamiltonian_energy(_error)?|tree_depth|(nom_)?step_size"
+            ),
+        },
+    ),
+    Convention(
+        tool="BUGS, JAGS or NIMBLE",
+        signature=(r"deviance|logprob_.+",),
+        roles={Role.STATISTIC: r"deviance|logprob_.+"},
+    ),
+    Convention(
+        tool="GetDist, Cobaya or a nested sampler",
+        signature=(r"(log_?)?(weights?|wt|w)", _LIKELIHOOD),
+        roles={
+            Role.WEIGHT: r"weights?",
+            Role.LOG_WEIGHT: r"log_?(weights?|wt|w)",
+            Role.STATISTIC: rf"{_LIKELIHOOD}|{_PRIOR}|chi2__.+|logl_birth|nlive",
+        },
+    ),
+)
+
+ANY_TOOL = Convention(
+    tool="",
+    signature=(),
+    roles={
+        Role.CHAIN: r"chain|chain[_ .]?id|walker",
+        Role.DRAW: r"iteration|iter|draw",
+        Role.ROW: r"|unnamed: \d+|\.\.\.\d+|index|sample|rownames",
+        Role.DIVERGING: r"diverging|divergent(__)?",
+        Role.WARM_UP: r"(is_|in_)?(warm[_-]?up|burn[_-]?in|tune|tuning)",
+        Role.VARIABLE: r"variable|parameter|param",
+        Role.STATISTIC: r".+__|lp|acceptance_rate|accept_stat",
+    },
+)
+"""The headings that are understood in every table, after those of its own conventions."""
+
+WEIGHT_LIKE = re.compile(r"(log_?|importance_|sample_?)?(weights?|wt)|log_?w|lw", re.IGNORECASE)
+"""Without a convention, such a column may be the draws' weights, or a parameter."""
+
+
+def matches(pattern: str, heading: str) -> bool:
+    """Return whether a pattern matches a whole heading, in any letter case."""
+    return re.fullmatch(pattern, heading, re.IGNORECASE | re.DOTALL) is not None
+
+
+def _follows(convention: Convention, headings: list[str]) -> bool:
+    """Return whether the headings have the whole signature of a convention."""
+    for pattern in convention.signature:
+        if not any(matches(pattern, heading) for heading in headings):
+            return False
+    return True
+
+
+def conventions_of(headings: Iterable[str]) -> list[Convention]:
+    """Return the conventions that a table with these headings follows."""
+    all_headings = list(headings)
+    return [convention for convention in CONVENTIONS if _follows(convention, all_headings)]
+
+
+def is_counter(heading: str) -> bool:
+    """Return whether some tool numbers its chains, draws or rows under this heading."""
+    for convention in (*CONVENTIONS, ANY_TOOL):
+        for role, pattern in convention.roles.items():
+            if role in COUNTER_ROLES and matches(pattern, heading):
+                return True
+    return False
+
+
+# The roles of one table
 
 Columns = dict[str, np.ndarray]
 """The columns of a table by heading, as floats, complex numbers or text."""
@@ -33,7 +192,7 @@ _FALSE_WORDS = {"false", "f", "no", "falsch", "faux"}
 _BLANK_CELLS = ("", "NA", "<NA>", "nan", "None")
 
 # With fewer rows, a pattern in the values may be chance.
-_TELLING_ROWS = 20
+_FEWEST_ROWS_FOR_PATTERN = 20
 
 # A counter that is not whole must rise in more than this share of its steps. It need not rise in
 # all, since it starts again with each chain.
@@ -47,26 +206,27 @@ _LEAST_FILLED_SHARE = 0.9
 class Roles(NamedTuple):
     """The roles of a table's columns."""
 
-    of: dict[str, Role]
+    by_heading: dict[str, Role]
     """The role of each column. Columns of one role come in the order of preference."""
     conventions: list[Convention]
     """The conventions that the table follows."""
     doubts: list[str]
+    """Other ways to read the table, each with its remedy."""
 
-    def named(self, *roles: Role) -> list[str]:
+    def headings_of(self, *roles: Role) -> list[str]:
         """Return the headings of the columns that have any of these roles."""
-        return [heading for heading, role in self.of.items() if role in roles]
+        return [heading for heading, role in self.by_heading.items() if role in roles]
 
-    def first(self, role: Role, columns: Columns) -> np.ndarray | None:
+    def preferred_column(self, role: Role, columns: Columns) -> np.ndarray | None:
         """Return the preferred column of a role, or None if there is none."""
-        headings = self.named(role)
+        headings = self.headings_of(role)
         if not headings:
             return None
         return columns[headings[0]]
 
     def chain_of_rows(self, columns: Columns) -> np.ndarray:
         """Return the chain of each row. A table that names no chains has one."""
-        chain = self.first(Role.CHAIN, columns)
+        chain = self.preferred_column(Role.CHAIN, columns)
         if chain is None:
             return np.zeros(row_count(columns))
         return chain
@@ -90,6 +250,7 @@ def _is_whole(values: np.ndarray) -> bool:
     """Return whether a column holds whole numbers. A cell may be empty, but not +∞."""
     if values.dtype.kind != "f":
         return False
+    # NaN becomes zero, which is whole, and +∞ becomes a fraction.
     return bool((np.nan_to_num(values, posinf=0.5) % 1 == 0).all())
 
 
@@ -109,7 +270,7 @@ def as_booleans(values: np.ndarray) -> np.ndarray | None:
     return values > 0
 
 
-def codes(*keys: np.ndarray) -> np.ndarray:
+def row_codes_of(*keys: np.ndarray) -> np.ndarray:
     """Return a number for each row, which is the same where all the columns `keys` are.
 
     The numbers count from zero, in order of appearance.
@@ -123,16 +284,17 @@ def codes(*keys: np.ndarray) -> np.ndarray:
 
 def _distinct_count(*keys: np.ndarray) -> int:
     """Return how many different rows these columns have."""
-    return int(codes(*keys).max()) + 1
+    return int(row_codes_of(*keys).max()) + 1
 
 
 # Roles from the headings
 
 
-def _could_count(values: np.ndarray) -> bool:
+def _could_be_counter(values: np.ndarray) -> bool:
     """Return whether a column could be a counter, and so is no probability."""
     if is_text(values) or _is_whole(values):
         return True
+    # A counter may have fractions, as a time does. It then passes one, and nearly always rises.
     return bool(values.max() > 1 and (np.diff(values) > 0).mean() > _LEAST_RISING_SHARE)
 
 
@@ -143,7 +305,7 @@ def _bears_out(role: Role, values: np.ndarray) -> bool:
     if role == Role.VARIABLE:
         return is_text(values)
     if role in COUNTER_ROLES:
-        return _could_count(values)
+        return _could_be_counter(values)
     return not is_text(values)
 
 
@@ -196,11 +358,14 @@ def _mistaken_categories(columns: Columns, roles: dict[str, Role]) -> list[str]:
 
 
 def _is_regular(values: np.ndarray) -> bool:
-    """Return whether the labels take turns or come in equal runs, as no sampled value would."""
-    label_codes = codes(values)
-    rows_of_labels = np.bincount(label_codes)
-    label_count = len(rows_of_labels)
-    if label_count < 2 or rows_of_labels[0] < 2 or np.ptp(rows_of_labels):
+    """Return whether the labels take turns or come in equal runs, as no sampled value would.
+
+    Regular columns are a, b, a, b and a, a, b, b, and also a, a, b, b, a, a, b, b.
+    """
+    label_codes = row_codes_of(values)
+    rows_per_label = np.bincount(label_codes)
+    label_count = len(rows_per_label)
+    if label_count < 2 or rows_per_label[0] < 2 or np.ptp(rows_per_label):
         return False
     run_length = int(np.argmax(label_codes != label_codes[0]))
     regular_codes = np.arange(len(label_codes)) // run_length % label_count
@@ -227,14 +392,16 @@ def _pooling_doubt(name: str) -> str:
 def _index_headings(columns: Columns, candidates: list[str], sample: np.ndarray) -> list[str]:
     """Return the candidates that tell apart the rows of one draw, in the same way in each draw.
 
-    `sample` has the code of each row's chain and draw.
+    `sample` has the code of each row's chain and draw. The candidates are added one at a time. One
+    is kept if it tells more rows apart, and nearly every draw still has every entry. A sampled
+    whole number fails the second test, since its values differ from draw to draw.
     """
     sample_count = sample.max() + 1
     rows_told_apart = sample_count
     headings: list[str] = []
     # Text is tried first, since whole numbers may also be the values of a parameter.
     for candidate in sorted(candidates, key=lambda heading: not is_text(columns[heading])):
-        entry = codes(*(columns[heading] for heading in (*headings, candidate)))
+        entry = row_codes_of(*(columns[heading] for heading in (*headings, candidate)))
         entry_count = entry.max() + 1
         pair_count = _distinct_count(sample, entry)
         fills_grid = pair_count >= _LEAST_FILLED_SHARE * sample_count * entry_count
@@ -248,29 +415,30 @@ def _assign_in_long_table(
     columns: Columns, roles: Roles, label_headings: list[str], sample: np.ndarray
 ) -> None:
     """Give roles to the columns of labels in a table whose draw numbers repeat."""
-    indices = _index_headings(columns, [*roles.named(Role.VARIABLE), *label_headings], sample)
+    indices = _index_headings(columns, [*roles.headings_of(Role.VARIABLE), *label_headings], sample)
     for heading in label_headings:
         if heading in indices:
-            roles.of[heading] = Role.INDEX
+            roles.by_heading[heading] = Role.INDEX
         elif is_text(columns[heading]):
-            roles.of[heading] = Role.REMARK
+            roles.by_heading[heading] = Role.REMARK
 
 
 def _assign_to_text(heading: str, values: np.ndarray, chain: np.ndarray, roles: Roles) -> None:
     """Give a role to a column of text, in a table in which no draw number repeats."""
-    rows_of_labels = np.bincount(codes(values))
-    if rows_of_labels.max() == 1:
-        roles.of[heading] = Role.ROW
+    rows_per_label = np.bincount(row_codes_of(values))
+    if rows_per_label.max() == 1:
+        roles.by_heading[heading] = Role.ROW
         return
-    roles.of[heading] = Role.REMARK
+    roles.by_heading[heading] = Role.REMARK
     if not _varies_within_chains(values, chain):
         return
     # A long table need not number its draws. Its labels then all come equally often.
-    could_be_long = not roles.named(Role.DRAW) and not np.ptp(rows_of_labels)
-    has_few_labels = len(rows_of_labels) <= rows_of_labels[0]
+    could_be_long = not roles.headings_of(Role.DRAW) and not np.ptp(rows_per_label)
+    # The labels would be its entries, and the rows of one label its draws.
+    has_few_labels = len(rows_per_label) <= rows_per_label[0]
     if could_be_long and (has_few_labels or _is_regular(values)):
-        roles.of[heading] = Role.INDEX
-    elif np.median(rows_of_labels) >= _TELLING_ROWS:
+        roles.by_heading[heading] = Role.INDEX
+    elif np.median(rows_per_label) >= _FEWEST_ROWS_FOR_PATTERN:
         roles.doubts.append(_pooling_doubt(heading))
 
 
@@ -278,10 +446,10 @@ def _assign_to_whole_numbers(
     heading: str, values: np.ndarray, chain: np.ndarray, roles: Roles
 ) -> None:
     """Take a column of whole numbers for row names, or doubt it, if it has a telling pattern."""
-    if len(values) < _TELLING_ROWS or is_indexed(heading):
+    if len(values) < _FEWEST_ROWS_FOR_PATTERN or is_indexed(heading):
         return
     if _rises_evenly(values):
-        roles.of[heading] = Role.ROW
+        roles.by_heading[heading] = Role.ROW
     elif _varies_within_chains(values, chain) and _is_regular(values):
         roles.doubts.append(_pooling_doubt(heading))
 
@@ -294,10 +462,11 @@ def _assign_by_values(columns: Columns, roles: Roles, free_headings: list[str]) 
         if is_text(columns[heading]) or _is_whole(columns[heading])
     ]
     chain = roles.chain_of_rows(columns)
-    draw = roles.first(Role.DRAW, columns)
+    draw = roles.preferred_column(Role.DRAW, columns)
     if draw is not None:
-        sample = codes(chain, draw)
-        if sample.max() + 1 < row_count(columns):
+        sample = row_codes_of(chain, draw)
+        draw_numbers_repeat = sample.max() + 1 < row_count(columns)
+        if draw_numbers_repeat:
             _assign_in_long_table(columns, roles, label_headings, sample)
             return
     for heading in label_headings:
@@ -307,28 +476,28 @@ def _assign_by_values(columns: Columns, roles: Roles, free_headings: list[str]) 
             _assign_to_whole_numbers(heading, columns[heading], chain, roles)
 
 
-def assign_roles(columns: Columns, chosen: Collection[str], *, only_stan: bool) -> Roles:
+def assign_roles(columns: Columns, chosen: Collection[str], *, written_by_stan: bool) -> Roles:
     """Return the role of every column.
 
     The `chosen` columns are parameters, whatever their names. In Stan's own files, which
-    `only_stan` marks, so is every column whose name does not end in two underscores.
+    `written_by_stan` marks, so is every column whose name does not end in two underscores.
     """
     unchosen = {heading: values for heading, values in columns.items() if heading not in chosen}
     open_to_conventions = {
         heading: values
         for heading, values in unchosen.items()
-        if heading.endswith("__") or not only_stan
+        if heading.endswith("__") or not written_by_stan
     }
     conventions = conventions_of(open_to_conventions)
     role_of = _roles_by_heading(open_to_conventions, [*conventions, ANY_TOOL])
     for heading in _mistaken_categories(unchosen, role_of):
         del role_of[heading]
 
-    roles = Roles(of=role_of, conventions=conventions, doubts=[])
-    if not only_stan:
-        free_headings = [heading for heading in unchosen if heading not in roles.of]
+    roles = Roles(by_heading=role_of, conventions=conventions, doubts=[])
+    if not written_by_stan:
+        free_headings = [heading for heading in unchosen if heading not in roles.by_heading]
         _assign_by_values(columns, roles, free_headings)
     for heading, values in columns.items():
-        if heading not in roles.of:
-            roles.of[heading] = Role.REMARK if is_text(values) else Role.PARAMETER
+        if heading not in roles.by_heading:
+            roles.by_heading[heading] = Role.REMARK if is_text(values) else Role.PARAMETER
     return roles

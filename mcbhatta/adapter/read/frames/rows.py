@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from mcbhatta._errors import InputError, listing, warn_unreliable
-from mcbhatta.adapter.read.frames.conventions import Role
 from mcbhatta.adapter.read.frames.roles import (
     Columns,
+    Role,
     Roles,
     as_booleans,
-    codes,
     is_text,
+    row_codes_of,
     row_count,
 )
 
-CUT = "the chains are unequal, and were cut to"
+TRIMMED_WORDS = "the chains are unequal, and were cut to"
 """The words by which ``read_as`` tells that chains were trimmed."""
 
 # Trimming warns if it loses more than this share of the draws. Chains that were stopped together
@@ -66,7 +66,7 @@ def trimming_note(source: object, length: int, lost_share: float) -> str:
             f"{source}: cutting the chains to the shortest, of {length:,} draws, leaves out "
             f"{lost_share:.0%} of the draws. If that chain failed or has only begun, leave it out."
         )
-    return f"; {CUT} their first {length:,} draws"
+    return f"; {TRIMMED_WORDS} their first {length:,} draws"
 
 
 def _grid_of_entry(
@@ -107,7 +107,7 @@ def _grid_of_entry(
 def _check_counters(source: str, columns: Columns, roles: Roles) -> None:
     """Refuse a table in which a row lacks its chain or its draw number."""
     for role in Role.CHAIN, Role.DRAW:
-        headings = roles.named(role)
+        headings = roles.headings_of(role)
         if not headings:
             continue
         values = columns[headings[0]]
@@ -120,9 +120,9 @@ def _check_counters(source: str, columns: Columns, roles: Roles) -> None:
 
 def _rows_of_entries(source: str, columns: Columns, roles: Roles) -> np.ndarray:
     """Return the rows of each entry in the table's order, as ``(entry, row)``."""
-    keys = [columns[heading] for heading in roles.named(Role.VARIABLE, Role.INDEX)]
+    keys = [columns[heading] for heading in roles.headings_of(Role.VARIABLE, Role.INDEX)]
     # With the zeros, a table that is not long has one entry.
-    entry = codes(np.zeros(row_count(columns)), *keys)
+    entry = row_codes_of(np.zeros(row_count(columns)), *keys)
     row_counts = np.bincount(entry)
     if np.ptp(row_counts):
         row_of_rarest = np.argmax(entry == row_counts.argmin())
@@ -141,7 +141,7 @@ def grid_of(source: str, columns: Columns, roles: Roles, *, may_trim: bool) -> G
     """Return a table's grid. Unequal chains are cut to the shortest, or else refused."""
     _check_counters(source, columns, roles)
     chain = roles.chain_of_rows(columns)
-    draw = roles.first(Role.DRAW, columns)
+    draw = roles.preferred_column(Role.DRAW, columns)
 
     grids = []
     for entry_rows in _rows_of_entries(source, columns, roles):
@@ -162,7 +162,7 @@ def grid_of(source: str, columns: Columns, roles: Roles, *, may_trim: bool) -> G
 def without_warm_up(source: str, columns: Columns, roles: Roles, grid: Grid) -> Grid:
     """Return the grid less the positions at which any chain has warm-up, or ADVI's mean."""
     is_draw = np.ones(grid.rows.shape[:2], bool)
-    for heading in roles.named(Role.WARM_UP):
+    for heading in roles.headings_of(Role.WARM_UP):
         is_warm_up = np.asarray(as_booleans(columns[heading]))
         is_draw &= ~grid.per_draw(is_warm_up)
 
