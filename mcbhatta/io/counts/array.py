@@ -352,6 +352,11 @@ def _labelled_matrix(table: Table, layout: Layout, contents: _Contents) -> xr.Da
     label_headings = table.headings(layout.labels or ())
     category_dim = _category_dim(table, layout)
     group_dim = _group_dim(label_headings, category_dim, numbered=layout.numbered)
+    if category_dim == group_dim:
+        # The column of categories is headed "group", and that name goes to the groups.
+        category_dim = "category"
+        while category_dim in label_headings:
+            category_dim += "_"
     coords = {
         group_dim: [" / ".join(key) for key in contents.keys],
         category_dim: contents.categories,
@@ -402,7 +407,10 @@ def as_array(table: Table, layout: Layout, decimal: str | None) -> tuple[xr.Data
     if unused:
         notes.append(f"not used: {listing(table.headings(unused))}")
 
-    if len(contents.counts) == 1 and not labels and not table.is_list_of_dictionaries:
+    # A list of one dictionary is still a list of groups, unless its rows were gathered into one.
+    rows_were_gathered = layout.category is not None or layout.tally is not None
+    is_list_of_groups = table.is_list_of_dictionaries and not rows_were_gathered
+    if len(contents.counts) == 1 and not labels and not is_list_of_groups:
         category_dim = _category_dim(table, layout)
         coords = {category_dim: contents.categories}
         counts = xr.DataArray(contents.counts[0], coords, [category_dim])

@@ -241,6 +241,11 @@ def _from_table(
 ) -> xr.DataArray:
     """Return the counts in a table of text, and show what was guessed and what is in doubt."""
     given = _given_layout(table, transpose, options | {"parent": parent})
+    if given.parent is not None and not table.header[given.parent]:
+        raise InputError(
+            f"{table.path}: parent names column {given.parent + 1}, which has no heading, so its "
+            "classes would have no name. Give it a heading, and pass that as parent= (--parent)."
+        )
     if options.get("empty_as_zero"):
         table = _with_zeros(table, given.labels or ())
     layout = infer_layout(table, given, options["decimal"])
@@ -306,6 +311,11 @@ def read_frame(
         return read_with_parent(frame, parent, transpose or None)
     if frame.empty:
         return as_labelled(frame)
+    if numbers.empty:
+        raise InputError(
+            f"The DataFrame has no column of counts besides {parent!r}, which parent names. Add a "
+            "column for each category."
+        )
 
     numbers = _without_total_row(numbers)
     if _is_total_label(numbers.columns[-1]):

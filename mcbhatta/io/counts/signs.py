@@ -99,7 +99,8 @@ class _Growth(NamedTuple):
 
 
 def _centred_logs(values: np.ndarray) -> np.ndarray:
-    logs = np.log1p(values)
+    # Columns are weighed before their cells are checked, so a faulty one may be negative.
+    logs = np.log1p(np.maximum(values, 0))
     return logs - logs.mean()
 
 
@@ -120,7 +121,9 @@ def _growth(values: np.ndarray, rest: np.ndarray) -> _Growth:
 
 
 def grows_with_row(values: np.ndarray, others: np.ndarray) -> bool:
-    """Return whether a column clearly grows with the sum of the others."""
+    """Return whether a column clearly grows with the sum of the others, as counts do."""
+    if values.min() < 0:
+        return False
     growth = _growth(values, others.sum(1))
     return growth.slope - 2 * growth.error > _GROWING_SLOPE
 
