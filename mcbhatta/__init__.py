@@ -69,6 +69,7 @@ __all__ = [
 ]
 
 # PyMC and Matplotlib take seconds to import, so whatever is not needed yet loads on first use.
+# This gives the module of each such function.
 _LAZY_FUNCTIONS = {
     "add_gradients": "ppl.gradients",
     "evaluate": "fitting.evaluate",
@@ -82,12 +83,15 @@ _LAZY_FUNCTIONS = {
 
 
 def __getattr__(name: str) -> Any:
+    """Return a public function or subpackage that is imported only when it is first used."""
     if name in _LAZY_FUNCTIONS:
-        return getattr(importlib.import_module(f"mcbhatta.{_LAZY_FUNCTIONS[name]}"), name)
+        module = importlib.import_module(f"mcbhatta.{_LAZY_FUNCTIONS[name]}")
+        return getattr(module, name)
     if name in __all__:
         return importlib.import_module(f"mcbhatta.{name}")
     raise AttributeError(f"module 'mcbhatta' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
+    """Return the public names, including those that are not imported yet."""
     return list(__all__)

@@ -1,3 +1,5 @@
+"""Lets ``python -m mcbhatta`` run the ``mcbhatta`` command."""
+
 from mcbhatta.cli import main
 
 if __name__ == "__main__":

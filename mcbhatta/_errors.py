@@ -1,10 +1,18 @@
-"""The package's exception and warnings, and helpers that word them."""
+"""The package's exception and warnings, and the functions that word and issue them."""
 
+import difflib
 import importlib
 import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
+
+# A warning points at the first caller outside these packages. xarray and ArviZ are among them
+# because they call into ours: through `pipe`, and through their writers.
+_LIBRARY_PREFIXES = ("mcbhatta.", "xarray.", "arviz.")
+
+# A message lists this many items by default. More would bury the remedy that follows them.
+_MOST_LISTED = 12
 
 
 class InputError(ValueError):
@@ -19,36 +27,57 @@ class ModelWarning(UserWarning):
     """The prior outweighs the data, or the model does not fit them. The MC errors still hold."""
 
 
-InputError.__module__ = ReliabilityWarning.__module__ = ModelWarning.__module__ = "mcbhatta"
-
-
-# xarray and ArviZ call into the package too: through `pipe`, and through their writers.
-_NOT_THE_USERS = ("mcbhatta.", "xarray.", "arviz.")
+# Tracebacks and pickles then use the public names, such as mcbhatta.InputError.
+InputError.__module__ = "mcbhatta"
+ReliabilityWarning.__module__ = "mcbhatta"
+ModelWarning.__module__ = "mcbhatta"
 
 
 def warn_user(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code that called into the package."""
     frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
+    stacklevel = 1
+    while frame is not None and _is_library_code(frame):
         frame = frame.f_back
-        level += 1
-    warnings.warn(message, category, stacklevel=level)
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)
+
+
+def _is_library_code(frame: FrameType) -> bool:
+    module_name = frame.f_globals.get("__name__", "")
+    return module_name.startswith(_LIBRARY_PREFIXES)
 
 
 def warn_unreliable(message: str) -> None:
+    """Issue a `ReliabilityWarning` at the user's line."""
     warn_user(message, ReliabilityWarning)
 
 
-def listing(items: Iterable[object], most: int = 12) -> str:
-    """Quote items for a message, cutting a long list short."""
-    names = [repr(str(item)) for item in items]
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more if names else "none"
+def listing(items: Iterable[object], most: int = _MOST_LISTED) -> str:
+    """Return the items quoted for a message, as in ``'a', 'b' and 3 more``."""
+    quoted = [repr(str(item)) for item in items]
+    if not quoted:
+        return "none"
+    text = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most} more"
+    return text
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return a space and a sentence that offers the nearest known name, or "" if none is near."""
+    nearest = difflib.get_close_matches(name, list(known), n=1)
+    if not nearest:
+        return ""
+    return f" Did you mean {nearest[0]!r}?"
 
 
 def require(module: str, extra: str, purpose: str, package: str | None = None) -> ModuleType:
-    """Import an optional dependency, or say how to get it."""
+    """Return an optional dependency, or raise an error that says how to install it.
+
+    `extra` is the extra of mcbhatta that brings it, and `purpose` is what needs it. `package` is
+    its name for pip, if that is not the module's.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,63 +1,94 @@
-"""A progress bar on standard error, for a terminal or a notebook, once work has proved long."""
+"""Progress bars on standard error, for a terminal or a notebook.
+
+A bar appears only once the work has proved long, and only if somebody can see it. rich is imported
+no sooner than that, so a quick call does not pay for it.
+"""
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
 
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.progress import Progress
+
+# Work shows no bar for this long. With less, quick calls would flicker; with more, slow ones would
+# seem to hang.
 QUIET_SECONDS = 2.0
-_shown = ContextVar("shown", default=True)
+
+_bars_allowed = ContextVar("bars_allowed", default=True)
 
 
 @contextmanager
 def bars_shown(shown: bool) -> Iterator[None]:
-    """With False, nothing inside shows a bar."""
-    token = _shown.set(bool(shown) and _shown.get())
+    """Hide every bar within the context, unless `shown`. An inner context cannot undo that."""
+    token = _bars_allowed.set(bool(shown) and _bars_allowed.get())
     try:
         yield
     finally:
-        _shown.reset(token)
-
-
-def _console() -> Any:
-    """Standard error, or None if nobody is watching it."""
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    # In a notebook without ipywidgets, rich would print a warning in place of each bar.
-    shows = find_spec("ipywidgets") if console.is_jupyter else console.is_terminal
-    return console if shows else None
+        _bars_allowed.reset(token)
 
 
 @contextmanager
 def waiting(description: str) -> Iterator[None]:
-    """For work that is known to be long, and cannot tell how far it is."""
-    console = _console() if _shown.get() else None
-    with console.status(description) if console else nullcontext():
+    """Show a spinner at once, for work that is known to be long and cannot tell how far it is."""
+    console = _watched_console() if _bars_allowed.get() else None
+    spinner = nullcontext() if console is None else console.status(description)
+    with spinner:
         yield
 
 
 @contextmanager
 def progress(description: str, enabled: bool = True) -> Iterator[Callable[[float, float], None]]:
-    """Yields ``report(done, total)``."""
-    started, enabled = time.monotonic(), enabled and _shown.get()
-    bar: Any = None
-    with ExitStack() as stack:
+    """Yield a function ``report(done, total)``, which the work calls to move its bar."""
+    with ExitStack() as cleanup:
+        bar = _DelayedBar(description, cleanup, enabled=enabled and _bars_allowed.get())
+        yield bar.report
 
-        def report(done: float, total: float) -> None:
-            nonlocal bar, enabled
-            if not enabled or time.monotonic() - started < QUIET_SECONDS:
-                return
-            if bar is None:
-                from rich.progress import Progress
 
-                if (console := _console()) is None:
-                    enabled = False
-                    return
-                bar = Progress(console=console, redirect_stdout=False, transient=True)
-                stack.enter_context(bar).add_task(description)
-            bar.update(bar.task_ids[0], completed=done, total=total)
+class _DelayedBar:
+    """A bar that opens at the first report after `QUIET_SECONDS`, and closes with `cleanup`."""
 
-        yield report
+    def __init__(self, description: str, cleanup: ExitStack, *, enabled: bool) -> None:
+        self._description = description
+        self._cleanup = cleanup
+        self._enabled = enabled
+        self._start_time = time.monotonic()
+        self._display: Progress | None = None
+
+    def report(self, done: float, total: float) -> None:
+        """Show that `done` of `total` units of work are done."""
+        if not self._enabled or time.monotonic() - self._start_time < QUIET_SECONDS:
+            return
+        if self._display is None:
+            self._open()
+        if self._display is not None:
+            self._display.update(self._display.task_ids[0], completed=done, total=total)
+
+    def _open(self) -> None:
+        """Put the bar on the screen, or disable it for good if nobody is watching."""
+        from rich.progress import Progress
+
+        console = _watched_console()
+        if console is None:
+            self._enabled = False
+            return
+        self._display = Progress(console=console, redirect_stdout=False, transient=True)
+        self._cleanup.enter_context(self._display)
+        self._display.add_task(self._description)
+
+
+def _watched_console() -> "Console | None":
+    """Return a console on standard error, or None if nobody is watching it."""
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    if console.is_jupyter:
+        # Without ipywidgets, rich would print a warning in place of each bar.
+        can_show_bars = find_spec("ipywidgets") is not None
+    else:
+        can_show_bars = console.is_terminal
+    return console if can_show_bars else None

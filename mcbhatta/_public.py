@@ -1,22 +1,27 @@
-"""What every public function gets: keywords that ``help()`` shows, and shared argument docs."""
+"""The decorator `public`, which every public function wears.
 
-import difflib
+Many functions take the same options and pass them on as ``**options``. The decorator shows those
+to the user as if each function had written them out: it lists them in the signature, adds their
+entries to the docstring, and refuses a misspelt keyword in the name of the function that the user
+called.
+"""
+
 import functools
 import inspect
 import re
 import typing
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any, TypedDict, TypeVar
 
 import xarray as xr
 
-from mcbhatta._errors import listing
+from mcbhatta._errors import listing, suggestion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class VectorOptions(TypedDict, total=False):
-    """How to find the draws in the input."""
+    """The keywords that say how to find the draws in the input."""
 
     dim: Hashable | None
     group: str
@@ -28,14 +33,17 @@ class VectorOptions(TypedDict, total=False):
 
 
 class DrawOptions(VectorOptions, total=False):
+    """Those keywords, and the two that say how to make probability vectors of the draws."""
+
     binary: bool
     normalize: bool
 
 
-_DEFAULTS = {"binary": False, "normalize": False, "group": "posterior"}
+# The defaults that a signature shows for those options. All the others show None.
+_OPTION_DEFAULTS = {"binary": False, "normalize": False, "group": "posterior"}
 
-# A function's own Parameters section overrides these.
-_SHARED = """
+# The docs of parameters that several functions take. A function's own entry overrides these.
+_SHARED_PARAMETERS = """
 data : InferenceData, DataTree, Dataset, DataArray, DataFrame, dict or array
     Posterior draws. An array is ``(chain, draw, ..., category)``, ``(draw, category)`` or
     ``(draw,)``.
@@ -112,74 +120,109 @@ color : sequence, Series, dict or str, optional
 ax : Axes, optional
     Where to draw. By default, in a new figure.
 """
-_SECTION = re.compile(r"^(?=\w[\w ]*\n-{3,}$)", re.MULTILINE)
-_HEADING = "Parameters\n----------\n"
+
+# Matches just before each underlined heading of a docstring.
+_SECTION_START = re.compile(r"^(?=\w[\w ]*\n-{3,}$)", re.MULTILINE)
+
+# Matches one parameter's entry: a line at the margin, and the indented lines below it.
+_PARAMETER_ENTRY = re.compile(r"^\S.*(?:\n .*)*", re.MULTILINE)
+
+_PARAMETERS_HEADING = "Parameters\n----------\n"
 _RETURNS_AXES = "Returns\n-------\nmatplotlib.axes.Axes\n    What was drawn on.\n\n"
 
 
-def _entries(section: str) -> dict[str, str]:
-    blocks = re.findall(r"^\S.*(?:\n .*)*", section, re.MULTILINE)
-    return {block.split()[0].lstrip("*"): block for block in blocks}
-
-
-_SHARED_ENTRIES = _entries(_SHARED)
-
-
-def _documented(text: str, names: Collection[str]) -> str:
-    """With an entry for each parameter, in their order."""
-    summary, *sections = _SECTION.split(inspect.cleandoc(text))
-    written = sections.pop(0).removeprefix(_HEADING) if sections[0].startswith(_HEADING) else ""
-    if not sections[0].startswith("Returns") and "ax" in names:
-        sections.insert(0, _RETURNS_AXES)
-    entries = _SHARED_ENTRIES | _entries(written)
-    return "".join([summary, _HEADING, *(f"{entries[name]}\n" for name in names), "\n", *sections])
-
-
-def _spelled_out(signature: inspect.Signature) -> inspect.Signature:
-    """With a keyword for each key of ``**options: Unpack[...]``."""
-    *others, last = signature.parameters.values()
-    if typing.get_origin(last.annotation) is not typing.Unpack:
-        return signature
-    (options,) = typing.get_args(last.annotation)
-    keywords = [
-        inspect.Parameter(name, last.KEYWORD_ONLY, default=_DEFAULTS.get(name), annotation=kind)
-        for name, kind in options.__annotations__.items()
-    ]
-    return signature.replace(parameters=[*others, *keywords])
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    nearest = difflib.get_close_matches(name, list(known), 1)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""
-
-
-def as_dataset(item: Any) -> Any:
-    """`mb.load` gives a saved result as a tree of one node."""
-    saved = isinstance(item, xr.DataTree) and item.is_leaf
-    return item.to_dataset() if saved and {"loss", "mcbhatta_version"} & set(item.attrs) else item
-
-
 def public(name: str) -> Callable[[Function], Function]:
-    """`name` is the one that follows ``mb.``."""
+    """Return the decorator for the public function that users call as ``mb.<name>``."""
 
     def decorate(function: Function) -> Function:
-        signature = _spelled_out(inspect.signature(function))
-        known = signature.parameters
-        takes_any = any(item.kind is item.VAR_KEYWORD for item in known.values())
+        signature = _with_options_spelled_out(inspect.signature(function))
+        parameters = signature.parameters
+        takes_any_keyword = any(
+            parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()
+        )
 
         @functools.wraps(function)
         def checked(*arguments: Any, **keywords: Any) -> Any:
-            for keyword in () if takes_any else sorted(keywords.keys() - known.keys()):
-                raise TypeError(
-                    f"mb.{name} has no keyword {keyword!r}.{suggestion(keyword, known)} It takes "
-                    f"{listing(known, len(known))}."
-                )
-            keywords = {keyword: as_dataset(item) for keyword, item in keywords.items()}
+            if not takes_any_keyword:
+                _refuse_unknown_keywords(name, keywords, parameters)
+            keywords = {keyword: as_dataset(value) for keyword, value in keywords.items()}
             return function(*map(as_dataset, arguments), **keywords)
 
         checked.__signature__ = signature  # type: ignore[attr-defined]
-        # Under python -OO there is none.
-        checked.__doc__ = function.__doc__ and _documented(function.__doc__, known)
+        # Under python -OO there are no docstrings.
+        if function.__doc__:
+            checked.__doc__ = _completed_docstring(function.__doc__, parameters)
         return typing.cast(Function, checked)
 
     return decorate
+
+
+def as_dataset(value: Any) -> Any:
+    """Return a saved result as a Dataset, and anything else as it is.
+
+    `mb.load` gives a saved result as a tree of one node.
+    """
+    if not isinstance(value, xr.DataTree) or not value.is_leaf:
+        return value
+    if "loss" in value.attrs or "mcbhatta_version" in value.attrs:
+        return value.to_dataset()
+    return value
+
+
+def _refuse_unknown_keywords(
+    function_name: str, keywords: Collection[str], parameters: Collection[str]
+) -> None:
+    """Raise for the first keyword, in alphabetical order, that names no parameter."""
+    unknown = [keyword for keyword in keywords if keyword not in parameters]
+    if unknown:
+        keyword = min(unknown)
+        raise TypeError(
+            f"mb.{function_name} has no keyword {keyword!r}.{suggestion(keyword, parameters)} "
+            f"It takes {listing(parameters, most=len(parameters))}."
+        )
+
+
+def _with_options_spelled_out(signature: inspect.Signature) -> inspect.Signature:
+    """Return the signature with a keyword for each key of its ``**options: Unpack[...]``."""
+    *leading, last = signature.parameters.values()
+    if typing.get_origin(last.annotation) is not typing.Unpack:
+        return signature
+    (options_type,) = typing.get_args(last.annotation)
+    keywords = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=_OPTION_DEFAULTS.get(name),
+            annotation=annotation,
+        )
+        for name, annotation in options_type.__annotations__.items()
+    ]
+    return signature.replace(parameters=[*leading, *keywords])
+
+
+def _parameter_entries(section: str) -> dict[str, str]:
+    """Return the text of each entry of a Parameters section, by the parameter's name."""
+    entries = {}
+    for entry in _PARAMETER_ENTRY.findall(section):
+        name = entry.split()[0].lstrip("*")
+        entries[name] = entry
+    return entries
+
+
+_SHARED_ENTRIES = _parameter_entries(_SHARED_PARAMETERS)
+
+
+def _completed_docstring(docstring: str, parameters: Collection[str]) -> str:
+    """Return the docstring with an entry for each parameter, in the order of the signature.
+
+    A plot that does not say what it returns gets a Returns section too.
+    """
+    summary, *sections = _SECTION_START.split(inspect.cleandoc(docstring))
+    entries = dict(_SHARED_ENTRIES)
+    if sections[0].startswith(_PARAMETERS_HEADING):
+        written = sections.pop(0).removeprefix(_PARAMETERS_HEADING)
+        entries.update(_parameter_entries(written))
+    if "ax" in parameters and not sections[0].startswith("Returns"):
+        sections.insert(0, _RETURNS_AXES)
+    listed = [f"{entries[name]}\n" for name in parameters]
+    return "".join([summary, _PARAMETERS_HEADING, *listed, "\n", *sections])

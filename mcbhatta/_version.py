@@ -1,1 +1,3 @@
+"""The package's version. The build reads it from here too."""
+
 __version__ = "0.4.0"

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError, listing, warn_unreliable
-from mcbhatta._memory import check_memory
 from mcbhatta._public import public
 from mcbhatta.adapter.direct.compact import FACTOR_DIM
 from mcbhatta.adapter.direct.selection import values_of

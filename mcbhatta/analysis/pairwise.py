@@ -19,9 +19,8 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import xarray as xr
 
-from mcbhatta._checks import choice, number_between, whole_number
+from mcbhatta._checks import check_memory, choice, number_between, whole_number
 from mcbhatta._errors import InputError, ModelWarning, warn_user
-from mcbhatta._memory import check_memory
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.pairs.pair_layout import Vectors
 from mcbhatta.adapter.pairs.pairing import Pairing, pairing_of

@@ -1,15 +1,18 @@
-"""The ``mcbhatta`` command. Private: its flags are public, its functions are not."""
+"""The ``mcbhatta`` command. Its flags are public, and its functions are not.
+
+Each subcommand reads its input, calls the library, and returns a `Report`. The decorator
+`reporting` does the rest, alike for all: it writes the report out, shows the warnings, and sets
+the exit status. A subcommand's docstring is its help.
+"""
 
 import click
 
 from mcbhatta._version import __version__
-from mcbhatta.cli.contrast import contrast
-from mcbhatta.cli.distance import distance
-from mcbhatta.cli.evaluate import evaluate
-from mcbhatta.cli.fit import fit
+from mcbhatta.cli.counts import evaluate, fit
+from mcbhatta.cli.estimates import compare, estimate
 from mcbhatta.cli.minimax import minimax
+from mcbhatta.cli.pairs import contrast, distance
 from mcbhatta.cli.tomography import tomography
-from mcbhatta.cli.traces import compare, estimate
 
 
 @click.group(

@@ -1,7 +1,6 @@
-"""The report of an estimate, for `estimate` and `fit`."""
+"""The commands ``estimate`` and ``compare``, which give and score estimates from saved draws."""
 
-import textwrap
-from collections.abc import Mapping
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -9,115 +8,131 @@ import click
 import numpy as np
 import xarray as xr
 
-from mcbhatta.analysis.estimate import cost_of_error
-from mcbhatta.cli.output import PATH, Report, text_writer
-from mcbhatta.cli.render import Column, Text, as_matrix, separated, shortened_table
-from mcbhatta.io.write import delimiter_for, printable
-
-SHORT_ROWS = 40
-matrix_option = click.option(
-    "--matrix",
-    type=PATH,
-    help="Also write the estimates as groups × categories, in CSV, or TSV if it ends in .tsv. "
-    "Pooled estimates are not independent data for a test: compare classes with `contrast`.",
+import mcbhatta as mb
+from mcbhatta._errors import InputError
+from mcbhatta.analysis.advice import warn_of_problems
+from mcbhatta.analysis.summary import summarise
+from mcbhatta.cli.flags import loss_option, matrix_option, name_value_pairs, split_numbers
+from mcbhatta.cli.render import Column, Text, paragraphs, shortened_table
+from mcbhatta.cli.reporting import Report, reporting
+from mcbhatta.cli.summaries import (
+    RELIABLE_COLUMN,
+    SHORT_ROWS,
+    error_notes,
+    estimate_heading,
+    estimate_report,
 )
+from mcbhatta.cli.trace_input import open_draws, trace_options
+from mcbhatta.io.write import printable
 
-_VARIABLES = (
-    "estimate",
-    "mcse",
-    "mean",
-    "ci_lower",
-    "ci_upper",
-    "ess",
-    "r_hat",
-    "reliable",
-    "risk",
-    "risk_mcse",
-    "risk_reliable",
-    "gain",
-    "risk_gain",
+_COMPARISON_COLUMNS = (
+    Column("risk", "risk", digits_from="risk_mcse"),
+    Column("regret", "regret", digits_from="regret_mcse"),
+    Column("regret_mcse", "MC error", digits_from="regret_mcse"),
+    Column("relative_regret", "regret in %", digits_from="relative_regret_mcse", multiplier=100),
+    Column("worse", "worse"),
+    RELIABLE_COLUMN,
 )
 
 
-def source_of(attrs: Mapping[Any, Any]) -> str:
-    if "models" not in attrs:
-        return f"{attrs['chains']} chain(s) of {attrs['draws']} draws"
-    models = zip(attrs["models"], attrs["model_weights"], strict=True)
-    return f"the average of {', '.join(f'{name} ({weight:.3g})' for name, weight in models)}"
+@click.command(short_help="Estimate probabilities from saved draws.")
+@trace_options
+@loss_option
+@click.option(
+    "--ci-prob", default=0.95, show_default=True, help="The mass of the credible interval."
+)
+@matrix_option
+@reporting(inputs=["paths"], outputs=["matrix"])
+def estimate(
+    paths: tuple[Path, ...], loss: str, ci_prob: float, matrix: Path | None, **trace_flags: Any
+) -> Report:
+    """Estimate probabilities from saved draws: netCDF, Zarr, CmdStan CSV, a table, npy or npz.
+
+    \b
+    Examples:
+      mcbhatta estimate trace.nc --var p
+      mcbhatta estimate output.1.csv output.2.csv --var theta --loss 1-B
+      mcbhatta estimate one.nc another.nc --average 0.7,0.3
+      mcbhatta estimate trace.zarr --output result.nc --plot forest.png
+    """
+    with open_draws(paths, trace_flags) as (data, keywords):
+        summary = summarise(data, loss=loss, ci_prob=ci_prob, **keywords)
+        warn_of_problems(summary.problems())
+    return estimate_report(summary.result, matrix)
 
 
-def heading(result: xr.Dataset) -> str:
-    attrs, exact = result.attrs, "ess" in result and np.isinf(result["ess"]).all()
-    source = "in closed form" if exact and "models" not in attrs else source_of(attrs)
-    return printable(f"{attrs['var_name']}: loss {attrs['loss']}, {source}")
+@click.command(short_help="Is the posterior mean good enough?")
+@trace_options
+@loss_option
+@click.option(
+    "--point",
+    "points",
+    multiple=True,
+    metavar="NAME=P1,P2,...",
+    help="Score a point of your own too; may be repeated.",
+)
+@click.option(
+    "--tolerance",
+    default=0.01,
+    show_default=True,
+    help="The relative regret that counts as good enough.",
+)
+@reporting(inputs=["paths"])
+def compare(
+    paths: tuple[Path, ...],
+    loss: str,
+    points: tuple[str, ...],
+    tolerance: float,
+    **trace_flags: Any,
+) -> Report:
+    """Compare the Bayes estimators with the mean, the median and the geometric mean.
+
+    \b
+    Examples:
+      mcbhatta compare trace.nc --var p
+      mcbhatta compare draws.csv --point mle=0,0.25,0.75 --plot regret.png
+    """
+    estimators = _parse_points(points)
+    with open_draws(paths, trace_flags) as (data, keywords):
+        result = mb.compare(data, estimators=estimators, loss=loss, tolerance=tolerance, **keywords)
+    return Report(
+        result=result,
+        make_table=functools.partial(_comparison_table, result),
+        row_variables=[str(name) for name in result],
+        draw_figure=lambda: mb.plots.comparison(result),
+    )
 
 
-def about_errors(result: xr.Dataset) -> str:
-    notes = [result.attrs[key] for key in ("error_bars", "gradients") if key in result.attrs]
-    if "mc_share_of_risk" in result.attrs:
-        notes.append(cost_of_error(result))
-    return textwrap.fill(" ".join(notes), 90)
+def _parse_points(points: tuple[str, ...]) -> dict[str, float | list[float]]:
+    """Return each --point by its name, as a vector or as a coin's single probability."""
+    texts = dict(name_value_pairs(points, "--point"))
+    try:
+        return {name: split_numbers(text) for name, text in texts.items()}
+    except ValueError:
+        raise InputError("--point takes numbers, as in --point mle=0,0.25,0.75.") from None
 
 
-def _largest(result: xr.Dataset) -> tuple[np.ndarray, str]:
-    """The flat positions of the entries that a short table shows, and what they are."""
-    estimate, vectors = result["estimate"], result["risk"].size
-    by_vector = estimate.copy(data=np.arange(estimate.size).reshape(estimate.shape))
-    positions = by_vector.transpose(*result["risk"].dims, ...).values.reshape(vectors, -1)
-    each = min(max(SHORT_ROWS // vectors, 3), positions.shape[1])
-    positions = positions[: max(2 * SHORT_ROWS // each, 1)]
-    order = np.argsort(-estimate.values.ravel()[positions], axis=1, kind="stable")[:, :each]
-    groups = "each group" if len(positions) == vectors else f"the first {len(positions)} groups"
-    which = groups if each == positions.shape[1] else f"the {each} largest of {groups}"
-    return np.take_along_axis(positions, order, 1).ravel(), which
+def _comparison_table(result: xr.Dataset, most_rows: int | None) -> Text:
+    """Return a table with a row for each vector and estimator, followed by the verdict."""
+    scores = shortened_table(
+        result.transpose(..., "estimator"),
+        _COMPARISON_COLUMNS,
+        most_rows=most_rows,
+        short_rows=_rows_where_mean_is_worst(result),
+        description="where the mean does worst",
+    )
+    verdict = printable(result.attrs["verdict"])
+    return paragraphs(estimate_heading(result), scores, verdict, error_notes(result))
 
 
-def summary_columns(
-    ci_prob: float, lower: str, upper: str, value: Column, *more: Column
-) -> list[Column]:
-    tail = 50 * (1 - ci_prob)
-    return [
-        value,
-        Column("mcse", "MC error", "mcse"),
-        *more,
-        Column(lower, f"post. {tail:.4g}%", "posterior_error"),
-        Column(upper, f"post. {100 - tail:.4g}%", "posterior_error"),
-        Column("ess", "ess", spec=".0f"),
-        Column("r_hat", "r_hat", spec=".3f"),
-        Column("reliable", "reliable"),
-    ]
+def _rows_where_mean_is_worst(result: xr.Dataset) -> np.ndarray:
+    """Return all the rows of the vectors whose posterior mean has the largest relative regret.
 
-
-def estimate_report(result: xr.Dataset, matrix: Path | None) -> Report:
-    points = Column("estimate", "estimate", "mcse"), Column("mean", "post. mean", "posterior_error")
-    entries = summary_columns(result.attrs["ci_prob"], "ci_lower", "ci_upper", *points)
-    risks = [
-        Column("risk", "risk", "risk_mcse"),
-        Column("risk_mcse", "MC error", "risk_mcse"),
-        Column("risk_reliable", "reliable"),
-    ]
-
-    def table(most: int | None) -> Text:
-        # The posterior's columns get the digits that its width supports, not those of the MC error.
-        shown = result.assign(posterior_error=(result["ci_upper"] - result["ci_lower"]) / 10)
-        parts = [
-            heading(result),
-            shortened_table(shown, entries, *_largest(result), most),
-            shortened_table(shown, risks, np.arange(SHORT_ROWS), "the first", most),
-            "MC error is sampling noise, and falls with more draws; the post. columns describe "
-            "the\nposterior, and do not. Risk is the posterior expected loss of the estimate, if "
-            "the model holds.",
-            about_errors(result),
-        ]
-        return separated(filter(None, parts))
-
-    def draw() -> Any:
-        from mcbhatta.plots._forest import draw_forest
-
-        return draw_forest(result)
-
-    report = Report(result, table, _VARIABLES, draw)
-    if matrix is None:
-        return report
-    delimiter = delimiter_for(matrix)
-    return report._replace(files={matrix: text_writer(lambda: as_matrix(result, delimiter))})
+    Rows are numbered through ``(vector, estimator)``.
+    """
+    estimator_count = result.sizes["estimator"]
+    vectors_shown = SHORT_ROWS // estimator_count + 1
+    regrets = result["relative_regret"].sel(estimator="mean").values.ravel()
+    worst_vectors = np.argsort(-regrets, kind="stable")[:vectors_shown]
+    first_rows = worst_vectors * estimator_count
+    return (first_rows[:, None] + np.arange(estimator_count)).ravel()

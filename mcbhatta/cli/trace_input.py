@@ -1,6 +1,10 @@
-"""What the commands that take saved draws share: their flags, and opening the files."""
+"""The flags of the commands that take saved draws, and the opening of those draws.
 
-from collections.abc import Iterator
+`open_draws` acts on the flags that say how to load, relabel and average the files. It turns the
+others into the keywords that `mb.estimate` and its relatives take.
+"""
+
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -14,17 +18,24 @@ from mcbhatta._errors import InputError, require
 from mcbhatta.adapter.labels.labels import brief_labels
 from mcbhatta.adapter.read.average import shared_group
 from mcbhatta.adapter.read.trace import coords_of, dims_of, find_variable, groups_of
-from mcbhatta.cli.output import (
+from mcbhatta.cli.flags import (
     PATH,
-    column_names,
-    note,
+    TABLE_KEYWORDS,
+    name_value_pairs,
+    split_names,
     table_options,
     with_options,
 )
+from mcbhatta.cli.reporting import note
 from mcbhatta.io.draws.load import check_given_once
 from mcbhatta.io.table_files import rejoin_indices
 
+# How long to wait for a Dask scheduler. This trades patience with a busy cluster against the time
+# that a mistyped address costs.
 _CONNECT_SECONDS = 10
+
+# The library takes these flags just as click gives them.
+_UNCHANGED_KEYWORDS = ("var_name", "dim", "binary", "normalize", "group", "weights", "log_weights")
 
 trace_options = with_options(
     click.argument("paths", metavar="TRACE...", nargs=-1, required=True, type=PATH),
@@ -76,55 +87,61 @@ trace_options = with_options(
 )
 
 
-def name_value_pairs(items: tuple[str, ...], flag: str) -> Iterator[tuple[str, str]]:
-    for item in items:
-        name, equals, value = item.partition("=")
-        if not equals:
-            raise InputError(f"{flag} takes NAME=VALUE, not {item!r}.")
-        yield name, value
+@contextmanager
+def open_draws(
+    paths: tuple[Path, ...], flags: Mapping[str, Any]
+) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Yield the draws in the files, and the keywords that tell the library how to read them.
+
+    `flags` holds the values of `trace_options`. Work within the context runs on the Dask cluster
+    of --scheduler, if one was named.
+    """
+    keywords = {name: flags[name] for name in _UNCHANGED_KEYWORDS}
+    keywords["sample_dims"] = _parse_sample_dims(flags["sample_dims"])
+    keywords["labels"] = split_names(flags["labels"])
+
+    if flags["average"] is None:
+        model_weights = None
+        loaded = [_load(paths, flags)]
+    else:
+        model_weights = _model_weights(flags["average"], paths)
+        loaded = [_load((path,), flags) for path in paths]
+
+    with _dask_client(flags["scheduler"]):
+        traces = [_relabelled(trace, flags, keywords) for trace in loaded]
+        if model_weights is None:
+            (data,) = traces
+        else:
+            data = mb.average(dict(zip(model_weights, traces, strict=True)), model_weights)
+        if flags["relabel"] and not all(isinstance(trace, xr.DataTree) for trace in loaded):
+            # Relabelling names the axes of a bare array, so their numbers no longer apply.
+            keywords["sample_dims"] = None
+        keywords["coords"] = _selected_coords(data, flags["group"], flags["select"])
+        yield data, keywords
 
 
-def _coords(data: Any, group: str, select: tuple[str, ...]) -> dict[str, list[Any]]:
-    """Match what was typed with labels of any type."""
-    coords: dict[str, list[Any]] = {}
-    for dim, text in name_value_pairs(select, "--select"):
-        source = shared_group(data, group)
-        known = [n for n in source.variables if dim in (*dims_of(source, n), *coords_of(source, n))]
-        values = find_variable(source, known[0])[dim].values if known else np.empty(0)
-        texts = [*map(str, values), *brief_labels(values)]
-        labels = dict(zip(texts, [*values, *values], strict=True))
-        coords.setdefault(dim, []).append(labels.get(text, int(text) if text.isdecimal() else text))
-    return coords
+def _parse_sample_dims(text: str | None) -> list[int | str] | None:
+    """Return the names or the numbers in --sample-dims, which may be typed as a tuple."""
+    parts = split_names(text)
+    if parts is None:
+        return None
+    dims = [part.strip("() ") for part in parts]
+    return [int(dim) if dim.isdecimal() else dim for dim in dims]
 
 
-def _headings(text: str | None) -> list[str] | None:
-    """A comma inside an index, as in p[1,2], separates nothing."""
-    names = column_names(text)
-    return names and rejoin_indices(names)
+def _model_weights(text: str, paths: tuple[Path, ...]) -> dict[str, float]:
+    """Return the weights in --average, by the name of each file's model.
 
-
-def _relabelled(data: Any, relabelling: list[Any], options: dict[str, Any]) -> Any:
-    dims, by, complement = relabelling
-    if dims is None:
-        if by or complement:
-            raise InputError("--relabel-by and --complement go with --relabel. Name its dims.")
-        return data
-    shared = {key: options[key] for key in ("sample_dims", "weights", "log_weights")}
-    moved = mb.relabel(data, dims, by=by, complement=complement, **shared)
-    record = (groups_of(moved) or {}).get("relabelling", moved)["relabel_permutation"].attrs
-    note(f"Relabelled by {record['relabel_by']}, in the order of {record['relabel_order']}.")
-    return moved
-
-
-def _model_weights(text: str | None, paths: tuple[Path, ...]) -> dict[str, float]:
-    """By the files' names; none if the files are chains."""
-    if text is None:
-        return {}
-    names = [path.stem for path in paths]
-    names = names if len(set(names)) == len(names) else list(map(str, paths))
+    A model is named by its file's stem, or by the whole path if two stems are the same.
+    """
     check_given_once(paths, "model")
+    names = [path.stem for path in paths]
+    if len(set(names)) < len(names):
+        names = [str(path) for path in paths]
+    if text == "equal":
+        return dict.fromkeys(names, 1.0)
     try:
-        weights = [1.0] * len(paths) if text == "equal" else map(float, text.split(","))
+        weights = [float(part) for part in text.split(",")]
         return dict(zip(names, weights, strict=True))
     except ValueError:
         raise InputError(
@@ -133,39 +150,30 @@ def _model_weights(text: str | None, paths: tuple[Path, ...]) -> dict[str, float
         ) from None
 
 
-@contextmanager
-def opened(paths: tuple[Path, ...], options: dict[str, Any]) -> Iterator[Any]:
-    """The draws, under the scheduler asked for. Leaves the keywords of `estimate` in `options`."""
-    address = options.pop("scheduler")
-    burn_in, dims = options.pop("burn_in"), column_names(options["sample_dims"])
-    if dims is not None:
-        dims = [dim.strip("() ") for dim in dims]
-        options["sample_dims"] = [int(dim) if dim.isdecimal() else dim for dim in dims]
-    reading = {key: options.pop(key) for key in ("walkers", "sheet", "encoding", "decimal")}
-    reading["burn_in"] = int(burn_in) if burn_in and burn_in.is_integer() else burn_in
-    reading["columns"] = _headings(options.pop("columns"))
-    weights = _model_weights(options.pop("average"), paths)
-    files = dict(zip(weights, zip(paths), strict=True)) if weights else {"": paths}
-    # Workers have their own working directory.
-    traces = {
-        name: mb.load([path.absolute() if address else path for path in its], **reading)
-        for name, its in files.items()
-    }
-    options["labels"], select = column_names(options["labels"]), options.pop("select")
-    relabelling = [
-        column_names(options.pop(key)) for key in ("relabel", "relabel_by", "complement")
-    ]
-    with _client(address):
-        moved = {name: _relabelled(it, relabelling, options) for name, it in traces.items()}
-        data = mb.average(moved, weights) if weights else moved[""]
-        if relabelling[0] and not all(isinstance(it, xr.DataTree) for it in traces.values()):
-            # Bare arrays come back with their axes named.
-            options["sample_dims"] = None
-        options["coords"] = _coords(data, options["group"], select)
-        yield data
+def _load(paths: tuple[Path, ...], flags: Mapping[str, Any]) -> Any:
+    """Return the draws of one model, whose chains are in these files."""
+    burn_in = flags["burn_in"]
+    # click gives a float, but `mb.load` takes a number of rows as an int.
+    if burn_in and burn_in.is_integer():
+        burn_in = int(burn_in)
+
+    columns = split_names(flags["columns"])
+    if columns:
+        # A comma inside an index, as in p[1,2], separates nothing.
+        columns = rejoin_indices(columns)
+
+    if flags["scheduler"]:
+        # Workers have their own working directory.
+        paths = tuple(path.absolute() for path in paths)
+
+    table_keywords = {name: flags[name] for name in TABLE_KEYWORDS}
+    return mb.load(
+        list(paths), burn_in=burn_in, columns=columns, walkers=flags["walkers"], **table_keywords
+    )
 
 
-def _client(address: str | None) -> Any:
+def _dask_client(address: str | None) -> Any:
+    """Return a context in which Dask computes on the cluster at `address`, if there is one."""
     if address is None:
         return nullcontext()
     distributed = require("distributed", "dask", "--scheduler")
@@ -175,3 +183,58 @@ def _client(address: str | None) -> Any:
         raise InputError(
             f"Cannot reach a Dask scheduler at {address} ({error}). Check the address."
         ) from None
+
+
+def _relabelled(trace: Any, flags: Mapping[str, Any], keywords: Mapping[str, Any]) -> Any:
+    """Return the trace with its label switching undone, if --relabel asks for that."""
+    dims = split_names(flags["relabel"])
+    by = split_names(flags["relabel_by"])
+    complement = split_names(flags["complement"])
+    if dims is None:
+        if by or complement:
+            raise InputError("--relabel-by and --complement go with --relabel. Name its dims.")
+        return trace
+
+    relabelled = mb.relabel(
+        trace,
+        dims,
+        by=by,
+        complement=complement,
+        sample_dims=keywords["sample_dims"],
+        weights=keywords["weights"],
+        log_weights=keywords["log_weights"],
+    )
+    # A trace keeps the permutations in a group of their own, and a Dataset among its variables.
+    groups = groups_of(relabelled) or {}
+    attrs = groups.get("relabelling", relabelled)["relabel_permutation"].attrs
+    note(f"Relabelled by {attrs['relabel_by']}, in the order of {attrs['relabel_order']}.")
+    return relabelled
+
+
+def _selected_coords(data: Any, group: str, select: tuple[str, ...]) -> dict[str, list[Any]]:
+    """Return the labels that --select names, by dim, as the library's ``coords``."""
+    coords: dict[str, list[Any]] = {}
+    for dim, text in name_value_pairs(select, "--select"):
+        labels = _labels_along(shared_group(data, group), dim)
+        coords.setdefault(dim, []).append(_match_label(text, labels))
+    return coords
+
+
+def _labels_along(group: Any, dim: str) -> np.ndarray:
+    """Return the labels of a dim or a coord, from the first variable of a group that has it."""
+    for name in group.variables:
+        if dim in dims_of(group, name) or dim in coords_of(group, name):
+            return find_variable(group, name)[dim].values
+    return np.empty(0)
+
+
+def _match_label(text: str, labels: np.ndarray) -> Any:
+    """Return the label, of whatever type, that was typed in full or as our tables show it.
+
+    Text that matches none is passed on, for the library to find or to refuse.
+    """
+    label_of_text = {str(label): label for label in labels}
+    label_of_text.update(zip(brief_labels(labels), labels, strict=True))
+    if text in label_of_text:
+        return label_of_text[text]
+    return int(text) if text.isdecimal() else text

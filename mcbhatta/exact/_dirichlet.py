@@ -11,9 +11,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mcbhatta._checks import positive_array
+from mcbhatta._checks import check_memory, positive_array
 from mcbhatta._errors import InputError
-from mcbhatta._memory import check_memory
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.adapter.pairs.pair_layout import Vectors, layout_against, layout_among

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcbhatta._checks import whole_number
-from mcbhatta._memory import check_memory
+from mcbhatta._checks import check_memory, whole_number
 from mcbhatta.adapter.direct import computed
 from mcbhatta.adapter.direct.compact import CLASS_DIM, FORMS, MEMBER
 from mcbhatta.adapter.read.reading import read_draws

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError, warn_unreliable
-from mcbhatta._fitted import seeded
+from mcbhatta._fitted import seeded_generator
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import Labels
@@ -176,7 +176,7 @@ def evaluate(
     refuse_names(
         table.isel({table.dims[-1]: 0}), {"estimator", "model"} if listed else {"estimator"}
     )
-    rng, attrs = seeded(random_seed)
+    rng, attrs = seeded_generator(random_seed)
     # The first model is then scored just as it is alone.
     streams, names = [rng, *(rng.spawn(1)[0] for _ in records[1:])], [*ESTIMATORS, *rivals]
     losses = np.empty((repeats, len(records), len(names), scored.sum()))

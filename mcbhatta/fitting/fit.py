@@ -10,12 +10,18 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta import models
-from mcbhatta._checks import choice, number_between, real_array, whole_number
-from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
-from mcbhatta._fitted import Fit, seeded
-from mcbhatta._memory import check_memory, fits
+from mcbhatta._checks import (
+    check_memory,
+    choice,
+    fits_in_memory,
+    number_between,
+    real_array,
+    whole_number,
+)
+from mcbhatta._errors import InputError, ModelWarning, listing, suggestion, warn_user
+from mcbhatta._fitted import Fit, seeded_generator
 from mcbhatta._progress import bars_shown
-from mcbhatta._public import public, suggestion
+from mcbhatta._public import public
 from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.adapter.labels.labels import with_plain_labels
 from mcbhatta.adapter.read.provenance import as_attrs
@@ -149,7 +155,7 @@ def fit_plan(
     random_seed: Any = None,
 ) -> Fit:
     """As `fit`. A direct trace stays a DataTree, so that ArviZ need not be imported."""
-    sampler, (rng, attrs) = chosen.sampler, seeded(random_seed)
+    sampler, (rng, attrs) = chosen.sampler, seeded_generator(random_seed)
     draws, most = sampler.draws, whole_number(max_draws, "max_draws")
     limit, shortfall, drifts = f"max_draws={max_draws}", None, False
     if target_mcse is not None:
@@ -173,7 +179,7 @@ def fit_plan(
             sampler = sampler.with_chains(max(steps, sampler.chains + 1), trace)
         else:
             draws = steps
-        if not fits(sampler.bytes_needed(draws)):
+        if not fits_in_memory(sampler.bytes_needed(draws)):
             limit = "the limit of memory"
             break
     trace = _with_covariates(sampler.finish(trace, rng), chosen.arguments.get("counts"))

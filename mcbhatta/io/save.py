@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError, warn_user
-from mcbhatta._memory import check_memory
 from mcbhatta._pickles import old_names
 from mcbhatta._public import public
 from mcbhatta.adapter.direct.computed import without_recomputable

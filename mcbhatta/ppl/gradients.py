@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from mcbhatta._checks import real_array
+from mcbhatta._checks import check_memory, real_array
 from mcbhatta._errors import InputError, listing, warn_user
-from mcbhatta._memory import check_memory
 from mcbhatta._progress import bars_shown, progress
 from mcbhatta._public import public
 from mcbhatta.adapter.read.average import as_groups

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from mcbhatta._checks import choice, number_between, whole_number
+from mcbhatta._checks import check_memory, choice, number_between, whole_number
 from mcbhatta._errors import InputError, ModelWarning, warn_user
-from mcbhatta._fitted import Fit, seeded
-from mcbhatta._memory import check_memory
+from mcbhatta._fitted import Fit, seeded_generator
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
 from mcbhatta.adapter.read.trace import as_native, sampler_attrs
@@ -118,7 +117,7 @@ def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fi
     reach = Reach(design)
     aimed = ket is not None and reach.determines(np.outer(ket, ket.conj()))
     prior = choose_prior(settings.prior, settings.rank, size, ket, aimed)
-    rng, seed = seeded(settings.random_seed)
+    rng, seed = seeded_generator(settings.random_seed)
     samples = sample(
         design,
         prior,

@@ -6,10 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from mcbhatta._checks import choice, number_between, whole_number
+from mcbhatta._checks import check_memory, choice, number_between, whole_number
 from mcbhatta._errors import InputError, listing
-from mcbhatta._fitted import seeded
-from mcbhatta._memory import check_memory
+from mcbhatta._fitted import seeded_generator
 from mcbhatta._progress import bars_shown, progress, waiting
 from mcbhatta._public import public
 from mcbhatta.analysis.compare import listed_estimators
@@ -259,7 +258,7 @@ def simulate(
     )
     named = tuple(name for name in ESTIMATORS if name in (*chosen, *bayes))
     protocol = Protocol(sampling, named, MAP in chosen, losses, ci_prob)  # type: ignore[arg-type]
-    rng, attrs = seeded(random_seed)
+    rng, attrs = seeded_generator(random_seed)
     with bars_shown(progressbar):
         seeds = rng.integers(2**53, size=replications).tolist()
         done = _run(designs, seeds, protocol, functions, cores)

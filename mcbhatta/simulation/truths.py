@@ -10,9 +10,8 @@ import pytensor
 import xarray as xr
 
 from mcbhatta._checks import real_array
-from mcbhatta._errors import InputError, listing
+from mcbhatta._errors import InputError, listing, suggestion
 from mcbhatta._fitted import Fit
-from mcbhatta._public import suggestion
 from mcbhatta.adapter.labels.alignment import from_pandas, matched_dims
 from mcbhatta.adapter.read.average import as_groups
 from mcbhatta.adapter.read.draws import estimate_in

@@ -65,7 +65,7 @@ def test_what_cannot_be_appended_leaves_the_store_as_it_was(tmp_path, monkeypatc
         posterior().isel(SMALL).load().to_zarr("compact.zarr", append_dim="draw")
 
     large = posterior().isel(LARGE)
-    monkeypatch.setattr("mcbhatta._memory.fits", lambda needed: needed < LIMIT)
+    monkeypatch.setattr("mcbhatta._checks.fits_in_memory", lambda needed: needed < LIMIT)
     with pytest.raises(mb.InputError, match="Add fewer draws"):
         large.to_zarr("whole.zarr", append_dim="draw")
     assert contents(tmp_path) == before

@@ -185,7 +185,7 @@ def test_a_netcdf_write_that_is_cut_short(run, tmp_path, trouble, status):
 def test_rows_are_written_in_runs_that_do_not_show(form, monkeypatch):
     command = ["estimate", str(ROOT / "models/data/alligators.nc"), "--var", "p", "--format", form]
     whole = CliRunner().invoke(main, command).stdout
-    monkeypatch.setattr("mcbhatta.cli.render._ROWS_AT_ONCE", 3)
+    monkeypatch.setattr("mcbhatta.cli.render._ROWS_PER_PAGE", 3)
     lines = CliRunner().invoke(main, command).stdout.splitlines()
     assert len(lines) > 10
     rows = [

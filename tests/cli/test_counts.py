@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import mcbhatta as mb
-from mcbhatta.cli import main, output
+from mcbhatta.cli import main, reporting
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_closed_form_warns_of_the_model_and_writes_a_matrix(table):
 
 
 def test_a_terminal_gets_the_largest_entries(table, monkeypatch):
-    monkeypatch.setattr(output, "_on_terminal", lambda: True)
+    monkeypatch.setattr(reporting, "_is_on_terminal", lambda: True)
     text = run("fit counts.csv --ignore kind --save-trace trace.nc").stdout
     shown = [line.split()[:2] for line in text.splitlines() if "otu" in line]
     assert [otu for sample, otu in shown if sample == "w"] == list(table.loc["w"].nlargest(6).index)

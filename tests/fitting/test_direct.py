@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mcbhatta as mb
-from mcbhatta import _memory
+from mcbhatta import _checks
 from mcbhatta.adapter.direct.compact import without_computed
 from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.samplers import (
@@ -253,8 +253,8 @@ def test_bad_options(options, message):
 
 @pytest.mark.parametrize(("method", "remedy"), [("direct", "fewer draws"), ("nuts", "'direct'")])
 def test_what_cannot_fit_is_refused_at_once(monkeypatch, method, remedy):
-    assert _memory.available_bytes() > 10**8
-    monkeypatch.setattr(_memory, "available_bytes", lambda: 10**9)
+    assert _checks.available_bytes() > 10**8
+    monkeypatch.setattr(_checks, "available_bytes", lambda: 10**9)
     with pytest.raises(mb.InputError, match=rf"1\.0 GB are free.*{remedy}"):
         mb.fit(ALLIGATORS, "hierarchical", method=method, draws=10**8)
 

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError
-from mcbhatta._memory import check_memory
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta.core.conditional.sources import DirichletDraws, Source
 from mcbhatta.core.execution.threads import in_order, thread_count

@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from mcbhatta._checks import check_memory, fits_in_memory
 from mcbhatta._errors import InputError, listing, warn_user
-from mcbhatta._memory import check_memory, fits
 from mcbhatta.adapter.direct.compact import is_compact, without_computed
 from mcbhatta.adapter.direct.selection import checked_internals, unread_selection
 
@@ -40,7 +40,7 @@ DimsOfVariables = Mapping[Hashable, tuple[Hashable, ...]]
 
 def is_too_large(size: float) -> bool:
     """Return whether a p of this many bytes should be left out of a file."""
-    return size > MOST_BYTES_OF_P or not fits(_COPIES_WHILE_WRITING * size)
+    return size > MOST_BYTES_OF_P or not fits_in_memory(_COPIES_WHILE_WRITING * size)
 
 
 def warn_of_small_file(message: str) -> None:

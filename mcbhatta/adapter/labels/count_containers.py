@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError
-from mcbhatta._memory import check_memory
 from mcbhatta.adapter.labels.labels import label_as_text
 
 # This leaves room for three arrays of 8-byte numbers, each as large as the dense table.

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._memory import check_memory
+from mcbhatta._checks import check_memory
 from mcbhatta.adapter.read.provenance import attrs_of
 from mcbhatta.core.control_variates.error_model import Geometry
 

@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError, listing, warn_unreliable
 from mcbhatta._log import show_reading
-from mcbhatta._memory import check_memory
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.count_containers import as_labelled, transposed
 from mcbhatta.io.counts import doubts
