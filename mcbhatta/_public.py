@@ -3,7 +3,7 @@
 Many functions take the same options and pass them on as ``**options``. The decorator shows those
 to the user as if each function had written them out: it lists them in the signature, adds their
 entries to the docstring, and refuses a misspelt keyword in the name of the function that the user
-called.
+called. Where ArviZ spells one of our parameters differently, it accepts that spelling too.
 """
 
 import functools
@@ -11,11 +11,12 @@ import inspect
 import re
 import typing
 from collections.abc import Callable, Collection, Hashable, Mapping
-from typing import Any, TypedDict, TypeVar
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import xarray as xr
+from pandas.api.types import is_list_like
 
-from mcbhatta._errors import listing, suggestion
+from mcbhatta._errors import InputError, listing, suggestion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,6 +39,25 @@ class DrawOptions(VectorOptions, total=False):
     binary: bool
     normalize: bool
 
+
+class _Spelling(NamedTuple):
+    """ArviZ's spelling of one of our parameters."""
+
+    keyword: str
+    help_line: str
+    """What is added to the parameter's entry in the docstring."""
+
+
+# Every public function that has one of these parameters takes ArviZ's keyword for it too.
+_ARVIZ_SPELLINGS = {
+    "prob": _Spelling("ci_prob", "It may be spelled ``ci_prob=``, as in ArviZ."),
+    "var_name": _Spelling(
+        "var_names", "It may be spelled ``var_names=``, as in ArviZ, and then be a list of one."
+    ),
+}
+
+# These functions read one variable from two names, for its real and its imaginary part.
+_READERS_OF_COMPLEX_DRAWS = ("quantum.estimate",)
 
 # The defaults that a signature shows for those options. All the others show None.
 _OPTION_DEFAULTS = {"binary": False, "normalize": False, "group": "posterior"}
@@ -143,6 +163,7 @@ def public(name: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def checked(*arguments: Any, **keywords: Any) -> Any:
+            keywords = _in_our_spelling(name, signature, arguments, keywords)
             if not takes_any_keyword:
                 _refuse_unknown_keywords(name, keywords, parameters)
             keywords = {keyword: as_dataset(value) for keyword, value in keywords.items()}
@@ -167,6 +188,50 @@ def as_dataset(value: Any) -> Any:
     if "loss" in value.attrs or "mcbhatta_version" in value.attrs:
         return value.to_dataset()
     return value
+
+
+def _in_our_spelling(
+    function_name: str,
+    signature: inspect.Signature,
+    arguments: tuple[Any, ...],
+    keywords: dict[str, Any],
+) -> dict[str, Any]:
+    """Return a call's keywords, with each of ArviZ's replaced by the parameter that it means."""
+    keywords = dict(keywords)
+    for parameter, spelling in _ARVIZ_SPELLINGS.items():
+        if spelling.keyword not in keywords or parameter not in signature.parameters:
+            continue
+        given_by_position = signature.bind_partial(*arguments).arguments
+        if parameter in keywords or parameter in given_by_position:
+            raise TypeError(
+                f"mb.{function_name} got both {parameter} and {spelling.keyword}, which are two "
+                "spellings of one argument. Pass only one of them."
+            )
+        value = keywords.pop(spelling.keyword)
+        if parameter == "var_name":
+            value = _single_variable(function_name, value)
+        keywords[parameter] = value
+    return keywords
+
+
+def _single_variable(function_name: str, var_names: Any) -> Any:
+    """Return the ``var_name`` that ``var_names`` stands for, which must name just one variable."""
+    if not is_list_like(var_names):
+        return var_names
+    names = tuple(var_names)
+    if not names:
+        raise InputError(
+            f"var_names is empty. Name the variable that mb.{function_name} is to use."
+        )
+    if len(names) == 1:
+        return names[0]
+    if len(names) == 2 and function_name in _READERS_OF_COMPLEX_DRAWS:
+        return names
+    raise InputError(
+        f"mb.{function_name} takes one variable, but var_names lists {len(names)}: "
+        f"{listing(names)}. Make one call for each, or use mb.summary for a table of several "
+        "variables of probabilities."
+    )
 
 
 def _refuse_unknown_keywords(
@@ -224,5 +289,9 @@ def _completed_docstring(docstring: str, parameters: Collection[str]) -> str:
         entries.update(_parameter_entries(written))
     if "ax" in parameters and not sections[0].startswith("Returns"):
         sections.insert(0, _RETURNS_AXES)
-    listed = [f"{entries[name]}\n" for name in parameters]
+    listed = []
+    for name in parameters:
+        listed.append(f"{entries[name]}\n")
+        if name in _ARVIZ_SPELLINGS:
+            listed.append(f"    {_ARVIZ_SPELLINGS[name].help_line}\n")
     return "".join([summary, _PARAMETERS_HEADING, *listed, "\n", *sections])
