@@ -272,9 +272,9 @@ def _survey(rng, rows=40):
 
 def _truth_of(model, var_name, truth, **reading):
     """Return the first truth of a study, without refitting anything."""
-    from mcbhatta.simulation.design import prepare
+    from mcbhatta.simulation.design import prepare_design
 
-    design = prepare(model, None, var_name, truth, {}, reading, False, None)
+    design = prepare_design(model, None, var_name, truth, {}, reading, False, None)
     return design.simulator(1)[0][var_name]
 
 

@@ -118,8 +118,8 @@ def nuts_sampler(
     model = build()
     settings, collapsed = _sampler_options(target_accept, options), "p" not in model.named_vars
     kept, by_nutpie = None, settings.get("nuts_sampler") == "nutpie"
-    if by_nutpie and nutpie_sampling.has_nutpie() and nutpie_sampling.takes(options):
-        kept = nutpie_sampling.sampler(build, model, settings)
+    if by_nutpie and nutpie_sampling.has_nutpie() and nutpie_sampling.are_plain_options(options):
+        kept = nutpie_sampling.make_sampler(build, model, settings)
 
     def sample(draws: int, rng: np.random.Generator) -> Any:
         with _interruptible():
@@ -134,9 +134,9 @@ def nuts_sampler(
             if not by_nutpie:
                 return sample_from(model=model)
             with pm.Model(model=None):
-                plain = nutpie_sampling.numbered(build())
+                plain = nutpie_sampling.strip_labels(build())
             trace = sample_from(model=plain)
-            return like_trace(trace, nutpie_sampling.labelled(trace, model))
+            return like_trace(trace, nutpie_sampling.labelled_groups(trace, model))
 
     def finish(trace: Any, rng: np.random.Generator) -> Any:
         groups = groups_of(trace) or {}

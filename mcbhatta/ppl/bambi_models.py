@@ -1,4 +1,11 @@
-"""The PyMC model inside a Bambi model, and its parameters as the sampler saw them."""
+"""The PyMC model inside a Bambi model, and its parameters as the sampler saw them.
+
+Whatever we use of Bambi's insides is here, and ``tests/ppl/test_internals.py`` fails if Bambi
+changes it. In this module `model` is a Bambi model, and `inner` is the PyMC model that it builds.
+
+`add_gradients` imports this module even where it needs no PyMC. So whatever loads PyMC or PyTensor
+is imported inside the functions that use it.
+"""
 
 import copy
 from collections.abc import Hashable, Mapping
@@ -12,8 +19,14 @@ from mcbhatta._errors import InputError, listing, warn_user
 from mcbhatta.adapter.labels.alignment import by_label
 
 Variables = Mapping[Any, xr.DataArray]
-_OFFSET = "_offset"
-_ORDINAL_LIKELIHOODS = ("Cumulative", "StoppingRatio")
+
+# Bambi names the standardised form of a group effect by adding this to the effect's name.
+OFFSET_SUFFIX = "_offset"
+
+ORDINAL_LIKELIHOODS = ("Cumulative", "StoppingRatio")
+
+# Single precision leaves about this much of a mean that was subtracted, relative to the values.
+CENTRING_ERROR = 1e-5
 
 
 def is_bambi(model: Any) -> bool:
@@ -51,7 +64,7 @@ def pymc_model(model: Any) -> Any:
     return _backend(model).model
 
 
-def _name(term: Any) -> str:
+def _pymc_name(term: Any) -> str:
     """Return the name that a term or a component has in the PyMC model."""
     return str(term.alias or term.name)
 
@@ -67,35 +80,28 @@ def possible_probabilities(model: Any) -> list[str]:
     """Return the names of the response's main parameter, and of any chance of no extra zero."""
     components = _backend(model).components
     keys = [model.family.likelihood.parent, "psi"]
-    return [_name(components[key].component) for key in keys if key in components]
+    return [_pymc_name(components[key].component) for key in keys if key in components]
 
 
-def _rename(own_copy: Any, name: str, variable: Any) -> None:
-    """Give the name of one of a PyMC model's deterministics to another variable."""
-    former = own_copy[name]
-    former.name = None
-    variable.name = name
-    own_copy.named_vars[name] = variable
-    own_copy.deterministics.remove(former)
-    own_copy.deterministics.append(variable)
-
-
-def match_predictions(model: Any, own_copy: Any) -> None:
-    """Make the names in `own_copy`, a copy of the PyMC model, mean what they do in `predict`."""
+def match_predictions(model: Any, inner_copy: Any) -> None:
+    """Make the names in `inner_copy`, a copy of the PyMC model, mean what they do in `predict`."""
     from pytensor.tensor import repeat
 
+    from mcbhatta.ppl.pymc_internals import replace_deterministic
+    from mcbhatta.ppl.pytensor_internals import distribution_parameters
+
     likelihood = model.family.likelihood
-    rows = len(own_copy.coords["__obs__"])
+    rows = len(inner_copy.coords["__obs__"])
     for key, component in _backend(model).distributional_components.items():
-        name = _name(component.component)
-        if key == likelihood.parent and likelihood.name in _ORDINAL_LIKELIHOODS:
+        name = _pymc_name(component.component)
+        if key == likelihood.parent and likelihood.name in ORDINAL_LIKELIHOODS:
             # Bambi names a probability for each threshold, and not those of the categories.
-            (response,) = own_copy.observed_RVs
-            (shares,) = response.owner.op.dist_params(response.owner)
-            _rename(own_copy, name, shares)
-        elif own_copy[name].type.shape[:1] == (1,):
+            (response,) = inner_copy.observed_RVs
+            (shares,) = distribution_parameters(response)
+            replace_deterministic(inner_copy, name, shares)
+        elif inner_copy[name].type.shape[:1] == (1,):
             # With only an intercept, one value stands for every row.
-            _rename(own_copy, name, repeat(own_copy[name], rows, axis=0))
+            replace_deterministic(inner_copy, name, repeat(inner_copy[name], rows, axis=0))
 
 
 def is_marked(attrs: Mapping[Hashable, Any]) -> bool:
@@ -106,14 +112,14 @@ def is_marked(attrs: Mapping[Hashable, Any]) -> bool:
 
 def _with_offsets(inner: Any, variables: Variables) -> dict[Any, xr.DataArray]:
     """Return the variables, and the standardised group effects that Bambi drops from a trace."""
-    from pymc.model_graph import ModelGraph
+    from mcbhatta.ppl.pymc_internals import parent_names
 
     restored = dict(variables)
     for parameter in inner.free_RVs:
-        effect = parameter.name.removesuffix(_OFFSET)
+        effect = parameter.name.removesuffix(OFFSET_SUFFIX)
         if parameter.name in variables or effect not in variables:
             continue
-        (scale,) = ModelGraph(inner).get_parent_names(inner[effect]) - {parameter.name}
+        (scale,) = parent_names(inner, effect) - {parameter.name}
         if scale not in variables:
             raise InputError(
                 f"The trace holds the group effects {effect!r}, but not their scale {scale!r}. "
@@ -138,7 +144,7 @@ def _shift_of_intercept(
 
 
 def _with_centred_intercepts(
-    backend: Any, variables: Variables, samples: tuple[Any, ...]
+    backend: Any, variables: Variables, sample_dims: tuple[Any, ...]
 ) -> dict[Any, xr.DataArray]:
     """Return the variables, with each intercept taken at the mean of the predictors."""
     centred = dict(variables)
@@ -146,10 +152,10 @@ def _with_centred_intercepts(
         design = component.design_matrix_without_intercept
         if design is None:
             continue
-        name = _name(component.component.intercept_term)
+        name = _pymc_name(component.component.intercept_term)
         if name not in variables:
             continue
-        slope_names = [_name(term) for term in component.component.common_terms.values()]
+        slope_names = [_pymc_name(term) for term in component.component.common_terms.values()]
         missing = [slope for slope in slope_names if slope not in variables]
         if missing:
             raise InputError(
@@ -157,7 +163,7 @@ def _with_centred_intercepts(
                 "centring of the predictors cannot be undone. Pass a trace of this formula, with "
                 f"these aliases; or drop {name!r} too."
             )
-        intercept = variables[name].transpose(*samples, ...)
+        intercept = variables[name].transpose(*sample_dims, ...)
         slopes = [variables[slope] for slope in slope_names]
         centred[name] = intercept + _shift_of_intercept(backend.model, intercept, slopes, design)
     return centred
@@ -168,7 +174,7 @@ def _warn_if_unchanged(backend: Any, variables: Variables) -> None:
     components = backend.distributional_components.values()
     if any(
         component.design_matrix_without_intercept is not None
-        and _name(component.component) in variables
+        and _pymc_name(component.component) in variables
         for component in components
     ):
         warn_user(
@@ -179,7 +185,7 @@ def _warn_if_unchanged(backend: Any, variables: Variables) -> None:
         )
 
 
-def as_sampled(model: Any, variables: Variables, samples: tuple[Any, ...]) -> Variables:
+def as_sampled(model: Any, variables: Variables, sample_dims: tuple[Any, ...]) -> Variables:
     """Return a posterior's variables as those of the PyMC model inside the Bambi `model`.
 
     After sampling, Bambi drops the offsets of group effects, moves each intercept from the mean of
@@ -193,21 +199,22 @@ def as_sampled(model: Any, variables: Variables, samples: tuple[Any, ...]) -> Va
         if "inference_library" in attrs:
             return restored
         _warn_if_unchanged(backend, variables)
-    return _with_centred_intercepts(backend, restored, samples)
+    return _with_centred_intercepts(backend, restored, sample_dims)
 
 
 def needs_bambi(inner: Any, posterior: xr.Dataset) -> bool:
     """Return whether only the Bambi model could turn this posterior into values of `inner`."""
-    from pytensor.graph.basic import Constant
-
-    from mcbhatta.ppl.graph import upstream
+    from mcbhatta.ppl.pytensor_internals import is_constant, upstream
 
     if not is_marked(posterior.attrs):
         return False
     for parameter in inner.free_RVs:
-        if parameter.name not in posterior and parameter.name.removesuffix(_OFFSET) in posterior:
+        if (
+            parameter.name not in posterior
+            and parameter.name.removesuffix(OFFSET_SUFFIX) in posterior
+        ):
             return True
-    constants = (node for node in upstream(inner.observed_RVs) if isinstance(node, Constant))
+    constants = filter(is_constant, upstream(inner.observed_RVs))
     return any(_is_centred_design(constant.data) for constant in constants)
 
 
@@ -215,6 +222,5 @@ def _is_centred_design(values: Any) -> bool:
     """Return whether this is a matrix whose columns vary about a mean of zero."""
     if not isinstance(values, np.ndarray) or values.ndim != 2 or not values.any():
         return False
-    # Single precision leaves about this much of a mean that was subtracted.
-    rounding = 1e-5 * np.abs(values).max()
+    rounding = CENTRING_ERROR * np.abs(values).max()
     return bool((np.abs(values.mean(0)) < rounding).all())

@@ -1,6 +1,10 @@
-"""A PyMC model's log density on its unconstrained space, and the place of each draw in it."""
+"""A PyMC model's log density at the draws of a trace, and whether the trace came from that model.
 
-import weakref
+Samplers work on the model's unconstrained space. There a draw's *position* is one flat vector, with
+the values of all the free variables end to end. A trace holds the variables on their own scales, so
+each draw is first taken back to its position.
+"""
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,19 +13,87 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import xarray as xr
-from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.replace import clone_replace
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta._progress import waiting
+from mcbhatta._progress import progress, waiting
 from mcbhatta.adapter.labels.alignment import find_labels, is_reordering
-from mcbhatta.ppl.nutpie_sampling import quiet_about_blas
+from mcbhatta.ppl import pymc_internals
+from mcbhatta.ppl.bambi_models import Variables
+from mcbhatta.ppl.cache import MODEL_CACHE
+from mcbhatta.ppl.pytensor_internals import quiet_about_blas
 
-Variables = Mapping[Any, xr.DataArray]
+# A log density that is off by this much, on average, moves a mean by half of the smallest bar.
+SAME_DENSITY = 2e-4
+
+# If rounding alone allows a gap this large, the recorded log density cannot vouch for the model.
+COARSEST_DENSITY = 0.01
+
+# A log density is a long sum, so its relative error is taken to be this many machine epsilons.
+ROUNDINGS = 30
+
+# Two libraries order that sum differently, so it is never trusted beyond this relative error.
+LEAST_ROUNDING = 1e-9
+
+# The data in a trace may have been stored in single precision.
+SAME_DATA = 1e-6
+
+# PyTensor's errors can run to pages, so a message quotes only this many characters of one.
+LONGEST_QUOTE = 200
+
 SAME_MODEL = (
     "Pass the model that was sampled, with the data that it had then (undo any pm.set_data), and "
     "add the gradients before you select categories, aggregate or relabel."
 )
+
+
+# The draws of the parameters
+
+
+def _in_model_order(
+    array: xr.DataArray, model: pm.Model, sample_dims: tuple[Any, ...]
+) -> np.ndarray:
+    """Return a variable's draws as ``(draw, ...)``, in the model's order of dims and of labels."""
+    model_dims = tuple(pymc_internals.dims_by_name(model).get(str(array.name), ()))
+    shared_dims = [dim for dim in model_dims if dim in array.dims]
+    array = array.transpose(*sample_dims, *shared_dims, ...)
+    for dim in set(model_dims) & set(array.indexes):
+        model_labels = pd.Index(model.coords.get(dim) or ())
+        order = find_labels(array.indexes[dim], model_labels)
+        if order is not None and len(order) == array.sizes[dim] and is_reordering(order):
+            array = array.isel({dim: order})
+    return array.values.reshape(-1, *array.shape[len(sample_dims) :])
+
+
+def parameter_draws(
+    model: pm.Model, variables: Variables, sample_dims: tuple[Any, ...]
+) -> list[np.ndarray]:
+    """Return the draws of each of the model's free variables, as ``(draw, ...)``."""
+    discrete = [value.name for value in model.discrete_value_vars]
+    if discrete:
+        raise InputError(
+            f"The model has discrete parameters ({listing(discrete)}), which have no gradient. Sum "
+            "them out, as pm.Mixture and pymc_extras.marginalize do, and sample again; or use the "
+            "trace as it is."
+        )
+    if not model.free_RVs:
+        raise InputError("The model has no parameters. Pass the model that was sampled.")
+    missing = [rv.name for rv in model.free_RVs if rv.name not in variables]
+    if missing:
+        raise InputError(
+            f"The trace lacks the model's parameters {listing(missing)}. {SAME_MODEL} If they were "
+            "left out with var_names=, sample again without it."
+        )
+    parameters = []
+    for rv in model.free_RVs:
+        values = _in_model_order(variables[rv.name].rename(rv.name), model, sample_dims)
+        # The compiled functions take their inputs on trust.
+        values = np.ascontiguousarray(values, rv.dtype)
+        parameters.append(values)
+    return parameters
+
+
+# The density
 
 
 def _compile_transforms(model: pm.Model, transformed: list[Any]) -> Any:
@@ -30,15 +102,11 @@ def _compile_transforms(model: pm.Model, transformed: list[Any]) -> Any:
     It gives a value for each of the `transformed` variables. A transform may depend on other
     variables, as that of ``pm.Uniform("a", 0, t)`` does on t.
     """
-    unconstrained_values = []
-    for variable in transformed:
-        transform = model.rvs_to_transforms[variable]
-        unconstrained_values.append(transform.forward(variable, *variable.owner.inputs))
-    inputs = {variable: variable.type() for variable in model.free_RVs}
+    unconstrained_values = [pymc_internals.to_unconstrained(model, rv, rv) for rv in transformed]
+    inputs = {rv: rv.type() for rv in model.free_RVs}
     # An observed variable that stayed in the graph would be drawn at random.
     observations = {
-        variable: model.rvs_to_values[variable].astype(variable.dtype)
-        for variable in model.observed_RVs
+        rv: pymc_internals.value_variable(model, rv).astype(rv.dtype) for rv in model.observed_RVs
     }
     outputs = clone_replace(unconstrained_values, inputs | observations, rebuild_strict=False)
     return pytensor.function(
@@ -46,113 +114,216 @@ def _compile_transforms(model: pm.Model, transformed: list[Any]) -> Any:
     )
 
 
+def _entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Return a name for each value of a variable, such as ``"effect[2,0]"``."""
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+def _rounding_of(dtype: np.dtype) -> float:
+    """Return the relative error of a log density that was computed or stored in this type."""
+    return ROUNDINGS * float(np.finfo(dtype).eps)
+
+
 class CompiledDensity:
-    """Calling it gives the log density and its gradient at one flat position."""
+    """A model's log density on its unconstrained space. It reads the model's data at each call.
+
+    It must not refer to the model itself, which the cache could then never let go of.
+    """
 
     def __init__(self, model: pm.Model, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        start = {
+        """Compile the model. `shapes` has the shape of each value variable, by name."""
+        point = {
             value.name: np.zeros(shapes[value.name], value.dtype) for value in model.value_vars
         }
-        self.dtype = np.dtype(pytensor.config.floatX)
-        self.function = model.logp_dlogp_function(
-            ravel_inputs=True, initial_point=start, trust_input=True
-        )
-        self.function.set_extra_values({})
+        self._dtype = np.dtype(pytensor.config.floatX)
+        self._density_and_gradient = pymc_internals.compile_density_and_gradient(model, point)
+        self._value_names = list(point)
 
-        transformed = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv]]
-        self.transformed = [model.rvs_to_values[variable].name for variable in transformed]
-        self.forward = _compile_transforms(model, transformed)
+        transformed = [rv for rv in model.free_RVs if pymc_internals.has_transform(model, rv)]
+        self._transformed_names = [
+            pymc_internals.value_variable(model, rv).name for rv in transformed
+        ]
+        self._to_unconstrained = _compile_transforms(model, transformed)
 
+        self.rounding = max(_rounding_of(self._dtype), LEAST_ROUNDING)
+        """The relative error of the log density."""
         self.names: list[str] = []
-        """A name for each place in the flat position."""
+        """A name for each column of a position."""
         self.columns: dict[str, np.ndarray] = {}
-        """The places of each free variable in the flat position, in its unconstrained shape."""
-        for variable, (name, value) in zip(model.free_RVs, start.items(), strict=True):
-            places = len(self.names) + np.arange(value.size)
-            self.columns[variable.name] = places.reshape(value.shape)
-            for index in np.ndindex(value.shape):
-                self.names.append(f"{name}[{','.join(map(str, index))}]" if index else name)
+        """The columns of each free variable in a position, in its unconstrained shape."""
+        for rv, (name, value) in zip(model.free_RVs, point.items(), strict=True):
+            columns = len(self.names) + np.arange(value.size)
+            self.columns[rv.name] = columns.reshape(value.shape)
+            self.names += _entry_names(name, value.shape)
 
-        self.wraps = np.zeros(len(self.names), bool)
-        """Marks the angles, for which Stein's identity would need periodic terms."""
-        for variable in transformed:
-            if isinstance(model.rvs_to_transforms[variable], CircularTransform):
-                self.wraps[self.columns[variable.name]] = True
+        self.is_angle = np.zeros(len(self.names), bool)
+        """Marks the columns of angles, for which Stein's identity would need periodic terms."""
+        for rv in transformed:
+            if pymc_internals.is_angle(model, rv):
+                self.is_angle[self.columns[rv.name]] = True
 
     def __call__(self, position: np.ndarray) -> Any:
-        return self.function([position.astype(self.dtype, copy=False)])
+        """Return the log density and its gradient at one position."""
+        return self._density_and_gradient([position.astype(self._dtype, copy=False)])
+
+    def _unconstrained(self, parameters: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the draws of each free variable on the unconstrained space, ``(draw, ...)``."""
+        if not self._transformed_names:
+            return parameters
+        draws_by_name = dict(zip(self._value_names, parameters, strict=True))
+        draw_count = len(parameters[0])
+        for i in range(draw_count):
+            # The ellipsis keeps a single number an array, as the compiled function needs.
+            outputs = self._to_unconstrained(*(values[i, ...] for values in parameters))
+            for name, output in zip(self._transformed_names, outputs, strict=True):
+                if i == 0:
+                    draws_by_name[name] = np.empty((draw_count, *np.shape(output)))
+                draws_by_name[name][i] = output
+        return list(draws_by_name.values())
+
+    def positions_of(self, parameters: list[np.ndarray]) -> np.ndarray:
+        """Return the position of each draw, ``(draw, parameter)``, from `parameter_draws`."""
+        draw_count = len(parameters[0])
+        with np.errstate(all="ignore"):
+            position = np.concatenate(
+                [values.reshape(draw_count, -1) for values in self._unconstrained(parameters)],
+                axis=1,
+                dtype=float,
+            )
+        is_inside = np.isfinite(position).all(0)
+        outside = [self.names[column] for column in np.flatnonzero(~is_inside)]
+        if outside:
+            raise InputError(
+                f"Some draws lie on or beyond a bound of {listing(outside, 4)}. {SAME_MODEL} If "
+                "they were only rounded onto it, let nutpie store the gradients, and leave out the "
+                "model."
+            )
+        return position
+
+    def evaluate(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each draw's log density, and its gradient as ``(draw, parameter)``."""
+        log_density = np.empty(len(position))
+        gradient = np.empty_like(position)
+        try:
+            with progress("Taking gradients") as report, np.errstate(all="ignore"):
+                for draw, place in enumerate(position):
+                    log_density[draw], gradient[draw] = self(place)
+                    report(draw + 1, len(position))
+        except (ValueError, IndexError, AssertionError) as error:
+            cause = str(error).partition("\n")[0][:LONGEST_QUOTE]
+            raise InputError(f"The model fails at these draws ({cause}). {SAME_MODEL}") from None
+        impossible = (~np.isfinite(log_density)).sum()
+        if impossible:
+            raise InputError(f"The model gives {impossible} of the draws no density. {SAME_MODEL}")
+        return log_density, gradient
 
 
-_compiled: weakref.WeakKeyDictionary[pm.Model, tuple[Any, CompiledDensity]]
-_compiled = weakref.WeakKeyDictionary()
-
-
-def in_model_order(array: xr.DataArray, model: pm.Model, samples: tuple[Any, ...]) -> np.ndarray:
-    """As ``(draw, ...)``."""
-    stated = tuple(model.named_vars_to_dims.get(array.name, ()))
-    array = array.transpose(*samples, *(dim for dim in stated if dim in array.dims), ...)
-    for dim in set(stated) & set(array.indexes):
-        found = find_labels(array.indexes[dim], pd.Index(model.coords.get(dim) or ()))
-        if found is not None and len(found) == array.sizes[dim] and is_reordering(found):
-            array = array.isel({dim: found})
-    return array.values.reshape(-1, *array.shape[len(samples) :])
-
-
-def parameters(model: pm.Model, variables: Variables, samples: tuple[Any, ...]) -> list[np.ndarray]:
-    """The draws of each free variable."""
-    if discrete := [value.name for value in model.discrete_value_vars]:
-        raise InputError(
-            f"The model has discrete parameters ({listing(discrete)}), which have no gradient. Sum "
-            "them out, as pm.Mixture and pymc_extras.marginalize do, and sample again; or use the "
-            "trace as it is."
-        )
-    if not model.free_RVs:
-        raise InputError("The model has no parameters. Pass the model that was sampled.")
-    if missing := [rv.name for rv in model.free_RVs if rv.name not in variables]:
-        raise InputError(
-            f"The trace lacks the model's parameters {listing(missing)}. {SAME_MODEL} If they were "
-            "left out with var_names=, sample again without it."
-        )
-    return [
-        np.ascontiguousarray(
-            in_model_order(variables[rv.name].rename(rv.name), model, samples), rv.dtype
-        )
-        for rv in model.free_RVs
-    ]
-
-
-def compiled(model: pm.Model, draws: list[np.ndarray]) -> CompiledDensity:
-    """Once for a model, unless it has grown since. Its data are read anew at each call."""
-    given = {rv.name: it.shape[1:] for rv, it in zip(model.free_RVs, draws, strict=True)}
-    key = tuple(map(id, model.named_vars.values())), given
-    if model in _compiled and _compiled[model][0] == key:
-        return _compiled[model][1]
+def _compile(model: pm.Model, trace_shapes: Mapping[str, tuple[int, ...]]) -> CompiledDensity:
+    """Return the model's density, if its free variables have the shapes of the trace's."""
     shapes = {name: tuple(map(int, shape)) for name, shape in model.eval_rv_shapes().items()}
-    for name in (name for name in given if given[name] != shapes[name]):
-        raise InputError(
-            f"{name!r} has the shape {given[name]} in the trace, and {shapes[name]} in the model. "
-            + SAME_MODEL
-        )
+    for name, trace_shape in trace_shapes.items():
+        if trace_shape != shapes[name]:
+            raise InputError(
+                f"{name!r} has the shape {trace_shape} in the trace, and {shapes[name]} in the "
+                f"model. {SAME_MODEL}"
+            )
     try:
         with waiting("Compiling the model's gradient"), quiet_about_blas():
-            density = CompiledDensity(model, shapes)
+            return CompiledDensity(model, shapes)
     except (NotImplementedError, pytensor.gradient.NullTypeGradError) as error:
+        cause = str(error).strip()[:LONGEST_QUOTE]
         raise InputError(
-            f"PyMC cannot differentiate this model ({str(error).strip()[:200]}). Use the trace as "
-            "it is."
+            f"PyMC cannot differentiate this model ({cause}). Use the trace as it is."
         ) from None
-    _compiled[model] = key, density
-    return density
 
 
-def unconstrained(model: pm.Model, density: CompiledDensity, draws: list[np.ndarray]) -> np.ndarray:
-    """The position of each draw, ``(draw, parameter)``."""
-    values = dict(zip((value.name for value in model.value_vars), draws, strict=True))
-    count = len(draws[0])
-    for i in range(count if density.transformed else 0):
-        found = density.forward(*(each[i, ...] for each in draws))
-        for name, value in zip(density.transformed, found, strict=True):
-            if i == 0:
-                values[name] = np.empty((count, *np.shape(value)))
-            values[name][i] = value
-    return np.concatenate([value.reshape(count, -1) for value in values.values()], 1, dtype=float)
+def compiled_density(model: pm.Model, parameters: list[np.ndarray]) -> CompiledDensity:
+    """Return the model's density, compiled again only if its variables or their shapes changed."""
+    trace_shapes = {
+        rv.name: values.shape[1:] for rv, values in zip(model.free_RVs, parameters, strict=True)
+    }
+    variable_ids = tuple(map(id, model.named_vars.values()))
+    return MODEL_CACHE.for_model(
+        model,
+        "density",
+        key=(variable_ids, trace_shapes),
+        build=lambda: _compile(model, trace_shapes),
+    )
+
+
+# Whether the trace came from the model
+
+
+def _is_same_density(
+    computed: np.ndarray, recorded: np.ndarray | None, rounding: float
+) -> bool | None:
+    """Return whether two log densities differ only by a constant, or None if that is unknown."""
+    if recorded is None or recorded.ndim != 1:
+        return None
+    is_known = np.isfinite(recorded)
+    if not is_known.any():
+        return None
+    if recorded.dtype.kind == "f":
+        rounding = max(rounding, _rounding_of(recorded.dtype))
+    allowed_gap = SAME_DENSITY + rounding * np.abs(computed).mean()
+    mean_gaps = []
+    # NumPyro records the potential energy, which has the other sign.
+    for sign in 1, -1:
+        gaps = computed[is_known] - sign * recorded[is_known]
+        mean_gaps.append(np.abs(gaps - np.median(gaps)).mean())
+    if min(mean_gaps) > allowed_gap:
+        return False
+    if allowed_gap >= COARSEST_DENSITY:
+        return None
+    return True
+
+
+def _is_same_data(stored: np.ndarray, current: np.ndarray) -> bool:
+    """Return whether two flat arrays are equal, up to the precision in which data are stored."""
+    if stored.shape != current.shape:
+        return False
+    return np.allclose(stored, current, rtol=SAME_DATA, atol=0, equal_nan=True)
+
+
+def _changed_data(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> list[str]:
+    """Return the names of the model's data that differ from those that the trace holds."""
+    model_data = {
+        "observed_data": pymc_internals.observed_data(model),
+        "constant_data": pymc_internals.constant_data(model),
+    }
+    changed = []
+    for group, arrays in model_data.items():
+        for name, values in arrays.items():
+            if name not in groups.get(group, ()):
+                continue
+            if not _is_same_data(np.ravel(groups[group][name]), np.ravel(values)):
+                changed.append(name)
+    return changed
+
+
+def confirm_same_model(
+    model: pm.Model,
+    groups: Mapping[str, xr.Dataset],
+    computed: np.ndarray,
+    recorded: np.ndarray | None,
+    rounding: float,
+) -> bool:
+    """Return whether the trace is shown to come from this model, and raise if it is shown not to.
+
+    `computed` is the model's log density at each draw, with the relative error `rounding`, and
+    `recorded` is the trace's. Where those cannot decide, only the data can be compared.
+    """
+    is_same = _is_same_density(computed, recorded, rounding)
+    if is_same is None:
+        changed = _changed_data(model, groups)
+        if changed:
+            raise InputError(f"The data {listing(changed)} differ from the trace's. {SAME_MODEL}")
+        return False
+    if not is_same:
+        raise InputError(
+            "The trace did not come from this model: its log density (lp) differs from the "
+            f"model's by more than a constant, so a prior or the data differ. {SAME_MODEL}"
+        )
+    return True

@@ -1,19 +1,20 @@
 """`add_gradients`, which finds each draw's gradient and checks that it can be trusted.
 
 The gradients come from a PyMC or Bambi model, from arrays, or from what nutpie stored. Only a model
-can be checked for walls, funnels and modes, so the other two come with a warning.
+can be checked for walls, funnels and modes, so the other two come with a warning. Those two
+need no PyMC, so the modules that load it are imported only once there is a model.
 """
 
 import sys
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import check_memory, real_array
-from mcbhatta._errors import InputError, listing, warn_user
-from mcbhatta._progress import bars_shown, progress
+from mcbhatta._errors import InputError, warn_user
+from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
 from mcbhatta.adapter.read.average import as_groups
 from mcbhatta.adapter.read.gradients import (
@@ -29,24 +30,12 @@ from mcbhatta.adapter.read.trace import as_tree, groups_of, like_trace
 from mcbhatta.core.control_variates.error_model import Geometry, contradicts
 from mcbhatta.core.control_variates.stein import Gradients
 from mcbhatta.ppl import bambi_models
-from mcbhatta.ppl.funnels import Funnel, narrowest_funnel
-from mcbhatta.ppl.modes import falls_away
-from mcbhatta.ppl.walls import has_wall
 
-# A log density that is off by this much, on average, moves a mean by half of the smallest bar.
-SAME_DENSITY = 2e-4
+if TYPE_CHECKING:
+    from mcbhatta.ppl.geometry import Funnel
 
-# If rounding alone allows a gap this large, the recorded log density cannot vouch for the model.
-COARSEST_DENSITY = 0.01
-
-# A log density is a long sum, so its relative error is taken to be this many machine epsilons.
-ROUNDINGS = 30
-
-# Two libraries order that sum differently, so it is never trusted beyond this relative error.
-LEAST_ROUNDING = 1e-9
-
-# The data in a trace may have been stored in single precision.
-SAME_DATA = 1e-6
+# The parameters are held this many times over: as they were drawn, as positions and as gradients.
+PARAMETER_COPIES = 3
 
 # From this narrowing on, the bias from a funnel's neck outweighs the rest of a typical bar.
 WARNED_NARROWING = 2
@@ -69,17 +58,19 @@ class DrawGradients(NamedTuple):
     position: np.ndarray
     gradient: np.ndarray
     names: list[str]
+    """A name for each parameter."""
     unchecked: str | None
     """A sentence on what could not be confirmed."""
-    funnel: Funnel | None = None
+    funnel: "Funnel | None" = None
     has_wall: bool = False
     single_mode: bool = False
+    """Whether a search for other modes was made, and found none."""
 
 
-def _flat(given: Any, name: str, draws: xr.DataArray) -> np.ndarray:
+def _as_columns(given: Any, name: str, draws: xr.DataArray) -> np.ndarray:
     """Return the user's array, or those of a mapping side by side, as ``(draw, parameter)``."""
     if isinstance(given, Mapping):
-        return np.hstack([_flat(given[key], name, draws) for key in sorted(given, key=str)])
+        return np.hstack([_as_columns(given[key], name, draws) for key in sorted(given, key=str)])
     if isinstance(given, xr.DataArray) and set(draws.dims) <= set(given.dims):
         given = at_draws(given, draws, draws.dims).reshape(*draws.shape, -1)
     values = real_array(given, name)
@@ -106,8 +97,8 @@ def _from_arrays(position: Any, gradient: Any, draws: xr.DataArray) -> DrawGradi
         raise InputError(
             "Pass both position and gradient: two arrays, or dicts with the same keys."
         )
-    position = _flat(position, "position", draws)
-    gradient = _flat(gradient, "gradient", draws)
+    position = _as_columns(position, "position", draws)
+    gradient = _as_columns(gradient, "gradient", draws)
     if position.shape != gradient.shape:
         raise InputError(
             f"position has {position.shape[1]} parameters, and gradient has {gradient.shape[1]}. "
@@ -115,65 +106,6 @@ def _from_arrays(position: Any, gradient: Any, draws: xr.DataArray) -> DrawGradi
         )
     names = [str(column) for column in range(position.shape[1])]
     return DrawGradients(position, gradient, names, unchecked=NO_MODEL)
-
-
-def _is_same_density(computed: np.ndarray, recorded: np.ndarray, rounding: float) -> bool | None:
-    """Return whether two log densities differ only by a constant, or None if that is unknown."""
-    if recorded.ndim != 1:
-        return None
-    is_known = np.isfinite(recorded)
-    if not is_known.any():
-        return None
-    if recorded.dtype.kind == "f":
-        rounding = max(rounding, ROUNDINGS * float(np.finfo(recorded.dtype).eps))
-    allowed_gap = SAME_DENSITY + rounding * np.abs(computed).mean()
-    mean_gaps = []
-    # NumPyro records the potential energy, which has the other sign.
-    for sign in 1, -1:
-        gaps = computed[is_known] - sign * recorded[is_known]
-        mean_gaps.append(np.abs(gaps - np.median(gaps)).mean())
-    if min(mean_gaps) > allowed_gap:
-        return False
-    if allowed_gap >= COARSEST_DENSITY:
-        return None
-    return True
-
-
-def _changed_data(model: Any, groups: Mapping[str, xr.Dataset]) -> list[str]:
-    """Return the names of the model's data that differ from those that the trace holds."""
-    from pymc.backends.arviz import find_constants, find_observations
-
-    changed = []
-    for group, find in ("observed_data", find_observations), ("constant_data", find_constants):
-        for name, values in find(model).items():
-            if name not in groups.get(group, ()):
-                continue
-            stored = np.ravel(groups[group][name])
-            current = np.ravel(values)
-            is_same = stored.shape == current.shape and np.allclose(
-                stored, current, rtol=SAME_DATA, atol=0, equal_nan=True
-            )
-            if not is_same:
-                changed.append(name)
-    return changed
-
-
-def _evaluate(density: Any, position: np.ndarray, remedy: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log density and its gradient at each position, ``(draw, parameter)``."""
-    log_density = np.empty(len(position))
-    gradient = np.empty_like(position)
-    try:
-        with progress("Taking gradients") as report, np.errstate(all="ignore"):
-            for draw, place in enumerate(position):
-                log_density[draw], gradient[draw] = density(place)
-                report(draw + 1, len(position))
-    except (ValueError, IndexError, AssertionError) as error:
-        cause = str(error).partition("\n")[0][:200]
-        raise InputError(f"The model fails at these draws ({cause}). {remedy}") from None
-    impossible = (~np.isfinite(log_density)).sum()
-    if impossible:
-        raise InputError(f"The model gives {impossible} of the draws no density. {remedy}")
-    return log_density, gradient
 
 
 def _as_sampled(model: Any, posterior: xr.Dataset, draws: xr.DataArray) -> tuple[Any, Any]:
@@ -198,46 +130,33 @@ def _from_model(
     model: Any, groups: Mapping[str, xr.Dataset], draws: xr.DataArray, provenance: Provenance
 ) -> DrawGradients:
     """Return the model's gradients. Raises `InputError` if it is not the model of the trace."""
-    from mcbhatta.ppl import density as _density
+    from mcbhatta.ppl.density import compiled_density, confirm_same_model, parameter_draws
+    from mcbhatta.ppl.geometry import falls_away, has_wall, narrowest_funnel
 
-    remedy = _density.SAME_MODEL
     model, variables = _as_sampled(model, groups["posterior"], draws)
-    parameters = _density.parameters(model, variables, draws.dims)
+    parameters = parameter_draws(model, variables, draws.dims)
     parameter_bytes = sum(values.nbytes for values in parameters)
-    check_memory(3 * parameter_bytes, "Adding gradients", "Thin the draws first.")
-    density = _density.compiled(model, parameters)
-    with np.errstate(all="ignore"):
-        position = _density.unconstrained(model, density, parameters)
-    outside = [density.names[column] for column in np.flatnonzero(~np.isfinite(position).all(0))]
-    if outside:
-        raise InputError(
-            f"Some draws lie on or beyond a bound of {listing(outside, 4)}. {remedy} If they were "
-            "only rounded onto it, let nutpie store the gradients, and leave out the model."
-        )
-    log_density, gradient = _evaluate(density, position, remedy)
+    check_memory(PARAMETER_COPIES * parameter_bytes, "Adding gradients", "Thin the draws first.")
+    density = compiled_density(model, parameters)
+    position = density.positions_of(parameters)
+    log_density, gradient = density.evaluate(position)
 
-    rounding = max(ROUNDINGS * float(np.finfo(density.dtype).eps), LEAST_ROUNDING)
-    is_same = None
+    recorded = None
     if isinstance(provenance.log_density, xr.DataArray):
         recorded = at_draws(provenance.log_density, draws, draws.dims)
-        is_same = _is_same_density(log_density, recorded, rounding)
-    if is_same is False:
-        raise InputError(
-            "The trace did not come from this model: its log density (lp) differs from the "
-            f"model's by more than a constant, so a prior or the data differ. {remedy}"
-        )
-    if is_same is None and (changed := _changed_data(model, groups)):
-        raise InputError(f"The data {listing(changed)} differ from the trace's. {remedy}")
+    is_confirmed = confirm_same_model(model, groups, log_density, recorded, density.rounding)
 
-    # A slice copies nothing, which matters for a large model.
-    kept: Any = ~density.wraps if density.wraps.any() else slice(None)
+    # Angles are left out. A slice copies nothing, which matters for a large model.
+    kept: Any = slice(None)
+    if density.is_angle.any():
+        kept = ~density.is_angle
     return DrawGradients(
         position=position[:, kept],
         gradient=gradient[:, kept],
         names=list(np.array(density.names)[kept]),
-        unchecked=None if is_same else NO_DENSITY,
+        unchecked=None if is_confirmed else NO_DENSITY,
         funnel=narrowest_funnel(model, density.columns, position, gradient),
-        has_wall=has_wall(density, position, rounding),
+        has_wall=has_wall(density, position, density.rounding),
         single_mode=falls_away(density, position, log_density),
     )
 
@@ -296,7 +215,7 @@ def _with_draw_labels(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
     return posterior.assign_coords(numbers), first_entry.transpose(*dims).assign_coords(numbers)
 
 
-def _funnel_caveat(funnel: Funnel) -> str:
+def _funnel_caveat(funnel: "Funnel") -> str:
     """Return the sentences that say what a funnel does to the results, and how to avoid it."""
     return (
         f"The model is a centred hierarchy: at one end of the range of {funnel.scale!r}, the "

@@ -1,179 +1,166 @@
-"""Sampling with nutpie itself, so that a model is compiled once however often it is sampled."""
+"""Sampling with nutpie itself, so that a model is compiled once however often it is sampled.
+
+``pm.sample`` compiles its model at every call. Here the compiled model is kept, and only its data
+are swapped. `make_sampler` serves `mb.fit`, and returns the trace that ``pm.sample`` would.
+`sample_arrays` serves a simulation study, which needs no trace.
+
+Every call of nutpie is in this module. Only `sample_arrays` goes beyond its documented interface,
+and ``tests/ppl/test_internals.py`` fails if nutpie changes that. nutpie is optional, so it is
+imported where it is used.
+"""
 
 import importlib.util
 import re
-import threading
 import time
-import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import xarray as xr
-from pymc.backends.arviz import (
-    coords_and_dims_for_inferencedata,
-    dict_to_dataset,
-    find_observations,
-)
-from pytensor.graph.basic import Constant
 
 from mcbhatta._progress import waiting
 from mcbhatta.adapter.read.trace import groups_of, like_trace
 from mcbhatta.models._likelihoods import lean
+from mcbhatta.ppl import pymc_internals
+from mcbhatta.ppl.cache import MODEL_CACHE, dim_sizes, fingerprint
+from mcbhatta.ppl.pytensor_internals import uncompiled
 
-_COUNTED = ("draws", "tune", "chains", "cores")
-_KEPT_MODELS = 16
-# The statistics that hold the log density.
-_DENSITY_SIGNS = {"logp": 1, "lp": 1, "energy": -1}
-_compiled: dict[Hashable, Any] = {}
-_compiling = threading.Lock()
+# Before this version, nutpie has no trace that can be read without ArviZ.
+NUTPIE_WITH_ARROW = (0, 16)
 
-
-def takes(options: Mapping[str, Any]) -> bool:
-    """Whether these keywords of ``pm.sample`` are valid, and mean the same here."""
-    plain: dict[str, Callable[[Any], bool]] = {
-        **dict.fromkeys(_COUNTED, lambda value: isinstance(value, int) and value > 0),
-        "progressbar": lambda value: isinstance(value, bool),
-        "target_accept": lambda value: isinstance(value, float) and 0 < value < 1,
-        "nuts_sampler": lambda value: value == "nutpie",
-    }
-    return all(key in plain and plain[key](value) for key, value in options.items())
+# The sampler's statistics that include the log density, and the sign that it has in each.
+DENSITY_SIGNS = {"logp": 1, "lp": 1, "energy": -1}
 
 
-def _sizes(model: pm.Model) -> dict[str, int]:
-    return {dim: len(labels) for dim, labels in model.coords.items() if labels is not None}
+def has_nutpie(least: tuple[int, ...] = ()) -> bool:
+    """Return whether nutpie is installed, in a version that PyMC takes and not before `least`."""
+    if not importlib.util.find_spec("nutpie"):
+        return False
+    numbers = re.findall(r"\d+", version("nutpie"))
+    installed = tuple(map(int, numbers[:3]))
+    return installed >= max(least, pymc_internals.oldest_nutpie())
 
 
-def fingerprint(model: pm.Model) -> Hashable:
-    """Equal for models that differ only in their labels and their swappable data."""
-    numbers: dict[Any, int] = {}
-    parts: list[Hashable] = []
-
-    def visit(variable: Any) -> int:
-        if variable not in numbers:
-            part: Any = variable.name, str(variable.type)
-            if variable.owner:
-                part += str(variable.owner.op), variable.index, *map(visit, variable.owner.inputs)
-            elif isinstance(variable, Constant):
-                data = variable.data
-                part += (data.tobytes() if isinstance(data, np.ndarray) else repr(data),)
-            numbers[variable] = len(parts)
-            parts.append(part)
-        return numbers[variable]
-
-    for variable in model.named_vars.values():
-        visit(variable)
-    return tuple(parts), repr(model.named_vars_to_dims), repr(_sizes(model))
+def _is_plain_option(keyword: str, value: Any) -> bool:
+    """Return whether one keyword of ``pm.sample`` is valid, and means the same here."""
+    if keyword in ("draws", "tune", "chains", "cores"):
+        return isinstance(value, int) and value > 0
+    if keyword == "progressbar":
+        return isinstance(value, bool)
+    if keyword == "target_accept":
+        return isinstance(value, float) and 0 < value < 1
+    if keyword == "nuts_sampler":
+        return value == "nutpie"
+    return False
 
 
-@contextmanager
-def quiet_about_blas() -> Iterator[None]:
-    """PyTensor's own BLAS plays no part when Numba compiles, and little in a few gradients."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-        yield
+def are_plain_options(options: Mapping[str, Any]) -> bool:
+    """Return whether `make_sampler` can stand in for ``pm.sample`` with these keywords."""
+    return all(_is_plain_option(keyword, value) for keyword, value in options.items())
 
 
-def kept(key: Hashable, build: Callable[[], Any]) -> Any:
-    """What `build` compiles, from the last few if it is among them."""
-    with _compiling:
-        compiled = _compiled.pop(key, None)
-        if compiled is None:
-            with quiet_about_blas():
-                compiled = build()
-        _compiled[key] = compiled
-        if len(_compiled) > _KEPT_MODELS:
-            del _compiled[next(iter(_compiled))]
-    return compiled
+def strip_labels(model: pm.Model) -> pm.Model:
+    """Replace the model's labels by numbers, in place, and return it.
+
+    nutpie takes no intervals, dates or periods as labels.
+    """
+    numbers = {dim: tuple(range(size)) for dim, size in dim_sizes(model).items()}
+    pymc_internals.replace_labels(model, numbers)
+    return model
 
 
-def uncompiled() -> Any:
-    """Inside, graphs run in Python, which suits those that are computed only a few times."""
-    return pytensor.config.change_flags(mode="FAST_COMPILE")
+def labelled_groups(trace: Any, model: pm.Model) -> dict[str, xr.Dataset]:
+    """Return the groups of a trace, with the labels of `model`."""
+    coords, _ = pymc_internals.trace_coords_and_dims(model)
+    groups = {}
+    for name, group in (groups_of(trace) or {}).items():
+        labels = {dim: coords[dim] for dim in group.dims if dim in coords}
+        groups[name] = group.assign_coords(labels)
+    return groups
 
 
 def compile_model(model: pm.Model, **options: Any) -> Any:
+    """Return the model as nutpie compiles it, with these options."""
     import nutpie
 
-    # This applies to the starting point alone.
+    # This applies to the starting point alone. nutpie has Numba compile the density in any case.
     with uncompiled():
         return nutpie.compile_pymc_model(model, **options)
 
 
-def _compile(model: pm.Model) -> Any:
+# For mb.fit. A model that is built inside `lean` has swappable counts, and leaves out whatever can
+# be added to its draws afterwards.
+
+
+def _compiled_once(lean_model: pm.Model) -> Any:
+    """Return the compiled model, which all tables of one shape share."""
+
     def build() -> Any:
         with waiting("Compiling the model, once for tables of this shape"):
-            return compile_model(model)
+            return compile_model(lean_model)
 
-    return kept(fingerprint(model), build)
-
-
-def numbered(model: pm.Model) -> pm.Model:
-    """The same model, with its labels taken off: nutpie takes no intervals, dates or periods."""
-    model.coords.update({dim: tuple(range(size)) for dim, size in _sizes(model).items()})
-    return model
+    return MODEL_CACHE.for_key(fingerprint(lean_model), build)
 
 
-def labelled(trace: Any, model: pm.Model) -> dict[str, xr.Dataset]:
-    """The groups of a trace, with the labels of `model`."""
-    coords, _ = coords_and_dims_for_inferencedata(model)
-    return {
-        name: group.assign_coords({dim: coords[dim] for dim in group.dims if dim in coords})
-        for name, group in (groups_of(trace) or {}).items()
-    }
+def _restore_omissions(group: xr.Dataset, counts: np.ndarray, density_constant: float) -> None:
+    """Add to a group what a lean model leaves out: counts to alpha, and the density's constant."""
+    if "alpha" in group:
+        group["alpha"] = group["alpha"] + counts
+    for name, sign in DENSITY_SIGNS.items():
+        if name in group.data_vars:
+            group[name] = group[name].copy(data=group[name].data + sign * density_constant)
 
 
-def _data_attrs() -> dict[str, Any]:
-    """As this PyMC gives a group that has no draws."""
-    if pm.__version__.startswith("5."):
-        return dict_to_dataset({}, library=pm, default_dims=[]).attrs
-    return dict_to_dataset({}, inference_library=pm, sample_dims=[]).attrs
+def _observed_group(model: pm.Model, counts: np.ndarray) -> xr.Dataset:
+    """Return the group ``observed_data`` that ``pm.sample`` would give."""
+    coords, dims_by_name = pymc_internals.trace_coords_and_dims(model)
+    dims = dims_by_name.get("observed", ["observed_dim_0"])
+    return xr.Dataset(
+        {"observed": (dims, np.atleast_1d(counts))},
+        coords={dim: coords.get(dim, [0]) for dim in dims},
+        attrs=pymc_internals.data_group_attrs(),
+    )
 
 
-def _as_from_pymc(trace: Any, model: pm.Model, constant: float, seconds: float, tune: int) -> Any:
-    """With this table's labels, counts and log density, and the attrs that ``pm.sample`` adds."""
+def _as_from_pymc(
+    trace: Any, model: pm.Model, *, density_constant: float, seconds: float, tune: int
+) -> Any:
+    """Return a lean model's trace as ``pm.sample`` would give it for the whole `model`."""
     import nutpie
 
-    coords, dims = coords_and_dims_for_inferencedata(model)
-    groups = labelled(trace, model)
+    groups = labelled_groups(trace, model)
     groups["posterior"].attrs |= {
         "inference_library": "nutpie",
         "inference_library_version": nutpie.__version__,
         "sampling_time": seconds,
         "tuning_steps": tune,
     }
-    counts = find_observations(model)["observed"]
+    counts = pymc_internals.observed_data(model)["observed"]
     for group in groups.values():
-        if "alpha" in group:
-            group["alpha"] = group["alpha"] + counts
-        for name in set(_DENSITY_SIGNS) & set(group.data_vars):
-            group[name] = group[name].copy(data=group[name].data + _DENSITY_SIGNS[name] * constant)
-    observed_dims = dims.get("observed", ["observed_dim_0"])
-    groups["observed_data"] = xr.Dataset(
-        {"observed": (observed_dims, np.atleast_1d(counts))},
-        {dim: coords.get(dim, [0]) for dim in observed_dims},
-        _data_attrs(),
-    )
-    groups["constant_data"] = xr.Dataset(attrs=_data_attrs())
+        _restore_omissions(group, counts, density_constant)
+    groups["observed_data"] = _observed_group(model, counts)
+    groups["constant_data"] = xr.Dataset(attrs=pymc_internals.data_group_attrs())
     return like_trace(trace, groups)
 
 
-def sampler(
+def make_sampler(
     build: Callable[[], pm.Model], model: pm.Model, settings: Mapping[str, Any]
 ) -> Callable[[int, int], Any]:
-    """Takes the draws and a seed. `model` is what `build` makes outside `lean`."""
+    """Return a function from a number of draws and a seed to a trace of one of our own models.
+
+    `model` is what `build` makes outside `lean`, and `settings` are keywords of ``pm.sample``.
+    """
     import nutpie
 
     # A parent of its own, in case the user's model is open and already holds these names.
-    with pm.Model(model=None), lean() as data:
-        slim = numbered(build())
+    with pm.Model(model=None), lean() as lean_data:
+        lean_model = strip_labels(build())
 
     def sample(draws: int, seed: int) -> Any:
-        compiled, started = _compile(slim).with_data(**data.shared), time.perf_counter()
+        compiled = _compiled_once(lean_model).with_data(**lean_data.shared)
+        started = time.perf_counter()
         trace = nutpie.sample(
             compiled,
             draws=draws,
@@ -182,18 +169,66 @@ def sampler(
             cores=settings.get("cores"),
             target_accept=settings["target_accept"],
             seed=seed,
-            save_warmup=pm.__version__.startswith("5."),
+            save_warmup=pymc_internals.IS_PYMC_5,
             progress_bar=bool(settings.get("progressbar", True)),
         )
         seconds = time.perf_counter() - started
-        return _as_from_pymc(trace, model, data.constant, seconds, settings["tune"])
+        return _as_from_pymc(
+            trace,
+            model,
+            density_constant=lean_data.constant,
+            seconds=seconds,
+            tune=settings["tune"],
+        )
 
     return sample
 
 
-def has_nutpie(least: tuple[int, ...] = ()) -> bool:
-    """In a version that this PyMC takes."""
-    if not importlib.util.find_spec("nutpie"):
-        return False
-    installed = tuple(map(int, re.findall(r"\d+", version("nutpie"))[:3]))
-    return installed >= max(least, getattr(pm.sampling.mcmc, "NUTPIE_MIN_VERSION", ()))
+# For a simulation study
+
+
+def _after_tuning(chain: Any, name: str, tune: int) -> np.ndarray:
+    """Return one column of a chain's Arrow table, without the tuning steps, as a flat array."""
+    import pyarrow
+
+    column = pyarrow.array(chain.column(name))[tune:]
+    if hasattr(column, "flatten"):
+        # Each row holds a list of entries.
+        column = column.flatten()
+    return column.to_numpy(zero_copy_only=False)
+
+
+def sample_arrays(
+    compiled: Any,
+    var_name: str,
+    data: Mapping[str, np.ndarray],
+    *,
+    seed: int,
+    draws: int,
+    tune: int,
+    chains: int,
+    target_accept: float,
+) -> tuple[np.ndarray, int]:
+    """Return one variable's draws, ``(chain, draw, entry)``, and the number of divergences.
+
+    `data` has new values for shared variables of the `compiled` model, by name. The chains run one
+    after another. This needs the version `NUTPIE_WITH_ARROW`.
+    """
+    import nutpie
+
+    # Building an ArviZ trace would take as long as a small model's sampling.
+    raw_trace = nutpie.sample(
+        compiled.with_data(**data),
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        target_accept=target_accept,
+        cores=1,
+        seed=seed,
+        progress_bar=False,
+        return_raw_trace=True,
+    )
+    draw_tables, stat_tables = raw_trace.get_arrow_trace()
+    values = np.array([_after_tuning(table, var_name, tune) for table in draw_tables])
+    divergences = sum(int(_after_tuning(table, "diverging", tune).sum()) for table in stat_tables)
+    return values.reshape(chains, draws, -1), divergences

@@ -1,15 +1,17 @@
-"""One design of a simulation study: a model to fit, and a source of truths and data, checked."""
+"""One design of a simulation study: a model to fit, and a source of truths and data, checked.
+
+The *fitted* model is the one that each refit samples. The *source* draws the truths and the data;
+it is the fitted model too, unless the user passed ``data_from=``. `prepare_design` copies both, and
+refuses whatever it can before anything is compiled.
+"""
 
 import hashlib
-import uuid
-import weakref
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 import pymc as pm
-from pytensor.compile.sharedvalue import SharedVariable
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.read.draws import Draws, as_point
@@ -18,40 +20,58 @@ from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.study_scores import STUDY_DIMS
 from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.losses import unit
-from mcbhatta.ppl import bambi_models, nutpie_sampling
-from mcbhatta.ppl.graph import is_generator, upstream
-from mcbhatta.ppl.nutpie_sampling import has_nutpie
+from mcbhatta.ppl import bambi_models, pymc_internals
+from mcbhatta.ppl.cache import fingerprint, identity_of
+from mcbhatta.ppl.nutpie_sampling import NUTPIE_WITH_ARROW, has_nutpie
+from mcbhatta.ppl.pytensor_internals import (
+    is_generator,
+    is_shared,
+    quiet_about_blas,
+    uncompiled,
+    upstream,
+)
 from mcbhatta.simulation.echoes import refuse_echoes
-from mcbhatta.simulation.refit import NUTPIE_WITH_ARROW, Recipe, has_gradients
-from mcbhatta.simulation.simulator import Simulator, Values, first_line, observations
+from mcbhatta.simulation.refit import Recipe, compile_variable
+from mcbhatta.simulation.simulator import Simulator, describe_error, observations
 from mcbhatta.simulation.switching import has_components
-from mcbhatta.simulation.truths import Truths, check_name, labels_of, read_truths
+from mcbhatta.simulation.truths import Truths, Values, check_name, dims_and_labels, read_truths
 
-Function = Callable[[Values], Any]
-# Two models can print alike and differ, so what was compiled serves only the very same object.
-_identities: weakref.WeakKeyDictionary[pm.Model, str] = weakref.WeakKeyDictionary()
+UserEstimator = Callable[[Values], Any]
+"""A user's function from the data to an estimate of the shares."""
+
+# A digest keeps this many hexadecimal digits. Saved studies hold one, so this must stay.
+DIGEST_LENGTH = 16
 
 
 class Design(NamedTuple):
+    """What a study needs to simulate and to refit one model."""
+
     simulator: Simulator
     recipe: Recipe
     trials: Draws
-    """A few truths, which give the labels."""
+    """A few truths, read as draws are. They give the studied variable's shape and labels."""
     constants: Values
-    """The fitted model's `pm.Data`."""
+    """The fitted model's ``pm.Data``, which a user's estimator gets beside the simulated data."""
     facts: dict[str, Any]
+    """The variables that the result keeps of this design, to be scored and joined."""
     has_mode: bool
+    """Whether the fitted model has the gradients by which its MAP is found."""
     has_components: bool
     """Whether the fitted model is a mixture, whose components could swap their labels."""
 
-    def direction(self, name: str, function: Function, data: Values) -> np.ndarray:
-        """The roots of a user's estimate, ``(vector, category)``."""
+    def user_direction(self, name: str, estimator: UserEstimator, data: Values) -> np.ndarray:
+        """Return the direction of a user's estimate from these data, ``(vector, category)``."""
+        # The estimator may change what it is given.
         copies = {key: values.copy() for key, values in (self.constants | data).items()}
         with np.errstate(divide="ignore", invalid="ignore"):
-            return unit(np.sqrt(as_point(function(copies), name, self.trials)))
+            shares = as_point(estimator(copies), name, self.trials)
+            return unit(np.sqrt(shares))
 
 
-class _Copy(NamedTuple):
+# Copying the user's models
+
+
+class _ModelCopy(NamedTuple):
     """Our own copy of a user's model, so that theirs keeps its graph and its random state."""
 
     model: pm.Model
@@ -63,7 +83,18 @@ class _Copy(NamedTuple):
     """The Bambi model around it, if there is one."""
 
 
-def _copy_of(model: Any, argument: str) -> _Copy:
+def _pickled(model: pm.Model) -> bytes:
+    """Return the model as bytes, from which any process can copy it."""
+    try:
+        return cloudpickle.dumps(model)
+    except Exception as error:
+        raise InputError(
+            f"The model cannot be copied ({describe_error(error)}). Define its custom Ops so that "
+            "they can be pickled, as sampling in parallel also needs."
+        ) from None
+
+
+def _copy_of(model: Any, argument: str) -> _ModelCopy:
     """Return a copy of the PyMC model that was given as `argument`, or that Bambi's holds."""
     bambi = None
     if bambi_models.is_bambi(model):
@@ -75,105 +106,101 @@ def _copy_of(model: Any, argument: str) -> _Copy:
             "design. A trace goes in truth=."
         )
     pickled = _pickled(model)
-    own_model = cloudpickle.loads(pickled)
+    copied = cloudpickle.loads(pickled)
     if bambi is not None:
-        bambi_models.match_predictions(bambi, own_model)
-        pickled = _pickled(own_model)
-    identity = _identities.setdefault(model, uuid.uuid4().hex)
-    return _Copy(own_model, pickled, identity, bambi)
-
-
-def _pickled(model: pm.Model) -> bytes:
-    try:
-        return cloudpickle.dumps(model)
-    except Exception as error:
-        raise InputError(
-            f"The model cannot be copied ({first_line(error)}). Define its custom Ops so that "
-            "they can be pickled, as sampling in parallel also needs."
-        ) from None
-
-
-def _digest(*parts: Any) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        is_array = isinstance(part, np.ndarray)
-        digest.update(np.ascontiguousarray(part).tobytes() if is_array else repr(part).encode())
-    return digest.hexdigest()[:16]
-
-
-def _state(model: pm.Model) -> str:
-    """Changes with the model's graph, and with its data."""
-    variables = upstream([*model.named_vars.values(), *model.rvs_to_values.values()])
-    shared = [it for it in variables if isinstance(it, SharedVariable) and not is_generator(it)]
-    return _digest(
-        nutpie_sampling.fingerprint(model), *(it.get_value(borrow=True) for it in shared)
-    )
+        bambi_models.match_predictions(bambi, copied)
+        pickled = _pickled(copied)
+    return _ModelCopy(model=copied, pickled=pickled, identity=identity_of(model), bambi=bambi)
 
 
 def _constants(model: pm.Model) -> Values:
-    """Less those that hold the real observations."""
-    values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    holders = set(upstream(values))
-    return {it.name: np.asarray(it.eval()) for it in model.data_vars if it not in holders}
+    """Return the values of the model's ``pm.Data``, less those that hold the real observations."""
+    behind_observations = set(upstream(pymc_internals.observed_values(model)))
+    return {
+        variable.name: np.asarray(variable.eval())
+        for variable in pymc_internals.data_variables(model)
+        if variable not in behind_observations
+    }
 
 
-def _check_match(fitted: pm.Model, source: pm.Model, name: str, truth: np.ndarray) -> None:
-    """The two models must mean the same by each name."""
-    for variable in [name, *(rv.name for rv in fitted.observed_RVs)]:
-        (dims, labels), (others, theirs) = labels_of(fitted, variable), labels_of(source, variable)
-        for dim, twin in zip(dims, others, strict=False):
-            if dim in labels and twin in theirs and not labels[dim].equals(theirs[twin]):
-                raise InputError(
-                    f"{variable!r} has the labels {listing(labels[dim])} in the model, and "
-                    f"{listing(theirs[twin])} in data_from. Give both the same coords."
-                )
-    (target,) = fitted.replace_rvs_by_values([fitted[name]])
-    function = fitted.compile_fn(target, inputs=fitted.value_vars, on_unused_input="ignore")
-    if (shape := np.shape(function(fitted.initial_point(0)))) != truth.shape:
-        raise InputError(
-            f"{name!r} has the shape {shape} in the model, and {truth.shape} in data_from. Use two "
-            "models of the same variable."
-        )
+# Telling one design from another
 
 
-def _check_data(observed: Values, simulated: Values) -> None:
-    for name, values in observed.items():
-        if name not in simulated or simulated[name].shape != values.shape:
-            shapes = {key: it.shape for key, it in simulated.items()}
-            raise InputError(
-                f"The model observes {name!r} with the shape {values.shape}, but the simulated "
-                f"data are {shapes}. Use the same names and shapes. With designs of several "
-                "sizes, data_from takes a dict with a model for each."
-            )
+def _digest(*parts: Any) -> str:
+    """Return a short hash of arrays, and of other values by their ``repr``."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(np.ascontiguousarray(part).tobytes())
+        else:
+            digest.update(repr(part).encode())
+    return digest.hexdigest()[:DIGEST_LENGTH]
 
 
-def _check_function(design: Design, name: str, function: Function, data: list[Values]) -> None:
-    """It may fail for some data, but not for all."""
-    errors = []
-    for values in data:
-        try:
-            design.direction(name, function, values)
-            return
-        except Exception as error:
-            errors.append(error)
-    raise InputError(
-        f"The estimator {name!r} failed on each of {len(data)} simulated data sets "
-        f"({first_line(errors[0])}). It is given a dict with the arrays "
-        f"{listing(design.constants | data[0])}, and must return shares shaped as "
-        f"{design.trials.name!r}."
-    ) from errors[0]
+def _model_digest(model: pm.Model) -> str:
+    """Return a hash that changes with the model's graph, and with its data."""
+    outputs = [*model.named_vars.values(), *pymc_internals.all_value_variables(model)]
+    shared_values = []
+    for variable in upstream(outputs):
+        if is_shared(variable) and not is_generator(variable):
+            shared_values.append(variable.get_value(borrow=True))
+    return _digest(fingerprint(model), *shared_values)
 
 
-def _truths_read(truths: Mapping[str, Any], var_name: Any, reading: dict[str, Any]) -> Draws:
+def _compilation_key(fitted: _ModelCopy) -> str:
+    """Return a key that changes whenever the model must be compiled again."""
+    starts = []
+    for name, start in pymc_internals.initial_values(fitted.model).items():
+        starts += [name, start]
+    # Two models can print alike and differ, so what was compiled serves only the very same object.
+    return _digest(fitted.identity, _model_digest(fitted.model), *starts)
+
+
+def _facts(fitted: pm.Model, simulator: Simulator) -> dict[str, Any]:
+    """Return the variables that a study keeps of a design, to be scored and joined."""
+    fixed_values = simulator.truths.values
+    is_own_model = simulator.model is fitted
+    truth_source = simulator.describe_truths()
+    if not is_own_model:
+        truth_source += ", under another model"
+    model_digests = [_model_digest(fitted), _model_digest(simulator.model)]
+    return {
+        "truth_source": truth_source,
+        "from_own_prior": is_own_model and not fixed_values,
+        "fingerprint": _digest(*model_digests, list(fixed_values), *fixed_values.values()),
+    }
+
+
+# The studied variable
+
+
+def _read_trials(truths: Mapping[str, Any], var_name: Any, reading: dict[str, Any]) -> Draws:
+    """Return the trial truths of the studied variable, read as the draws of a trace would be."""
     draws = read_draws(dict(truths), var_name, **reading)
     # This checks each truth, and explains one that is no probability vector.
     run(estimate_block, draws)
-    if taken := set(draws.labels.dims) & set(STUDY_DIMS):
-        raise InputError(f"The result has a dim named {listing(taken)}. Rename the model's dim.")
+    clashing_dims = set(draws.labels.dims) & set(STUDY_DIMS)
+    if clashing_dims:
+        raise InputError(
+            f"The result has a dim named {listing(clashing_dims)}. Rename the model's dim."
+        )
     return draws
 
 
-def _refuse_weights(source: _Copy) -> None:
+def _guessed_name(source: _ModelCopy, truths: Truths, reading: dict[str, Any]) -> Hashable:
+    """Return the name of the one variable whose truths are probabilities."""
+    candidates, _ = Simulator(source.model, truths, var_name=None).trials()
+    if source.bambi is not None:
+        # A coefficient is no probability, even if its truth lies between 0 and 1.
+        names = bambi_models.possible_probabilities(source.bambi)
+        candidates = {name: candidates[name] for name in names if name in candidates}
+    return _read_trials(candidates, None, reading).name
+
+
+# Checks
+
+
+def _refuse_weights(source: _ModelCopy) -> None:
     """Raise if Bambi weights the likelihood, which its draws ignore."""
     if source.bambi is not None and bambi_models.has_weights(source.bambi):
         raise InputError(
@@ -183,96 +210,138 @@ def _refuse_weights(source: _Copy) -> None:
         )
 
 
-def _guessed_name(source: _Copy, truths: Truths, reading: dict[str, Any]) -> Hashable:
-    """Return the name of the one variable whose truths are probabilities."""
-    candidates, _ = Simulator(source.model, truths, None).trials()
-    if source.bambi is not None:
-        # A coefficient is no probability, even if its truth lies between 0 and 1.
-        names = bambi_models.possible_probabilities(source.bambi)
-        candidates = {name: candidates[name] for name in names if name in candidates}
-    return _truths_read(candidates, None, reading).name
+def _check_data_shapes(observed: Values, simulated: Values) -> None:
+    """Raise unless the simulated data can take the place of all that the fitted model observes."""
+    shapes = {name: values.shape for name, values in simulated.items()}
+    for name, values in observed.items():
+        if shapes.get(name) != values.shape:
+            raise InputError(
+                f"The model observes {name!r} with the shape {values.shape}, but the simulated "
+                f"data are {shapes}. Use the same names and shapes. With designs of several "
+                "sizes, data_from takes a dict with a model for each."
+            )
 
 
-def _uses_nutpie(nuts_sampler: str | None, smooth: bool) -> bool:
-    """Return whether nutpie does the refits of a model, which is `smooth` if it has gradients."""
+def _check_same_labels(fitted: pm.Model, source: pm.Model, name: str) -> None:
+    """Raise if the two models give different labels to an axis of this variable."""
+    fitted_dims, fitted_labels = dims_and_labels(fitted, name)
+    source_dims, source_labels = dims_and_labels(source, name)
+    for fitted_dim, source_dim in zip(fitted_dims, source_dims, strict=False):
+        if fitted_dim not in fitted_labels or source_dim not in source_labels:
+            continue
+        if not fitted_labels[fitted_dim].equals(source_labels[source_dim]):
+            raise InputError(
+                f"{name!r} has the labels {listing(fitted_labels[fitted_dim])} in the model, and "
+                f"{listing(source_labels[source_dim])} in data_from. Give both the same coords."
+            )
+
+
+def _check_same_meaning(
+    fitted: pm.Model, source: pm.Model, var_name: str, truth_shape: tuple[int, ...]
+) -> None:
+    """Raise unless the two models mean the same by the studied variable and the observed ones."""
+    _check_same_labels(fitted, source, var_name)
+    for rv in fitted.observed_RVs:
+        _check_same_labels(fitted, source, rv.name)
+    variable_at = compile_variable(fitted, var_name)
+    shape = np.shape(variable_at(fitted.initial_point(0)))
+    if shape != truth_shape:
+        raise InputError(
+            f"{var_name!r} has the shape {shape} in the model, and {truth_shape} in data_from. Use "
+            "two models of the same variable."
+        )
+
+
+def _check_estimator(
+    design: Design, name: str, estimator: UserEstimator, data_sets: list[Values]
+) -> None:
+    """Raise if a user's estimator fails on all the data sets. It may fail on some."""
+    errors = []
+    for data in data_sets:
+        try:
+            design.user_direction(name, estimator, data)
+            return
+        except Exception as error:
+            errors.append(error)
+    raise InputError(
+        f"The estimator {name!r} failed on each of {len(data_sets)} simulated data sets "
+        f"({describe_error(errors[0])}). It is given a dict with the arrays "
+        f"{listing(design.constants | data_sets[0])}, and must return shares shaped as "
+        f"{design.trials.name!r}."
+    ) from errors[0]
+
+
+def _uses_nutpie(nuts_sampler: str | None, *, has_gradients: bool) -> bool:
+    """Return whether nutpie does the refits. Raises `InputError` if it is asked for and cannot."""
     if nuts_sampler == "pymc":
         return False
-    possible = smooth and has_nutpie(NUTPIE_WITH_ARROW)
-    if nuts_sampler == "nutpie" and not possible:
+    is_possible = has_gradients and has_nutpie(NUTPIE_WITH_ARROW)
+    if nuts_sampler == "nutpie" and not is_possible:
         raise InputError(
             "nutpie needs a model with gradients, and must be installed in version 0.16 or later. "
             "Leave out nuts_sampler."
         )
-    return possible
+    return is_possible
 
 
-def _compilation_key(fitted: _Copy) -> str:
-    """Return a key that changes whenever the model must be compiled again."""
-    starts = []
-    for rv, start in fitted.model.rvs_to_initial_values.items():
-        starts += [rv.name, start]
-    return _digest(fitted.identity, _state(fitted.model), *starts)
-
-
-def _facts(fitted: pm.Model, simulator: Simulator) -> dict[str, Any]:
-    """Return the variables that a study keeps of a design, to be scored and joined."""
-    truths = simulator.truths.values
-    is_own_model = simulator.model is fitted
-    truth_source = simulator.source
-    if not is_own_model:
-        truth_source += ", under another model"
-    states = _state(fitted), _state(simulator.model)
-    return {
-        "truth_source": truth_source,
-        "from_own_prior": is_own_model and not truths,
-        "fingerprint": _digest(*states, list(truths), *truths.values()),
-    }
-
-
-def prepare(
+def prepare_design(
     model: Any,
     data_from: Any,
     var_name: Hashable | None,
     truth: Any,
-    functions: Mapping[str, Function],
+    user_estimators: Mapping[str, UserEstimator],
     reading: dict[str, Any],
     fixed_inputs: bool,
     nuts_sampler: str | None,
 ) -> Design:
-    """Return one design. Whatever can be refused is refused here, before anything is compiled."""
+    """Return one design. Whatever can be refused is refused here, before anything is compiled.
+
+    `reading` has the keywords with which the truths are read as probability vectors. The other
+    arguments are those of `simulate`, for this design.
+    """
     fitted = _copy_of(model, "model")
     source = fitted
     if data_from is not None and data_from is not model:
         source = _copy_of(data_from, "data_from")
     _refuse_weights(source)
-    with nutpie_sampling.uncompiled(), nutpie_sampling.quiet_about_blas():
-        observed = {copy.model: observations(copy.model) for copy in (fitted, source)}
+
+    with uncompiled(), quiet_about_blas():
+        observed_by_model = {copy.model: observations(copy.model) for copy in (fitted, source)}
+        observed = observed_by_model[fitted.model]
         truths = read_truths(truth, source.model, var_name, source.bambi)
         if var_name is None:
             var_name = _guessed_name(source, truths, reading)
         name = str(var_name)
-        for own_model, values in observed.items():
-            check_name(var_name, own_model, "var_name")
+        for copied_model, observed_values in observed_by_model.items():
+            check_name(var_name, copied_model, "var_name")
             if not fixed_inputs:
-                refuse_echoes(own_model, name, values)
+                refuse_echoes(copied_model, name, observed_values)
         simulator = Simulator(source.model, truths, name)
-        trials, data = simulator.trials()
-        _check_data(observed[fitted.model], data[0])
+        trial_truths, trial_data = simulator.trials()
+        _check_data_shapes(observed, trial_data[0])
         if source is not fitted:
-            _check_match(fitted.model, source.model, name, trials[name].values[0, 0])
+            truth_shape = trial_truths[name].shape[2:]
+            _check_same_meaning(fitted.model, source.model, name, truth_shape)
         constants = _constants(fitted.model)
-    smooth = has_gradients(fitted.model)
-    shapes = {key: values.shape for key, values in observed[fitted.model].items()}
-    by_nutpie = _uses_nutpie(nuts_sampler, smooth)
+
+    has_gradients = pymc_internals.has_gradients(fitted.model)
+    by_nutpie = _uses_nutpie(nuts_sampler, has_gradients=has_gradients)
+    recipe = Recipe(
+        key=_compilation_key(fitted),
+        pickled_model=fitted.pickled,
+        var_name=name,
+        observed_shapes={key: values.shape for key, values in observed.items()},
+        by_nutpie=by_nutpie,
+    )
     design = Design(
         simulator=simulator,
-        recipe=Recipe(_compilation_key(fitted), fitted.pickled, name, shapes, by_nutpie),
-        trials=_truths_read(trials, var_name, reading),
+        recipe=recipe,
+        trials=_read_trials(trial_truths, var_name, reading),
         constants=constants,
         facts=_facts(fitted.model, simulator),
-        has_mode=smooth,
+        has_mode=has_gradients,
         has_components=has_components(fitted.model),
     )
-    for estimator, function in functions.items():
-        _check_function(design, estimator, function, data)
+    for estimator_name, estimator in user_estimators.items():
+        _check_estimator(design, estimator_name, estimator, trial_data)
     return design

@@ -1,6 +1,12 @@
-"""Fitting one PyMC model to many data sets, with one compilation."""
+"""Fitting one PyMC model to many data sets, with one compilation.
+
+A `Recipe` is what a worker is sent. From it, the worker makes its own copy of the model, in which
+each observed variable reads its data from a *holder*, a shared variable. It compiles a sampler and
+a search for the mode from that copy, once, and each refit only puts other data in the holders.
+"""
 
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -8,215 +14,279 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
-from pymc.initial_point import make_initial_point_fn
-from pymc.logprob.transforms import LogOddsTransform, SimplexTransform
-from pymc.pytensorf import compile as compile_graph
-from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
-from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.step_methods import CompoundStep
 from pytensor.graph.replace import clone_replace
 from scipy.optimize import minimize
 
-from mcbhatta.ppl import nutpie_sampling
+from mcbhatta.ppl import nutpie_sampling, pymc_internals
+from mcbhatta.ppl.cache import MODEL_CACHE
+from mcbhatta.ppl.pytensor_internals import uncompiled
+from mcbhatta.simulation.truths import Values
 
-Values = dict[str, np.ndarray]
-_STARTS_TRIED = 10
-_LEAST_SHARE, _SETTLED = 1e-10, 1e-8
-_SEARCH = {"ftol": 1e-12, "maxfun": 1000}
-NUTPIE_WITH_ARROW = (0, 16)
-"""Before this version, nutpie has no trace that can be read without ArviZ."""
+Holders = dict[str, Any]
+"""The shared variable that holds each observed variable's data, by the observed variable's name."""
+
+# A chain tries this many jittered starts for one at which the data are possible, as PyMC's do.
+STARTS_TRIED = 10
+
+# The seed of each start is below this. Changing it would change every seeded study.
+START_SEED_LIMIT = 2**30
+
+# The search for a mode holds each share above about this. A smaller one would be nearer to a mode
+# on the edge, and would take longer to reach.
+LEAST_SHARE = 1e-10
+
+# That search is started again at most this often, which bounds its time.
+MOST_SEARCHES = 10
+
+# It has settled once a new start gains less than this in log density.
+SETTLED_GAIN = 1e-8
+
+SEARCH_OPTIONS = {
+    # This is far below SciPy's default, since a density is very flat as a share nears zero.
+    "ftol": 1e-12,
+    # This bounds the time that one search can take.
+    "maxfun": 1000,
+}
+
+# L-BFGS-B cannot step back from an infinite cost, so an impossible position gets this one.
+IMPOSSIBLE_COST = 1e100
 
 
 class Sampling(NamedTuple):
+    """The settings of NUTS for each refit, named as in ``pm.sample``."""
+
     draws: int
     tune: int
     chains: int
     target_accept: float
 
 
-def has_gradients(model: pm.Model) -> bool:
-    return set(assign_step_methods(model)[1]) == {pm.NUTS}
+SHORTEST_RUN = Sampling(draws=1, tune=1, chains=1, target_accept=0.8)
 
 
-def _with_swappable_data(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
-    """Changes the model. Unlike ``pm.observe``, this keeps the initial values that it was given."""
+def _make_data_swappable(model: pm.Model, shapes: dict[str, tuple[int, ...]]) -> Holders:
+    """Put the model's observed values in holders of these shapes, and return the holders."""
     holders = {}
     for number, rv in enumerate(model.observed_RVs):
-        given = model.rvs_to_values[rv]
-        with nutpie_sampling.uncompiled():
-            values = np.array(given.eval(), rv.dtype)
-        holder = pytensor.shared(values, f"_simulated_{number}", shape=shapes[rv.name])
-        value = rv.type.filter_variable(holder)
-        model.values_to_rvs.pop(given, None)
-        model.rvs_to_values[rv], model.values_to_rvs[value] = value, rv
+        with uncompiled():
+            data = np.array(pymc_internals.value_variable(model, rv).eval(), rv.dtype)
+        holder = pytensor.shared(data, f"_simulated_{number}", shape=shapes[rv.name])
+        pymc_internals.replace_observations(model, rv, holder)
         holders[rv.name] = holder
     return holders
 
 
-class _ByNutpie:
-    def __init__(self, model: pm.Model, name: str, holders: dict[str, Any]) -> None:
-        self.name, self.holders = name, holders
-        self.compiled = nutpie_sampling.compile_model(
-            nutpie_sampling.numbered(model), var_names=[name]
-        )
+def compile_variable(model: pm.Model, var_name: str) -> Callable[[pymc_internals.Point], Any]:
+    """Return a function from a point of the unconstrained space to the value of one variable."""
+    (variable,) = model.replace_rvs_by_values([model[var_name]])
+    return model.compile_fn(variable, inputs=model.value_vars, on_unused_input="ignore")
+
+
+# Sampling
+
+
+class _NutpieSampler:
+    """Refits by nutpie. Many threads can use it at once, since each run has its own data."""
+
+    def __init__(self, model: pm.Model, var_name: str, holders: Holders) -> None:
+        self._var_name = var_name
+        self._holders = holders
+        unlabelled = nutpie_sampling.strip_labels(model)
+        self._compiled = nutpie_sampling.compile_model(unlabelled, var_names=[var_name])
 
     def __call__(self, data: Values, seed: int, sampling: Sampling) -> tuple[np.ndarray, int]:
-        import nutpie
-        import pyarrow
-
-        swapped = {holder.name: data[name] for name, holder in self.holders.items()}
-        # Building an ArviZ trace would take as long as a small model's sampling.
-        chains, stats = nutpie.sample(
-            self.compiled.with_data(**swapped),
-            **sampling._asdict(),
-            cores=1,
-            seed=seed,
-            progress_bar=False,
-            return_raw_trace=True,
-        ).get_arrow_trace()
-
-        def kept(batch: Any, name: str) -> np.ndarray:
-            column = pyarrow.array(batch.column(name))[sampling.tune :]
-            return (column.flatten() if hasattr(column, "flatten") else column).to_numpy(False)
-
-        draws = np.array([kept(chain, self.name) for chain in chains])
-        divergences = sum(int(kept(chain, "diverging").sum()) for chain in stats)
-        return draws.reshape(sampling.chains, sampling.draws, -1), divergences
+        """Return the draws, ``(chain, draw, entry)``, and the number of divergences."""
+        data_by_holder = {holder.name: data[name] for name, holder in self._holders.items()}
+        return nutpie_sampling.sample_arrays(
+            self._compiled, self._var_name, data_by_holder, seed=seed, **sampling._asdict()
+        )
 
 
-class _ByPymc:
-    """Its step methods, driven here because ``pm.sample`` compiles at each call."""
+class _PymcSampler:
+    """Refits by PyMC's step methods, which are driven here since ``pm.sample`` always compiles."""
 
-    def __init__(self, model: pm.Model, name: str, holders: dict[str, Any]) -> None:
-        self.holders, self.lock = holders, threading.Lock()
-        continuous = {model.values_to_rvs[it] for it in model.continuous_value_vars}
-        with nutpie_sampling.uncompiled():
-            self.start = make_initial_point_fn(model=model, jitter_rvs=continuous)
-            self.density, point = model.compile_logp(), model.initial_point(0)
-        steps = instantiate_steppers(model, *assign_step_methods(model), initial_point=point)
-        self.step = CompoundStep(steps if isinstance(steps, list) else [steps])
-        self.untuned = self.step.sampling_state
-        (target,) = model.replace_rvs_by_values([model[name]])
-        self.target = model.compile_fn(target, inputs=model.value_vars, on_unused_input="ignore")
-        # Numba compiles at the first call, and forked processes should not each do that.
+    def __init__(self, model: pm.Model, var_name: str, holders: Holders) -> None:
+        self._holders = holders
+        # The holders and the step methods serve one refit at a time.
+        self._lock = threading.Lock()
+        with uncompiled():
+            self._jittered_start = pymc_internals.compile_jittered_start(model)
+            self._log_density = model.compile_logp()
+            point = model.initial_point(0)
+        self._steps = pymc_internals.StepMethods(model, point)
+        self._variable_at = compile_variable(model, var_name)
+        # Numba compiles at the first call, and forked processes should not each do that. The
+        # model's own data may be impossible, since only their shapes matter.
         with suppress(Exception):
-            self({name: it.get_value() for name, it in holders.items()}, 0, Sampling(1, 1, 1, 0.8))
+            data = {name: holder.get_value() for name, holder in holders.items()}
+            self(data, seed=0, sampling=SHORTEST_RUN)
 
-    def _chain(self, rng: np.random.Generator, sampling: Sampling) -> tuple[list[Any], int]:
-        starts = (self.start(int(seed)) for seed in rng.integers(2**30, size=_STARTS_TRIED))
-        point = next((start for start in starts if np.isfinite(self.density(start))), None)
-        if point is None:
-            raise ValueError("the simulated data are impossible at the model's initial values")
-        self.step.sampling_state = self.untuned
-        if hasattr(self.step, "setup_chain"):
-            self.step.setup_chain(rng, sampling.tune, sampling.draws)
-        else:
-            self.step.set_rng(rng)
-        for method in self.step.methods:
-            method.tune = True
-            if isinstance(method, pm.NUTS):
-                method.target_accept = method.step_adapt._target = sampling.target_accept
-        self.step.reset_tuning()
+    def _possible_start(self, rng: np.random.Generator) -> pymc_internals.Point:
+        """Return a jittered starting point at which the data in the holders are possible."""
+        for seed in rng.integers(START_SEED_LIMIT, size=STARTS_TRIED):
+            point = self._jittered_start(int(seed))
+            if np.isfinite(self._log_density(point)):
+                return point
+        raise ValueError("the simulated data are impossible at the model's initial values")
+
+    def _run_chain(
+        self, rng: np.random.Generator, sampling: Sampling
+    ) -> tuple[list[np.ndarray], int]:
+        """Return one chain's draws of the variable, each flat, and its number of divergences."""
+        point = self._possible_start(rng)
+        self._steps.start_chain(
+            rng, tune=sampling.tune, draws=sampling.draws, target_accept=sampling.target_accept
+        )
         for _ in range(sampling.tune):
-            point, _ = self.step.step(point)
-        self.step.stop_tuning()
-        draws, divergences = [], 0
+            point, _ = self._steps.step(point)
+        self._steps.stop_tuning()
+        draws = []
+        divergences = 0
         for _ in range(sampling.draws):
-            point, stats = self.step.step(point)
-            draws.append(np.array(self.target(point)).ravel())
-            divergences += any(it.get("diverging", False) for it in stats)
+            point, has_diverged = self._steps.step(point)
+            draws.append(np.array(self._variable_at(point)).ravel())
+            if has_diverged:
+                divergences += 1
         return draws, divergences
 
     def __call__(self, data: Values, seed: int, sampling: Sampling) -> tuple[np.ndarray, int]:
-        with self.lock, np.errstate(all="ignore"):
-            for name, holder in self.holders.items():
+        """Return the draws, ``(chain, draw, entry)``, and the number of divergences."""
+        chains = []
+        divergences = 0
+        with self._lock, np.errstate(all="ignore"):
+            for name, holder in self._holders.items():
                 holder.set_value(data[name].astype(holder.dtype))
-            streams = np.random.default_rng(seed).spawn(sampling.chains)
-            chains = [self._chain(rng, sampling) for rng in streams]
-        return np.array([draws for draws, _ in chains], float), sum(count for _, count in chains)
+            for rng in np.random.default_rng(seed).spawn(sampling.chains):
+                chain, chain_divergences = self._run_chain(rng, sampling)
+                chains.append(chain)
+                divergences += chain_divergences
+        return np.array(chains, float), divergences
+
+
+# The mode
+
+
+def _share_graphs(model: pm.Model) -> list[Any]:
+    """Return the graphs of the parameters that are shares. A coin gives both of its sides."""
+    graphs = []
+    for rv in model.free_RVs:
+        if pymc_internals.is_on_simplex(model, rv):
+            graphs += model.replace_rvs_by_values([rv])
+        elif pymc_internals.is_coin(model, rv):
+            (chance,) = model.replace_rvs_by_values([rv])
+            graphs += [chance, 1 - chance]
+    return graphs
 
 
 def _edge_penalty(model: pm.Model) -> Any:
-    """Holds shares just off zero, where a density may be unbounded, so that the rest can settle."""
+    """Return the graph of a penalty on shares below `LEAST_SHARE`.
+
+    A density may be unbounded where a share is zero. Holding the share just off zero lets the other
+    parameters settle.
+    """
     penalty = 0.0
-    for rv, transform in model.rvs_to_transforms.items():
-        if isinstance(transform, SimplexTransform | LogOddsTransform):
-            (shares,) = model.replace_rvs_by_values([rv])
-            for side in (
-                [shares] if isinstance(transform, SimplexTransform) else [shares, 1 - shares]
-            ):
-                penalty += (pm.math.maximum(np.log(_LEAST_SHARE) - pm.math.log(side), 0) ** 2).sum()
+    for shares in _share_graphs(model):
+        shortfall = pm.math.maximum(np.log(LEAST_SHARE) - pm.math.log(shares), 0)
+        penalty += (shortfall**2).sum()
     return penalty
 
 
-class _Mode:
-    """As ``pm.find_MAP`` defines it: the density is that of the parameters on their own scales."""
+class _Objective:
+    """The cost of each position for one data set, which remembers the best position so far."""
 
-    def __init__(self, model: pm.Model, name: str, holders: dict[str, Any]) -> None:
-        with nutpie_sampling.uncompiled():
+    def __init__(self, cost_and_gradient: Any, data: list[np.ndarray], dtype: np.dtype) -> None:
+        self._cost_and_gradient = cost_and_gradient
+        self._data = data
+        self._dtype = dtype
+        self.least_cost = np.inf
+        self.best_position: np.ndarray | None = None
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the cost and its gradient, both finite."""
+        # This also copies the position, which the optimiser goes on to change.
+        position = position.astype(self._dtype)
+        cost, gradient = self._cost_and_gradient(position, *self._data)
+        if not np.isfinite(cost + gradient.sum()):
+            return IMPOSSIBLE_COST, np.zeros(len(position))
+        if cost < self.least_cost:
+            self.least_cost = float(cost)
+            self.best_position = position
+        return float(cost), gradient.astype(float)
+
+
+class _ModeFinder:
+    """Finds the MAP. As in ``pm.find_MAP``, the density is on the parameters' own scales."""
+
+    def __init__(self, model: pm.Model, var_name: str, holders: Holders) -> None:
+        with uncompiled():
             point = model.initial_point(0)
-        self.start = np.concatenate([np.ravel(point[it.name]) for it in model.value_vars])
-        self.inputs, self.lock = {key: it.type() for key, it in holders.items()}, threading.Lock()
-        outputs = [
-            model.logp(jacobian=False) - _edge_penalty(model),
-            *model.replace_rvs_by_values([model[name]]),
-        ]
-        outputs = clone_replace(outputs, {holders[key]: it for key, it in self.inputs.items()})
-        (density, target), flat = join_nonshared_inputs(point, outputs, model.value_vars)
-        cost, inputs = rewrite_pregrad(-density), [flat, *self.inputs.values()]
-        self.cost = compile_graph(inputs, [cost, pytensor.grad(cost, flat)], trust_input=True)
-        with nutpie_sampling.uncompiled():
-            self.target = compile_graph(inputs, target, on_unused_input="ignore")
-        # Numba compiles at the first call.
-        self.cost(self.start, *(holder.get_value() for holder in holders.values()))
+        self._start = np.concatenate([np.ravel(point[value.name]) for value in model.value_vars])
+        self._data_inputs = {name: holder.type() for name, holder in holders.items()}
+        # A compiled function serves one call at a time.
+        self._lock = threading.Lock()
+
+        # Both graphs are made functions of one flat position, and of the data.
+        log_density = model.logp(jacobian=False) - _edge_penalty(model)
+        (variable,) = model.replace_rvs_by_values([model[var_name]])
+        replacements = {holders[name]: data for name, data in self._data_inputs.items()}
+        graphs = clone_replace([log_density, variable], replacements)
+        graphs, position = pm.pytensorf.join_nonshared_inputs(point, graphs, model.value_vars)
+        log_density, variable = graphs
+        inputs = [position, *self._data_inputs.values()]
+
+        cost = pymc_internals.stabilised(-log_density)
+        gradient = pytensor.grad(cost, position)
+        self._cost_and_gradient = pm.pytensorf.compile(inputs, [cost, gradient], trust_input=True)
+        with uncompiled():
+            self._variable_at = pm.pytensorf.compile(inputs, variable, on_unused_input="ignore")
+        # Numba compiles at the first call, and forked processes should not each do that.
+        self._cost_and_gradient(self._start, *(holder.get_value() for holder in holders.values()))
 
     def __call__(self, data: Values) -> np.ndarray:
-        values = [data[name].astype(it.dtype) for name, it in self.inputs.items()]
-        least, best = np.inf, None
-
-        def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal least, best
-            position = position.astype(self.start.dtype)
-            cost, gradient = self.cost(position, *values)
-            if not np.isfinite(cost + gradient.sum()):
-                return 1e100, np.zeros(len(position))
-            if cost < least:
-                least, best = float(cost), position
-            return float(cost), gradient.astype(float)
-
-        with self.lock, np.errstate(all="ignore"):
-            objective(self.start)
-            if best is None:
+        """Return the variable's value at the posterior's mode, in the variable's shape."""
+        arrays = [data[name].astype(tensor.dtype) for name, tensor in self._data_inputs.items()]
+        objective = _Objective(self._cost_and_gradient, arrays, self._start.dtype)
+        with self._lock, np.errstate(all="ignore"):
+            objective(self._start)
+            if objective.best_position is None:
                 raise ValueError("the density has no gradient at the model's initial values")
             # A step into underflow ends a search early, so it starts again while that helps.
-            for _ in range(_STARTS_TRIED):
-                before = least
-                minimize(objective, best, jac=True, method="L-BFGS-B", options=_SEARCH)
-                if before - least < _SETTLED:
+            for _ in range(MOST_SEARCHES):
+                cost_before = objective.least_cost
+                start = objective.best_position
+                minimize(objective, start, jac=True, method="L-BFGS-B", options=SEARCH_OPTIONS)
+                if cost_before - objective.least_cost < SETTLED_GAIN:
                     break
-            return np.array(self.target(best, *values), float)
+            return np.array(self._variable_at(objective.best_position, *arrays), float)
 
 
 class Recipe(NamedTuple):
-    """All that a process needs to compile a model. The key tells whether it has done so."""
+    """All that a process needs to compile a model."""
 
     key: str
-    model: bytes
-    name: str
-    shapes: dict[str, tuple[int, ...]]
-    """Of the observed variables."""
+    """Tells a process whether it has compiled this model already."""
+    pickled_model: bytes
+    var_name: str
+    """The variable that is studied."""
+    observed_shapes: dict[str, tuple[int, ...]]
     by_nutpie: bool
 
     def _compiled(self, kind: type) -> Any:
+        """Return this process's instance of a sampler's or the mode finder's class."""
+
         def build() -> Any:
-            model = cloudpickle.loads(self.model)
-            return kind(model, self.name, _with_swappable_data(model, self.shapes))
+            model = cloudpickle.loads(self.pickled_model)
+            holders = _make_data_swappable(model, self.observed_shapes)
+            return kind(model, self.var_name, holders)
 
-        return nutpie_sampling.kept((self.key, self.name, kind), build)
+        return MODEL_CACHE.for_key((self.key, self.var_name, kind), build)
 
-    def sampler(self) -> _ByNutpie | _ByPymc:
-        """It gives the draws, ``(chain, draw, entry)``, and the number of divergences."""
-        return self._compiled(_ByNutpie if self.by_nutpie else _ByPymc)
+    def sampler(self) -> _NutpieSampler | _PymcSampler:
+        """Return the model's sampler, which is compiled at the first call in each process."""
+        if self.by_nutpie:
+            return self._compiled(_NutpieSampler)
+        return self._compiled(_PymcSampler)
 
-    def mode(self) -> _Mode:
-        return self._compiled(_Mode)
+    def mode_finder(self) -> _ModeFinder:
+        """Return the search for the model's MAP, which is likewise compiled once."""
+        return self._compiled(_ModeFinder)

@@ -1,4 +1,9 @@
-"""One replication of a study, from its seed to its row of the result."""
+"""One replication of a study, from its seed to its row of the result.
+
+A replication has two halves. `simulate_data` runs in the main process, since the user's estimators
+may not be picklable. `refit_data` runs on a worker. A failure in either is recorded, and does not
+stop the study. `tabulate` then scores the replications of a design, and labels them.
+"""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -11,206 +16,323 @@ from mcbhatta.analysis.study_scores import NOT_RUN, REPLICATION
 from mcbhatta.core.losses import unit
 from mcbhatta.core.replication import Refit, mean_losses, summarise_refit
 from mcbhatta.core.roots import BadDraw, as_coins
-from mcbhatta.core.scores import find_score
-from mcbhatta.simulation.design import Design, Function
+from mcbhatta.core.scores import Score, find_score
+from mcbhatta.simulation.design import Design, UserEstimator
 from mcbhatta.simulation.refit import Recipe, Sampling
-from mcbhatta.simulation.simulator import Values, first_line
-from mcbhatta.simulation.switching import chains_switched, switched_from_truth
+from mcbhatta.simulation.simulator import describe_error
+from mcbhatta.simulation.switching import has_switched_from_truth, have_chains_switched
+from mcbhatta.simulation.truths import Values
 
 MAP = "map"
+"""The name of the estimator that takes the posterior's mode."""
 
 
 class Layout(NamedTuple):
+    """How the values of the studied variable form probability vectors."""
+
     shape: tuple[int, ...]
-    """Of the model's variable."""
+    """The shape of the model's variable."""
     category_axis: int | None
+    """None if each value is a coin."""
     normalize: bool
 
-    def vectors(self, values: np.ndarray) -> np.ndarray:
-        """From ``(..., entry)`` to ``(..., vector, category)``. Coins get their other side."""
+    @property
+    def has_coins(self) -> bool:
+        return self.category_axis is None
+
+    def as_vectors(self, values: np.ndarray) -> np.ndarray:
+        """Return ``(..., entry)`` as ``(..., vector, category)``. Coins get their other side."""
         if self.category_axis is None:
             return as_coins(values[..., None])
-        leading = values.shape[:-1]
-        whole = values.reshape(*leading, *self.shape)
-        moved = np.moveaxis(whole, len(leading) + self.category_axis, -1)
-        moved = moved / moved.sum(-1, keepdims=True) if self.normalize else moved
-        return moved.reshape(*leading, -1, moved.shape[-1])
+        leading_shape = values.shape[:-1]
+        shaped = values.reshape(*leading_shape, *self.shape)
+        shares = np.moveaxis(shaped, len(leading_shape) + self.category_axis, -1)
+        if self.normalize:
+            shares = shares / shares.sum(-1, keepdims=True)
+        return shares.reshape(*leading_shape, -1, shares.shape[-1])
 
-    def unflattened(self, vectors: np.ndarray) -> np.ndarray:
+    def with_batch_axes(self, vectors: np.ndarray) -> np.ndarray:
         """Return ``(..., vector, category)`` as ``(..., *batch, category)``."""
-        batch = [size for axis, size in enumerate(self.shape) if axis != self.category_axis]
-        return vectors.reshape(*vectors.shape[:-2], *batch, vectors.shape[-1])
+        batch_shape = [size for axis, size in enumerate(self.shape) if axis != self.category_axis]
+        return vectors.reshape(*vectors.shape[:-2], *batch_shape, vectors.shape[-1])
 
-    def direction(self, value: np.ndarray) -> np.ndarray:
-        return unit(np.sqrt(np.maximum(self.vectors(np.ravel(value).astype(float)), 0)))
+    def direction_of(self, value: np.ndarray) -> np.ndarray:
+        """Return the roots of one value of the variable, as ``(vector, category)``."""
+        shares = self.as_vectors(np.ravel(value).astype(float))
+        return unit(np.sqrt(np.maximum(shares, 0)))
 
 
 def layout_of(design: Design) -> Layout:
+    """Return the layout of a design's studied variable."""
     labels = design.trials.labels
-    axis = None if labels.category is None else labels.dims.index(labels.category)
-    return Layout(design.trials.source.shape[2:], axis, design.trials.normalize)
+    category_axis = None
+    if labels.category is not None:
+        category_axis = labels.dims.index(labels.category)
+    return Layout(
+        shape=design.trials.source.shape[2:],
+        category_axis=category_axis,
+        normalize=design.trials.normalize,
+    )
 
 
 class Protocol(NamedTuple):
     """What is done with every data set."""
 
     sampling: Sampling
-    named: tuple[str, ...]
-    """The estimators that come from the draws. The MAP and the user's follow them."""
+    from_draws: tuple[str, ...]
+    """The estimators that come from the draws. The MAP and then the user's follow them."""
     with_map: bool
     losses: tuple[str, ...]
     ci_prob: float
 
+    def scores_for(self, layout: Layout) -> list[Score]:
+        """Return the score of each loss, for a variable with this layout."""
+        return [find_score(name, layout.has_coins) for name in self.losses]
+
 
 class Simulated(NamedTuple):
+    """What a study keeps of the first half of a replication."""
+
     seed: int
     truth: np.ndarray | None
-    """Its roots; None if the simulation failed."""
+    """The roots of the truth, ``(vector, category)``; None if the simulation failed."""
     checksum: int
+    """A checksum of the data, which are not kept."""
     errors: list[str]
 
 
 class Fitted(NamedTuple):
+    """What a study keeps of the second half of a replication."""
+
     refit: Refit | None
+    """None if there were no data, or the sampling failed."""
     divergences: int
     errors: list[str]
     switched: bool = False
     """Whether the refit has the components of a mixture in another order."""
 
 
-def simulated(
-    design: Design, seed: int, functions: Mapping[str, Function]
+class Replication(NamedTuple):
+    """Both halves of a replication that has finished."""
+
+    simulated: Simulated
+    fitted: Fitted
+
+
+# Running a replication
+
+
+def simulate_data(
+    design: Design, seed: int, user_estimators: Mapping[str, UserEstimator]
 ) -> tuple[Simulated, Values | None, list[np.ndarray]]:
-    """Also the data, and the directions of the user's estimates."""
+    """Return what is kept of one simulation, its data, and the directions of the user's estimates.
+
+    The data are None if the simulation failed. Each direction is ``(vector, category)``, and is NaN
+    if its estimator failed.
+    """
     try:
-        wanted, data = design.simulator(seed)
-        if not all(np.isfinite(values).all() for values in (wanted | data).values()):
+        true_values, data = design.simulator(seed)
+        if not all(np.isfinite(values).all() for values in (true_values | data).values()):
             raise ValueError("the truth or the data are not finite")
     except Exception as error:
-        return Simulated(seed, None, NOT_RUN, [f"in simulating, {first_line(error)}"]), None, []
-    truth, given, errors = layout_of(design).direction(wanted[design.recipe.name]), [], []
-    for name, function in functions.items():
+        errors = [f"in simulating, {describe_error(error)}"]
+        return Simulated(seed=seed, truth=None, checksum=NOT_RUN, errors=errors), None, []
+    truth = layout_of(design).direction_of(true_values[design.recipe.var_name])
+    user_directions = []
+    errors = []
+    for name, estimator in user_estimators.items():
         try:
-            given.append(design.direction(name, function, data))
+            user_directions.append(design.user_direction(name, estimator, data))
         except Exception as error:
-            given.append(np.full_like(truth, np.nan))
-            errors.append(f"in {name!r}, {first_line(error)}")
+            user_directions.append(np.full_like(truth, np.nan))
+            errors.append(f"in {name!r}, {describe_error(error)}")
     checksum = zlib.crc32(b"".join(values.tobytes() for values in data.values()))
-    return Simulated(seed, truth, checksum, errors), data, given
+    simulated = Simulated(seed=seed, truth=truth, checksum=checksum, errors=errors)
+    return simulated, data, user_directions
 
 
 def _is_switched(
     draws: np.ndarray, refit: Refit, layout: Layout, mixture_truth: np.ndarray | None
 ) -> bool:
-    """Return whether some chain has its labels in another order than the rest, or the truth."""
-    roots = layout.unflattened(np.sqrt(np.maximum(draws, 0)))
-    if chains_switched(roots, refit.r_hat):
+    """Return whether some chain has its labels in another order than the rest, or the truth.
+
+    `draws` is ``(chain, draw, vector, category)``.
+    """
+    roots = layout.with_batch_axes(np.sqrt(np.maximum(draws, 0)))
+    if have_chains_switched(roots, refit.r_hat):
         return True
     if mixture_truth is None:
         return False
-    return switched_from_truth(roots, layout.unflattened(mixture_truth))
+    return has_switched_from_truth(roots, layout.with_batch_axes(mixture_truth))
 
 
-def fitted(
+def refit_data(
     recipe: Recipe,
     layout: Layout,
     protocol: Protocol,
     seed: int,
     data: Values | None,
-    given: list[np.ndarray],
+    user_directions: list[np.ndarray],
     mixture_truth: np.ndarray | None,
 ) -> Fitted:
     """Return what a study keeps of the refit of one data set. This is what a worker does.
 
-    `given` has the directions of the user's estimates. `mixture_truth` has the roots of the truth,
-    if the model has components. A failure to compile is raised, and any other is reported.
+    `mixture_truth` has the roots of the truth, if the model has components. A failure to compile is
+    raised, and any other is reported.
     """
     if data is None:
-        return Fitted(None, 0, [])
+        return Fitted(refit=None, divergences=0, errors=[])
     sampler = recipe.sampler()
-    mode = recipe.mode() if protocol.with_map else None
+    find_mode = recipe.mode_finder() if protocol.with_map else None
     try:
-        entries, divergences = sampler(data, seed, protocol.sampling)
+        flat_draws, divergences = sampler(data, seed, protocol.sampling)
     except Exception as error:
-        return Fitted(None, 0, [f"in sampling, {first_line(error)}"])
-    draws = layout.vectors(entries)
+        return Fitted(refit=None, divergences=0, errors=[f"in sampling, {describe_error(error)}"])
+    draws = layout.as_vectors(flat_draws)
+    direction_shape = draws.shape[2:]
+
     errors = []
-    if mode is not None:
+    given_directions = user_directions
+    if find_mode is not None:
         try:
-            given = [layout.direction(mode(data)), *given]
+            map_direction = layout.direction_of(find_mode(data))
         except Exception as error:
-            given = [np.full(draws.shape[2:], np.nan), *given]
-            errors.append(f"in finding the MAP, {first_line(error)}")
-    scores = [find_score(name, layout.category_axis is None) for name in protocol.losses]
-    points = np.reshape(given, (-1, *draws.shape[2:]))
+            map_direction = np.full(direction_shape, np.nan)
+            errors.append(f"in finding the MAP, {describe_error(error)}")
+        given_directions = [map_direction, *user_directions]
+
+    scores = protocol.scores_for(layout)
+    points = np.reshape(given_directions, (-1, *direction_shape))
     try:
-        refit = summarise_refit(draws, protocol.named, points, scores, protocol.ci_prob)
+        refit = summarise_refit(draws, protocol.from_draws, points, scores, protocol.ci_prob)
     except BadDraw:
-        return Fitted(None, divergences, ["in sampling, a draw was no probability vector"])
-    return Fitted(refit, divergences, errors, _is_switched(draws, refit, layout, mixture_truth))
+        errors = ["in sampling, a draw was no probability vector"]
+        return Fitted(refit=None, divergences=divergences, errors=errors)
+    switched = _is_switched(draws, refit, layout, mixture_truth)
+    return Fitted(refit=refit, divergences=divergences, errors=errors, switched=switched)
+
+
+# From replications to a dataset
+
+
+def _missing_direction(design: Design) -> np.ndarray:
+    """Return NaN in the shape of a direction, ``(vector, category)``."""
+    shape = design.trials.posterior.shape
+    vector_count = int(np.prod(shape[2:-1]))
+    # A coin is stored with only one of its two sides.
+    category_count = max(shape[-1], 2)
+    return np.full((vector_count, category_count), np.nan)
+
+
+def _missing_refit(missing_direction: np.ndarray, loss_count: int, estimator_count: int) -> Refit:
+    """Return a refit that is NaN throughout, to stand for one that failed."""
+    return Refit(
+        directions=np.array([missing_direction] * estimator_count),
+        stated=np.full((loss_count, estimator_count, len(missing_direction)), np.nan),
+        lower=missing_direction,
+        upper=missing_direction,
+        r_hat=np.nan,
+        ess=np.nan,
+    )
+
+
+def _regrets(losses: np.ndarray, scores: Sequence[Score], names: Sequence[str]) -> np.ndarray:
+    """Return the excess of each loss over its Bayes estimate's, ``(loss, estimator, vector)``."""
+    bayes_positions = [names.index(score.bayes) for score in scores]
+    bayes_losses = losses[range(len(scores)), bayes_positions]
+    # Both losses may be infinite.
+    with np.errstate(invalid="ignore"):
+        return losses - bayes_losses[:, None]
 
 
 def _row(
-    start: Simulated, end: Fitted, design: Design, protocol: Protocol, names: Sequence[str]
+    replication: Replication,
+    names: Sequence[str],
+    scores: Sequence[Score],
+    missing_direction: np.ndarray,
 ) -> dict[str, Any]:
-    """For all the estimators that were computed, `names`."""
-    posterior, errors = design.trials.posterior, start.errors + end.errors
-    coins = design.trials.labels.category is None
-    blank = np.full((int(np.prod(posterior.shape[2:-1])), max(posterior.shape[-1], 2)), np.nan)
-    scores = [find_score(name, coins) for name in protocol.losses]
-    truth = blank if start.truth is None else start.truth
-    refit = end.refit or Refit(
-        np.array([blank] * len(names)),
-        np.full((len(scores), len(names), len(blank)), np.nan),
-        *(blank, blank, np.nan, np.nan),
-    )
-    failed = np.isnan(refit.directions).any((1, 2))
-    if failed.any() and not errors:
-        errors = [f"{names[int(failed.argmax())]!r} was undefined"]
+    """Return one replication's value of each variable of the result.
+
+    `names` are those of all the estimators that were computed.
+    """
+    simulated, fitted = replication
+    truth = simulated.truth
+    if truth is None:
+        truth = missing_direction
+    refit = fitted.refit
+    if refit is None:
+        refit = _missing_refit(missing_direction, len(scores), len(names))
+
+    has_failed = np.isnan(refit.directions).any((1, 2))
+    errors = simulated.errors + fitted.errors
+    if has_failed.any() and not errors:
+        first_failure = names[int(has_failed.argmax())]
+        errors = [f"{first_failure!r} was undefined"]
+
+    # The truth is scored as a posterior with a single draw.
     losses = mean_losses(truth[..., None], refit.directions, scores)
-    row: dict[str, Any] = {}
-    bayes = [names.index(score.bayes) for score in scores]
-    for kind, values in ("", losses), ("stated_", refit.stated):
-        values = np.where(failed[:, None], np.nan, values)
-        with np.errstate(invalid="ignore"):
-            regrets = values - values[range(len(scores)), bayes][:, None]
-        row |= {f"replication_{kind}loss": values, f"replication_{kind}regret": regrets}
-    return row | {
+    losses = np.where(has_failed[:, None], np.nan, losses)
+    stated_losses = np.where(has_failed[:, None], np.nan, refit.stated)
+    return {
+        "replication_loss": losses,
+        "replication_regret": _regrets(losses, scores, names),
+        "replication_stated_loss": stated_losses,
+        "replication_stated_regret": _regrets(stated_losses, scores, names),
         "truth": truth**2,
         "estimate": refit.directions**2,
         "ci_lower": refit.lower,
         "ci_upper": refit.upper,
-        "failed": failed,
-        "divergences": end.divergences,
-        "switched": end.switched,
+        "failed": has_failed,
+        "divergences": fitted.divergences,
+        "switched": fitted.switched,
         "r_hat": refit.r_hat,
         "ess": refit.ess,
         "error": "; ".join(errors),
-        "seed": start.seed,
-        "data_checksum": start.checksum,
+        "seed": simulated.seed,
+        "data_checksum": simulated.checksum,
     }
 
 
-def replications_of(
+def _labelled_column(name: str, values: np.ndarray, design: Design) -> xr.Variable:
+    """Return one variable of all the rows, ``(replication, ...)``, with the result's dims."""
+    labels = design.trials.labels
+    batch_shape = design.trials.shape[2:-1]
+    if name.startswith("replication_"):
+        # From (replication, loss, estimator, vector) to (vector, loss, replication, estimator).
+        by_vector = values.transpose(3, 1, 0, 2)
+        by_batch = by_vector.reshape(*batch_shape, *by_vector.shape[1:])
+        return labels.vectors(by_batch, "loss", REPLICATION, "estimator")
+    # Any other has the first of these dims or both, and may then have (vector, category).
+    study_dims = (REPLICATION, "estimator")
+    if values.ndim <= len(study_dims):
+        return xr.Variable(study_dims[: values.ndim], values)
+    by_vector = np.moveaxis(values, -2, 0)
+    by_batch = by_vector.reshape(*batch_shape, *by_vector.shape[1:])
+    return labels.entries(by_batch, *study_dims[: values.ndim - 2])
+
+
+def tabulate(
     design: Design,
     protocol: Protocol,
-    functions: Mapping[str, Function],
-    done: Mapping[int, tuple[Simulated, Fitted]],
+    user_estimators: Mapping[str, UserEstimator],
+    replications: Mapping[int, Replication],
 ) -> xr.Dataset:
-    """The variables of each replication, with a dim ``loss``."""
-    names = [*protocol.named, *([MAP] if protocol.with_map else []), *functions]
-    rows = [_row(*done[number], design, protocol, names) for number in sorted(done)]
-    labels, batch = design.trials.labels, design.trials.shape[2:-1]
+    """Return the variables of a design's replications, which are given by their numbers.
+
+    The result has a dim ``loss``, and all the estimators that were computed.
+    """
+    names = list(protocol.from_draws)
+    if protocol.with_map:
+        names.append(MAP)
+    names.extend(user_estimators)
+    scores = protocol.scores_for(layout_of(design))
+    missing_direction = _missing_direction(design)
+    numbers = sorted(replications)
+    rows = [_row(replications[number], names, scores, missing_direction) for number in numbers]
+
     variables = {name: xr.Variable((), fact) for name, fact in design.facts.items()}
     for name in rows[0]:
-        values = np.array([row[name] for row in rows])
-        if name.startswith("replication_"):
-            moved = values.transpose(3, 1, 0, 2).reshape(*batch, *values.shape[1::-1], -1)
-            variables[name] = labels.vectors(moved, "loss", REPLICATION, "estimator")
-        elif values.ndim > 2:
-            moved, extra = np.moveaxis(values, -2, 0), (REPLICATION, "estimator")[: values.ndim - 2]
-            variables[name] = labels.entries(moved.reshape(*batch, *moved.shape[1:]), *extra)
-        else:
-            variables[name] = xr.Variable((REPLICATION, "estimator")[: values.ndim], values)
-    coords = {"loss": list(protocol.losses), REPLICATION: sorted(done), "estimator": names}
-    return labels.dataset(variables).assign_coords(coords)
+        column = np.array([row[name] for row in rows])
+        variables[name] = _labelled_column(name, column, design)
+    coords = {"loss": list(protocol.losses), REPLICATION: numbers, "estimator": names}
+    return design.trials.labels.dataset(variables).assign_coords(coords)

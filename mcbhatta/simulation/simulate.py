@@ -1,8 +1,13 @@
-"""`simulate`: which estimator is best, when the truth is known?"""
+"""`simulate`, which shows which estimator is best when the truth is known.
+
+It checks its arguments, prepares each design, runs the replications, and joins them in one dataset.
+`mcbhatta.analysis.studies` then scores that, since joined and loaded studies need the same.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import closing
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -18,107 +23,251 @@ from mcbhatta.core.losses import SQUARED
 from mcbhatta.core.mcse.series import MIN_DRAWS
 from mcbhatta.core.regret import ESTIMATORS
 from mcbhatta.core.scores import find_score
-from mcbhatta.simulation.design import Design, Function, prepare
+from mcbhatta.simulation.design import Design, UserEstimator, prepare_design
 from mcbhatta.simulation.refit import Sampling
 from mcbhatta.simulation.replications import (
     MAP,
-    Fitted,
     Protocol,
+    Replication,
     Simulated,
-    fitted,
     layout_of,
-    replications_of,
-    simulated,
+    refit_data,
+    simulate_data,
+    tabulate,
 )
-from mcbhatta.simulation.workers import cluster, workers
+from mcbhatta.simulation.workers import Task, dask_client, open_workers
 
-Done = list[dict[int, tuple[Simulated, Fitted]]]
-"""For each design, by the number of the replication."""
+Designs = dict[Hashable, Design]
+"""The designs of a study, by their labels. A study of a single model has only the label None."""
+
+Completed = dict[Hashable, dict[int, Replication]]
+"""The replications that have finished, by the label of their design and then by their number."""
+
+BUILT_IN_ESTIMATORS = (*ESTIMATORS, MAP)
+
 # Scoring holds a few copies of the result at once.
-_COPIES = 8
+RESULT_COPIES = 8
+
+# Beside the estimates, each entry of a replication has its truth and the two ends of its interval.
+VALUES_BESIDE_ESTIMATES = 3
+
+BYTES_PER_VALUE = 8.0
+
+# The result keeps each replication's seed, and a float holds any whole number below this exactly.
+SEED_LIMIT = 2**53
 
 
-def _functions(chosen: Mapping[str, Any]) -> dict[str, Function]:
-    functions = {name: item for name, item in chosen.items() if name not in (*ESTIMATORS, MAP)}
-    if not all(map(callable, functions.values())):
+# The arguments
+
+
+def _loss_names(loss: Any) -> tuple[str, ...]:
+    """Return the names in the argument `loss`, each once. They are not yet checked."""
+    if isinstance(loss, list | tuple) and loss:
+        return tuple(dict.fromkeys(loss))
+    return (loss,)
+
+
+def _user_estimators(chosen: Mapping[str, Any]) -> dict[str, UserEstimator]:
+    """Return those of the chosen estimators that are the user's own functions."""
+    user_estimators = {
+        name: estimator for name, estimator in chosen.items() if name not in BUILT_IN_ESTIMATORS
+    }
+    if not all(map(callable, user_estimators.values())):
         raise InputError(
             "Each estimator of your own is a function that takes the simulated data, as a dict by "
             "name, and returns shares: {'mle': lambda data: data['counts'] / data['counts'].sum()}."
         )
-    return functions
+    return user_estimators
 
 
-def _pairs(model: Any, data_from: Any) -> dict[Hashable, tuple[Any, Any]]:
-    """The fitted and the simulating model of each design."""
-    keyed = [set(it) for it in (model, data_from) if isinstance(it, dict)]
-    if keyed and (keyed[0] != keyed[-1] or not keyed[0]):
+def _drop_map(chosen: dict[str, Any], estimators: Any) -> None:
+    """Take the MAP out of `chosen`, or raise if the argument `estimators` asked for it by name."""
+    is_by_default = estimators is None or isinstance(estimators, Mapping)
+    if not is_by_default:
+        raise InputError("The MAP needs a model with gradients. Leave 'map' out of estimators.")
+    del chosen[MAP]
+
+
+# The designs
+
+
+def _design_labels(model: Any, data_from: Any) -> list[Hashable]:
+    """Return the keys of whichever argument is a dict of designs, or ``[None]`` if neither is."""
+    dicts = [argument for argument in (model, data_from) if isinstance(argument, dict)]
+    if not dicts:
+        return [None]
+    if not dicts[0] or set(dicts[0]) != set(dicts[-1]):
         raise InputError("Give at least one design, and the same ones in model and in data_from.")
-    labels = next((list(it) for it in (model, data_from) if isinstance(it, dict)), [None])
-    return {
-        label: tuple(it[label] if isinstance(it, dict) else it for it in (model, data_from))
-        for label in labels
-    }
+    return list(dicts[0])
 
 
-def _designs(
-    pairs: Mapping[Hashable, tuple[Any, Any]], prepared: Callable[[Any, Any], Design]
-) -> list[Design]:
-    designs = []
-    for label, pair in pairs.items():
+def _model_for(label: Hashable, argument: Any) -> Any:
+    """Return one design's model. An argument that is no dict serves every design."""
+    if isinstance(argument, dict):
+        return argument[label]
+    return argument
+
+
+def _check_same_variable(designs: Designs) -> None:
+    """Raise unless the studied variable has the same name and dims in every design."""
+    variables = set()
+    descriptions = []
+    for design in designs.values():
+        name = design.trials.name
+        labels = design.trials.labels
+        variables.add((name, labels.dims, labels.category))
+        descriptions.append(f"{name}{list(labels.dims)}")
+    if len(variables) > 1:
+        raise InputError(
+            f"The designs estimate {listing(descriptions)}. Give the variable the same name and "
+            "dims in each model, and pass that name."
+        )
+
+
+def _prepare_designs(model: Any, data_from: Any, prepare: Callable[[Any, Any], Design]) -> Designs:
+    """Return the study's designs, each of which `prepare` makes from its two models."""
+    designs = {}
+    for label in _design_labels(model, data_from):
         try:
-            designs.append(prepared(*pair))
+            designs[label] = prepare(_model_for(label, model), _model_for(label, data_from))
         except InputError as error:
             if label is None:
                 raise
             raise InputError(f"In the design {label!r}: {error}") from error.__cause__
-    if (
-        len({(it.trials.name, it.trials.labels.dims, it.trials.labels.category) for it in designs})
-        > 1
-    ):
-        found = [f"{it.trials.name}{list(it.trials.labels.dims)}" for it in designs]
-        raise InputError(
-            f"The designs estimate {listing(found)}. Give the variable the same name and dims in "
-            "each model, and pass that name."
-        )
+    _check_same_variable(designs)
     return designs
 
 
-def _run(
-    designs: list[Design],
-    seeds: list[int],
-    protocol: Protocol,
-    functions: Mapping[str, Function],
-    cores: int,
-) -> Done:
-    """After Ctrl-C, some replications are missing."""
-    client, done = cluster(), list[dict[int, Any]]({} for _ in designs)
-    for design in designs if client is None else ():
+def _check_result_fits(designs: Designs, replications: int, estimator_count: int) -> None:
+    """Raise if the result would not fit in memory."""
+    entry_count = sum(design.trials.source[0, 0].size for design in designs.values())
+    value_count = replications * entry_count * (estimator_count + VALUES_BESIDE_ESTIMATES)
+    check_memory(
+        BYTES_PER_VALUE * RESULT_COPIES * value_count,
+        "This study",
+        "Ask for fewer replications or estimators, or study a part of the variable.",
+    )
+
+
+# Running
+
+
+class _Pending(NamedTuple):
+    """A replication whose refit is with a worker."""
+
+    design_label: Hashable
+    number: int
+    simulated: Simulated
+
+
+def _compile_here(designs: Designs, protocol: Protocol) -> None:
+    """Compile each design in this process, so that threads and forked processes all have it."""
+    for design in designs.values():
         with waiting("Compiling the model, once for all replications"):
             design.recipe.sampler()
             if protocol.with_map:
-                design.recipe.mode()
-    holds_gil = not all(design.recipe.by_nutpie for design in designs)
-    with workers(client, cores, holds_gil) as pool, progress("Simulating") as report:
-        shared = [(pool.share(design.recipe), layout_of(design)) for design in designs]
+                design.recipe.mode_finder()
 
-        def tasks() -> Iterator[tuple[Any, tuple]]:
-            # The designs take turns, so that a study that is stopped has as much of each.
-            for number, seed in enumerate(seeds):
-                for design, common, kept in zip(designs, shared, done, strict=True):
-                    start, data, given = simulated(design, seed, functions)
-                    mixture_truth = start.truth if design.has_components else None
-                    arguments = (*common, protocol, seed, data, given, mixture_truth)
-                    yield (kept, number, start), arguments
 
+def _refit_tasks(
+    designs: Designs,
+    seeds: list[int],
+    protocol: Protocol,
+    user_estimators: Mapping[str, UserEstimator],
+    recipes: Mapping[Hashable, Any],
+) -> Iterator[Task]:
+    """Yield the arguments of `refit_data` for each replication, simulating its data on demand.
+
+    `recipes` has what stands for each design's recipe on the workers.
+    """
+    layouts = {label: layout_of(design) for label, design in designs.items()}
+    # The designs take turns, so that a study that is stopped has as much of each.
+    for number, seed in enumerate(seeds):
+        for label, design in designs.items():
+            simulated, data, user_directions = simulate_data(design, seed, user_estimators)
+            mixture_truth = simulated.truth if design.has_components else None
+            arguments = (
+                recipes[label],
+                layouts[label],
+                protocol,
+                seed,
+                data,
+                user_directions,
+                mixture_truth,
+            )
+            yield Task(label=_Pending(label, number, simulated), arguments=arguments)
+
+
+def _run_replications(
+    designs: Designs,
+    seeds: list[int],
+    protocol: Protocol,
+    user_estimators: Mapping[str, UserEstimator],
+    cores: int,
+) -> Completed:
+    """Return a replication of each design for each seed. After Ctrl-C, some are missing."""
+    client = dask_client()
+    if client is None:
+        _compile_here(designs, protocol)
+    completed: Completed = {label: {} for label in designs}
+    holds_gil = not all(design.recipe.by_nutpie for design in designs.values())
+    with (
+        open_workers(client, cores, holds_gil=holds_gil) as workers,
+        progress("Simulating") as report,
+    ):
+        recipes = {label: workers.share(design.recipe) for label, design in designs.items()}
+        tasks = _refit_tasks(designs, seeds, protocol, user_estimators, recipes)
         try:
-            with closing(pool.unordered(fitted, tasks())) as results:
-                for count, ((kept, number, start), end) in enumerate(results, 1):
-                    kept[number] = start, end
+            with closing(workers.run_unordered(refit_data, tasks)) as results:
+                for count, (pending, fitted) in enumerate(results, 1):
+                    replication = Replication(simulated=pending.simulated, fitted=fitted)
+                    completed[pending.design_label][pending.number] = replication
                     report(count, len(seeds) * len(designs))
         except KeyboardInterrupt:
-            if not all(done):
+            # There is a study to return only if every design has a replication.
+            if not all(completed.values()):
                 raise
-    return done
+    return completed
+
+
+# The result
+
+
+def _join_designs(tables: dict[Hashable, xr.Dataset]) -> xr.Dataset:
+    """Return the replications of all the designs as one dataset, unless a design only failed."""
+    for table in tables.values():
+        if table["r_hat"].isnull().all():
+            raise InputError(
+                f"Every replication failed, the first {table['error'].values[0]}. Check that "
+                "pm.sample works on this model, and that the truth is possible."
+            )
+    if None in tables:
+        return tables[None]
+    return join_designs(tables)
+
+
+def _study_attrs(design: Design, protocol: Protocol) -> dict[str, Any]:
+    """Return the attrs that say what was studied, and how."""
+    variable_attrs = design.trials.attrs
+    return {
+        "loss": ", ".join(protocol.losses),
+        "ci_prob": protocol.ci_prob,
+        **protocol.sampling._asdict(),
+        "var_name": variable_attrs["var_name"],
+        "category_dim": variable_attrs["category_dim"],
+    }
+
+
+def _notes(design: Design, completed: Completed, replications: int) -> list[str]:
+    """Return the sentences that the verdict adds, on doubts and on a study that was stopped."""
+    notes = [f"Check the reading: {doubt}." for doubt in design.trials.provenance.doubts]
+    fewest = min(map(len, completed.values()))
+    if fewest < replications:
+        notes.append(
+            f"Stopped after {fewest} of {replications} replications. To add more, run the study "
+            "with another random_seed, and pass both to mb.join_studies."
+        )
+    return notes
 
 
 @public("simulate")
@@ -225,62 +374,59 @@ def simulate(
     >>> mle = {"mle": lambda data: data["heads"] / 10}
     >>> study = mb.simulate(coin, "p", estimators=mle, random_seed=1)  # doctest: +SKIP
     """
-    losses = tuple(dict.fromkeys(loss)) if isinstance(loss, list | tuple) and loss else (loss,)
-    bayes = [find_score(name, False).bayes for name in losses]  # type: ignore[arg-type]
-    chosen = listed_estimators(estimators, (*ESTIMATORS, MAP))
-    functions = _functions(chosen)
+    losses = _loss_names(loss)
+    # A loss has the same Bayes estimator for coins as for vectors.
+    has_coins = False
+    bayes_estimators = [find_score(name, has_coins).bayes for name in losses]
+    chosen = listed_estimators(estimators, BUILT_IN_ESTIMATORS)
+    user_estimators = _user_estimators(chosen)
     sampling = Sampling(
-        whole_number(draws, "draws", 2 * MIN_DRAWS),
-        whole_number(tune, "tune"),
-        whole_number(chains, "chains"),
-        number_between(target_accept, "target_accept", 0, 1),
+        # The stated losses are corrected by comparing two halves of the draws.
+        draws=whole_number(draws, "draws", 2 * MIN_DRAWS),
+        tune=whole_number(tune, "tune"),
+        chains=whole_number(chains, "chains"),
+        target_accept=number_between(target_accept, "target_accept", 0, 1),
     )
     number_between(ci_prob, "ci_prob", 0, 1)
     whole_number(replications, "replications", 2)
     cores = thread_count() if cores is None else whole_number(cores, "cores")
     if nuts_sampler is not None:
         choice(nuts_sampler, "nuts_sampler", ("nutpie", "pymc"))
-    pairs, reading = (
-        _pairs(model, data_from),
-        {"dim": dim, "binary": binary, "normalize": normalize},
+
+    prepare = partial(
+        prepare_design,
+        var_name=var_name,
+        truth=truth,
+        user_estimators=user_estimators,
+        reading={"dim": dim, "binary": binary, "normalize": normalize},
+        fixed_inputs=fixed_inputs,
+        nuts_sampler=nuts_sampler,
     )
-    settings = var_name, truth, functions, reading, fixed_inputs, nuts_sampler
-    designs = _designs(pairs, lambda fit, source: prepare(fit, source, *settings))
-    if MAP in chosen and not all(design.has_mode for design in designs):
-        if estimators is not None and not isinstance(estimators, Mapping):
-            raise InputError("The MAP needs a model with gradients. Leave 'map' out of estimators.")
-        del chosen[MAP]
-    entries = sum(design.trials.source[0, 0].size for design in designs)
-    check_memory(
-        8.0 * _COPIES * replications * entries * (len(chosen) + 3),
-        "This study",
-        "Ask for fewer replications or estimators, or study a part of the variable.",
+    designs = _prepare_designs(model, data_from, prepare)
+    if MAP in chosen and not all(design.has_mode for design in designs.values()):
+        _drop_map(chosen, estimators)
+    _check_result_fits(designs, replications, len(chosen))
+    protocol = Protocol(
+        sampling=sampling,
+        # Regrets need the Bayes estimates, even where those are not to be shown.
+        from_draws=tuple(name for name in ESTIMATORS if name in (*chosen, *bayes_estimators)),
+        with_map=MAP in chosen,
+        losses=losses,
+        ci_prob=ci_prob,
     )
-    named = tuple(name for name in ESTIMATORS if name in (*chosen, *bayes))
-    protocol = Protocol(sampling, named, MAP in chosen, losses, ci_prob)  # type: ignore[arg-type]
-    rng, attrs = seeded_generator(random_seed)
+
+    rng, seed_attrs = seeded_generator(random_seed)
+    seeds = rng.integers(SEED_LIMIT, size=replications).tolist()
     with bars_shown(progressbar):
-        seeds = rng.integers(2**53, size=replications).tolist()
-        done = _run(designs, seeds, protocol, functions, cores)
-    parts = {
-        label: replications_of(design, protocol, functions, kept).sel(estimator=list(chosen))
-        for label, design, kept in zip(pairs, designs, done, strict=True)
-    }
-    for part in parts.values():
-        if part["r_hat"].isnull().all():
-            raise InputError(
-                f"Every replication failed, the first {part['error'].values[0]}. Check that "
-                "pm.sample works on this model, and that the truth is possible."
-            )
-    study = parts[None] if None in parts else join_designs(parts)
-    study = study if isinstance(loss, list | tuple) else study.isel(loss=0)
-    labels, fewest = designs[0].trials.attrs, min(map(len, done))
-    study.attrs |= {"loss": ", ".join(protocol.losses), "ci_prob": ci_prob, **sampling._asdict()}
-    study.attrs |= {key: labels[key] for key in ("var_name", "category_dim")} | attrs
-    notes = [f"Check the reading: {doubt}." for doubt in designs[0].trials.provenance.doubts]
-    if fewest < replications:
-        notes.append(
-            f"Stopped after {fewest} of {replications} replications. To add more, run the study "
-            "with another random_seed, and pass both to mb.join_studies."
-        )
-    return finish_study(study, notes)
+        completed = _run_replications(designs, seeds, protocol, user_estimators, cores)
+
+    tables = {}
+    for label, design in designs.items():
+        tables[label] = tabulate(design, protocol, user_estimators, completed[label])
+        tables[label] = tables[label].sel(estimator=list(chosen))
+    study = _join_designs(tables)
+    if not isinstance(loss, list | tuple):
+        study = study.isel(loss=0)
+    first_design = next(iter(designs.values()))
+    study.attrs |= _study_attrs(first_design, protocol) | seed_attrs
+    return finish_study(study, _notes(first_design, completed, replications))

@@ -11,10 +11,7 @@ from scipy.special import expit, logsumexp
 
 import mcbhatta as mb
 from benchmarks import hard_models
-from mcbhatta.ppl import density as _density
-from mcbhatta.ppl.funnels import narrowest_funnel
-from mcbhatta.ppl.modes import falls_away
-from mcbhatta.ppl.walls import has_wall
+from mcbhatta.ppl.geometry import falls_away, has_wall, narrowest_funnel
 from tests.helpers import allow_unreliable, native_trace
 
 COUNTS, FOODS = np.array([7, 0, 3]), ["fish", "invert", "bird"]
@@ -57,7 +54,7 @@ def test_saved_and_reordered_and_compiled_once(model, groups, tmp_path, monkeypa
     assert_sharp(trace)
     assert (trace["gradients"]["narrowing"] == 1).all()
     assert trace["gradients"]["single_mode"].all()
-    monkeypatch.setattr(_density, "CompiledDensity", None)
+    monkeypatch.setattr("mcbhatta.ppl.density.CompiledDensity", None)
     groups["posterior"] = groups["posterior"].isel(food=[2, 0, 1]).transpose("food", ...)
     mb.save(native_trace(**groups), tmp_path / "trace.nc")
     with model:

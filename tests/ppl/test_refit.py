@@ -9,7 +9,7 @@ from scipy import stats
 
 import mcbhatta as mb
 from mcbhatta.models._likelihoods import lean
-from mcbhatta.ppl import nutpie_sampling
+from mcbhatta.ppl import cache
 
 COUNTS = np.array([[9, 0, 3], [2, 5, 0]])
 BUILDERS = {
@@ -25,7 +25,7 @@ BUILDERS = {
 
 def fingerprint(build, *arguments, **options):
     with lean():
-        return nutpie_sampling.fingerprint(build(*arguments, **options))
+        return cache.fingerprint(build(*arguments, **options))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -84,7 +84,7 @@ def test_a_second_fit_compiles_nothing_and_has_its_own_counts_and_labels(monkeyp
 @pytest.mark.filterwarnings("ignore::mcbhatta.ReliabilityWarning")
 @pytest.mark.parametrize("options", [{}, {"blas_cores": 1}], ids=["kept", "through pm.sample"])
 def test_labels_that_nutpie_does_not_take(options):
-    nutpie_sampling._compiled.clear()
+    cache.MODEL_CACHE.recent.clear()
     kinds = [pd.interval_range(0, 2), pd.period_range("2020", periods=2), pd.Index(["a", "b"])]
     days = pd.date_range("2020-01-01", periods=3, tz="UTC")
     for groups in kinds[:1] if options else kinds:

@@ -17,6 +17,7 @@ from scipy.special import digamma
 import mcbhatta as mb
 from benchmarks import simulation
 from mcbhatta.analysis.study_scores import mean_and_error
+from mcbhatta.ppl import cache
 from mcbhatta.simulation import refit, replications
 from tests.helpers import allow_unreliable, native_trace
 
@@ -279,7 +280,7 @@ def test_joining(exact, tmp_path):
 
 def test_categories_on_the_first_axis():
     layout, values = replications.Layout((3, 2), 0, False), np.arange(6.0)
-    np.testing.assert_array_equal(layout.vectors(values), [[0, 2, 4], [1, 3, 5]])
+    np.testing.assert_array_equal(layout.as_vectors(values), [[0, 2, 4], [1, 3, 5]])
 
 
 def test_the_figure(exact):
@@ -525,7 +526,7 @@ def test_the_map_and_any_spread_of_the_work():
     xr.testing.assert_identical(result, study(model, cores=2, **options))
     with Client(n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
         xr.testing.assert_identical(result, study(model, **options))
-        (count,) = client.run(lambda: len(mb.models._nutpie._compiled)).values()
+        (count,) = client.run(lambda: len(cache.MODEL_CACHE.recent)).values()
     assert count == 2
 
 
