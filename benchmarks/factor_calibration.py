@@ -17,7 +17,7 @@ from benchmarks.direct_calibration import KEPT, dirichlet, rank_bin, uniformity
 from benchmarks.report import print_table
 from mcbhatta._progress import bars_shown
 from mcbhatta.fitting.evaluate import thinned
-from mcbhatta.models._factor import factor_sampler
+from mcbhatta.fitting.factor_fits import FactorSampler
 from mcbhatta.samplers.factor_sampler import Factors, sample
 
 _MOST_ROWS, _DEEPER = 120, 25
@@ -100,7 +100,7 @@ def coverage(counts: np.ndarray, runs: int, chains: int = 64, **options: int) ->
     attrs, factors = trace.posterior.attrs, trace.posterior.sizes["factor"]
     del trace
     longer = {"tune": 5 * attrs["tuning_steps"], "thin": attrs["sweeps_a_draw"]}
-    sampler = factor_sampler(longer | {"chains": chains}, counts, factors)
+    sampler = FactorSampler(longer | {"chains": chains}, counts, factors)
     with bars_shown(False):
         trace = sampler.sample(result.attrs["draws"], np.random.default_rng(runs))
         for holder in trace["posterior"], trace["posterior"]["p"]:

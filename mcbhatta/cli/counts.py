@@ -37,7 +37,7 @@ from mcbhatta.cli.render import Column, as_table
 from mcbhatta.cli.reporting import Report, note, reporting
 from mcbhatta.cli.summaries import estimate_report
 from mcbhatta.fitting.catalogue import MODELS, find_model
-from mcbhatta.fitting.fit import METHODS, fit_plan, plan
+from mcbhatta.fitting.fit import METHODS, fit_plan, make_plan
 from mcbhatta.io.counts.read import read_matrix, read_with_parent
 from mcbhatta.io.draws.load import load
 from mcbhatta.io.save import netcdf_writer
@@ -283,7 +283,7 @@ def fit(
         note(f"p is the probability of {first_category!r}.")
 
     run_keywords = {name: keywords.pop(name) for name in _RUN_KEYWORDS if name in keywords}
-    planned = plan(counts, model_record, method, keywords)
+    planned = make_plan(counts, model_record, method, keywords)
     if flags["quiet"]:
         # This must follow the plan, because importing PyMC sets its log level.
         logging.getLogger("pymc").setLevel(logging.ERROR)

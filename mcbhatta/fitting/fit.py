@@ -1,23 +1,19 @@
-"""`fit`: choose a method, sample a model, estimate, and check the model."""
+"""`fit`: choose a method, sample a model, estimate, and check the model.
+
+A fit has two steps, which the command line and `evaluate` also take. `make_plan` checks the options
+and sets up a sampler, so that most mistakes are refused before any sampling. `fit_plan` then runs
+that *plan*, and warns of what it finds.
+"""
 
 import inspect
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from mcbhatta import models
-from mcbhatta._checks import (
-    check_memory,
-    choice,
-    fits_in_memory,
-    number_between,
-    real_array,
-    whole_number,
-)
+from mcbhatta._checks import choice, real_array
 from mcbhatta._errors import InputError, ModelWarning, listing, suggestion, warn_user
 from mcbhatta._fitted import Fit, seeded_generator
 from mcbhatta._progress import bars_shown
@@ -25,199 +21,29 @@ from mcbhatta._public import public
 from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.adapter.labels.labels import with_plain_labels
 from mcbhatta.adapter.read.provenance import as_attrs
-from mcbhatta.adapter.read.trace import as_native, groups_of, like_trace, open_group
+from mcbhatta.adapter.read.trace import as_native, groups_of, like_trace
 from mcbhatta.analysis.advice import warn_of_problems
-from mcbhatta.analysis.precision import projected_draws
 from mcbhatta.core.losses import SQUARED, check_loss
-from mcbhatta.core.mcse.series import MIN_DRAWS
-from mcbhatta.fitting import direct_fits
 from mcbhatta.fitting.catalogue import Arguments, Model, find_model, split_options
 from mcbhatta.fitting.criticism import absent_bitstrings, criticise
-from mcbhatta.fitting.run import Sampler
-from mcbhatta.models._inputs import prepared
+from mcbhatta.fitting.direct_fits import DIRECT_OPTIONS, check_table_fits
+from mcbhatta.fitting.sampling import Sampler, sample_and_estimate
+from mcbhatta.models._inputs import prepare_counts
 
 METHODS = ("auto", "nuts", "direct")
+
 # Up to this many cells NUTS takes well under a minute, and its trace about 100 MB.
 NUTS_UP_TO = 2000
-# Uncollapsed, a hierarchical model narrows into a funnel as κ grows. So does its level of classes.
-_FUNNEL_ACCEPTANCE, _NESTED_ACCEPTANCE = 0.97, 0.99
-# The projected number of draws is itself noisy; a margin usually saves another run.
-_MARGIN = 1.3
 
+# The default cap on the draws of one run toward `target_mcse`. It bounds the time and the memory
+# that too small a target can cost.
+_MAX_DRAWS = 400_000
 
-class Plan(NamedTuple):
-    model: Model
-    arguments: Arguments
-    """Of the model's builder, less ``collapsed``."""
-    method: str
-    sampler: Sampler
+# Uncollapsed, a hierarchical model narrows into a funnel as κ grows, so NUTS needs smaller steps.
+_UNCOLLAPSED_TARGET_ACCEPT = 0.97
 
-
-def given(**keywords: Any) -> Arguments:
-    return {name: value for name, value in keywords.items() if value is not None}
-
-
-def _refuse_unknown(model: Model, settings: Arguments, caller: Callable[..., Any]) -> None:
-    from mcbhatta.fitting.nuts_fits import sampler_keywords
-
-    known = sampler_keywords()
-    for name in sorted(set(settings) - known):
-        guess = suggestion(name, [*inspect.signature(caller).parameters, *sorted(known)])
-        raise InputError(
-            f"Neither mb.{caller.__name__}, the {model.name} model nor pm.sample has a keyword "
-            f"{name!r}.{guess} The model takes {listing(model.options)}."
-        )
-
-
-def plan(
-    counts: Any,
-    model: Model,
-    method: str,
-    options: Arguments,
-    nuts_up_to: int = NUTS_UP_TO,
-    caller: Callable[..., Any] | None = None,
-) -> Plan:
-    """`caller` is the public function that got the options, if that is not `fit`."""
-    caller = caller or fit
-    choice(method, "method", METHODS)
-    if "seed" in options:
-        # Some samplers would ignore it without a word.
-        raise InputError(f"mb.{caller.__name__} has no keyword seed. Pass random_seed=.")
-    of_model, settings = split_options(model, options)
-    collapsed, resume = of_model.pop("collapsed", True), settings.pop("resume", None)
-    arguments = model.arguments(counts, of_model)
-    cells = real_array(as_labelled(counts), "counts").size
-    for_nuts = sorted(set(settings) - direct_fits.OPTIONS) + (
-        [] if collapsed else ["collapsed=False"]
-    )
-    if set(settings) - direct_fits.OPTIONS:
-        _refuse_unknown(model, settings, caller)
-    if method == "auto":
-        suits = model.always_direct or cells > nuts_up_to
-        method = "direct" if model.direct and suits and not for_nuts else "nuts"
-    if resume is not None and not (method == "direct" and model.resumable):
-        raise InputError(
-            "Only the factor model's own sampler can go on from a trace. Pass model='factor' "
-            "(--model factor) and no option of NUTS, or leave out resume."
-        )
-    if method == "direct":
-        if model.direct is None:
-            raise InputError(f"The {model.name} model has no direct method. Use method='nuts'.")
-        if for_nuts:
-            raise InputError(
-                f"The direct method does not take {listing(for_nuts)}; of pm.sample's options it "
-                f"takes {listing(sorted(direct_fits.OPTIONS))}. Leave that out, or use "
-                "method='nuts'."
-            )
-        return Plan(
-            model, arguments, method, model.direct(settings | {"resume": resume}, **arguments)
-        )
-    from mcbhatta.fitting.nuts_fits import nuts_sampler
-
-    form = {"collapsed": collapsed} if model.collapsible else {}
-    build = partial(getattr(models, model.name), **arguments, **form)
-    accept = model.target_accept if collapsed else max(model.target_accept, _FUNNEL_ACCEPTANCE)
-    if "parent" in arguments:
-        accept = _NESTED_ACCEPTANCE
-    return Plan(
-        model, arguments, method, nuts_sampler(build, cells, accept, model.binary, settings)
-    )
-
-
-def run_sampler(sampler: Sampler, draws: int, rng: np.random.Generator) -> Any:
-    work = f"Fitting this table with {sampler.chains} chain(s) of {draws:,} draws"
-    check_memory(sampler.bytes_needed(draws), work, sampler.remedy)
-    return sampler.sample(draws, rng)
-
-
-def _with_covariates(trace: Any, counts: Any) -> Any:
-    """The table's columns of labels, as constant data: ArviZ cannot take them as coords of p."""
-    if not isinstance(counts, xr.DataArray):
-        return trace
-    names = [name for name, it in counts.coords.items() if it.ndim and name not in counts.xindexes]
-    if not names:
-        return trace
-    groups = groups_of(trace) or {}
-    labels = {dim: groups["posterior"][dim].values for dim in counts.dims}
-    covariates = with_plain_labels(
-        xr.Dataset(coords={name: counts[name].variable for name in names})
-    )
-    constants = groups.get("constant_data", xr.Dataset()).assign(covariates.variables)
-    used = {dim: labels[dim] for dim in labels if dim in constants.dims}
-    return like_trace(trace, groups | {"constant_data": constants.assign_coords(used)})
-
-
-def fit_plan(
-    chosen: Plan,
-    loss: str = SQUARED,
-    target_mcse: float | None = None,
-    max_draws: int = 400_000,
-    random_seed: Any = None,
-) -> Fit:
-    """As `fit`. A direct trace stays a DataTree, so that ArviZ need not be imported."""
-    sampler, (rng, attrs) = chosen.sampler, seeded_generator(random_seed)
-    draws, most = sampler.draws, whole_number(max_draws, "max_draws")
-    limit, shortfall, drifts = f"max_draws={max_draws}", None, False
-    if target_mcse is not None:
-        number_between(target_mcse, "target_mcse", 0, math.inf)
-        draws = min(max(draws, MIN_DRAWS), max(most // sampler.chains, 1))
-    while True:
-        trace = run_sampler(sampler, draws, rng)
-        labelled = sampler.estimate(trace, loss)
-        result = labelled.result
-        problems = labelled.problems()
-        worst = float(result["mcse"].max())
-        step = draws if sampler.with_chains else sampler.chains
-        if target_mcse is None or worst <= target_mcse or sampler.chains * draws + step > most:
-            break
-        # More chains do nothing for the part of the bar that is drift.
-        widening = (open_group(trace, "posterior").provenance.widening or (1, 1))[0]
-        if drifts := worst * math.sqrt(1 - widening**-2) >= target_mcse:
-            break
-        steps = min(math.ceil(_MARGIN * projected_draws(result, target_mcse) / step), most // step)
-        if sampler.with_chains:
-            sampler = sampler.with_chains(max(steps, sampler.chains + 1), trace)
-        else:
-            draws = steps
-        if not fits_in_memory(sampler.bytes_needed(draws)):
-            limit = "the limit of memory"
-            break
-    trace = _with_covariates(sampler.finish(trace, rng), chosen.arguments.get("counts"))
-    if target_mcse is not None:
-        result.attrs["target_mcse"] = target_mcse
-        if drifts:
-            shortfall = (
-                f"Stopped with an MC error of {worst:.2g}, above target_mcse={target_mcse:g}, "
-                "because the chains still creep, which more chains cannot mend. Warm up for "
-                "several times as long, with tune= (--tune) and resume=trace (--resume)."
-            )
-        elif worst > target_mcse:
-            shortfall = (
-                f"Stopped at {limit} with an MC error of {worst:.2g}, above "
-                f"target_mcse={target_mcse:g}. About {projected_draws(result, target_mcse):,} "
-                "draws would meet it."
-            )
-            if open_group(trace, "posterior").provenance.log_density is not None:
-                shortfall += (
-                    " So may these draws, after mb.add_gradients(trace, model) with the model from "
-                    "mb.models (collapsed=True, if it is hierarchical)."
-                )
-    criticism = criticise(chosen.model.predictive(trace, **chosen.arguments), rng)
-    warn_of_problems(problems, shortfall)
-    if criticism:
-        warn_user(criticism, ModelWarning)
-        posterior = trace["posterior"]
-        for marked in posterior, *(posterior[name] for name in ["p"] if name in posterior):
-            marked.attrs |= as_attrs(misfit=chosen.model.name)
-    if absent := absent_bitstrings(result):
-        warn_user(absent, ModelWarning)
-    result.attrs |= {
-        "model": chosen.model.name,
-        "method": chosen.method,
-        "model_check": criticism or "passed",
-        **attrs,
-    }
-    return Fit(result, trace)
+# A level of classes has such a funnel too, even if p is integrated out.
+_NESTED_TARGET_ACCEPT = 0.99
 
 
 @public("fit")
@@ -230,7 +56,7 @@ def fit(
     transpose: bool = False,
     loss: str = SQUARED,
     target_mcse: float | None = None,
-    max_draws: int = 400_000,
+    max_draws: int = _MAX_DRAWS,
     resume: Any = None,
     random_seed: Any = None,
     prior: Any = None,
@@ -322,7 +148,7 @@ def fit(
     """
     check_loss(loss)
     record = find_model(model)
-    options |= given(
+    options |= without_none(
         parent=parent,
         resume=resume,
         prior=prior,
@@ -341,11 +167,203 @@ def fit(
         error_prior=error_prior,
         confusion=confusion,
     )
-    direct_fits.check_table_fits(counts)
+    check_table_fits(counts)
     # With trials=, the counts are successes alone, and no table of categories.
     if transpose or "trials" not in options:
-        counts = prepared(counts, parent, transpose)
-    chosen = plan(counts, record, method, options)
+        counts = prepare_counts(counts, parent, transpose=transpose)
+    plan = make_plan(counts, record, method, options)
     with bars_shown(options.get("progressbar", True)):
-        result, trace = fit_plan(chosen, loss, target_mcse, max_draws, random_seed)
+        result, trace = fit_plan(plan, loss, target_mcse, max_draws, random_seed)
     return Fit(result, as_native(trace))
+
+
+def without_none(**keywords: Any) -> Arguments:
+    """Return the keywords that the user gave, which are those that are not None."""
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+# Making a plan
+
+
+class Plan(NamedTuple):
+    """A fit that is ready to run."""
+
+    model: Model
+    arguments: Arguments
+    """The arguments of the model's builder, less ``collapsed``."""
+    method: str
+    """Either ``"nuts"`` or ``"direct"``."""
+    sampler: Sampler
+
+
+def make_plan(
+    counts: Any,
+    model: Model,
+    method: str,
+    options: Arguments,
+    *,
+    nuts_up_to: int = NUTS_UP_TO,
+    caller: Callable[..., Any] = fit,
+) -> Plan:
+    """Return the plan for fitting a model to the counts, with the options of model and sampler.
+
+    The method ``"auto"`` prefers NUTS for a table of up to `nuts_up_to` cells. `caller` is the
+    public function that got the options, which the error messages name.
+    """
+    choice(method, "method", METHODS)
+    if "seed" in options:
+        # Some samplers would ignore it without a word.
+        raise InputError(f"mb.{caller.__name__} has no keyword seed. Pass random_seed=.")
+    model_options, sampler_options = split_options(model, options)
+    collapsed = model_options.pop("collapsed", True)
+    resume = sampler_options.pop("resume", None)
+    arguments = model.arguments(counts, model_options)
+    cells = real_array(as_labelled(counts), "counts").size
+
+    only_for_nuts = sorted(set(sampler_options) - DIRECT_OPTIONS)
+    # The check imports PyMC, so it is made only for options that ask for PyMC anyway.
+    if only_for_nuts:
+        _refuse_unknown_options(model, sampler_options, caller)
+    if not collapsed:
+        only_for_nuts.append("collapsed=False")
+
+    if method == "auto":
+        can_be_direct = model.direct_sampler is not None and not only_for_nuts
+        prefers_direct = model.always_direct or cells > nuts_up_to
+        method = "direct" if can_be_direct and prefers_direct else "nuts"
+    can_resume = method == "direct" and model.resumable
+    if resume is not None and not can_resume:
+        raise InputError(
+            "Only the factor model's own sampler can go on from a trace. Pass model='factor' "
+            "(--model factor) and no option of NUTS, or leave out resume."
+        )
+
+    if method == "direct":
+        direct_options = sampler_options | {"resume": resume}
+        sampler = _direct_sampler(model, arguments, direct_options, only_for_nuts)
+    else:
+        sampler = _nuts_sampler(model, arguments, sampler_options, cells, collapsed=collapsed)
+    return Plan(model=model, arguments=arguments, method=method, sampler=sampler)
+
+
+def _refuse_unknown_options(
+    model: Model, sampler_options: Arguments, caller: Callable[..., Any]
+) -> None:
+    """Raise if an option is not one of ``pm.sample``, and suggest what may have been meant."""
+    from mcbhatta.fitting.nuts_fits import sampler_keywords
+
+    known = sampler_keywords()
+    unknown = set(sampler_options) - known
+    if not unknown:
+        return
+    name = min(unknown)
+    guess = suggestion(name, [*inspect.signature(caller).parameters, *sorted(known)])
+    raise InputError(
+        f"Neither mb.{caller.__name__}, the {model.name} model nor pm.sample has a keyword "
+        f"{name!r}.{guess} The model takes {listing(model.options)}."
+    )
+
+
+def _direct_sampler(
+    model: Model, arguments: Arguments, options: Arguments, only_for_nuts: list[str]
+) -> Sampler:
+    """Return the model's direct sampler. Raise if it has none, or if any option asks for NUTS."""
+    if model.direct_sampler is None:
+        raise InputError(f"The {model.name} model has no direct method. Use method='nuts'.")
+    if only_for_nuts:
+        raise InputError(
+            f"The direct method does not take {listing(only_for_nuts)}; of pm.sample's options it "
+            f"takes {listing(sorted(DIRECT_OPTIONS))}. Leave that out, or use method='nuts'."
+        )
+    return model.direct_sampler(options, **arguments)
+
+
+def _nuts_sampler(
+    model: Model, arguments: Arguments, options: Arguments, cells: int, *, collapsed: bool
+) -> Sampler:
+    """Return NUTS on the model's PyMC form, with steps small enough for that form."""
+    from mcbhatta.fitting.nuts_fits import NutsSampler
+
+    build = partial(getattr(models, model.name), **arguments)
+    if model.collapsible:
+        build = partial(build, collapsed=collapsed)
+
+    if "parent" in arguments:
+        target_accept = _NESTED_TARGET_ACCEPT
+    elif collapsed:
+        target_accept = model.target_accept
+    else:
+        target_accept = max(model.target_accept, _UNCOLLAPSED_TARGET_ACCEPT)
+    return NutsSampler(
+        build, options, cells=cells, target_accept=target_accept, binary=model.binary
+    )
+
+
+# Running a plan
+
+
+def fit_plan(
+    plan: Plan,
+    loss: str = SQUARED,
+    target_mcse: float | None = None,
+    max_draws: int = _MAX_DRAWS,
+    random_seed: Any = None,
+) -> Fit:
+    """Return the result and the trace of a plan, and give the warnings of `fit`.
+
+    A direct trace stays a DataTree, so that ArviZ need not be imported.
+    """
+    rng, seed_attrs = seeded_generator(random_seed)
+    outcome = sample_and_estimate(plan.sampler, loss, target_mcse, max_draws, rng)
+    result = outcome.estimate.result
+    trace = _with_covariates(outcome.trace, plan.arguments.get("counts"))
+    criticism = criticise(plan.model.predictive(trace, **plan.arguments), rng)
+
+    warn_of_problems(outcome.estimate.problems(), outcome.shortfall)
+    if criticism:
+        warn_user(criticism, ModelWarning)
+        _mark_as_misfit(trace, plan.model)
+    bitstring_warning = absent_bitstrings(result)
+    if bitstring_warning:
+        warn_user(bitstring_warning, ModelWarning)
+
+    result.attrs |= {
+        "model": plan.model.name,
+        "method": plan.method,
+        "model_check": criticism if criticism else "passed",
+        **seed_attrs,
+    }
+    return Fit(result, trace)
+
+
+def _with_covariates(trace: Any, counts: Any) -> Any:
+    """Return the trace with the table's columns of labels, such as each group's site.
+
+    They go into its constant data, because ArviZ cannot take them as coords of p.
+    """
+    if not isinstance(counts, xr.DataArray):
+        return trace
+    columns = {}
+    for name, coord in counts.coords.items():
+        if coord.ndim > 0 and name not in counts.xindexes:
+            columns[name] = coord.variable
+    if not columns:
+        return trace
+
+    groups = groups_of(trace) or {}
+    labels = {dim: groups["posterior"][dim].values for dim in counts.dims}
+    covariates = with_plain_labels(xr.Dataset(coords=columns))
+    constants = groups.get("constant_data", xr.Dataset()).assign(covariates.variables)
+    used_labels = {dim: values for dim, values in labels.items() if dim in constants.dims}
+    return like_trace(trace, groups | {"constant_data": constants.assign_coords(used_labels)})
+
+
+def _mark_as_misfit(trace: Any, model: Model) -> None:
+    """Note in the trace that the model failed its check, for later analyses to see.
+
+    p gets the note too, since it may be taken out of the trace.
+    """
+    posterior = trace["posterior"]
+    posterior.attrs |= as_attrs(misfit=model.name)
+    if "p" in posterior:
+        posterior["p"].attrs |= as_attrs(misfit=model.name)

@@ -1,4 +1,11 @@
-"""What each fitted model expects of its counts, for `_criticism` to hold against them."""
+"""What each fitted model expects of its counts, for `criticism` to hold against them.
+
+A *replicate* is a table that is drawn from the model, given one posterior draw and the groups' real
+totals. It is kept sparse, as the positions and the counts of its *filled* cells, those that are not
+zero.
+
+Each ``_predictive`` function takes a trace, and the arguments of the model's builder.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,143 +17,274 @@ from mcbhatta._checks import positive_pair
 from mcbhatta.adapter.direct.compact import FACTOR_DIM
 from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.core.dirichlet import dirichlet_draws
-from mcbhatta.fitting import urn
-from mcbhatta.models._factor import factor_table
 from mcbhatta.models._inputs import (
     JEFFREYS,
+    SMALLEST_CONCENTRATION,
     category_prior,
-    coin_table,
+    coin_inputs,
     confusion_matrix,
-    labelled_counts,
+    count_table,
+    factor_inputs,
+    hierarchical_inputs,
+    reported_chance,
+    table_categories,
+    table_rows,
 )
-from mcbhatta.models._pooling import KAPPA_PRIOR, MEAN_PRIOR, pooling
+
+# `sparse_rows` breaks this many sticks at once for each row. More would take fewer rounds, and
+# waste more on rows that are done early.
+_STICKS_PER_ROUND = 64
+
+# One stick costs about as much as this many cells of a dense row.
+_STICK_COST = 2
+
+# A factor is in use if it has more than this share of some group's loadings. A lower share would
+# also count factors that are only ever part of a blend.
+_LEADING_SHARE = 0.7
+
+# Chains differ in the factors that they use. The model is too small if this share of them use all.
+_CROWDED_CHAINS_SHARE = 0.5
 
 _SHARPER_PRIOR = "Lower prior= (--prior)"
 _FACTOR_MODEL = "model='factor' (--model factor)"
-# A factor is in use if it has this share of some group's loadings.
-_LEADING = 0.7
 
 
 class Replicate(NamedTuple):
-    """Of the table, for one posterior draw."""
+    """A replicate of the table, and the shares that its posterior draw expects."""
 
     expected: np.ndarray
-    """The shares that counts are held against, with a row for each class."""
+    """The shares that counts are held against, ``(class, category)``. Groups that share nothing
+    are each a class of their own."""
     member: np.ndarray
-    """Each group's row of those."""
+    """The class of each group."""
     cells: np.ndarray
+    """The positions of the filled cells in the flattened ``(group, category)``."""
     counts: np.ndarray
-    """The flat positions of the cells that are not zero, and what they hold."""
+    """What those cells hold."""
 
 
-def _drawn_from(
+class Predictive(NamedTuple):
+    """All that the check of a fitted model needs."""
+
+    table: xr.DataArray
+    """The counts, ``(..., category)``."""
+    replicate: Callable[[np.ndarray, np.random.Generator], Replicate]
+    """Returns a replicate from a random posterior draw, given the total of each group."""
+    prior: np.ndarray
+    """The prior's worth in counts, for each category."""
+    evidence: float
+    """The number of counts that this prior stands against."""
+    prior_remedy: str
+    """What to do if the prior outweighs the data."""
+    fit_remedy: str
+    """What to do if the model does not fit."""
+    crowding: str | None = None
+    """A sign that the model is too small, and the remedy."""
+
+
+# Drawing replicates
+
+
+def _dense_rows(
     shares: np.ndarray, totals: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the filled cells and counts of multinomial rows, from ``(group, category)`` shares."""
     counts = rng.multinomial(totals, shares / shares.sum(1, keepdims=True)).ravel()
     cells = np.flatnonzero(counts)
     return cells, counts[cells]
 
 
-def _multinomial(shares: np.ndarray, totals: np.ndarray, rng: np.random.Generator) -> Replicate:
-    return Replicate(shares, np.arange(len(shares)), *_drawn_from(shares, totals, rng))
+def _break_sticks(
+    kappa: np.ndarray, totals: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the group and the count of every stick that gets counts.
+
+    `kappa` and `totals` have a value for each group.
+    """
+    unplaced = totals.copy()
+    stick_groups = [np.empty(0, int)]
+    stick_counts = [np.empty(0, int)]
+    while unplaced.any():
+        groups = np.flatnonzero(unplaced)
+        # A Beta(1, κ) cut leaves the part exp(−E/κ), where E is standard exponential.
+        cuts = rng.standard_exponential((len(groups), _STICKS_PER_ROUND))
+        remains = np.exp(-cuts.cumsum(1) / kappa[groups, None])
+        # The last length is what the round leaves unbroken. Its counts go on to the next round.
+        lengths = -np.diff(remains, prepend=1.0, append=0.0)
+        counts = rng.multinomial(unplaced[groups], lengths)
+        unplaced[groups] = counts[:, -1]
+        rows, sticks = np.nonzero(counts[:, :-1])
+        stick_groups.append(groups[rows])
+        stick_counts.append(counts[rows, sticks])
+    return np.concatenate(stick_groups), np.concatenate(stick_counts)
 
 
-def _new_groups(
+def sparse_rows(
+    kappa: np.ndarray,
+    mu: np.ndarray,
+    member: np.ndarray,
+    totals: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the filled cells and counts of Dirichlet-multinomial rows, without making them dense.
+
+    Shares that are Dirichlet(κμ) are sticks, each a Beta(1, κ) part of what is left, and each given
+    to a category drawn from μ (Sethuraman 1994). A row of n counts reaches only about κ·log(n) of
+    them, so the cost does not grow with the number of categories.
+
+    `kappa` is ``(class,)`` and `mu` is ``(class, category)``. `member` gives each group's class.
+    """
+    stick_groups, stick_counts = _break_sticks(kappa[member], totals, rng)
+    stick_classes = member[stick_groups]
+    categories = mu.shape[1]
+    stick_cells = stick_groups * categories
+    for i, shares in enumerate(mu):
+        sticks = np.flatnonzero(stick_classes == i)
+        stick_cells[sticks] += rng.choice(categories, len(sticks), p=shares / shares.sum())
+    cells, cell_of_stick = np.unique(stick_cells, return_inverse=True)
+    return cells, np.bincount(cell_of_stick, weights=stick_counts, minlength=len(cells))
+
+
+def _are_sticks_cheaper(kappa: np.ndarray, totals: np.ndarray, categories: int) -> bool:
+    """Return whether `sparse_rows` is quicker than dense rows, for groups with these κ."""
+    sticks = kappa * (1 + np.log1p(totals)) + _STICKS_PER_ROUND
+    return bool(_STICK_COST * sticks.mean() < categories)
+
+
+def _replicate_from_shares(
+    shares: np.ndarray, totals: np.ndarray, rng: np.random.Generator
+) -> Replicate:
+    """Return a replicate whose groups have the given shares, ``(group, category)``."""
+    cells, counts = _dense_rows(shares, totals, rng)
+    return Replicate(expected=shares, member=np.arange(len(shares)), cells=cells, counts=counts)
+
+
+def _replicate_with_new_shares(
     kappa: np.ndarray,
     mu: np.ndarray,
     member: np.ndarray,
     totals: np.ndarray,
     rng: np.random.Generator,
 ) -> Replicate:
-    """With shares that are Dirichlet(κμ) of each group's class."""
-    if urn.is_cheaper(kappa[member], totals, mu.shape[1]):
-        return Replicate(mu, member, *urn.sparse_rows(kappa, mu, member, totals, rng))
-    shares = dirichlet_draws((kappa[:, None] * mu)[member], rng)
-    return Replicate(mu, member, *_drawn_from(shares, totals, rng))
+    """Return a replicate in which each group's shares are drawn from its class's Dirichlet(κμ).
+
+    The arrays are as for `sparse_rows`.
+    """
+    if _are_sticks_cheaper(kappa[member], totals, mu.shape[1]):
+        cells, counts = sparse_rows(kappa, mu, member, totals, rng)
+    else:
+        shares = dirichlet_draws((kappa[:, None] * mu)[member], rng)
+        cells, counts = _dense_rows(shares, totals, rng)
+    return Replicate(expected=mu, member=member, cells=cells, counts=counts)
 
 
-class Predictive(NamedTuple):
-    table: xr.DataArray
-    """The counts, categories last."""
-    replicate: Callable[[np.ndarray, np.random.Generator], Replicate]
-    """Takes the groups' totals."""
-    prior: np.ndarray
-    """The prior's worth in counts, for each category."""
-    evidence: float
-    """The counts that this prior stands against."""
-    prior_remedy: str
-    fit_remedy: str
-    crowding: str | None = None
-    """A sign that the model is too small, and the remedy."""
+# Reading the fit
 
 
-def _draws(trace: Any, *names: str) -> Callable[[np.random.Generator], list[np.ndarray]]:
+def _posterior_arrays(trace: Any, *names: str) -> dict[str, np.ndarray]:
+    """Return the draws of these variables by name, each as ``(chain, draw, ...)``."""
     variables = open_group(trace, "posterior").variables
-    arrays = [variables[name].transpose("chain", "draw", ...).values for name in names]
+    return {name: variables[name].transpose("chain", "draw", ...).values for name in names}
 
-    def pick(rng: np.random.Generator) -> list[np.ndarray]:
-        chain, draw = rng.integers(arrays[0].shape[:2])
-        return [np.asarray(array[chain, draw], dtype=float) for array in arrays]
 
-    return pick
+def _random_draw(arrays: dict[str, np.ndarray], rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Return the value of each of the `_posterior_arrays` in one draw, chosen at random."""
+    sample_shape = next(iter(arrays.values())).shape[:2]
+    chain, draw = rng.integers(sample_shape)
+    return {name: np.asarray(array[chain, draw], dtype=float) for name, array in arrays.items()}
 
 
 def _typical_total(table: xr.DataArray) -> float:
+    """Return the median total of the groups that have counts, or zero if none has."""
     totals = table.values.sum(-1, dtype=float)
-    return float(np.median(totals[totals > 0])) if totals.any() else 0.0
+    if not totals.any():
+        return 0.0
+    return float(np.median(totals[totals > 0]))
 
 
-def dirichlet(trace: Any, counts: Any, prior: Any = JEFFREYS) -> Predictive:
-    table = labelled_counts(counts)
-    concentration = category_prior(prior, table[table.dims[-1]])
-    alpha = (table.values + concentration).reshape(-1, table.shape[-1])
-
-    def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
-        return _multinomial(dirichlet_draws(alpha, rng), totals, rng)
-
-    pool = f", or let the groups share strength with {_FACTOR_MODEL} or 'hierarchical'"
-    remedy = _SHARPER_PRIOR + pool * (len(alpha) > 1)
-    return Predictive(table, replicate, concentration, _typical_total(table), remedy, remedy)
+# The models
 
 
-def hierarchical(
-    trace: Any,
-    counts: Any,
-    prior: Any = MEAN_PRIOR,
-    kappa_prior: tuple[float, float] = KAPPA_PRIOR,
-    parent: Any = None,
-) -> Predictive:
-    """Replicates have new groups: a group's own p would follow its counts, whatever the model."""
-    table, concentration, _, classes = pooling(counts, prior, kappa_prior, parent)
-    categories = table.shape[-1]
-    pick = _draws(trace, *(("kappa", "mu") if classes is None else ("kappa_within", "mu_parent")))
-    member = np.zeros(table.size // categories, int) if classes is None else classes.member.ravel()
+def dirichlet_predictive(trace: Any, counts: Any, prior: Any = JEFFREYS) -> Predictive:
+    """Return what the Dirichlet model expects. Its posterior is known, so the trace is not read."""
+    table = count_table(counts)
+    concentration = category_prior(prior, table_categories(table))
+    alpha = table_rows(table) + concentration
 
     def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
-        kappa, mu = pick(rng)
-        return _new_groups(kappa.ravel(), mu.reshape(-1, categories), member, totals, rng)
+        return _replicate_from_shares(dirichlet_draws(alpha, rng), totals, rng)
 
-    remedy = f"Try {_FACTOR_MODEL}, which learns which groups are alike; " + (
-        "or, if they fall into known classes, name those with parent= (--parent)"
-        if classes is None
-        else "or try other classes as parent= (--parent)"
-    )
+    remedy = _SHARPER_PRIOR
+    if len(alpha) > 1:
+        remedy += f", or let the groups share strength with {_FACTOR_MODEL} or 'hierarchical'"
     return Predictive(
-        table,
-        replicate,
-        concentration,
-        float(table.values.sum(dtype=float)),
-        f"{_SHARPER_PRIOR}, or leave out categories that are never seen",
-        f"{remedy}; check kappa_prior=; and measure the real loss with mb.evaluate",
+        table=table,
+        replicate=replicate,
+        prior=concentration,
+        evidence=_typical_total(table),
+        prior_remedy=remedy,
+        fit_remedy=remedy,
     )
 
 
-def _crowding(trace: Any, totals: np.ndarray, factors: int) -> str | None:
-    """Where groups are all alike, every factor is in every blend, and more would add nothing."""
-    theta = open_group(trace, "posterior").variables["theta"].transpose("chain", "draw", ...).values
-    theta = theta[:, -1].reshape(len(theta), -1, factors)[:, totals > 0]
-    leads = (theta > _LEADING * theta.sum(-1, keepdims=True)).any(1)
-    if not 1 < factors < theta.shape[1] or leads.all(1).mean() < 0.5:
+def hierarchical_predictive(trace: Any, **arguments: Any) -> Predictive:
+    """Return what the hierarchical model expects.
+
+    Its replicates have new groups, since a group's own p would follow its counts, whatever the
+    model.
+    """
+    inputs = hierarchical_inputs(**arguments)
+    categories = inputs.table.shape[-1]
+    if inputs.classes is None:
+        kappa_name = "kappa"
+        mu_name = "mu"
+        member = np.zeros(inputs.table.size // categories, int)
+        class_remedy = "or, if they fall into known classes, name those with parent= (--parent)"
+    else:
+        kappa_name = "kappa_within"
+        mu_name = "mu_parent"
+        member = inputs.classes.member.ravel()
+        class_remedy = "or try other classes as parent= (--parent)"
+    arrays = _posterior_arrays(trace, kappa_name, mu_name)
+
+    def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
+        draw = _random_draw(arrays, rng)
+        kappa = draw[kappa_name].ravel()
+        mu = draw[mu_name].reshape(-1, categories)
+        return _replicate_with_new_shares(kappa, mu, member, totals, rng)
+
+    return Predictive(
+        table=inputs.table,
+        replicate=replicate,
+        prior=inputs.prior,
+        # The prior is on the population mean, on which the counts of all groups bear.
+        evidence=float(inputs.table.values.sum(dtype=float)),
+        prior_remedy=f"{_SHARPER_PRIOR}, or leave out categories that are never seen",
+        fit_remedy=(
+            f"Try {_FACTOR_MODEL}, which learns which groups are alike; {class_remedy}; "
+            "check kappa_prior=; and measure the real loss with mb.evaluate"
+        ),
+    )
+
+
+def _crowding(theta: np.ndarray, totals: np.ndarray) -> str | None:
+    """Return the advice to use more factors, if each of them leads some group.
+
+    `theta` is ``(chain, draw, ..., factor)``, and `totals` is ``(group,)``. It is not enough that
+    every factor has some loadings: where groups are all alike, every factor is in every blend, and
+    more would add nothing.
+    """
+    chains, *_, factors = theta.shape
+    # The last draw of each chain, for the groups that have counts: ``(chain, group, factor)``.
+    loadings = theta[:, -1].reshape(chains, -1, factors)[:, totals > 0]
+    groups = loadings.shape[1]
+    if not 1 < factors < groups:
+        return None
+
+    leads_group = loadings > _LEADING_SHARE * loadings.sum(-1, keepdims=True)
+    is_in_use = leads_group.any(1)
+    is_chain_crowded = is_in_use.all(1)
+    if is_chain_crowded.mean() < _CROWDED_CHAINS_SHARE:
         return None
     return (
         f"All {factors} factors are in use, each as the main one of some group, so more may "
@@ -154,71 +292,91 @@ def _crowding(trace: Any, totals: np.ndarray, factors: int) -> str | None:
     )
 
 
-def factor(trace: Any, counts: Any, factors: int | None = None) -> Predictive:
-    """Replicates keep each group's blend, and draw its p anew."""
-    table, factors = factor_table(counts, trace["posterior"].sizes[FACTOR_DIM])
-    pick = _draws(trace, "theta", "phi")
+def factor_predictive(trace: Any, counts: Any, factors: int | None = None) -> Predictive:
+    """Return what the factor model expects. Replicates keep each group's blend, with a new p.
+
+    The number of factors is read from the trace, since a resumed fit need not be given it.
+    """
+    table, factor_count = factor_inputs(counts, trace["posterior"].sizes[FACTOR_DIM])
+    arrays = _posterior_arrays(trace, "theta", "phi")
 
     def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
-        theta, phi = pick(rng)
-        theta = np.maximum(theta.reshape(-1, factors), 1e-100)
+        draw = _random_draw(arrays, rng)
+        theta = np.maximum(draw["theta"].reshape(-1, factor_count), SMALLEST_CONCENTRATION)
         kappa = theta.sum(1)
-        return _new_groups(kappa, theta / kappa[:, None] @ phi, np.arange(len(kappa)), totals, rng)
+        mu = (theta / kappa[:, None]) @ draw["phi"]
+        return _replicate_with_new_shares(kappa, mu, np.arange(len(kappa)), totals, rng)
 
-    crowding = _crowding(trace, table.values.sum(-1).ravel(), factors)
     remedy = "Measure the real loss with mb.evaluate"
-    remedy += ", and try more factors" if factors == 1 else ""
-    return Predictive(table, replicate, np.zeros(1), 0.0, remedy, remedy, crowding)
-
-
-def noisy_coin(
-    trace: Any,
-    successes: Any,
-    trials: Any,
-    prior: tuple[float, float] = (JEFFREYS, JEFFREYS),
-    error_prior: Any = None,
-    **rates: Any,
-) -> Predictive:
-    hits, total = coin_table(successes, trials)
-    table = xr.concat([hits, hits.copy(data=total - hits.values)], "_side").transpose(..., "_side")
-    learnt = [name for name, rate in rates.items() if np.ndim(rate)]
-    pick = _draws(trace, "p", *learnt)
-
-    def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
-        p, *drawn = pick(rng)
-        now = {
-            "false_positive": 0,
-            "false_negative": 0,
-            **rates,
-            **dict(zip(learnt, drawn, strict=True)),
-        }
-        positive = (p * (1 - now["false_negative"]) + (1 - p) * now["false_positive"]).ravel()
-        return _multinomial(np.stack([positive, 1 - positive], axis=1), totals, rng)
-
+    if factor_count == 1:
+        remedy += ", and try more factors"
     return Predictive(
-        table,
-        replicate,
-        np.array(positive_pair(prior, "prior")),
-        _typical_total(table),
-        _SHARPER_PRIOR,
-        "Check the prior and the error rates: the share of successes should lie between "
-        "false_positive and 1 − false_negative",
+        table=table,
+        replicate=replicate,
+        # The model learns its prior, so there is none that could outweigh the data.
+        prior=np.zeros(1),
+        evidence=0.0,
+        prior_remedy=remedy,
+        fit_remedy=remedy,
+        crowding=_crowding(arrays["theta"], table.values.sum(-1).ravel()),
     )
 
 
-def noisy_multinomial(trace: Any, counts: Any, confusion: Any, prior: Any = JEFFREYS) -> Predictive:
-    table = labelled_counts(counts)
-    matrix, truth = confusion_matrix(confusion, table[table.dims[-1]])
-    pick = _draws(trace, "p")
+def noisy_coin_predictive(
+    trace: Any,
+    successes: Any,
+    trials: Any,
+    false_positive: Any = 0.0,
+    false_negative: Any = 0.0,
+    prior: tuple[float, float] = (JEFFREYS, JEFFREYS),
+    error_prior: Any = None,
+) -> Predictive:
+    """Return what the noisy coin expects, of a table of reported successes and failures."""
+    successes, trials = coin_inputs(successes, trials)
+    failures = successes.copy(data=trials - successes.values)
+    table = xr.concat([successes, failures], "_side").transpose(..., "_side")
+    rates = {"false_positive": false_positive, "false_negative": false_negative}
+    learnt_rates = [name for name, rate in rates.items() if np.ndim(rate) > 0]
+    arrays = _posterior_arrays(trace, "p", *learnt_rates)
 
     def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
-        return _multinomial(pick(rng)[0].reshape(-1, len(matrix)) @ matrix, totals, rng)
+        # The draw of a learnt rate takes the place of its calibration counts.
+        draw = rates | _random_draw(arrays, rng)
+        chance = reported_chance(draw["p"], draw["false_positive"], draw["false_negative"]).ravel()
+        return _replicate_from_shares(np.stack([chance, 1 - chance], axis=1), totals, rng)
 
     return Predictive(
-        table,
-        replicate,
-        category_prior(prior, truth),
-        _typical_total(table),
-        _SHARPER_PRIOR,
-        "Check the prior and the confusion matrix: no mixture of its rows is near the counts",
+        table=table,
+        replicate=replicate,
+        prior=np.array(positive_pair(prior, "prior")),
+        evidence=_typical_total(table),
+        prior_remedy=_SHARPER_PRIOR,
+        fit_remedy=(
+            "Check the prior and the error rates: the share of successes should lie between "
+            "false_positive and 1 − false_negative"
+        ),
+    )
+
+
+def noisy_multinomial_predictive(
+    trace: Any, counts: Any, confusion: Any, prior: Any = JEFFREYS
+) -> Predictive:
+    """Return what the noisy multinomial expects of the reported counts."""
+    table = count_table(counts)
+    matrix, true_categories = confusion_matrix(confusion, table_categories(table))
+    arrays = _posterior_arrays(trace, "p")
+
+    def replicate(totals: np.ndarray, rng: np.random.Generator) -> Replicate:
+        p = _random_draw(arrays, rng)["p"].reshape(-1, len(matrix))
+        return _replicate_from_shares(p @ matrix, totals, rng)
+
+    return Predictive(
+        table=table,
+        replicate=replicate,
+        prior=category_prior(prior, true_categories),
+        evidence=_typical_total(table),
+        prior_remedy=_SHARPER_PRIOR,
+        fit_remedy=(
+            "Check the prior and the confusion matrix: no mixture of its rows is near the counts"
+        ),
     )

@@ -17,11 +17,15 @@ __all__ = ["dirichlet", "factor", "hierarchical", "noisy_coin", "noisy_multinomi
 
 
 def __getattr__(name: str) -> Any:
-    # The builders import PyMC, which a direct fit does without.
+    """Return a builder, which is imported on first use.
+
+    The builders import PyMC. A direct fit uses this package's `_inputs`, and does without PyMC.
+    """
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "_tomography" if name == "tomography" else "_builders"
-    return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    module_name = "_tomography" if name == "tomography" else "_builders"
+    module = importlib.import_module(f"{__name__}.{module_name}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,10 @@
-"""The multinomial and binomial models."""
+"""The PyMC models of multinomial and binomial counts.
 
-from typing import Any
+Each builder checks its arguments with `_inputs`, states the priors, and takes its likelihood from
+`_likelihoods`. `mb.fit` finds a builder by the name that it has in `fitting.catalogue`.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -10,19 +14,52 @@ from mcbhatta._checks import coin_counts, error_rates, positive_pair, refuse_whe
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.adapter.direct.compact import CLASS_DIM, FACTOR_DIM
-from mcbhatta.models._factor import FACTORS, LOADING_PRIOR, PROFILE_PRIOR, factor_table
 from mcbhatta.models._inputs import (
+    CLASS_LOG_SD,
+    FACTORS,
     JEFFREYS,
+    KAPPA_PRIOR,
+    LOADING_PRIOR,
+    MEAN_PRIOR,
+    PROFILE_PRIOR,
+    SMALLEST_CONCENTRATION,
     category_prior,
-    coin_table,
+    coin_inputs,
     confusion_matrix,
-    labelled_counts,
+    count_table,
+    factor_inputs,
+    hierarchical_inputs,
     model_coords,
+    reported_chance,
+    table_categories,
 )
-from mcbhatta.models._likelihoods import binomial, dirichlet_multinomial, multinomial
-from mcbhatta.models._pooling import CLASS_LOG_SD, KAPPA_PRIOR, MEAN_PRIOR, pooling
+from mcbhatta.models._likelihoods import (
+    observe_binomial,
+    observe_dirichlet_multinomial,
+    observe_multinomial,
+)
 
+# An error rate that is known, or the calibration counts (errors, tested) to learn it from.
 Rate = float | tuple[int, int]
+
+
+def _log_normal(name: str, prior: tuple[float, float]) -> Any:
+    """Return a new log-normal variable, whose `prior` is its median and its log-sd."""
+    median, log_sd = prior
+    return pm.LogNormal(name, np.log(median), log_sd)
+
+
+def _observe_groups(concentration: Any, table: xr.DataArray, *, collapsed: bool) -> None:
+    """Add p ~ Dirichlet(`concentration`) for each group, and counts ~ Multinomial(p).
+
+    If `collapsed`, p is integrated out, and the model gets ``alpha`` in its place.
+    """
+    if collapsed:
+        alpha = observe_dirichlet_multinomial(concentration, table.values, table.dims)
+        pm.Deterministic("alpha", alpha, dims=table.dims)
+    else:
+        p = pm.Dirichlet("p", concentration, dims=table.dims)
+        observe_multinomial(p, table.values, table.dims)
 
 
 @public("models.dirichlet")
@@ -47,63 +84,11 @@ def dirichlet(counts: Any, *, prior: Any = JEFFREYS) -> pm.Model:
     >>> sorted(mb.models.dirichlet([7, 0, 2]).named_vars)
     ['observed', 'p']
     """
-    table = labelled_counts(counts)
-    concentration = category_prior(prior, table[table.dims[-1]])
+    table = count_table(counts)
+    concentration = category_prior(prior, table_categories(table))
     with pm.Model(coords=model_coords(table)) as model:
-        multinomial(pm.Dirichlet("p", concentration, dims=table.dims), table.values, table.dims)
+        _observe_groups(concentration, table, collapsed=False)
     return model
-
-
-@public("models.noisy_multinomial")
-def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = JEFFREYS) -> pm.Model:
-    """p ~ Dirichlet(`prior`), counts ~ Multinomial(p @ `confusion`), separately for each group.
-
-    Parameters
-    ----------
-    confusion : array, DataFrame or DataArray
-        ``confusion[i, j]`` is the known probability that category i is reported as j, so its rows
-        sum to one. It need not be square.
-
-    Returns
-    -------
-    pymc.Model
-        With ``p``, over the true categories.
-
-    See Also
-    --------
-    mcbhatta.fit : Builds, samples and estimates in one call.
-    mcbhatta.models.noisy_coin : Two categories, with error rates that may be learnt.
-
-    Examples
-    --------
-    >>> import mcbhatta as mb
-    >>> sorted(mb.models.noisy_multinomial([7, 2], [[0.9, 0.1], [0.2, 0.8]]).named_vars)
-    ['observed', 'p']
-    """
-    table = labelled_counts(counts)
-    *groups, category = table.dims
-    matrix, truth = confusion_matrix(confusion, table[category])
-    impossible = (table.values > 0) & (matrix.sum(0) == 0)
-    refuse_where(
-        impossible,
-        table,
-        "counts",
-        "the confusion matrix never reports that category. Correct one of them",
-    )
-    reported = f"reported_{category}"
-    coords = model_coords(table) | {str(category): truth.values, reported: table[category].values}
-    with pm.Model(coords=coords) as model:
-        p = pm.Dirichlet("p", category_prior(prior, truth), dims=table.dims)
-        multinomial((p[..., None] * matrix).sum(-2), table.values, (*groups, reported))
-    return model
-
-
-def _counts_given(concentration: Any, table: xr.DataArray, collapsed: bool) -> None:
-    if collapsed:
-        alpha = dirichlet_multinomial(concentration, table.values, table.dims)
-        pm.Deterministic("alpha", alpha, dims=table.dims)
-    else:
-        multinomial(pm.Dirichlet("p", concentration, dims=table.dims), table.values, table.dims)
 
 
 @public("models.hierarchical")
@@ -146,19 +131,25 @@ def hierarchical(
     >>> sorted(mb.models.hierarchical([[7, 0, 2], [1, 4, 4]], collapsed=True).named_vars)
     ['alpha', 'kappa', 'mu', 'observed']
     """
-    table, concentration, (median, log_sd), classes = pooling(counts, prior, kappa_prior, parent)
-    category = table.dims[-1]
-    with pm.Model(coords=model_coords(table)) as model:
-        mu = pm.Dirichlet("mu", concentration, dims=category)
-        kappa = pm.LogNormal("kappa", np.log(median), log_sd)
-        shared = kappa * mu
-        if classes is not None:
-            model.add_coord(CLASS_DIM, classes.labels)
-            between = pm.LogNormal("kappa_between", np.log(median), log_sd)
-            means = pm.Dirichlet("mu_parent", between * mu, dims=(CLASS_DIM, category))
-            within = pm.LogNormal("kappa_within", pm.math.log(kappa), CLASS_LOG_SD, dims=CLASS_DIM)
-            shared = (within[:, None] * means)[classes.member]
-        _counts_given(shared, table, collapsed)
+    inputs = hierarchical_inputs(counts, prior, kappa_prior, parent)
+    category_dim = inputs.table.dims[-1]
+    with pm.Model(coords=model_coords(inputs.table)) as model:
+        mu = pm.Dirichlet("mu", inputs.prior, dims=category_dim)
+        kappa = _log_normal("kappa", inputs.kappa_prior)
+        if inputs.classes is None:
+            concentration = kappa * mu
+        else:
+            model.add_coord(CLASS_DIM, inputs.classes.labels)
+            kappa_between = _log_normal("kappa_between", inputs.kappa_prior)
+            mu_parent = pm.Dirichlet(
+                "mu_parent", kappa_between * mu, dims=(CLASS_DIM, category_dim)
+            )
+            kappa_within = pm.LogNormal(
+                "kappa_within", pm.math.log(kappa), CLASS_LOG_SD, dims=CLASS_DIM
+            )
+            class_concentration = kappa_within[:, None] * mu_parent
+            concentration = class_concentration[inputs.classes.member]
+        _observe_groups(concentration, inputs.table, collapsed=collapsed)
     return model
 
 
@@ -195,35 +186,107 @@ def factor(counts: Any, *, factors: int = FACTORS, collapsed: bool = False) -> p
     >>> mb.models.factor([[7, 0, 2], [1, 4, 4]], factors=2).named_vars_to_dims["phi"]
     ('factor', 'category')
     """
-    table, factors = factor_table(counts, factors)
-    *groups, category = table.dims
-    loadings, profiles = (*groups, FACTOR_DIM), (FACTOR_DIM, category)
-    with pm.Model(coords=model_coords(table) | {FACTOR_DIM: np.arange(factors)}) as model:
-        theta_scale = pm.LogNormal("theta_scale", np.log(LOADING_PRIOR[0]), LOADING_PRIOR[1])
-        beta_scale = pm.LogNormal("beta_scale", np.log(PROFILE_PRIOR[0]), PROFILE_PRIOR[1])
+    table, factors = factor_inputs(counts, factors)
+    group_dims = table.dims[:-1]
+    category_dim = table.dims[-1]
+    coords = model_coords(table) | {FACTOR_DIM: np.arange(factors)}
+    with pm.Model(coords=coords) as model:
+        theta_scale = _log_normal("theta_scale", LOADING_PRIOR)
+        beta_scale = _log_normal("beta_scale", PROFILE_PRIOR)
         rho = pm.Exponential("rho", 1, dims=FACTOR_DIM)
-        beta = pm.Exponential("beta", 1 / beta_scale, dims=category)
-        theta = pm.Gamma("theta", rho, 1 / theta_scale, dims=loadings)
-        phi = pm.Dirichlet("phi", beta, dims=profiles)
-        pm.Deterministic("kappa", theta.sum(-1), dims=tuple(groups) or None)
+        beta = pm.Exponential("beta", 1 / beta_scale, dims=category_dim)
+        theta = pm.Gamma("theta", rho, 1 / theta_scale, dims=(*group_dims, FACTOR_DIM))
+        phi = pm.Dirichlet("phi", beta, dims=(FACTOR_DIM, category_dim))
+        pm.Deterministic("kappa", theta.sum(-1), dims=group_dims if group_dims else None)
+        blend = (theta[..., None] * phi).sum(-2)
         # The floor keeps the density finite where every product underflows.
-        _counts_given((theta[..., None] * phi).sum(-2) + 1e-100, table, collapsed)
+        _observe_groups(blend + SMALLEST_CONCENTRATION, table, collapsed=collapsed)
     return model
 
 
-def _calibration(rate: Rate, name: str, prior: tuple[float, float]) -> tuple[float, float] | None:
-    """The Beta posterior of an error rate given its calibration counts; None if it is known."""
+@public("models.noisy_multinomial")
+def noisy_multinomial(counts: Any, confusion: Any, *, prior: Any = JEFFREYS) -> pm.Model:
+    """p ~ Dirichlet(`prior`), counts ~ Multinomial(p @ `confusion`), separately for each group.
+
+    Parameters
+    ----------
+    confusion : array, DataFrame or DataArray
+        ``confusion[i, j]`` is the known probability that category i is reported as j, so its rows
+        sum to one. It need not be square.
+
+    Returns
+    -------
+    pymc.Model
+        With ``p``, over the true categories.
+
+    See Also
+    --------
+    mcbhatta.fit : Builds, samples and estimates in one call.
+    mcbhatta.models.noisy_coin : Two categories, with error rates that may be learnt.
+
+    Examples
+    --------
+    >>> import mcbhatta as mb
+    >>> sorted(mb.models.noisy_multinomial([7, 2], [[0.9, 0.1], [0.2, 0.8]]).named_vars)
+    ['observed', 'p']
+    """
+    table = count_table(counts)
+    group_dims = table.dims[:-1]
+    category_dim = table.dims[-1]
+    reported_categories = table_categories(table)
+    matrix, true_categories = confusion_matrix(confusion, reported_categories)
+    is_never_reported = matrix.sum(0) == 0
+    refuse_where(
+        (table.values > 0) & is_never_reported,
+        table,
+        "counts",
+        "the confusion matrix never reports that category. Correct one of them",
+    )
+
+    # p takes the table's own category dim, so the counts need another.
+    reported_dim = f"reported_{category_dim}"
+    coords = model_coords(table)
+    coords[str(category_dim)] = true_categories.values
+    coords[reported_dim] = reported_categories.values
+    with pm.Model(coords=coords) as model:
+        p = pm.Dirichlet("p", category_prior(prior, true_categories), dims=table.dims)
+        reported_shares = (p[..., None] * matrix).sum(-2)
+        observe_multinomial(reported_shares, table.values, (*group_dims, reported_dim))
+    return model
+
+
+class _ErrorRate(NamedTuple):
+    """One of the two error rates of a noisy coin."""
+
+    name: str
+    typical: Any
+    """The rate if it is known, and otherwise its mean given the calibration counts."""
+    beta: tuple[float, float] | None
+    """The Beta posterior given the calibration counts, or None if the rate is known."""
+
+    def add_to_model(self) -> Any:
+        """Return a new variable of the open model, or just the rate if it is known."""
+        if self.beta is None:
+            return self.typical
+        return pm.Beta(self.name, *self.beta)
+
+
+def _error_rate(name: str, rate: Rate, prior: tuple[float, float]) -> _ErrorRate:
+    """Return what the argument `name` says of an error rate, whose Beta prior is `prior`."""
     if np.ndim(rate) == 0:
-        return None
+        return _ErrorRate(name=name, typical=rate, beta=None)
+
+    rule = f"{name} must be a rate, or calibration counts (errors, tested)."
+    if np.shape(rate) != (2,):
+        raise InputError(f"{rule} It is neither.")
     try:
-        if np.shape(rate) != (2,):
-            raise InputError("It is neither.")
         errors, tested = coin_counts(*np.asarray(rate))
     except InputError as error:
-        raise InputError(
-            f"{name} must be a rate, or calibration counts (errors, tested). {error}"
-        ) from None
-    return prior[0] + float(errors), prior[1] + float(tested - errors)
+        raise InputError(f"{rule} {error}") from None
+    prior_wrong, prior_right = prior
+    wrong = prior_wrong + float(errors)
+    right = prior_right + float(tested - errors)
+    return _ErrorRate(name=name, typical=wrong / (wrong + right), beta=(wrong, right))
 
 
 @public("models.noisy_coin")
@@ -273,20 +336,18 @@ def noisy_coin(
     >>> sorted(mb.models.noisy_coin(50, 3330, false_positive=(2, 401)).named_vars)
     ['false_positive', 'observed', 'p']
     """
-    successes, total = coin_table(successes, trials)
-    given: dict[str, Any] = {"false_positive": false_positive, "false_negative": false_negative}
-    start = positive_pair(error_prior, "error_prior")
-    learnt = {name: _calibration(rate, name, start) for name, rate in given.items()}
-    typical = [
-        given[name] if beta is None else beta[0] / sum(beta) for name, beta in learnt.items()
-    ]
-    error_rates(*typical)
-    dims = successes.dims or None
+    successes, trials = coin_inputs(successes, trials)
+    error_prior = positive_pair(error_prior, "error_prior")
+    positive = _error_rate("false_positive", false_positive, error_prior)
+    negative = _error_rate("false_negative", false_negative, error_prior)
+    # This refuses rates that no useful test could have.
+    error_rates(positive.typical, negative.typical)
+
+    dims = successes.dims if successes.dims else None
     with pm.Model(coords=model_coords(successes)) as model:
-        positive, negative = (
-            given[name] if beta is None else pm.Beta(name, *beta) for name, beta in learnt.items()
-        )
+        positive_rate = positive.add_to_model()
+        negative_rate = negative.add_to_model()
         p = pm.Beta("p", *positive_pair(prior, "prior"), dims=dims)
-        reported = p * (1 - negative) + (1 - p) * positive
-        binomial(reported, successes.values, total, dims)
+        chance = reported_chance(p, positive_rate, negative_rate)
+        observe_binomial(chance, successes.values, trials, dims)
     return model

@@ -1,4 +1,12 @@
-"""Quantum state tomography."""
+"""The PyMC model of quantum state tomography.
+
+The state is ρ = TT†/tr TT† for a complex lower triangular T, so that any T gives a density matrix.
+By Bartlett's decomposition, the density Π T_jj^(2(k−j)−1) times any function of tr TT† gives ρ the
+measure induced by an ancilla of dimension k.
+
+The trace is a spare coordinate, so its prior is ours to choose. Holding it about as tightly as the
+data hold ρ keeps the posterior round, which suits NUTS.
+"""
 
 from typing import Any
 
@@ -12,36 +20,55 @@ from mcbhatta._public import public
 from mcbhatta.core.density_matrices import as_matrices
 from mcbhatta.quantum.tomography.effects import checked_effects, is_whole
 
+# The sd of log tr TT† is this over √(all counts), which is the rate at which the data pin ρ down.
+# Like the next number, it changes only how easily NUTS moves, and not the posterior of ρ.
+_TRACE_SD_AT_ONE_COUNT = 4
 
-def _state(size: int, ancilla: float, trace_sd: float) -> tuple[Any, Any]:
-    """Real and imaginary parts of ρ = TT†/tr TT†, for a lower triangular T.
+# With few counts the prior holds ρ more tightly than the data do, so that sd stops growing here.
+_LARGEST_TRACE_SD = 0.5
 
-    By Bartlett's decomposition, the density Π T_jj^(2(k−j)−1) times any function of tr TT† gives ρ
-    the measure induced by an ancilla of dimension k. The trace is a spare coordinate; holding it
-    about as tightly as the data hold ρ keeps the posterior round.
+# The prior of the Poisson rate is vague: one sd is a factor of about seven.
+_RATE_LOG_SD = 2
+
+
+def _add_state(size: int, ancilla: float, trace_sd: float) -> tuple[Any, Any]:
+    """Add T and its prior to the open model, and return the real and imaginary parts of ρ.
+
+    Both are ``(size, size)``. `trace_sd` is the sd of log tr TT†.
     """
     rows, columns = np.tril_indices(size, -1)
     diagonal = pm.HalfFlat("factor_diagonal", shape=size)
+    # The real parts of the entries below the diagonal, and then their imaginary parts.
     below = pm.Flat("factor_below", shape=(2, len(rows)))
-    empty = pt.zeros((size, size))
-    real = pt.set_subtensor(empty[rows, columns], below[0]) + pt.eye(size) * diagonal
-    imaginary = pt.set_subtensor(empty[rows, columns], below[1])
+    zeros = pt.zeros((size, size))
+    real = pt.set_subtensor(zeros[rows, columns], below[0]) + pt.eye(size) * diagonal
+    imaginary = pt.set_subtensor(zeros[rows, columns], below[1])
     trace = (diagonal**2).sum() + (below**2).sum()
-    powers = 2 * (ancilla - np.arange(size)) - 1
-    pm.Potential(
-        "state_prior",
-        (powers * pt.log(diagonal)).sum()
-        - size * ancilla * pt.log(trace)
-        - (pt.log(trace) / trace_sd) ** 2 / 2,
-    )
 
-    def product(left: Any, right: Any) -> Any:
+    powers = 2 * (ancilla - np.arange(size)) - 1
+    bartlett_term = (powers * pt.log(diagonal)).sum()
+    # This cancels the volume that grows with the trace, and leaves its logarithm flat.
+    volume_term = size * ancilla * pt.log(trace)
+    trace_term = (pt.log(trace) / trace_sd) ** 2 / 2
+    pm.Potential("state_prior", bartlett_term - volume_term - trace_term)
+
+    def scaled_product(left: Any, right: Any) -> Any:
+        """Return left · rightᵀ / tr TT†."""
         return (left[:, None] * right[None]).sum(-1) / trace
 
-    return (
-        product(real, real) + product(imaginary, imaginary),
-        product(imaginary, real) - product(real, imaginary),
-    )
+    rho_real = scaled_product(real, real) + scaled_product(imaginary, imaginary)
+    rho_imag = scaled_product(imaginary, real) - scaled_product(real, imaginary)
+    return rho_real, rho_imag
+
+
+def _basis_labels(basis: Any, size: int) -> np.ndarray:
+    """Return a label for each row of ρ."""
+    labels = np.arange(size) if basis is None else np.asarray(basis)
+    if labels.shape != (size,):
+        raise InputError(
+            f"basis has {labels.size} labels, for {size}×{size} matrices. Give one for each row."
+        )
+    return labels
 
 
 @public("models.tomography")
@@ -94,31 +121,30 @@ def tomography(
     matrices = as_matrices(effects, "effects")
     observed = count_array(counts, "counts")
     checked_effects(matrices, observed)
-    size = matrices.shape[-1]
-    scale = np.einsum("eii->", matrices).real / size
     if likelihood == "multinomial" and not is_whole(matrices.sum(0)):
         raise InputError(
             "The effects do not sum to a multiple of the identity, so they are not whole "
             "measurements. Add the missing outcomes, or pass likelihood='poisson'."
         )
+    size = matrices.shape[-1]
     ancilla = size if ancilla is None else number_between(ancilla, "ancilla", size - 1, np.inf)
-    labels = np.arange(size) if basis is None else np.asarray(basis)
-    if labels.shape != (size,):
-        raise InputError(
-            f"basis has {labels.size} labels, for {size}×{size} matrices. Give one for each row."
-        )
+    labels = _basis_labels(basis, size)
+
     total = max(int(observed.sum()), 1)
-    with pm.Model(
-        coords={"row": labels, "column": labels, "effect": range(len(observed))}
-    ) as model:
-        real, imaginary = _state(size, ancilla, min(0.5, 4 / np.sqrt(total)))
-        pm.Deterministic("rho_real", real, dims=("row", "column"))
-        pm.Deterministic("rho_imag", imaginary, dims=("row", "column"))
-        born = (matrices.real * real + matrices.imag * imaginary).sum((1, 2))
-        shares = pm.Deterministic("p", born / born.sum(), dims="effect")
+    trace_sd = min(_LARGEST_TRACE_SD, _TRACE_SD_AT_ONE_COUNT / np.sqrt(total))
+    coords = {"row": labels, "column": labels, "effect": range(len(observed))}
+    with pm.Model(coords=coords) as model:
+        rho_real, rho_imag = _add_state(size, ancilla, trace_sd)
+        pm.Deterministic("rho_real", rho_real, dims=("row", "column"))
+        pm.Deterministic("rho_imag", rho_imag, dims=("row", "column"))
+        # Born's rule: tr(ρE) for each effect E.
+        probabilities = (matrices.real * rho_real + matrices.imag * rho_imag).sum((1, 2))
+        shares = pm.Deterministic("p", probabilities / probabilities.sum(), dims="effect")
         if likelihood == "multinomial":
             pm.Multinomial("observed", observed.sum(), shares, observed=observed, dims="effect")
         else:
-            rate = pm.LogNormal("rate", np.log(total / scale), 2)
-            pm.Poisson("observed", rate * born, observed=observed, dims="effect")
+            # Σ tr(ρE) for the maximally mixed state.
+            mixed_total = np.einsum("eii->", matrices).real / size
+            rate = pm.LogNormal("rate", np.log(total / mixed_total), _RATE_LOG_SD)
+            pm.Poisson("observed", rate * probabilities, observed=observed, dims="effect")
     return model

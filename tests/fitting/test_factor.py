@@ -130,7 +130,7 @@ def test_the_advised_warm_up_clears_the_flag():
 
 
 def test_moving_scales_lengthen_the_warm_up_unless_it_was_given(monkeypatch):
-    monkeypatch.setattr("mcbhatta.models._factor._MOST_SWEEPS", 40)
+    monkeypatch.setattr("mcbhatta.fitting.factor_fits._MOST_SWEEPS", 40)
     deep, given, small = (
         mb.fit(counts, "factor", factors=5, random_seed=1, **options).trace
         for counts, options in ((DEEP, {}), (DEEP, {"tune": 40}), (SMALL, {}))

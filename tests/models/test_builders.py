@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import mcbhatta as mb
-from mcbhatta.fitting.nuts_fits import _sampler_options
+from mcbhatta.fitting.nuts_fits import _sampler_settings
 
 CONFUSION = np.array([[0.9, 0.1], [0.3, 0.7]])
 
@@ -87,7 +87,7 @@ def test_options_reach_a_sampler_that_heeds_them(monkeypatch, options, passed_on
 
 def test_a_nutpie_too_old_for_pymc_is_passed_over(monkeypatch):
     monkeypatch.setattr(pm.sampling.mcmc, "NUTPIE_MIN_VERSION", (99,), raising=False)
-    assert _sampler_options(0.9, {})["nuts_sampler"] == "pymc"
+    assert _sampler_settings(0.9, {})["nuts_sampler"] == "pymc"
 
 
 def test_a_multitrace_is_named():
