@@ -14,7 +14,7 @@ from benchmarks.peers import grid_prior, root_fidelity_sdp
 from benchmarks.states import cloud, normalised
 from benchmarks.timing import Row, best_times, described, measured
 from mcbhatta.core.density_matrices import factorise
-from mcbhatta.quantum._objective import Problem, evaluate, split_state
+from mcbhatta.quantum._objective import Problem, diagonalise_state, evaluate
 
 
 def collapsed(path: str | None = None) -> Iterator[Row]:
@@ -56,7 +56,7 @@ def minimax() -> Iterator[Row]:
 def _gap(draws: np.ndarray, state: np.ndarray) -> float:
     """Our certificate, applied to a peer's answer."""
     problem = Problem(factorise(draws, str), np.full(len(draws), 1 / len(draws)), squared=False)
-    point = evaluate(problem, *split_state(state))
+    point = evaluate(problem, *diagonalise_state(state))
     return point.bound - point.value
 
 

@@ -18,7 +18,7 @@ from mcbhatta._checks import choice, count_array, number_between
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.core.density_matrices import as_matrices
-from mcbhatta.quantum.tomography.effects import checked_effects, is_whole
+from mcbhatta.quantum.tomography.effects import check_effects, is_whole_measurement
 
 # The sd of log tr TT† is this over √(all counts), which is the rate at which the data pin ρ down.
 # Like the next number, it changes only how easily NUTS moves, and not the posterior of ρ.
@@ -120,8 +120,8 @@ def tomography(
     choice(likelihood, "likelihood", ("multinomial", "poisson"))
     matrices = as_matrices(effects, "effects")
     observed = count_array(counts, "counts")
-    checked_effects(matrices, observed)
-    if likelihood == "multinomial" and not is_whole(matrices.sum(0)):
+    check_effects(matrices, observed)
+    if likelihood == "multinomial" and not is_whole_measurement(matrices.sum(0)):
         raise InputError(
             "The effects do not sum to a multiple of the identity, so they are not whole "
             "measurements. Add the missing outcomes, or pass likelihood='poisson'."

@@ -1,4 +1,10 @@
-"""Monte Carlo errors of the optimal state, from the influence of each draw on it."""
+"""Monte Carlo errors of the optimal state, from the influence of each draw on it.
+
+A draw's influence is its score, solved against the Hessian. Each entry of the state, the risk and
+the regret of the mean are then means of series, which the error model treats as it does the
+classical ones. This assumes a unique optimum, so the least stiffness is tested for a tie.
+`_objective.py` defines the symbols and the words.
+"""
 
 from typing import NamedTuple
 
@@ -8,94 +14,154 @@ from mcbhatta.core.density_matrices import adjoint
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.checks import MIN_TIE_SCORE, discount_heavy_tails
 from mcbhatta.core.mcse.series import SeriesStats
-from mcbhatta.quantum._curvature import Curvature, softest_stiffness
-from mcbhatta.quantum._objective import Point, Problem, draw_values, evaluate, split
+from mcbhatta.quantum._objective import (
+    Curvature,
+    Point,
+    Problem,
+    diagonalise_factor,
+    draw_values,
+    evaluate,
+    softest_stiffness_series,
+)
 from mcbhatta.quantum._solver import Optimum
 
 # An influence this small is what the solver left undone, not sampling noise.
-_NOISE = 1e-12
-_LARGEST_GROWTH = 0.02
+NEGLIGIBLE_INFLUENCE = 1e-12
+
+# A stiffness is given at least this error, so that one of mere rounding counts as a tie.
+LEAST_STIFFNESS_ERROR = 1e-9
+
+# A tie is retested with a new eigenvalue as large as the entries' errors, but at most this. A real
+# tie inflates those errors, so they cannot be the yardstick without a cap.
+LARGEST_GROWTH = 0.02
 
 
 class ErrorBars(NamedTuple):
+    """The Monte Carlo errors of an optimum, and what is needed to flag them."""
+
     entries: SeriesStats
-    """``(real or imaginary, d, d)``."""
+    """Of the state, ``(real or imaginary, d, d)``."""
     risk: SeriesStats
-    tie: np.ndarray
-    regret: float
-    regret_mcse: float
+    tie_score: float
+    """How many MC errors the optimum is from a tie."""
+    mean_regret: float
+    """What reporting the posterior mean would add to the risk."""
+    mean_regret_mcse: float
     starts_far: np.ndarray
+    """Whether the chains' first losses are far from the rest."""
 
 
-def _entry_series(influence: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """For the real, then the imaginary parts of the upper triangle."""
-    upper = changes[:, *np.triu_indices(changes.shape[-1])].T
+def _entry_series(curvature: Curvature, influence: np.ndarray) -> np.ndarray:
+    """Return the series of the real, then the imaginary parts of the state's upper triangle.
+
+    `influence` is ``(draw, coordinate)``, and the result is ``(series, draw)``.
+    """
+    changes = curvature.point.in_draws_basis(curvature.changes)
+    rows, columns = np.triu_indices(changes.shape[-1])
+    upper = changes[:, rows, columns].T
     series = np.concatenate([upper.real, upper.imag]) @ influence.T
-    series[np.abs(series).max(-1) < _NOISE] = 0
+    series[np.abs(series).max(-1) < NEGLIGIBLE_INFLUENCE] = 0
     return series
 
 
-def _mirrored(upper: np.ndarray, size: int) -> SeriesStats:
-    rows, columns = np.triu_indices(size)
-    stats = np.empty((4, 2, size, size))
-    stats[:, :, rows, columns] = stats[:, :, columns, rows] = upper.reshape(4, 2, -1)
-    return SeriesStats(*stats)
+def _mode_series(curvature: Curvature, influence: np.ndarray) -> np.ndarray:
+    """Return the influence along each mode, in the norm of the Hessian, as ``(mode, draw)``."""
+    return (influence @ curvature.modes * np.sqrt(np.abs(curvature.stiffness))).T
 
 
-def _growth_score(problem: Problem, point: Point, model: Curvature, size: float, job: Job) -> float:
-    """If the softest mode only adds rank: what an eigenvalue of this `size` costs, in MC errors.
-
-    The stiffness is that cost's slope at zero. Under 1−√F one draw nearly orthogonal to σ makes it
-    noisy, though only for eigenvalues far below any that the error bars could show.
-    """
-    mode = model.modes[:, 0]
-    if not np.abs(np.tensordot(mode, model.changes, 1)).max() < size:
-        return 0.0
-    growth = np.sqrt(size) * np.tensordot(mode, model.generators, 1) * point.amplitudes
-    basis, amplitudes = split(np.concatenate([np.diag(point.amplitudes), growth], axis=1))
-    grown = evaluate(problem, point.basis @ basis, amplitudes)
-    cost = draw_values(problem, point) - draw_values(problem, grown)
-    return float(problem.mass @ cost / max(job.stats(cost).mcse, 1e-9 * size))
-
-
-def error_bars(problem: Problem, optimum: Optimum, at_mean: Point, job: Job) -> ErrorBars:
-    point, model = optimum.model
-    influence = model.solve(model.scores)
-    changes = point.basis @ model.changes @ adjoint(point.basis)
-    # The Hessian of E[F] has a factor 2 that its scores and stiffness both leave out.
-    power = 2 if problem.squared else 1
-    losses = 1 - draw_values(problem, optimum.point)
-
+def _regret_series(problem: Problem, at_mean: Point, losses: np.ndarray) -> np.ndarray:
+    """Return the series of the posterior mean's regret, given the optimum's `losses`."""
     # The mean state moves with the draws too: by ρ − E[ρ], along the gradient at the mean.
     factors = problem.factors
     deviations = (factors @ adjoint(factors)).reshape(len(factors), -1)
     deviations = deviations - problem.mass @ deviations
-    slope = at_mean.basis @ at_mean.gradient @ adjoint(at_mean.basis) * power / 2
-    paired = 1 - draw_values(problem, at_mean) - losses - (deviations @ slope.conj().ravel()).real
-    softest = softest_stiffness(problem, point, model)
-    in_hessian_norm = (influence @ model.modes * np.sqrt(np.abs(model.stiffness))).T
-    series = [
-        np.stack([losses, paired, softest]),
-        in_hessian_norm,
-        _entry_series(influence, changes),
+    slope = at_mean.in_draws_basis(at_mean.gradient) * problem.power / 2
+    gains_from_moving = (deviations @ slope.conj().ravel()).real
+
+    losses_at_mean = 1 - draw_values(problem, at_mean)
+    return losses_at_mean - losses - gains_from_moving
+
+
+def _stats_of_groups(job: Job, groups: list[np.ndarray]) -> list[SeriesStats]:
+    """Return the stats of each group of series, ``(series, draw)``, from one call of the job."""
+    table = np.stack(job.stats(np.concatenate(groups)))
+    ends = np.cumsum([len(group) for group in groups])
+    return [SeriesStats(*fields) for fields in np.split(table, ends[:-1], axis=1)]
+
+
+def _as_symmetric_matrices(upper: SeriesStats, size: int) -> SeriesStats:
+    """Return the stats of `_entry_series` as ``(real or imaginary, d, d)``."""
+    rows, columns = np.triu_indices(size)
+    fields = []
+    for field in upper:
+        matrices = np.empty((2, size, size))
+        matrices[:, rows, columns] = field.reshape(2, -1)
+        matrices[:, columns, rows] = field.reshape(2, -1)
+        fields.append(matrices)
+    return SeriesStats(*fields)
+
+
+def _growth_score(problem: Problem, curvature: Curvature, eigenvalue: float, job: Job) -> float:
+    """Return what a new `eigenvalue` along the softest mode costs, in MC errors.
+
+    It is zero unless that mode only adds rank. The stiffness is this cost's slope at zero. Under
+    1−√F one draw nearly orthogonal to σ makes it noisy, though only for eigenvalues far below any
+    that the error bars could show.
+    """
+    point = curvature.point
+    mode = curvature.softest_mode
+    only_adds_rank = np.abs(curvature.state_change(mode)).max() < eigenvalue
+    if not only_adds_rank:
+        return 0.0
+
+    new_columns = np.sqrt(eigenvalue) * curvature.factor_step(mode)
+    grown_factor = np.concatenate([np.diag(point.amplitudes), new_columns], axis=1)
+    rotation, amplitudes = diagonalise_factor(grown_factor)
+    grown = evaluate(problem, point.basis @ rotation, amplitudes)
+    costs = draw_values(problem, point) - draw_values(problem, grown)
+    cost_error = max(job.stats(costs).mcse, LEAST_STIFFNESS_ERROR * eigenvalue)
+    return float(problem.mass @ costs / cost_error)
+
+
+def _tie_score(
+    problem: Problem, curvature: Curvature, stiffness_error: float, entry_error: float, job: Job
+) -> float:
+    """Return how many MC errors the optimum is from a tie.
+
+    The errors are those of the least stiffness, and of the least certain entry of the state.
+    """
+    score = curvature.stiffness[0] / np.maximum(stiffness_error, LEAST_STIFFNESS_ERROR)
+    if score < MIN_TIE_SCORE:
+        eigenvalue = min(entry_error, LARGEST_GROWTH)
+        return max(score, _growth_score(problem, curvature, eigenvalue, job))
+    return score
+
+
+def error_bars(problem: Problem, optimum: Optimum, at_mean: Point, job: Job) -> ErrorBars:
+    """Return the MC errors of the optimum. `at_mean` is the point at the posterior mean."""
+    curvature = optimum.curvature
+    influence = curvature.newton_coordinates(curvature.scores)
+    losses = 1 - draw_values(problem, optimum.point)
+    groups = [
+        losses[None],
+        _regret_series(problem, at_mean, losses)[None],
+        softest_stiffness_series(problem, curvature)[None],
+        _mode_series(curvature, influence),
+        _entry_series(curvature, influence),
     ]
-    stats = np.stack(job.stats(np.concatenate(series)))
-    scalars, modes, entries = np.split(stats, [3, 3 + len(in_hessian_norm)], axis=1)
-    risk_error, paired_error, softest_error = scalars[0]
+    risk, regret, stiffness, modes, entries = _stats_of_groups(job, groups)
 
     # Fitting to the same draws flatters the risk by half the squared error in the Hessian norm.
-    optimism = power / 2 * np.square(modes[0]).sum()
-    risk = discount_heavy_tails(SeriesStats(*scalars[:, :1]), losses[None])
-    tie = model.stiffness[0] / np.maximum(softest_error, 1e-9)
-    if tie < MIN_TIE_SCORE:
-        # A real tie inflates the errors, so they cannot be the yardstick without a cap.
-        size = min(entries[0].max(), _LARGEST_GROWTH)
-        tie = max(tie, _growth_score(problem, point, model, size, job))
+    # The Hessian of E[F] has a factor 2 that its scores and stiffness both leave out.
+    optimism = problem.power / 2 * np.square(modes.mcse).sum()
+    risk = discount_heavy_tails(risk, losses[None])
+    scalar_risk = SeriesStats(*(field[0] for field in risk))
+
     return ErrorBars(
-        _mirrored(entries, len(point.basis)),
-        SeriesStats(np.hypot(risk_error, optimism), *np.stack(risk)[1:, 0]),
-        tie,
-        max(optimum.point.value - at_mean.value, 0.0),
-        float(np.hypot(paired_error, optimism)),
-        job.errors.starts_far(losses, job.weights),
+        entries=_as_symmetric_matrices(entries, len(at_mean.basis)),
+        risk=scalar_risk._replace(mcse=np.hypot(scalar_risk.mcse, optimism)),
+        tie_score=_tie_score(problem, curvature, stiffness.mcse[0], entries.mcse.max(), job),
+        mean_regret=max(optimum.point.value - at_mean.value, 0.0),
+        mean_regret_mcse=float(np.hypot(regret.mcse[0], optimism)),
+        starts_far=job.errors.starts_far(losses, job.weights),
     )

@@ -1,13 +1,18 @@
-"""`quantum.estimate`."""
+"""`quantum.estimate`: from draws of a density matrix to the Bayes estimate, as a labelled result.
+
+`_inputs.py` reads the draws, `_solver.py` finds the state and `_error_bars.py` gives its errors.
+This module calls them in turn, flags the numbers, labels them and warns.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from mcbhatta._checks import choice, number_between, whole_number
 from mcbhatta._public import public
+from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.analysis.advice import unreported_flags, warn_of_problems
 from mcbhatta.analysis.diagnosis import Diagnosis
@@ -16,15 +21,144 @@ from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.checks import draw_faults
 from mcbhatta.core.mcse.flags import flag_attrs
 from mcbhatta.core.mcse.series import SeriesStats
-from mcbhatta.quantum._closed_forms import mean_state
-from mcbhatta.quantum._error_bars import error_bars
-from mcbhatta.quantum._inputs import VarName, read_states
-from mcbhatta.quantum._objective import Problem, split_state
-from mcbhatta.quantum._properties import CONCURRENCE_NOTE, SUFFIXES, properties
-from mcbhatta.quantum._solver import interior, solve
-from mcbhatta.quantum._target import target_factor
+from mcbhatta.quantum._error_bars import ErrorBars, error_bars
+from mcbhatta.quantum._inputs import VarName, read_states, read_target
+from mcbhatta.quantum._objective import Problem, diagonalise_state, mean_state
+from mcbhatta.quantum._properties import CONCURRENCE_NOTE, SUFFIXES, Interval, posterior_properties
+from mcbhatta.quantum._solver import Optimum, interior_point, solve
 
 LOSSES = ("1-F", "1-sqrt(F)")
+
+# The mass of the intervals when only a target asks for them.
+DEFAULT_CI_PROB = 0.95
+
+
+class _Flags(NamedTuple):
+    """The flags of all the numbers in a result."""
+
+    shared: np.ndarray
+    """Those that spoil every number."""
+    entries: np.ndarray
+    """Of the state, ``(d, d)``, with the shared ones."""
+    scalars: dict[str, np.ndarray]
+    """Of the risk and of each property, by name, without the shared ones."""
+
+    def is_reliable(self, name: str) -> np.ndarray:
+        """Return whether the risk, or the property with this name, has no flag."""
+        return (self.scalars[name] | self.shared) == 0
+
+
+def _build_problem(draws: Draws, states: np.ndarray, loss: str) -> Problem:
+    """Return what is to be maximised, for the `states` of `draws`, ``(chain, draw, d, d)``."""
+    factors = factorise(
+        states.reshape(-1, *states.shape[2:]),
+        lambda index: f"The matrix {draws.name!r} at {draws.draw_label(index)}",
+    )
+    weights = np.ones(len(factors)) if draws.weights is None else draws.weights
+    return Problem(factors=factors, mass=weights / len(factors), squared=loss == "1-F")
+
+
+def _find_flags(
+    diagnosis: Diagnosis, states: np.ndarray, bars: ErrorBars, properties: dict[str, Interval]
+) -> _Flags:
+    """Return the flags of the result. `states` is ``(chain, draw, d, d)``."""
+    # The checks are made for vectors, so all the real numbers of a state are taken as one.
+    as_vector = np.stack([states.real, states.imag], axis=-1).reshape(*states.shape[:2], 1, -1)
+    faults = draw_faults(as_vector)[0]
+    flat_entries = SeriesStats(*(field.ravel() for field in bars.entries))
+    shared = diagnosis.vector_flags(
+        faults, flat_entries, bars.risk, bars.starts_far, bars.tie_score
+    )
+
+    scalars = {"risk": diagnosis.series_flags(bars.risk)}
+    for name, interval in properties.items():
+        scalars[name] = np.bitwise_or.reduce(diagnosis.series_flags(interval.stats))
+    entries = np.bitwise_or.reduce(diagnosis.series_flags(bars.entries)) | shared
+    return _Flags(shared=shared, entries=entries, scalars=scalars)
+
+
+def _matrix_variables(
+    optimum: Optimum, mean: np.ndarray, stats: SeriesStats, flags: _Flags
+) -> dict[str, np.ndarray]:
+    """Return the result's ``(d, d)`` variables. `stats` is ``(real or imaginary, d, d)``."""
+    mcse_real, mcse_imag = stats.mcse
+    ess_real, ess_imag = stats.ess
+    # An imaginary part that never varies, as on the diagonal, has no ESS to speak of.
+    ess = np.where(mcse_imag > 0, np.minimum(ess_real, ess_imag), ess_real)
+    return {
+        "estimate": optimum.point.state.astype(complex),
+        "mcse": np.hypot(mcse_real, mcse_imag),
+        "mcse_real": mcse_real,
+        "mcse_imag": mcse_imag,
+        "ess": ess,
+        "r_hat": stats.r_hat.max(0),
+        "reliable": flags.entries == 0,
+        "flags": flags.entries,
+        "mean": mean.astype(complex),
+    }
+
+
+def _scalar_variables(
+    optimum: Optimum, bars: ErrorBars, properties: dict[str, Interval], flags: _Flags
+) -> dict[str, Any]:
+    """Return the result's single numbers: those about the risk, then those of each property."""
+    scalars = {
+        "risk": max(1 - optimum.point.value, 0.0),
+        "risk_mcse": bars.risk.mcse,
+        "risk_reliable": flags.is_reliable("risk"),
+        "gap": optimum.gap,
+        "mean_regret": bars.mean_regret,
+        "mean_regret_mcse": bars.mean_regret_mcse,
+    }
+    for name, interval in properties.items():
+        for suffix, value, mcse in zip(SUFFIXES, interval.values, interval.stats.mcse, strict=True):
+            scalars[f"{name}{suffix}"] = value
+            scalars[f"{name}{suffix}_mcse"] = mcse
+        scalars[f"{name}_reliable"] = flags.is_reliable(name)
+    return scalars
+
+
+def _labelled_result(
+    diagnosis: Diagnosis,
+    draws: Draws,
+    matrices: dict[str, np.ndarray],
+    scalars: dict[str, Any],
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    """Return the variables as a Dataset, whose attrs are `attrs` and then those of the draws."""
+    labels = draws.labels
+    variables = {name: labels.entries(matrix) for name, matrix in matrices.items()}
+    variables |= {name: xr.Variable((), value) for name, value in scalars.items()}
+    draws_attrs = {key: value for key, value in draws.attrs.items() if key != "category_dim"}
+    result = labels.dataset(variables, **attrs, **draws_attrs, **diagnosis.attrs)
+
+    result["flags"].attrs = flag_attrs()
+    if "concurrence" in result:
+        result.attrs["concurrence_note"] = CONCURRENCE_NOTE
+        for suffix in SUFFIXES:
+            result[f"concurrence{suffix}"].attrs["note"] = CONCURRENCE_NOTE
+    return result
+
+
+def _describe_flags(
+    diagnosis: Diagnosis, draws: Draws, result: xr.Dataset, flags: _Flags
+) -> list[str]:
+    """Return the lines of the warning. A flag of the state is not repeated for the scalars."""
+    reported = np.bitwise_or.reduce(flags.entries, axis=None)
+    flags_by_subject = {draws.name: result["flags"]}
+    for name, scalar_flags in flags.scalars.items():
+        flags_by_subject[f"the {name}"] = xr.DataArray(unreported_flags(scalar_flags, reported))
+    return diagnosis.describe(flags_by_subject)
+
+
+def _describe_shortfall(optimum: Optimum, tol: float) -> str | None:
+    """Return the warning that the solver stopped short of `tol`, if it did."""
+    if optimum.gap > tol:
+        return (
+            f"After {optimum.iterations} iterations the gap is {optimum.gap:.2g}, above "
+            f"tol={tol:g}. It is still a true bound. Raise max_iterations or tol."
+        )
+    return None
 
 
 @public("quantum.estimate")
@@ -96,7 +230,9 @@ def estimate(
     choice(loss, "loss", LOSSES)
     number_between(tol, "tol", 0, 1)
     whole_number(max_iterations, "max_iterations", 0)
-    prob = 0.95 if ci_prob is None else number_between(ci_prob, "ci_prob", 0, 1)
+    wants_properties = target is not None or ci_prob is not None
+    ci_prob = DEFAULT_CI_PROB if ci_prob is None else number_between(ci_prob, "ci_prob", 0, 1)
+
     draws = read_states(
         data,
         var_name,
@@ -106,84 +242,32 @@ def estimate(
         weights=weights,
         log_weights=log_weights,
     )
-    values = np.asarray(draws.posterior.values)
-    aim = None if target is None else target_factor(target, values.shape[-1])
-    factors = factorise(
-        values.reshape(-1, *values.shape[2:]),
-        lambda index: f"The matrix {draws.name!r} at {draws.draw_label(index)}",
-    )
-    mass = (np.ones(len(factors)) if draws.weights is None else draws.weights) / len(factors)
-    problem = Problem(factors, mass, squared=loss == "1-F")
+    states = np.asarray(draws.posterior.values)
+    target_factor = None if target is None else read_target(target, states.shape[-1])
+    problem = _build_problem(draws, states, loss)
+
     mean = mean_state(problem)
-    at_mean = interior(problem, *split_state(mean))
-    optimum = solve(problem, at_mean, tol, max_iterations, fast_paths)
+    at_mean = interior_point(problem, *diagonalise_state(mean))
+    optimum = solve(problem, at_mean, tol=tol, max_iterations=max_iterations, fast_paths=fast_paths)
     job = Job(errors=draws.posterior.errors, weights=draws.weights)
     bars = error_bars(problem, optimum, at_mean, job)
 
-    diagnosis, labels = Diagnosis(draws, LOSSES), draws.labels
-    parts = np.stack([values.real, values.imag], axis=-1).reshape(*values.shape[:2], 1, -1)
-    shared = diagnosis.vector_flags(
-        draw_faults(parts)[0],
-        SeriesStats(*(field.ravel() for field in bars.entries)),
-        bars.risk,
-        bars.starts_far,
-        bars.tie,
+    attrs: dict[str, Any] = {
+        "loss": loss,
+        "method": optimum.method,
+        "iterations": optimum.iterations,
+    }
+    properties = {}
+    if wants_properties:
+        properties = posterior_properties(problem.factors, target_factor, ci_prob, job)
+        attrs["ci_prob"] = ci_prob
+
+    diagnosis = Diagnosis(draws, LOSSES)
+    flags = _find_flags(diagnosis, states, bars, properties)
+    matrices = _matrix_variables(optimum, mean, bars.entries, flags)
+    scalars = _scalar_variables(optimum, bars, properties, flags)
+    result = _labelled_result(diagnosis, draws, matrices, scalars, attrs)
+    warn_of_problems(
+        _describe_flags(diagnosis, draws, result, flags), _describe_shortfall(optimum, tol)
     )
-    risk_flags = diagnosis.series_flags(bars.risk)
-    flags = np.bitwise_or.reduce(diagnosis.series_flags(bars.entries)) | shared
-    entries = {
-        "estimate": optimum.point.state.astype(complex),
-        "mcse": np.hypot(*bars.entries.mcse),
-        "mcse_real": bars.entries.mcse[0],
-        "mcse_imag": bars.entries.mcse[1],
-        "ess": np.where(bars.entries.mcse[1] > 0, bars.entries.ess.min(0), bars.entries.ess[0]),
-        "r_hat": bars.entries.r_hat.max(0),
-        "reliable": flags == 0,
-        "flags": flags,
-        "mean": mean.astype(complex),
-    }
-    scalars = {
-        "risk": max(1 - optimum.point.value, 0.0),
-        "risk_mcse": bars.risk.mcse,
-        "risk_reliable": (risk_flags | shared) == 0,
-        "gap": optimum.gap,
-        "mean_regret": bars.regret,
-        "mean_regret_mcse": bars.regret_mcse,
-    }
-    own_flags, attrs = {"the risk": risk_flags}, {}
-    if target is not None or ci_prob is not None:
-        attrs = {"ci_prob": prob}
-        for name, (numbers, stats) in properties(factors, aim, prob, job).items():
-            for suffix, number, mcse in zip(SUFFIXES, numbers, stats.mcse, strict=True):
-                scalars |= {name + suffix: number, f"{name}{suffix}_mcse": mcse}
-            own_flags[f"the {name}"] = bits = np.bitwise_or.reduce(diagnosis.series_flags(stats))
-            scalars[f"{name}_reliable"] = (bits | shared) == 0
-    result = labels.dataset(
-        {name: labels.entries(array) for name, array in entries.items()}
-        | {name: xr.Variable((), value) for name, value in scalars.items()},
-        loss=loss,
-        method=optimum.method,
-        iterations=optimum.iterations,
-        **attrs,
-        **{key: value for key, value in draws.attrs.items() if key != "category_dim"},
-        **diagnosis.attrs,
-    )
-    result["flags"].attrs = flag_attrs()
-    if "concurrence" in result:
-        result.attrs["concurrence_note"] = CONCURRENCE_NOTE
-        for suffix in SUFFIXES:
-            result[f"concurrence{suffix}"].attrs["note"] = CONCURRENCE_NOTE
-    reported = np.bitwise_or.reduce(flags, axis=None)
-    others = {
-        name: xr.DataArray(unreported_flags(bits, reported)) for name, bits in own_flags.items()
-    }
-    problems = diagnosis.describe({draws.name: result["flags"], **others})
-    shortfall = None
-    if optimum.gap > tol:
-        shortfall = (
-            f"After {optimum.iterations} iterations the gap is {optimum.gap:.2g}, above "
-            f"tol={tol:g}. "
-            "It is still a true bound. Raise max_iterations or tol."
-        )
-    warn_of_problems(problems, shortfall)
     return result

@@ -1,4 +1,9 @@
-"""`quantum.fit`."""
+"""`quantum.fit`: tomography, from counts to the estimate of a state and the checks of its model.
+
+The package `tomography` reads the counts and samples the posterior, and `quantum.estimate` turns
+the draws into a result. This module calls them in turn, and then adds what needs the counts again:
+linear inversion, the bound that uses no prior, and the warnings.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,31 +16,46 @@ from mcbhatta._fitted import Fit, seeded_generator
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
 from mcbhatta.adapter.read.trace import as_native, sampler_attrs
-from mcbhatta.core.density_matrices import adjoint
+from mcbhatta.core.density_matrices import ket_projector
 from mcbhatta.core.execution.threads import thread_count
-from mcbhatta.quantum import _doubts
 from mcbhatta.quantum._estimate import LOSSES, estimate
-from mcbhatta.quantum._objective import Problem, split_state
-from mcbhatta.quantum._solver import interior
-from mcbhatta.quantum._target import target_factor
-from mcbhatta.quantum.tomography.bound import fidelity_bound, separable_fidelity, unshared
+from mcbhatta.quantum._inputs import read_target
+from mcbhatta.quantum._model_warnings import (
+    describe_conjugation,
+    describe_misfit,
+    describe_open_parameters,
+    describe_prior_effect,
+    describe_unproven_concurrence,
+)
+from mcbhatta.quantum._objective import Problem, diagonalise_state
+from mcbhatta.quantum._solver import interior_point
+from mcbhatta.quantum.tomography.bound import fidelity_bound, separable_fidelity, usable_fractions
 from mcbhatta.quantum.tomography.criticism import (
     MISFIT_LEVEL,
+    Misfit,
     Reach,
-    inflation,
+    drift_inflation,
     linear_inversion,
-    misfit,
+    measure_misfit,
     with_fitted_readout,
 )
 from mcbhatta.quantum.tomography.design import Measurements
 from mcbhatta.quantum.tomography.measurements import read_measurements
-from mcbhatta.quantum.tomography.priors import choose_prior
+from mcbhatta.quantum.tomography.priors import Prior, choose_prior
 from mcbhatta.quantum.tomography.run import Samples
 
-_SAMPLE_DIMS = ("chain", "draw")
-# The draws, their factors, and the solver's and the error bars' arrays of the same size.
-_BYTES_AN_ENTRY = 300
-_BOUND_LEVEL = 0.025
+SAMPLE_DIMS = ("chain", "draw")
+
+# The memory for each entry of each draw: the draws, their factors, and the solver's and the error
+# bars' arrays of the same size.
+BYTES_PER_ENTRY = 300
+
+# The sampler divides its tuning into ten windows, and each needs a few sweeps to learn from.
+FEWEST_TUNING_STEPS = 100
+
+# The bound exceeds the truth at most this often, as the lower end of a 95% interval would. A
+# narrower interval does not weaken it.
+LARGEST_BOUND_LEVEL = 0.025
 
 
 class Settings(NamedTuple):
@@ -53,123 +73,226 @@ class Settings(NamedTuple):
     random_seed: Any
 
 
-def _trace(found: Measurements, samples: Samples, overdispersed: bool) -> xr.DataTree:
-    shape, matrix = samples.drift.shape, (*_SAMPLE_DIMS, "row", "column")
-    numbers = {dim: np.arange(size) for dim, size in zip(_SAMPLE_DIMS, shape, strict=True)}
-    posterior = xr.Dataset(
-        {"rho_real": (matrix, samples.states.real), "rho_imag": (matrix, samples.states.imag)},
-        {**numbers, "row": found.basis, "column": found.basis},
-        sampler_attrs(samples.seconds),
-    )
-    if overdispersed:
-        posterior["drift"] = _SAMPLE_DIMS, samples.drift
-    if qubits := samples.error_rates.shape[2]:
-        posterior["readout_error"] = (*_SAMPLE_DIMS, "qubit", "prepared"), samples.error_rates
-        posterior = posterior.assign_coords(qubit=range(qubits), prepared=[0, 1])
-    stats = xr.Dataset({"acceptance_rate": (_SAMPLE_DIMS, samples.acceptance)}, numbers)
-    counts = {"observed": ("outcome", found.design.counts.astype(np.int64))}
-    observed = xr.Dataset(counts, {"outcome": found.outcomes})
-    return xr.DataTree.from_dict(
-        {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
-    )
+class _Run(NamedTuple):
+    """A run of the sampler, with all that went into it."""
+
+    measurements: Measurements
+    settings: Settings
+    target_factor: np.ndarray | None
+    """``(d, rank)``, if there is a target."""
+    target_ket: np.ndarray | None
+    """``(d,)``, if the target is pure."""
+    reach: Reach
+    prior: Prior
+    samples: Samples
 
 
-def _witness(target: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """The gradient of the fidelity with the target; for a pure target, its projector."""
-    point = interior(Problem(target[None], np.ones(1), True), *split_state(state))
-    return point.basis @ point.gradient @ adjoint(point.basis)
+def _checked_settings(settings: Settings) -> Settings:
+    """Return the settings as plain Python values, with `cores` cut to the chains; or refuse them.
 
-
-def _certificate(
-    found: Measurements, samples: Samples, ket: np.ndarray, ci_prob: float, excess: float
-) -> xr.Dataset:
-    """`excess` is how many times the counts vary more than the likelihood allows."""
-    level = min(_BOUND_LEVEL, (1 - ci_prob) / 2)
-    design = found.design
-    counts = design.counts / inflation(design, samples)
-    if found.sources is not None:
-        counts = counts * unshared(design, found.sources, ket)
-    discounted = (design._replace(counts=counts / discount) for discount in {1, max(excess, 1)})
-    bound = min(fidelity_bound(each, ket, level) for each in discounted)
-    ceiling = separable_fidelity(ket)
-    return xr.Dataset(
-        {"fidelity_bound": bound, "entangled": bound > ceiling},
-        attrs={"bound_confidence": 1 - level, "separable_fidelity": ceiling},
-    )
-
-
-def fit_measurements(found: Measurements, target: Any, settings: Settings) -> Fit:
-    """The trace is a DataTree, whichever ArviZ is installed."""
-    from mcbhatta.quantum.tomography.sampler import maximum_likelihood, sample
-
-    design, size = found.design, found.design.size
+    The prior and the rank are checked later, when the target is known.
+    """
     choice(settings.loss, "loss", LOSSES)
     number_between(settings.ci_prob, "ci_prob", 0, 1)
-    chains, draws = whole_number(settings.chains, "chains"), whole_number(settings.draws, "draws")
-    tune = whole_number(settings.tune, "tune", 100)
+    chains = whole_number(settings.chains, "chains")
+    draws = whole_number(settings.draws, "draws")
+    tune = whole_number(settings.tune, "tune", FEWEST_TUNING_STEPS)
     cores = thread_count() if settings.cores is None else whole_number(settings.cores, "cores")
     if not isinstance(settings.overdispersed, bool | np.bool_):
         raise InputError(f"overdispersed must be True or False, not {settings.overdispersed!r}.")
-    overdispersed = bool(settings.overdispersed)
-    check_memory(_BYTES_AN_ENTRY * chains * draws * size**2, "This fit", "Ask for fewer draws.")
-    factor = None if target is None else target_factor(target, size)
-    ket = factor[:, 0] if factor is not None and factor.shape[1] == 1 else None
+    return settings._replace(
+        overdispersed=bool(settings.overdispersed),
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        cores=min(cores, chains),
+    )
+
+
+def _pure_ket(factor: np.ndarray | None) -> np.ndarray | None:
+    """Return the ket of a state whose factor has one column, and otherwise None."""
+    if factor is None or factor.shape[1] != 1:
+        return None
+    return factor[:, 0]
+
+
+def _build_trace(run: _Run) -> xr.DataTree:
+    """Return the draws and the counts, in the groups that ArviZ expects."""
+    samples = run.samples
+    measurements = run.measurements
+    n_chains, n_draws, n_calibrated, _ = samples.error_rates.shape
+    sample_coords = {"chain": np.arange(n_chains), "draw": np.arange(n_draws)}
+    state_dims = (*SAMPLE_DIMS, "row", "column")
+    posterior = xr.Dataset(
+        {
+            "rho_real": (state_dims, samples.states.real),
+            "rho_imag": (state_dims, samples.states.imag),
+        },
+        coords={**sample_coords, "row": measurements.basis, "column": measurements.basis},
+        attrs=sampler_attrs(samples.seconds),
+    )
+    if run.settings.overdispersed:
+        posterior["drift"] = (SAMPLE_DIMS, samples.drift)
+    if n_calibrated:
+        posterior["readout_error"] = ((*SAMPLE_DIMS, "qubit", "prepared"), samples.error_rates)
+        posterior = posterior.assign_coords(qubit=range(n_calibrated), prepared=[0, 1])
+
+    sample_stats = xr.Dataset(
+        {"acceptance_rate": (SAMPLE_DIMS, samples.acceptance)}, coords=sample_coords
+    )
+    observed_data = xr.Dataset(
+        {"observed": ("outcome", measurements.design.counts.astype(np.int64))},
+        coords={"outcome": measurements.outcomes},
+    )
+    return xr.DataTree.from_dict(
+        {"posterior": posterior, "sample_stats": sample_stats, "observed_data": observed_data}
+    )
+
+
+def _fits_counts(run: _Run, misfit: Misfit) -> bool:
+    """Return whether the model accounts for the counts. With drift, it accounts for any."""
+    return run.settings.overdispersed or misfit.p_value >= MISFIT_LEVEL
+
+
+def _fidelity_gradient(target_factor: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """Return the gradient of the fidelity with the target at `state`, ``(d, d)``.
+
+    For a pure target it is that target's projector.
+    """
+    problem = Problem(factors=target_factor[None], mass=np.ones(1), squared=True)
+    point = interior_point(problem, *diagonalise_state(state))
+    return point.in_draws_basis(point.gradient)
+
+
+def _with_bound(result: xr.Dataset, run: _Run, ket: np.ndarray, misfit: Misfit) -> xr.Dataset:
+    """Return `result` with the prior-free bound on the fidelity with `ket`, and what it proves."""
+    design = run.measurements.design
+    level = min(LARGEST_BOUND_LEVEL, (1 - run.settings.ci_prob) / 2)
+
+    # The bound assumes independent shots, so counts that vary more than those are discounted.
+    counts = design.counts / drift_inflation(design, run.samples)
+    if run.measurements.sources is not None:
+        counts = counts * usable_fractions(design, run.measurements.sources, ket)
+    bound = fidelity_bound(design._replace(counts=counts), ket, level)
+    excess_deviance = misfit.deviance / misfit.expected
+    if not _fits_counts(run, misfit) and excess_deviance > 1:
+        discounted = design._replace(counts=counts / excess_deviance)
+        bound = min(bound, fidelity_bound(discounted, ket, level))
+
+    ceiling = separable_fidelity(ket)
+    result = result.assign(xr.Dataset({"fidelity_bound": bound, "entangled": bound > ceiling}))
+    return result.assign_attrs(bound_confidence=1 - level, separable_fidelity=ceiling)
+
+
+def _add_linear_inversion(
+    result: xr.Dataset, run: _Run, gradient: np.ndarray, misfit: Misfit
+) -> str | None:
+    """Return any warning that linear inversion gives, and add it to `result` for a pure target.
+
+    `gradient` is that of the fidelity with the target.
+    """
+    linear = linear_inversion(run.measurements.design, run.samples, gradient)
+    is_target_pure = run.target_ket is not None
+    if is_target_pure:
+        result["fidelity_linear"] = linear.value
+        result["fidelity_linear_se"] = linear.se
+    # Where no state fits, linear inversion and any posterior must disagree.
+    if not _fits_counts(run, misfit):
+        return None
+    is_prior_named = run.settings.prior is not None
+    return describe_prior_effect(
+        result, linear, is_prior_named=is_prior_named, is_target_pure=is_target_pure
+    )
+
+
+def _criticise(result: xr.Dataset, run: _Run, misfit: Misfit) -> tuple[xr.Dataset, list[str]]:
+    """Return `result` with the fidelities that use no prior, and the paragraphs of the warning."""
+    measurements = run.measurements
+    paragraphs: list[str | None] = [*measurements.doubts]
+    paragraphs.append(describe_misfit(misfit, run.prior, overdispersed=run.settings.overdispersed))
+
+    determines_fidelity = None
+    if run.target_factor is not None:
+        gradient = _fidelity_gradient(run.target_factor, result["mean"].values)
+        determines_fidelity = run.reach.determines(gradient)
+        if determines_fidelity:
+            paragraphs.append(_add_linear_inversion(result, run, gradient, misfit))
+        paragraphs.append(describe_conjugation(result, run.target_factor))
+    if run.target_ket is not None:
+        result = _with_bound(result, run, run.target_ket, misfit)
+
+    paragraphs.append(
+        describe_open_parameters(measurements, run.reach, determines_fidelity=determines_fidelity)
+    )
+    paragraphs.append(describe_unproven_concurrence(result, measurements, run.samples, run.reach))
+    return result, [paragraph for paragraph in paragraphs if paragraph]
+
+
+def _model_attrs(run: _Run, misfit: Misfit) -> dict[str, Any]:
+    """Return the attrs that say what was assumed, and how well it fits."""
+    return {
+        "read_as": run.measurements.read_as,
+        "prior": run.prior.name,
+        "rank": run.prior.rank,
+        "likelihood": "overdispersed" if run.settings.overdispersed else "multinomial",
+        "deviance": misfit.deviance,
+        "expected_deviance": misfit.expected,
+        "misfit_p_value": misfit.p_value,
+        "undetermined": run.reach.undetermined,
+        "not_measured": " ".join(run.measurements.missing),
+    }
+
+
+def fit_measurements(measurements: Measurements, target: Any, settings: Settings) -> Fit:
+    """Return the fit of counts that have been read. Its trace is a DataTree, with any ArviZ."""
+    # The sampler loads Numba.
+    from mcbhatta.quantum.tomography.sampler import maximum_likelihood, sample
+
+    design = measurements.design
+    settings = _checked_settings(settings)
+    assert settings.cores is not None
+    n_bytes = BYTES_PER_ENTRY * settings.chains * settings.draws * design.size**2
+    check_memory(n_bytes, "This fit", "Ask for fewer draws.")
+
+    target_factor = None if target is None else read_target(target, design.size)
+    target_ket = _pure_ket(target_factor)
     reach = Reach(design)
-    aimed = ket is not None and reach.determines(np.outer(ket, ket.conj()))
-    prior = choose_prior(settings.prior, settings.rank, size, ket, aimed)
-    rng, seed = seeded_generator(settings.random_seed)
+    measured_ket = None
+    if target_ket is not None and reach.determines(ket_projector(target_ket)):
+        measured_ket = target_ket
+    prior = choose_prior(settings.prior, settings.rank, design.size, measured_ket)
+
+    rng, seed_attrs = seeded_generator(settings.random_seed)
     samples = sample(
         design,
         prior,
         rng,
-        overdispersed=overdispersed,
-        chains=chains,
-        draws=draws,
-        tune=tune,
-        threads=min(cores, chains),
+        overdispersed=settings.overdispersed,
+        chains=settings.chains,
+        draws=settings.draws,
+        tune=settings.tune,
+        threads=settings.cores,
     )
-    trace = _trace(found, samples, overdispersed)
+    run = _Run(
+        measurements=measurements,
+        settings=settings,
+        target_factor=target_factor,
+        target_ket=target_ket,
+        reach=reach,
+        prior=prior,
+        samples=samples,
+    )
+    trace = _build_trace(run)
     result = estimate(trace, "rho", loss=settings.loss, target=target, ci_prob=settings.ci_prob)
-    best = maximum_likelihood(with_fitted_readout(design, samples), result["mean"].values)
-    check = misfit(design, samples, best, rng)
-    fits = overdispersed or check.p_value >= MISFIT_LEVEL
-    doubts, measured = [*found.doubts, _doubts.poor_fit(check, prior, overdispersed)], None
-    if factor is not None:
-        witness = _witness(factor, result["mean"].values)
-        if measured := reach.determines(witness):
-            linear = linear_inversion(design, samples, witness)
-            if ket is not None:
-                result["fidelity_linear"], result["fidelity_linear_se"] = linear.value, linear.se
-            # Where no state fits, linear inversion and any posterior must disagree.
-            if fits and linear.moved:
-                doubts.append(_doubts.prior_moved(result, linear, settings.prior is not None))
-            elif fits and linear.flattered and ket is not None:
-                doubts.append(_doubts.prior_flatters(result, linear))
-        doubts.append(_doubts.conjugated(result, factor))
-    if ket is not None:
-        excess = 1 if fits else check.deviance / check.expected
-        certificate = _certificate(found, samples, ket, settings.ci_prob, excess)
-        result = result.assign(certificate).assign_attrs(certificate.attrs)
-    if reach.undetermined:
-        doubts.append(_doubts.incomplete(found, reach, measured))
-    doubts.append(_doubts.unproven_concurrence(result, found, samples, reach))
-    warnings = [doubt for doubt in doubts if doubt]
-    result.attrs |= {
-        "read_as": found.read_as,
-        "prior": prior.name,
-        "rank": prior.rank,
-        "likelihood": "overdispersed" if overdispersed else "multinomial",
-        "deviance": check.deviance,
-        "expected_deviance": check.expected,
-        "misfit_p_value": check.p_value,
-        "undetermined": reach.undetermined,
-        "not_measured": " ".join(found.missing),
-        "model_warning": "\n".join(warnings),
-        **seed,
-    }
-    if warnings:
-        warn_user("\n".join(warnings), ModelWarning)
-    return Fit(result, trace)
+
+    likeliest = maximum_likelihood(with_fitted_readout(design, samples), result["mean"].values)
+    misfit = measure_misfit(design, samples, likeliest, rng)
+    result, paragraphs = _criticise(result, run, misfit)
+    warning = "\n".join(paragraphs)
+    result.attrs |= {**_model_attrs(run, misfit), "model_warning": warning, **seed_attrs}
+    if warning:
+        warn_user(warning, ModelWarning)
+    return Fit(result=result, trace=trace)
 
 
 @public("quantum.fit")
@@ -247,10 +370,19 @@ def fit(
     >>> [round(float(result[f"fidelity{end}"]), 2) for end in ("_lower", "", "_upper")]
     [0.97, 0.98, 0.99]
     """
-    found = read_measurements(counts, effects, readout)
+    measurements = read_measurements(counts, effects, readout)
     settings = Settings(
-        prior, rank, overdispersed, loss, ci_prob, draws, tune, chains, cores, random_seed
+        prior=prior,
+        rank=rank,
+        overdispersed=overdispersed,
+        loss=loss,
+        ci_prob=ci_prob,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        cores=cores,
+        random_seed=random_seed,
     )
     with bars_shown(progressbar):
-        result, trace = fit_measurements(found, target, settings)
-    return Fit(result, as_native(trace))
+        result, trace = fit_measurements(measurements, target, settings)
+    return Fit(result=result, trace=as_native(trace))

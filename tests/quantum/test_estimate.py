@@ -10,8 +10,8 @@ from benchmarks.peers import root_fidelity_sdp
 from benchmarks.quantum_calibration import coverage
 from benchmarks.states import cloud, ginibre, nearly_pure, states_of
 from mcbhatta.core.density_matrices import factorise
-from mcbhatta.quantum._objective import Problem, split_state
-from mcbhatta.quantum._solver import interior, plain_step
+from mcbhatta.quantum._objective import Problem, diagonalise_state
+from mcbhatta.quantum._solver import interior_point, plain_step
 from tests.helpers import allow_unreliable, minimiser
 
 pytestmark = allow_unreliable
@@ -135,7 +135,7 @@ def test_properties(seed, size, rank, count, spread, loss):
 @pytest.mark.parametrize("squared", [True, False])
 def test_the_plain_step_never_descends(rng, squared):
     problem = Problem(factorise(cloud(rng, 20, 4, 2, 2), str), np.full(20, 0.05), squared)
-    points = [interior(problem, *split_state(cloud(rng, 1, 4)[0]))]
+    points = [interior_point(problem, *diagonalise_state(cloud(rng, 1, 4)[0]))]
     for _ in range(20):
         points.append(plain_step(problem, points[-1]))
     assert (np.diff([point.value for point in points]) > 0).all()

@@ -1,152 +1,283 @@
-"""A lower confidence bound for the fidelity with a pure target; docs/tomography.md derives it."""
+"""A lower confidence bound for the fidelity with a pure target, which uses no prior.
+
+docs/method.md derives it. Each cell gets a *score* x, fixed before the counts n are seen. With the
+shots N of each group, Markov's inequality says that, except with the chance α,
+
+    Σ n·x − log(1/α) ≤ Σ N·log E[eˣ] ≤ Σ N·E[eˣ − 1].
+
+The left side is the *evidence*, and the right side is linear in the state. So the inequality leaves
+a half-space of states, tr(ρH) ≥ 0, whose *normal* is H. In it, the value of an observable G is at
+least the lowest eigenvalue of G − λH, for any λ ≥ 0. The chance α is the *level*. `design.py` and
+`criticism.py` define the other words.
+"""
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import betaincinv
 
-from mcbhatta.core.density_matrices import adjoint
+from mcbhatta.core.density_matrices import adjoint, ket_projector
 from mcbhatta.quantum.tomography.criticism import least_squares
-from mcbhatta.quantum.tomography.design import Design
+from mcbhatta.quantum.tomography.design import TINY, Design, misreadings
 
-# Each test is tuned to an infidelity, before the counts are seen, and has a share of the level.
-_TUNINGS = ((0.25, 0.7), (0.02, 0.3))
-_READOUT_SHARE = 0.4
-_SAME = 1e-9
+
+class _Tuning(NamedTuple):
+    """One test, whose scores suit states of a certain infidelity."""
+
+    infidelity: float
+    level_share: float
+
+
+# The tests are tuned before the counts are seen: one to mediocre states, and one to good ones. More
+# would suit more states, but leave less of the level for each.
+TUNINGS = (
+    _Tuning(infidelity=0.25, level_share=0.7),
+    _Tuning(infidelity=0.02, level_share=0.3),
+)
+
+# The share of the level that is spent on learnt readout errors. More would narrow their box, and
+# leave less for the counts.
+READOUT_SHARE = 0.4
+
+# Numbers of order one that differ by less than this differ only by rounding.
+ROUNDING = 1e-9
+
+# Where log λ is searched for, and how closely. Any λ gives a true bound, so these affect only how
+# tight it is.
+LOG_MULTIPLIER_RANGE = (-8, 4)
+LOG_MULTIPLIER_TOLERANCE = 1e-9
+
+
+# What a separable state can reach
+
+
+def _prime_factors(number: int) -> list[int]:
+    """Return the prime factors of a number, each as often as it divides it."""
+    primes = []
+    remainder = number
+    for divisor in range(2, number + 1):
+        while remainder % divisor == 0:
+            primes.append(divisor)
+            remainder //= divisor
+    return primes
+
+
+def _cuts(ket: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the ket as a matrix ``(one side, other side)``, for each way to cut its system in two.
+
+    A dimension that is no power of one prime splits into parts in several orders, and all count.
+    """
+    for shape in set(itertools.permutations(_prime_factors(len(ket)))):
+        for n_parts in range(1, len(shape) // 2 + 1):
+            for side in itertools.combinations(range(len(shape)), n_parts):
+                tensor = np.moveaxis(ket.reshape(shape), side, range(n_parts))
+                yield tensor.reshape(math.prod(tensor.shape[:n_parts]), -1)
 
 
 def separable_fidelity(ket: np.ndarray) -> float:
-    """The most that a mixture of states, each a product across some cut, can share with `ket`.
+    """Return the highest fidelity with `ket` of a mixture of products, each across some cut.
 
-    That is the largest squared Schmidt coefficient. A dimension that is no power of one prime
-    splits in several ways, and all count; a prime one has no cut, and gives 1.
+    That is the largest squared Schmidt coefficient. A prime dimension has no cut, and gives 1.
     """
-    primes, rest = [], len(ket)
-    for factor in range(2, len(ket) + 1):
-        while rest % factor == 0:
-            primes.append(factor)
-            rest //= factor
-    overlaps = []
-    for shape in set(itertools.permutations(primes)):
-        for count in range(1, len(shape) // 2 + 1):
-            for side in itertools.combinations(range(len(shape)), count):
-                cut = np.moveaxis(ket.reshape(shape), side, range(count))
-                rows = math.prod(cut.shape[:count])
-                overlaps.append(np.linalg.norm(cut.reshape(rows, -1), 2) ** 2)
-    return min(float(max(overlaps, default=1)), 1.0)
+    squared_coefficients = [np.linalg.norm(matrix, 2) ** 2 for matrix in _cuts(ket)]
+    return min(float(max(squared_coefficients, default=1)), 1.0)
 
 
-def unshared(design: Design, sources: np.ndarray, ket: np.ndarray) -> np.ndarray:
-    """The share of each cell's counts to use, when Pauli expectations may come from the same shots.
+# Which counts and readouts are used
 
-    Operators that say nothing of the target get none. If the rest take shares that sum to at most
-    one for every shot, Hölder's inequality bounds them as if they were independent.
+
+def usable_fractions(design: Design, sources: np.ndarray, ket: np.ndarray) -> np.ndarray:
+    """Return the fraction of each cell's count to use, if Pauli expectations may share their shots.
+
+    `sources` is ``(setting, operator)``, and each operator has two cells. Operators that say
+    nothing of the target get none. If the rest take fractions that sum to at most one for every
+    shot, Hölder's inequality bounds them as if they were independent.
     """
-    shares = design.shares(np.outer(ket, ket.conj())[None])[0]
-    telling = np.abs(shares[::2] - shares[1::2]) > _SAME
-    users = (sources * (sources @ (1 * telling))[:, None]).max(0)
-    return np.repeat(telling / np.maximum(users, 1), 2)
+    shares = design.shares(ket_projector(ket)[None])[0]
+    target_expectations = shares[::2] - shares[1::2]
+    is_informative = np.abs(target_expectations) > ROUNDING
+    operators_per_setting = np.count_nonzero(sources & is_informative, axis=1)
+    # Each operator is taken to come from the most crowded setting that could have given it.
+    n_sharing = np.where(sources, operators_per_setting[:, None], 0).max(0)
+    fractions = np.where(is_informative, 1 / np.maximum(n_sharing, 1), 0.0)
+    return np.repeat(fractions, 2)
 
 
-def _readouts(design: Design, level: float) -> tuple[Design, list[Design]]:
-    """At the calibration's own rates, and at the corners of a Clopper-Pearson box round them."""
-    wrong, shots = design.calibration[:, [0, 1], [1, 0]], design.calibration.sum(2)
-    tail = level / (2 * wrong.size)
-    low = np.where(wrong > 0, betaincinv(np.maximum(wrong, 1), shots - wrong + 1, tail), 0)
-    high = betaincinv(wrong + 1, shots - wrong, 1 - tail)
-    corners = itertools.product(*zip(low.ravel(), high.ravel(), strict=True))
-    return design.with_errors(wrong / shots), [
-        design.with_errors(np.reshape(rates, wrong.shape)) for rates in corners
+def _calibrated_designs(design: Design, level: float) -> tuple[Design, list[Design]]:
+    """Return the design at the calibration's own error rates, and at the corners of a box of rates.
+
+    The box is made of Clopper-Pearson intervals, and misses the truth with at most this `level`.
+    """
+    misread = misreadings(design.calibration)
+    shots = design.calibration.sum(2)
+    tail = level / (2 * misread.size)
+    lowest = betaincinv(np.maximum(misread, 1), shots - misread + 1, tail)
+    lowest = np.where(misread > 0, lowest, 0)
+    highest = betaincinv(misread + 1, shots - misread, 1 - tail)
+
+    intervals = zip(lowest.ravel(), highest.ravel(), strict=True)
+    corners = [
+        design.with_errors(np.reshape(rates, misread.shape))
+        for rates in itertools.product(*intervals)
     ]
+    return design.with_errors(misread / shots), corners
 
 
-class _Sample(NamedTuple):
-    """Groups whose effects add up to multiples of one matrix S: only they make a convex problem."""
+class _Pool(NamedTuple):
+    """Groups whose effects add up to multiples of one matrix S: only they make a convex problem.
+
+    A cell's share is then tr(ρE)/(multiple · tr ρS). For whole measurements S is the identity.
+    """
 
     design: Design
     """With no counts in any other group."""
     readouts: list[Design]
-    """The designs among which the worst counts."""
+    """The designs that may be the true one. The bound is that of the worst."""
     multiples: np.ndarray
-    """For each cell."""
-    one_group: np.ndarray
+    """The multiple of each cell's group, ``(cell,)``."""
+    in_first_group: np.ndarray
+    """A mask of the cells of the pool's first group, from which S is summed."""
 
-    def total(self, design: Design) -> np.ndarray:
-        return design.operator(self.one_group / self.multiples)
-
-
-def _largest_sample(design: Design, readouts: list[Design]) -> _Sample:
-    group = np.repeat(np.arange(len(design.starts) - 1), np.diff(design.starts))
-    totals = np.array([design.operator(1.0 * (group == g)) for g in range(group[-1] + 1)])
-    multiples = np.einsum("gii->g", totals).real / design.size
-    totals /= multiples[:, None, None]
-    alike = (np.abs(totals - total).max((1, 2))[group] < _SAME for total in totals)
-    kept = max(alike, key=lambda cells: design.counts @ cells)
-    design = design._replace(counts=design.counts * kept)
-    return _Sample(design, readouts, multiples[group], group == group[kept][0])
+    def effect_sum(self, design: Design) -> np.ndarray:
+        """Return S, ``(d, d)``, under the readout of `design`."""
+        return design.operator(self.in_first_group / self.multiples)
 
 
-def _least(witnesses: np.ndarray, normals: np.ndarray) -> float:
-    """Of tr(ρG) over states with tr(ρN) ≥ 0, in the worst pair. Any multiplier gives a bound."""
+def _largest_pool(design: Design, readouts: list[Design]) -> _Pool:
+    """Return the pool of groups that has the most shots."""
+    n_groups = len(design.starts) - 1
+    group_of_cell = np.repeat(np.arange(n_groups), np.diff(design.starts))
+    effect_sums = np.array(
+        [design.operator((group_of_cell == group).astype(float)) for group in range(n_groups)]
+    )
+    multiples = np.einsum("gii->g", effect_sums).real / design.size
+    effect_sums /= multiples[:, None, None]
 
-    def negative(log_multiplier: float) -> float:
-        shifted = witnesses - math.exp(log_multiplier) * normals
-        return -float(np.linalg.eigvalsh(shifted)[:, 0].min())
+    def cells_summing_to(effect_sum: np.ndarray) -> np.ndarray:
+        distances = np.abs(effect_sums - effect_sum).max((1, 2))
+        return distances[group_of_cell] < ROUNDING
 
-    best = minimize_scalar(negative, bounds=(-8, 4), method="bounded", options={"xatol": 1e-9})
-    return -float(best.fun)
+    in_pool = max(map(cells_summing_to, effect_sums), key=lambda cells: design.counts @ cells)
+    first_group = group_of_cell[in_pool][0]
+    return _Pool(
+        design=design._replace(counts=np.where(in_pool, design.counts, 0.0)),
+        readouts=readouts,
+        multiples=multiples[group_of_cell],
+        in_first_group=group_of_cell == first_group,
+    )
 
 
-def _lower_bound(
-    sample: _Sample, projector: np.ndarray, witness: np.ndarray, level: float
-) -> float:
-    """Of tr(ρG)/tr(ρS)."""
-    design, total = sample.design, sample.total(sample.design)
-    values, vectors = np.linalg.eigh([sample.total(each) for each in sample.readouts])
-    whiten = vectors / np.sqrt(np.maximum(values, _SAME**2))[:, None]
-    witnesses = adjoint(whiten) @ witness @ whiten
-    shots, aside = design.group_sums(design.counts), np.eye(design.size) - projector
-    perfect = shots * design.shares(projector[None])[0]
-    bound = float(np.linalg.eigvalsh(witnesses).min())
-    for infidelity, share in _TUNINGS:
-        reference = (1 - infidelity) * projector + infidelity * aside / (design.size - 1)
-        centred = witness - total * (np.vdot(witness, reference) / np.vdot(total, reference)).real
-        worth, variance = least_squares(design, reference, centred)
+# The bound
+
+
+def _tuned_coefficients(
+    pool: _Pool, projector: np.ndarray, observable: np.ndarray, infidelity: float
+) -> tuple[np.ndarray, float]:
+    """Return the least-squares coefficients of tr(ρG)/tr(ρS), ``(cell,)``, and their variance.
+
+    They are the best for the target, whose `projector` is given, with this much even noise.
+    """
+    design = pool.design
+    complement = np.eye(design.size) - projector
+    reference = (1 - infidelity) * projector + infidelity * complement / (design.size - 1)
+    effect_sum = pool.effect_sum(design)
+    ratio = (np.vdot(observable, reference) / np.vdot(effect_sum, reference)).real
+    return least_squares(design, reference, observable - effect_sum * ratio)
+
+
+def _half_spaces(
+    pool: _Pool, projector: np.ndarray, observable: np.ndarray, level: float
+) -> Iterator[np.ndarray]:
+    """Yield normals H, ``(readout, d, d)``, of half-spaces that all hold the true state.
+
+    They do so except with the chance `level`, each under the readout that is the true one.
+    """
+    design = pool.design
+    shots = design.group_shots
+    perfect_counts = shots * design.shares(projector[None])[0]
+    for tuning in TUNINGS:
+        coefficients, variance = _tuned_coefficients(pool, projector, observable, tuning.infidelity)
         if not variance > 0:
             continue
-        surprise = -math.log(level * share)
+        # This is log(1/α), and the scale is the one that Chernoff's bound takes for a normal sum.
+        surprise = -math.log(level * tuning.level_share)
         scale = math.sqrt(variance / (2 * surprise))
-        # The chance is bounded whatever each group's offset is, so that may follow the counts.
-        mean = design.group_sums(design.counts * np.expm1(worth / scale))
-        for offset in 0, np.log1p(mean / np.maximum(shots, 1e-300)):
-            scores = worth / scale - offset
+        raw_scores = coefficients / scale
+
+        # The chance is bounded whatever each group's offset is, so that may follow the counts. The
+        # logarithm's tangent is closest where the offset is the log of the observed mean of eˣ.
+        excess = design.group_sums(design.counts * np.expm1(raw_scores))
+        observed_offsets = np.log1p(excess / np.maximum(shots, TINY))
+        for scores in raw_scores, raw_scores - observed_offsets:
             # Counts better than the target's own could rule out every state, and so prove anything.
-            evidence = min(design.counts @ scores, perfect @ scores) - surprise
-            gains = (shots * np.expm1(scores) - evidence * sample.one_group) / sample.multiples
-            normals = np.array([each.operator(scale * gains) for each in sample.readouts])
-            bound = max(bound, _least(witnesses, adjoint(whiten) @ normals @ whiten))
+            evidence = min(design.counts @ scores, perfect_counts @ scores) - surprise
+            # H = Σ N(eˣ − 1) E/multiple − evidence · S
+            evidence_by_cell = np.where(pool.in_first_group, evidence, 0.0)
+            cell_values = (shots * np.expm1(scores) - evidence_by_cell) / pool.multiples
+            yield np.array([readout.operator(scale * cell_values) for readout in pool.readouts])
+
+
+def _least_in_half_space(observables: np.ndarray, normals: np.ndarray) -> float:
+    """Return a lower bound of tr(ρG) over the states with tr(ρH) ≥ 0, for the worst readout.
+
+    `observables` and `normals` are G and H, ``(readout, d, d)``.
+    """
+
+    def minus_bound(log_multiplier: float) -> float:
+        lagrangians = observables - math.exp(log_multiplier) * normals
+        return -float(np.linalg.eigvalsh(lagrangians)[:, 0].min())
+
+    search = minimize_scalar(
+        minus_bound,
+        bounds=LOG_MULTIPLIER_RANGE,
+        method="bounded",
+        options={"xatol": LOG_MULTIPLIER_TOLERANCE},
+    )
+    return -float(search.fun)
+
+
+def _lower_bound(pool: _Pool, projector: np.ndarray, observable: np.ndarray, level: float) -> float:
+    """Return a lower confidence bound of tr(ρG)/tr(ρS), tuned to states near the `projector`."""
+    # In a basis in which S is the identity, the ratio is the plain value of an observable.
+    effect_sums = [pool.effect_sum(readout) for readout in pool.readouts]
+    eigenvalues, eigenvectors = np.linalg.eigh(effect_sums)
+    whitening = eigenvectors / np.sqrt(np.maximum(eigenvalues, ROUNDING**2))[:, None]
+    observables = adjoint(whitening) @ observable @ whitening
+
+    # This much holds for every state, without any counts.
+    bound = float(np.linalg.eigvalsh(observables).min())
+    for normals in _half_spaces(pool, projector, observable, level):
+        whitened_normals = adjoint(whitening) @ normals @ whitening
+        bound = max(bound, _least_in_half_space(observables, whitened_normals))
     return bound
 
 
 def fidelity_bound(design: Design, ket: np.ndarray, level: float) -> float:
-    """Whatever the state, this exceeds its fidelity with `ket` with a chance of at most `level`.
+    """Return a bound that exceeds the true fidelity with `ket` with a chance of at most `level`.
 
-    The counts need not be whole: dividing them allows for shots that are not independent.
+    That holds whatever the state is. The counts need not be whole: dividing them allows for shots
+    that are not independent.
     """
     readouts = [design]
-    if len(design.calibration):
-        design, readouts = _readouts(design, level * _READOUT_SHARE)
-        level *= 1 - _READOUT_SHARE
-    sample, projector = _largest_sample(design, readouts), np.outer(ket, ket.conj())
-    strengths = np.linalg.eigvalsh(sample.total(design))
-    if strengths[0] < _SAME:
+    if design.learns_readout:
+        design, readouts = _calibrated_designs(design, level * READOUT_SHARE)
+        level *= 1 - READOUT_SHARE
+    pool = _largest_pool(design, readouts)
+    projector = ket_projector(ket)
+
+    sensitivities = np.linalg.eigvalsh(pool.effect_sum(design))
+    if sensitivities[0] < ROUNDING:
         # Any share of the state could lie where no effect sees it.
         return 0.0
-    if np.ptp(strengths) < _SAME:
-        return max(_lower_bound(sample, projector, projector, level), 0.0)
-    along = max(_lower_bound(sample, projector, projector, level / 2), 0.0)
-    aside = -_lower_bound(sample, projector, projector - np.eye(design.size), level / 2)
-    return along / (along + aside)
+    if np.ptp(sensitivities) < ROUNDING:
+        # S is the identity, so the ratio is the fidelity itself.
+        return max(_lower_bound(pool, projector, projector, level), 0.0)
+
+    # tr(ρS) is unknown, so the weights along the target and across it are bounded separately.
+    least_along = max(_lower_bound(pool, projector, projector, level / 2), 0.0)
+    most_across = -_lower_bound(pool, projector, projector - np.eye(design.size), level / 2)
+    return least_along / (least_along + most_across)

@@ -10,10 +10,10 @@ from benchmarks import pauli
 from benchmarks.entanglement import on_the_boundary, with_fidelity
 from benchmarks.states import cloud
 from mcbhatta.quantum.tomography.bound import (
-    _READOUT_SHARE,
+    READOUT_SHARE,
     fidelity_bound,
     separable_fidelity,
-    unshared,
+    usable_fractions,
 )
 from mcbhatta.quantum.tomography.measurements import read_measurements
 
@@ -126,7 +126,7 @@ def test_counts_that_no_state_could_give_prove_no_more_than_perfect_ones():
 def test_expectations_that_may_share_shots_are_counted_once():
     labels = ["IZZ", "XII", "XXX", "XYY", "ZIZ", "ZZI"]
     found = read_measurements(dict.fromkeys(labels, (0.5, 100)), None, None)
-    shares = unshared(found.design, found.sources, np.abs(pauli.ghz(3)))
+    shares = usable_fractions(found.design, found.sources, np.abs(pauli.ghz(3)))
     np.testing.assert_allclose(shares[::2], [1 / 3, 0, 1, 1, 1 / 3, 1 / 3])
 
 
@@ -137,7 +137,7 @@ def test_the_calibration_and_the_counts_share_the_level(rng):
     """
     counts = pauli.simulate(rng, with_fidelity(BELL, 0.8, np.eye(4)), 500, ERRORS)
     learnt = bound(counts, BELL, readout=pauli.calibrate(rng, ERRORS, 10**14), level=0.025)
-    left_for_counts = 0.025 * (1 - _READOUT_SHARE)
+    left_for_counts = 0.025 * (1 - READOUT_SHARE)
     known = bound(counts, BELL, readout=ERRORS, level=left_for_counts)
     assert learnt == pytest.approx(known, abs=1e-5)
     assert bound(counts, BELL, readout=ERRORS, level=0.025) > known + 1e-3

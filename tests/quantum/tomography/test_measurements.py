@@ -10,7 +10,7 @@ import pytest
 import mcbhatta as mb
 from benchmarks import pauli
 from benchmarks.states import cloud
-from mcbhatta.quantum._target import target_factor
+from mcbhatta.quantum._inputs import read_target
 from mcbhatta.quantum.tomography.measurements import read_measurements
 
 RNG = np.random.default_rng(5)
@@ -218,5 +218,5 @@ def test_refused_files(tmp_path, text, message):
     ],
 )
 def test_targets_as_text(text, ket):
-    overlap = target_factor(text, 4)[:, 0].conj() @ ket / np.linalg.norm(ket)
+    overlap = read_target(text, 4)[:, 0].conj() @ ket / np.linalg.norm(ket)
     assert abs(overlap) == pytest.approx(1)
