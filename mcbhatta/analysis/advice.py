@@ -15,8 +15,8 @@ from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.analysis.switching import relabelling_call
 from mcbhatta.core.losses import LINEAR, SQUARED
-from mcbhatta.core.mcse.between_chains import MIN_CHAINS
 from mcbhatta.core.mcse.checks import MIN_ESS, WeightStats
+from mcbhatta.core.mcse.error_models import MIN_CHAINS
 from mcbhatta.core.mcse.flags import Flag, flag_where, flags_anywhere, has_flag
 from mcbhatta.core.mcse.series import MIN_DRAWS
 

@@ -31,7 +31,8 @@ from mcbhatta._errors import InputError
 from mcbhatta._progress import progress
 from mcbhatta.analysis.results import BYTES_PER_VALUE
 from mcbhatta.core.estimator.posterior import Posterior
-from mcbhatta.core.execution.blocks import (
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.execution.parallel import (
     BlockFunction,
     Box,
     assemble,
@@ -40,7 +41,6 @@ from mcbhatta.core.execution.blocks import (
     flat_positions,
     map_blocks,
 )
-from mcbhatta.core.execution.job import Job
 from mcbhatta.core.pairs import PairFunction, PairTile, Side, draw_cuts, piece_values, sides_of
 from mcbhatta.core.records import Record
 from mcbhatta.core.roots import BadDraw

@@ -14,9 +14,8 @@ from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.core import pairs
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution import backend
-from mcbhatta.core.execution.blocks import BlockFunction, map_blocks
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.execution.threads import serial_blas, thread_count
+from mcbhatta.core.execution.parallel import BlockFunction, map_blocks, serial_blas, thread_count
 from mcbhatta.core.losses import SQUARED, find_loss
 from mcbhatta.core.records import Record
 from mcbhatta.core.roots import BadDraw

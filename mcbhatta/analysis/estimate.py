@@ -30,7 +30,7 @@ from mcbhatta.core.estimator.moments import check_pair_size, moments_block
 from mcbhatta.core.estimator.posterior import estimate_block
 from mcbhatta.core.losses import SQUARED, check_loss, find_loss
 from mcbhatta.core.mcse.flags import flag_attrs
-from mcbhatta.core.region import region_block
+from mcbhatta.core.regions import region_block
 
 # So many draws of the first chain tell probabilities from concentrations. More would cost a longer
 # read of a trace on disk.

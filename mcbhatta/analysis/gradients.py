@@ -30,8 +30,7 @@ from mcbhatta.core.control_variates.error_model import (
     Run,
     contradicts,
 )
-from mcbhatta.core.control_variates.regression import ControlVariates
-from mcbhatta.core.control_variates.stein import Gradients
+from mcbhatta.core.control_variates.regression import ControlVariates, Gradients
 from mcbhatta.core.mcse.error_models import Correction, ErrorModel
 from mcbhatta.core.mcse.flags import Flag, flag_where
 

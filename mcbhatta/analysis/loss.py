@@ -18,9 +18,8 @@ from mcbhatta._fitted import Fit
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import match_axis
 from mcbhatta.adapter.read.draws import check_sums, estimate_in
-from mcbhatta.core.losses import SQUARED, unit
+from mcbhatta.core.losses import SQUARED, find_score, unit
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
-from mcbhatta.core.scores import find_score
 
 _COINS_REMEDY = "If each entry is a probability of its own, pass binary=True."
 

@@ -22,7 +22,7 @@ from mcbhatta.analysis.diagnosis import diagnose
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.pairwise import warn_of_blind_models
 from mcbhatta.core.mcse.flags import flag_attrs
-from mcbhatta.core.ordination import mean_roots_block, principal_axes, scatter_block
+from mcbhatta.core.regions import mean_roots_block, principal_axes, scatter_block
 
 # An ellipse needs few draws, so a large trace is thinned, but never below this many.
 _FEWEST_DRAWS = 300

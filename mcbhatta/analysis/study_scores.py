@@ -17,9 +17,8 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta.analysis.results import LEAST_DIVISOR, Z_95, format_to_error
-from mcbhatta.core.losses import LOSSES
+from mcbhatta.core.losses import LOSSES, find_score
 from mcbhatta.core.mcse.checks import GROSS_R_HAT
-from mcbhatta.core.scores import find_score
 
 REPLICATION = "replication"
 STUDY_DIMS = ("design", "loss", REPLICATION, "estimator")

@@ -14,10 +14,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import betaincinv, gamma, softmax
 
-from mcbhatta.core.losses import Loss
-
-# Stands in for a zero that would be divided by, or that is no valid concentration.
-TINY = 1e-300
+from mcbhatta.core.losses import Loss, require_paper_loss
+from mcbhatta.core.roots import TINY
 
 # From this α on, u comes from Stirling's series. The plain difference α − u² loses digits as α
 # grows, and the series gains them.
@@ -64,7 +62,10 @@ def roots_and_spread(
     For 1−B², the roots are s = u/√A and the spread is (α − u²)/A, so M = ssᵀ + diag(spread). For
     1−B, the roots are m, and the spread is the total variance of √p, on a category axis of length
     one. `moment` may be a backend's own `half_moment`, which may overwrite `alpha`.
+
+    Any other loss is refused. Every route from α comes through here, or declines such a loss first.
     """
+    loss = require_paper_loss(loss)
     total = alpha.sum(1, keepdims=True)
     u, excess = moment(alpha)
     # Both arrays are as large as the draws, so they are scaled in place.

@@ -17,10 +17,9 @@ from mcbhatta.core.estimator.error_bars import kept_positive
 from mcbhatta.core.estimator.posterior import Marginals, marginals_of
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.error_models import Correction, Weights
-from mcbhatta.core.mcse.series import TINY, SeriesStats, average
-
-Places = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Each pair's index along the shared axis, the left's own axis, and the right's own axis."""
+from mcbhatta.core.mcse.series import SeriesStats, average
+from mcbhatta.core.pairs import PairPlaces
+from mcbhatta.core.roots import TINY
 
 # Under this, 1 − B has lost six digits, and is formed from the differences of the roots instead.
 SMALL_GAP = 1e-6
@@ -36,7 +35,7 @@ MOST_COUPLED_VARIANCE = 2
 VARIANCE_PER_CORRELATION = 3
 
 # This stands in for infinity. No finite value comes near it, and quantiles can be interpolated
-# toward it. One that comes out above its square root has had a part of it.
+# toward it. A quantile above its square root was interpolated toward it, and so is infinite.
 HUGE = 1e200
 
 
@@ -73,7 +72,7 @@ def find_metric(name: str) -> Metric:
 
 
 def pair_distances(
-    left: np.ndarray, right: np.ndarray | None, pairs: Places, *, metric: str
+    left: np.ndarray, right: np.ndarray | None, pairs: PairPlaces, *, metric: str
 ) -> np.ndarray:
     """Return the distance of each pair in each draw, ``(draw, pair)``, as a `PairFunction`."""
     if right is None:
@@ -98,7 +97,7 @@ def pair_distances(
 
 
 def pair_contrasts(
-    left: np.ndarray, right: np.ndarray | None, pairs: Places, *, metric: str, coins: bool
+    left: np.ndarray, right: np.ndarray | None, pairs: PairPlaces, *, metric: str, coins: bool
 ) -> np.ndarray:
     """Return the contrast of each pair, ``(draw, pair, category)``, as a `PairFunction`.
 
@@ -123,6 +122,7 @@ class PairSummary(NamedTuple):
     marginals: Marginals
     stats: SeriesStats
     starts_far: np.ndarray
+    """Whether some chain starts far from where the series settles, as in a burn-in."""
     kept: np.ndarray
     """The values in a few single draws, which lie along a last axis."""
     signs: np.ndarray | None

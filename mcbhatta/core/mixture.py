@@ -19,19 +19,19 @@ import numpy as np
 
 from mcbhatta.core.conditional import collapsed
 from mcbhatta.core.estimator import wide
-from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars
-from mcbhatta.core.estimator.influence import (
+from mcbhatta.core.estimator.error_bars import (
+    Estimated,
     Linearised,
+    add_error_bars,
     linearise,
-    loss_moment,
-    residuals_and_losses,
     solve_moment,
     tie_scores,
 )
 from mcbhatta.core.estimator.posterior import Marginals, Posterior, RootMoments
 from mcbhatta.core.execution.job import Job
+from mcbhatta.core.losses import PaperLoss
+from mcbhatta.core.mcse.error_models import Strata, Stratum, move_together
 from mcbhatta.core.mcse.series import Quantile, average
-from mcbhatta.core.mcse.strata import Strata, Stratum, move_together
 from mcbhatta.core.roots import BadDraw
 
 # Whether two parts move together is judged from this many draws of each chain, and this many
@@ -178,13 +178,13 @@ class Mixture(Posterior):
                 raise BadDraw(bad_draw.kind, bad_draw.value, (i, sample, *entry)) from None
         return moments
 
-    def _joined_spread(self, moments: Sequence[RootMoments], job: Job) -> np.ndarray | None:
+    def _joined_spread(self, moments: Sequence[RootMoments]) -> np.ndarray | None:
         """Return the spreads of the parts end to end. Draws of p get a spread of zero."""
-        if self._has_only_draws_of_p:
+        spreads = [part.spread for part in moments if part.spread is not None]
+        if not spreads:
             return None
-        _, sample_count, vector_count, *_ = self.shape
-        row_count = self.shape[-1] if job.loss.by_eigenvector else 1
-        spread = np.zeros((vector_count, row_count, sample_count))
+        vector_count, row_count, _ = spreads[0].shape
+        spread = np.zeros((vector_count, row_count, self.shape[1]))
         for stratum, part in zip(self.strata, moments, strict=True):
             if part.spread is not None:
                 spread[..., stratum.cut] = part.spread
@@ -200,7 +200,7 @@ class Mixture(Posterior):
         moments = self._moments_of_parts(job)
         return RootMoments(
             roots=np.concatenate([part.roots for part in moments], axis=-1),
-            spread=self._joined_spread(moments, job),
+            spread=self._joined_spread(moments),
             faults=np.stack([part.faults for part in moments], axis=-1),
         )
 
@@ -227,6 +227,10 @@ class Mixture(Posterior):
         return linearise(moments.roots, job, moments.spread, collapsed.solve_with_spread)
 
     def estimate(self, job: Job) -> Estimated:
+        if not isinstance(job.loss, PaperLoss):
+            # Such a loss needs all the draws of p, so no part may be condensed.
+            moments = self.root_moments(job)
+            return add_error_bars(moments.faults, linearise(moments.roots, job), job)
         condensed = cast(Mixture, self.from_parts(*(part.condensed() for part in self.parts)))
         job = _job_for(condensed, job)
         # Control variates need the whole influence series, which the route by parts never forms.
@@ -239,7 +243,7 @@ class Mixture(Posterior):
         return add_error_bars(moments.faults, fit, job)
 
     def _can_form_moment(self, job: Job) -> bool:
-        """Return whether parts of this kind and width are solved from a moment that is formed."""
+        """Return whether the moment of a `PaperLoss` is small enough to form for each part."""
         category_count = self.shape[-1]
         if self._has_only_draws_of_p:
             return category_count <= wide.DENSE_UP_TO
@@ -250,7 +254,7 @@ class Mixture(Posterior):
         parts = self._moments_of_parts(job)
         part_jobs = [_job_for(part, job) for part in self.parts]
         moments = [
-            loss_moment(part.roots, part.spread, part_job)
+            job.loss.moment(part.roots, part.spread, part_job)
             for part, part_job in zip(parts, part_jobs, strict=True)
         ]
         solution, respond = solve_moment(np.tensordot(self._part_shares, moments, 1), job)
@@ -260,7 +264,7 @@ class Mixture(Posterior):
         influence_stats = []
         losses = []
         for part, part_job in zip(parts, part_jobs, strict=True):
-            residuals, part_losses = residuals_and_losses(
+            residuals, part_losses = job.loss.residuals_and_losses(
                 part.roots, part.spread, solution.direction, part_job
             )
             influence_stats.append(part_job.entry_stats(respond(residuals)))

@@ -8,7 +8,8 @@ pairs' series would not fit in memory, so the work is cut in three ways:
 - a *slab* is the whole series of a few of its pairs, and they are summarised slab by slab.
 
 Each side's vectors are laid out as ``(shared, own)``. Two vectors form a pair if they agree along
-the first axis, so the results are ``(shared, left, right)``.
+the first axis, so the results are ``(shared, left, right)``. A *draw* here is a place in the pairs'
+series, to which each side brings one of its own samples.
 """
 
 import itertools
@@ -21,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.execution.threads import in_order
+from mcbhatta.core.execution.parallel import in_order
 from mcbhatta.core.records import Record, map_arrays
 from mcbhatta.core.roots import BadDraw, as_coins, checked_totals
 
@@ -43,6 +44,7 @@ class Side(NamedTuple):
     """One of the two members of every pair."""
 
     posterior: Any
+    """A `Posterior`, of which only the `shape` and the `gathered` draws are used."""
     normalize: bool
     """Its draws may have any positive sum."""
     samples: np.ndarray

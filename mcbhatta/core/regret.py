@@ -16,15 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.dirichlet import TINY
-from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars, kept_positive
-from mcbhatta.core.estimator.influence import Linearised
+from mcbhatta.core.estimator.error_bars import Estimated, Linearised, add_error_bars, kept_positive
 from mcbhatta.core.estimator.posterior import Posterior, RootMoments
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.losses import LOSSES, Loss, Solution, find_loss, unit
+from mcbhatta.core.losses import LOSSES, Solution, find_loss, require_paper_loss, unit
 from mcbhatta.core.mcse.error_models import Correction
 from mcbhatta.core.mcse.series import SeriesStats, average
 from mcbhatta.core.records import map_arrays, stacked
+from mcbhatta.core.roots import TINY
 
 # A regret is taken relative to at least this risk, since draws that never move have none.
 SMALLEST_RISK = 1e-30
@@ -43,6 +42,7 @@ class CandidateScore(NamedTuple):
     """How a candidate fares. All fields but the last two are variables of `compare`'s result."""
 
     estimate: np.ndarray
+    """``(vector, category)``. The risks and regrets are ``(vector,)``."""
     risk: np.ndarray
     risk_mcse: np.ndarray
     regret: np.ndarray
@@ -69,13 +69,14 @@ class Candidate(NamedTuple):
     direction: np.ndarray
     """b, as ``(vector, category)``. It is NaN for a vector whose candidate is undefined."""
     influence: np.ndarray | None
-    """Each draw's influence on b, as ``(vector, category, draw)``. None if the point is given."""
+    """Each draw's influence on b, as ``(vector, category, sample)``. None if the point is given."""
     correction: Correction | None = None
 
     def corrected(self, job: Job) -> "Candidate":
         """Return this candidate as control variates correct it, if the job has any.
 
-        The influence then leads back to the plain direction, so correcting it again is safe.
+        The shift is taken out of the influence, whose mean is then the step back to the plain
+        direction. So a series that is built from it can be corrected without counting that twice.
         """
         if self.influence is None or not job.errors.corrects:
             return self
@@ -85,23 +86,6 @@ class Candidate(NamedTuple):
             influence=self.influence - correction.shift[..., None],
             correction=correction,
         )
-
-
-def _along_sphere(gradient: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """Return `gradient` less its part along `direction`. Both are ``(vector, category)``."""
-    return gradient - direction * (direction * gradient).sum(1, keepdims=True)
-
-
-def risk_gradient(
-    roots: np.ndarray, direction: np.ndarray, weighted_pulls: np.ndarray, loss: Loss
-) -> np.ndarray:
-    """Return the gradient of a weighted mean loss along the sphere, as ``(vector, category)``.
-
-    The gradient of 1 − B^power is −power·B^(power − 1)·s, where s are a draw's roots.
-    `weighted_pulls` is B^(power − 1) times weights that sum to one, as ``(vector, draw)``.
-    """
-    pulled_roots = (roots @ weighted_pulls[..., None])[..., 0]
-    return _along_sphere(-loss.power * pulled_roots, direction)
 
 
 class _Draws(NamedTuple):
@@ -122,7 +106,7 @@ class _Draws(NamedTuple):
     def losses_and_gradient(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a point's loss against each draw, and the gradient of its mean along the sphere.
 
-        They are ``(vector, draw)`` and ``(vector, category)``.
+        They are ``(vector, sample)`` and ``(vector, category)``.
         """
         job = self.job
         loss = job.loss
@@ -130,18 +114,16 @@ class _Draws(NamedTuple):
         spread = self.moments.spread
 
         pull = loss.pull(roots, direction)
-        losses = loss.scale * job.backend.distances(roots, direction, pull)
+        losses = loss.of_block(roots, direction, pull, job)
         sample_count = roots.shape[-1]
         weights = 1 / sample_count if job.weights is None else job.weights / sample_count
-        gradient = risk_gradient(roots, direction, pull * weights, loss)
+        gradient = loss.risk_gradient(roots, direction, pull * weights)
         if spread is None:
             return losses, gradient
 
-        # For 1−B², the spread adds Σ spread·(1 − a²) to the loss. For 1−B, what it adds does not
-        # depend on a, and power − 1 is zero.
-        spread_slope = 2 * (loss.power - 1) * average(spread, job.weights) * direction
+        loss = require_paper_loss(loss)
         losses = losses + loss.of_spread(direction, spread)
-        return losses, gradient - _along_sphere(spread_slope, direction)
+        return losses, gradient + loss.spread_gradient(direction, job.average(spread))
 
 
 # The candidates that have names.
@@ -153,7 +135,7 @@ def _renormalised(
     """Return the candidate along `roots`, ``(vector, category)``, which may have any length.
 
     The influence on `roots` is (`series` − `centre`)·`scale`. That on the direction is written over
-    `series`, which is ``(vector, category, draw)``.
+    `series`, which is ``(vector, category, sample)``.
     """
     length = np.linalg.norm(roots, axis=-1, keepdims=True)
     is_defined = length > 0
@@ -230,29 +212,6 @@ def named_directions(block: Posterior, job: Job, estimators: Sequence[str]) -> n
 # The regret that Monte Carlo error causes.
 
 
-def _curvature(solution: Solution, influence: np.ndarray, job: Job) -> np.ndarray:
-    """Return the regret of a step from the optimum over its squared length, as ``(vector,)``.
-
-    For 1−B this is ‖m‖/2 in every direction. For 1−B² it is λ − λ′ along a rival with the
-    eigenvalue λ′, and is averaged over the directions in which the `influence` points.
-    """
-    if not job.loss.by_eigenvector:
-        return solution.value / 2
-
-    rivals = solution.rivals
-    _, category_count, rival_count = rivals.shape
-    # The two branches agree. With many rivals, one Gram matrix is the cheaper way.
-    if 2 * rival_count >= category_count:
-        moment = job.backend.gram(influence, job.weights)
-        variance_along_rivals = (rivals * (moment @ rivals)).sum(1)
-        total_variance = np.einsum("bkk->b", moment)
-    else:
-        variance_along_rivals = average(np.square(rivals.mT @ influence), job.weights)
-        total_variance = average(np.einsum("bkn,bkn->bn", influence, influence), job.weights)
-    weighted_values = (solution.rival_values * variance_along_rivals).sum(1)
-    return solution.value - weighted_values / np.maximum(total_variance, TINY)
-
-
 def _noise_regret(
     solution: Solution, influence: np.ndarray, job: Job, mcse: np.ndarray | None = None
 ) -> np.ndarray:
@@ -262,7 +221,7 @@ def _noise_regret(
     """
     if mcse is None:
         mcse = job.corrected(influence).mcse
-    return _curvature(solution, influence, job)[:, None] * mcse**2
+    return job.loss.curvature(solution, influence, job)[:, None] * mcse**2
 
 
 class _Optimum(NamedTuple):
@@ -280,6 +239,7 @@ class _Optimum(NamedTuple):
     """
 
     def is_same_as(self, candidate: Candidate) -> bool:
+        """Return whether the candidate is this very estimate, and not merely equal to it."""
         return candidate.influence is self.fit.influence
 
 
@@ -349,7 +309,7 @@ class _Excess(NamedTuple):
 def _risk_and_series(
     draws: _Draws, optimum: _Optimum, candidate: Candidate
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a candidate's plain risk, and the series ``(vector, draw)`` that has the same error.
+    """Return a candidate's plain risk, and the series ``(vector, sample)`` that has the same error.
 
     A draw acts on the risk through its own loss, and through its influence on the candidate.
     """

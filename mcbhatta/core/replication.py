@@ -7,9 +7,9 @@ import numpy as np
 
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.job import Job
+from mcbhatta.core.losses import Score
 from mcbhatta.core.mcse.error_models import ErrorModel
 from mcbhatta.core.regret import named_directions
-from mcbhatta.core.scores import Score
 
 
 class Refit(NamedTuple):
@@ -30,7 +30,7 @@ class Refit(NamedTuple):
 def mean_losses(roots: np.ndarray, points: np.ndarray, scores: Sequence[Score]) -> np.ndarray:
     """Return each point's mean loss against the draws, as ``(loss, point, vector)``.
 
-    `roots` is ``(vector, category, draw)``. `points` are roots too, ``(point, vector, category)``.
+    `roots` is ``(vector, category, sample)``. `points` are roots, as ``(point, vector, category)``.
     """
     losses = np.empty((len(scores), len(points), len(roots)))
     for i, score in enumerate(scores):

@@ -12,6 +12,9 @@ SUM_TOLERANCE = 1e-3
 # A last share computed as one minus the others can fall this far below zero.
 NEGATIVE_TOLERANCE = 1e-12
 
+# Stands in for a zero that would be divided by, have its logarithm taken, or be a concentration.
+TINY = 1e-300
+
 
 class BadDraw(Exception):
     """A draw that is no probability vector. The caller knows the labels, and words the error.

@@ -1,6 +1,6 @@
 """The conjugate posterior Dirichlet(α): its estimate, its moments, and its overlap with another.
 
-The formulas are in `core.dirichlet`. That code takes draws of α, ``(vector, category, draw)``, so
+The formulas are in `core.dirichlet`. That code takes draws of α, ``(vector, category, sample)``, so
 here each α is passed as a single draw.
 """
 

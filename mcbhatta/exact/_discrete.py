@@ -12,7 +12,16 @@ from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.alignment import by_label, from_pandas
 from mcbhatta.adapter.labels.labels import Labels
-from mcbhatta.core.losses import SQUARED, check_loss, find_loss, solve_linear, solve_squared
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.losses import (
+    LINEAR,
+    SQUARED,
+    Loss,
+    check_loss,
+    find_loss,
+    solve_linear,
+    solve_squared,
+)
 from mcbhatta.core.roots import SUM_TOLERANCE, as_coins
 from mcbhatta.exact._results import coin_labels, exact_result, vector_labels
 
@@ -50,6 +59,19 @@ def _top_eigenvector_of_points(roots: np.ndarray, mass: np.ndarray) -> np.ndarra
     return direction
 
 
+def _direction_for_any_loss(roots: np.ndarray, mass: np.ndarray, loss: Loss) -> np.ndarray:
+    """Return the directions from the loss's own moment, with the points as weighted draws.
+
+    A job has one set of weights, so the vectors are taken one at a time.
+    """
+    directions = []
+    for vector_roots, vector_mass in zip(roots, mass, strict=True):
+        job = Job(loss=loss, weights=vector_mass * len(vector_mass))
+        moment = loss.moment(vector_roots[None], spread=None, job=job)
+        directions.append(loss.solve(moment).direction)
+    return np.concatenate(directions)
+
+
 def solve_discrete(
     roots: np.ndarray, mass: np.ndarray, loss_name: str
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -58,10 +80,12 @@ def solve_discrete(
     `roots` is ``(vector, category, point)``. `mass` is ``(vector, point)``, and sums to one.
     """
     loss = find_loss(loss_name)
-    if loss.by_eigenvector:
+    if loss.name == SQUARED:
         direction = _top_eigenvector_of_points(roots, mass)
-    else:
+    elif loss.name == LINEAR:
         direction = _direction_of_sum(roots, mass)
+    else:
+        direction = _direction_for_any_loss(roots, mass, loss)
     risk = (loss.of_draws(roots, direction) * mass).sum(1)
     return direction, risk
 

@@ -19,7 +19,7 @@ from mcbhatta.adapter.read.trace import as_tree, sampler_attrs
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import LabelledEstimate, estimate_draws
 from mcbhatta.core.conditional.posteriors import mean_block
-from mcbhatta.core.execution.threads import expanding_threads, thread_count
+from mcbhatta.core.execution.parallel import expanding_threads, thread_count
 from mcbhatta.fitting.sampling import DEFAULT_CHAINS, DEFAULT_DRAWS, Sampler
 from mcbhatta.models._inputs import (
     CLASS_LOG_SD,

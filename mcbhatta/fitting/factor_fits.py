@@ -21,7 +21,7 @@ from mcbhatta._fitted import Fit
 from mcbhatta.adapter.direct.compact import COUNTS, FACTOR_DIM, FORMS, NEVER_SEEN
 from mcbhatta.adapter.read.provenance import as_attrs, read_attrs
 from mcbhatta.adapter.read.trace import groups_of
-from mcbhatta.core.execution.threads import expanding_threads
+from mcbhatta.core.execution.parallel import expanding_threads
 from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.core.records import stacked
 from mcbhatta.fitting.direct_fits import (

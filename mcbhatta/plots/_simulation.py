@@ -12,7 +12,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import brief_labels
 from mcbhatta.analysis.results import Z_95
-from mcbhatta.core.scores import find_score
+from mcbhatta.core.losses import find_score
 from mcbhatta.plots._common import (
     Handles,
     axes_for,

@@ -28,7 +28,7 @@ from mcbhatta.adapter.read.provenance import GRADIENTS, Provenance, provenance_o
 from mcbhatta.adapter.read.sample_dims import find_sample_dims, sample_layout
 from mcbhatta.adapter.read.trace import as_tree, groups_of, like_trace
 from mcbhatta.core.control_variates.error_model import Geometry, contradicts
-from mcbhatta.core.control_variates.stein import Gradients
+from mcbhatta.core.control_variates.regression import Gradients
 from mcbhatta.ppl import bambi_models
 
 if TYPE_CHECKING:

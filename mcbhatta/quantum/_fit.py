@@ -17,7 +17,7 @@ from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
 from mcbhatta.adapter.read.trace import as_native, sampler_attrs
 from mcbhatta.core.density_matrices import ket_projector
-from mcbhatta.core.execution.threads import thread_count
+from mcbhatta.core.execution.parallel import thread_count
 from mcbhatta.quantum._estimate import LOSSES, estimate
 from mcbhatta.quantum._inputs import read_target
 from mcbhatta.quantum._model_warnings import (

@@ -23,7 +23,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from mcbhatta.analysis.results import LEAST_DIVISOR
-from mcbhatta.core.execution.threads import in_order
+from mcbhatta.core.execution.parallel import in_order
 from mcbhatta.relabelling.variables import Reference, SharesView, View
 
 # The values that are read at once. Larger chunks take more memory and fewer calls, and a call to

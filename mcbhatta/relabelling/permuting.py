@@ -14,7 +14,7 @@ from mcbhatta._errors import InputError
 from mcbhatta.adapter.direct.compact import without_computed
 from mcbhatta.adapter.direct.computed import restored
 from mcbhatta.adapter.read.provenance import as_attrs
-from mcbhatta.core.execution.threads import in_order, thread_count
+from mcbhatta.core.execution.parallel import in_order, thread_count
 from mcbhatta.relabelling.variables import Task
 
 # Draws with this many values are copied one by one on threads. For smaller ones, the loop in Python

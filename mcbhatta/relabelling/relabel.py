@@ -20,7 +20,7 @@ from mcbhatta.adapter.read.trace import Group, groups_of, like_trace, open_group
 from mcbhatta.adapter.read.weights import attach_weights, detach_weights
 from mcbhatta.analysis.switching import also_switching
 from mcbhatta.core.execution import backend
-from mcbhatta.core.execution.threads import serial_blas, thread_count
+from mcbhatta.core.execution.parallel import serial_blas, thread_count
 from mcbhatta.relabelling.matching import Matching, match
 from mcbhatta.relabelling.permuting import Relabelling, relabel_group
 from mcbhatta.relabelling.variables import (

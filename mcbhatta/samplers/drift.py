@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.mcse.between_chains import drift_limit, row_stats
+from mcbhatta.core.mcse.error_models import between_chain_stats, drift_limit
 
 _WATCHED_CELLS, _ROUNDING = 3000, 1e-10
 # The drift that is left is taken to be that of this much more log-time.
@@ -54,7 +54,7 @@ def _drifts(series: np.ndarray) -> bool:
     chains, draws = series.shape[1:]
     if chains < 2 or draws < 2:
         return False
-    return bool(row_stats(series).r_hat.max() > drift_limit(chains, _SCALE_DRIFT_CHANCE))
+    return bool(between_chain_stats(series).r_hat.max() > drift_limit(chains, _SCALE_DRIFT_CHANCE))
 
 
 def scales_move(early: Marks, levels: np.ndarray) -> bool:

@@ -13,10 +13,9 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta.analysis.study_scores import NOT_RUN, REPLICATION
-from mcbhatta.core.losses import unit
+from mcbhatta.core.losses import Score, find_score, unit
 from mcbhatta.core.replication import Refit, mean_losses, summarise_refit
 from mcbhatta.core.roots import BadDraw, as_coins
-from mcbhatta.core.scores import Score, find_score
 from mcbhatta.simulation.design import Design, UserEstimator
 from mcbhatta.simulation.refit import Recipe, Sampling
 from mcbhatta.simulation.simulator import describe_error

@@ -18,11 +18,10 @@ from mcbhatta._progress import bars_shown, progress, waiting
 from mcbhatta._public import public
 from mcbhatta.analysis.compare import listed_estimators
 from mcbhatta.analysis.studies import finish_study, join_designs
-from mcbhatta.core.execution.threads import thread_count
-from mcbhatta.core.losses import SQUARED
+from mcbhatta.core.execution.parallel import thread_count
+from mcbhatta.core.losses import SQUARED, find_score
 from mcbhatta.core.mcse.series import MIN_DRAWS
 from mcbhatta.core.regret import ESTIMATORS
-from mcbhatta.core.scores import find_score
 from mcbhatta.simulation.design import Design, UserEstimator, prepare_design
 from mcbhatta.simulation.refit import Sampling
 from mcbhatta.simulation.replications import (

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, NamedTuple
 
-from mcbhatta.core.execution.threads import serial_blas
+from mcbhatta.core.execution.parallel import serial_blas
 
 # Tasks in hand for each worker: enough to keep it busy, and few enough to bound the memory.
 TASKS_PER_WORKER = 4

@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 
 import mcbhatta as mb
 from mcbhatta.cli import main
-from mcbhatta.core.control_variates import stein
+from mcbhatta.core.control_variates import regression
 from tests.helpers import (
     OLD_ARVIZ,
     allow_unreliable,
@@ -52,12 +52,12 @@ def test_every_term_has_mean_zero():
     shares = softmax(np.vstack([position, 0 * position[:1]]), 0)
     alpha = np.array([[1.5], [2], [4]])
     weights = (shares**alpha).prod(0)
-    at = stein.Coordinates(position, (alpha - alpha.sum() * shares)[:2])
+    at = regression.Coordinates(position, (alpha - alpha.sum() * shares)[:2])
     sets = [
-        stein.diagonal_terms(at),
-        stein.quadratic_terms(at),
-        stein.power_terms(at, 3),
-        stein.monomial_terms(at, 3),
+        regression.diagonal_terms(at),
+        regression.quadratic_terms(at),
+        regression.power_terms(at, 3),
+        regression.monomial_terms(at, 3),
     ]
     for terms in sets:
         assert_allclose(terms @ weights / weights.sum(), 0, atol=1e-7)

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit
 
 import mcbhatta as mb
-from mcbhatta.core.mcse.between_chains import row_stats
+from mcbhatta.core.mcse.error_models import between_chain_stats
 from tests.helpers import allow_unreliable
 
 DRIFT, FEW_CHAINS = 32768, 65536
@@ -20,7 +20,7 @@ def marked(logits):
 @pytest.mark.parametrize("draws", [12, 13])
 def test_against_students_tests(rng, draws):
     rows = rng.normal(size=(40, 9, draws)) + rng.normal(size=(40, 9, 1))
-    error, _, r_hat, _ = row_stats(rows.copy())
+    error, _, r_hat, _ = between_chain_stats(rows.copy())
     interval = stats.ttest_1samp(rows.mean(2), 0, axis=1).confidence_interval()
     t = stats.ttest_rel(rows[..., -6:].mean(2), rows[..., :6].mean(2), axis=1).statistic
     assert_allclose(r_hat, np.sqrt(1 + t**2 / 400))

@@ -8,7 +8,7 @@ import xarray as xr
 
 import mcbhatta as mb
 from benchmarks.chains import dirichlet_chains
-from mcbhatta.core.execution import blocks
+from mcbhatta.core.execution import parallel
 from tests.helpers import ROOT, allow_unreliable, python
 
 pytestmark = allow_unreliable
@@ -42,7 +42,7 @@ def test_agrees_with_plain_numpy(rng, compiled, loss, alpha, shape, rho, dtype, 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -0.1, 0.999])
 def test_fused_checks_name_the_same_draw(shares, compiled, monkeypatch, value):
     shares[2, 17, 1, 0] = value
-    monkeypatch.setattr(blocks, "BLOCK_VALUES", 1)
+    monkeypatch.setattr(parallel, "BLOCK_VALUES", 1)
     compiled()
     with pytest.raises(mb.InputError, match="chain 2, draw 17, lake=Hancock"):
         mb.estimate(shares)
@@ -71,7 +71,7 @@ def test_every_verb_agrees_with_plain_numpy(rng, compiled, loss, weighted, categ
 
 def test_threads_and_strides_change_nothing(rng, compiled, monkeypatch):
     draws = rng.dirichlet([1, 2, 3], size=(2, 200, 7, 5))
-    monkeypatch.setattr(blocks, "BLOCK_VALUES", 4000)
+    monkeypatch.setattr(parallel, "BLOCK_VALUES", 4000)
     compiled()
     monkeypatch.setenv("MCBHATTA_NUM_THREADS", "1")
     expected = mb.estimate(draws)

@@ -3,7 +3,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mcbhatta as mb
-from mcbhatta.core.execution.threads import serial_blas
+from mcbhatta.core.execution.parallel import serial_blas
 
 
 def test_overlapping_calls_give_blas_its_threads_back():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mcbhatta as mb
-from mcbhatta.core.conditional import sparse, sparse_marginals
+from mcbhatta.core.conditional import sparse
 from mcbhatta.core.conditional.posteriors import ConditionalDirichlet
 from mcbhatta.fitting.predictive import sparse_rows
 from tests.helpers import allow_unreliable
@@ -77,7 +77,7 @@ def test_chains_that_disagree_in_a_zero_cell_are_flagged(trace, tmp_path, monkey
 
 
 def test_shared_draws_give_the_marginals(trace, monkeypatch):
-    monkeypatch.setattr(sparse_marginals, "SHARED_DRAWS_FROM", 0)
+    monkeypatch.setattr(sparse, "SHARED_DRAWS_FROM", 0)
     table = mb.summary(trace, "p", ci_prob=0.8, round_to="none")
     alpha = np.maximum(trace.posterior["alpha"].copy().values.reshape(-1, 30, 150), 1e-300)
     rest = alpha.sum(-1, keepdims=True) - alpha

@@ -29,7 +29,7 @@ import xarray as xr
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.direct.selection import Selection, unread_selection
 from mcbhatta.core.conditional.sources import Blend, Conditional, KnownPrior, SharedMean
-from mcbhatta.core.mcse.between_chains import MANY_CHAINS
+from mcbhatta.core.mcse.error_models import MANY_CHAINS
 
 # What each model stores
 

@@ -31,7 +31,7 @@ from mcbhatta.adapter.direct.selection import (
 from mcbhatta.adapter.labels.labels import categories_last
 from mcbhatta.core.conditional.sources import Conditional, DirichletDraws, Seeds, Source
 from mcbhatta.core.dirichlet import dirichlet_draws
-from mcbhatta.core.execution.threads import in_order, thread_count
+from mcbhatta.core.execution.parallel import in_order, thread_count
 
 # Giving a posterior its p and α
 

@@ -21,7 +21,7 @@ from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta.core.conditional.sources import DirichletDraws, Source
-from mcbhatta.core.execution.threads import in_order, thread_count
+from mcbhatta.core.execution.parallel import in_order, thread_count
 
 # A thread computes about this many values at a time. More would need more memory beside the
 # result, and fewer would spend more of the time in Python.

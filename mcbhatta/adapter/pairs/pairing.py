@@ -35,8 +35,7 @@ from mcbhatta.adapter.pairs.reference import (
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.provenance import is_of_prior
 from mcbhatta.core.estimator.posterior import Posterior
-from mcbhatta.core.mcse.error_models import ErrorModel
-from mcbhatta.core.mcse.strata import SharedDraws, Stratum
+from mcbhatta.core.mcse.error_models import ErrorModel, SharedDraws, Stratum
 from mcbhatta.core.pairs import Side
 
 # Two fits from one seed share their random numbers, so no draw may meet its namesake. The right

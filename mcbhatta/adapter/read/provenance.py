@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from mcbhatta.core.mcse.between_chains import MANY_CHAINS, BetweenChains
-from mcbhatta.core.mcse.error_models import ErrorModel
+from mcbhatta.core.mcse.error_models import MANY_CHAINS, BetweenChains, ErrorModel
 from mcbhatta.core.mcse.flags import Flag
 
 # The attrs that carry the fields of `Provenance`. These names are stored in files.

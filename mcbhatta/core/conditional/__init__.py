@@ -6,8 +6,8 @@ Carlo error than draws of p would, and p need not be stored.
 - `posteriors` holds the kinds of `Posterior`, and picks a route for each computation. Start there.
 - `sources` says how α and p follow from a direct trace, and `variates` draws p from its seeds.
 - `collapsed` finds the estimate from draws of α.
-- `sparse` walks over a wide table whose groups share a mean, for `sparse_estimates` and
-  `sparse_marginals`, which never form α for its zero cells. `sums` gives those cells' error bars.
+- `sparse` walks over a wide table whose groups share a mean, and finds its means and intervals.
+  `sparse_estimates` finds its estimates. Neither forms α for a cell with no counts.
 """
 
 from mcbhatta._pickles import old_names

@@ -21,11 +21,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbhatta.core.dirichlet import roots_and_spread, top_eigenvector
-from mcbhatta.core.estimator.error_bars import Estimated
-from mcbhatta.core.estimator.influence import Linearised, Solver, linearise, solve_dense
+from mcbhatta.core.estimator.error_bars import Estimated, Linearised, Solver, linearise, solve_dense
 from mcbhatta.core.estimator.wide import NEGLIGIBLE
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.losses import SMALLEST_GAP, Loss, Response, Solution, unit
+from mcbhatta.core.losses import (
+    SMALLEST_GAP,
+    PaperLoss,
+    Response,
+    Solution,
+    require_paper_loss,
+    unit,
+)
 from mcbhatta.core.mcse.checks import draw_faults
 from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.core.mcse.series import SeriesStats
@@ -88,7 +94,7 @@ class _Resolvent(NamedTuple):
     """``(term, category)``."""
 
     def multiply_in_place(self, residuals: np.ndarray) -> None:
-        """Overwrite `residuals`, ``(category, draw)``, with this matrix times them."""
+        """Overwrite `residuals`, ``(category, sample)``, with this matrix times them."""
         terms = self.right @ residuals
         slab_height = max(1, SLAB_VALUES // residuals.shape[1])
         for start in range(0, len(residuals), slab_height):
@@ -140,6 +146,7 @@ def _davidson_residuals(
 ) -> np.ndarray:
     """Return (λ − D)⁻¹E[s sᵀ]v − θv for the leading solutions v, as columns.
 
+    These say how far each v is from a solution, and are not the residuals of a `Loss`.
     More are followed than matter so far, because a ratio grows as its solution improves.
     """
     important_count = np.count_nonzero(projection.ratios > NEGLIGIBLE)
@@ -188,7 +195,7 @@ def _solve_by_davidson(
 ) -> tuple[Solution, _Resolvent]:
     """Return the solution for one vector, without a vector axis, and its (λI − M)⁺.
 
-    `roots` and `spread` are ``(category, draw)``, and the draws' `weights` sum to one. Each sweep
+    `roots` and `spread` are ``(category, sample)``, and the draws' `weights` sum to one. Each sweep
     adds the last residuals to the basis, which takes one pass over the draws.
     """
     category_count = len(roots)
@@ -220,7 +227,7 @@ def _solve_by_davidson(
     return solution, resolvent
 
 
-# The solvers that `linearise` takes. Roots and spread are ``(vector, category, draw)``.
+# The solvers that `linearise` takes. Roots and spread are ``(vector, category, sample)``.
 
 
 def solve_with_spread(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Solution, Response]:
@@ -256,6 +263,7 @@ def solve_exact(roots: np.ndarray, spread: np.ndarray, job: Job) -> tuple[Soluti
     direction = top_eigenvector(only_roots, diagonal)
     # λ = aᵀMa = (s·a)² + aᵀDa
     value = (only_roots * direction).sum(1) ** 2 + (diagonal * direction**2).sum(1)
+    # With one draw the roots are (vector, category, 1), which is the shape of one rival of zeros.
     no_rival = np.zeros_like(roots)
     solution = Solution(
         direction=direction, value=value, rivals=no_rival, rival_values=no_rival[:, 0]
@@ -279,11 +287,11 @@ class MergedCategories(NamedTuple):
     """A mask over all the categories."""
 
     def merge_moments(
-        self, roots: np.ndarray, spread: np.ndarray, loss: Loss
+        self, roots: np.ndarray, spread: np.ndarray, loss: PaperLoss
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the merged roots and spread, and what must be added to each draw's loss.
 
-        The last is ``(vector, draw)``. It comes from the variation among the merged categories,
+        The last is ``(vector, sample)``. It comes from the variation among the merged categories,
         which the merged moments leave out.
         """
         merged_count = self.is_merged.sum()
@@ -350,13 +358,14 @@ def linearise_concentration(
 ) -> Linearised:
     """Return the estimate and each draw's influence on it, from draws of α.
 
-    `alpha` is ``(vector, category, draw)``, and the compiled backend overwrites it. The `merged`
+    `alpha` is ``(vector, category, sample)``, and the compiled backend overwrites it. The `merged`
     categories come back as one, for the caller to split.
     """
-    roots, spread = roots_and_spread(alpha, job.loss, job.backend.half_moment)
+    loss = require_paper_loss(job.loss)
+    roots, spread = roots_and_spread(alpha, loss, job.backend.half_moment)
     if merged is None:
         return linearise(roots, job, spread, solve)
-    roots, spread, left_out = merged.merge_moments(roots, spread, job.loss)
+    roots, spread, left_out = merged.merge_moments(roots, spread, loss)
     fit = linearise(roots, job, spread, solve)
     return fit._replace(losses=fit.losses + left_out)
 
@@ -364,7 +373,7 @@ def linearise_concentration(
 def faults_of_series(series: np.ndarray, chains: int) -> np.ndarray:
     """Return the faults of each vector's draws of α, from a series that moves whenever α does.
 
-    `series` is ``(vector, draw)``. A sum of α over the categories will do.
+    `series` is ``(vector, sample)``. A sum of α over the categories will do.
     """
     block = series.T.reshape(chains, -1, len(series), 1)
     return draw_faults(block) & CONCENTRATION_FAULTS

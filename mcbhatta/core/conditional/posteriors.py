@@ -9,6 +9,9 @@ Kind                    Its values                What stands for a draw
 `ExactDirichlet`        The same, with a fixed α  One Dirichlet, which is the posterior
 ======================  ========================  =======================================
 
+Exact moments exist only for a `PaperLoss`. For any other loss a direct fit uses its draws of p.
+Where there are none, as in `Concentrations` or once condensed, that loss is refused.
+
 `Posterior` says what each of the methods that they override returns.
 """
 
@@ -30,12 +33,10 @@ from mcbhatta.core.conditional.collapsed import (
     solve_exact,
 )
 from mcbhatta.core.conditional.sources import DirichletDraws, KnownPrior
-from mcbhatta.core.conditional.sparse import has_sparse_route
+from mcbhatta.core.conditional.sparse import has_sparse_route, sparse_marginals, sparse_means
 from mcbhatta.core.conditional.sparse_estimates import sparse_estimates
-from mcbhatta.core.conditional.sparse_marginals import sparse_marginals, sparse_means
 from mcbhatta.core.dirichlet import beta_quantile, roots_and_spread
-from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars
-from mcbhatta.core.estimator.influence import Linearised
+from mcbhatta.core.estimator.error_bars import Estimated, Linearised, add_error_bars
 from mcbhatta.core.estimator.posterior import (
     Marginals,
     Posterior,
@@ -46,18 +47,14 @@ from mcbhatta.core.estimator.posterior import (
     marginals_block,
     summary_block,
 )
-from mcbhatta.core.execution.blocks import map_blocks
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.execution.threads import expanding_threads, serial_blas
-from mcbhatta.core.mcse.checks import draw_faults
+from mcbhatta.core.execution.parallel import expanding_threads, map_blocks, serial_blas
+from mcbhatta.core.losses import PaperLoss, require_paper_loss
+from mcbhatta.core.mcse.checks import PROBED_CATEGORIES, draw_faults
 from mcbhatta.core.mcse.error_models import ErrorModel, NoError
 from mcbhatta.core.mcse.flags import FLAG_TYPE
 from mcbhatta.core.mcse.series import Quantile, quantiles
 from mcbhatta.core.roots import series_first
-
-# Faults are sought in the sum of α over this many categories. They concern whole draws, so a few
-# categories show them, and the check stays cheap for a wide vector.
-PROBED_CATEGORIES = 64
 
 
 class Concentrations(Posterior):
@@ -69,7 +66,7 @@ class Concentrations(Posterior):
         return None
 
     def alpha(self, job: Job) -> np.ndarray:
-        """Return a block's checked α, as a new array ``(vector, category, draw)``."""
+        """Return a block's checked α, as a new array ``(vector, category, sample)``."""
         return job.backend.unscaled(self.values)
 
     def _faults_of_alpha(self, alpha: np.ndarray) -> np.ndarray:
@@ -151,7 +148,8 @@ class DrawnDirichlet(Posterior):
 class ConditionalDirichlet(DrawnDirichlet, Concentrations):
     """The p of a direct fit, by its exact moments given each draw.
 
-    This is valid only if the draws were neither weighted nor picked by their p.
+    This is valid only if the draws were neither weighted nor picked by their p. It has its values
+    and selections from `DrawnDirichlet`, and its estimates from `Concentrations`.
     """
 
     @property
@@ -165,7 +163,7 @@ class ConditionalDirichlet(DrawnDirichlet, Concentrations):
         return MergedCategories(never_seen[self.values.order])
 
     def at_once(self, function: Callable[..., Any], job: Job, **settings: Any) -> Any:
-        if not has_sparse_route(self.values):
+        if not has_sparse_route(self.values) or not isinstance(job.loss, PaperLoss):
             return None
         sparse_routes: dict[Callable[..., Any], Callable[..., Any]] = {
             estimate_block: sparse_estimates,
@@ -176,6 +174,28 @@ class ConditionalDirichlet(DrawnDirichlet, Concentrations):
         if function not in sparse_routes:
             return None
         return sparse_routes[function](self, job, **settings)
+
+    def _block_of_draws(self, job: Job) -> Posterior:
+        """Return this block as draws of p, for a loss that has no exact moments."""
+        if isinstance(self.errors, NoError):
+            # The one draw that is left of a condensed posterior would pass for all of it.
+            require_paper_loss(job.loss)
+        return self.drawn().as_block()
+
+    def root_moments(self, job: Job) -> RootMoments:
+        if isinstance(job.loss, PaperLoss):
+            return super().root_moments(job)
+        return self._block_of_draws(job).root_moments(job)
+
+    def fit(self, job: Job) -> Linearised:
+        if isinstance(job.loss, PaperLoss):
+            return super().fit(job)
+        return self._block_of_draws(job).fit(job)
+
+    def estimate(self, job: Job) -> Estimated:
+        if isinstance(job.loss, PaperLoss):
+            return super().estimate(job)
+        return self._block_of_draws(job).estimate(job)
 
     def as_block(self) -> Posterior:
         flat_values = replace(self.values, groups=self.values.groups.ravel())
@@ -188,6 +208,7 @@ class ConditionalDirichlet(DrawnDirichlet, Concentrations):
         return job.backend.unscaled(self.values.alpha())
 
     def _faults_of_alpha(self, alpha: np.ndarray) -> np.ndarray:
+        # Faults concern whole draws, so the sum of α over a few categories shows them.
         probed = alpha[:, :PROBED_CATEGORIES]
         # The first draw is taken away, since a huge count would round the other categories away.
         totals = (probed - probed[..., :1]).sum(1)
@@ -214,7 +235,7 @@ class ConditionalDirichlet(DrawnDirichlet, Concentrations):
         return series
 
     def shares(self, job: Job, roots: np.ndarray | None = None) -> np.ndarray:
-        """Return E[p] = α/Σα given each draw, as ``(vector, category, draw)``."""
+        """Return E[p] = α/Σα given each draw, as ``(vector, category, sample)``."""
         shares = self.alpha(job)
         shares *= 1 / shares.sum(1, keepdims=True)
         return self._average_over_merged(shares)

@@ -1,5 +1,7 @@
 """Estimates for a sparse table whose groups share a mean, at the cost of its non-zero cells.
 
+This route is only for a `PaperLoss`.
+
 Given a draw, the roots of a group are s = u·w (see `core.dirichlet`). The half moment u is that of
 each cell's α, and the *scale* w is one series for the whole group: 1/√A for 1−B² and 1/u(A) for
 1−B, where A = Σα. In a cell with no counts α is κμ, so u is a series of the category alone, and
@@ -10,8 +12,8 @@ A group's cells are of two kinds:
 - *Separate* cells, which are mostly those with counts, get series of their own. They have the usual
   influence and error bars, for which all the other cells are merged into one further category.
 - *Zero* cells are the rest. The *swing* of a category is u/E[u] − 1. To first order, a zero cell's
-  relative influence is its swing plus one series of its group, and `sums` gives the statistics of
-  that.
+  relative influence is its swing plus one series of its group, and `stats_of_sums` gives the
+  statistics of that.
 
 A group for which this is not accurate goes the dense way, through `collapsed`. No group's result
 depends on which others are selected.
@@ -25,16 +27,15 @@ import numpy as np
 
 from mcbhatta.core.conditional.collapsed import faults_of_series
 from mcbhatta.core.conditional.sparse import ClassPrior, map_classes
-from mcbhatta.core.conditional.sums import Summands, stats_of_sums, summarise_summands
-from mcbhatta.core.dirichlet import TINY, half_moment, top_eigenvector
-from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars
-from mcbhatta.core.estimator.influence import Linearised, linearise
+from mcbhatta.core.dirichlet import half_moment, top_eigenvector
+from mcbhatta.core.estimator.error_bars import Estimated, Linearised, add_error_bars, linearise
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.execution.threads import in_order
+from mcbhatta.core.execution.parallel import in_order
 from mcbhatta.core.losses import Response, Solution, unit
-from mcbhatta.core.mcse.series import MIN_DRAWS, SeriesStats
+from mcbhatta.core.mcse.series import LEAST_WITHIN_SHARE, MIN_DRAWS, SeriesStats
 from mcbhatta.core.records import joined, map_arrays
+from mcbhatta.core.roots import TINY
 
 # What the bars of zero cells leave out is under this share of them. A smaller share would send more
 # groups the dense way.
@@ -58,6 +59,117 @@ EXCESS_OF_COUNTED_CELL = 1 / 4
 SMALLEST_ZERO_CELL_TOTAL = 1e-100
 
 
+# --- The statistics of x + y, for all x of one set and y of another, with no sum formed ---
+# The zero cells of a sparse table need this: the influence on each is a series of its group plus a
+# series of its category. Every statistic of a sum follows from those of its two summands and from
+# their cross moments, and the cross moments of all pairs are one matrix product.
+
+# The correlation between two summands' errors comes from the means of about this many runs of
+# draws. More would give it less noise, but shorter runs would miss more of the autocorrelation.
+BATCH_COUNT = 96
+
+# Stands in for a variance of zero. It can still be divided by a number of draws without underflow.
+TINY_VARIANCE = 1e-290
+
+
+class Summands(NamedTuple):
+    """A set of centred series, with what is needed of each. Every array has the series first."""
+
+    series: np.ndarray
+    """``(series, sample)``."""
+    batch_means: np.ndarray
+    """The means of short runs of draws, as ``(series, run)``."""
+    half_chain_means: np.ndarray
+    """The centred means of the halves of each chain, as ``(series, half)``."""
+    variance: np.ndarray
+    fourth_moment: np.ndarray
+    squared_error: np.ndarray
+    """The squared Monte Carlo error of each series' mean."""
+
+
+def summarise_summands(series: np.ndarray, job: Job) -> Summands:
+    """Return what `stats_of_sums` needs of some series, which are ``(series, sample)``."""
+    series = series - series.mean(1, keepdims=True)
+    chain_count = job.errors.chains
+    chains = series.reshape(len(series), chain_count, -1)
+    chain_length = chains.shape[2]
+
+    batches_per_chain = max(BATCH_COUNT // chain_count, 2)
+    edges = np.unique(np.linspace(0, chain_length, batches_per_chain + 1).astype(int))
+    batch_means = np.add.reduceat(chains, edges[:-1], axis=2) / np.diff(edges)
+
+    half = chain_length // 2
+    half_chain_means = np.hstack([chains[..., :half].mean(2), chains[..., -half:].mean(2)])
+
+    squares = np.square(series)
+    return Summands(
+        series=series,
+        batch_means=batch_means.reshape(len(series), -1),
+        half_chain_means=half_chain_means - half_chain_means.mean(1, keepdims=True),
+        variance=squares.mean(1),
+        fourth_moment=np.square(squares).mean(1),
+        squared_error=np.square(job.stats(series).mcse),
+    )
+
+
+def _terms_of_mean_square(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return E[x²] + E[y²] and 2E[xy] for all pairs of rows, which add up to E[(x + y)²]."""
+    square_terms = np.square(x).mean(1)[:, None] + np.square(y).mean(1)
+    cross_term = x @ y.T * (2 / x.shape[1])
+    return square_terms, cross_term
+
+
+def _squared_error_of_sums(x: Summands, y: Summands) -> np.ndarray:
+    """Return the squared error of each sum's mean.
+
+    Each summand has its usual error, and the batch means say how much their correlation adds.
+    """
+    square_terms, cross_term = _terms_of_mean_square(x.batch_means, y.batch_means)
+    squared_error = x.squared_error[:, None] + y.squared_error
+    squared_error *= np.maximum(1 + cross_term / np.maximum(square_terms, TINY_VARIANCE), 0)
+    return squared_error
+
+
+def _split_r_hat(x: Summands, y: Summands, variance: np.ndarray, chains: int) -> np.ndarray:
+    """Return the split R-hat of each sum, given its whole variance."""
+    half_count = 2 * chains
+    half_length = x.series.shape[1] // chains // 2
+    square_terms, cross_term = _terms_of_mean_square(x.half_chain_means, y.half_chain_means)
+    between = np.maximum(square_terms + cross_term, 0)
+    within = np.maximum(variance - between, LEAST_WITHIN_SHARE * variance)
+    # Both variances are plain mean squares, so the counts make them unbiased.
+    variance_ratio = between / within * (half_count / (half_count - 1))
+    return np.sqrt((1 + variance_ratio) * (half_length - 1) / half_length)
+
+
+def stats_of_sums(x: Summands, y: Summands, chains: int) -> SeriesStats:
+    """Return the statistics of every sum x + y, each as an array ``(x, y)``."""
+    sample_count = x.series.shape[1]
+    summed_variances = x.variance[:, None] + y.variance
+    variance = summed_variances + x.series @ y.series.T * (2 / sample_count)
+    variance = np.maximum(variance, TINY_VARIANCE)
+
+    # As in ArviZ, n draws are never taken to be worth more than n·log₁₀ n.
+    ess = variance / np.maximum(_squared_error_of_sums(x, y), TINY_VARIANCE / sample_count)
+    ess = np.minimum(ess, sample_count * np.log10(sample_count))
+    r_hat = _split_r_hat(x, y, variance, chains)
+
+    # The carriers are the effective draws over the kurtosis, for which x and y are taken to be
+    # independent: E[(x + y)⁴] = E[x⁴] + E[y⁴] + 6E[x²]E[y²].
+    fourth_moment = (
+        x.fourth_moment[:, None] + y.fourth_moment + 6 * x.variance[:, None] * y.variance
+    )
+    carriers = (
+        np.minimum(ess, sample_count)
+        * (summed_variances**2 + TINY_VARIANCE)
+        / (fourth_moment + TINY_VARIANCE)
+    )
+    return SeriesStats(mcse=np.sqrt(variance / ess), ess=ess, r_hat=r_hat, carriers=carriers)
+
+
+# --- The estimates ---
+
+
 class _ZeroCells(NamedTuple):
     """The series that a zero cell has, for each category of a class: u = `mean_u`·(1 + swing)."""
 
@@ -65,21 +177,21 @@ class _ZeroCells(NamedTuple):
     """E[u], as ``(category,)``."""
     swings: Summands
     excess: np.ndarray
-    """α − u², as ``(category, draw)``."""
+    """α − u², as ``(category, sample)``."""
     mean_excess: np.ndarray
     """Its mean, as ``(category,)``."""
     total_squared_u: np.ndarray
-    """Σu² over all the categories, as ``(draw,)``."""
+    """Σu² over all the categories, as ``(sample,)``."""
     total_excess: np.ndarray
-    """Σ(α − u²) over all the categories, as ``(draw,)``."""
+    """Σ(α − u²) over all the categories, as ``(sample,)``."""
 
     def mean_u_times(self, series: np.ndarray) -> np.ndarray:
-        """Return E[u·x] as ``(group, category)``, for a series x of each ``(group, draw)``."""
+        """Return E[u·x] as ``(group, category)``, for a series x of each ``(group, sample)``."""
         mean_with_swing = series @ self.swings.series.T / series.shape[1]
         return self.mean_u * (series.mean(1, keepdims=True) + mean_with_swing)
 
     def weighted_sum_of_u(self, weights: np.ndarray) -> np.ndarray:
-        """Return Σ weight·u as ``(group, draw)``, for weights ``(group, category)``."""
+        """Return Σ weight·u as ``(group, sample)``, for weights ``(group, category)``."""
         weighted_means = weights * self.mean_u
         return weighted_means.sum(1, keepdims=True) + weighted_means @ self.swings.series
 
@@ -119,8 +231,8 @@ def _zero_cells(prior: ClassPrior, job: Job) -> _ZeroCells:
 class _SeparateCells(NamedTuple):
     """The series of one group's separate cells.
 
-    Both arrays are ``(cell, draw)``, with a last row to spare. The merged zero cells are put there
-    later, which saves a copy.
+    Both arrays are ``(cell, sample)``, with a last row to spare. The merged zero cells are put
+    there later, which saves a copy.
     """
 
     categories: np.ndarray
@@ -144,7 +256,7 @@ def _solve_with_known_direction(
     """Return the solution of one vector for 1−B², whose `direction` a has been found already.
 
     No other eigenvalue of M matters, so (λI − M)⁺ is taken as (I − aaᵀ)(λ − D)⁻¹, where D is the
-    mean spread. `roots` and `spread` are ``(1, category, draw)``.
+    mean spread. `roots` and `spread` are ``(1, category, sample)``.
     """
     diagonal = spread[0].mean(1)
     # λ = aᵀMa = E[(s·a)²] + aᵀDa
@@ -183,7 +295,7 @@ class _Tile:
             _separate_cells(prior, np.flatnonzero(group_is_separate), group_counts, job)
             for group_is_separate, group_counts in zip(is_separate, counts, strict=True)
         ]
-        # The totals A and the scales w are ``(group, draw)``.
+        # The totals A and the scales w are ``(group, sample)``.
         self.totals = prior.alpha_totals(counts)
         if job.loss.by_eigenvector:
             self.scales = 1 / np.sqrt(self.totals)
@@ -195,7 +307,7 @@ class _Tile:
     # the separate cells are then written over it.
 
     def _mean_roots_times(self, series: np.ndarray | float) -> np.ndarray:
-        """Return E[s·x] as ``(group, category)``, for a series x of each ``(group, draw)``."""
+        """Return E[s·x] as ``(group, category)``, for a series x of each ``(group, sample)``."""
         factors = self.scales * series
         means = self.zero_cells.mean_u_times(factors)
         for i, cells in enumerate(self.separate_cells):
@@ -216,7 +328,7 @@ class _Tile:
         return np.where(self.is_zero_cell, direction, 0)
 
     def _overlap(self, direction: np.ndarray) -> np.ndarray:
-        """Return s·a, as ``(group, draw)``."""
+        """Return s·a, as ``(group, sample)``."""
         overlap = self.zero_cells.weighted_sum_of_u(self._zero_cell_part(direction))
         for i, cells in enumerate(self.separate_cells):
             overlap[i] += direction[i, cells.categories] @ cells.u[:-1]
@@ -278,6 +390,7 @@ class _Tile:
 
         stats = self._stats_of_all_cells(direction, group_series, estimates)
         tile_estimate = _join_without_cells(estimates)
+        # This is `Loss.optimism`, with 1 − risk for the solution's value.
         optimism = job.loss.scale * (1 - tile_estimate.risk) * np.square(stats.mcse).sum(1)
         return tile_estimate._replace(direction=direction, direction_stats=stats, optimism=optimism)
 
@@ -285,7 +398,7 @@ class _Tile:
         """Write each group's zero cells, as one category, into the spare row of its series.
 
         That category is the axis along the zero cells' part of the direction. Return the
-        direction's entry on it, ``(group,)``, and its u, ``(group, draw)``.
+        direction's entry on it, ``(group,)``, and its u, ``(group, sample)``.
         """
         axis = self._zero_cell_part(direction)
         merged_direction = np.linalg.norm(axis, axis=1)
@@ -303,7 +416,7 @@ class _Tile:
         return merged_direction, merged_u
 
     def _left_out_by_merging(self, cells: _SeparateCells) -> np.ndarray:
-        """Return the part of the zero cells' Σα that lies off their merged category, ``(draw,)``.
+        """Return the part of the zero cells' Σα that lies off their merged category, ``(sample,)``.
 
         It is their variation among themselves, which adds to every loss. A sum over a group's zero
         cells is taken as that over all the categories, less that over its few separate ones.
@@ -349,7 +462,7 @@ class _Tile:
         """Return the statistics of every cell's influence, each as ``(group, category)``.
 
         A zero cell's relative influence is its swing plus its row of `group_series`, which is
-        ``(group, draw)``. The separate cells' statistics are in their group's own estimate.
+        ``(group, sample)``. The separate cells' statistics are in their group's own estimate.
         """
         group_summands = summarise_summands(group_series, self.job)
         stats = stats_of_sums(group_summands, self.zero_cells.swings, self.job.errors.chains)

@@ -1,7 +1,7 @@
 """Dirichlet draws in which every cell has a random stream of its own.
 
 Any part of p can then be drawn alone and is the same as in the whole; starting a NumPy generator
-for each vector would take a thousand times as long as drawing a coin. A cell's stream starts from a
+for each vector would take far longer than drawing a short vector. A cell's stream starts from a
 hash of the seeds of its sample, its group and its category. It gives one gamma draw, and a vector's
 gamma draws are divided by their sum.
 

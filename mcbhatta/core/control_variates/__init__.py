@@ -1,5 +1,5 @@
 """Using a model's gradients to take Monte Carlo error out of a mean.
 
-`stein` makes terms of mean zero from the gradients, `regression` takes from a series what they can
-predict, and `error_model` gives the error bar of what is left.
+`regression` makes terms of mean zero from the gradients, and takes from a series what they can
+predict. `error_model` gives the error bar of what is left.
 """

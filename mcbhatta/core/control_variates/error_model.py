@@ -18,9 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from mcbhatta.core.control_variates import stein
-from mcbhatta.core.control_variates.regression import ControlVariates
-from mcbhatta.core.control_variates.stein import Gradients
+from mcbhatta.core.control_variates.regression import ControlVariates, Gradients, power_terms
 from mcbhatta.core.mcse.error_models import Correction, ErrorModel, Weights
 from mcbhatta.core.mcse.series import RowStats, row_stats
 
@@ -100,7 +98,7 @@ def contradicts(gradients: Gradients, chains: int) -> bool:
     for start in range(0, len(gradients.usable), COORDINATES_PER_BATCH):
         columns = gradients.usable[start : start + COORDINATES_PER_BATCH]
         coordinates = gradients.coordinates(columns)
-        for terms in coordinates.score, stein.power_terms(coordinates, 1):
+        for terms in coordinates.score, power_terms(coordinates, 1):
             # A true error is never under half that of independent draws, and costs more to find.
             least_error_of_sum = np.linalg.norm(terms, axis=1) / 2
             suspects = terms[np.abs(terms.sum(1)) > LARGEST_TERM * least_error_of_sum]
@@ -114,7 +112,7 @@ def contradicts(gradients: Gradients, chains: int) -> bool:
 def _standardised(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each series with mean zero and deviation one, and the deviation that it had.
 
-    `series` is ``(vector, row, draw)``. A constant series becomes zero.
+    `series` is ``(vector, row, sample)``. A constant series becomes zero.
     """
     # A rare category's series may be too small to square, so it is first divided by its range.
     span = np.ptp(series, axis=-1)
@@ -142,7 +140,7 @@ def _light_tail_residual(outermost: np.ndarray, largest_residual: np.ndarray) ->
 
 
 def _heavy_tail_residual(
-    outermost: np.ndarray, largest_residual: np.ndarray, draws: int, single_mode: bool
+    outermost: np.ndarray, largest_residual: np.ndarray, draws: int, *, single_mode: bool
 ) -> np.ndarray:
     """Return the same as `_light_tail_residual`, if the tail is heavy or holds another mode."""
     normal_outermost = -ndtri(1 / draws)
@@ -185,7 +183,7 @@ class Controlled(ErrorModel):
         largest_residual = _furthest(residuals)
         light_tail = _light_tail_residual(outermost, largest_residual) / plain.ess
         heavy_tail = _heavy_tail_residual(
-            outermost, largest_residual, size, self.geometry.single_mode
+            outermost, largest_residual, size, single_mode=self.geometry.single_mode
         ) / np.minimum(residual.ess, size)
         # Where a few outer draws hold all of the residual, the terms predict the bulk and fail in
         # the tail. Only then is the allowance for a heavy tail given in full.

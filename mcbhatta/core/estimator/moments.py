@@ -51,7 +51,7 @@ def check_pair_size(vectors: int, categories: int, alternative: str) -> None:
 
 
 def moments_block(block: Posterior, job: Job, positions: np.ndarray) -> Moments:
-    """Return the moments of each vector. This is a block function."""
+    """Return the moments of each vector in a block."""
     roots = block.roots(job)
     first_stats = job.entry_stats(roots)
     second_stats = _product_stats(roots, first_stats, job)

@@ -14,17 +14,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mcbhatta.core.estimator import wide
-from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars, kept_positive
-from mcbhatta.core.estimator.influence import Linearised, linearise, linearise_around
+from mcbhatta.core.estimator.error_bars import (
+    Estimated,
+    Linearised,
+    add_error_bars,
+    kept_positive,
+    linearise,
+    linearise_around,
+)
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.execution.threads import thread_count
+from mcbhatta.core.execution.parallel import thread_count
 from mcbhatta.core.mcse.checks import draw_faults
-from mcbhatta.core.mcse.error_models import ErrorModel
+from mcbhatta.core.mcse.error_models import ErrorModel, Stratum
 from mcbhatta.core.mcse.series import Quantile, quantile_with_slope, quantiles, sorted_quantiles
-from mcbhatta.core.mcse.strata import Stratum
 from mcbhatta.core.roots import as_coins
 
-# Beyond a tail, we sort the two values that its quantile lies between, and one against rounding.
+# Only the ends of a series are sorted for its interval. Each end holds a tail and this many values
+# more: the two that its quantile lies between, and one in case the tail's length was rounded down.
 _VALUES_BEYOND_TAIL = 3
 
 
@@ -191,7 +197,7 @@ class Posterior:
         return self
 
     def condensed(self) -> "Posterior":
-        """Return it with no more draws than its moments need."""
+        """Return it with no more draws than its moments need, which is one if they are exact."""
         return self
 
     def as_block(self) -> "Posterior":

@@ -24,15 +24,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.estimator.influence import RIVAL_SHARE, Linearised, gap_over_error
+from mcbhatta.core.estimator.error_bars import RIVAL_SHARE, Linearised, gap_over_error
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.execution.threads import in_order, serial_blas
-from mcbhatta.core.losses import LINEAR, SQUARED, Loss, Solution, eigenvalue_gaps
+from mcbhatta.core.execution.parallel import in_order, serial_blas
+from mcbhatta.core.losses import Loss, PaperLoss, Solution, eigenvalue_gaps
 from mcbhatta.core.records import joined
-from mcbhatta.core.roots import BadDraw, checked_totals
+from mcbhatta.core.roots import TINY, BadDraw, checked_totals
 
 # Up to this many categories we form M and decompose it, at a cost that grows as K³.
-# benchmarks/speed_estimate.py times this route, and compares its bars with the dense ones.
+# benchmarks/speed_estimate.py times this route, and compares its bars with the dense ones. Draws
+# of α have a route of their own, and another limit, in `conditional.collapsed`.
 DENSE_UP_TO = 400
 
 # The values in a slab that feeds matrix products. Larger slabs suit BLAS, and cost memory on
@@ -78,13 +79,10 @@ _SMALLEST_ROOT_IN_MATRIX = 1e-9
 # Added to that matrix's diagonal, to keep its inverse finite at an exact tie.
 _RIDGE = 1e-5
 
-# Stands in for the largest root of a category that is zero in every draw.
-_TINY = 1e-300
-
 
 def is_suitable(categories: int, loss: Loss) -> bool:
     """Return whether this route should be taken. It knows only the paper's two losses."""
-    return categories > DENSE_UP_TO and loss.name in (LINEAR, SQUARED)
+    return categories > DENSE_UP_TO and isinstance(loss, PaperLoss)
 
 
 def linearise(block: np.ndarray, job: Job, keep: Callable[[np.ndarray], Any]) -> Linearised:
@@ -427,7 +425,7 @@ class _InfluenceFromMatrix(_Influence):
 
         The size of a category is its largest root. Dividing by it keeps rare ones from underflow.
         """
-        sizes = np.maximum(roots.max(1, keepdims=True), _TINY)
+        sizes = np.maximum(roots.max(1, keepdims=True), TINY)
         direction = roots @ self.spectrum.coefficients[:, :1]
         orthogonal = np.multiply(roots, 1 / sizes, out=np.empty(roots.shape, np.float32))
         orthogonal -= (direction / sizes).astype(np.float32) * self.overlap.astype(np.float32)

@@ -48,7 +48,7 @@ class Backend:
         return weighted @ roots.mT / roots.shape[-1]
 
     def residuals(
-        self, roots: np.ndarray, direction: np.ndarray, overlap: np.ndarray, squared: bool
+        self, roots: np.ndarray, direction: np.ndarray, overlap: np.ndarray, *, squared: bool
     ) -> np.ndarray:
         """Return ‖s − Ba‖² for each draw, and overwrite s with s − Ba, times B if `squared`."""
         roots -= direction[:, :, None] * overlap[:, None]

@@ -130,7 +130,7 @@ class NumbaBackend(Backend):
         return total / samples
 
     def residuals(
-        self, roots: np.ndarray, direction: np.ndarray, overlap: np.ndarray, squared: bool
+        self, roots: np.ndarray, direction: np.ndarray, overlap: np.ndarray, *, squared: bool
     ) -> np.ndarray:
         distance = np.zeros(overlap.shape)
         make_residuals = compiled(

@@ -20,8 +20,8 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from mcbhatta.core.mcse.flags import FLAG_TYPE, Flag, flag_where
-from mcbhatta.core.mcse.series import MIN_DRAWS, TINY, SeriesStats
-from mcbhatta.core.roots import never_moves
+from mcbhatta.core.mcse.series import MIN_DRAWS, SeriesStats
+from mcbhatta.core.roots import TINY, never_moves
 
 # --- 1. The statistics of a series ---
 
@@ -106,9 +106,9 @@ def tie_flags(scores: Any) -> np.ndarray:
 # most. With few draws, a light tail can pass for a heavy one.
 TAME_KURTOSIS = 45
 
-# Nor is it heavy if the loss's deviation is under this share of its mean. A collapsed draw's loss
-# is an expectation, so it is this steady, and its bars cover despite its tail.
-STEADY_SPREAD = 0.5
+# Nor is it heavy if the loss's deviation is under this share of its mean. The loss against a draw
+# of α is an expectation, so it is this steady, and its bars cover despite its tail.
+STEADY_DEVIATION = 0.5
 
 # Otherwise it is heavy above this Pareto shape, where the fourth moment becomes infinite ...
 HEAVY_TAIL_SHAPE = 0.25
@@ -131,7 +131,7 @@ FEWEST_EXPECTED_CARRIERS = 5
 
 
 def _pareto_shape(series: np.ndarray) -> np.ndarray:
-    """Return Pareto's k for the largest values of each series, ``(series, draw)``.
+    """Return Pareto's k for the largest values of each series, ``(series, sample)``.
 
     The fit is by probability-weighted moments (Hosking and Wallis 1987). It saturates near 1, which
     does not matter here, and unlike ArviZ's fit it takes many series at once.
@@ -148,7 +148,7 @@ def _pareto_shape(series: np.ndarray) -> np.ndarray:
 
 
 def discount_heavy_tails(stats: SeriesStats, losses: np.ndarray) -> SeriesStats:
-    """Return the `stats` of `losses`, ``(series, draw)``, with fewer carriers for a heavy tail.
+    """Return the `stats` of `losses`, ``(series, sample)``, with fewer carriers for a heavy tail.
 
     A run that has met too little of such a tail looks tame, and both its mean and its bar are low.
     """
@@ -157,7 +157,7 @@ def discount_heavy_tails(stats: SeriesStats, losses: np.ndarray) -> SeriesStats:
     suspects = np.flatnonzero((carriers >= MIN_CARRIERS) & (carriers < safe_carriers))
     if len(suspects):
         suspect_losses = losses[suspects]
-        is_unsteady = suspect_losses.std(-1) > STEADY_SPREAD * suspect_losses.mean(-1)
+        is_unsteady = suspect_losses.std(-1) > STEADY_DEVIATION * suspect_losses.mean(-1)
         is_heavy = _pareto_shape(suspect_losses) > HEAVY_TAIL_SHAPE
         carriers[suspects[is_unsteady & is_heavy]] /= HEAVY_TAIL_FACTOR
     return stats._replace(carriers=carriers)
@@ -166,7 +166,7 @@ def discount_heavy_tails(stats: SeriesStats, losses: np.ndarray) -> SeriesStats:
 def _log_sds_of_tail(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the log-sd that the outer stretch of each long tail implies, and that of the inner.
 
-    `series` is ``(series, draw)``. For a log-normal series the two agree.
+    `series` is ``(series, sample)``. For a log-normal series the two agree.
     """
     ordered = np.sort(series)
     size = ordered.shape[1]
@@ -183,7 +183,7 @@ def _log_sds_of_tail(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def discount_long_tails(stats: SeriesStats, series: np.ndarray) -> SeriesStats:
     """Return the `stats` of entries, with no carriers where a log-normal tail needs far more draws.
 
-    `series` is ``(..., draw)``. We judge the tail from typical draws, because a short run may
+    `series` is ``(..., sample)``. We judge the tail from typical draws, because a short run may
     contain no extreme ones. A rare category of a Dirichlet is as skewed, but its quantiles bunch.
     """
     is_suspect = (stats.carriers >= MIN_CARRIERS) & (stats.carriers < stats.ess / SKEWED_KURTOSIS)

@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcbhatta.core.roots import TINY
+
 # With fewer draws, half a chain is too short for any autocorrelation to be summed.
 MIN_DRAWS = 10
-
-# A floor that keeps a divisor, or the argument of a logarithm, above zero.
-TINY = 1e-300
 
 # Chains that are each constant have no variance within them. It is taken to be this share of the
 # whole, so that their R-hat is huge and yet finite.
@@ -31,7 +30,10 @@ class SeriesStats(NamedTuple):
     ess: np.ndarray
     r_hat: np.ndarray
     carriers: np.ndarray
-    """How many independent draws carry the variance: (Σψ²)²/Σψ⁴, less autocorrelation."""
+    """How many independent draws carry the variance.
+
+    For the centred series ψ of n samples it is (Σψ²)²/Σψ⁴, times ESS/n if that is below one.
+    """
 
 
 RowStats = Callable[[np.ndarray], SeriesStats]
@@ -49,7 +51,7 @@ def stats_of_constants(shape: int | tuple[int, ...], size: float) -> SeriesStats
 
 
 def power_sums(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return Σψ² and Σψ⁴ of each series, from its ψ² as ``(series, sample)``."""
+    """Return Σψ² and Σψ⁴ of each centred series ψ, from its ψ² as ``(series, sample)``."""
     return squares.sum(1), np.einsum("sn,sn->s", squares, squares)
 
 

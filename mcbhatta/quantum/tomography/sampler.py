@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from mcbhatta._progress import progress
 from mcbhatta.core.execution.kernels import compiled
-from mcbhatta.core.execution.threads import in_order
+from mcbhatta.core.execution.parallel import in_order
 from mcbhatta.core.mcse.series import series_stats
 from mcbhatta.quantum.tomography import kernels
 from mcbhatta.quantum.tomography.design import Design

@@ -1,18 +1,65 @@
-"""A map of the vectors in a plane, with an ellipse for the posterior of each.
+"""Regions that hold a given share of each vector's posterior.
 
-Hellinger distance is Euclidean in √(p/2), so the principal axes of the mean roots are its principal
-coordinates. One pass over the draws finds the mean roots, and a second projects each draw on the
-axes.
+There are two kinds: a ball around the estimate, and an ellipse in a map of all the vectors.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.dirichlet import TINY
+from mcbhatta.core.estimator.error_bars import Estimated, add_error_bars
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.mcse.series import SeriesStats, average, quantiles
+from mcbhatta.core.mcse.series import SeriesStats, average, quantile_influence, quantiles
+from mcbhatta.core.roots import TINY
+
+# --- The ball around the estimate, measured by the loss ---
+# Its radius is a quantile of the draws' losses against the estimate. The radius has the error of
+# any sample quantile, and a further one because the centre comes from the draws too.
+
+
+class Region(NamedTuple):
+    """A credible ball for each vector."""
+
+    centre: Estimated
+    radius: np.ndarray
+    """The loss against the centre at the ball's rim, as ``(vector,)``."""
+    radius_stats: SeriesStats
+
+
+def _radius_gradient(
+    roots: np.ndarray, direction: np.ndarray, is_at_rim: np.ndarray, job: Job
+) -> np.ndarray:
+    """Return how the radius changes as the centre moves, as ``(vector, category)``.
+
+    It is the gradient of the mean loss of the draws at the rim, which `is_at_rim` marks as
+    ``(vector, sample)``.
+    """
+    weights = is_at_rim.astype(float)
+    if job.weights is not None:
+        weights *= job.weights
+    weights /= np.maximum(weights.sum(1, keepdims=True), TINY)
+    return job.loss.risk_gradient(roots, direction, job.loss.pull(roots, direction) * weights)
+
+
+def region_block(block: Posterior, job: Job, _: np.ndarray, *, prob: float) -> Region:
+    """Return the ball that holds `prob` of the draws, for each vector of a block."""
+    fit = block.fit(job)
+    radius, radius_series, is_at_rim = quantile_influence(fit.losses, prob, job.weights)
+    gradient = _radius_gradient(block.roots(job), fit.solution.direction, is_at_rim, job)
+    # Each draw also moves the radius by moving the centre.
+    radius_series += np.einsum("bk,bkn->bn", gradient, fit.influence)
+    return Region(
+        centre=add_error_bars(block.faults(job), fit, job),
+        radius=radius,
+        radius_stats=job.stats(radius_series),
+    )
+
+
+# --- Ellipses in a map of the vectors ---
+# Hellinger distance is Euclidean in √(p/2), so the principal axes of the mean roots are its
+# principal coordinates. One pass over the draws finds the mean roots, and a second projects each
+# draw on the axes.
 
 # An ellipse's smaller variance is at least this share of its larger one. Draws that lie on a line,
 # as a coin's nearly do, would otherwise be divided by a width of zero.
