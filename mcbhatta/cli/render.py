@@ -207,7 +207,7 @@ def _value_texts(column: Column, page: Page) -> list[str]:
     return [format_to_error(value * multiplier, error * multiplier) for value, error in with_errors]
 
 
-# CSV. Labels pass through `spreadsheet_safe`, so that a spreadsheet takes none of them for a formula.
+# CSV. Labels pass through `spreadsheet_safe`, so that a spreadsheet takes none for a formula.
 
 
 def as_csv(result: xr.Dataset, names: Sequence[str]) -> Iterator[str]:

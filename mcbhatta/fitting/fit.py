@@ -250,7 +250,7 @@ def _refuse_unknown_options(
     model: Model, sampler_options: Arguments, caller: Callable[..., Any]
 ) -> None:
     """Raise if an option is not one of ``pm.sample``, and suggest what may have been meant."""
-    from mcbhatta.fitting.nuts_fits import sampler_keywords
+    from mcbhatta.ppl.pymc_internals import sampler_keywords
 
     known = sampler_keywords()
     unknown = set(sampler_options) - known

@@ -8,7 +8,6 @@ with our defaults filled in. A fit takes the first of three ways that heeds all 
 3. ``pm.sample`` with PyMC's own sampler, or the one that the user named.
 """
 
-import inspect
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -26,9 +25,8 @@ from mcbhatta.adapter.read.trace import groups_of, like_trace
 from mcbhatta.analysis.estimate import LabelledEstimate, estimate_draws
 from mcbhatta.core.dirichlet import dirichlet_draws_in_logs
 from mcbhatta.fitting.sampling import DEFAULT_CHAINS, DEFAULT_DRAWS, Sampler
-from mcbhatta.ppl import nutpie_sampling
+from mcbhatta.ppl import nutpie_sampling, pymc_internals
 
-_IS_PYMC_5 = pm.__version__.startswith("5.")
 
 # The keywords of pm.sample that every sampler heeds. Any other asks for PyMC's own.
 _FOR_ANY_SAMPLER = {
@@ -44,19 +42,6 @@ _DEFAULT_TUNE = 1000
 # needs twice as many, since it has alpha too.
 _COPIES_OF_P = 2
 _COPIES_IF_COLLAPSED = 4
-
-
-def sampler_keywords() -> set[str]:
-    """Return the keywords that a user may give for ``pm.sample``, or for it to pass to NUTS."""
-    # NUTS hands some keywords on to its base class, which PyMC does not export.
-    nuts_base = pm.NUTS.__mro__[1]
-    # pm.sample reads these two from its **kwargs, so no signature need show them.
-    keywords = {"target_accept", "start"}
-    for function in pm.sample, pm.NUTS.__init__, nuts_base.__init__:
-        keywords.update(inspect.signature(function).parameters)
-    # A step method takes a dict of options under its own name, as in nuts={...}.
-    keywords.update(step.name for step in pm.step_methods.STEP_METHODS)
-    return keywords - {"self", "kwargs", "step_kwargs", "model", "vars"}
 
 
 def _has_own_tuning(options: dict[str, Any]) -> bool:
@@ -113,7 +98,7 @@ def _sampler_settings(target_accept: float, options: dict[str, Any]) -> dict[str
         defaults["nuts_sampler"] = "pymc"
 
     settings = defaults | options
-    if _IS_PYMC_5:
+    if pymc_internals.IS_PYMC_5:
         settings = _for_pymc_5(settings)
     whole_number(settings["draws"], "draws")
     whole_number(settings["chains"], "chains")
@@ -218,7 +203,7 @@ class NutsSampler(Sampler):
     def estimate(self, trace: Any, loss: str) -> LabelledEstimate:
         if not self.is_collapsed:
             return estimate_draws(read_draws(trace, "p", binary=self.binary), loss)
-        category_dim = self.model.named_vars_to_dims["alpha"][-1]
+        category_dim = pymc_internals.dims_by_name(self.model)["alpha"][-1]
         draws = read_concentration(trace, "alpha", dim=category_dim)
         return estimate_draws(draws, loss, name="p")
 

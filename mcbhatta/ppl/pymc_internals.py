@@ -7,6 +7,7 @@ log density: that is the data of an observed variable, and the unconstrained val
 ``tests/ppl/test_internals.py`` fails if PyMC changes what is used here.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,19 @@ IS_PYMC_5 = pm.__version__.startswith("5.")
 def oldest_nutpie() -> tuple[int, ...]:
     """Return the oldest version of nutpie that this PyMC takes, or () if it takes any."""
     return getattr(pm.sampling.mcmc, "NUTPIE_MIN_VERSION", ())
+
+
+def sampler_keywords() -> set[str]:
+    """Return the keywords that a user may give for ``pm.sample``, or for it to pass to NUTS."""
+    # NUTS hands some keywords on to its base class, which PyMC does not export.
+    nuts_base = pm.NUTS.__mro__[1]
+    # pm.sample reads these two from its **kwargs, so no signature need show them.
+    keywords = {"target_accept", "start"}
+    for function in pm.sample, pm.NUTS.__init__, nuts_base.__init__:
+        keywords.update(inspect.signature(function).parameters)
+    # A step method takes a dict of options under its own name, as in nuts={...}.
+    keywords.update(step.name for step in pm.step_methods.STEP_METHODS)
+    return keywords - {"self", "kwargs", "step_kwargs", "model", "vars"}
 
 
 # A model's variables
