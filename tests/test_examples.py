@@ -64,6 +64,13 @@ def test_links_resolve(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_the_modules_that_a_page_names_exist(page):
+    paths = set(re.findall(r"`(\w+/[\w/]*(?:\.py|/))`", page.read_text("utf-8")))
+    missing = {path for path in paths if not (ROOT / "mcbhatta" / path).exists()}
+    assert {path for path in missing if not (ROOT / path).exists()} <= {"plots/_name.py"}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
 def test_notebook(path):
