@@ -1,6 +1,6 @@
-"""Estimators and Bayes risks under Beta priors."""
+"""The standard estimators under Beta priors, their Bayes risks, and the best such prior."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,22 +14,34 @@ from mcbhatta._checks import choice, positive_pair, probability_array
 from mcbhatta._errors import InputError, warn_unreliable
 from mcbhatta._public import public
 from mcbhatta.core.losses import SQUARED, find_loss
-from mcbhatta.exact._noisy_coin import Quadrature, quadratures
-from mcbhatta.minimax._coin import Coin, angle_of
-from mcbhatta.minimax._peaks import RiskScan, global_maximum
+from mcbhatta.exact._noisy_coin import quadratures
+from mcbhatta.minimax._coin import Coin, angle_of, read_estimator
+from mcbhatta.minimax._risk import PeakFinder, global_maximum
 
-_BETA_RANGE = (1e-3, 1e2)
+_JEFFREYS_PRIOR = (0.5, 0.5)
 
+# A discrete prior's weights must sum to one within this, which allows for single precision.
+_WEIGHT_TOLERANCE = 1e-6
 
-def _posteriors(coin: Coin, prior: tuple[float, float]) -> Iterator[Quadrature]:
-    return quadratures(coin.successes, coin.trials, coin.false_positive, coin.false_negative, prior)
+# The values of log β among which the best is bracketed. Without noise it is near β = 0.44, so the
+# range is generous. Each value costs one estimator and its risk curve.
+_LOG_BETA_GRID = np.log(np.geomspace(1e-3, 1e2, 12))
+
+# The minimum is a corner, so an error in log β shows in the risk at first order.
+_LOG_BETA_TOLERANCE = 1e-8
+
+# The search never quite reaches an end of the grid, so a log β this near to one counts as on it.
+_NEAR_GRID_END = 1e-3
 
 
 def _estimates(coin: Coin, kind: str, prior: tuple[float, float]) -> np.ndarray:
+    """Return the values of the estimator "bayes", "mean" or "mle" at each number of successes."""
     if kind == "mle":
-        return np.clip((coin.successes / coin.trials - coin.false_positive) / coin.contrast, 0, 1)
+        reported_share = coin.successes / coin.trials
+        return np.clip((reported_share - coin.false_positive) / coin.contrast, 0, 1)
     if coin.contrast == 1:
-        alpha = np.stack([coin.successes, coin.successes[::-1]], axis=1) + prior
+        # Without noise, the posterior is a Beta distribution too.
+        alpha = np.stack([coin.successes, coin.failures], axis=1) + prior
         if kind == "mean":
             return alpha[:, 0] / alpha.sum(1)
         return exact.dirichlet(alpha, loss=coin.loss)["estimate"].values[:, 0]
@@ -47,15 +59,23 @@ def _estimates(coin: Coin, kind: str, prior: tuple[float, float]) -> np.ndarray:
 def _posterior_risks(
     coin: Coin, phi: np.ndarray, prior: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each number of successes: the posterior risk, and the prior chance of seeing it."""
+    """Return each outcome's posterior risk under the estimator `phi`, and its prior chance."""
+    loss = find_loss(coin.loss)
     directions = np.stack([np.sin(phi), np.cos(phi)], axis=1)
-    risks, evidence, done = [], [], 0
-    for rule in _posteriors(coin, prior):
-        losses = find_loss(coin.loss).of_draws(rule.roots, directions[done : done + len(rule.mass)])
+    risks = []
+    log_evidence = []
+    start = 0
+    # Each rule holds the posteriors of a few successive outcomes.
+    for rule in quadratures(
+        coin.successes, coin.trials, coin.false_positive, coin.false_negative, prior
+    ):
+        stop = start + len(rule.mass)
+        losses = loss.of_draws(rule.roots, directions[start:stop])
         risks.append((losses * rule.mass).sum(1))
-        evidence.append(rule.log_evidence)
-        done += len(rule.mass)
-    return np.concatenate(risks), softmax(np.concatenate(evidence) + coin.log_binomials)
+        log_evidence.append(rule.log_evidence)
+        start = stop
+    chances = softmax(np.concatenate(log_evidence) + coin.log_binomials)
+    return np.concatenate(risks), chances
 
 
 @public("minimax.estimator")
@@ -95,10 +115,15 @@ def estimator(
     array([0.25, 0.5 , 0.75])
     """
     coin = Coin.checked(n, loss, false_positive, false_negative)
-    values = _estimates(
-        coin, choice(kind, "estimator", ("bayes", "mean", "mle")), positive_pair(prior, "prior")
+    checked_kind = choice(kind, "estimator", ("bayes", "mean", "mle"))
+    values = _estimates(coin, checked_kind, positive_pair(prior, "prior"))
+    return xr.DataArray(
+        values,
+        coords={"successes": coin.successes},
+        dims=["successes"],
+        name=kind,
+        attrs=coin.attrs,
     )
-    return xr.DataArray(values, {"successes": coin.successes}, ["successes"], kind, coin.attrs)
 
 
 @public("minimax.bayes_risk")
@@ -138,16 +163,20 @@ def bayes_risk(
     >>> round(mb.minimax.bayes_risk([0, 1], (1, 1)), 6)  # E[2p(1 − p)]
     0.333333
     """
-    coin, phi = Coin.with_estimates(estimates, loss, false_positive, false_negative)
+    coin, phi = read_estimator(estimates, loss, false_positive, false_negative)
     if support is None and weight is None:
-        beta = positive_pair((0.5, 0.5) if prior is None else prior, "prior")
-        return float(np.dot(*_posterior_risks(coin, phi, beta)))
+        beta_prior = positive_pair(_JEFFREYS_PRIOR if prior is None else prior, "prior")
+        risks, chances = _posterior_risks(coin, phi, beta_prior)
+        return float(np.dot(risks, chances))
+
     if prior is not None or support is None or weight is None:
         raise InputError("Pass either a Beta prior, or both support and weight.")
-    points, mass = probability_array(support, "support"), probability_array(weight, "weight")
-    if points.ndim != 1 or points.shape != mass.shape or abs(mass.sum() - 1) > 1e-6:
+    points = probability_array(support, "support")
+    masses = probability_array(weight, "weight")
+    are_paired = points.ndim == 1 and points.shape == masses.shape
+    if not are_paired or abs(masses.sum() - 1) > _WEIGHT_TOLERANCE:
         raise InputError("support and weight must be equally long, and weight must sum to one.")
-    return float(coin.risk(angle_of(points), phi) @ mass)
+    return float(coin.risk(angle_of(points), phi) @ masses)
 
 
 @public("minimax.suboptimality")
@@ -183,20 +212,32 @@ def suboptimality(
     >>> round(float(mb.minimax.suboptimality(10).average_of_loss), 3)
     0.037
     """
-    coin, beta = (
-        Coin.checked(n, loss, false_positive, false_negative),
-        positive_pair(prior, "prior"),
-    )
-    (best, chance), (mean, _) = (
-        _posterior_risks(coin, angle_of(_estimates(coin, kind, beta)), beta)
-        for kind in ("bayes", "mean")
-    )
-    extra = np.maximum(mean - best, 0)
+    coin = Coin.checked(n, loss, false_positive, false_negative)
+    prior = positive_pair(prior, "prior")
+    bayes_phi = angle_of(_estimates(coin, "bayes", prior))
+    least_risks, chances = _posterior_risks(coin, bayes_phi, prior)
+    mean_phi = angle_of(_estimates(coin, "mean", prior))
+    risks_of_mean, _ = _posterior_risks(coin, mean_phi, prior)
+
+    regrets = np.maximum(risks_of_mean - least_risks, 0)
+    baselines = {"of_loss": least_risks, "of_fidelity": 1 - least_risks}
     variables: dict[str, Any] = {}
-    for name, base in ("of_loss", best), ("of_fidelity", 1 - best):
-        variables[name] = ("successes", extra / base)
-        variables[f"average_{name}"] = (extra @ chance) / (base @ chance)
-    return xr.Dataset(variables, {"successes": coin.successes}, coin.attrs)
+    for name, baseline in baselines.items():
+        variables[name] = ("successes", regrets / baseline)
+        variables[f"average_{name}"] = (regrets @ chances) / (baseline @ chances)
+    return xr.Dataset(variables, coords={"successes": coin.successes}, attrs=coin.attrs)
+
+
+def _best_log_beta(worst_risk: Callable[[float], float]) -> float:
+    """Return the log β at which `worst_risk` is least.
+
+    The minimum is a corner where two peaks cross, so it is bracketed on a grid first.
+    """
+    lowest = int(np.argmin([worst_risk(log_beta) for log_beta in _LOG_BETA_GRID]))
+    below = _LOG_BETA_GRID[max(lowest - 1, 0)]
+    above = _LOG_BETA_GRID[min(lowest + 1, len(_LOG_BETA_GRID) - 1)]
+    options = {"xatol": _LOG_BETA_TOLERANCE}
+    return minimize_scalar(worst_risk, bounds=(below, above), method="bounded", options=options).x
 
 
 @public("minimax.best_beta")
@@ -232,29 +273,27 @@ def best_beta(
     """
     coin = Coin.checked(n, loss, false_positive, false_negative)
     choice(estimator, "estimator", ("bayes", "mean"))
-    scan = RiskScan(coin)
+    finder = PeakFinder(coin)
 
-    def worst(log_beta: float) -> float:
-        prior = (np.exp(log_beta),) * 2
-        return float(scan.peaks(angle_of(_estimates(coin, estimator, prior)))[1].max())
+    def worst_risk(log_beta: float) -> float:
+        beta = np.exp(log_beta)
+        phi = angle_of(_estimates(coin, estimator, (beta, beta)))
+        return float(finder.peaks(phi).risks.max())
 
-    # The minimum is a corner where two peaks cross, so bracket it first.
-    grid = np.log(np.geomspace(*_BETA_RANGE, 12))
-    lowest = int(np.argmin([worst(value) for value in grid]))
-    bracket = grid[max(lowest - 1, 0)], grid[min(lowest + 1, len(grid) - 1)]
-    log_beta = minimize_scalar(worst, bounds=bracket, method="bounded", options={"xatol": 1e-8}).x
+    log_beta = _best_log_beta(worst_risk)
     beta = float(np.exp(log_beta))
-    if min(log_beta - grid[0], grid[-1] - log_beta) < 1e-3:
+    distance_to_end = min(log_beta - _LOG_BETA_GRID[0], _LOG_BETA_GRID[-1] - log_beta)
+    if distance_to_end < _NEAR_GRID_END:
         warn_unreliable(
             f"The best beta, {beta:.3g}, is at the end of the range searched. Use "
             "mb.minimax.binomial."
         )
+
     estimates = _estimates(coin, estimator, (beta, beta))
     variables: dict[str, Any] = {
         "beta": beta,
-        "max_risk": global_maximum(coin, angle_of(estimates))[0],
+        "max_risk": global_maximum(coin, angle_of(estimates)).risk,
         "estimate": ("successes", estimates, coin.attrs),
     }
-    return xr.Dataset(
-        variables, {"successes": coin.successes}, coin.attrs | {"estimator": estimator}
-    )
+    attrs = coin.attrs | {"estimator": estimator}
+    return xr.Dataset(variables, coords={"successes": coin.successes}, attrs=attrs)

@@ -1,7 +1,15 @@
-"""The least favourable prior and the minimax estimator, by Kempthorne's algorithm."""
+"""The least favourable prior and the minimax estimator, by Kempthorne's algorithm.
+
+No estimator's worst risk is below any prior's Bayes risk. So the search alternates between raising
+the Bayes risk of a discrete prior, and adding points where the risk of its Bayes estimator peaks.
+It ends when the *gap*, the relative excess of the highest peak over the Bayes risk, is small.
+
+The search has two phases. Moving the prior's points is fast, but can cycle. So if that stalls, the
+points are fixed. The problem is then concave, and adding peaks alone converges.
+"""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,95 +21,189 @@ from mcbhatta._public import public
 from mcbhatta._version import __version__
 from mcbhatta.core.losses import SQUARED
 from mcbhatta.minimax._coin import QUARTER_TURN, Coin, angle_of
-from mcbhatta.minimax._peaks import RiskScan, global_maximum
-from mcbhatta.minimax._prior import Prior, bayes, maximise
+from mcbhatta.minimax._prior import Prior, bayes_estimator, maximise_risk
+from mcbhatta.minimax._risk import PeakFinder, Peaks, global_maximum
 
-# Rounding and the slack of the certificate leave about this relative gap.
-_FINEST = 1e-10
-_PATIENCE = 8
+# Rounding and the slack of the proven bound leave about this gap.
+_FINEST_TOL = 1e-10
+
+# The search aims at this share of `tol`, since the proven bound lies a little above its peaks.
+_GOAL_SHARE = 0.9
+
+# An iteration has stalled unless it brings the gap below this share of its phase's lowest.
+_PROGRESS_SHARE = 0.9
+
+# A phase ends after this many stalled iterations in a row. The first has another to fall back on.
+_PATIENCE_WHILE_MOVING = 1
+_PATIENCE_WHILE_FIXED = 8
+
+# Each maximisation is this many times more accurate than the gap so far, which starts as a guess,
+# but at most the last number of times more accurate than `tol`. More would waste Newton steps.
+_GAP_OVER_ACCURACY = 100
+_GUESSED_GAP = 0.1
+_TOL_OVER_ACCURACY = 20
+
+# A peak joins the prior if its excess over the Bayes risk is above this share of the highest's.
+# Adding many at once saves iterations, and makes each of them larger.
+_HIGH_PEAK_SHARE = 0.25
+
+# A new point gets this share of the mean weight, so that it hardly lowers the Bayes risk.
+_NEW_WEIGHT_SHARE = 0.01
+
+# Angles that are this close count as one point.
 _SAME_POINT = 1e-9
 
+# Moving points merge within this over √N, which is a tenth of the likelihood's least width.
+_NEAR_TIMES_ROOT = 0.05
 
-def _tidy(coin: Coin, prior: Prior, within: float, least_weight: float = 0.0) -> Prior:
-    """Merge points closer than `within`, drop light ones, and restore any symmetry."""
+# The boldest try at a neater prior merges over this many times that distance, and drops points
+# with less than this share of the mean weight.
+_BOLD_MERGE_FACTOR = 4
+_BOLD_LEAST_WEIGHT = 1e-2
+
+# Every try ends by dropping points this light, which the barrier alone may have kept.
+_NEGLIGIBLE_WEIGHT = 1e-4
+
+
+class _Iterate(NamedTuple):
+    """A prior of the search, with its gap."""
+
+    prior: Prior
+    gap: float
+
+
+def _tidy(coin: Coin, prior: Prior, merge_within: float, least_weight: float = 0.0) -> Prior:
+    """Return the prior with near points merged, light ones dropped, and any symmetry restored.
+
+    `least_weight` is a share of the mean weight.
+    """
     theta, weight = prior
-    if coin.symmetric:
-        theta, weight = np.concatenate([theta, QUARTER_TURN - theta]), np.tile(weight, 2)
+    if coin.is_symmetric:
+        theta = np.concatenate([theta, QUARTER_TURN - theta])
+        weight = np.tile(weight, 2)
     order = np.argsort(theta)
-    theta, weight = theta[order], weight[order]
-    cluster = np.cumsum(np.diff(theta, prepend=0) > within)
-    cluster -= cluster[0]
-    total = np.bincount(cluster, weight)
-    merged = np.bincount(cluster, weight * theta) / total
-    merged[merged < within], merged[merged > QUARTER_TURN - within] = 0, QUARTER_TURN
-    kept = total > least_weight * total.mean()
-    return Prior(merged[kept], total[kept] / total[kept].sum())
+    theta = theta[order]
+    weight = weight[order]
+
+    clusters = np.cumsum(np.diff(theta, prepend=0) > merge_within)
+    clusters -= clusters[0]
+    merged_weight = np.bincount(clusters, weight)
+    merged_theta = np.bincount(clusters, weight * theta) / merged_weight
+    merged_theta[merged_theta < merge_within] = 0
+    merged_theta[merged_theta > QUARTER_TURN - merge_within] = QUARTER_TURN
+
+    is_kept = merged_weight > least_weight * merged_weight.mean()
+    kept_weight = merged_weight[is_kept]
+    return Prior(theta=merged_theta[is_kept], weight=kept_weight / kept_weight.sum())
 
 
-def _gap(scan: RiskScan, prior: Prior) -> float:
-    fit = bayes(scan.coin, prior)
-    return float(scan.peaks(fit.phi)[1].max() / fit.risk - 1)
+def _with_points(prior: Prior, theta: np.ndarray) -> Prior:
+    """Return the prior with light points added at these angles.
+
+    The old weights are scaled, where the paper subtracts from them, so they stay positive.
+    """
+    new_weight = np.full(len(theta), _NEW_WEIGHT_SHARE * prior.weight.mean())
+    weight = np.concatenate([prior.weight, new_weight])
+    return Prior(theta=np.concatenate([prior.theta, theta]), weight=weight / weight.sum())
 
 
-def _joined(prior: Prior, points: np.ndarray) -> Prior:
-    """The old weights are scaled, where the paper subtracts from them, so they stay positive."""
-    weight = np.concatenate([prior.weight, np.full(len(points), 0.01 * prior.weight.mean())])
-    return Prior(np.concatenate([prior.theta, points]), weight / weight.sum())
+def _gap(peaks: Peaks, bayes_risk: float) -> float:
+    return float(peaks.risks.max() / bayes_risk - 1)
 
 
-def _priors(
-    scan: RiskScan, prior: Prior, tol: float, merge_within: float | None
-) -> Iterator[tuple[Prior, float]]:
-    """Kempthorne's iterates and their gaps. Points move and merge if `merge_within` is given."""
-    coin, gap = scan.coin, 0.1
+def _near_distance(coin: Coin) -> float:
+    """Return the distance in θ within which moving points merge."""
+    return _NEAR_TIMES_ROOT / np.sqrt(coin.trials)
+
+
+def _iterates(
+    finder: PeakFinder, prior: Prior, tol: float, *, move_points: bool
+) -> Iterator[_Iterate]:
+    """Yield the iterates of one phase without end, starting from `prior`."""
+    coin = finder.coin
+    least_distance = _near_distance(coin) if move_points else _SAME_POINT
+    lowest_gap = _GUESSED_GAP
     while True:
-        accuracy = max(gap / 100, tol / 20)
-        if merge_within:
-            prior = _tidy(coin, maximise(coin, prior, accuracy, move=True), merge_within)
-        prior = _tidy(coin, maximise(coin, prior, accuracy, move=False), _SAME_POINT)
-        fit = bayes(coin, prior)
-        peaks, risks = scan.peaks(fit.phi)
-        yield prior, float(risks.max() / fit.risk - 1)
-        gap = min(gap, risks.max() / fit.risk - 1)
-        # Every high peak joins, not only the highest.
-        high = risks - fit.risk > (risks.max() - fit.risk) / 4
-        apart = np.abs(peaks[:, None] - prior.theta).min(1) > (merge_within or _SAME_POINT)
-        prior = _joined(prior, peaks[high & apart])
+        accuracy = max(lowest_gap / _GAP_OVER_ACCURACY, tol / _TOL_OVER_ACCURACY)
+        if move_points:
+            prior = maximise_risk(coin, prior, accuracy, move_points=True)
+            prior = _tidy(coin, prior, least_distance)
+        prior = maximise_risk(coin, prior, accuracy, move_points=False)
+        prior = _tidy(coin, prior, _SAME_POINT)
+
+        bayes = bayes_estimator(coin, prior)
+        peaks = finder.peaks(bayes.phi)
+        gap = _gap(peaks, bayes.risk)
+        yield _Iterate(prior=prior, gap=gap)
+        lowest_gap = min(lowest_gap, gap)
+
+        excess = peaks.risks - bayes.risk
+        is_high = excess > _HIGH_PEAK_SHARE * excess.max()
+        is_new = np.abs(peaks.theta[:, None] - prior.theta).min(1) > least_distance
+        prior = _with_points(prior, peaks.theta[is_high & is_new])
 
 
-def _search(coin: Coin, tol: float, max_iterations: int, show_progress: bool) -> tuple[Prior, int]:
+def _until_stalled(iterates: Iterator[_Iterate], patience: int) -> Iterator[_Iterate]:
+    """Yield the iterates until `patience` of them in a row have stalled."""
+    lowest_gap = np.inf
+    stalled = 0
+    while stalled < patience:
+        iterate = next(iterates)
+        yield iterate
+        stalled = 0 if iterate.gap < _PROGRESS_SHARE * lowest_gap else stalled + 1
+        lowest_gap = min(lowest_gap, iterate.gap)
+
+
+def _simplify(finder: PeakFinder, prior: Prior, tol: float, largest_gap: float) -> Prior:
+    """Return a prior with fewer points if its gap is at most `largest_gap`, and else `prior`.
+
+    A nearly weightless point can be all that fixes the estimate for a rare outcome. So each try is
+    checked, from the boldest to the mildest.
+    """
+    coin = finder.coin
+    near = _near_distance(coin)
+    tries = [(_BOLD_MERGE_FACTOR * near, _BOLD_LEAST_WEIGHT), (near, 0), (_SAME_POINT, 0)]
+    for merge_within, least_weight in tries:
+        simpler = _tidy(coin, prior, merge_within, least_weight)
+        if len(simpler.theta) < len(prior.theta):
+            simpler = maximise_risk(coin, simpler, tol / _TOL_OVER_ACCURACY, move_points=True)
+        simpler = _tidy(coin, simpler, _SAME_POINT, _NEGLIGIBLE_WEIGHT)
+        bayes = bayes_estimator(coin, simpler)
+        if _gap(finder.peaks(bayes.phi), bayes.risk) <= largest_gap:
+            return simpler
+    return prior
+
+
+def _least_favourable_prior(
+    coin: Coin, tol: float, max_iterations: int, *, show_progress: bool
+) -> tuple[Prior, int]:
+    """Return the prior with the smallest gap that the search finds, and its iterations."""
+    finder = PeakFinder(coin)
+    goal = _GOAL_SHARE * tol
     # Without noise, the least favourable prior is seen to have about N^(2/3) points.
     grid = np.linspace(0, QUARTER_TURN, int(coin.trials ** (2 / 3)) + 3)
-    near, goal = 0.05 / np.sqrt(coin.trials), 0.9 * tol
-    scan, best, best_gap, iterations = (
-        RiskScan(coin),
-        Prior(grid, np.full(len(grid), 1 / len(grid))),
-        np.inf,
-        0,
-    )
+    uniform = Prior(theta=grid, weight=np.full(len(grid), 1 / len(grid)))
+    best = _Iterate(prior=uniform, gap=np.inf)
+    iterations = 0
+
+    def is_finished() -> bool:
+        return best.gap <= goal or iterations >= max_iterations
+
     with progress("Finding the least favourable prior", show_progress) as report:
-        # Moving the points is fast but can cycle. With fixed points the problem is concave, and
-        # adding peaks alone converges.
-        for merge_within, patience in (near, 1), (None, _PATIENCE):
-            start = best if merge_within else _joined(best, grid[1:-1])
-            lowest, stalled = np.inf, 0
-            iterates = _priors(scan, start, tol, merge_within)
-            while best_gap > goal and stalled < patience and iterations < max_iterations:
-                prior, gap = next(iterates)
+        for move_points, patience in (True, _PATIENCE_WHILE_MOVING), (False, _PATIENCE_WHILE_FIXED):
+            if is_finished():
+                break
+            start = best.prior if move_points else _with_points(best.prior, grid[1:-1])
+            iterates = _iterates(finder, start, tol, move_points=move_points)
+            for iterate in _until_stalled(iterates, patience):
                 iterations += 1
-                lowest, stalled = min(lowest, gap), 0 if gap < 0.9 * lowest else stalled + 1
-                if gap < best_gap:
-                    best, best_gap = prior, gap
-                report(max(-np.log(max(best_gap, tol)), 0), -np.log(tol))
-    # A nearly weightless point can be all that fixes the estimate for a rare outcome, so check.
-    for within, least_weight in (4 * near, 1e-2), (near, 0), (_SAME_POINT, 0):
-        neater = _tidy(coin, best, within, least_weight)
-        if len(neater.theta) < len(best.theta):
-            neater = maximise(coin, neater, tol / 20, move=True)
-        neater = _tidy(coin, neater, _SAME_POINT, least_weight=1e-4)
-        if _gap(scan, neater) <= max(goal, best_gap):
-            return neater, iterations
-    return best, iterations
+                if iterate.gap < best.gap:
+                    best = iterate
+                # Progress is counted in the digits of the gap.
+                report(max(-np.log(max(best.gap, tol)), 0), -np.log(tol))
+                if is_finished():
+                    break
+    return _simplify(finder, best.prior, tol, max(goal, best.gap)), iterations
 
 
 @public("minimax.binomial")
@@ -148,26 +250,30 @@ def binomial(
     """
     coin = Coin.checked(n, loss, false_positive, false_negative)
     number_between(tol, "tol", 0, 1)
-    prior, iterations = _search(
-        coin, max(tol, _FINEST), whole_number(max_iterations, "max_iterations"), progressbar
+    max_iterations = whole_number(max_iterations, "max_iterations")
+    prior, iterations = _least_favourable_prior(
+        coin, max(tol, _FINEST_TOL), max_iterations, show_progress=progressbar
     )
-    fit = bayes(coin, prior)
-    estimates = np.sin(fit.phi) ** 2
-    if coin.symmetric:
+
+    bayes = bayes_estimator(coin, prior)
+    estimates = np.sin(bayes.phi) ** 2
+    if coin.is_symmetric:
         estimates = (estimates + 1 - estimates[::-1]) / 2
-    upper = global_maximum(coin, angle_of(estimates))[0]
-    if upper - fit.risk > tol * fit.risk:
+    lower = bayes.risk
+    upper = global_maximum(coin, angle_of(estimates)).risk
+    if upper - lower > tol * lower:
         warn_unreliable(
             f"After {iterations} iterations the bounds differ by a relative "
-            f"{upper / fit.risk - 1:.2g}, "
+            f"{upper / lower - 1:.2g}, "
             f"above tol={tol:g}. Both still hold. Raise tol or max_iterations."
         )
+
     variables: dict[str, Any] = {
         "estimate": ("successes", estimates, coin.attrs),
         "support": ("point", np.sin(prior.theta) ** 2),
         "weight": ("point", prior.weight),
-        "lower": fit.risk,
+        "lower": lower,
         "upper": upper,
     }
     attrs = coin.attrs | {"iterations": iterations, "mcbhatta_version": __version__}
-    return xr.Dataset(variables, {"successes": coin.successes}, attrs)
+    return xr.Dataset(variables, coords={"successes": coin.successes}, attrs=attrs)

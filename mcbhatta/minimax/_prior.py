@@ -1,7 +1,12 @@
 """A discrete prior, its Bayes estimator, and Newton's method for raising its Bayes risk.
 
-For n successes let v = Σ w·P(n | θ)·exp(icθ). The Bayes estimate has the angle arg(v)/c, and the
-Bayes risk is (1 − Σ|v|)/c: concave in the weights, with the pointwise risk as its gradient.
+The prior has weights w at some angles θ, as `_coin` defines them. For n successes, its *resultant*
+is v_n = Σ w·P(n | θ)·exp(icθ). The Bayes estimate has the angle arg(v_n)/c, and the Bayes risk is
+(1 − Σ|v_n|)/c. That is concave in the weights, with the pointwise risk as its gradient.
+
+The risk is raised by a primal-dual interior-point method. It maximises the *merit*, which is the
+risk + barrier·Σ log w, for ever smaller values of the *barrier*, and so keeps every weight
+positive. At the optimum, a point's *slack* barrier/w is how far its risk lies below the highest.
 """
 
 from typing import NamedTuple
@@ -11,120 +16,229 @@ from scipy.linalg import cho_factor, cho_solve
 
 from mcbhatta.minimax._coin import QUARTER_TURN, Coin
 
-_NEWTON_STEPS = 60
+# These bound the work on a prior that does not converge. The caller measures what was reached.
+_MOST_NEWTON_STEPS = 60
+_MOST_HALVINGS = 30
+
+# This keeps an outcome or a point whose likelihood has underflowed from dividing by zero.
+_TINY = 1e-200
+
+# A change of this relative size is rounding. It is added to the Hessian's diagonal, so that
+# Cholesky's method succeeds, and a step may lose this much of the risk.
+_ROUNDING = 1e-13
+
+# A step goes at most this share of the way to where a weight or a slack would be zero.
+_BOUNDARY_SHARE = 0.99
+
+# Armijo's rule, with its usual constant: a step must gain this share of what its slope promises.
+_LEAST_GAIN_SHARE = 1e-4
+
+# The barriers of all points together start at this share of the gap between the highest risk and
+# the Bayes risk. A smaller start would save steps, but could pin a weight near zero too early.
+_STARTING_BARRIER_SHARE = 0.1
+
+# At the optimum for a barrier, that gap is at most their sum. Once it is within this many times
+# the sum, the barrier is divided by the next number.
+_CENTRED_GAP = 3
+_BARRIER_REDUCTION = 10
 
 
 class Prior(NamedTuple):
+    """A discrete prior: the angles of its points, and their weights, which sum to one."""
+
     theta: np.ndarray
     weight: np.ndarray
 
 
-class Bayes(NamedTuple):
+class BayesEstimator(NamedTuple):
+    """The Bayes estimator of a prior, with what the derivatives of its risk need."""
+
     phi: np.ndarray
+    """The angle of the estimate for each number of successes."""
     risk: float
+    """The Bayes risk."""
     pointwise: np.ndarray
-    """At the support."""
+    """The risk at each of the prior's points."""
     likelihood: np.ndarray
-    length: np.ndarray
-    """|v|."""
+    """``(point, successes)``."""
+    resultant_length: np.ndarray
+    """|v_n|."""
 
 
-def bayes(coin: Coin, prior: Prior) -> Bayes:
-    logs = coin.log_likelihood(prior.theta)
+class _Derivatives(NamedTuple):
+    """The derivatives of the Bayes risk: in the weights, and then in the angles that may move."""
+
+    gradient: np.ndarray
+    curvature: np.ndarray
+    """Minus the Hessian, made positive semidefinite."""
+    movable: np.ndarray
+    """Whether each point's angle may move."""
+
+
+class _Step(NamedTuple):
+    """A Newton step, for the weights and for the angles of all points."""
+
+    weight: np.ndarray
+    theta: np.ndarray
+    gain: float
+    """The slope of the merit along it."""
+
+
+def bayes_estimator(coin: Coin, prior: Prior) -> BayesEstimator:
+    """Return the estimator whose average risk under this prior is least."""
+    log_likelihood = coin.log_likelihood(prior.theta)
     # Scaled for each outcome, so that even a wildly unlikely one has an estimate.
-    top = logs.max(0)
-    scaled, scale = np.exp(logs - top), np.exp(top)
-    turned = coin.frequency * prior.theta
-    sine, cosine = (prior.weight * [np.sin(turned), np.cos(turned)]) @ scaled
-    phi = np.arctan2(np.abs(sine), cosine) / coin.frequency
-    likelihood = scaled * scale
-    pointwise = np.einsum("tn,tn->t", likelihood, coin.losses(prior.theta, phi))
-    return Bayes(
-        phi, float(prior.weight @ pointwise), pointwise, likelihood, np.hypot(sine, cosine) * scale
+    log_scale = log_likelihood.max(0)
+    scaled_likelihood = np.exp(log_likelihood - log_scale)
+    scale = np.exp(log_scale)
+
+    phases = coin.frequency * prior.theta
+    imaginary, real = (prior.weight * [np.sin(phases), np.cos(phases)]) @ scaled_likelihood
+    phi = np.arctan2(np.abs(imaginary), real) / coin.frequency
+    likelihood = scaled_likelihood * scale
+    pointwise = coin.expected_loss(prior.theta, phi, likelihood)
+    return BayesEstimator(
+        phi=phi,
+        risk=float(prior.weight @ pointwise),
+        pointwise=pointwise,
+        likelihood=likelihood,
+        resultant_length=np.hypot(imaginary, real) * scale,
     )
 
 
-def _derivatives(coin: Coin, prior: Prior, fit: Bayes, move: bool) -> tuple[np.ndarray, ...]:
-    """Gradient and minus the Hessian (made positive) in the weights, then the free angles."""
-    c, theta, weight = coin.frequency, prior.theta, prior.weight
-    difference = c * (theta[:, None] - fit.phi)
-    sine, scale = np.sin(difference), 1 / np.sqrt(c * fit.length + 1e-200)
-    tangents = fit.likelihood * sine * scale
-    if not move:
-        return fit.pointwise, tangents @ tangents.T, np.zeros(len(theta), bool)
-    heads, tails = (chance[:, None] for chance in coin.chances(theta))
-    hits, misses = coin.successes / heads, coin.successes[::-1] / tails
+def _scores(coin: Coin, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first two derivatives of the log-likelihood in θ, as ``(point, successes)``."""
+    success, failure = (chance[:, None] for chance in coin.chances(theta))
+    success_slope = coin.successes / success
+    failure_slope = coin.failures / failure
+    # The derivatives in the chance of a success, and those of that chance in θ.
+    slope = success_slope - failure_slope
+    curvature = success_slope / success + failure_slope / failure
     speed = coin.contrast * np.sin(2 * theta)[:, None]
-    score = speed * (hits - misses)
-    score_slope = 2 * coin.contrast * np.cos(2 * theta)[:, None] * (hits - misses) - speed**2 * (
-        hits / heads + misses / tails
-    )
-    losses, cosine = coin.losses(theta, fit.phi), np.cos(difference)
-    slope = (fit.likelihood * (score * losses + sine)).sum(1)
-    bend = (
-        fit.likelihood * ((score**2 + score_slope) * losses + 2 * score * sine + c * cosine)
-    ).sum(1)
-    # The risk always falls away from p = 0 and p = 1, so points there stay.
-    free = (theta > 0) & (theta < QUARTER_TURN)
-    turning = weight[:, None] * fit.likelihood * (score * sine + c * cosine) * scale
-    jacobian = np.concatenate([tangents, turning[free]])
-    hessian = jacobian @ jacobian.T
-    angles = np.arange(len(theta), len(hessian))
-    # The slope term keeps a step within about the width of the likelihood.
-    hessian[angles, angles] += (weight * (np.abs(bend) + 2 * np.abs(slope) * np.sqrt(coin.trials)))[
-        free
-    ]
-    return np.concatenate([fit.pointwise, (weight * slope)[free]]), hessian, free
+    acceleration = 2 * coin.contrast * np.cos(2 * theta)[:, None]
+    return speed * slope, acceleration * slope - speed**2 * curvature
 
 
-def _to_boundary(values: np.ndarray, step: np.ndarray) -> float:
-    """The share of the step that keeps every value positive."""
-    return 0.99 / max(float((-step / values).max()), 0.99)
+def _derivatives(
+    coin: Coin, prior: Prior, bayes: BayesEstimator, *, move_points: bool
+) -> _Derivatives:
+    """Return the derivatives of the Bayes risk.
 
-
-def maximise(coin: Coin, prior: Prior, accuracy: float, move: bool) -> Prior:
-    """Raise the Bayes risk over the weights, and the points too if `move`, to a relative accuracy.
-
-    A primal-dual interior-point method: the barrier keeps every weight positive.
+    A change of the prior turns each resultant, and the estimate follows it. That gives the
+    curvature JJᵀ, where J is the change across v_n over √(c|v_n|). An angle also has the curvature
+    of the risk curve itself.
     """
-    fit, count = bayes(coin, prior), len(prior.theta)
-    final = accuracy * fit.risk / count
-    barrier = max(final, 0.1 * (fit.pointwise.max() - fit.risk) / count)
-    slack = barrier / prior.weight
-    for _ in range(_NEWTON_STEPS):
-        gradient, hessian, free = _derivatives(coin, prior, fit, move)
-        gradient = gradient.copy()
-        gradient[:count] += barrier / prior.weight - fit.risk
-        diagonal = hessian.diagonal() * 1e-13 + 1e-200
-        diagonal[:count] += slack / prior.weight
-        ones = (np.arange(len(gradient)) < count).astype(float)
-        # The Hessian is singular along the weights themselves; the sum is fixed, so this is free.
-        system = hessian + np.diag(diagonal) + fit.risk * np.outer(ones, ones)
-        ascent, tilt = cho_solve(
-            cho_factor(system, check_finite=False), np.stack([gradient, ones], 1)
-        ).T
-        step = ascent - tilt * (ones @ ascent) / (ones @ tilt)
-        gain = gradient @ step
-        slack_step = barrier / prior.weight - slack * (1 + step[:count] / prior.weight)
+    theta, weight = prior
+    c = coin.frequency
+    phases = c * (theta[:, None] - bayes.phi)
+    loss_slope = np.sin(phases)
+    scale = 1 / np.sqrt(c * bayes.resultant_length + _TINY)
+    weight_jacobian = bayes.likelihood * loss_slope * scale
+    if not move_points:
+        return _Derivatives(
+            gradient=bayes.pointwise,
+            curvature=weight_jacobian @ weight_jacobian.T,
+            movable=np.zeros(len(theta), bool),
+        )
 
-        share = _to_boundary(prior.weight, step[:count])
-        merit = fit.risk + barrier * np.log(prior.weight).sum()
-        for _ in range(30):
-            theta, weight = prior.theta.copy(), prior.weight + share * step[:count]
-            theta[free] = np.clip(theta[free] + share * step[count:], 0, QUARTER_TURN)
-            trial = Prior(theta, weight / weight.sum())
-            trial_fit = bayes(coin, trial)
-            reached = trial_fit.risk + barrier * np.log(trial.weight).sum()
-            if reached >= merit + 1e-4 * share * gain - 1e-13 * fit.risk:
-                break
-            share /= 2
-        else:
+    # The first two derivatives of the risk curve Σ P(n | θ)·loss at each point.
+    score, score_slope = _scores(coin, theta)
+    losses = coin.losses(theta, bayes.phi)
+    loss_bend = c * np.cos(phases)
+    slope_terms = score * losses + loss_slope
+    bend_terms = (score**2 + score_slope) * losses + 2 * score * loss_slope + loss_bend
+    risk_slope = (bayes.likelihood * slope_terms).sum(1)
+    risk_bend = (bayes.likelihood * bend_terms).sum(1)
+
+    # The risk always falls away from p = 0 and p = 1, so points there stay.
+    movable = (theta > 0) & (theta < QUARTER_TURN)
+    angle_jacobian = weight[:, None] * bayes.likelihood * (score * loss_slope + loss_bend) * scale
+    jacobian = np.concatenate([weight_jacobian, angle_jacobian[movable]])
+    curvature = jacobian @ jacobian.T
+    # The slope term keeps a step within about the width of the likelihood.
+    curve_curvature = weight * (np.abs(risk_bend) + 2 * np.abs(risk_slope) * np.sqrt(coin.trials))
+    angles = np.arange(len(theta), len(curvature))
+    curvature[angles, angles] += curve_curvature[movable]
+    gradient = np.concatenate([bayes.pointwise, (weight * risk_slope)[movable]])
+    return _Derivatives(gradient=gradient, curvature=curvature, movable=movable)
+
+
+def _newton_step(
+    prior: Prior, risk: float, derivatives: _Derivatives, barrier: float, slack: np.ndarray
+) -> _Step:
+    """Return the Newton step on the merit that keeps the sum of the weights."""
+    points = len(prior.theta)
+    gradient = derivatives.gradient.copy()
+    gradient[:points] += barrier / prior.weight - risk
+    diagonal = derivatives.curvature.diagonal() * _ROUNDING + _TINY
+    diagonal[:points] += slack / prior.weight
+
+    # The curvature is singular along the weights themselves. Their sum is fixed, so a penalty on
+    # changing it mends that and alters no step.
+    sum_gradient = (np.arange(len(gradient)) < points).astype(float)
+    system = derivatives.curvature + np.diag(diagonal) + risk * np.outer(sum_gradient, sum_gradient)
+    cholesky = cho_factor(system, check_finite=False)
+    free_step, sum_step = cho_solve(cholesky, np.stack([gradient, sum_gradient], 1)).T
+    step = free_step - sum_step * (sum_gradient @ free_step) / (sum_gradient @ sum_step)
+
+    theta_step = np.zeros(points)
+    theta_step[derivatives.movable] = step[points:]
+    return _Step(weight=step[:points], theta=theta_step, gain=gradient @ step)
+
+
+def _feasible_share(values: np.ndarray, step: np.ndarray) -> float:
+    """Return the share of the step, at most all of it, that keeps every value positive."""
+    fastest_fall = float((-step / values).max())
+    return _BOUNDARY_SHARE / max(fastest_fall, _BOUNDARY_SHARE)
+
+
+def _merit(prior: Prior, bayes: BayesEstimator, barrier: float) -> float:
+    return bayes.risk + barrier * np.log(prior.weight).sum()
+
+
+def _line_search(
+    coin: Coin, prior: Prior, bayes: BayesEstimator, step: _Step, barrier: float
+) -> tuple[Prior, BayesEstimator] | None:
+    """Return the prior and its estimator after enough of the step, or None if no part gains."""
+    share = _feasible_share(prior.weight, step.weight)
+    merit = _merit(prior, bayes, barrier)
+    for _ in range(_MOST_HALVINGS):
+        weight = prior.weight + share * step.weight
+        theta = np.clip(prior.theta + share * step.theta, 0, QUARTER_TURN)
+        trial = Prior(theta=theta, weight=weight / weight.sum())
+        trial_bayes = bayes_estimator(coin, trial)
+        least_merit = merit + _LEAST_GAIN_SHARE * share * step.gain - _ROUNDING * bayes.risk
+        if _merit(trial, trial_bayes, barrier) >= least_merit:
+            return trial, trial_bayes
+        share /= 2
+    return None
+
+
+def maximise_risk(coin: Coin, prior: Prior, accuracy: float, *, move_points: bool) -> Prior:
+    """Return the prior with the weights, and perhaps the points, that maximise its Bayes risk.
+
+    `accuracy` is relative to that risk.
+    """
+    bayes = bayes_estimator(coin, prior)
+    points = len(prior.theta)
+    final_barrier = accuracy * bayes.risk / points
+    gap = bayes.pointwise.max() - bayes.risk
+    barrier = max(final_barrier, _STARTING_BARRIER_SHARE * gap / points)
+    slack = barrier / prior.weight
+    for _ in range(_MOST_NEWTON_STEPS):
+        derivatives = _derivatives(coin, prior, bayes, move_points=move_points)
+        step = _newton_step(prior, bayes.risk, derivatives, barrier, slack)
+        slack_step = barrier / prior.weight - slack * (1 + step.weight / prior.weight)
+        improved = _line_search(coin, prior, bayes, step, barrier)
+        if improved is None:
             break
-        prior, fit = trial, trial_fit
-        slack = slack + _to_boundary(slack, slack_step) * slack_step
-        level = fit.pointwise.max() - fit.risk < 3 * count * barrier
-        if level and gain < count * barrier:
-            if barrier == final:
+        prior, bayes = improved
+        slack = slack + _feasible_share(slack, slack_step) * slack_step
+
+        gap = bayes.pointwise.max() - bayes.risk
+        is_centred = gap < _CENTRED_GAP * points * barrier and step.gain < points * barrier
+        if is_centred:
+            if barrier == final_barrier:
                 break
-            barrier = max(final, barrier / 10)
+            barrier = max(final_barrier, barrier / _BARRIER_REDUCTION)
     return prior

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
 from mcbhatta.minimax import pointwise_risk
-from mcbhatta.minimax._coin import DEFAULTS, estimate_table, recorded
+from mcbhatta.minimax._coin import DEFAULTS, estimate_table, recorded_settings
 from mcbhatta.plots._common import Handles, axes_for, check_result, legend, nth_marker
 from mcbhatta.plots._texts import PLAIN
 
@@ -43,7 +43,7 @@ def _risk_settings(named: Mapping[str, Any], **given: Any) -> list[dict[str, Any
     values record nothing, and follow the first result.
     """
     chosen = {key: value for key, value in given.items() if value is not None}
-    records = [recorded(item) for item in named.values()]
+    records = [recorded_settings(item) for item in named.values()]
     first_record = next((record for record in records if record), {})
     settings = []
     for record in records:

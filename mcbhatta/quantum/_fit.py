@@ -42,7 +42,7 @@ from mcbhatta.quantum.tomography.criticism import (
 from mcbhatta.quantum.tomography.design import Measurements
 from mcbhatta.quantum.tomography.measurements import read_measurements
 from mcbhatta.quantum.tomography.priors import Prior, choose_prior
-from mcbhatta.quantum.tomography.run import Samples
+from mcbhatta.quantum.tomography.samples import Samples
 
 SAMPLE_DIMS = ("chain", "draw")
 

@@ -18,7 +18,7 @@ from mcbhatta.quantum.tomography.criticism import (
 )
 from mcbhatta.quantum.tomography.design import Measurements
 from mcbhatta.quantum.tomography.priors import Prior
-from mcbhatta.quantum.tomography.run import Samples
+from mcbhatta.quantum.tomography.samples import Samples
 
 # The level of the two further tests of the deviance. It is stricter than that of the main one, so
 # that they add few false alarms.

@@ -1,4 +1,8 @@
-"""Independent chains on threads, with a progress bar and a prompt Ctrl-C."""
+"""Running independent chains on threads, with a progress bar and a prompt Ctrl-C.
+
+Compiled code cannot be interrupted. So a chain is a Python generator that enters it only for a
+short *stretch* of sweeps, and yields in between.
+"""
 
 import threading
 import time
@@ -9,45 +13,57 @@ import numpy as np
 
 from mcbhatta._progress import progress
 
-# One call into compiled code does about this much work, a tenth of a second.
-_WORK_A_CALL = 400_000
+# One call into compiled code does about this much work, which takes a tenth of a second.
+_WORK_PER_CALL = 400_000
+
+# The main thread wakes this often, to move the progress bar and to notice Ctrl-C.
+_SECONDS_BETWEEN_REPORTS = 0.1
 
 Chain = Callable[[int, np.random.Generator], Iterator[float]]
-"""Runs the chain of this number, and yields the share that is done after each short stretch."""
+"""Runs the chain with this index, and yields the share of it that is done after each stretch."""
 
 
-def stretches(sweeps: int, work_a_sweep: float) -> Iterator[int]:
-    """Numbers of sweeps that add up to `sweeps`, each short enough for one call."""
-    most = max(1, int(_WORK_A_CALL // work_a_sweep))
-    return (min(most, sweeps - done) for done in range(0, sweeps, most))
+def stretches(sweeps: int, work_per_sweep: float) -> Iterator[int]:
+    """Yield numbers of sweeps that add up to `sweeps`, each short enough for one call."""
+    longest = max(1, int(_WORK_PER_CALL // work_per_sweep))
+    for start in range(0, sweeps, longest):
+        yield min(longest, sweeps - start)
 
 
 def run_chains(
     chain: Chain, chains: int, rng: np.random.Generator, threads: int, skipped: int = 0
 ) -> float:
-    """Returns the seconds. Each chain has its own generator, so `threads` changes no draw.
+    """Run `chain` for each index below `chains`, and return the seconds that this took.
 
-    The first `skipped` generators are passed over, so that chains added under one seed are new.
+    Each chain has a random generator of its own, so `threads` changes no draw. The first `skipped`
+    generators are passed over, so that chains which are added under the same seed are new.
     """
-    done, stop, started = np.zeros(chains), threading.Event(), time.perf_counter()
+    shares_done = np.zeros(chains)
+    stop = threading.Event()
+    start_time = time.perf_counter()
 
-    def run(index: int, seed: int) -> None:
+    def run_until_stopped(index: int, seed: int) -> None:
         if stop.is_set():
             return
         for share in chain(index, np.random.default_rng(seed)):
-            done[index] = share
+            shares_done[index] = share
             if stop.is_set():
                 return
 
     seeds = rng.integers(2**63, size=skipped + chains)[skipped:]
     with progress("Sampling") as report, ThreadPoolExecutor(threads) as pool:
         try:
-            pending = {pool.submit(run, *item) for item in enumerate(seeds)}
+            pending = {
+                pool.submit(run_until_stopped, index, seed) for index, seed in enumerate(seeds)
+            }
             while pending:
-                finished, pending = wait(pending, 0.1, FIRST_EXCEPTION)
+                finished, pending = wait(
+                    pending, timeout=_SECONDS_BETWEEN_REPORTS, return_when=FIRST_EXCEPTION
+                )
                 for future in finished:
-                    future.result()
-                report(done.sum(), chains)
+                    future.result()  # Raises the chain's error, if it had one.
+                report(shares_done.sum(), chains)
         finally:
+            # Leaving the pool waits for its threads, so after an error they must be told to stop.
             stop.set()
-    return time.perf_counter() - started
+    return time.perf_counter() - start_time

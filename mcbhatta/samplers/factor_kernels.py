@@ -1,77 +1,142 @@
-"""Numba kernels of the factor model's sampler; docs/samplers.md derives the moves.
+"""The moves of the factor model's sampler, in Numba. docs/samplers.md derives them.
 
-A group's counts are Dirichlet-multinomial with α = θφ. Each count is seated at *tables*, and each
-table belongs to a factor; given those, θ and φ are conjugate, and can be integrated out. The
-categories that are never seen count as one, which comes last.
+Group g's counts are Dirichlet-multinomial with α_gk = Σ_r θ_gr φ_rk, and κ_g = Σ_r θ_gr, where
+
+    the loadings   θ_gr ~ Gamma(ρ_r, scale σ),   with ρ_r ~ Exponential(1),
+    the profiles   φ_r ~ Dirichlet(β),           with β_k ~ Exponential(mean η),
+
+and the two *scales* σ and η are log-normal. Each count is seated at tables, which `seating` defines
+along with decays, and each table belongs to one factor r. Given t tables and the decays s, the
+likelihood is Π (θ_gr φ_rk)^t e^(−s_g κ_g). So θ and φ are conjugate, and can be integrated out.
+The categories that are never seen count as one, which comes last.
+
+The code is plain loops, because Numba compiles array expressions slowly. A *jump* is a proposed
+change in a logarithm. A move with the log ratio r is accepted if r > −E, where E is exponential.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
+from numpy.random import Generator
 
-from mcbhatta.samplers.seating import binomial, draw_decay, later_tables, stirling
+from mcbhatta.samplers.seating import EXACT_FACTORS, binomial, draw_decay, later_tables, stirling
 
-_helper = register_jitable(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+# Such a function is plain Python when Python calls it, and is compiled into a kernel that does.
+# Sums may be reordered into vector instructions, but NaN must still compare as NaN.
+_jitable = register_jitable(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
-# A cell's tables are given to factors one by one up to this many, and otherwise all at once.
+# A cell with up to this many tables has them listed, so that `_reassign` can move each. That helps
+# rare categories most, and costs time for every table.
 FEW_TABLES = 16
+
+# The columns of `Seating.listed`.
+_GROUP = 0
+_CATEGORY = 1
+_FACTOR = 2
+
+# Up to this many tables pick their factors one by one. For more, a binomial draw pays for itself.
 _FEW_PICKS = 24
-_FEW_COUNTS, _DENSE_HEAD, _LONGEST_HEAD = 8, 20, 10_000
-_SMALLEST, _LARGEST = 1e-100, 1e15
-_WALKS, _LONGEST_TAIL = 6, 20
+
+# A factor with this share of a cell's weight takes all its tables, since the rest is rounding.
+_WHOLE_SHARE = 1 - 1e-12
+
+# The *head* of a count is its first terms, where a table is so likely that a draw for each term is
+# cheaper than skipping ahead. It has this many terms,
+_SHORTEST_HEAD = 8
+# and this many more for each unit of α, by when the chance of a table has fallen to about 5%.
+_HEAD_PER_ALPHA = 20
+# A longer head is left to `later_tables`, whose work grows only as √α.
+_LONGEST_HEAD = 10_000
+
+# Loadings are kept above this, so that products of them do not underflow.
+_SMALLEST = 1e-100
+
+# Tables are drawn with at most this α, so that α + 1 still differs from α.
+_LARGEST_ALPHA = 1e15
+
+# The widths of jumps vary over this range in the logarithm, since the best width is only guessed.
+_LOG_WIDTH_RANGE = 1.5
+
+# A scale takes this many steps of its random walk in each sweep. They cost little beside seating.
+_WALK_STEPS = 6
+
+# The jumps of a group with one cell are widened at most this many times.
+_LONGEST_TAIL = 20
+
+
+class ScalePrior(NamedTuple):
+    """The normal prior of the logarithm of a scale."""
+
+    centre: float
+    precision: float
 
 
 class Target(NamedTuple):
-    """The posterior to sample. The cells that are not zero are listed by group."""
+    """The posterior to sample. It lists the cells that are not zero, group by group."""
 
     first_cells: np.ndarray
-    """Where each group starts, and the last ends."""
+    """The cell at which each group starts, and then the end."""
     columns: np.ndarray
     """Each cell's place among the categories that are seen."""
     counts: np.ndarray
+    """Each cell's count."""
     totals: np.ndarray
+    """Each group's total."""
     never_seen: float
     """How many categories are never seen."""
-    loading_prior: tuple[float, float]
-    profile_prior: tuple[float, float]
-    """The mean and the precision of the logarithm of each of the two scales."""
+    loading_prior: ScalePrior
+    """The prior of σ."""
+    profile_prior: ScalePrior
+    """The prior of η."""
 
 
 class State(NamedTuple):
+    """The state of one chain."""
+
     theta: np.ndarray
     """``(group, factor)``."""
     phi: np.ndarray
     """``(category, factor)``."""
     rho: np.ndarray
+    """``(factor,)``."""
     beta: np.ndarray
+    """``(category,)``."""
     theta_scale: np.ndarray
+    """σ, in an array of one, so that a move can change it."""
     beta_scale: np.ndarray
-    """σ and η, each in an array of one, which a move can change."""
+    """η, likewise."""
 
 
 class Seating(NamedTuple):
-    """The tables of one sweep."""
+    """Room for the tables of one sweep."""
 
     by_group: np.ndarray
+    """The number of tables, as ``(group, factor)``."""
     by_category: np.ndarray
-    """How many each factor has; shaped as θ and φ."""
+    """The number of tables, as ``(category, factor)``."""
     listed: np.ndarray
-    """The group, category and factor of each table of a cell that has few."""
+    """``(table, 3)``: the group, category and factor of each table of the cells that have few."""
     alpha: np.ndarray
-    """Of each cell."""
+    """The α of each cell."""
 
 
-@_helper
+# What the random walks share
+
+
+@_jitable
 def rising_ratio(old: float, new: float, count: float) -> float:
-    """log (new)_n / (old)_n. Nothing large cancels, whatever n."""
+    """Return log[(new)_n / (old)_n] for n = `count`. Nothing large cancels, whatever n."""
     ratio = 1.0
-    for j in range(int(min(count, 8.0))):
+    for j in range(int(min(count, float(EXACT_FACTORS)))):
         ratio *= (new + j) / (old + j)
-    if count <= 8:
+    if count <= EXACT_FACTORS:
         return math.log(ratio)
-    gap, low, high = new - old, old + 8, old + count
+    # The other factors give Γ(high + gap) Γ(low) / Γ(high) Γ(low + gap), by Stirling's series.
+    gap = new - old
+    low = old + EXACT_FACTORS
+    high = old + count
     return (
         math.log(ratio)
         + (high - 0.5) * math.log1p(gap / high)
@@ -82,7 +147,7 @@ def rising_ratio(old: float, new: float, count: float) -> float:
     )
 
 
-@_helper
+@_jitable
 def _total(values: np.ndarray) -> float:
     total = 0.0
     for value in values:
@@ -90,240 +155,335 @@ def _total(values: np.ndarray) -> float:
     return total
 
 
-@_helper
-def _jump(rng: Any, information: float) -> float:
-    """A symmetric step for a logarithm about which there is roughly this much information."""
-    return rng.standard_normal() * math.exp(1.5 * rng.random()) / math.sqrt(information)
+@_jitable
+def _draw_jump(rng: Generator, information: float) -> float:
+    """Return a symmetric jump for a logarithm whose posterior precision is about `information`."""
+    normal = rng.standard_normal()
+    width = math.exp(_LOG_WIDTH_RANGE * rng.random())
+    return normal * width / math.sqrt(information)
 
 
-@_helper
-def _prior_gain(scale: float, jump: float, prior: tuple[float, float]) -> float:
-    return -prior[1] * jump * (math.log(scale) - prior[0] + jump / 2)
+@_jitable
+def _prior_gain(scale: float, jump: float, prior: ScalePrior) -> float:
+    """Return the change in the log prior when a scale is multiplied by e^jump."""
+    return -prior.precision * jump * (math.log(scale) - prior.centre + jump / 2)
 
 
-@_helper
-def _row_gain(target: Target, alpha: np.ndarray, group: int, kappa: float, jump: float) -> float:
-    """The change in a group's log-likelihood when its α grows by e^jump."""
+# Scaling the loadings, with the tables integrated out
+
+
+@_jitable
+def _group_gain(target: Target, alpha: np.ndarray, group: int, kappa: float, jump: float) -> float:
+    """Return the change in a group's log-likelihood when its α is multiplied by e^jump."""
     growth = math.exp(jump)
     gain = -rising_ratio(kappa, kappa * growth, target.totals[group])
-    for i in range(target.first_cells[group], target.first_cells[group + 1]):
-        count = target.counts[i]
-        gain += jump if count == 1 else rising_ratio(alpha[i], alpha[i] * growth, count)
+    for cell in range(target.first_cells[group], target.first_cells[group + 1]):
+        count = target.counts[cell]
+        gain += jump if count == 1 else rising_ratio(alpha[cell], alpha[cell] * growth, count)
     return gain
 
 
-@_helper
-def _grow(target: Target, state: State, alpha: np.ndarray, group: int, jump: float) -> None:
+@_jitable
+def _scale_group(target: Target, state: State, alpha: np.ndarray, group: int, jump: float) -> None:
+    """Multiply a group's loadings, and so the α of its cells, by e^jump."""
     growth = math.exp(jump)
     for r in range(len(state.rho)):
         state.theta[group, r] *= growth
-    for i in range(target.first_cells[group], target.first_cells[group + 1]):
-        alpha[i] *= growth
+    for cell in range(target.first_cells[group], target.first_cells[group + 1]):
+        alpha[cell] *= growth
 
 
-@_helper
-def _move_loadings(rng: Any, target: Target, state: State, alpha: np.ndarray) -> float:
-    """Random walks in log κ, with the tables integrated out: each group's, and then all together.
+@_jitable
+def _move_loadings(rng: Generator, target: Target, state: State, alpha: np.ndarray) -> float:
+    """Make random walks in log κ, and return the share of the groups that moved by themselves.
 
-    Ratio for a group: that of its likelihood times κ^Σρ e^(−κ/scale). All together take the scale
-    along, so their prior does not change: that of the likelihood times the scale's prior.
-    Returns the share of the groups that moved.
+    First each group's θ is scaled. Target: its likelihood · κ^Σρ e^(−κ/σ).
+    Then all θ are scaled with σ, so that their prior does not change. Target: the likelihood times
+    the prior of σ. `alpha` holds the α of each cell, and is kept up to date.
     """
-    groups, shape, information, moved = len(target.totals), _total(state.rho), 1.0, 0
+    groups = len(target.totals)
+    rho_total = _total(state.rho)
+    total_information = 1.0
+    moved = 0
     for g in range(groups):
         cells = target.first_cells[g + 1] - target.first_cells[g]
-        evidence = min(cells, target.totals[g] - cells) / 2
+        # κ is learnt from both the counts that open a cell and those that repeat one.
+        information = min(cells, target.totals[g] - cells) / 2
         # One cell sets no lower limit to κ, and log κ then has the prior's tail, of length 1/Σρ.
-        sharpness = min(max(shape, 1 / _LONGEST_TAIL), 1.0) if cells <= 1 else 1.0
-        jump, kappa = _jump(rng, (2 + evidence) * sharpness**2), _total(state.theta[g])
-        gain = shape * jump - kappa * math.expm1(jump) / state.theta_scale[0]
-        gain += _row_gain(target, alpha, g, kappa, jump)
-        if gain > -rng.standard_exponential() and kappa * math.exp(jump) > _SMALLEST:
-            _grow(target, state, alpha, g, jump)
+        sharpness = min(max(rho_total, 1 / _LONGEST_TAIL), 1.0) if cells <= 1 else 1.0
+        jump = _draw_jump(rng, (2 + information) * sharpness**2)
+        kappa = _total(state.theta[g])
+        log_ratio = rho_total * jump - kappa * math.expm1(jump) / state.theta_scale[0]
+        log_ratio += _group_gain(target, alpha, g, kappa, jump)
+        if log_ratio > -rng.standard_exponential() and kappa * math.exp(jump) > _SMALLEST:
+            _scale_group(target, state, alpha, g, jump)
             moved += 1
-        information += evidence
-    jump = _jump(rng, information)
-    gain = _prior_gain(state.theta_scale[0], jump, target.loading_prior)
+        total_information += information
+
+    jump = _draw_jump(rng, total_information)
+    log_ratio = _prior_gain(state.theta_scale[0], jump, target.loading_prior)
     for g in range(groups):
-        gain += _row_gain(target, alpha, g, _total(state.theta[g]), jump)
-    if gain > -rng.standard_exponential():
+        log_ratio += _group_gain(target, alpha, g, _total(state.theta[g]), jump)
+    if log_ratio > -rng.standard_exponential():
         state.theta_scale[0] *= math.exp(jump)
         for g in range(groups):
-            _grow(target, state, alpha, g, jump)
+            _scale_group(target, state, alpha, g, jump)
     return moved / groups
 
 
-@_helper
-def _uniform(key: np.uint64, counter: int) -> float:
-    """SplitMix64's output at a place in its stream, so that a loop of these runs as vectors."""
+# Drawing the tables, and their factors
+
+
+@_jitable
+def _uniform_at(key: np.uint64, counter: int) -> float:
+    """Return the uniform number at place `counter` of the SplitMix64 stream that `key` seeds.
+
+    It has no state to update, so a loop over the counter compiles to vector instructions.
+    """
     bits = key + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    bits = bits ^ (bits >> np.uint64(31))
+    # The top 53 bits fill a float's mantissa.
+    return np.int64(bits >> np.uint64(11)) * 2.0**-53
 
 
-@_helper
-def _rare_tables(rng: Any, alpha: float, place: float, count: float) -> float:
-    """As `later_tables`: count j has a table if a Poisson process of rate log(1 + α/j) hits it."""
-    tables, rate = 0.0, alpha / place
+@_jitable
+def _rare_tables(rng: Generator, alpha: float, place: float, count: float) -> float:
+    """Return a draw of Σ Bernoulli(α/(α + j)) over `place` ≤ j < `count`, where tables are rare.
+
+    Term j has a table if a Poisson process of rate log(1 + α/j) hits [j, j + 1). We simulate a
+    faster process, at the last known rate α/j, and keep each hit in proportion to the true rate.
+    """
+    tables = 0.0
+    rate = alpha / place
     while True:
         place += rng.standard_exponential() / rate
         if place >= count:
             return tables
         j = np.floor(place)
-        level, rate = rng.random() * rate, alpha / j
-        # The logarithm lies between these two bounds, so it is seldom needed.
-        if level < rate * (1 - rate / 2) or (level < rate and level < math.log1p(rate)):
-            tables, place = tables + 1, j + 1
+        threshold = rng.random() * rate
+        rate = alpha / j
+        # x(1 − x/2) < log(1 + x) < x, so the logarithm is seldom needed.
+        is_surely_kept = threshold < rate * (1 - rate / 2)
+        if is_surely_kept or (threshold < rate and threshold < math.log1p(rate)):
+            tables += 1
+            place = j + 1
 
 
-@_helper
-def _tables(rng: Any, alpha: float, count: float) -> float:
-    """While the chance is high, a draw for each count is cheaper than skipping ahead."""
+@_jitable
+def _draw_tables(rng: Generator, alpha: float, count: float) -> float:
+    """Return a draw of the number of tables of a positive count.
+
+    It has the distribution of `seating.table_count`, and is quicker for the usual small α.
+    """
     if count == 1:
         return 1.0
-    head, tables = min(count, _FEW_COUNTS + np.floor(_DENSE_HEAD * alpha)), 1
+    head = min(count, _SHORTEST_HEAD + np.floor(_HEAD_PER_ALPHA * alpha))
     if head > _LONGEST_HEAD:
-        return 1 + later_tables(rng, min(alpha, _LARGEST), 1.0, count)
+        return 1 + later_tables(rng, min(alpha, _LARGEST_ALPHA), 1.0, count)
     key = np.uint64(rng.random() * 2.0**53)
+    head_tables = 1
     for j in range(1, int(head)):
-        tables += _uniform(key, j) * (alpha + j) < alpha
-    return tables + (_rare_tables(rng, max(alpha, _SMALLEST), head, count) if head < count else 0.0)
+        # No branch and no division, so that the loop compiles to quick vector instructions.
+        head_tables += int(_uniform_at(key, j) * (alpha + j) < alpha)
+    if head < count:
+        return head_tables + _rare_tables(rng, max(alpha, _SMALLEST), head, count)
+    return float(head_tables)
 
 
-@_helper
-def _pick(rng: Any, sums: np.ndarray) -> int:
-    """From running sums of weights. Counting has no branch to mispredict."""
-    place, found = rng.random() * sums[-1], 0
-    for r in range(len(sums) - 1):
-        found += sums[r] <= place
-    return found
+@_jitable
+def _pick(rng: Generator, running_sums: np.ndarray) -> int:
+    """Return a random index, in proportion to the weights whose running sums are given."""
+    threshold = rng.random() * running_sums[-1]
+    index = 0
+    for r in range(len(running_sums) - 1):
+        # Unlike a search, counting has no branch to mispredict.
+        index += int(running_sums[r] <= threshold)
+    return index
 
 
-@_helper
-def _share_out(rng: Any, tables: float, sums: np.ndarray, taken: np.ndarray) -> None:
-    """A multinomial draw into `taken`, from running `sums`, which are overwritten."""
-    factors = len(sums)
+@_jitable
+def _share_out(rng: Generator, tables: float, running_sums: np.ndarray, taken: np.ndarray) -> None:
+    """Write a multinomial draw of how many of the tables each factor takes into `taken`.
+
+    `running_sums` are those of the factors' weights, and are overwritten.
+    """
+    factors = len(running_sums)
     for r in range(factors):
         taken[r] = 0.0
     while tables > _FEW_PICKS:
-        # The likeliest factor mostly leaves few tables for the others.
-        top, most = 0, sums[0]
+        # The heaviest factor goes first, since it mostly leaves few tables for the others.
+        heaviest = 0
+        largest_weight = running_sums[0]
         for r in range(1, factors):
-            if sums[r] - sums[r - 1] > most:
-                top, most = r, sums[r] - sums[r - 1]
-        share = most / sums[-1]
-        hits = tables if share > 1 - 1e-12 else binomial(rng, tables, share)
-        taken[top] += hits
-        tables -= hits
-        below, above = sums[top - 1] if top else 0.0, sums[top]
-        for r in range(top, factors):
-            sums[r] = below + (sums[r] - above)
+            weight = running_sums[r] - running_sums[r - 1]
+            if weight > largest_weight:
+                heaviest = r
+                largest_weight = weight
+        share = largest_weight / running_sums[-1]
+        won = tables if share > _WHOLE_SHARE else binomial(rng, tables, share)
+        taken[heaviest] += won
+        tables -= won
+
+        # Take its weight out of the sums, in a way that leaves it exactly none.
+        sum_before = running_sums[heaviest - 1] if heaviest else 0.0
+        sum_through = running_sums[heaviest]
+        for r in range(heaviest, factors):
+            running_sums[r] = sum_before + (running_sums[r] - sum_through)
     for _ in range(int(tables)):
-        taken[_pick(rng, sums)] += 1
+        taken[_pick(rng, running_sums)] += 1
 
 
-@_helper
-def _seat(rng: Any, target: Target, state: State, seating: Seating, sums: np.ndarray) -> int:
-    """Gibbs: each cell's tables, and their factors in proportion to θφ. Returns those listed."""
-    theta, phi, factors, listed = state.theta, state.phi, len(sums), 0
-    by_group, by_category, taken = seating.by_group, seating.by_category, np.empty(factors)
+@_jitable
+def _seat(
+    rng: Generator, target: Target, state: State, seating: Seating, running_sums: np.ndarray
+) -> int:
+    """Draw each cell's tables into `seating`, and return how many of them were listed.
+
+    A table takes factor r in proportion to θ_gr φ_rk. `running_sums` is room for each factor.
+    """
+    theta = state.theta
+    phi = state.phi
+    factors = len(running_sums)
+    by_group = seating.by_group
+    by_category = seating.by_category
+    taken = np.empty(factors)
     by_group[:] = 0
     by_category[:] = 0
+    listed_count = 0
     for g in range(len(theta)):
-        for i in range(target.first_cells[g], target.first_cells[g + 1]):
-            k, total = target.columns[i], 0.0
+        for cell in range(target.first_cells[g], target.first_cells[g + 1]):
+            k = target.columns[cell]
+            alpha = 0.0
             for r in range(factors):
-                total += theta[g, r] * phi[k, r]
-                sums[r] = total
-            tables = _tables(rng, total, target.counts[i])
+                alpha += theta[g, r] * phi[k, r]
+                running_sums[r] = alpha
+            tables = _draw_tables(rng, alpha, target.counts[cell])
             if tables > FEW_TABLES:
-                _share_out(rng, tables, sums, taken)
+                _share_out(rng, tables, running_sums, taken)
                 for r in range(factors):
                     by_group[g, r] += taken[r]
                     by_category[k, r] += taken[r]
                 continue
             for _ in range(int(tables)):
-                r = _pick(rng, sums)
+                r = _pick(rng, running_sums)
                 by_group[g, r] += 1
                 by_category[k, r] += 1
-                seating.listed[listed, 0], seating.listed[listed, 1] = g, k
-                seating.listed[listed, 2] = r
-                listed += 1
-    return listed
+                seating.listed[listed_count, _GROUP] = g
+                seating.listed[listed_count, _CATEGORY] = k
+                seating.listed[listed_count, _FACTOR] = r
+                listed_count += 1
+    return listed_count
 
 
-@_helper
+@_jitable
 def _reassign(
-    rng: Any, state: State, seating: Seating, listed: int, sizes: np.ndarray, weights: np.ndarray
+    rng: Generator,
+    state: State,
+    seating: Seating,
+    listed_count: int,
+    by_factor: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
-    """Gibbs, with θ and φ integrated out, which lets a rare category change its factor.
+    """Draw the factor of each listed table again, with θ and φ integrated out.
 
-    A table takes factor r in proportion to (ρ + its group's)(β + its category's)/(Σβ + all) of r's
-    other tables.
+    This lets a rare category change its factor. Counting only the other tables t, a table of group
+    g and category k takes factor r in proportion to (ρ_r + t_gr)(β_k + t_kr)/(Σβ + t_r).
+
+    `by_factor` holds t_r. It and the two tallies of `seating` are kept up to date, but the list is
+    not. `weights` is room for each factor.
     """
-    by_group, by_category, rho = seating.by_group, seating.by_category, state.rho
-    factors, weight = len(rho), _total(state.beta)
-    inverse = np.empty(factors)
+    by_group = seating.by_group
+    by_category = seating.by_category
+    rho = state.rho
+    factors = len(rho)
+    beta_total = _total(state.beta)
+    # A table changes at most two of the denominators, so their reciprocals are kept.
+    reciprocals = np.empty(factors)
     for r in range(factors):
-        inverse[r] = 1 / (weight + sizes[r])
-    for i in range(listed):
-        g, k, r = seating.listed[i, 0], seating.listed[i, 1], seating.listed[i, 2]
-        by_group[g, r] -= 1
-        by_category[k, r] -= 1
-        sizes[r] -= 1
-        inverse[r], beta, total = 1 / (weight + sizes[r]), state.beta[k], 0.0
-        of_group, of_category = by_group[g], by_category[k]
-        for j in range(factors):
-            weights[j] = (rho[j] + of_group[j]) * (beta + of_category[j]) * inverse[j]
-            total += weights[j]
-        # Most tables stay where they were, and then no running sum is needed.
-        left, new = rng.random() * total - weights[r], r
-        if left >= 0:
-            weights[r] = 0.0
-            for j in range(factors):
-                if weights[j] > 0:
-                    left, new = left - weights[j], j
-                    if left < 0:
+        reciprocals[r] = 1 / (beta_total + by_factor[r])
+
+    for table in range(listed_count):
+        g = seating.listed[table, _GROUP]
+        k = seating.listed[table, _CATEGORY]
+        old_factor = seating.listed[table, _FACTOR]
+        by_group[g, old_factor] -= 1
+        by_category[k, old_factor] -= 1
+        by_factor[old_factor] -= 1
+        reciprocals[old_factor] = 1 / (beta_total + by_factor[old_factor])
+
+        beta = state.beta[k]
+        group_tables = by_group[g]
+        category_tables = by_category[k]
+        total_weight = 0.0
+        for r in range(factors):
+            weights[r] = (rho[r] + group_tables[r]) * (beta + category_tables[r]) * reciprocals[r]
+            total_weight += weights[r]
+
+        # Most tables stay where they were, so that factor is tried first, and spares the search.
+        remainder = rng.random() * total_weight - weights[old_factor]
+        new_factor = old_factor
+        if remainder >= 0:
+            weights[old_factor] = 0.0
+            for r in range(factors):
+                if weights[r] > 0:
+                    remainder -= weights[r]
+                    new_factor = r
+                    if remainder < 0:
                         break
-        by_group[g, new] += 1
-        by_category[k, new] += 1
-        sizes[new] += 1
-        inverse[new] = 1 / (weight + sizes[new])
+
+        by_group[g, new_factor] += 1
+        by_category[k, new_factor] += 1
+        by_factor[new_factor] += 1
+        reciprocals[new_factor] = 1 / (beta_total + by_factor[new_factor])
 
 
-@_helper
+# Drawing the parameters, given the tables
+
+
+@_jitable
 def _walk_scale(
-    rng: Any,
+    rng: Generator,
     scale: float,
-    prior: tuple[float, float],
+    prior: ScalePrior,
     shape: float,
     tables: np.ndarray,
     decays: np.ndarray,
 ) -> float:
-    """A random walk in the log scale of gamma variables that are integrated out.
+    """Return the scale of some gamma variables after a random walk in its logarithm.
 
-    Target, and so the ratio: its prior times Π scale^tables / (1 + scale·decay)^(shape + tables).
+    The variables have this `shape`, and are integrated out. Each has its `tables` and its decay.
+
+    Target: the scale's prior times Π scale^tables / (1 + scale·decay)^(shape + tables).
     """
-    information = prior[1]
+    information = prior.precision
     for count in tables:
         information += shape * count / (shape + count)
-    for _ in range(_WALKS):
-        jump = _jump(rng, information)
-        gain, rise = _prior_gain(scale, jump, prior), math.expm1(jump)
+    for _ in range(_WALK_STEPS):
+        jump = _draw_jump(rng, information)
+        log_ratio = _prior_gain(scale, jump, prior)
+        relative_rise = math.expm1(jump)
         for i in range(len(tables)):
-            pull = scale * decays[i]
-            gain += tables[i] * jump - (shape + tables[i]) * math.log1p(rise * pull / (1 + pull))
-        if gain > -rng.standard_exponential():
+            scaled_decay = scale * decays[i]
+            log_ratio += tables[i] * jump - (shape + tables[i]) * math.log1p(
+                relative_rise * scaled_decay / (1 + scaled_decay)
+            )
+        if log_ratio > -rng.standard_exponential():
             scale *= math.exp(jump)
     return scale
 
 
-@_helper
-def _draw_loadings(rng: Any, target: Target, state: State, by_group: np.ndarray) -> None:
-    """Gibbs: each group's decay; with θ integrated out, its scale and ρ; then θ."""
-    theta, rho, (groups, factors) = state.theta, state.rho, by_group.shape
-    tables, decays, rate = np.empty(groups), np.zeros(groups), 1.0
+@_jitable
+def _draw_loadings(rng: Generator, target: Target, state: State, by_group: np.ndarray) -> None:
+    """Draw σ and ρ with θ integrated out, and then θ, given the ``(group, factor)`` tables t."""
+    theta = state.theta
+    rho = state.rho
+    groups, factors = by_group.shape
+
+    # Each group's decay s, and then σ.
+    tables = np.empty(groups)
+    decays = np.zeros(groups)
     for g in range(groups):
         tables[g] = _total(by_group[g])
         if tables[g]:
@@ -332,102 +492,158 @@ def _draw_loadings(rng: Any, target: Target, state: State, by_group: np.ndarray)
         rng, state.theta_scale[0], target.loading_prior, _total(rho), tables, decays
     )
     state.theta_scale[0] = scale
+
+    # The tables are seated in their turn. Then ρ_r ~ Gamma(1 + those, rate 1 + Σ log(1 + σs_g)).
+    rho_rate = 1.0
     for g in range(groups):
-        rate += math.log1p(scale * decays[g])
+        rho_rate += math.log1p(scale * decays[g])
     for r in range(factors):
-        shape = 1.0
+        rho_shape = 1.0
         for g in range(groups):
             if by_group[g, r]:
-                shape += _tables(rng, rho[r], by_group[g, r])
-        rho[r] = rng.standard_gamma(shape) / rate
+                rho_shape += _draw_tables(rng, rho[r], by_group[g, r])
+        rho[r] = rng.standard_gamma(rho_shape) / rho_rate
+
+    # θ_gr ~ Gamma(ρ_r + t_gr, rate 1/σ + s_g).
     for g in range(groups):
         for r in range(factors):
-            draw = rng.standard_gamma(rho[r] + by_group[g, r]) / (1 / scale + decays[g])
-            theta[g, r] = max(draw, _SMALLEST)
+            loading = rng.standard_gamma(rho[r] + by_group[g, r]) / (1 / scale + decays[g])
+            theta[g, r] = max(loading, _SMALLEST)
 
 
-@_helper
+@_jitable
 def _move_beta(
-    rng: Any, target: Target, state: State, by_category: np.ndarray, sizes: np.ndarray
+    rng: Generator, target: Target, state: State, by_category: np.ndarray, by_factor: np.ndarray
 ) -> None:
-    """A random walk in the log of all β and their scale, with φ integrated out.
+    """Multiply all β and their scale η by one factor, with φ integrated out.
 
-    Ratio: that of the scale's prior times the Dirichlet-multinomial law of each factor's tables.
+    Target: the prior of η times the Dirichlet-multinomial law of each factor's tables. These are
+    given as ``(category, factor)`` and as ``(factor,)``.
     """
-    beta, weight, filled = state.beta, _total(state.beta), 0.0
+    beta = state.beta
+    beta_total = _total(beta)
+    filled_cells = 0.0
     for k in range(len(beta)):
-        for r in range(len(sizes)):
-            filled += by_category[k, r] > 0
-    jump = _jump(rng, 1 + min(filled, _total(sizes) - filled) / 2)
-    growth, gain = math.exp(jump), _prior_gain(state.beta_scale[0], jump, target.profile_prior)
-    for size in sizes:
-        gain -= rising_ratio(weight, weight * growth, size)
+        for r in range(len(by_factor)):
+            if by_category[k, r] > 0:
+                filled_cells += 1
+    information = 1 + min(filled_cells, _total(by_factor) - filled_cells) / 2
+    jump = _draw_jump(rng, information)
+    growth = math.exp(jump)
+
+    log_ratio = _prior_gain(state.beta_scale[0], jump, target.profile_prior)
+    for factor_tables in by_factor:
+        log_ratio -= rising_ratio(beta_total, beta_total * growth, factor_tables)
     for k in range(len(beta)):
-        for r in range(len(sizes)):
+        for r in range(len(by_factor)):
             count = by_category[k, r]
             if count > 0:
-                gain += jump if count == 1 else rising_ratio(beta[k], beta[k] * growth, count)
-    if gain > -rng.standard_exponential():
+                log_ratio += jump if count == 1 else rising_ratio(beta[k], beta[k] * growth, count)
+
+    if log_ratio > -rng.standard_exponential():
         state.beta_scale[0] *= growth
         for k in range(len(beta)):
             beta[k] *= growth
 
 
-@_helper
-def _draw_profiles(
-    rng: Any, target: Target, state: State, by_category: np.ndarray, sizes: np.ndarray
+@_jitable
+def _normalise_profiles(
+    rng: Generator, phi: np.ndarray, totals: np.ndarray, beta: np.ndarray, running_sums: np.ndarray
 ) -> None:
-    """Gibbs, with φ integrated out: a second round of tables and decays, β's scale, β. Then φ."""
-    beta, phi, (rows, factors) = state.beta, state.phi, by_category.shape
-    weight, tables, all_tables, decay = _total(beta), np.zeros(rows), np.zeros(1), np.zeros(1)
-    for size in sizes:
-        if size:
-            decay[0] += draw_decay(rng, weight, size)
-    for k in range(rows):
-        for r in range(factors):
-            if by_category[k, r]:
-                tables[k] += _tables(rng, beta[k], by_category[k, r])
-    all_tables[0], categories = _total(tables), rows - 1 + target.never_seen
-    scale = _walk_scale(
-        rng, state.beta_scale[0], target.profile_prior, categories, all_tables, decay
-    )
-    state.beta_scale[0], totals = scale, np.zeros(factors)
-    for k in range(rows):
-        shape = 1 + tables[k] if k < rows - 1 else target.never_seen
-        beta[k] = rng.standard_gamma(shape) / (1 / scale + decay[0])
-        for r in range(factors):
-            phi[k, r] = rng.standard_gamma(beta[k] + by_category[k, r])
-            totals[r] += phi[k, r]
+    """Divide the gamma draws in `phi` by each factor's total, so that they become profiles.
+
+    If all of a factor's draws underflowed, its profile is as good as a vertex, which is picked in
+    proportion to β. `running_sums` is room for each category.
+    """
+    categories, factors = phi.shape
     for r in range(factors):
         if totals[r] < _SMALLEST:
-            # Every draw underflowed, so the profile is as good as a vertex.
-            running = 0.0
-            for k in range(rows):
-                running += beta[k]
-                phi[k, r], tables[k] = 0.0, running
-            phi[_pick(rng, tables), r] = totals[r] = 1.0
-    for k in range(rows):
+            running_sum = 0.0
+            for k in range(categories):
+                running_sum += beta[k]
+                running_sums[k] = running_sum
+                phi[k, r] = 0.0
+            phi[_pick(rng, running_sums), r] = 1.0
+            totals[r] = 1.0
+    for k in range(categories):
         for r in range(factors):
             phi[k, r] /= totals[r]
 
 
-def step(rng: Any, target: Target, state: State, seating: Seating, sweeps: int) -> float:
-    """Advance one chain in the room of `seating`. Returns `_move_loadings`'s acceptance rate."""
-    theta, phi, alpha, factors = state.theta, state.phi, seating.alpha, len(state.rho)
-    sizes, sums, rate = np.empty(factors), np.empty(factors), 0.0
-    for _ in range(sweeps):
-        for g in range(len(theta)):
-            for i in range(target.first_cells[g], target.first_cells[g + 1]):
-                k, total = target.columns[i], 0.0
-                for r in range(factors):
-                    total += theta[g, r] * phi[k, r]
-                alpha[i] = total
-        rate += _move_loadings(rng, target, state, alpha) / sweeps
-        listed = _seat(rng, target, state, seating, sums)
+@_jitable
+def _draw_profiles(
+    rng: Generator, target: Target, state: State, by_category: np.ndarray, by_factor: np.ndarray
+) -> None:
+    """Draw η and β with φ integrated out, and then φ, given the tables t as for `_move_beta`."""
+    beta = state.beta
+    phi = state.phi
+    categories, factors = by_category.shape
+    seen_categories = categories - 1
+    beta_total = _total(beta)
+
+    # Each factor's tables are a Dirichlet-multinomial row, with a decay and tables in its turn.
+    second_tables = np.zeros(categories)
+    # These two are arrays of one, because `_walk_scale` takes Σβ as a single gamma variable.
+    second_total = np.zeros(1)
+    decay = np.zeros(1)
+    for factor_tables in by_factor:
+        if factor_tables:
+            decay[0] += draw_decay(rng, beta_total, factor_tables)
+    for k in range(categories):
         for r in range(factors):
-            sizes[r] = _total(seating.by_group[:, r])
-        _reassign(rng, state, seating, listed, sizes, sums)
+            if by_category[k, r]:
+                second_tables[k] += _draw_tables(rng, beta[k], by_category[k, r])
+    second_total[0] = _total(second_tables)
+
+    all_categories = seen_categories + target.never_seen
+    scale = _walk_scale(
+        rng, state.beta_scale[0], target.profile_prior, all_categories, second_total, decay
+    )
+    state.beta_scale[0] = scale
+
+    # β_k ~ Gamma(1 + its second tables, rate 1/η + decay), and φ_r ~ Dirichlet(β + t_r).
+    totals = np.zeros(factors)
+    for k in range(categories):
+        shape = 1 + second_tables[k] if k < seen_categories else target.never_seen
+        beta[k] = rng.standard_gamma(shape) / (1 / scale + decay[0])
+        for r in range(factors):
+            phi[k, r] = rng.standard_gamma(beta[k] + by_category[k, r])
+            totals[r] += phi[k, r]
+    _normalise_profiles(rng, phi, totals, beta, running_sums=second_tables)
+
+
+# A sweep
+
+
+@_jitable
+def _fill_alpha(target: Target, state: State, alpha: np.ndarray) -> None:
+    """Write α_gk = Σ_r θ_gr φ_rk for each cell."""
+    theta = state.theta
+    phi = state.phi
+    factors = len(state.rho)
+    for g in range(len(theta)):
+        for cell in range(target.first_cells[g], target.first_cells[g + 1]):
+            k = target.columns[cell]
+            total = 0.0
+            for r in range(factors):
+                total += theta[g, r] * phi[k, r]
+            alpha[cell] = total
+
+
+def step(rng: Generator, target: Target, state: State, seating: Seating, sweeps: int) -> float:
+    """Advance one chain, and return the mean acceptance rate of `_move_loadings`."""
+    factors = len(state.rho)
+    by_factor = np.empty(factors)
+    scratch = np.empty(factors)
+    acceptance = 0.0
+    for _ in range(sweeps):
+        _fill_alpha(target, state, seating.alpha)
+        acceptance += _move_loadings(rng, target, state, seating.alpha) / sweeps
+        listed_count = _seat(rng, target, state, seating, scratch)
+        for r in range(factors):
+            by_factor[r] = _total(seating.by_group[:, r])
+        _reassign(rng, state, seating, listed_count, by_factor, scratch)
         _draw_loadings(rng, target, state, seating.by_group)
-        _move_beta(rng, target, state, seating.by_category, sizes)
-        _draw_profiles(rng, target, state, seating.by_category, sizes)
-    return rate
+        _move_beta(rng, target, state, seating.by_category, by_factor)
+        _draw_profiles(rng, target, state, seating.by_category, by_factor)
+    return acceptance

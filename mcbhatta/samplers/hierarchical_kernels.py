@@ -1,36 +1,78 @@
-"""Numba kernels of the hierarchical model's sampler; docs/samplers.md derives the moves.
+"""The moves of the hierarchical model's sampler, in Numba. docs/samplers.md derives them.
 
-A *level* is a table whose rows are Dirichlet-multinomial with one concentration α = κμ, which is
-kept as logarithms. Its likelihood is a product of rising factorials (α)_n, over a *column* for each
-category, divided by that of one more column, which holds the row totals and takes κ.
-With R_k for a column's product, β for the prior of μ and B for its sum, a level's log α has the
-density
+A *level* is a table of counts whose rows are Dirichlet-multinomial with one concentration α = κμ.
+A model without classes has a single level, the *top* one. With classes, each class is a level too,
+and the rows of the top level are the classes' numbers of tables, which `seating` defines.
+
+A level has a *column* for each category, and one more that holds the row totals. Let R_k(α) be the
+product of the rising factorials (α)_n over the counts n of column k, and R_0 that over the totals.
+With β for the prior of μ and B for its sum, a level's log α has the density
 
     π = Π α_k^β_k R_k(α_k) · κ^−B / R_0(κ) · Normal(log κ; centre, 1/precision).
+
+Each proposal matches the slope and the curvature of its target where the chain stands, so there is
+no step size to tune. The first sweeps are *greedy*: they also accept every step uphill, which finds
+the bulk of the posterior from afar.
+
+The code is plain loops, because Numba compiles array expressions slowly. A move with the log ratio
+r is accepted if r > −E, where E is exponential, and so −E is the logarithm of a uniform draw.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
+from numpy.random import Generator
 
-from mcbhatta.samplers.seating import draw_decay, log_gamma_draw, stirling, table_count
+from mcbhatta.samplers.seating import (
+    EXACT_FACTORS,
+    draw_decay,
+    log_gamma_draw,
+    stirling,
+    table_count,
+)
 
-_helper = register_jitable(error_model="numpy")
+# Such a function is plain Python when Python calls it, and is compiled into a kernel that does.
+_jitable = register_jitable(error_model="numpy")
 
-# The first factors of (α)_n are taken one by one; Stirling's series gives the others.
-FACTORS = 8
-# Equal counts below this share one term.
-_BINS = 256
+# A *term* is a part of log R_k that several counts may share. It is a row of three numbers.
+TERM_WIDTH = 3
+# −j for the one factor α + j, or m > 0 for the m factors that follow the first `EXACT_FACTORS`.
+_SIZE = 0
+# How many counts share the term.
+_REPEATS = 1
+# m·log m.
+_SIZE_LOG_SIZE = 2
+
+# Equal counts below this share one term. Larger counts are seldom equal.
+_HISTOGRAM_BINS = 256
+
+# An α or κ that has underflowed counts as this, so that it can divide.
 _SMALLEST = 1e-200
-# Up to here a difference of logarithms, which is quicker than log1p, loses under 1e-7.
-_ONE_LOG_UP_TO = 1e7
-# The scale of a logistic distribution that best covers a unit normal one.
-_LOGISTIC = 0.6
 
-Terms = tuple[float, float, float]
-"""Of a log-likelihood L: its value, αL′ and −α²L″."""
+# Tables are drawn with at most this α, so that α + 1 still differs from α.
+_LARGEST_ALPHA = 1e15
+
+# Up to here a difference of logarithms, which is quicker than log1p, loses under 1e-7.
+_LARGEST_FOR_PLAIN_LOG = 1e7
+
+# A value whose logarithm is this far below the largest is lost in the rounding of their sum.
+_NEGLIGIBLE_LOG = 50
+
+# Far below the mode, the gamma density that matches the target has no positive rate. So the rate
+# is at least this share of the one that would put the proposal's mean where the slope points.
+_LEAST_RATE_SHARE = 0.25
+
+# A Newton step in log α is cut to this length, since the curvature holds only nearby.
+_LONGEST_NEWTON_STEP = 1.0
+
+# The scale of a logistic distribution that best covers a unit normal one.
+_LOGISTIC_SCALE = 0.6
+
+# A prior on log κ with a higher precision, or a log-sd under 0.32, all but fixes κ. It then rejects
+# moves of one α_k, so μ gets a move of its own.
+_TIGHT_PRECISION = 10
 
 
 class Target(NamedTuple):
@@ -39,34 +81,38 @@ class Target(NamedTuple):
     counts: np.ndarray
     """``(group, category)``, sorted by class."""
     totals: np.ndarray
+    """The sum of each row of `counts`."""
     first_rows: np.ndarray
-    """Where each class starts, and the last ends. Without classes, a single zero."""
+    """The row at which each class starts, and then the end. Without classes, a single zero."""
     prior: np.ndarray
+    """β, the concentrations of the prior of μ."""
     centre: float
+    """The prior mean of log κ."""
     precision: float
-    """Of log κ."""
+    """The prior precision of log κ."""
     class_precision: float
-    """Of a class's log κ, about the common one."""
+    """The precision of a class's log κ about the common one."""
 
 
 class State(NamedTuple):
-    """One chain. The first four have an entry for each class, and then one for the top level."""
+    """The state of one chain. Its levels are each class, and then the top one."""
 
-    logs: np.ndarray
-    """log α."""
+    log_alphas: np.ndarray
+    """``(level, category)``."""
     log_kappas: np.ndarray
-    """It ends with one more, the classes' common κ."""
+    """One for each level, and then one for the classes' common κ."""
     tilts: np.ndarray
-    """The direction of `_move_abundant`."""
+    """``(level, category)``: the direction of `_move_abundant`."""
     starts: np.ndarray
+    """``(level, column + 1)``: the row of `terms` at which each column starts, and then the end."""
     terms: np.ndarray
-    """As `tabulate` writes them. With classes, the top level's follow their table counts."""
+    """The terms of all levels. With classes, the top level's are rewritten in every sweep."""
 
 
 class Level(NamedTuple):
-    """One level of a state, with the rest of its π."""
+    """A view of one level of a `State`, with the other ingredients of its density π."""
 
-    logs: np.ndarray
+    log_alphas: np.ndarray
     starts: np.ndarray
     terms: np.ndarray
     totals: np.ndarray
@@ -75,374 +121,566 @@ class Level(NamedTuple):
     precision: float
 
 
-@_helper
-def tabulate(counts: np.ndarray, starts: np.ndarray, terms: np.ndarray, at: int) -> int:
-    """Write each column's terms from row `at` of `terms` on, and return where they end.
+class Expansion(NamedTuple):
+    """A log density near one point, as value + slope·x − curvature·x²/2 after a step x."""
 
-    A term is (−j, times) for a factor α + j, or (n, times, n log n) for the n later factors.
+    value: float
+    slope: float
+    curvature: float
+
+
+# The likelihood
+
+
+@_jitable
+def tabulate(counts: np.ndarray, starts: np.ndarray, terms: np.ndarray, next_term: int) -> int:
+    """Write a level's terms from row `next_term` of `terms` on, and return where they end.
+
+    `counts` is ``(row, category)``, and `starts` receives the first term of each column. The terms
+    depend only on a column's histogram, so a long column of small counts needs few of them. The
+    last term of a column is the factor α itself, which all its positive counts share.
     """
     rows, categories = counts.shape
-    bins, totals = np.zeros(_BINS), np.zeros(rows)
+    histogram = np.zeros(_HISTOGRAM_BINS)
+    totals = np.zeros(rows)
     for column in range(categories + 1):
-        starts[column] = at
-        above, top = 0.0, 0
+        starts[column] = next_term
+        rows_reaching = 0.0
+        highest_bin = 0
         for row in range(rows):
             count = totals[row] if column == categories else counts[row, column]
             totals[row] += count
-            if count >= _BINS:
-                terms[at, 0], terms[at, 1] = count - FACTORS, 1.0
-                at, above, top = at + 1, above + 1, max(top, FACTORS)
+            if count >= _HISTOGRAM_BINS:
+                terms[next_term, _SIZE] = count - EXACT_FACTORS
+                terms[next_term, _REPEATS] = 1.0
+                next_term += 1
+                rows_reaching += 1
+                highest_bin = max(highest_bin, EXACT_FACTORS)
             elif count > 0:
-                bins[int(count)] += 1
-                top = max(top, int(count))
-        for value in range(top, 0, -1):
-            above += bins[value]
-            if value <= FACTORS or bins[value]:
-                terms[at, 0] = 1 - value if value <= FACTORS else value - FACTORS
-                terms[at, 1] = above if value <= FACTORS else bins[value]
-                at += 1
-            bins[value] = 0
-    starts[categories + 1] = at
-    for i in range(starts[0], at):
-        terms[i, 2] = terms[i, 0] * math.log(terms[i, 0]) if terms[i, 0] > 0 else 0.0
-    return at
+                histogram[int(count)] += 1
+                highest_bin = max(highest_bin, int(count))
+        for value in range(highest_bin, 0, -1):
+            # Every count that reaches this value has the factor α + value − 1.
+            rows_reaching += histogram[value]
+            if value <= EXACT_FACTORS:
+                terms[next_term, _SIZE] = 1 - value
+                terms[next_term, _REPEATS] = rows_reaching
+                next_term += 1
+            elif histogram[value]:
+                terms[next_term, _SIZE] = value - EXACT_FACTORS
+                terms[next_term, _REPEATS] = histogram[value]
+                next_term += 1
+            histogram[value] = 0
+    starts[categories + 1] = next_term
+    for i in range(starts[0], next_term):
+        size = terms[i, _SIZE]
+        terms[i, _SIZE_LOG_SIZE] = size * math.log(size) if size > 0 else 0.0
+    return next_term
 
 
-@_helper
-def rising(terms: np.ndarray, start: int, stop: int, alpha: float, log_alpha: float) -> Terms:
-    """Σ log (α)_n over one column, up to a constant. Nothing large cancels, whatever α and n."""
-    value, slope, bend = 0.0, 0.0, 0.0
-    low, near, log_low, near_series = alpha + FACTORS, 0.0, 0.0, 0.0
-    for i in range(start, stop):
-        size, times = terms[i, 0], terms[i, 1]
-        if size == 0:
-            value, slope, bend = value + times * log_alpha, slope + times, bend + times
-        elif size < 0:
-            share = alpha / (alpha - size)
-            value += times * math.log(alpha - size)
-            slope, bend = slope + times * share, bend + times * share * share
-        else:
-            if near == 0:
-                near, log_low = 1 / low, math.log(low)
-                near_series = stirling(near)
-            far = 1 / (low + size)
-            if low + size < _ONE_LOG_UP_TO:
-                log_high = math.log(low + size)
-                growth, rest = log_high - log_low, size * log_high - terms[i, 2]
-            else:
-                growth, rest = math.log1p(size / low), size * math.log1p(low / size)
-            value += times * ((low - 0.5) * growth + rest + stirling(far) - near_series)
-            # The derivatives only shape proposals, so two terms of their series are enough.
-            drop = size * near * far
-            slope += times * alpha * (growth + drop / 2)
-            bend += times * alpha * alpha * drop * (1 + (near + far) / 2)
-    return value, slope, bend
+def tabulate_counts(target: Target, state: State) -> None:
+    """Write the terms that never change into a new state."""
+    counts = target.counts
+    first_rows = target.first_rows
+    classes = len(state.log_alphas) - 1
+    # Typed, so that `tabulate` is not compiled a second time for a literal.
+    next_term = np.int64(0)
+    for level in range(max(classes, 1)):
+        rows = counts[first_rows[level] : first_rows[level + 1]] if classes else counts
+        next_term = tabulate(rows, state.starts[level], state.terms, next_term)
+    if classes:
+        # Each sweep writes the top level's terms from here on.
+        state.starts[classes, 0] = next_term
 
 
-@_helper
-def _log_sum(logs: np.ndarray) -> float:
-    top, total = -np.inf, 0.0
-    for value in logs:
-        top = max(top, value)
-    for value in logs:
-        if value > top - 50:
-            total += math.exp(value - top)
-    return top + math.log(total)
+@_jitable
+def log_rising(
+    terms: np.ndarray, start: int, stop: int, alpha: float, log_alpha: float
+) -> Expansion:
+    """Return L = log R_k(α), up to a constant, for the column with the terms `start` to `stop`.
 
-
-@_helper
-def _gamma_fit(prior: float, pull: float, alpha: float, at: Terms) -> tuple[float, float]:
-    """The shape and rate that match the slope and bend of α's conditional density at `alpha`."""
-    shape = prior + at[2]
-    rate = pull - (at[1] - at[2]) / max(alpha, _SMALLEST)
-    # Far below the mode, the match has no positive rate.
-    return shape, max(rate, 0.25 * pull * shape / (prior + at[1]))
-
-
-@_helper
-def _move_each(rng: Any, level: Level, fewest_terms: int, greedy: bool) -> float:
-    """Metropolis-Hastings on each α_k. The proposal is exact where no count is above one.
-
-    Target: f(α) = α^(β−1) R_k(α) e^(−decay·α) κ^−B Normal(log κ), given the auxiliary `decay`.
-    Proposal: q(·|α), the gamma density that `_gamma_fit` matches to f at α.
-    Ratio: f(α′) q(α|α′) / f(α) q(α′|α). Returns the share of the categories that moved.
+    The slope is αL′ and the curvature is −α²L″, so the step is a relative change of α. Nothing
+    large cancels, whatever α and the counts.
     """
-    logs, starts, terms, totals, prior, centre, precision = level
-    log_kappa = _log_sum(logs)
-    kappa, weight, decay, moved = math.exp(log_kappa), 0.0, 0.0, 0
-    for value in prior:
-        weight += value
-    # Given w ~ Beta(κ, n) for each row, Γ(κ)/Γ(κ + n) turns into w^κ.
+    value = 0.0
+    slope = 0.0
+    curvature = 0.0
+    low = alpha + EXACT_FACTORS
+    # These three wait for the first term that needs them, since many columns have none.
+    inverse_low = 0.0
+    log_low = 0.0
+    series_low = 0.0
+    for i in range(start, stop):
+        size = terms[i, _SIZE]
+        repeats = terms[i, _REPEATS]
+        if size == 0:
+            # The factor α, whose logarithm is known even if α has underflowed.
+            value += repeats * log_alpha
+            slope += repeats
+            curvature += repeats
+        elif size < 0:
+            # The factor α + j.
+            share = alpha / (alpha - size)
+            value += repeats * math.log(alpha - size)
+            slope += repeats * share
+            curvature += repeats * share * share
+        else:
+            # log Γ(high) − log Γ(low) by Stirling's series, less the constant size·log size − size.
+            if inverse_low == 0:
+                inverse_low = 1 / low
+                log_low = math.log(low)
+                series_low = stirling(inverse_low)
+            high = low + size
+            inverse_high = 1 / high
+            if high < _LARGEST_FOR_PLAIN_LOG:
+                log_high = math.log(high)
+                log_growth = log_high - log_low
+                size_part = size * log_high - terms[i, _SIZE_LOG_SIZE]
+            else:
+                log_growth = math.log1p(size / low)
+                size_part = size * math.log1p(low / size)
+            leading_part = (low - 0.5) * log_growth + size_part
+            value += repeats * (leading_part + stirling(inverse_high) - series_low)
+            # The derivatives only shape proposals, so two terms of their series are enough.
+            inverse_gap = size * inverse_low * inverse_high
+            slope += repeats * alpha * (log_growth + inverse_gap / 2)
+            curvature += (
+                repeats * alpha * alpha * inverse_gap * (1 + (inverse_low + inverse_high) / 2)
+            )
+    return Expansion(value=value, slope=slope, curvature=curvature)
+
+
+@_jitable
+def _log_sum_exp(logs: np.ndarray) -> float:
+    """Return log Σ exp(logs), without overflow."""
+    largest = -np.inf
+    total = 0.0
+    for value in logs:
+        largest = max(largest, value)
+    for value in logs:
+        if value > largest - _NEGLIGIBLE_LOG:
+            total += math.exp(value - largest)
+    return largest + math.log(total)
+
+
+# Moving one category at a time
+
+
+@_jitable
+def _kappa_pull(
+    decay: float, prior_total: float, precision: float, offset: float, kappa: float
+) -> float:
+    """Return how fast log[e^(−decay·κ) κ^−B Normal(log κ)] falls with κ, and so with any α_k.
+
+    `offset` is log κ less its prior's centre. The result is kept positive, as a gamma rate must be.
+    """
+    return decay + max(prior_total + precision * offset, prior_total / 2) / kappa
+
+
+@_jitable
+def _gamma_fit(prior: float, pull: float, alpha: float, column: Expansion) -> tuple[float, float]:
+    """Return the gamma shape and rate that match α^(prior−1) R_k(α) e^(−pull·α) at `alpha`.
+
+    They match its logarithm's slope and curvature. `column` is the `log_rising` at `alpha`.
+    """
+    shape = prior + column.curvature
+    rate = pull - (column.slope - column.curvature) / max(alpha, _SMALLEST)
+    least_rate = _LEAST_RATE_SHARE * pull * shape / (prior + column.slope)
+    return shape, max(rate, least_rate)
+
+
+@_jitable
+def _move_each(rng: Generator, level: Level, fewest_terms: int, greedy: bool) -> float:
+    """Make a Metropolis-Hastings move of each α_k, and return the share of them that moved.
+
+    Categories with under `fewest_terms` terms are skipped. Given the sum d of the rows' decays:
+
+    Target: f(α) = α^(β−1) R_k(α) e^(−dα) κ^−B Normal(log κ).
+    Proposal: q(·|α), the gamma density that `_gamma_fit` matches to f at α. It is nearly exact
+    where no count is above one.
+    Ratio: f(α′) q(α|α′) / f(α) q(α′|α).
+    """
+    log_alphas, starts, terms, totals, prior, centre, precision = level
+    log_kappa = _log_sum_exp(log_alphas)
+    kappa = math.exp(log_kappa)
+    prior_total = 0.0
+    for concentration in prior:
+        prior_total += concentration
+    decay = 0.0
     for total in totals:
         if total > 0:
             decay += draw_decay(rng, kappa, total)
-    for k in range(len(logs)):
-        start, stop = starts[k], starts[k + 1]
+
+    moved = 0
+    for k in range(len(log_alphas)):
+        start = starts[k]
+        stop = starts[k + 1]
         if stop - start < fewest_terms:
             continue
-        old_log = logs[k]
-        old = math.exp(old_log)
-        before = rising(terms, start, stop, old, old_log)
-        pull = decay + max(weight + precision * (log_kappa - centre), weight / 2) / kappa
-        shape, rate = _gamma_fit(prior[k], pull, old, before)
+
+        # The proposal.
+        log_alpha = log_alphas[k]
+        alpha = math.exp(log_alpha)
+        column = log_rising(terms, start, stop, alpha, log_alpha)
+        offset = log_kappa - centre
+        pull = _kappa_pull(decay, prior_total, precision, offset, kappa)
+        shape, rate = _gamma_fit(prior[k], pull, alpha, column)
         log_rate = math.log(rate)
-        new_log = log_gamma_draw(rng, shape) - log_rate
-        new = math.exp(new_log)
-        after = rising(terms, start, stop, new, new_log)
-        new_kappa = max(kappa - old, _SMALLEST) + new
+        new_log_alpha = log_gamma_draw(rng, shape) - log_rate
+
+        # The proposal that would lead back.
+        new_alpha = math.exp(new_log_alpha)
+        new_column = log_rising(terms, start, stop, new_alpha, new_log_alpha)
+        new_kappa = max(kappa - alpha, _SMALLEST) + new_alpha
         new_log_kappa = math.log(new_kappa)
-        offset = new_log_kappa - centre
-        pull = decay + max(weight + precision * offset, weight / 2) / new_kappa
-        back_shape, back_rate = _gamma_fit(prior[k], pull, new, after)
-        gain = (
-            (after[0] - before[0])
-            - decay * (new - old)
-            - weight * (new_log_kappa - log_kappa)
-            - precision / 2 * (offset**2 - (log_kappa - centre) ** 2)
+        new_offset = new_log_kappa - centre
+        new_pull = _kappa_pull(decay, prior_total, precision, new_offset, new_kappa)
+        back_shape, back_rate = _gamma_fit(prior[k], new_pull, new_alpha, new_column)
+
+        # The ratio of the targets, but for α^(β−1), which cancels against the proposals' powers.
+        log_ratio = (
+            (new_column.value - column.value)
+            - decay * (new_alpha - alpha)
+            - prior_total * (new_log_kappa - log_kappa)
+            - precision / 2 * (new_offset**2 - offset**2)
         )
-        uphill = greedy and gain + prior[k] * (new_log - old_log) > 0
-        # The prior's powers of α cancel against those of the two proposals.
-        gain += after[2] * old_log + back_shape * math.log(back_rate) - back_rate * old
-        gain -= before[2] * new_log + shape * log_rate - rate * new
+        is_greedy_step = greedy and log_ratio + prior[k] * (new_log_alpha - log_alpha) > 0
+
+        # The ratio of the proposals. Each shape is β plus a curvature, so the curvature is left.
+        log_ratio += (
+            new_column.curvature * log_alpha + back_shape * math.log(back_rate) - back_rate * alpha
+        )
+        log_ratio -= column.curvature * new_log_alpha + shape * log_rate - rate * new_alpha
         if back_shape != shape:
-            gain += math.lgamma(shape) - math.lgamma(back_shape)
-        if uphill or gain > -rng.standard_exponential():
-            logs[k], kappa, log_kappa, moved = new_log, new_kappa, new_log_kappa, moved + 1
-    return moved / len(logs)
+            log_ratio += math.lgamma(shape) - math.lgamma(back_shape)
+
+        if is_greedy_step or log_ratio > -rng.standard_exponential():
+            log_alphas[k] = new_log_alpha
+            kappa = new_kappa
+            log_kappa = new_log_kappa
+            moved += 1
+    return moved / len(log_alphas)
 
 
-@_helper
-def _scaled(
-    logs: np.ndarray,
+# Shifting log α along a line. The proposal for the shift is logistic about a Newton step.
+
+
+@_jitable
+def _shift_proposal(density: Expansion, least_curvature: float) -> tuple[float, float]:
+    """Return the centre and the scale of the logistic proposal for a shift."""
+    curvature = max(density.curvature, least_curvature)
+    newton_step = density.slope / curvature
+    centre = min(max(newton_step, -_LONGEST_NEWTON_STEP), _LONGEST_NEWTON_STEP)
+    return centre, _LOGISTIC_SCALE / math.sqrt(curvature)
+
+
+@_jitable
+def _log_logistic(value: float, scale: float) -> float:
+    """Return the log density at `value` of a logistic distribution that is centred on zero."""
+    distance = abs(value) / scale
+    return -distance - 2 * math.log1p(math.exp(-distance)) - math.log(scale)
+
+
+@_jitable
+def _propose_shift(rng: Generator, density: Expansion, least_curvature: float) -> float:
+    """Return a draw from `_shift_proposal`. The log ratio of two exponentials is logistic."""
+    centre, scale = _shift_proposal(density, least_curvature)
+    return centre + scale * math.log(rng.standard_exponential() / rng.standard_exponential())
+
+
+@_jitable
+def _is_shift_accepted(
+    rng: Generator,
+    before: Expansion,
+    after: Expansion,
+    shift: float,
+    least_curvature: float,
+    greedy: bool,
+) -> bool:
+    """Return whether a shift is accepted, by the ratio π′ q(−shift|after) / π q(shift|before)."""
+    if greedy and after.value > before.value:
+        return True
+    centre, scale = _shift_proposal(before, least_curvature)
+    back_centre, back_scale = _shift_proposal(after, least_curvature)
+    log_backward = _log_logistic(shift + back_centre, back_scale)
+    log_forward = _log_logistic(shift - centre, scale)
+    log_proposal_ratio = log_backward - log_forward
+    return after.value - before.value + log_proposal_ratio > -rng.standard_exponential()
+
+
+@_jitable
+def _scaled_density(
+    log_alphas: np.ndarray,
     log_kappas: np.ndarray,
     starts: np.ndarray,
     terms: np.ndarray,
     offset: float,
     precision: float,
     shift: float,
-) -> Terms:
-    """The log density with some levels' α times e^shift, and its slope and bend in the shift."""
+) -> Expansion:
+    """Return the log target of `_move_scale` at `shift`, with its derivatives in the shift.
+
+    The arrays are those of a `State`, cut to the levels that are scaled.
+    """
     offset += shift
-    value, slope, bend = -precision * offset**2 / 2, -precision * offset, precision
-    levels, categories = logs.shape
+    value = -precision * offset**2 / 2
+    slope = -precision * offset
+    curvature = precision
+    levels, categories = log_alphas.shape
     for level in range(levels):
         for k in range(categories + 1):
-            start, stop = starts[level, k], starts[level, k + 1]
+            start = starts[level, k]
+            stop = starts[level, k + 1]
             if stop > start:
-                log = shift + (logs[level, k] if k < categories else log_kappas[level])
-                part = rising(terms, start, stop, math.exp(log), log)
-                sign = 1.0 if k < categories else -1.0
-                value, slope = value + sign * part[0], slope + sign * part[1]
-                bend += sign * (part[2] - part[1])
-    return value, slope, bend
+                # The column of totals takes κ, and divides the likelihood.
+                is_category = k < categories
+                log_alpha = shift + (log_alphas[level, k] if is_category else log_kappas[level])
+                column = log_rising(terms, start, stop, math.exp(log_alpha), log_alpha)
+                sign = 1.0 if is_category else -1.0
+                value += sign * column.value
+                slope += sign * column.slope
+                # In log α, the curvature is −α²L″ − αL′.
+                curvature += sign * (column.curvature - column.slope)
+    return Expansion(value=value, slope=slope, curvature=curvature)
 
 
-@_helper
-def _newton(at: Terms, least_bend: float) -> tuple[float, float]:
-    """The centre and scale of a proposal for a shift."""
-    bend = max(at[2], least_bend)
-    return min(max(at[1] / bend, -1.0), 1.0), _LOGISTIC / math.sqrt(bend)
-
-
-@_helper
-def _log_logistic(value: float, scale: float) -> float:
-    distance = abs(value) / scale
-    return -distance - 2 * math.log1p(math.exp(-distance)) - math.log(scale)
-
-
-@_helper
-def _propose(rng: Any, at: Terms, least_bend: float) -> float:
-    step, scale = _newton(at, least_bend)
-    return step + scale * math.log(rng.standard_exponential() / rng.standard_exponential())
-
-
-@_helper
-def _accepts(
-    rng: Any, before: Terms, after: Terms, shift: float, least_bend: float, greedy: bool
-) -> bool:
-    """Ratio: π′ q(−shift | after) / π q(shift | before), with q logistic about a Newton step."""
-    if greedy and after[0] > before[0]:
-        return True
-    step, scale = _newton(before, least_bend)
-    back_step, back_scale = _newton(after, least_bend)
-    odds = _log_logistic(shift + back_step, back_scale) - _log_logistic(shift - step, scale)
-    return after[0] - before[0] + odds > -rng.standard_exponential()
-
-
-@_helper
+@_jitable
 def _move_scale(
-    rng: Any, state: State, first: int, stop: int, offset: float, precision: float, greedy: bool
+    rng: Generator,
+    state: State,
+    first: int,
+    stop: int,
+    offset: float,
+    precision: float,
+    greedy: bool,
 ) -> None:
-    """Scale some levels together with a κ whose log is `offset` above its prior's centre.
+    """Multiply all α of the levels from `first` up to `stop` by one factor, e^shift.
+
+    A κ with a normal prior on its logarithm scales with them, and is `offset` above its centre.
 
     Target: Normal(offset + shift) Π R_k / R_0. The priors of μ and of κ's ratios do not change.
-    Proposal and ratio: those of `_accepts`.
     """
-    logs, log_kappas = state.logs[first:stop], state.log_kappas[first:stop]
-    starts, terms = state.starts[first:stop], state.terms
-    before = _scaled(logs, log_kappas, starts, terms, offset, precision, 0.0)
-    shift = _propose(rng, before, precision)
-    after = _scaled(logs, log_kappas, starts, terms, offset, precision, shift)
-    if _accepts(rng, before, after, shift, precision, greedy):
-        for level in range(len(logs)):
+    log_alphas = state.log_alphas[first:stop]
+    log_kappas = state.log_kappas[first:stop]
+    starts = state.starts[first:stop]
+    terms = state.terms
+    before = _scaled_density(log_alphas, log_kappas, starts, terms, offset, precision, 0.0)
+    shift = _propose_shift(rng, before, precision)
+    after = _scaled_density(log_alphas, log_kappas, starts, terms, offset, precision, shift)
+    if _is_shift_accepted(rng, before, after, shift, precision, greedy):
+        for level in range(len(log_alphas)):
             log_kappas[level] += shift
-            for k in range(logs.shape[1]):
-                logs[level, k] += shift
+            for k in range(log_alphas.shape[1]):
+                log_alphas[level, k] += shift
 
 
-@_helper
-def _tilted(level: Level, tilt: np.ndarray, shift: float) -> Terms:
-    """As `_scaled`, for one level whose log α_k move by shift·tilt_k."""
-    logs, starts, terms, _, prior, centre, precision = level
-    value, slope, bend, weight = 0.0, 0.0, 0.0, 0.0
-    kappa, first, second = 0.0, 0.0, 0.0
-    for k in range(len(logs)):
-        pace = tilt[k]
-        log = logs[k] + shift * pace
-        alpha = math.exp(log)
-        kappa, weight = kappa + alpha, weight + prior[k]
-        if pace > 0:
-            part = rising(terms, starts[k], starts[k + 1], alpha, log)
-            value += part[0] + prior[k] * shift * pace
-            slope += pace * (part[1] + prior[k])
-            bend += pace * pace * (part[2] - part[1])
-            first, second = first + pace * alpha, second + pace * pace * alpha
-    log, pace = math.log(kappa), first / kappa
-    part = rising(terms, starts[-2], starts[-1], kappa, log)
-    pull = part[1] + weight + precision * (log - centre)
-    return (
-        value - part[0] - weight * log - precision / 2 * (log - centre) ** 2,
-        slope - pull * pace,
-        bend + pull * (second / kappa - pace**2) + (part[1] - part[2] + precision) * pace**2,
+@_jitable
+def _tilted_density(level: Level, tilts: np.ndarray, shift: float) -> Expansion:
+    """Return log π at log α + shift·tilts, up to a constant, with its derivatives in the shift."""
+    log_alphas, starts, terms, _, prior, centre, precision = level
+    value = 0.0
+    slope = 0.0
+    curvature = 0.0
+    prior_total = 0.0
+    # κ, and its first two derivatives in the shift.
+    kappa = 0.0
+    kappa_speed = 0.0
+    kappa_acceleration = 0.0
+
+    # The factors α_k^β_k R_k(α_k).
+    for k in range(len(log_alphas)):
+        tilt = tilts[k]
+        log_alpha = log_alphas[k] + shift * tilt
+        alpha = math.exp(log_alpha)
+        kappa += alpha
+        prior_total += prior[k]
+        if tilt > 0:
+            column = log_rising(terms, starts[k], starts[k + 1], alpha, log_alpha)
+            value += column.value + prior[k] * shift * tilt
+            slope += tilt * (column.slope + prior[k])
+            curvature += tilt * tilt * (column.curvature - column.slope)
+            kappa_speed += tilt * alpha
+            kappa_acceleration += tilt * tilt * alpha
+
+    # The factors κ^−B Normal(log κ) / R_0(κ), whose logarithm falls by `pull` per unit of log κ.
+    log_kappa = math.log(kappa)
+    mean_tilt = kappa_speed / kappa
+    totals = log_rising(terms, starts[-2], starts[-1], kappa, log_kappa)
+    pull = totals.slope + prior_total + precision * (log_kappa - centre)
+    value = (
+        value - totals.value - prior_total * log_kappa - precision / 2 * (log_kappa - centre) ** 2
     )
+    slope -= pull * mean_tilt
+    tilt_variance = kappa_acceleration / kappa - mean_tilt**2
+    curvature += pull * tilt_variance
+    curvature += (totals.slope - totals.curvature + precision) * mean_tilt**2
+    return Expansion(value=value, slope=slope, curvature=curvature)
 
 
-@_helper
-def _move_abundant(rng: Any, level: Level, tilt: np.ndarray, greedy: bool) -> None:
+@_jitable
+def _move_abundant(rng: Generator, level: Level, tilts: np.ndarray, greedy: bool) -> None:
     """Move κ along the ridge of deep counts, where abundant categories scale and rare ones stay.
 
-    Target: π, on the line log α + shift·tilt. The tilt is fitted while the chain is `greedy`, and
-    fixed from then on. Proposal and ratio: those of `_accepts`.
+    Target: π, on the line log α + shift·tilts. The tilts are fitted while the chain is greedy.
+    From then on they are fixed, so the move is a translation, with no Jacobian.
     """
-    logs, starts, terms, _, prior, _, precision = level
-    for k in range(len(logs) if greedy else 0):
-        start, stop, alpha = starts[k], starts[k + 1], math.exp(logs[k])
-        if stop - start > 1:
-            # A column's last term counts the rows in which it was seen.
-            bend = rising(terms, start, stop, alpha, logs[k])[2]
-            tilt[k] = min(terms[stop - 1, 1] * alpha / (prior[k] + bend), 1.0)
-    before = _tilted(level, tilt, 0.0)
-    shift = _propose(rng, before, precision)
-    after = _tilted(level, tilt, shift)
-    if _accepts(rng, before, after, shift, precision, greedy):
-        for k in range(len(logs)):
-            logs[k] += shift * tilt[k]
+    log_alphas, starts, terms, _, prior, _, precision = level
+    if greedy:
+        for k in range(len(log_alphas)):
+            start = starts[k]
+            stop = starts[k + 1]
+            alpha = math.exp(log_alphas[k])
+            # A category with a single term has no count above one, and keeps its tilt.
+            if stop - start > 1:
+                curvature = log_rising(terms, start, stop, alpha, log_alphas[k]).curvature
+                rows_seen = terms[stop - 1, _REPEATS]
+                tilts[k] = min(rows_seen * alpha / (prior[k] + curvature), 1.0)
+    before = _tilted_density(level, tilts, 0.0)
+    shift = _propose_shift(rng, before, precision)
+    after = _tilted_density(level, tilts, shift)
+    if _is_shift_accepted(rng, before, after, shift, precision, greedy):
+        for k in range(len(log_alphas)):
+            log_alphas[k] += shift * tilts[k]
 
 
-@_helper
-def _seat(rng: Any, logs: np.ndarray, counts: np.ndarray, tables: np.ndarray) -> float:
-    """Gibbs: each category's table count t, given which R_k turns into α_k^t. Returns their sum."""
+# Gibbs moves
+
+
+@_jitable
+def _seat(rng: Generator, log_alphas: np.ndarray, counts: np.ndarray, tables: np.ndarray) -> float:
+    """Draw each category's number of tables t_k into `tables`, and return their sum.
+
+    `counts` is ``(row, category)``. Given the tables, R_k turns into α_k^t_k.
+    """
     total = 0.0
-    for k in range(len(logs)):
+    for k in range(len(log_alphas)):
         tables[k] = 0.0
     for row in range(len(counts)):
-        for k in range(len(logs)):
+        for k in range(len(log_alphas)):
             if counts[row, k] > 0:
-                alpha = min(max(math.exp(logs[k]), _SMALLEST), 1e15)
-                found = table_count(rng, alpha, counts[row, k])
-                tables[k], total = tables[k] + found, total + found
+                alpha = min(max(math.exp(log_alphas[k]), _SMALLEST), _LARGEST_ALPHA)
+                cell_tables = table_count(rng, alpha, counts[row, k])
+                tables[k] += cell_tables
+                total += cell_tables
     return total
 
 
-@_helper
+@_jitable
 def _redraw(
-    rng: Any, logs: np.ndarray, log_kappa: float, prior: np.ndarray, tables: np.ndarray
+    rng: Generator, log_alphas: np.ndarray, log_kappa: float, prior: np.ndarray, tables: np.ndarray
 ) -> None:
-    """Gibbs: μ ~ Dirichlet(prior + tables), at the same κ."""
-    for k in range(len(logs)):
-        logs[k] = log_gamma_draw(rng, prior[k] + tables[k])
-    total = _log_sum(logs)
-    for k in range(len(logs)):
-        logs[k] = (logs[k] - total) + log_kappa
+    """Draw a level's μ ~ Dirichlet(prior + tables) into `log_alphas`, and keep its κ."""
+    for k in range(len(log_alphas)):
+        log_alphas[k] = log_gamma_draw(rng, prior[k] + tables[k])
+    log_total = _log_sum_exp(log_alphas)
+    for k in range(len(log_alphas)):
+        log_alphas[k] = (log_alphas[k] - log_total) + log_kappa
 
 
-@_helper
+@_jitable
+def _move_common_kappa(rng: Generator, target: Target, state: State) -> None:
+    """Draw the classes' common κ, whose logarithm is normal given theirs."""
+    classes = len(state.log_alphas) - 1
+    weighted_sum = 0.0
+    for c in range(classes):
+        weighted_sum += target.class_precision * state.log_kappas[c]
+    precision = target.precision + classes * target.class_precision
+    mean = (weighted_sum + target.precision * target.centre) / precision
+    state.log_kappas[-1] = mean + rng.standard_normal() / math.sqrt(precision)
+
+
+# A sweep
+
+
+@_jitable
 def _move_level(
-    rng: Any, level: Level, state: State, index: int, fewest_terms: int, greedy: bool
+    rng: Generator, level: Level, state: State, index: int, fewest_terms: int, greedy: bool
 ) -> float:
-    rate = _move_each(rng, level, fewest_terms, greedy)
+    """Make the three Metropolis-Hastings moves of the level at `index` of the state.
+
+    Return the acceptance rate of `_move_each`.
+    """
+    acceptance = _move_each(rng, level, fewest_terms, greedy)
     _move_abundant(rng, level, state.tilts[index], greedy)
-    state.log_kappas[index] = _log_sum(level.logs)
+    state.log_kappas[index] = _log_sum_exp(level.log_alphas)
     offset = state.log_kappas[index] - level.centre
     _move_scale(rng, state, index, index + 1, offset, level.precision, greedy)
-    return rate
+    return acceptance
 
 
-@_helper
-def _move_common_kappa(rng: Any, target: Target, state: State) -> None:
-    """Gibbs: its logarithm is normal, given those of the classes."""
-    classes, mean = len(state.logs) - 1, 0.0
-    for c in range(classes):
-        mean += target.class_precision * state.log_kappas[c]
-    both = target.precision + classes * target.class_precision
-    mean = (mean + target.precision * target.centre) / both
-    state.log_kappas[-1] = mean + rng.standard_normal() / math.sqrt(both)
-
-
-@_helper
+@_jitable
 def _exponentiate(logs: np.ndarray, out: np.ndarray) -> None:
     for k in range(len(logs)):
         out[k] = math.exp(logs[k])
 
 
-def tabulate_counts(target: Target, state: State) -> None:
-    """For a new state. Without classes, the top level's table is the counts."""
-    first_rows, top, at = target.first_rows, len(state.logs) - 1, np.int64(0)
-    for level in range(max(top, 1)):
-        rows = target.counts[first_rows[level] : first_rows[level + 1]] if top else target.counts
-        at = tabulate(rows, state.starts[level], state.terms, at)
-    state.starts[top, 0] = at if top else 0
+def step(rng: Generator, target: Target, state: State, sweeps: int, greedy: bool) -> float:
+    """Advance one chain, and return the mean acceptance rate of `_move_each` at the top level.
 
-
-def step(rng: Any, target: Target, state: State, sweeps: int, greedy: bool) -> float:
-    """Advance one chain, and return the acceptance rate of `_move_each` at the top level.
-
-    `greedy` accepts every step uphill too, which finds the bulk from afar.
+    The stages of a sweep stand here together, because every further layer of functions makes Numba
+    optimise all the moves below it once more.
     """
     counts, totals, first_rows, prior, centre, precision, class_precision = target
-    logs, log_kappas, _, starts, terms = state
-    top, categories = len(logs) - 1, len(prior)
-    tables, table_totals = np.zeros((top, categories)), np.zeros(top)
-    shared, scratch = np.empty(categories), np.empty(categories)
-    # Typed, so that each move is compiled once and not for every literal.
-    zero, two, rate = np.int64(0), np.int64(2), 0.0
+    log_alphas, log_kappas, _, starts, terms = state
+    classes = len(log_alphas) - 1
+    top = classes
+    categories = len(prior)
+    class_tables = np.zeros((classes, categories))
+    class_table_totals = np.zeros(classes)
+    class_prior = np.empty(categories)
+    top_tables = np.empty(categories)
+
+    # These are typed, so that each move is compiled once and not for every literal.
+    first_class = np.int64(0)
+    fewest_top_terms = np.int64(0)
+    # A class's categories with no count above one need no move, since `_redraw` draws them exactly.
+    fewest_class_terms = np.int64(2)
+
+    acceptance = 0.0
     for _ in range(sweeps):
-        if top:
-            _exponentiate(logs[top], shared)
-            for c in range(top):
-                sizes = totals[first_rows[c] : first_rows[c + 1]]
-                level = Level(
-                    logs[c], starts[c], terms, sizes, shared, log_kappas[-1], class_precision
+        if classes:
+            # Each class moves, with the top level's α as the prior of its mean. Then all scale.
+            _exponentiate(log_alphas[top], class_prior)
+            for c in range(classes):
+                class_level = Level(
+                    log_alphas=log_alphas[c],
+                    starts=starts[c],
+                    terms=terms,
+                    totals=totals[first_rows[c] : first_rows[c + 1]],
+                    prior=class_prior,
+                    centre=log_kappas[-1],
+                    precision=class_precision,
                 )
-                # A class's categories with no count above one are drawn exactly, below.
-                _move_level(rng, level, state, c, two, greedy)
-            _move_scale(rng, state, zero, top, log_kappas[-1] - centre, precision, greedy)
-            # Given their table counts the classes' means integrate out, and the classes become the
-            # rows of the top level. The means are drawn again once that has moved.
-            for c in range(top):
+                _move_level(rng, class_level, state, c, fewest_class_terms, greedy)
+            common_offset = log_kappas[-1] - centre
+            _move_scale(rng, state, first_class, classes, common_offset, precision, greedy)
+
+            # Given their tables the classes' means integrate out, and the classes become the rows
+            # of the top level. The means are drawn again once that has moved.
+            for c in range(classes):
                 rows = counts[first_rows[c] : first_rows[c + 1]]
-                table_totals[c] = _seat(rng, logs[c], rows, tables[c])
+                class_table_totals[c] = _seat(rng, log_alphas[c], rows, class_tables[c])
             _move_common_kappa(rng, target, state)
-            tabulate(tables, starts[top], terms, starts[top, 0])
-        sizes = table_totals if top else totals
-        whole = Level(logs[top], starts[top], terms, sizes, prior, centre, precision)
-        rate += _move_level(rng, whole, state, top, zero, greedy) / sweeps
-        # A prior that all but fixes κ rejects moves of one α_k. Table counts move μ alone.
-        if precision > 10:
-            _seat(rng, logs[top], tables if top else counts, scratch)
-            _redraw(rng, logs[top], log_kappas[top], prior, scratch)
-        if top:
-            _exponentiate(logs[top], shared)
-            for c in range(top):
-                _redraw(rng, logs[c], log_kappas[c], shared, tables[c])
-    return rate
+            tabulate(class_tables, starts[top], terms, starts[top, 0])
+
+        top_totals = class_table_totals if classes else totals
+        top_level = Level(
+            log_alphas=log_alphas[top],
+            starts=starts[top],
+            terms=terms,
+            totals=top_totals,
+            prior=prior,
+            centre=centre,
+            precision=precision,
+        )
+        acceptance += _move_level(rng, top_level, state, top, fewest_top_terms, greedy) / sweeps
+        if precision > _TIGHT_PRECISION:
+            top_counts = class_tables if classes else counts
+            _seat(rng, log_alphas[top], top_counts, top_tables)
+            _redraw(rng, log_alphas[top], log_kappas[top], prior, top_tables)
+
+        if classes:
+            _exponentiate(log_alphas[top], class_prior)
+            for c in range(classes):
+                _redraw(rng, log_alphas[c], log_kappas[c], class_prior, class_tables[c])
+    return acceptance

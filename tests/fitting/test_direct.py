@@ -267,10 +267,12 @@ def test_the_acceptance_rate_is_how_often_the_main_move_changes_its_state(rng):
     )
     state = hierarchical_sampler.init(rng, target, False)
     level = hierarchical_kernels.Level(
-        state.logs[0], state.starts[0], state.terms, target.totals, *target[3:6]
+        state.log_alphas[0], state.starts[0], state.terms, target.totals, *target[3:6]
     )
-    before = level.logs.copy()
-    assert hierarchical_kernels._move_each(rng, level, 0, False) == np.mean(level.logs != before)
+    before = level.log_alphas.copy()
+    assert hierarchical_kernels._move_each(rng, level, 0, False) == np.mean(
+        level.log_alphas != before
+    )
     target = factor_sampler.target_of(factor_sampler.Factors(counts, 1, (30, 1e-9), (0.3, 2)))
     state = factor_sampler.init(rng, target, 1)
     before = state.theta.copy()

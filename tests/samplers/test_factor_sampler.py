@@ -13,7 +13,7 @@ from benchmarks.factor_calibration import DESIGNS, rank_p_values
 from mcbhatta.samplers import factor_kernels as kernels
 from mcbhatta.samplers.factor_sampler import Factors, init, sample, target_of
 
-compiled_tables = numba.njit(kernels._tables)
+compiled_tables = numba.njit(kernels._draw_tables)
 
 
 @pytest.mark.parametrize("count", [0, 1, 8, 9, 300, 10**15])

@@ -23,9 +23,9 @@ def test_rising_factorials(column):
         return sum(mpmath.loggamma(alpha + n) - mpmath.loggamma(alpha) for n in column)
 
     with mpmath.workdps(50):
-        origin = hierarchical_kernels.rising(terms, *starts[:2], 1.0, 0.0)[0]
+        origin = hierarchical_kernels.log_rising(terms, *starts[:2], 1.0, 0.0)[0]
         for alpha in 1e-30, 0.03, 7.0, 1e5, 3e7:
-            value, slope, bend = hierarchical_kernels.rising(
+            value, slope, bend = hierarchical_kernels.log_rising(
                 terms, *starts[:2], alpha, np.log(alpha)
             )
             at = mpmath.mpf(alpha)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtr, chdtrc, ndtri, xlogy
 
 from mcbhatta.quantum.tomography.design import TINY, Design
-from mcbhatta.quantum.tomography.run import Samples
+from mcbhatta.quantum.tomography.samples import Samples
 
 # A direction is unseen if its squared slope is under this share of the largest, as rounding is.
 UNSEEN_SHARE = 1e-10

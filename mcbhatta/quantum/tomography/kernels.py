@@ -1,35 +1,113 @@
-"""Numba kernels of the tomography sampler; docs/samplers.md derives the moves.
+"""The likelihood and the moves of the tomography sampler, in Numba. docs/samplers.md derives them.
 
-ρ ∝ AA†, where the entries of A are independent normals whose variances are set by a few
-*hyperparameters*. A is kept transposed, in a basis whose first vector is the target.
+The state is ρ ∝ AA†. The n entries of A are independent complex normals, whose variances v are set
+by a few *hyperparameters* h. Only the direction of A matters, and it has the density
+D = E^−n / Πv, with the *energy* E = Σ|A|²/v. So the target is L(ρ) · D · prior(h). During the
+warm-up, the likelihood L is raised to a *power* that grows to one.
 
-One file, because Numba's cache notices changes only in the file of the function that it stores.
+A is kept flat, column after column, in a basis whose first vector is the target ket. So each column
+has one variance *along* the target and one *across* it. The likelihood follows `Design`, which
+defines coordinates, sites, cells and groups:
+
+    A → R = Re AA† + Im AA† → coordinates → through each site → the weight of each cell.
+
+The code is plain loops, because Numba compiles array expressions slowly. It is one file, because
+Numba's cache notices changes only in the file of the function that it stores. The compiler may
+regroup arithmetic, so even swapping two statements can change the rounding, and with it the draws
+of a seeded run.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
+from numpy.random import Generator
 
+# Sums may be reordered into vector instructions, but NaN must still compare as NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-_helper = register_jitable(**_OPTIONS)
+# Such a function is plain Python when Python calls it, and is compiled into a kernel that does.
+_jitable = register_jitable(**_OPTIONS)
 # For what allocates nothing: counting references to its arrays would cost as much as its work.
-_leaf = register_jitable(**_OPTIONS, _nrt=False)
-_index = np.uint64
+_jitable_uncounted = register_jitable(**_OPTIONS, _nrt=False)
+# Numba checks a signed index for being negative, which keeps a loop from running as vectors.
+_unsigned = np.uint64
 
-FIXED, BURES, GAPS = range(3)
-# The rates of the exponential priors on a step down in log variance: a slight one, and a real gap.
-SLIGHT_RATE, GAP_RATE = 3.0, 0.3
+# The families of priors. In the first, all variances are equal, and h means nothing.
+FIXED = 0
+# h are the eigenphases of a random unitary, and column j has the variance cos²(h_j/2).
+BURES = 1
+# h are steps down in log variance: off the target in the first column, then before each later one.
+GAPS = 2
+
+# A step is exponential. A slight one leaves the variance about as it was,
+SLIGHT_RATE = 3.0
+# and a real gap spreads the prior over many scales of impurity.
+GAP_RATE = 0.3
+
+# The mean of the exponential prior on the drift ω. A larger one would widen intervals more readily.
 DRIFT_MEAN = 0.05
+
+# The columns of an array of variances, which has a row for each column of A.
+_ALONG = 0
+_ACROSS = 1
+
+# A qubit's ρ has a coordinate for the identity and for each of three axes, with two outcomes each.
+_AXES = 3
+_COORDINATES = 4
+_OUTCOMES = 6
+
+# A weight counts as at least this, so that its logarithm is finite.
 _TINY = 1e-300
+
+# In a gradient, a cell has at least this share of its group's weight, so that squares stay finite.
+_SMALLEST_SHARE = 1e-100
+
 _LOG_2 = math.log(2)
 _ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
+_MANTISSA_BITS = 52
+
+# From this argument on, the first term that the digamma series omits is under 1e-8.
+_DIGAMMA_SERIES_FROM = 6
+
+# The *pin* is the precision of a normal prior on log tr AA†, which ρ does not depend on. It keeps
+# trajectories away from A = 0, where the likelihood is sharp. A stronger one needs shorter steps.
 _LEAST_PIN = 8.0
-_ACCEPTANCE = 0.85
+
+# The step size is tuned toward this chance of acceptance. A higher one needs more steps.
+_TARGET_ACCEPTANCE = 0.85
+
+# Outside these rates, the draw of `_turn_columns` would lose its digits or overflow.
+_LEAST_TURN_RATE = 1e-9
+_MOST_TURN_RATE = 1e100
+
+# The best width of a random walk is not known. So each jump's width has a logarithm that is uniform
+# over a range, from a least value on. Holding A leaves h less room than rescaling it does.
+_HYPER_LOG_WIDTH_RANGE = 2.5
+_LEAST_LOG_WIDTH_HOLDING = -1.8
+_LEAST_LOG_WIDTH_RESCALING = -0.8
+_DRIFT_LOG_WIDTH_RANGE = 3
+_LEAST_DRIFT_LOG_WIDTH = -2.5
+
+# How often `_propose_hyper` makes each special proposal, at the cost of the plain jumps.
+_SIGN_FLIP_CHANCE = 0.2
+_LEADING_STEP_CHANCE = 0.3
+_SWAP_CHANCE = 0.3
+
+# The hyperparameters mix slowest, so each sweep moves them this often, and more for each column.
+_HYPER_MOVES = 8
+_HYPER_MOVES_PER_COLUMN = 3
+
+# Each move of the drift costs one likelihood, which is little beside a trajectory.
+_DRIFT_MOVES = 4
+
+# Below this drift, differences of lgamma lose their digits.
+_LEAST_DRIFT = 1e-5
 
 
 class Model(NamedTuple):
+    """The posterior to sample. The first seven fields are those of `Design`."""
+
     entries: np.ndarray
     weights: np.ndarray
     maps: np.ndarray
@@ -37,52 +115,76 @@ class Model(NamedTuple):
     starts: np.ndarray
     counts: np.ndarray
     calibration: np.ndarray
-    """These seven are the fields of `Design`, with unsigned positions."""
     shots: np.ndarray
-    """Of each group."""
+    """The total count of each group."""
     mirror: np.ndarray
-    """u, where 1 − 2uu† swaps the first basis vector with the target; or zero."""
+    """u, where 1 − 2uu† swaps the first basis vector with the target ket; or zeros, without one."""
     family: int
+    """`FIXED`, `BURES` or `GAPS`."""
     gap_chances: np.ndarray
-    """Of a real gap: in the first column, off the target; then before each later column."""
+    """For each step of `GAPS`, the chance that it is a real gap; or zero, if there is no step."""
     overdispersed: bool
+    """Whether the drift is learnt."""
 
 
 class Chain(NamedTuple):
-    """The state of one chain."""
+    """The state of one chain, its tuning, and from `gradient` on, room to work in."""
 
     position: np.ndarray
     """A; then, for each qubit whose readout is learnt, two logits as one complex number."""
     hyper: np.ndarray
+    """h, with a value for each column of A."""
     drift: np.ndarray
-    """One value: the relative spread ω of the shares, which are Dirichlet with total 1/ω²."""
-    stride: np.ndarray
-    """One value: the size of a leapfrog step."""
+    """ω, in an array of one. Each group's shares are Dirichlet with the total 1/ω²."""
+    step_size: np.ndarray
+    """The size of a leapfrog step, in an array of one."""
     stiffness: np.ndarray
-    """The likelihood's expected curvature: a part shared among the columns by their variances,
-    a part for each column, and one for each qubit's readout."""
-    pulls: np.ndarray
-    """Sums, to tune `stiffness` by: squared gradients, and the shares of the columns."""
+    """The likelihood's expected curvature: first a part that the columns share in proportion to
+    their variances, then a part for each column, and then one for each qubit's readout."""
+    squared_gradients: np.ndarray
+    """For tuning, a sum over the sweeps for each column, and then for each qubit's readout."""
+    variance_shares: np.ndarray
+    """For tuning, a sum over the sweeps of each column's share of the variance."""
     gradient: np.ndarray
-    state: np.ndarray
+    """The gradient of the log-likelihood along `position`."""
+    gram: np.ndarray
+    """R, flat; or in `_backward`, the gradient along it."""
     columns: np.ndarray
+    """A in the basis of the measurements."""
     planes: np.ndarray
+    """Three rows of reals, which turn complex products into the sums of `_two_products`."""
     layers: np.ndarray
+    """The coordinates, then the values after each site, and then two rows for `_backward`."""
     cell_weights: np.ndarray
-    totals: np.ndarray
+    group_weights: np.ndarray
     maps: np.ndarray
-    """From `gradient` on, these are room to work in."""
+    """The model's maps, with the present error rates if those are learnt."""
 
 
-@_helper
+class Sweeps(NamedTuple):
+    """What one chain records, as in `Samples`. Each array starts with ``(sweep,)``."""
+
+    states: np.ndarray
+    """Then the entries of ρ, flat."""
+    acceptance: np.ndarray
+    drift: np.ndarray
+    error_rates: np.ndarray
+
+
+# Arithmetic
+
+
+@_jitable
 def _square(value: complex) -> float:
+    """Return |value|²."""
     return value.real * value.real + value.imag * value.imag
 
 
-@_helper
+@_jitable
 def _digamma(value: float) -> float:
+    """Return ψ(value), by ψ(x) = ψ(x + 1) − 1/x and then the asymptotic series."""
     total = 0.0
-    while value < 6:
+    while value < _DIGAMMA_SERIES_FROM:
         total -= 1 / value
         value += 1
     square = 1 / (value * value)
@@ -90,557 +192,809 @@ def _digamma(value: float) -> float:
     return total + math.log(value) - 0.5 / value - series
 
 
-@_leaf
-def _reflect(mirror: np.ndarray, source: np.ndarray, out: np.ndarray, count: int) -> None:
-    size = len(mirror)
-    for start in range(0, count, size):
-        along = 0j
-        for i in range(size):
-            along += mirror[i].conjugate() * source[_index(start + i)]
-        along += along
-        for i in range(size):
-            out[_index(start + i)] = source[_index(start + i)] - along * mirror[i]
-
-
-@_helper
-def _rates(logits: complex) -> tuple[float, float]:
-    """Each is below ½, or the outcomes would have swapped their names."""
-    return 0.5 / (1 + math.exp(-logits.real)), 0.5 / (1 + math.exp(-logits.imag))
-
-
-@_leaf
+@_jitable_uncounted
 def _sum_of_logs(counts: np.ndarray, values: np.ndarray) -> float:
-    """Σ count · log(value), by a series that compiles to vector instructions, unlike math.log."""
+    """Return Σ count·log(value), by a series that compiles to vector instructions, unlike log.
+
+    Each value is split into 2^exponent·m with √½ ≤ m < √2. Then log m = 2·atanh z, where
+    z = (m − 1)/(m + 1) is under 0.172 in size.
+    """
     total = 0.0
-    for i in range(_index(len(counts))):
+    for i in range(_unsigned(len(counts))):
         bits = np.float64(max(values[i], _TINY)).view(np.int64)
-        power = (bits - _ROOT_HALF_BITS) >> 52
-        mantissa = np.int64(bits - (power << 52)).view(np.float64)
-        # log m = 2 atanh z, where |z| < 0.172.
+        exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+        mantissa = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)
         z = (mantissa - 1) / (mantissa + 1)
-        s = z * z
-        tail = 1 / 11 + s * (1 / 13 + s * (1 / 15 + s * (1 / 17 + s / 19)))
-        series = 1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s * tail))))
-        total += counts[i] * (2 * z * series + np.float64(np.int32(power)) * _LOG_2)
+        z2 = z * z
+        tail = 1 / 11 + z2 * (1 / 13 + z2 * (1 / 15 + z2 * (1 / 17 + z2 / 19)))
+        series = 1 + z2 * (1 / 3 + z2 * (1 / 5 + z2 * (1 / 7 + z2 * (1 / 9 + z2 * tail))))
+        total += counts[i] * (2 * z * series + np.float64(np.int32(exponent)) * _LOG_2)
     return total
 
 
-@_leaf
-def _two_products(planes: np.ndarray, at: int, other: int, length: int) -> tuple[float, float]:
-    """Of a run in the first plane with a run in each of the other two: one complex product."""
-    real, imaginary, start, second = 0.0, 0.0, _index(at), _index(other)
-    for i in range(_index(length)):
-        real += planes[0, start + i] * planes[1, second + i]
-        imaginary += planes[0, start + i] * planes[2, second + i]
+@_jitable_uncounted
+def _reflect(mirror: np.ndarray, source: np.ndarray, out: np.ndarray, entry_count: int) -> None:
+    """Write (1 − 2uu†)·A into `out`, which may be `source`. A is its first `entry_count` values."""
+    size = len(mirror)
+    for start in range(0, entry_count, size):
+        projection = 0j
+        for i in range(size):
+            projection += mirror[i].conjugate() * source[_unsigned(start + i)]
+        # Doubling by a sum spares a complex product.
+        projection += projection
+        for i in range(size):
+            out[_unsigned(start + i)] = source[_unsigned(start + i)] - projection * mirror[i]
+
+
+@_jitable_uncounted
+def _two_products(planes: np.ndarray, left: int, right: int, length: int) -> tuple[float, float]:
+    """Return the dot products of a run of the first plane with a run of each of the other two.
+
+    The runs start at `left` and at `right`. The callers lay out the planes so that these are the
+    two parts of a complex dot product, which would not compile to vector instructions itself.
+    """
+    real = 0.0
+    imaginary = 0.0
+    left_start = _unsigned(left)
+    right_start = _unsigned(right)
+    for i in range(_unsigned(length)):
+        real += planes[0, left_start + i] * planes[1, right_start + i]
+        imaginary += planes[0, left_start + i] * planes[2, right_start + i]
     return real, imaginary
 
 
-@_leaf
-def _gram(columns: np.ndarray, planes: np.ndarray, state: np.ndarray, size: int) -> None:
-    """Re AA† + Im AA†."""
+@_jitable_uncounted
+def _fill_gram(columns: np.ndarray, planes: np.ndarray, gram: np.ndarray, size: int) -> None:
+    """Write R = Re AA† + Im AA†, which holds all of the Hermitian AA†, into `gram`."""
     rank = len(columns) // size
+    # Row after row of A, the planes hold the pairs (re, im), (re, im) and (−im, re).
     for j in range(rank):
         for i in range(size):
-            entry, at = columns[_index(j * size + i)], _index(2 * (i * rank + j))
-            planes[0, at] = planes[1, at] = planes[2, at + _index(1)] = entry.real
-            planes[0, at + _index(1)] = planes[1, at + _index(1)] = entry.imag
-            planes[2, at] = -entry.imag
+            entry = columns[_unsigned(j * size + i)]
+            even = _unsigned(2 * (i * rank + j))
+            odd = even + _unsigned(1)
+            planes[0, even] = entry.real
+            planes[1, even] = entry.real
+            planes[2, odd] = entry.real
+            planes[0, odd] = entry.imag
+            planes[1, odd] = entry.imag
+            planes[2, even] = -entry.imag
     for i in range(size):
         for j in range(i + 1):
             real, imaginary = _two_products(planes, 2 * rank * i, 2 * rank * j, 2 * rank)
-            state[_index(i * size + j)] = real + imaginary
-            state[_index(j * size + i)] = real - imaginary
+            gram[_unsigned(i * size + j)] = real + imaginary
+            gram[_unsigned(j * size + i)] = real - imaginary
 
 
-@_leaf
-def _gram_slope(
+@_jitable_uncounted
+def _back_through_gram(
     columns: np.ndarray, planes: np.ndarray, slope: np.ndarray, size: int, out: np.ndarray
 ) -> None:
-    """From a gradient along the result of `_gram`, to one along A."""
-    for i in range(_index(len(columns))):
-        planes[0, i + i], planes[0, i + i + _index(1)] = columns[i].real, columns[i].imag
+    """Turn a gradient S along R into the one along A, which is ((S + Sᵀ) + i(S − Sᵀ))·A."""
+    for i in range(_unsigned(len(columns))):
+        entry = columns[i]
+        planes[0, i + i] = entry.real
+        planes[0, i + i + _unsigned(1)] = entry.imag
     for i in range(size):
         for j in range(size):
-            above, below = slope[_index(i * size + j)], slope[_index(j * size + i)]
-            at = _index(2 * (i * size + j))
-            planes[1, at] = planes[2, at + _index(1)] = above + below
-            planes[1, at + _index(1)], planes[2, at] = below - above, above - below
+            upper = slope[_unsigned(i * size + j)]
+            lower = slope[_unsigned(j * size + i)]
+            even = _unsigned(2 * (i * size + j))
+            odd = even + _unsigned(1)
+            symmetric = upper + lower
+            planes[1, even] = symmetric
+            planes[2, odd] = symmetric
+            planes[1, odd] = lower - upper
+            planes[2, even] = upper - lower
     for start in range(0, len(columns), size):
         for i in range(size):
             real, imaginary = _two_products(planes, 2 * start, 2 * size * i, 2 * size)
-            out[_index(start + i)] = complex(real, imaginary)
+            out[_unsigned(start + i)] = complex(real, imaginary)
 
 
-@_leaf
-def _through_qubit(local: np.ndarray, source: np.ndarray, out: np.ndarray, rest: int) -> None:
-    """An outcome of a qubit depends on two coordinates alone: the identity's and its axis's."""
-    for axis in range(3):
-        plus, minus = 2 * axis, 2 * axis + 1
-        a, b, c, d = local[plus, 0], local[plus, 1 + axis], local[minus, 0], local[minus, 1 + axis]
+# The likelihood and its gradient
+
+
+@_jitable
+def _error_rates(logits: complex) -> tuple[float, float]:
+    """Return a qubit's chances of reading a 0 as 1, `up`, and a 1 as 0, `down`.
+
+    Each is below ½, or the outcomes would have swapped their names.
+    """
+    up = 0.5 / (1 + math.exp(-logits.real))
+    down = 0.5 / (1 + math.exp(-logits.imag))
+    return up, down
+
+
+@_jitable_uncounted
+def _through_qubit(qubit_map: np.ndarray, source: np.ndarray, out: np.ndarray, rest: int) -> None:
+    """Apply one qubit's map, from ``(rest, coordinate)`` in `source` to ``(outcome, rest)``.
+
+    `rest` is the size of the other qubits' axes together. An outcome depends on two coordinates
+    alone: the identity's and its own axis's.
+    """
+    for axis in range(_AXES):
+        plus = 2 * axis
+        minus = 2 * axis + 1
+        plus_offset = qubit_map[plus, 0]
+        plus_contrast = qubit_map[plus, 1 + axis]
+        minus_offset = qubit_map[minus, 0]
+        minus_contrast = qubit_map[minus, 1 + axis]
         for r in range(rest):
-            whole, along = source[_index(4 * r)], source[_index(4 * r + 1 + axis)]
-            out[_index(plus * rest + r)] = a * whole + b * along
-            out[_index(minus * rest + r)] = c * whole + d * along
+            identity = source[_unsigned(_COORDINATES * r)]
+            pauli = source[_unsigned(_COORDINATES * r + 1 + axis)]
+            out[_unsigned(plus * rest + r)] = plus_offset * identity + plus_contrast * pauli
+            out[_unsigned(minus * rest + r)] = minus_offset * identity + minus_contrast * pauli
 
 
-@_leaf
-def _back_through_qubit(local: np.ndarray, slope: np.ndarray, out: np.ndarray, rest: int) -> None:
+@_jitable_uncounted
+def _back_through_qubit(
+    qubit_map: np.ndarray, slope: np.ndarray, out: np.ndarray, rest: int
+) -> None:
+    """Turn a gradient along the result of `_through_qubit` into the one along its source."""
     for r in range(rest):
-        whole = 0.0
-        for axis in range(3):
-            plus, minus = 2 * axis, 2 * axis + 1
-            up, down = slope[_index(plus * rest + r)], slope[_index(minus * rest + r)]
-            whole += local[plus, 0] * up + local[minus, 0] * down
-            along = local[plus, 1 + axis] * up + local[minus, 1 + axis] * down
-            out[_index(4 * r + 1 + axis)] = along
-        out[_index(4 * r)] = whole
+        identity = 0.0
+        for axis in range(_AXES):
+            plus = 2 * axis
+            minus = 2 * axis + 1
+            plus_slope = slope[_unsigned(plus * rest + r)]
+            minus_slope = slope[_unsigned(minus * rest + r)]
+            identity += qubit_map[plus, 0] * plus_slope + qubit_map[minus, 0] * minus_slope
+            out[_unsigned(_COORDINATES * r + 1 + axis)] = (
+                qubit_map[plus, 1 + axis] * plus_slope + qubit_map[minus, 1 + axis] * minus_slope
+            )
+        out[_unsigned(_COORDINATES * r)] = identity
 
 
-@_leaf
+@_jitable_uncounted
 def _forward(model: Model, chain: Chain, position: np.ndarray) -> None:
-    """Fill ``chain.state`` by `_gram`, and the weight of every cell and group."""
-    size, count = len(model.mirror), len(chain.columns)
-    state, layers, maps = chain.state, chain.layers, chain.maps
-    _reflect(model.mirror, position, chain.columns, count)
-    _gram(chain.columns, chain.planes, state, size)
-    entries, weights = model.entries, model.weights
-    for term in range(_index(len(entries))):
+    """Fill the chain's `gram`, `layers`, `cell_weights` and `group_weights` for this position.
+
+    This and `_backward` run at every leapfrog step, so their short stages are not called but
+    written out.
+    """
+    size = len(model.mirror)
+    entry_count = len(chain.columns)
+    gram = chain.gram
+    layers = chain.layers
+    maps = chain.maps
+
+    # From A to the coordinates.
+    _reflect(model.mirror, position, chain.columns, entry_count)
+    _fill_gram(chain.columns, chain.planes, gram, size)
+    entries = model.entries
+    weights = model.weights
+    for coordinate in range(_unsigned(len(entries))):
         total = 0.0
-        for i in range(_index(entries.shape[1])):
-            total += weights[term, i] * state[entries[term, i]]
-        layers[0, term] = total
+        for i in range(_unsigned(entries.shape[1])):
+            total += weights[coordinate, i] * gram[entries[coordinate, i]]
+        layers[0, coordinate] = total
+
+    # A learnt readout shifts each outcome's offset, and shrinks its contrast.
     for site in range(len(model.calibration)):
-        up, down = _rates(position[count + site])
-        for outcome in range(6):
-            sign = 0.5 - outcome % 2
-            maps[site, outcome, 0] = 0.5 + sign * (down - up)
-            maps[site, outcome, 1 + outcome // 2] = sign * (1 - up - down)
+        up, down = _error_rates(position[entry_count + site])
+        for outcome in range(_OUTCOMES):
+            half_sign = 0.5 - outcome % 2
+            maps[site, outcome, 0] = 0.5 + half_sign * (down - up)
+            maps[site, outcome, 1 + outcome // 2] = half_sign * (1 - up - down)
+
+    # From the coordinates to the outcomes: qubit by qubit, or by one matrix of general effects.
     sites, outcomes, width = maps.shape
-    if entries.shape[1] > 1:
-        rest = len(entries) // 4
+    has_pauli_settings = entries.shape[1] > 1
+    if has_pauli_settings:
+        rest = len(entries) // _COORDINATES
         for site in range(sites):
             _through_qubit(maps[site], layers[site], layers[site + 1], rest)
-            rest = rest * 6 // 4
+            rest = rest * _OUTCOMES // _COORDINATES
     else:
-        for outcome in range(_index(outcomes)):
+        for outcome in range(_unsigned(outcomes)):
             total = 0.0
-            for i in range(_index(width)):
+            for i in range(_unsigned(width)):
                 total += maps[0, outcome, i] * layers[0, i]
             layers[1, outcome] = total
-    last, cells, starts = layers[sites], model.cells, model.starts
-    for group in range(len(chain.totals)):
+
+    # From all the outcomes to those that were measured.
+    outcome_weights = layers[sites]
+    cells = model.cells
+    starts = model.starts
+    for group in range(len(chain.group_weights)):
         total = 0.0
         for i in range(starts[group], starts[group + 1]):
-            chain.cell_weights[i] = weight = last[cells[i]]
+            weight = outcome_weights[cells[i]]
+            chain.cell_weights[i] = weight
             total += weight
-        chain.totals[group] = total
+        chain.group_weights[group] = total
 
 
-@_leaf
+@_jitable_uncounted
 def _log_likelihood(model: Model, chain: Chain, position: np.ndarray, drift: float) -> float:
-    """Of the position that `_forward` last saw."""
-    weights, totals, counts = chain.cell_weights, chain.totals, model.counts
+    """Return log L, up to a constant, at the position that `_forward` last saw.
+
+    Each group is multinomial, or with a drift Dirichlet-multinomial. The calibration is binomial.
+    """
+    cell_weights = chain.cell_weights
+    group_weights = chain.group_weights
+    counts = model.counts
     if drift > 0:
-        value, precision = 0.0, drift**-2
-        for group in range(len(totals)):
-            value += math.lgamma(precision) - math.lgamma(model.shots[group] + precision)
+        value = 0.0
+        concentration = drift**-2
+        for group in range(len(group_weights)):
+            value += math.lgamma(concentration) - math.lgamma(model.shots[group] + concentration)
             for i in range(model.starts[group], model.starts[group + 1]):
                 if counts[i] > 0:
-                    alpha = max(weights[i] / totals[group], _TINY) * precision
+                    alpha = max(cell_weights[i] / group_weights[group], _TINY) * concentration
                     value += math.lgamma(counts[i] + alpha) - math.lgamma(alpha)
     else:
-        value = _sum_of_logs(counts, weights) - _sum_of_logs(model.shots, totals)
+        value = _sum_of_logs(counts, cell_weights) - _sum_of_logs(model.shots, group_weights)
     for site in range(len(model.calibration)):
-        rates = _rates(position[len(chain.columns) + site])
+        rates = _error_rates(position[len(chain.columns) + site])
         for prepared in range(2):
-            rate, seen = rates[prepared], model.calibration[site, prepared]
-            value += seen[1 - prepared] * math.log(rate) + seen[prepared] * math.log1p(-rate)
+            rate = rates[prepared]
+            reads = model.calibration[site, prepared]
+            value += reads[1 - prepared] * math.log(rate) + reads[prepared] * math.log1p(-rate)
     return value
 
 
-@_leaf
-def _cell_slopes(model: Model, chain: Chain, drift: float, out: np.ndarray) -> None:
-    """The gradient of the likelihood along the weight of each outcome."""
-    weights, counts, cells = chain.cell_weights, model.counts, model.cells
+@_jitable_uncounted
+def _fill_outcome_slopes(model: Model, chain: Chain, drift: float, out: np.ndarray) -> None:
+    """Write the gradient of log L along the weight of each outcome. It overwrites `cell_weights`.
+
+    For a cell it is count/weight less the same for its group. With a drift, a count n is worth only
+    α(ψ(n + α) − ψ(α)), where α is the cell's share over ω².
+    """
+    cell_weights = chain.cell_weights
+    counts = model.counts
+    cells = model.cells
     for i in range(len(out)):
         out[i] = 0.0
-    for group in range(len(chain.totals)):
-        first, last, total = model.starts[group], model.starts[group + 1], chain.totals[group]
-        mean = 0.0 if drift > 0 else model.shots[group]
-        for i in range(first, last):
-            weight, pull = max(weights[i], 1e-100 * total), counts[i]
-            if drift > 0 and pull > 0:
-                alpha = weight / (total * drift * drift)
-                pull = alpha * (_digamma(pull + alpha) - _digamma(alpha))
-                mean += pull
-            weights[i] = pull / weight
-        mean /= total
-        for i in range(first, last):
-            out[cells[i]] = weights[i] - mean
+    for group in range(len(chain.group_weights)):
+        start = model.starts[group]
+        stop = model.starts[group + 1]
+        group_weight = chain.group_weights[group]
+        group_count = 0.0 if drift > 0 else model.shots[group]
+        for i in range(start, stop):
+            weight = max(cell_weights[i], _SMALLEST_SHARE * group_weight)
+            count = counts[i]
+            if drift > 0 and count > 0:
+                alpha = weight / (group_weight * drift * drift)
+                count = alpha * (_digamma(count + alpha) - _digamma(alpha))
+                group_count += count
+            cell_weights[i] = count / weight
+        group_slope = group_count / group_weight
+        for i in range(start, stop):
+            out[cells[i]] = cell_weights[i] - group_slope
 
 
-@_leaf
+@_jitable_uncounted
+def _readout_gradient(
+    logits: complex, reads: np.ndarray, source: np.ndarray, slope: np.ndarray, rest: int
+) -> complex:
+    """Return the gradient of log L along one qubit's two logits.
+
+    `reads` is its calibration, ``(prepared, read)``. `source` is what `_through_qubit` took, and
+    `slope` is the gradient along what that gave.
+    """
+    offset_slope = 0.0
+    contrast_slope = 0.0
+    for outcome in range(_OUTCOMES):
+        for r in range(rest):
+            signed_slope = (0.5 - outcome % 2) * slope[outcome * rest + r]
+            offset_slope += signed_slope * source[_COORDINATES * r]
+            contrast_slope += signed_slope * source[_COORDINATES * r + 1 + outcome // 2]
+    up, down = _error_rates(logits)
+    # These are the slopes along the rates' logarithms, each of which grows with its logit at the
+    # pace 1 − 2·rate.
+    up_slope = reads[0, 1] - up * (offset_slope + contrast_slope + reads[0, 0] / (1 - up))
+    up_gradient = up_slope * (1 - 2 * up)
+    down_slope = reads[1, 0] + down * (offset_slope - contrast_slope - reads[1, 1] / (1 - down))
+    down_gradient = down_slope * (1 - 2 * down)
+    return complex(up_gradient, down_gradient)
+
+
+@_jitable_uncounted
 def _backward(model: Model, chain: Chain, position: np.ndarray, drift: float) -> None:
-    """The gradient of `_log_likelihood`. It overwrites what `_forward` left."""
-    size, count = len(model.mirror), len(chain.columns)
-    state, layers, maps, gradient = chain.state, chain.layers, chain.maps, chain.gradient
-    entries, weights = model.entries, model.weights
+    """Write the gradient of `_log_likelihood` into the chain, by retracing `_forward`.
+
+    It overwrites what `_forward` left.
+    """
+    size = len(model.mirror)
+    entry_count = len(chain.columns)
+    layers = chain.layers
+    maps = chain.maps
+    gradient = chain.gradient
+    entries = model.entries
+    weights = model.weights
     sites, outcomes, width = maps.shape
-    slope, spare = layers[sites + 1], layers[sites + 2]
-    _cell_slopes(model, chain, drift, slope)
+
+    # From the outcomes to the coordinates. Two rows take turns to hold the gradient.
+    slope = layers[sites + 1]
+    next_slope = layers[sites + 2]
+    _fill_outcome_slopes(model, chain, drift, slope)
     rest = outcomes ** (sites - 1)
+    has_pauli_settings = entries.shape[1] > 1
     for site in range(sites - 1, -1, -1):
-        if entries.shape[1] > 1:
-            _back_through_qubit(maps[site], slope, spare, rest)
+        if has_pauli_settings:
+            _back_through_qubit(maps[site], slope, next_slope, rest)
         else:
             for i in range(width):
-                spare[i] = 0.0
-            for outcome in range(_index(outcomes)):
-                pull = slope[outcome]
-                for i in range(_index(width)):
-                    spare[i] += maps[0, outcome, i] * pull
+                next_slope[i] = 0.0
+            for outcome in range(_unsigned(outcomes)):
+                outcome_slope = slope[outcome]
+                for i in range(_unsigned(width)):
+                    next_slope[i] += maps[0, outcome, i] * outcome_slope
         if len(model.calibration):
-            offset, contrast, source = 0.0, 0.0, layers[site]
-            for outcome in range(6):
-                for r in range(rest):
-                    pull = (0.5 - outcome % 2) * slope[outcome * rest + r]
-                    offset += pull * source[4 * r]
-                    contrast += pull * source[4 * r + 1 + outcome // 2]
-            (up, down), seen = _rates(position[count + site]), model.calibration[site]
-            gradient[count + site] = complex(
-                (seen[0, 1] - up * (offset + contrast + seen[0, 0] / (1 - up))) * (1 - 2 * up),
-                (seen[1, 0] + down * (offset - contrast - seen[1, 1] / (1 - down)))
-                * (1 - 2 * down),
+            gradient[entry_count + site] = _readout_gradient(
+                position[entry_count + site], model.calibration[site], layers[site], slope, rest
             )
-        slope, spare, rest = spare, slope, rest * 4 // 6
+        slope, next_slope = next_slope, slope
+        rest = rest * _COORDINATES // _OUTCOMES
+
+    # From the coordinates to A.
+    gram_slope = chain.gram
     for i in range(size * size):
-        state[i] = 0
-    for term in range(_index(len(entries))):
-        pull = slope[term]
-        for i in range(_index(entries.shape[1])):
-            state[entries[term, i]] += pull * weights[term, i]
-    _gram_slope(chain.columns, chain.planes, state, size, gradient)
-    _reflect(model.mirror, gradient, gradient, count)
+        gram_slope[i] = 0
+    for coordinate in range(_unsigned(len(entries))):
+        coordinate_slope = slope[coordinate]
+        for i in range(_unsigned(entries.shape[1])):
+            gram_slope[entries[coordinate, i]] += coordinate_slope * weights[coordinate, i]
+    _back_through_gram(chain.columns, chain.planes, gram_slope, size, gradient)
+    _reflect(model.mirror, gradient, gradient, entry_count)
 
 
-@_leaf
-def _variances(model: Model, hyper: np.ndarray, out: np.ndarray) -> float:
-    """Write each column's variance along the target and across it; return the log hyperprior."""
-    value, level, across, density = 0.0, 1.0, 1.0, 1.0
+def multinomial_fit(model: Model, chain: Chain) -> float:
+    """Return log L at the chain's position with no drift, and leave its gradient in the chain."""
+    _forward(model, chain, chain.position)
+    value = _log_likelihood(model, chain, chain.position, 0.0)
+    _backward(model, chain, chain.position, 0.0)
+    return value
+
+
+# The prior
+
+
+@_jitable_uncounted
+def _fill_variances(model: Model, hyper: np.ndarray, out: np.ndarray) -> float:
+    """Write the variances that `hyper` sets into `out`, and return log prior(h), up to a constant.
+
+    If `hyper` is impossible, the result is −∞ and `out` is left unfinished.
+    """
+    log_repulsion = 0.0
+    variance = 1.0
+    off_target_share = 1.0
+    step_density = 1.0
     for j in range(len(hyper)):
         if model.family == BURES:
-            # The eigenphases of a random unitary, in the order of their size.
-            if abs(hyper[j]) >= math.pi or (j and abs(hyper[j]) < abs(hyper[j - 1])):
+            # The eigenphases are kept in the order of their size, and repel each other.
+            if abs(hyper[j]) >= math.pi:
                 return -np.inf
-            level, repulsion = math.cos(hyper[j] / 2) ** 2, 1.0
+            if j > 0 and abs(hyper[j]) < abs(hyper[j - 1]):
+                return -np.inf
+            variance = math.cos(hyper[j] / 2) ** 2
+            repulsion = 1.0
             for i in range(j):
                 repulsion *= math.sin((hyper[j] - hyper[i]) / 2)
-            value += math.log(repulsion * repulsion)
+            log_repulsion += math.log(repulsion * repulsion)
         elif model.gap_chances[j] > 0:
             if hyper[j] < 0:
                 return -np.inf
             chance = model.gap_chances[j]
-            density *= chance * GAP_RATE * math.exp(-GAP_RATE * hyper[j]) + (
-                1 - chance
-            ) * SLIGHT_RATE * math.exp(-SLIGHT_RATE * hyper[j])
+            as_gap = chance * GAP_RATE * math.exp(-GAP_RATE * hyper[j])
+            as_slight = (1 - chance) * SLIGHT_RATE * math.exp(-SLIGHT_RATE * hyper[j])
+            step_density *= as_gap + as_slight
             if j:
-                level *= math.exp(-hyper[j])
+                variance *= math.exp(-hyper[j])
             else:
-                across = math.exp(-hyper[0])
-        out[j, 0], out[j, 1] = level, level if j else level * across
-    return value + math.log(density)
+                off_target_share = math.exp(-hyper[0])
+        out[j, _ALONG] = variance
+        out[j, _ACROSS] = variance if j else variance * off_target_share
+    return log_repulsion + math.log(step_density)
 
 
-@_leaf
+@_jitable_uncounted
 def _energy(position: np.ndarray, variances: np.ndarray, size: int) -> float:
+    """Return E = Σ|A|²/v."""
     total = 0.0
     for j in range(len(variances)):
         across = 0.0
         for i in range(1, size):
-            across += _square(position[_index(j * size + i)])
-        total += _square(position[j * size]) / variances[j, 0] + across / variances[j, 1]
+            across += _square(position[_unsigned(j * size + i)])
+        along = _square(position[j * size])
+        total += along / variances[j, _ALONG] + across / variances[j, _ACROSS]
     return total
 
 
-@_leaf
-def _log_prior(position: np.ndarray, variances: np.ndarray, size: int) -> float:
-    """Of the direction of A, which is all that ρ depends on."""
+@_jitable_uncounted
+def _log_direction_prior(position: np.ndarray, variances: np.ndarray, size: int) -> float:
+    """Return log D = −n·log E − Σ log v, the log density of the direction of A."""
     value = -size * len(variances) * math.log(_energy(position, variances, size))
-    value -= math.log(variances[0, 0]) + (size - 1) * math.log(variances[0, 1])
+    # Only the first column's two variances can differ.
+    value -= math.log(variances[0, _ALONG]) + (size - 1) * math.log(variances[0, _ACROSS])
     for j in range(1, len(variances)):
-        value -= size * math.log(variances[j, 0])
+        value -= size * math.log(variances[j, _ALONG])
     return value
 
 
-@_leaf
-def _trace(position: np.ndarray, count: int) -> float:
+@_jitable_uncounted
+def _trace(position: np.ndarray, entry_count: int) -> float:
+    """Return tr AA†."""
     total = 0.0
-    for i in range(count):
+    for i in range(entry_count):
         total += _square(position[i])
     return total
 
 
-@_leaf
-def _potential(
-    position: np.ndarray, precision: np.ndarray, pin: float, force: np.ndarray, count: int
+# Hamiltonian Monte Carlo
+
+
+@_jitable_uncounted
+def _prior_potential(
+    position: np.ndarray, precisions: np.ndarray, pin: float, force: np.ndarray, entry_count: int
 ) -> float:
-    """All but the likelihood: the normal prior, a pin on the trace, and the readout's prior."""
-    trace = _trace(position, count)
-    value, pull = pin * math.log(trace) ** 2 / 2, 2 * pin * math.log(trace) / trace
-    for i in range(count):
-        value += precision[i] * _square(position[i]) / 2
-        force[i] = -(precision[i] + pull) * position[i]
-    for i in range(count, len(position)):
-        # Jeffreys's prior, near zero: twice the rate is Beta(½, 1).
-        up, down = _rates(position[i])
+    """Return the potential without the likelihood, and write minus its gradient into `force`.
+
+    It is pin·log²(tr AA†)/2 + Σ precision·|A|²/2 − log prior(readout).
+    """
+    trace = _trace(position, entry_count)
+    value = pin * math.log(trace) ** 2 / 2
+    pin_pull = 2 * pin * math.log(trace) / trace
+    for i in range(entry_count):
+        value += precisions[i] * _square(position[i]) / 2
+        force[i] = -(precisions[i] + pin_pull) * position[i]
+    for i in range(entry_count, len(position)):
+        # Jeffreys's prior, near zero: twice the rate is Beta(½, 1). This is its logit's density.
+        up, down = _error_rates(position[i])
         value -= math.log(up * down) / 2 + math.log((1 - 2 * up) * (1 - 2 * down))
         force[i] = complex(0.5 - 3 * up, 0.5 - 3 * down)
     return value
 
 
-@_helper
+@_jitable
 def _hamiltonian_move(
-    rng: Any, model: Model, chain: Chain, variances: np.ndarray, steps: int, heat: float
+    rng: Generator, model: Model, chain: Chain, variances: np.ndarray, steps: int, power: float
 ) -> float:
-    """One trajectory; returns its chance of acceptance. `heat` is the power of the likelihood.
+    """Move A and the readout along one trajectory, and return its chance of acceptance.
 
-    Target: e^−U with U = `_potential` − heat·log L, given a new length of A and scale of the prior.
+    Target: e^−U with U = `_prior_potential` − power·log L. The length of A and the scale of its
+    normal prior are first drawn afresh, and integrating them out gives D back.
     Ratio: e^−ΔH, where H adds the kinetic energy to U.
     """
-    position, size, count = chain.position, len(model.mirror), len(chain.columns)
-    rank, drift, length = len(variances), chain.drift[0], len(chain.position)
-    shots = 0.0
-    for seen in model.shots:
-        shots += seen / len(model.shots)
-    worth = heat / (1 + shots * drift * drift)
-    # The length of A and the scale of its prior mean nothing, so both are drawn afresh.
-    pin = _LEAST_PIN + worth * chain.stiffness[0] / (8 * rank)
-    stretch = math.sqrt(math.exp(rng.standard_normal() / math.sqrt(pin)) / _trace(position, count))
-    for i in range(count):
+    position = chain.position
+    size = len(model.mirror)
+    entry_count = len(chain.columns)
+    rank = len(variances)
+    drift = chain.drift[0]
+    dimension = len(chain.position)
+
+    # The share of the likelihood's curvature that is left by its power and by the drift.
+    mean_shots = 0.0
+    for shots in model.shots:
+        mean_shots += shots / len(model.shots)
+    sharpness = power / (1 + mean_shots * drift * drift)
+
+    # Draw log tr AA† ~ Normal(0, 1/pin), and then half the prior's scale from Gamma(n, rate E).
+    pin = _LEAST_PIN + sharpness * chain.stiffness[0] / (8 * rank)
+    new_trace = math.exp(rng.standard_normal() / math.sqrt(pin))
+    stretch = math.sqrt(new_trace / _trace(position, entry_count))
+    for i in range(entry_count):
         position[i] *= stretch
-    scale = 2 * rng.standard_gamma(float(count)) / _energy(position, variances, size)
-    total = 0.0
+    prior_scale = 2 * rng.standard_gamma(float(entry_count)) / _energy(position, variances, size)
+    total_variance = 0.0
     for j in range(rank):
-        total += variances[j, 0]
-    reals, room = np.empty((2, length)), np.empty((3, length), np.complex128)
-    precision, lightness, trial, momentum, force = reals[0], reals[1], room[0], room[1], room[2]
-    change = 0.0
-    for i in range(length):
-        if i < count:
+        total_variance += variances[j, _ALONG]
+
+    # Five arrays from two allocations, since this runs in every sweep.
+    real_room = np.empty((2, dimension))
+    complex_room = np.empty((3, dimension), np.complex128)
+    precisions = real_room[0]
+    inverse_masses = real_room[1]
+    trial = complex_room[0]
+    momentum = complex_room[1]
+    force = complex_room[2]
+
+    # Draw the momenta. A mass is the curvature of U from the prior, the likelihood and the pin. It
+    # follows the present variances, so their funnel does no harm.
+    log_ratio = 0.0
+    for i in range(dimension):
+        if i < entry_count:
             j = i // size
-            precision[i] = scale / variances[j, min(i % size, 1)]
-            stiffness = chain.stiffness[0] * variances[j, 0] / total + chain.stiffness[1 + j]
-            mass = precision[i] + worth * stiffness + 4 * _LEAST_PIN
+            precisions[i] = prior_scale / variances[j, min(i % size, _ACROSS)]
+            shared_stiffness = chain.stiffness[0] * variances[j, _ALONG] / total_variance
+            stiffness = shared_stiffness + chain.stiffness[1 + j]
+            mass = precisions[i] + sharpness * stiffness + 4 * _LEAST_PIN
         else:
-            mass = 1 + heat * chain.stiffness[1 + rank + i - count]
-        lightness[i], trial[i] = 1 / mass, position[i]
+            mass = 1 + power * chain.stiffness[1 + rank + i - entry_count]
+        inverse_masses[i] = 1 / mass
+        trial[i] = position[i]
         momentum[i] = math.sqrt(mass) * complex(rng.standard_normal(), rng.standard_normal())
-        change += _square(momentum[i]) / (2 * mass)
-    stride = chain.stride[0] * (0.4 + 0.8 * rng.random())
+        log_ratio += _square(momentum[i]) / (2 * mass)
+
+    # Leapfrog, with half a kick at each end. The step size is jittered, from 0.4 to 1.2 times the
+    # tuned one, so that some trajectories get through the sharper places.
+    step_size = chain.step_size[0] * (0.4 + 0.8 * rng.random())
     for taken in range(steps + 1):
-        end = taken == 0 or taken == steps
+        is_end = taken == 0 or taken == steps
         _forward(model, chain, trial)
-        value = _potential(trial, precision, pin, force, count)
-        if end:
-            value -= heat * _log_likelihood(model, chain, trial, drift)
-            change += -value if taken else value
+        potential = _prior_potential(trial, precisions, pin, force, entry_count)
+        if is_end:
+            potential -= power * _log_likelihood(model, chain, trial, drift)
+            log_ratio += -potential if taken else potential
         _backward(model, chain, trial, drift)
-        if not taken:
-            for i in range(length):
-                slot = i // size if i < count else rank + i - count
-                chain.pulls[0, slot] += _square(chain.gradient[i]) * heat * heat / worth / 2
+        if taken == 0:
+            # The mean of a squared gradient is the curvature, by which the masses are tuned.
+            for i in range(dimension):
+                slot = i // size if i < entry_count else rank + i - entry_count
+                squared_gradient = _square(chain.gradient[i])
+                chain.squared_gradients[slot] += squared_gradient * power * power / sharpness / 2
             for j in range(rank):
-                chain.pulls[1, j] += variances[j, 0] / total
-        kick, flight = stride / 2 if end else stride, stride if taken < steps else 0.0
-        for i in range(length):
-            momentum[i] += kick * (force[i] + heat * chain.gradient[i])
-            trial[i] += flight * lightness[i] * momentum[i]
-    for i in range(length):
-        change -= _square(momentum[i]) * lightness[i] / 2
-    chance = math.exp(min(change, 0.0)) if abs(change) < np.inf else 0.0
+                chain.variance_shares[j] += variances[j, _ALONG] / total_variance
+        kick = step_size / 2 if is_end else step_size
+        flight = step_size if taken < steps else 0.0
+        for i in range(dimension):
+            momentum[i] += kick * (force[i] + power * chain.gradient[i])
+            trial[i] += flight * inverse_masses[i] * momentum[i]
+
+    # Accept or reject. A trajectory that diverged has a ratio that is infinite or NaN.
+    for i in range(dimension):
+        log_ratio -= _square(momentum[i]) * inverse_masses[i] / 2
+    chance = math.exp(min(log_ratio, 0.0)) if abs(log_ratio) < np.inf else 0.0
     if rng.random() < chance:
-        for i in range(length):
+        for i in range(dimension):
             position[i] = trial[i]
     return chance
 
 
-@_helper
-def _turn_columns(rng: Any, position: np.ndarray, variances: np.ndarray, size: int) -> None:
-    """Mixing two columns by a unitary leaves ρ alone, so the mix can be drawn from the prior.
+# The other moves
 
-    Gibbs: the share `moved` off the pair's principal axis has density e^(−rate·moved) on [0, 1].
+
+@_jitable
+def _turn_columns(rng: Generator, position: np.ndarray, variances: np.ndarray, size: int) -> None:
+    """Mix each pair of columns by a unitary. That leaves ρ alone, so it is drawn from the prior.
+
+    Given a scale s ~ Gamma(n, rate E), the prior is e^(−sE). The energy is a Hermitian form in the
+    mix that becomes the earlier column, and is least on that form's principal axis. The share m
+    that is moved off the axis has a density ∝ e^(−rate·m) on [0, 1], and its phase is uniform.
     """
     rank = len(variances)
-    scale = rng.standard_gamma(float(size * rank)) / _energy(position, variances, size)
+    prior_scale = rng.standard_gamma(float(size * rank)) / _energy(position, variances, size)
     for j in range(rank):
         for k in range(j + 1, rank):
-            gap, cross = 0.0, 0j
-            along = 1 / variances[k, 0] - 1 / variances[j, 0]
-            across = 1 / variances[k, 1] - 1 / variances[j, 1]
+            # The 2×2 form: the difference of its diagonal entries, and the entry off the diagonal.
+            diagonal_gap = 0.0
+            cross = 0j
+            weight_along = 1 / variances[k, _ALONG] - 1 / variances[j, _ALONG]
+            weight_across = 1 / variances[k, _ACROSS] - 1 / variances[j, _ACROSS]
             for i in range(size):
-                first, second = position[j * size + i], position[k * size + i]
-                gap += (_square(first) - _square(second)) * (across if i else along)
-                cross += first.conjugate() * second * (across if i else along)
-            spread = math.sqrt(gap * gap + 4 * _square(cross))
-            rate = scale * spread
-            if not 1e-9 < rate < 1e100:
+                first = position[j * size + i]
+                second = position[k * size + i]
+                difference = _square(first) - _square(second)
+                diagonal_gap += difference * (weight_across if i else weight_along)
+                cross += first.conjugate() * second * (weight_across if i else weight_along)
+            eigenvalue_gap = math.sqrt(diagonal_gap * diagonal_gap + 4 * _square(cross))
+            rate = prior_scale * eigenvalue_gap
+            if not _LEAST_TURN_RATE < rate < _MOST_TURN_RATE:
                 continue
-            moved = min(-math.log1p(rng.random() * math.expm1(-rate)) / rate, 1.0)
-            angle = 2 * math.pi * rng.random()
-            swap = math.sqrt(moved) * complex(math.cos(angle), math.sin(angle))
-            # (top, low) is the pair's principal axis, from which the new one is turned away.
-            top, low = complex((spread + gap) / 2, 0), cross.conjugate()
-            if gap < 0:
-                top, low = cross, complex((spread - gap) / 2, 0)
-            norm, stay = 1 / math.sqrt(_square(top) + _square(low)), math.sqrt(1 - moved)
-            top, low = (
-                norm * (stay * top - swap * low.conjugate()),
-                norm * (stay * low + swap * top.conjugate()),
-            )
+
+            moved_share = min(-math.log1p(rng.random() * math.expm1(-rate)) / rate, 1.0)
+            phase = 2 * math.pi * rng.random()
+            moved = math.sqrt(moved_share) * complex(math.cos(phase), math.sin(phase))
+
+            # The principal axis, by whichever of its two formulas does not cancel.
+            axis_second = cross.conjugate()
+            axis_first = complex((eigenvalue_gap + diagonal_gap) / 2, 0)
+            if diagonal_gap < 0:
+                axis_first = cross
+                axis_second = complex((eigenvalue_gap - diagonal_gap) / 2, 0)
+            inverse_norm = 1 / math.sqrt(_square(axis_first) + _square(axis_second))
+            kept = math.sqrt(1 - moved_share)
+            mix_first = inverse_norm * (kept * axis_first - moved * axis_second.conjugate())
+            mix_second = inverse_norm * (kept * axis_second + moved * axis_first.conjugate())
+
             for i in range(size):
-                first, second = position[j * size + i], position[k * size + i]
-                position[j * size + i] = first * top + second * low
-                position[k * size + i] = second * top.conjugate() - first * low.conjugate()
+                first = position[j * size + i]
+                second = position[k * size + i]
+                position[j * size + i] = first * mix_first + second * mix_second
+                position[k * size + i] = (
+                    second * mix_first.conjugate() - first * mix_second.conjugate()
+                )
 
 
-@_leaf
-def _propose(
-    rng: Any,
+@_jitable_uncounted
+def _propose_hyper(
+    rng: Generator,
     model: Model,
     hyper: np.ndarray,
     proposal: np.ndarray,
     variances: np.ndarray,
-    rescale: bool,
+    rescales: bool,
 ) -> None:
-    """Every kind of proposal is as likely as its reverse, and keeps volume."""
-    rank, kind = len(hyper), rng.random()
-    which = int(rng.random() * rank)
-    jump = rng.standard_normal() * math.exp(2.5 * rng.random() - (0.8 if rescale else 1.8))
+    """Write new hyperparameters into `proposal`. Every kind is symmetric, and keeps volume."""
+    rank = len(hyper)
+    # One uniform number serves for whichever choice of a kind arises below.
+    kind = rng.random()
+    index = int(rng.random() * rank)
+    normal = rng.standard_normal()
+    log_width = _HYPER_LOG_WIDTH_RANGE * rng.random()
+    log_width += _LEAST_LOG_WIDTH_RESCALING if rescales else _LEAST_LOG_WIDTH_HOLDING
+    jump = normal * math.exp(log_width)
     for j in range(rank):
         proposal[j] = hyper[j]
+
     if model.family == BURES:
-        proposal[which] = (hyper[which] + jump / rank) * (-1 if kind < 0.2 else 1)
+        sign = -1 if kind < _SIGN_FLIP_CHANCE else 1
+        proposal[index] = (hyper[index] + jump / rank) * sign
         return
-    if rng.random() < 0.3 or which < 2:
-        which = 1 if model.gap_chances[0] == 0 or kind < 0.5 else 0
-    if which > 1 and which + 1 < rank and kind < 0.3:
-        proposal[which], proposal[which + 1] = hyper[which + 1], hyper[which]
+
+    # The two leading steps, off the target and after the first column, get more than their share.
+    if rng.random() < _LEADING_STEP_CHANCE or index < 2:
+        index = 1 if model.gap_chances[0] == 0 or kind < 0.5 else 0
+    is_later_step = index > 1
+    if is_later_step and index + 1 < rank and kind < _SWAP_CHANCE:
+        proposal[index] = hyper[index + 1]
+        proposal[index + 1] = hyper[index]
     else:
-        proposal[which] += jump
-    if which > 1 and proposal[which] >= 0:
-        # The data fix the impurity far better than how the later columns share it.
-        before, after, change = 0.0, 0.0, 1.0
+        proposal[index] += jump
+
+    if is_later_step and proposal[index] >= 0:
+        # The data fix the impurity far better than how the later columns share it. So the step
+        # after the first column makes up for the change in their total variance.
+        old_total = 0.0
+        new_total = 0.0
+        growth = 1.0
         for j in range(1, rank):
             if proposal[j] != hyper[j]:
-                change *= math.exp(hyper[j] - proposal[j])
-            before, after = before + variances[j, 0], after + variances[j, 0] * change
-        proposal[1] += math.log(after / before)
+                growth *= math.exp(hyper[j] - proposal[j])
+            old_total += variances[j, _ALONG]
+            new_total += variances[j, _ALONG] * growth
+        proposal[1] += math.log(new_total / old_total)
 
 
-@_helper
-def _move_hyper(
-    rng: Any, model: Model, chain: Chain, variances: np.ndarray, heat: float, likelihood: float
+@_jitable_uncounted
+def _rescale_columns(
+    position: np.ndarray,
+    variances: np.ndarray,
+    new_variances: np.ndarray,
+    size: int,
+    out: np.ndarray,
 ) -> None:
-    """Metropolis steps that hold A, which suit strong data, and that rescale it, for weak data.
+    """Write the A that has the same A/√v under the new variances into `out`."""
+    for j in range(len(variances)):
+        ratio = math.sqrt(new_variances[j, _ACROSS] / variances[j, _ACROSS])
+        for i in range(_unsigned(j * size), _unsigned((j + 1) * size)):
+            # Numba would make the ratio complex, and take four products.
+            out[i] = complex(position[i].real * ratio, position[i].imag * ratio)
+    out[0] = position[0] * math.sqrt(new_variances[0, _ALONG] / variances[0, _ALONG])
 
-    Ratio, holding A: that of the hyperprior times `_log_prior`. Rescaling holds A over its standard
-    deviations, whose prior then cancels: that of the hyperprior times L^heat.
+
+@_jitable
+def _move_hyper(
+    rng: Generator,
+    model: Model,
+    chain: Chain,
+    variances: np.ndarray,
+    power: float,
+    log_likelihood: float,
+) -> None:
+    """Make Metropolis moves of h, of two kinds in turn, and keep `variances` up to date.
+
+    One kind holds A, which suits strong data. Target: D · prior(h).
+    The other rescales A so as to hold A/√v, which suits weak data. Since A/√v has one law for every
+    h, its target is L^power · prior(h).
     """
-    position, hyper, size = chain.position, chain.hyper, len(model.mirror)
+    position = chain.position
+    hyper = chain.hyper
+    size = len(model.mirror)
     rank = len(hyper)
-    proposal, other = np.empty(rank), np.empty((rank, 2))
+    proposal = np.empty(rank)
+    new_variances = np.empty((rank, 2))
     trial = np.empty(len(position), np.complex128)
     for i in range(len(position)):
         trial[i] = position[i]
-    hyperprior = _variances(model, hyper, variances)
-    prior = _log_prior(position, variances, size)
-    for move in range(3 * rank + 8):
-        rescale = move % 2 == 1
-        _propose(rng, model, hyper, proposal, variances, rescale)
-        new_hyperprior = _variances(model, proposal, other)
-        if new_hyperprior == -np.inf:
+    log_hyperprior = _fill_variances(model, hyper, variances)
+    log_direction = _log_direction_prior(position, variances, size)
+
+    for move in range(_HYPER_MOVES_PER_COLUMN * rank + _HYPER_MOVES):
+        rescales = move % 2 == 1
+        _propose_hyper(rng, model, hyper, proposal, variances, rescales)
+        new_log_hyperprior = _fill_variances(model, proposal, new_variances)
+        if new_log_hyperprior == -np.inf:
             continue
-        needed = math.log(rng.random()) + hyperprior - new_hyperprior
-        if rescale:
-            for j in range(rank):
-                ratio = math.sqrt(other[j, 1] / variances[j, 1])
-                for i in range(_index(j * size), _index((j + 1) * size)):
-                    trial[i] = complex(position[i].real * ratio, position[i].imag * ratio)
-            trial[0] = position[0] * math.sqrt(other[0, 0] / variances[0, 0])
+        # The tests below are negated, so that a gain of NaN is rejected.
+        least_gain = math.log(rng.random()) + log_hyperprior - new_log_hyperprior
+        if rescales:
+            _rescale_columns(position, variances, new_variances, size, trial)
             _forward(model, chain, trial)
-            new_likelihood = _log_likelihood(model, chain, trial, chain.drift[0])
-            if not needed < heat * (new_likelihood - likelihood):
+            new_log_likelihood = _log_likelihood(model, chain, trial, chain.drift[0])
+            if not least_gain < power * (new_log_likelihood - log_likelihood):
                 continue
             for i in range(rank * size):
                 position[i] = trial[i]
-            prior, likelihood = _log_prior(position, other, size), new_likelihood
+            log_direction = _log_direction_prior(position, new_variances, size)
+            log_likelihood = new_log_likelihood
         else:
-            new_prior = _log_prior(position, other, size)
-            if not needed < new_prior - prior:
+            new_log_direction = _log_direction_prior(position, new_variances, size)
+            if not least_gain < new_log_direction - log_direction:
                 continue
-            prior = new_prior
-        hyperprior = new_hyperprior
+            log_direction = new_log_direction
+        log_hyperprior = new_log_hyperprior
         for j in range(rank):
-            hyper[j], variances[j, 0], variances[j, 1] = proposal[j], other[j, 0], other[j, 1]
+            hyper[j] = proposal[j]
+            variances[j, _ALONG] = new_variances[j, _ALONG]
+            variances[j, _ACROSS] = new_variances[j, _ACROSS]
 
 
-@_helper
-def _move_drift(rng: Any, model: Model, chain: Chain, heat: float, likelihood: float) -> float:
-    """A random walk in log ω. Target, and so the ratio: L^heat · ω · e^(−ω/`DRIFT_MEAN`)."""
-    for _ in range(4):
-        jump = rng.standard_normal() * math.exp(3 * rng.random() - 2.5)
-        drift = chain.drift[0] * math.exp(jump)
-        new = _log_likelihood(model, chain, chain.position, drift)
-        change = heat * (new - likelihood) + jump - (drift - chain.drift[0]) / DRIFT_MEAN
-        # Below this, differences of lgamma lose their digits.
-        if drift > 1e-5 and math.log(rng.random()) < change:
-            chain.drift[0], likelihood = drift, new
-    return likelihood
+@_jitable
+def _move_drift(
+    rng: Generator, model: Model, chain: Chain, power: float, log_likelihood: float
+) -> float:
+    """Make a random walk in log ω, and return log L at its end.
+
+    Target: L^power · ω · e^(−ω/`DRIFT_MEAN`).
+    """
+    for _ in range(_DRIFT_MOVES):
+        normal = rng.standard_normal()
+        jump = normal * math.exp(_DRIFT_LOG_WIDTH_RANGE * rng.random() + _LEAST_DRIFT_LOG_WIDTH)
+        new_drift = chain.drift[0] * math.exp(jump)
+        new_log_likelihood = _log_likelihood(model, chain, chain.position, new_drift)
+        likelihood_gain = power * (new_log_likelihood - log_likelihood)
+        log_ratio = likelihood_gain + jump - (new_drift - chain.drift[0]) / DRIFT_MEAN
+        if new_drift > _LEAST_DRIFT and math.log(rng.random()) < log_ratio:
+            chain.drift[0] = new_drift
+            log_likelihood = new_log_likelihood
+    return log_likelihood
+
+
+# A sweep
+
+
+@_jitable_uncounted
+def _fill_state(gram: np.ndarray, trace: float, size: int, out: np.ndarray) -> None:
+    """Write ρ = ((R + Rᵀ) + i(R − Rᵀ)) / (2·trace) into `out`, flat."""
+    for i in range(size):
+        for j in range(size):
+            upper = gram[i * size + j]
+            lower = gram[j * size + i]
+            out[i * size + j] = complex(upper + lower, upper - lower) * (0.5 / trace)
 
 
 def step(
-    rng: Any,
+    rng: Generator,
     model: Model,
     chain: Chain,
-    heats: np.ndarray,
-    steps: float,
+    powers: np.ndarray,
+    mean_steps: float,
     tuning: bool,
-    states: np.ndarray,
-    extras: np.ndarray,
+    record: Sweeps,
 ) -> None:
-    """A sweep for each of `heats`, recorded in `states` and `extras`.
+    """Make a sweep at each of the likelihood's `powers`, and write it into `record`.
 
-    A row of `extras` is the chance of acceptance, the drift, and each qubit's two error rates.
+    A trajectory has about `mean_steps` leapfrog steps. If `tuning`, their size is adapted.
     """
-    size, count = len(model.mirror), len(chain.columns)
+    size = len(model.mirror)
+    entry_count = len(chain.columns)
     variances = np.empty((len(chain.hyper), 2))
-    _variances(model, chain.hyper, variances)
-    for sweep in range(len(heats)):
-        heat, taken = heats[sweep], 1 + int(steps * (0.4 + 1.2 * rng.random()))
-        chance = _hamiltonian_move(rng, model, chain, variances, taken, heat)
+    _fill_variances(model, chain.hyper, variances)
+    for sweep in range(len(powers)):
+        power = powers[sweep]
+        # From 0.4 to 1.6 times the mean, since a fixed length could return to where it began.
+        steps = 1 + int(mean_steps * (0.4 + 1.2 * rng.random()))
+        chance = _hamiltonian_move(rng, model, chain, variances, steps, power)
         if tuning:
-            chain.stride[0] *= math.exp((chance - _ACCEPTANCE) * 2 / (4 + sweep))
+            # The Robbins-Monro rule, with a gain that falls from ½.
+            chain.step_size[0] *= math.exp((chance - _TARGET_ACCEPTANCE) * 2 / (4 + sweep))
+
         _forward(model, chain, chain.position)
-        trace = _trace(chain.position, count)
-        for i in range(size):
-            for j in range(size):
-                above, below = chain.state[i * size + j], chain.state[j * size + i]
-                states[sweep, i * size + j] = complex(above + below, above - below) * (0.5 / trace)
-        extras[sweep, 0], extras[sweep, 1] = chance, chain.drift[0]
+        trace = _trace(chain.position, entry_count)
+        _fill_state(chain.gram, trace, size, record.states[sweep])
+        record.acceptance[sweep] = chance
+        record.drift[sweep] = chain.drift[0]
         for site in range(len(model.calibration)):
-            up, down = _rates(chain.position[count + site])
-            extras[sweep, 2 + 2 * site], extras[sweep, 3 + 2 * site] = up, down
-        likelihood = _log_likelihood(model, chain, chain.position, chain.drift[0])
+            up, down = _error_rates(chain.position[entry_count + site])
+            record.error_rates[sweep, site, 0] = up
+            record.error_rates[sweep, site, 1] = down
+
+        log_likelihood = _log_likelihood(model, chain, chain.position, chain.drift[0])
         if model.overdispersed:
-            likelihood = _move_drift(rng, model, chain, heat, likelihood)
+            log_likelihood = _move_drift(rng, model, chain, power, log_likelihood)
         if model.family != FIXED:
-            _move_hyper(rng, model, chain, variances, heat, likelihood)
+            _move_hyper(rng, model, chain, variances, power, log_likelihood)
             _turn_columns(rng, chain.position, variances, size)
-
-
-def multinomial_fit(model: Model, chain: Chain) -> float:
-    """The log-likelihood at the chain's position, with no drift; its gradient is left there."""
-    _forward(model, chain, chain.position)
-    value = _log_likelihood(model, chain, chain.position, 0.0)
-    _backward(model, chain, chain.position, 0.0)
-    return value
