@@ -27,7 +27,7 @@ _REAL_DTYPE_KINDS = "biufO"
 
 _BYTES_PER_GB = 1e9
 
-# Work of at most this size is never checked, which also keeps psutil out of a quick start.
+# Work of at most this size is assumed to fit, so a small call need not import psutil.
 _TRIFLING_BYTES = 200_000_000
 
 # The environment variable by which the user states how much memory there is.

@@ -59,7 +59,7 @@ _ARVIZ_SPELLINGS = {
 # These functions read one variable from two names, for its real and its imaginary part.
 _READERS_OF_COMPLEX_DRAWS = ("quantum.estimate",)
 
-# The defaults that a signature shows for those options. All the others show None.
+# The defaults that a signature shows for the keys of `DrawOptions`. The others show None.
 _OPTION_DEFAULTS = {"binary": False, "normalize": False, "group": "posterior"}
 
 # The docs of parameters that several functions take. A function's own entry overrides these.

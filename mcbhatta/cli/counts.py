@@ -2,7 +2,7 @@
 
 Their flags fall into two sets. Those of `reader_options` say how to read the table. The others
 describe the model and its run, and become the library's keywords only if they were given, so that
-each model keeps its own defaults.
+each model keeps its own defaults. A *group* is one row of the table, which has one vector.
 """
 
 import logging
@@ -64,7 +64,7 @@ _NUMBER_FLAGS = {
     "kappa_prior": (",", "numbers separated by commas"),
 }
 
-# These keywords go to the running of a fit, and the others to its plan.
+# These keywords go to `fit_plan`, which runs a fit. The others go to `make_plan`, which sets it up.
 _RUN_KEYWORDS = ("loss", "target_mcse", "max_draws", "random_seed")
 
 _SCORE_VARIABLES = (

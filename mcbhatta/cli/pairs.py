@@ -1,7 +1,9 @@
 """The commands ``distance`` and ``contrast``, which compare two sides.
 
 The first side is a variable of the trace. The second is the same variable's other vectors, another
-variable, another trace, or fixed shares.
+variable, another trace, or fixed shares. A *group* is one vector of the trace, such as one
+patient's, and a *class* is the groups that share a label, such as a diagnosis. Only the keyword
+``group`` means a part of the trace, such as the posterior.
 """
 
 import functools
@@ -82,7 +84,11 @@ def _second_side(
     reference: str | None,
     trace_flags: Mapping[str, Any],
 ) -> tuple[Any, dict[str, str] | None]:
-    """Return the library's ``to`` and ``to_options``, from the flags of `pair_options`."""
+    """Return the library's ``to`` and ``to_options``, from the flags of `pair_options`.
+
+    ``to`` is another trace, fixed shares, the name of another variable of this trace, or None to
+    compare the variable's own vectors. ``to_options`` says how to read the second side.
+    """
     if to and reference:
         raise InputError("Got both --to and --reference. Pass one of them.")
     text_keywords = {"encoding": trace_flags["encoding"], "decimal": trace_flags["decimal"]}
@@ -343,6 +349,7 @@ def _averaged_by_class(
 def _dims_of_group_labels(data: Any, draws: Any) -> dict[Hashable, Hashable]:
     """Return the batch dim of each coord or constant that gives the groups a label each.
 
+    A constant is a variable of the trace's ``constant_data``, such as a table's column of labels.
     An average of models is taken to have the constants of its first model.
     """
     batch_dims = draws.labels.batch

@@ -268,6 +268,7 @@ def as_json(result: xr.Dataset, names: Sequence[str], fields: Mapping[str, Any])
     It is indented as by ``json.dumps(indent=2)``, which itself is too slow and takes too much
     memory for many rows.
     """
+    # The object is written with "rows": null at its end, which is then cut off to make room.
     without_rows = _json_value({**result.attrs, **fields, "rows": None})
     opening = json.dumps(without_rows, indent=2, **_JSON_STYLE).removesuffix("null\n}")
     yield opening + _BEFORE_ROWS

@@ -280,13 +280,15 @@ def _write_files(
 
 
 def _is_on_terminal() -> bool:
+    """Return whether standard output goes to a terminal, and not to a pipe or a file."""
     return sys.stdout.isatty()
 
 
 def _print_report(report: Report, output_format: str) -> None:
     """Print the report on standard output, escaping what its encoding cannot hold."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    # ASCII is what a bare locale reports, and escapes would change the labels in CSV or JSON.
+    # Where no locale is set, the encoding may be ASCII. Escapes would change the labels in CSV or
+    # JSON, so those are then written as UTF-8.
     must_force_utf8 = output_format != "table" and codecs.lookup(encoding).name == "ascii"
     most_rows = _MOST_TERMINAL_ROWS if _is_on_terminal() else None
     for piece in pieces(_report_text(report, output_format, most_rows)):

@@ -103,9 +103,10 @@ def interval_headings(ci_prob: float) -> tuple[str, str]:
 def with_interval_columns(
     result: xr.Dataset, lower: str, upper: str
 ) -> tuple[xr.Dataset, list[Column]]:
-    """Return the result with a variable that sets the posterior's digits, and two columns.
+    """Return the result made ready to show a credible interval, and the columns for its two ends.
 
-    The columns show the ends of the credible interval, which are the variables `lower` and `upper`.
+    `lower` and `upper` name the variables that hold those ends. The result gains the variable
+    `_POSTERIOR_ERROR`, from which the columns take their digits.
     """
     width = result[upper] - result[lower]
     shown = result.assign({_POSTERIOR_ERROR: width / _STEPS_PER_INTERVAL})

@@ -214,7 +214,7 @@ def _fidelity_bound_line(result: xr.Dataset) -> str:
 
 
 def _entanglement_line(result: xr.Dataset) -> str:
-    """Return the line on whether that bound proves entanglement, or "" for a single system."""
+    """Return the line on whether that bound proves entanglement, or "" if d is 2 or 3."""
     ceiling = result.attrs["separable_fidelity"]
     is_target_entangled = ceiling < 1 - _FIDELITY_ROUNDING
     if is_target_entangled:

@@ -2,6 +2,8 @@
 
 A density matrix ρ is Hermitian, positive and of trace one. The rest of the package works with a
 *factor* of it, a matrix A with ρ = AA†, which plays the part that the roots √p play for a vector.
+A *ket* ψ is a complex vector, and stands for the pure state |ψ⟩⟨ψ|, its *projector*. A† is the
+conjugate transpose, and d the number of rows of ρ.
 """
 
 import math
@@ -31,6 +33,7 @@ ROUNDING_UNITS = 4
 ENOUGH_TO_SHOW_ROUNDING = 30
 
 # A determinant under this many times the precision may hide an eigenvalue that is only rounding.
+# No eigenvalue of a state exceeds one, so none can be smaller than the determinant.
 SAFE_DETERMINANT = 100
 
 # Keeps a divisor above zero.
@@ -206,7 +209,8 @@ def _rounding_levels(
     `precision` is that of the type in which the states were given.
     """
     units = ROUNDING_UNITS * np.sqrt(states.shape[-1])
-    # Rounding goes both ways, so a negative eigenvalue shows how large it is.
+    # Rounding goes both ways, so a negative eigenvalue shows how large it is. Twice that is taken,
+    # here and below, since an error upward may be the larger.
     level_in_double = np.maximum(units * DOUBLE_PRECISION, -2 * eigenvalues[:, :1])
     if precision <= DOUBLE_PRECISION:
         return level_in_double
@@ -216,6 +220,7 @@ def _rounding_levels(
     moduli = np.abs(eigenvectors)
     sensitivity = (moduli * (np.abs(states) @ moduli)).sum(1)
     one_unit = np.maximum(precision * sensitivity, TINY)
+    # A repeated draw shows nothing new, so draws are counted by their distinct lowest eigenvalues.
     if len(np.unique(eigenvalues[:, 0])) >= ENOUGH_TO_SHOW_ROUNDING:
         units = min(units, -2 * (eigenvalues / one_unit).min())
     return np.maximum(level_in_double, units * one_unit)

@@ -2,8 +2,9 @@
 
 A draw's influence is its score, solved against the Hessian. Each entry of the state, the risk and
 the regret of the mean are then means of series, which the error model treats as it does the
-classical ones. This assumes a unique optimum, so the least stiffness is tested for a tie.
-`_objective.py` defines the symbols and the words.
+classical ones. This assumes a unique optimum, so the least stiffness is tested for a *tie*: a
+direction in which the state can move at no cost that the draws can show. `_objective.py` defines
+the symbols and the other words. A *tie score* is a number of MC errors, and no gradient.
 """
 
 from typing import NamedTuple
@@ -42,6 +43,7 @@ class ErrorBars(NamedTuple):
     entries: SeriesStats
     """Of the state, ``(real or imaginary, d, d)``."""
     risk: SeriesStats
+    """Of the risk. Each field is a single number."""
     tie_score: float
     """How many MC errors the optimum is from a tie."""
     mean_regret: float
@@ -70,7 +72,10 @@ def _mode_series(curvature: Curvature, influence: np.ndarray) -> np.ndarray:
 
 
 def _regret_series(problem: Problem, at_mean: Point, losses: np.ndarray) -> np.ndarray:
-    """Return the series of the posterior mean's regret, given the optimum's `losses`."""
+    """Return the series of the posterior mean's regret, given the optimum's `losses`.
+
+    Both are ``(draw,)``.
+    """
     # The mean state moves with the draws too: by ρ − E[ρ], along the gradient at the mean.
     factors = problem.factors
     deviations = (factors @ adjoint(factors)).reshape(len(factors), -1)
@@ -104,12 +109,15 @@ def _as_symmetric_matrices(upper: SeriesStats, size: int) -> SeriesStats:
 def _growth_score(problem: Problem, curvature: Curvature, eigenvalue: float, job: Job) -> float:
     """Return what a new `eigenvalue` along the softest mode costs, in MC errors.
 
-    It is zero unless that mode only adds rank. The stiffness is this cost's slope at zero. Under
-    1−√F one draw nearly orthogonal to σ makes it noisy, though only for eigenvalues far below any
-    that the error bars could show.
+    This is a second test for a tie, for a mode that only adds rank to σ. For any other mode the
+    result is zero. The first test uses the stiffness, which is this cost's slope at an eigenvalue
+    of zero. Under 1−√F, one draw nearly orthogonal to σ makes that slope noisy, and so suggests a
+    tie. But it matters only to eigenvalues far below any that the error bars could show, so the
+    cost of a larger one is the fairer test.
     """
     point = curvature.point
     mode = curvature.softest_mode
+    # A step into the empty eigenvectors of σ changes it only to second order.
     only_adds_rank = np.abs(curvature.state_change(mode)).max() < eigenvalue
     if not only_adds_rank:
         return 0.0

@@ -54,6 +54,7 @@ def _build_problem(draws: Draws, states: np.ndarray, loss: str) -> Problem:
         states.reshape(-1, *states.shape[2:]),
         lambda index: f"The matrix {draws.name!r} at {draws.draw_label(index)}",
     )
+    # The draws' weights average one, so dividing by their number makes them sum to one.
     weights = np.ones(len(factors)) if draws.weights is None else draws.weights
     return Problem(factors=factors, mass=weights / len(factors), squared=loss == "1-F")
 

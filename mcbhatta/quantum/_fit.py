@@ -2,7 +2,8 @@
 
 The package `tomography` reads the counts and samples the posterior, and `quantum.estimate` turns
 the draws into a result. This module calls them in turn, and then adds what needs the counts again:
-linear inversion, the bound that uses no prior, and the warnings.
+linear inversion, the bound that uses no prior, and the warnings. `tomography/design.py` and
+`tomography/criticism.py` define the words.
 """
 
 from typing import Any, NamedTuple
@@ -59,7 +60,7 @@ LARGEST_BOUND_LEVEL = 0.025
 
 
 class Settings(NamedTuple):
-    """The keywords of `fit` that do not describe the counts."""
+    """The keywords of `fit` that choose the model and the run. They are no measurement settings."""
 
     prior: str | None
     rank: int | None
@@ -83,6 +84,7 @@ class _Run(NamedTuple):
     target_ket: np.ndarray | None
     """``(d,)``, if the target is pure."""
     reach: Reach
+    """Which parameters of the state the measurements determine."""
     prior: Prior
     samples: Samples
 
@@ -150,7 +152,7 @@ def _build_trace(run: _Run) -> xr.DataTree:
 
 
 def _fits_counts(run: _Run, misfit: Misfit) -> bool:
-    """Return whether the model accounts for the counts. With drift, it accounts for any."""
+    """Return whether the model accounts for the counts. One that allows drift always does."""
     return run.settings.overdispersed or misfit.p_value >= MISFIT_LEVEL
 
 
@@ -172,11 +174,13 @@ def _with_bound(result: xr.Dataset, run: _Run, ket: np.ndarray, misfit: Misfit) 
     # The bound assumes independent shots, so counts that vary more than those are discounted.
     counts = design.counts / drift_inflation(design, run.samples)
     if run.measurements.sources is not None:
+        # These are Pauli expectations, several of which may have come from the same shots.
         counts = counts * usable_fractions(design, run.measurements.sources, ket)
     bound = fidelity_bound(design._replace(counts=counts), ket, level)
-    excess_deviance = misfit.deviance / misfit.expected
-    if not _fits_counts(run, misfit) and excess_deviance > 1:
-        discounted = design._replace(counts=counts / excess_deviance)
+    # Counts that fit no state are discounted too, by how many times too large their deviance is.
+    deviance_ratio = misfit.deviance / misfit.expected
+    if not _fits_counts(run, misfit) and deviance_ratio > 1:
+        discounted = design._replace(counts=counts / deviance_ratio)
         bound = min(bound, fidelity_bound(discounted, ket, level))
 
     ceiling = separable_fidelity(ket)
@@ -244,8 +248,8 @@ def _model_attrs(run: _Run, misfit: Misfit) -> dict[str, Any]:
 
 
 def fit_measurements(measurements: Measurements, target: Any, settings: Settings) -> Fit:
-    """Return the fit of counts that have been read. Its trace is a DataTree, with any ArviZ."""
-    # The sampler loads Numba.
+    """Return the fit of counts that have been read. Its trace is a DataTree even under ArviZ 0."""
+    # The sampler loads Numba, so it is not imported before it is needed.
     from mcbhatta.quantum.tomography.sampler import maximum_likelihood, sample
 
     design = measurements.design
@@ -257,6 +261,7 @@ def fit_measurements(measurements: Measurements, target: Any, settings: Settings
     target_factor = None if target is None else read_target(target, design.size)
     target_ket = _pure_ket(target_factor)
     reach = Reach(design)
+    # The prior may lean toward the target only if the counts are able to contradict it.
     measured_ket = None
     if target_ket is not None and reach.determines(ket_projector(target_ket)):
         measured_ket = target_ket

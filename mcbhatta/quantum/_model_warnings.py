@@ -20,8 +20,8 @@ from mcbhatta.quantum.tomography.design import Measurements
 from mcbhatta.quantum.tomography.priors import Prior
 from mcbhatta.quantum.tomography.samples import Samples
 
-# The level of the two further tests of the deviance. It is stricter than that of the main one, so
-# that they add few false alarms.
+# The level of the tests that the counts fit too well, and that they fit no state of the given rank.
+# It is stricter than that of the test that they fit no state at all, so as to add few false alarms.
 FURTHER_MISFIT_LEVEL = MISFIT_LEVEL / 5
 
 # A 95% normal interval reaches this many standard errors to each side.
@@ -31,11 +31,11 @@ ERRORS_IN_95_PERCENT = 1.96
 # convention on nearly real targets too, but also small errors of phase.
 LEAST_CONJUGATE_GAIN = 0.05
 
-# It must also remove one part in this many of the infidelity, or it explains little.
+# It must also remove one part in this many of the infidelity 1 − F, or it explains little.
 INFIDELITY_PARTS = 3
 
-# A witness must be this many standard errors below zero. It is chosen by the counts, so it must be
-# more negative than one fixed beforehand.
+# A witness is an observable that is negative only in entangled states. Its value must be this many
+# standard errors below zero: more than usual, because the same counts chose the witness.
 WITNESS_ERRORS = 3.5
 
 # The dimension of two qubits, the only one that has a concurrence.

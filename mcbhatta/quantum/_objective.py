@@ -1,5 +1,7 @@
 """The objective, E[F] or E[√F], at one state: its value, gradient, upper bound and curvature.
 
+F is the fidelity between a draw ρ and a candidate state σ, and E is the mean over the draws.
+
 The symbols are those of docs/quantum.md. Write a draw as ρ = AA† and the state as σ = XX†, with
 ‖X‖ = 1, and let A†X = UDV†. Then √F = tr D. With the draws' weights w, the gradient is along GX:
 
@@ -15,7 +17,8 @@ Everything is expressed in the eigenbasis of σ, where X is diagonal. These word
   Its *coordinates* are on an orthonormal basis of Hermitian matrices, scaled so that their length
   is ‖δX‖.
 - The *modes* are the eigenvectors of minus the Hessian on the sphere ‖X‖ = 1, and their
-  *stiffness* is the eigenvalue.
+  *stiffness* is the eigenvalue. The *softest* has the least.
+- The *score* of a draw is the gradient of its own F or √F, in those coordinates.
 """
 
 from functools import cache
@@ -85,7 +88,7 @@ class Point(NamedTuple):
     amplitudes: np.ndarray
     """These two are the state's `DiagonalForm`."""
     probes: np.ndarray
-    """``(draw, rank, d)``."""
+    """P, as the rows of ``(draw, rank, d)``, in the eigenbasis."""
     singular_values: np.ndarray
     """D, ``(draw, rank)``, kept above zero."""
     root_fidelity: np.ndarray
@@ -153,6 +156,7 @@ def _left_svd(products: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray,
 
     squares, left = np.linalg.eigh(products @ adjoint(products))
     singular_values = np.sqrt(np.abs(squares))
+    # eigh sorts upward, so this compares each draw's least singular value with its largest.
     is_inexact = singular_values[:, 0] < EIGH_RATIO * singular_values[:, -1]
     if is_inexact.any():
         exact = np.linalg.svd(products[is_inexact], full_matrices=False)
@@ -169,7 +173,12 @@ def _pulls(problem: Problem, singular_values: np.ndarray) -> np.ndarray:
 
 
 def _upper_bound(problem: Problem, gradient: np.ndarray, singular_values: np.ndarray) -> float:
-    """Return a value that no state exceeds: λ_max(G) for F, and √(λ_max(G) · Σ w tr D) for √F."""
+    """Return a value that no state exceeds: λ_max(G) for F, and √(λ_max(G) · Σ w tr D) for √F.
+
+    By Cauchy-Schwarz, a draw's fidelity with any state τ is at most tr D · tr(τ A U D⁻¹ U† A†). The
+    mean of that is tr(τG), which is at most λ_max(G). For √F, Cauchy-Schwarz is used once more,
+    across the draws.
+    """
     top_eigenvalue = float(np.linalg.eigvalsh(gradient)[-1])
     if problem.squared:
         return top_eigenvalue
@@ -287,6 +296,9 @@ def _slopes_and_bending(
     With Π = QQ†, the slopes are ½ Σ_j tr(δσ Π_j), as ``(draw, coordinate)``. The bending is the
     quadratic form Σ w c Σ_jk K_jk |Q_j† δσ Q_k|², as ``(coordinate, coordinate)``. Both come from
     one pass over the projectors Π.
+
+    `elements` are those of `_hermitian_basis`, one for each coordinate, and `lengths` is ‖EX‖ for
+    each element E. Q is from `_scaled_probes` and K from `_couplings`; j and k run over the probes.
     """
     n_draws, rank, size = point.probes.shape
     n_entries = size * size
@@ -328,7 +340,8 @@ def _sphere_term(point: Point, generators: np.ndarray) -> np.ndarray:
 
 def _tangent_basis(point: Point, n_coordinates: int) -> np.ndarray:
     """Return an orthonormal basis of the steps along the sphere, ``(coordinate, direction)``."""
-    # The reflection that takes σ's own direction to the first axis; the rest span the sphere.
+    # The step δX = X only rescales σ. Its coordinates are the amplitudes, followed by zeros. A
+    # Householder reflection takes it to the first axis, so the other columns are orthogonal to it.
     off_diagonal = np.zeros(n_coordinates - len(point.amplitudes))
     mirror = np.concatenate([point.amplitudes, off_diagonal])
     mirror[0] += 1

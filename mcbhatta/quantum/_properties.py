@@ -1,6 +1,8 @@
 """Numbers that describe a state: its fidelity with another, its purity and its concurrence.
 
 `fidelity` is public. `posterior_properties` gives the posterior mean and interval of all three.
+The purity is tr ρ². The concurrence measures the entanglement of two qubits, from 0 to 1. Both are
+computed from a factor A of the state, with ρ = AA†.
 """
 
 from typing import Any, NamedTuple
@@ -26,7 +28,7 @@ CONCURRENCE_NOTE = (
 # purity of pure draws.
 DECIMALS = 13
 
-# Y⊗Y
+# Y⊗Y, the Pauli matrix Y on each of two qubits, by which the concurrence is defined.
 SPIN_FLIP = np.kron(PAULIS[2], PAULIS[2]).real
 
 

@@ -2,7 +2,9 @@
 
 Every point that is evaluated gives an upper bound on the objective. The *gap* is the least bound
 seen, less the best value attained, and the search ends when it is small enough. The closed forms
-are certified by the same bound. `_objective.py` defines the symbols and the words.
+are certified by the same bound. A Newton step is *safeguarded*: it is shortened if it lowers the
+objective, and failing that replaced by a *plain* step, which is slow but never does.
+`_objective.py` defines the symbols and the other words.
 """
 
 from typing import NamedTuple
@@ -178,13 +180,18 @@ def _interior_curvature(problem: Problem, point: Point) -> Curvature:
 
 
 def _is_certified(value: float, bound: float, tol: float) -> bool:
+    """Return whether `value` is within `tol` of the upper `bound`, allowing for rounding."""
     return bound - value + ROUNDING <= tol
 
 
 def _iterate(
     problem: Problem, *, start: Point, candidate: Point, tol: float, max_iterations: int
 ) -> Optimum:
-    """Return the best of the points that steps from `start` reach, and of one `candidate`."""
+    """Return the best of the points that steps from `start` reach, and of one `candidate`.
+
+    The candidate is a closed form's answer, or else `start` again. It competes for the best value
+    and lends its bound, but no step is taken from it.
+    """
     point = start
     best = candidate if candidate.value > start.value else start
     bound = min(start.bound, candidate.bound)
@@ -194,6 +201,7 @@ def _iterate(
     stalls = 0
 
     gap = bound - best.value
+    # This is only for the progress bar, whose total must be above zero.
     first_gap = max(gap, 2 * tol)
     with progress("Maximising fidelity") as report:
         while gap + ROUNDING > tol and iterations < max_iterations and stalls < MOST_STALLS:
@@ -213,6 +221,7 @@ def _iterate(
             # Progress is counted in the digits of the gap.
             report(np.log(first_gap / max(gap, tol)), np.log(first_gap / tol))
 
+    # The error bars need the curvature at `best`. The last one serves if a tiny step led there.
     if curvature is None or step_length > NEGLIGIBLE_STEP or best is not point:
         curvature = _interior_curvature(problem, best)
     return Optimum(

@@ -7,8 +7,8 @@ shots N of each group, Markov's inequality says that, except with the chance α,
 
 The left side is the *evidence*, and the right side is linear in the state. So the inequality leaves
 a half-space of states, tr(ρH) ≥ 0, whose *normal* is H. In it, the value of an observable G is at
-least the lowest eigenvalue of G − λH, for any λ ≥ 0. The chance α is the *level*. `design.py` and
-`criticism.py` define the other words.
+least the lowest eigenvalue of G − λH, for any λ ≥ 0. The chance α is the *level*, and one choice
+of scores is a *test*. `design.py` and `criticism.py` define the other words.
 """
 
 import itertools
@@ -30,6 +30,7 @@ class _Tuning(NamedTuple):
 
     infidelity: float
     level_share: float
+    """The part of the level α that this test spends."""
 
 
 # The tests are tuned before the counts are seen: one to mediocre states, and one to good ones. More
@@ -111,6 +112,8 @@ def _calibrated_designs(design: Design, level: float) -> tuple[Design, list[Desi
     """Return the design at the calibration's own error rates, and at the corners of a box of rates.
 
     The box is made of Clopper-Pearson intervals, and misses the truth with at most this `level`.
+    Its corners stand for all of it: for whole measurements G − λH is linear in each rate, and a
+    lowest eigenvalue is concave, so it is least at a corner.
     """
     misread = misreadings(design.calibration)
     shots = design.calibration.sum(2)
@@ -128,9 +131,11 @@ def _calibrated_designs(design: Design, level: float) -> tuple[Design, list[Desi
 
 
 class _Pool(NamedTuple):
-    """Groups whose effects add up to multiples of one matrix S: only they make a convex problem.
+    """The groups that the bound uses. The effects of each add up to a multiple of one matrix S.
 
-    A cell's share is then tr(ρE)/(multiple · tr ρS). For whole measurements S is the identity.
+    A cell's share is then tr(ρE)/(multiple · tr ρS). All have the same denominator tr ρS, so it can
+    be multiplied out, which leaves an inequality that is linear in ρ. For whole measurements, such
+    as Pauli settings, S is the identity.
     """
 
     design: Design
@@ -179,7 +184,8 @@ def _tuned_coefficients(
 ) -> tuple[np.ndarray, float]:
     """Return the least-squares coefficients of tr(ρG)/tr(ρS), ``(cell,)``, and their variance.
 
-    They are the best for the target, whose `projector` is given, with this much even noise.
+    They are the best for a reference state: the target, whose `projector` is given, with the share
+    `infidelity` spread evenly over the states that are orthogonal to it.
     """
     design = pool.design
     complement = np.eye(design.size) - projector
@@ -203,19 +209,21 @@ def _half_spaces(
         coefficients, variance = _tuned_coefficients(pool, projector, observable, tuning.infidelity)
         if not variance > 0:
             continue
-        # This is log(1/α), and the scale is the one that Chernoff's bound takes for a normal sum.
-        surprise = -math.log(level * tuning.level_share)
-        scale = math.sqrt(variance / (2 * surprise))
+        log_inverse_level = -math.log(level * tuning.level_share)
+        # This is the scale that makes Chernoff's bound tightest for a normal sum.
+        scale = math.sqrt(variance / (2 * log_inverse_level))
         raw_scores = coefficients / scale
 
-        # The chance is bounded whatever each group's offset is, so that may follow the counts. The
-        # logarithm's tangent is closest where the offset is the log of the observed mean of eˣ.
+        # An offset to all the scores of a group cancels in Markov's inequality, so it may depend on
+        # the counts. It does matter to the next step, log E[eˣ] ≤ E[eˣ − 1], which is tight where
+        # E[eˣ] = 1. So the scores are also tried with the offset that makes the observed mean one.
         excess = design.group_sums(design.counts * np.expm1(raw_scores))
         observed_offsets = np.log1p(excess / np.maximum(shots, TINY))
         for scores in raw_scores, raw_scores - observed_offsets:
             # Counts better than the target's own could rule out every state, and so prove anything.
-            evidence = min(design.counts @ scores, perfect_counts @ scores) - surprise
-            # H = Σ N(eˣ − 1) E/multiple − evidence · S
+            evidence = min(design.counts @ scores, perfect_counts @ scores) - log_inverse_level
+            # H = Σ N(eˣ − 1) E/multiple − evidence · S, where S is the first group's Σ E/multiple.
+            # Multiplying H by the scale changes the best λ, but not the half-space.
             evidence_by_cell = np.where(pool.in_first_group, evidence, 0.0)
             cell_values = (shots * np.expm1(scores) - evidence_by_cell) / pool.multiples
             yield np.array([readout.operator(scale * cell_values) for readout in pool.readouts])
@@ -269,6 +277,7 @@ def fidelity_bound(design: Design, ket: np.ndarray, level: float) -> float:
     pool = _largest_pool(design, readouts)
     projector = ket_projector(ket)
 
+    # The eigenvalues of S say how readily the pool detects each direction of the state.
     sensitivities = np.linalg.eigvalsh(pool.effect_sum(design))
     if sensitivities[0] < ROUNDING:
         # Any share of the state could lie where no effect sees it.
@@ -277,7 +286,8 @@ def fidelity_bound(design: Design, ket: np.ndarray, level: float) -> float:
         # S is the identity, so the ratio is the fidelity itself.
         return max(_lower_bound(pool, projector, projector, level), 0.0)
 
-    # tr(ρS) is unknown, so the weights along the target and across it are bounded separately.
+    # tr(ρS) is unknown. So F/tr(ρS), along the target, and (1 − F)/tr(ρS), across it, are bounded
+    # separately, each with half of the level. The unknown cancels in along/(along + across).
     least_along = max(_lower_bound(pool, projector, projector, level / 2), 0.0)
     most_across = -_lower_bound(pool, projector, projector - np.eye(design.size), level / 2)
     return least_along / (least_along + most_across)

@@ -14,7 +14,8 @@ from scipy.special import chdtr, chdtrc, ndtri, xlogy
 from mcbhatta.quantum.tomography.design import TINY, Design
 from mcbhatta.quantum.tomography.samples import Samples
 
-# A direction is unseen if its squared slope is under this share of the largest, as rounding is.
+# A direction of the state is unseen if no cell's share changes along it. A squared slope under this
+# fraction of the largest is taken for rounding, and so for no change.
 UNSEEN_SHARE = 1e-10
 
 # An observable is determined if at most this share of its gradient lies in unseen directions.
@@ -37,7 +38,7 @@ LEAST_SIMULATED_DEVIANCE = 1e-9
 # With fewer degrees of freedom, a perfect fit is no surprise.
 FEWEST_DEGREES_TO_FIT_TOO_WELL = 10
 
-# Least squares ignores directions with under this share of the most information, as rounding has.
+# Least squares takes a direction for rounding if it has under this share of the most information.
 LEAST_INFORMATION_SHARE = 1e-12
 
 # The rate of false alarms in the test that the prior moves an observable.
@@ -53,8 +54,8 @@ SLACK_PARTS = 10
 # Above this fidelity, positivity makes the posterior narrower than linear inversion, and rightly.
 MEDIOCRE_FIDELITY = 0.85
 
-# A lift by the prior is mentioned from this many standard errors. Fewer would warn more often of
-# lifts that hardly harm the interval.
+# The lift is how far the posterior mean lies above linear inversion. It is mentioned from this many
+# standard errors. Fewer would warn more often of lifts that hardly harm the interval.
 LEAST_LIFT = 0.3
 
 
@@ -87,7 +88,10 @@ def _generic_state(size: int) -> np.ndarray:
 
 
 class Reach:
-    """Which changes of a generic state would change the expected counts."""
+    """What the settings can determine: which changes of a state would change the expected counts.
+
+    Shares need not be linear in the state, so their slopes are taken at one generic state.
+    """
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -137,6 +141,7 @@ class Misfit(NamedTuple):
     deviance: float
     """That of the likeliest state."""
     expected: float
+    """The mean of that deviance, if the model holds and nothing drifts."""
     p_value: float
     """The chance of a deviance this large."""
     posterior_p_value: float
@@ -172,7 +177,11 @@ def _simulate_counts(design: Design, shares: np.ndarray, rng: np.random.Generato
 
 
 def _low_p_value(design: Design, deviance: float, simulated_mean: float, scale: float) -> float:
-    """Return the chance of so small a deviance, if every parameter took its part out of it."""
+    """Return the chance of so small a deviance, if every parameter took its part out of it.
+
+    `simulated_mean` is the mean deviance at the true state, and each fitted parameter lowers that
+    by at most about one. `scale` is that of the χ² in `measure_misfit`.
+    """
     n_error_rates = 2 * len(design.calibration)
     # The state has d² − 1 parameters.
     least_expected = simulated_mean - design.size**2 + 1 - n_error_rates
@@ -229,7 +238,7 @@ class LinearInversion(NamedTuple):
     prior_moves: bool
     """Whether the posterior is further from it than its interval and chance allow."""
     prior_lifts: bool
-    """Whether the prior lifts a mediocre fidelity, so that the interval's lower end is too bold."""
+    """Whether the prior lifts a mediocre fidelity, so that the interval's lower end is too high."""
 
 
 def least_squares(
@@ -238,6 +247,7 @@ def least_squares(
     """Return what a count in each cell adds to the estimate of tr(Gρ), and the latter's variance.
 
     The shares are linearised at `state`, and counts just as expected there add nothing in all.
+    So the coefficients, ``(cell,)``, times the counts give the estimate less its value at `state`.
     `inflation` multiplies the variance of each cell.
     """
     shots = design.group_shots
@@ -250,6 +260,7 @@ def least_squares(
     covariance = np.linalg.pinv(information, rcond=LEAST_INFORMATION_SHARE, hermitian=True)
 
     coefficients = _observable_gradient(design, observable, state) @ covariance @ weighted_slopes
+    # A group's shots are fixed, so its coefficients can be centred on their expected value.
     coefficients -= design.group_sums(coefficients * shares)
     variance = float(np.square(coefficients) @ (expected_counts * inflation))
     return coefficients, variance
@@ -267,14 +278,15 @@ def linear_inversion(design: Design, samples: Samples, observable: np.ndarray) -
     se = float(np.sqrt(variance))
     lower, upper = np.quantile(posterior, [INTERVAL_TAIL, 1 - INTERVAL_TAIL])
 
-    # If the prior is right, the shift is noise with this variance.
+    # If the prior is right, linear inversion's error is the posterior's own plus the shift, and
+    # those two are uncorrelated. So the shift is noise with the difference of the variances.
     shift_variance = max(variance - posterior.var(), 0)
     is_beyond_chance = abs(shift) > ndtri(1 - PRIOR_LEVEL / 2) * np.sqrt(shift_variance)
     slack = se / SLACK_PARTS
     is_in_interval = lower - slack <= value <= upper + slack
 
     # By linear inversion, the truth lies below this end twice as often as the interval allows.
-    is_lower_end_bold = lower > value + ndtri(2 * INTERVAL_TAIL) * se
+    is_lower_end_high = lower > value + ndtri(2 * INTERVAL_TAIL) * se
     is_lifted = -shift > LEAST_LIFT * se
     is_mediocre = posterior.mean() < MEDIOCRE_FIDELITY
 
@@ -282,5 +294,5 @@ def linear_inversion(design: Design, samples: Samples, observable: np.ndarray) -
         value=value,
         se=se,
         prior_moves=bool(is_beyond_chance and not is_in_interval),
-        prior_lifts=bool(is_lower_end_bold and is_lifted and is_mediocre),
+        prior_lifts=bool(is_lower_end_high and is_lifted and is_mediocre),
     )

@@ -2,11 +2,18 @@
 
 In this package, that map with its counts is the *design*, and these words are used:
 
+- A *setting* is one way to measure. A Pauli setting, such as XZ, names an axis for each qubit, and
+  its outcomes are the bitstrings.
 - The *effect* of an outcome is a matrix E, and the outcome's *weight* is tr(ρE).
 - A *cell* is an outcome that was measured, and has a count.
 - A *group* is a run of cells that make one multinomial, such as the outcomes of one setting. Its
   *shots* are the sum of its counts.
 - A cell's *share* is its weight over that of its group, which is its probability.
+- The *readout* is how a qubit's bit is reported, which may be wrongly. Its two error rates are
+  known from an *assignment matrix*, which holds the chance of each reading given each true bit. Or
+  they are learnt from a *calibration*, which counts the readings of bits that were prepared.
+- The *drift* ω is how far each group's probabilities stray from those of the state, in an
+  overdispersed fit. They are Dirichlet, with concentrations that sum to 1/ω².
 
 The map takes d² real *coordinates* of ρ through one small matrix for each *site*. For Pauli
 settings the coordinates are tr(ρP) and a site is a qubit, so the 6ⁿ effects are never formed. Other
@@ -52,10 +59,13 @@ class Design(NamedTuple):
     """
 
     entries: np.ndarray
+    """The positions in R = Re ρ + Im ρ that each coordinate sums, ``(coordinate, summand)``."""
     weights: np.ndarray
-    """Coordinate c is Σ weights[c] · R.flat[entries[c]], where R = Re ρ + Im ρ."""
+    """Their coefficients, which are not the weights of outcomes. Coordinate c is
+    Σ weights[c] · R.flat[entries[c]]."""
     maps: np.ndarray
-    """``(site, outcome, coordinate)``, from qubit 0 up. A qubit's outcome is 2·axis + bit."""
+    """Each site's matrix, as ``(site, outcome, the site's coordinate)``, from qubit 0 up. A qubit's
+    coordinates are I, X, Y and Z, and its outcome is 2·axis + bit."""
     cells: np.ndarray
     """The flat position of each cell among the joint outcomes of all the sites."""
     starts: np.ndarray
@@ -86,7 +96,10 @@ class Design(NamedTuple):
         return np.einsum("...ct,ct->...c", flat[..., self.entries], self.weights)
 
     def outcome_weights(self, coordinates: np.ndarray) -> np.ndarray:
-        """Return the cells' weights, ``(row, cell)``, from ``(row, coordinate)``."""
+        """Return the cells' weights, ``(row, cell)``, from ``(row, coordinate)``.
+
+        Each row is a matrix of its own, such as one state.
+        """
         n_rows = len(coordinates)
         values = coordinates
         # Each pass turns the last site's coordinates into outcomes, and moves them to the front.
@@ -147,8 +160,8 @@ class Measurements(NamedTuple):
     doubts: tuple[str, ...] = ()
     """Where the input admits another reading."""
     sources: np.ndarray | None = None
-    """``(setting, group)``: whether the group could come from that setting's shots. None if every
-    group has shots of its own."""
+    """Only for expectations of Pauli operators, each of which is a group: whether the operator
+    could come from each Pauli setting's shots, ``(setting, group)``. Otherwise it is None."""
 
 
 def _group_starts(group_sizes: np.ndarray) -> np.ndarray:
@@ -174,7 +187,7 @@ def pauli_design(outcomes: np.ndarray, counts: np.ndarray, group_sizes: np.ndarr
     n_qubits = outcomes.shape[1]
     n_paulis = len(PAULIS) ** n_qubits
     paulis = _real_form(reduce(np.kron, [PAULIS] * n_qubits).reshape(n_paulis, -1))
-    # A row of a Pauli operator has one entry, so tr(ρP) needs only d entries of ρ.
+    # Each row of a Pauli operator has one non-zero entry, so tr(ρP) needs only d entries of ρ.
     _, entries = np.nonzero(paulis)
     entries = entries.reshape(n_paulis, -1).astype(np.int64, order="C")
     place_values = QUBIT_OUTCOMES ** np.arange(n_qubits, dtype=np.int64)[::-1]

@@ -2,6 +2,8 @@
 
 A *whole measurement* is a set of effects that sum to a multiple of the identity. Each is a group
 with its own number of shots. Effects that do not make whole measurements form a single group.
+A group's *rate* is the unknown factor from its weights to its expected counts, such as brightness
+times the time of counting. `design.py` defines the other words.
 """
 
 from collections.abc import Mapping
@@ -144,6 +146,7 @@ def _could_be_columns(squares: np.ndarray) -> bool:
     """Return whether the columns of ``(..., d, d)`` make orthogonal bases other than the rows."""
     row_products = np.abs(squares @ adjoint(squares))
     column_products = np.abs(adjoint(squares) @ squares)
+    # Off the diagonal are the inner products between different columns.
     cross_products = column_products * (1 - np.eye(squares.shape[-1]))
     are_orthogonal = cross_products.max() < KET_TOLERANCE * column_products.max()
 

@@ -60,7 +60,10 @@ Key = tuple[str, ...]
 
 
 class _Roles(NamedTuple):
-    """The roles that can be told before the layout of a table of counts is known."""
+    """The roles that can be told before the layout of a table of counts is known.
+
+    Every field holds indices of columns.
+    """
 
     shots: int | None
     """The column that states the total of each setting."""
@@ -167,7 +170,8 @@ def _find_expectation_column(table: Table) -> int | None:
     expectation = _column_named(table, columns, EXPECTATION_HEADER)
     if expectation is not None:
         return expectation
-    # With shots and no room for outcomes, a value beside Pauli labels can be no count.
+    # A vague header such as "value" could mean counts. But if the only other columns are the shots
+    # and the Pauli labels, none is left for the outcomes that counts would need.
     has_shots = _column_named(table, columns, SHOTS_HEADER) is not None
     if not has_shots or len(columns) != 3 or not table.lines:
         return None
@@ -384,7 +388,8 @@ def read_tomography(
 ) -> Any:
     """Return what a JSON or ``.npy`` file holds, or the counts of a table or a DataFrame.
 
-    Those come by their labels, or with `in_order` as an array, to go with a list of effects.
+    A table's counts come in a dictionary, by their labels. With `in_order` they come as an array
+    instead, to go with a list of effects.
     """
     if isinstance(source, pd.DataFrame):
         return _read_any_layout(frame_as_table(source), ".", in_order=in_order)

@@ -7,6 +7,7 @@ There are three forms, each a mapping whose labels have one letter for each qubi
 - expectations of Pauli operators with their shots, ``{"IZ": (0.02, 4000)}``.
 
 The cells are always sorted, so that the order of the input does not change a seeded fit's draws.
+`design.py` defines the words.
 """
 
 import itertools
@@ -198,7 +199,8 @@ def read_pauli_settings(counts: Mapping[Any, Any]) -> Measurements:
 def _read_polarisations(counts: Mapping[Any, Any]) -> Measurements:
     """Return the measurements of ``{projector: count}``.
 
-    Each basis is a group if all the bases are complete. Otherwise there is a single group.
+    A basis is here a choice of H/V, D/A or R/L for each photon, which amounts to a Pauli setting.
+    Each is a group if all of them have all their outcomes. Otherwise there is a single group.
     """
     labels = _standard_labels(counts, POLARISATIONS, "projector")
     outcomes = _letter_indices(labels, POLARISATIONS)

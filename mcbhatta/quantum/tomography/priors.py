@@ -1,8 +1,11 @@
 """The priors of `quantum.fit`: each is a law for the variances of A's entries, in ρ ∝ AA†.
 
-Under ``"purity"`` the log variance steps down from each column of A to the next. Under ``"target"``
-it also steps down within the first column, off the target. A step is either slight or large, and a
-large one is a *gap*. docs/tomography.md describes the priors; docs/calibration.md compares them.
+Under ``"purity"`` the log variance steps down from each column of A to the next, so that a few
+columns may dominate and make the state nearly pure. Under ``"target"`` it also steps down within
+the first column, from its component along the target to those *off the target*, which are
+orthogonal to it. A step is either slight or large, and a large one is a *gap*; that has nothing to
+do with the solver's gap. docs/tomography.md describes the priors, and docs/calibration.md compares
+them.
 """
 
 from typing import NamedTuple

@@ -4,7 +4,15 @@ The objects are told by their attributes, so that none of Qiskit is imported. An
 is a list of circuits, each with counts and metadata. The metadata name no Pauli setting, only each
 qubit's *index* into a measurement basis, which the experiment holds. Experiments may be nested in
 batches, as a tomography and its readout calibration are. The *route* of one is its position within
-each batch that holds it.
+each batch that holds it. A *mitigator* is Qiskit's record of known readout errors, which a
+measurement basis may carry.
+
+These keys of a circuit's metadata are read:
+
+    m_idx           each qubit's index into the measurement basis
+    clbits          which bits of an outcome belong to the tomography
+    state_label     the bitstring that a calibration circuit prepared
+    composite_*     how the circuit is nested in batches
 """
 
 from collections import Counter
@@ -65,7 +73,7 @@ class Experiment(NamedTuple):
 
 
 def _registers(value: Any) -> dict[str, Any]:
-    """Return the registers of a BitArray, a DataBin or one result of a Sampler; else none."""
+    """Return the registers of a BitArray, a DataBin or one Sampler's result; or an empty dict."""
     is_bit_array = hasattr(value, "num_bits") and hasattr(value, "get_counts")
     if is_bit_array:
         return {"": value}
@@ -115,7 +123,7 @@ def is_experiment(data: Any) -> bool:
 
 
 def _select_bits(outcome: str, bits: list[int]) -> str:
-    """Return these bits of a binary or hexadecimal outcome, as a bitstring with the first last."""
+    """Return these bits of a binary or hexadecimal outcome, as a bitstring with bits[0] last."""
     base = 16 if outcome.startswith("0x") else 2
     number = int(outcome.replace(" ", ""), base)
     return "".join(str((number >> bit) & 1) for bit in reversed(bits))
@@ -151,7 +159,7 @@ def _add_counts(totals: dict[Any, Counter[str]], key: Any, counts: Counter[str])
     totals.setdefault(key, Counter()).update(counts)
 
 
-def _sort_circuits(
+def _counts_by_experiment(
     circuits: list[Mapping[str, Any]],
 ) -> tuple[dict[Route, CountsByIndices], dict[Route, CountsByLabel]]:
     """Return the counts of each tomography experiment, and of each readout calibration."""
@@ -199,6 +207,7 @@ class _Basis(NamedTuple):
     """A measurement basis of Qiskit, and the physical qubit that it is asked about for each bit."""
 
     elements: Any
+    """Qiskit's object, whose ``matrix(indices, outcome, qubits)`` gives an effect."""
     qubits: list[int]
 
     @property
@@ -386,7 +395,7 @@ def read_experiment(data: Any, readout: Any) -> Experiment:
     That is the user's `readout`, or else the experiment's calibration, or else its mitigator.
     """
     circuits = data if isinstance(data, list) else data.block_for_results().data()
-    tomographies, calibrations = _sort_circuits(circuits)
+    tomographies, calibrations = _counts_by_experiment(circuits)
     if len(tomographies) != 1:
         raise InputError(
             f"The result holds {len(tomographies)} tomography experiments. {PASS_ONE_EXPERIMENT}"
