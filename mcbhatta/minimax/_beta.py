@@ -65,7 +65,7 @@ def _posterior_risks(
     risks = []
     log_evidence = []
     start = 0
-    # Each rule holds the posteriors of a few successive outcomes.
+    # Each quadrature rule holds the posteriors of a few successive outcomes.
     for rule in quadratures(
         coin.successes, coin.trials, coin.false_positive, coin.false_negative, prior
     ):

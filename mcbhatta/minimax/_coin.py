@@ -1,5 +1,9 @@
 """The binomial experiment and its loss, written in angles.
 
+A `Coin` here is the whole experiment of N trials, and an *outcome* is its number of reported
+successes. The *risk* at p is the loss averaged over the outcomes, not over a posterior, and the
+*Bayes risk* is that averaged over a prior.
+
 The true probability is p = sin²θ, and an estimate is sin²φ. An estimator is then an array `phi`,
 with an angle for each number of successes. Both losses are (1 − cos c(θ − φ))/c, where the
 *frequency* c is 1 for 1−B and 2 for 1−B².

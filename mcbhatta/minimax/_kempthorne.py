@@ -24,7 +24,7 @@ from mcbhatta.minimax._coin import QUARTER_TURN, Coin, angle_of
 from mcbhatta.minimax._prior import Prior, bayes_estimator, maximise_risk
 from mcbhatta.minimax._risk import PeakFinder, Peaks, global_maximum
 
-# Rounding and the slack of the proven bound leave about this gap.
+# The search aims no lower than this, whatever `tol`. Rounding limits the gap to about 1e-9.
 _FINEST_TOL = 1e-10
 
 # The search aims at this share of `tol`, since the proven bound lies a little above its peaks.
@@ -37,10 +37,11 @@ _PROGRESS_SHARE = 0.9
 _PATIENCE_WHILE_MOVING = 1
 _PATIENCE_WHILE_FIXED = 8
 
-# Each maximisation is this many times more accurate than the gap so far, which starts as a guess,
-# but at most the last number of times more accurate than `tol`. More would waste Newton steps.
+# Each maximisation is this many times more accurate than the lowest gap so far.
 _GAP_OVER_ACCURACY = 100
+# Before the first iteration of a phase, that gap is taken to be this.
 _GUESSED_GAP = 0.1
+# No maximisation is over this many times more accurate than `tol`, which would waste Newton steps.
 _TOL_OVER_ACCURACY = 20
 
 # A peak joins the prior if its excess over the Bayes risk is above this share of the highest's.
@@ -61,7 +62,8 @@ _NEAR_TIMES_ROOT = 0.05
 _BOLD_MERGE_FACTOR = 4
 _BOLD_LEAST_WEIGHT = 1e-2
 
-# Every try ends by dropping points this light, which the barrier alone may have kept.
+# Every try ends by dropping points with less than this share of the mean weight, which the barrier
+# of `_prior` alone may have kept.
 _NEGLIGIBLE_WEIGHT = 1e-4
 
 
@@ -85,6 +87,7 @@ def _tidy(coin: Coin, prior: Prior, merge_within: float, least_weight: float = 0
     theta = theta[order]
     weight = weight[order]
 
+    # Number the runs of near points from zero. Each becomes one point, at its weighted mean angle.
     clusters = np.cumsum(np.diff(theta, prepend=0) > merge_within)
     clusters -= clusters[0]
     merged_weight = np.bincount(clusters, weight)
@@ -100,7 +103,8 @@ def _tidy(coin: Coin, prior: Prior, merge_within: float, least_weight: float = 0
 def _with_points(prior: Prior, theta: np.ndarray) -> Prior:
     """Return the prior with light points added at these angles.
 
-    The old weights are scaled, where the paper subtracts from them, so they stay positive.
+    The old weights are scaled, so they stay positive. The paper that `binomial` cites subtracts
+    from them.
     """
     new_weight = np.full(len(theta), _NEW_WEIGHT_SHARE * prior.weight.mean())
     weight = np.concatenate([prior.weight, new_weight])
@@ -108,6 +112,7 @@ def _with_points(prior: Prior, theta: np.ndarray) -> Prior:
 
 
 def _gap(peaks: Peaks, bayes_risk: float) -> float:
+    """Return the relative excess of the highest peak over the Bayes risk."""
     return float(peaks.risks.max() / bayes_risk - 1)
 
 

@@ -6,7 +6,8 @@ is v_n = Σ w·P(n | θ)·exp(icθ). The Bayes estimate has the angle arg(v_n)/c
 
 The risk is raised by a primal-dual interior-point method. It maximises the *merit*, which is the
 risk + barrier·Σ log w, for ever smaller values of the *barrier*, and so keeps every weight
-positive. At the optimum, a point's *slack* barrier/w is how far its risk lies below the highest.
+positive. At the optimum, a point's *slack* barrier/w is how far its risk lies below a ceiling that
+all points share, which is the Bayes risk + barrier·(number of points).
 """
 
 from typing import NamedTuple
@@ -125,8 +126,9 @@ def _derivatives(
     """Return the derivatives of the Bayes risk.
 
     A change of the prior turns each resultant, and the estimate follows it. That gives the
-    curvature JJᵀ, where J is the change across v_n over √(c|v_n|). An angle also has the curvature
-    of the risk curve itself.
+    curvature JJᵀ, where J is ``(parameter, successes)``: the part of the derivative of v_n that is
+    at right angles to v_n, over √(c|v_n|). An angle also has the curvature of the risk curve
+    itself, which is taken in absolute value so that the step goes uphill.
     """
     theta, weight = prior
     c = coin.frequency
@@ -178,6 +180,7 @@ def _newton_step(
     sum_gradient = (np.arange(len(gradient)) < points).astype(float)
     system = derivatives.curvature + np.diag(diagonal) + risk * np.outer(sum_gradient, sum_gradient)
     cholesky = cho_factor(system, check_finite=False)
+    # The step without the constraint, less the multiple of `sum_step` that restores the sum.
     free_step, sum_step = cho_solve(cholesky, np.stack([gradient, sum_gradient], 1)).T
     step = free_step - sum_step * (sum_gradient @ free_step) / (sum_gradient @ sum_step)
 
@@ -228,6 +231,7 @@ def maximise_risk(coin: Coin, prior: Prior, accuracy: float, *, move_points: boo
     for _ in range(_MOST_NEWTON_STEPS):
         derivatives = _derivatives(coin, prior, bayes, move_points=move_points)
         step = _newton_step(prior, bayes.risk, derivatives, barrier, slack)
+        # Newton's step for slack·w = barrier.
         slack_step = barrier / prior.weight - slack * (1 + step.weight / prior.weight)
         improved = _line_search(coin, prior, bayes, step, barrier)
         if improved is None:

@@ -20,11 +20,12 @@ from mcbhatta.minimax._coin import QUARTER_TURN, Coin, angle_of, read_estimator
 _GRID_POINTS_PER_ROOT = 60
 _EXTRA_GRID_POINTS = 100
 
-# A peak is refined twice, the second time with points that are this many times closer.
+# A peak is refined by two parabolas, the second through points that are this many times closer.
 _REFINEMENT = 20
 
-# The degree of an interpolant, and the width of its panel times the risk's own degree. Together
-# they give the bound that `global_maximum` derives.
+# The range of θ is cut into *panels*, each with a polynomial that interpolates the risk. These are
+# its degree, and a panel's width times the risk's own degree. Together they give the bound that
+# `global_maximum` derives.
 _DEGREE = 24
 _SCALED_PANEL_WIDTH = 8
 
@@ -61,7 +62,7 @@ class PeakFinder:
         self.likelihood = np.exp(coin.log_likelihood(self.grid))
 
     def peaks(self, phi: np.ndarray) -> Peaks:
-        """Return the local maxima of the risk of the estimator `phi`, the two ends included."""
+        """Return the local maxima of the risk of the estimator `phi`, which may be at the ends."""
         risks = self.coin.expected_loss(self.grid, phi, self.likelihood)
         padded = np.pad(risks, 1, constant_values=-np.inf)
         is_peak = (risks >= padded[:-2]) & (risks > padded[2:])

@@ -13,14 +13,15 @@ import numpy as np
 
 from mcbhatta._progress import progress
 
-# One call into compiled code does about this much work, which takes a tenth of a second.
+# One call into compiled code does about this much work, of the order of a tenth of a second. Each
+# sampler makes its own rough count of the work of a sweep.
 _WORK_PER_CALL = 400_000
 
 # The main thread wakes this often, to move the progress bar and to notice Ctrl-C.
 _SECONDS_BETWEEN_REPORTS = 0.1
 
 Chain = Callable[[int, np.random.Generator], Iterator[float]]
-"""Runs the chain with this index, and yields the share of it that is done after each stretch."""
+"""Given a chain's index and generator, runs it, and yields the share done after each stretch."""
 
 
 def stretches(sweeps: int, work_per_sweep: float) -> Iterator[int]:

@@ -4,6 +4,9 @@ On real tables the chains creep at a nearly steady rate in *log-time*, the logar
 of sweeps. That is too slow to see within the draws, but it shows against an earlier stretch of the
 run. So each chain notes a few numbers, its *marks*, during the warm-up, and they are compared with
 the marks of its draws. The limits are set by benchmarks/factor_calibration.py.
+
+The *levels* here are three marks that describe the whole table. They have nothing to do with the
+levels of the hierarchical model. `factor_kernels` defines the symbols.
 """
 
 import math
@@ -40,9 +43,9 @@ class Marks(NamedTuple):
     """The numbers that are watched for drift. Once stacked, each array has the chains first."""
 
     levels: np.ndarray
-    """The logarithms of the two scales, and the mean log κ. All cells bear on these three."""
+    """``(3,)``: log σ, log η and the groups' mean log κ. All cells bear on these three."""
     cells: np.ndarray
-    """The roots of the watched cells' expected shares."""
+    """``(watched cell,)``: the root of each expected share, √((α + count)/(κ + total))."""
     kappas: np.ndarray
     """Each group's log κ, which its risk follows."""
 
@@ -105,7 +108,9 @@ def scales_move(early: Marks, levels: np.ndarray) -> bool:
 def widening(early: np.ndarray, late: np.ndarray, log_time: float) -> float:
     """Return the factor by which the drift that is left widens the error bars of such series.
 
-    `early` and `late` are the ``(chain, series)`` means over two stretches, `log_time` apart.
+    `early` and `late` are the ``(chain, series)`` means over two stretches, `log_time` apart. The
+    drift between them is measured in error bars, carried on at the same rate for
+    `_REMAINING_LOG_TIME`, and added to the error bar in quadrature.
     """
     chains = len(late)
     if chains < _FEWEST_CHAINS_TO_WIDEN:
@@ -116,7 +121,8 @@ def widening(early: np.ndarray, late: np.ndarray, log_time: float) -> float:
     errors = late[:, varies].std(0, ddof=1) / np.sqrt(chains)
     moves = (late - early)[:, varies] / errors
 
-    # Two chains' moves are independent, so their product measures only what they share.
+    # Two chains' noise is independent, so on average the product of their moves is the square of
+    # the drift that they share. There is one product for each pair, averaged over the series.
     products = (moves @ moves.T)[np.triu_indices(chains, 1)] / varies.sum()
     squared_drift = products.mean()
     noise = np.linalg.norm(products) / len(products)

@@ -8,10 +8,12 @@ Group g's counts are Dirichlet-multinomial with α_gk = Σ_r θ_gr φ_rk, and κ
 and the two *scales* σ and η are log-normal. Each count is seated at tables, which `seating` defines
 along with decays, and each table belongs to one factor r. Given t tables and the decays s, the
 likelihood is Π (θ_gr φ_rk)^t e^(−s_g κ_g). So θ and φ are conjugate, and can be integrated out.
-The categories that are never seen count as one, which comes last.
+The categories that are never seen count as one, which comes last. A *cell* is a pair of a group and
+a category whose count is not zero.
 
 The code is plain loops, because Numba compiles array expressions slowly. A *jump* is a proposed
-change in a logarithm. A move with the log ratio r is accepted if r > −E, where E is exponential.
+change in a logarithm. A move is accepted if its log ratio is above −E, where E is exponential, and
+so −E is the logarithm of a uniform draw.
 """
 
 import math
@@ -56,7 +58,7 @@ _SMALLEST = 1e-100
 # Tables are drawn with at most this α, so that α + 1 still differs from α.
 _LARGEST_ALPHA = 1e15
 
-# The widths of jumps vary over this range in the logarithm, since the best width is only guessed.
+# A jump's width is from 1 to e^this times the guessed posterior sd, since that is only a guess.
 _LOG_WIDTH_RANGE = 1.5
 
 # A scale takes this many steps of its random walk in each sweep. They cost little beside seating.
@@ -133,7 +135,7 @@ def rising_ratio(old: float, new: float, count: float) -> float:
         ratio *= (new + j) / (old + j)
     if count <= EXACT_FACTORS:
         return math.log(ratio)
-    # The other factors give Γ(high + gap) Γ(low) / Γ(high) Γ(low + gap), by Stirling's series.
+    # The other factors give Γ(high + gap) Γ(low) / [Γ(high) Γ(low + gap)], by Stirling's series.
     gap = new - old
     low = old + EXACT_FACTORS
     high = old + count
@@ -207,7 +209,8 @@ def _move_loadings(rng: Generator, target: Target, state: State, alpha: np.ndarr
     moved = 0
     for g in range(groups):
         cells = target.first_cells[g + 1] - target.first_cells[g]
-        # κ is learnt from both the counts that open a cell and those that repeat one.
+        # A guess at the precision of log κ, which only sets the width of the jump. κ shows in how
+        # many observations are the first of their cell and how many are not, so the fewer limit it.
         information = min(cells, target.totals[g] - cells) / 2
         # One cell sets no lower limit to κ, and log κ then has the prior's tail, of length 1/Σρ.
         sharpness = min(max(rho_total, 1 / _LONGEST_TAIL), 1.0) if cells <= 1 else 1.0
@@ -493,7 +496,8 @@ def _draw_loadings(rng: Generator, target: Target, state: State, by_group: np.nd
     )
     state.theta_scale[0] = scale
 
-    # The tables are seated in their turn. Then ρ_r ~ Gamma(1 + those, rate 1 + Σ log(1 + σs_g)).
+    # With θ integrated out, ρ_r enters through (ρ_r)_t. So each t_gr is itself seated, at *second*
+    # tables. Then ρ_r ~ Gamma(1 + its second tables, rate 1 + Σ log(1 + σs_g)).
     rho_rate = 1.0
     for g in range(groups):
         rho_rate += math.log1p(scale * decays[g])
@@ -522,6 +526,7 @@ def _move_beta(
     """
     beta = state.beta
     beta_total = _total(beta)
+    # The precision is guessed as in `_move_loadings`, with the tables in place of the counts.
     filled_cells = 0.0
     for k in range(len(beta)):
         for r in range(len(by_factor)):
@@ -581,7 +586,8 @@ def _draw_profiles(
     seen_categories = categories - 1
     beta_total = _total(beta)
 
-    # Each factor's tables are a Dirichlet-multinomial row, with a decay and tables in its turn.
+    # With φ integrated out, each factor's tables are a Dirichlet-multinomial row with α = β. So the
+    # row has a decay, and its numbers of tables are themselves seated, at second tables.
     second_tables = np.zeros(categories)
     # These two are arrays of one, because `_walk_scale` takes Σβ as a single gamma variable.
     second_total = np.zeros(1)
@@ -604,11 +610,13 @@ def _draw_profiles(
     # β_k ~ Gamma(1 + its second tables, rate 1/η + decay), and φ_r ~ Dirichlet(β + t_r).
     totals = np.zeros(factors)
     for k in range(categories):
+        # The last β is a sum over the categories that are never seen, each with the shape one.
         shape = 1 + second_tables[k] if k < seen_categories else target.never_seen
         beta[k] = rng.standard_gamma(shape) / (1 / scale + decay[0])
         for r in range(factors):
             phi[k, r] = rng.standard_gamma(beta[k] + by_category[k, r])
             totals[r] += phi[k, r]
+    # The second tables have been used, so their array serves as room.
     _normalise_profiles(rng, phi, totals, beta, running_sums=second_tables)
 
 

@@ -18,10 +18,12 @@ from mcbhatta.samplers.chains import run_chains, stretches
 from mcbhatta.samplers.drift import Marks, WatchedCells, mean_marks
 from mcbhatta.samplers.factor_kernels import FEW_TABLES, ScalePrior, Seating, State, Target, step
 
-# The fractional parts of its multiples spread evenly between 0 and 1, however many are taken.
+# The golden ratio less one. The fractional parts of its multiples spread evenly between 0 and 1,
+# however many are taken.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
-# Up to this share of the factors start at single categories, and the others at clusters of groups.
+# Up to this share of the factors are *spare*: they start at single categories, and the others at
+# clusters of groups.
 _MOST_SPARE_SHARE = 0.75
 
 # A group starts with this share of its κ spread over all the factors, so that it can take up any.
@@ -64,8 +66,11 @@ class FactorDraws(NamedTuple):
     beta: np.ndarray
     """Then ``(category,)``."""
     theta_scale: np.ndarray
+    """σ."""
     beta_scale: np.ndarray
+    """η."""
     acceptance: np.ndarray
+    """The share of the groups' own moves that were accepted, in the stretch before the draw."""
     seconds: float = 0.0
     early: Marks | None = None
     """Each chain's mean marks from before its draws."""
@@ -126,7 +131,7 @@ def _cluster_groups(rng: np.random.Generator, evidence: csr_array, clusters: int
     """Return the cluster of each group, which is the nearest of some groups picked far apart.
 
     They are picked as k-means++ picks them, by the cosines between the rows of `evidence`, which
-    is ``(group, category)``.
+    is log(1 + count) as ``(group, category)``.
     """
     lengths = np.sqrt((evidence * evidence).sum(1))
     inverse_lengths = 1 / np.maximum(lengths, _TINY)
@@ -155,8 +160,10 @@ def _burstiest_categories(
     cell_clusters = membership.argmax(1)[cells.row]
     ratios = cells.data / cluster_means[cells.col, cell_clusters]
     categories = len(cluster_means)
+    # Σ share·log(share / its cluster's mean) over the groups: half a Poisson deviance.
     deviance = np.bincount(cells.col, weights=cells.data * np.log(ratios), minlength=categories)
     jittered = deviance * np.sqrt(rng.exponential(size=categories))
+    # The last category stands for those that are never seen.
     return np.argsort(-jittered[:-1], kind="stable")
 
 
@@ -186,7 +193,8 @@ def init(rng: np.random.Generator, target: Target, factors: int, chain: int = 0)
     clusters = int(np.ceil(factors * (1 - spare_share)))
     membership = np.eye(factors)[_cluster_groups(rng, evidence, clusters)]
 
-    # The scales start on both sides of where they settle, so that the bar holds what is left.
+    # The chains' scales start on both sides of the usual ones, so that any remaining effect of the
+    # start widens the error bar.
     cells_per_group = max(len(target.counts) / groups, 1)
     kappa = _STARTING_KAPPA_PER_CELL * cells_per_group * np.exp(rng.uniform(-1, 1))
     usual_beta_scale = _STARTING_BETA_SHARE * kappa / (categories + target.never_seen)
@@ -351,8 +359,9 @@ def sample(
 ) -> FactorDraws:
     """Return draws from the posterior: after `tune` sweeps, one for every `thin` sweeps.
 
-    The chains of an `earlier` run go on, and its sweeps count toward `tune`. The chains are
-    numbered from `skipped`, since the caller has those before already.
+    The chains of an `earlier` run go on, and its sweeps count toward `tune`. A caller that adds
+    chains to some that it holds passes their number as `skipped`, so that the new ones get other
+    seeds and other starts.
     """
     target = target_of(model)
     work = work_of(model.counts, model.factors)

@@ -10,6 +10,9 @@ With β for the prior of μ and B for its sum, a level's log α has the density
 
     π = Π α_k^β_k R_k(α_k) · κ^−B / R_0(κ) · Normal(log κ; centre, 1/precision).
 
+At the top level, β and the normal are the model's priors. For a class, β is the top level's α, and
+the centre is the logarithm of the *common* κ, about which the classes' κ vary.
+
 Each proposal matches the slope and the curvature of its target where the chain stands, so there is
 no step size to tune. The first sweeps are *greedy*: they also accept every step uphill, which finds
 the bulk of the posterior from afar.
@@ -36,7 +39,8 @@ from mcbhatta.samplers.seating import (
 # Such a function is plain Python when Python calls it, and is compiled into a kernel that does.
 _jitable = register_jitable(error_model="numpy")
 
-# A *term* is a part of log R_k that several counts may share. It is a row of three numbers.
+# A *term* is a part of log R_k that several counts may share. The counts 1, 3 and 3, for example,
+# give R_k = α³(α + 1)²(α + 2)², which is three terms. A term is a row of the three numbers below.
 TERM_WIDTH = 3
 # −j for the one factor α + j, or m > 0 for the m factors that follow the first `EXACT_FACTORS`.
 _SIZE = 0
@@ -110,7 +114,10 @@ class State(NamedTuple):
 
 
 class Level(NamedTuple):
-    """A view of one level of a `State`, with the other ingredients of its density π."""
+    """A view of one level of a `State`, with the other ingredients of its density π.
+
+    `totals` are those of its rows, `prior` is its β, and the last two give the prior of its log κ.
+    """
 
     log_alphas: np.ndarray
     starts: np.ndarray
@@ -145,10 +152,12 @@ def tabulate(counts: np.ndarray, starts: np.ndarray, terms: np.ndarray, next_ter
     totals = np.zeros(rows)
     for column in range(categories + 1):
         starts[column] = next_term
+        # How many counts are at least the value that the second loop below has come down to.
         rows_reaching = 0.0
         highest_bin = 0
         for row in range(rows):
             count = totals[row] if column == categories else counts[row, column]
+            # The column of totals comes last, so each total is complete when it is read.
             totals[row] += count
             if count >= _HISTOGRAM_BINS:
                 terms[next_term, _SIZE] = count - EXACT_FACTORS
@@ -272,7 +281,8 @@ def _kappa_pull(
 ) -> float:
     """Return how fast log[e^(−decay·κ) κ^−B Normal(log κ)] falls with κ, and so with any α_k.
 
-    `offset` is log κ less its prior's centre. The result is kept positive, as a gamma rate must be.
+    That is decay + (B + precision·offset)/κ, where `offset` is log κ less its prior's centre. The
+    bracket is kept above B/2, since a gamma rate must be positive. This only shapes a proposal.
     """
     return decay + max(prior_total + precision * offset, prior_total / 2) / kappa
 
@@ -456,7 +466,9 @@ def _move_scale(
 ) -> None:
     """Multiply all α of the levels from `first` up to `stop` by one factor, e^shift.
 
-    A κ with a normal prior on its logarithm scales with them, and is `offset` above its centre.
+    The prior enters through one κ: the level's own, or the common one if all classes are scaled.
+    `offset` is its logarithm less the prior's centre. The common κ is not written back, because
+    `_move_common_kappa` draws it afresh before it is next read.
 
     Target: Normal(offset + shift) Π R_k / R_0. The priors of μ and of κ's ratios do not change.
     """
@@ -533,6 +545,8 @@ def _move_abundant(rng: Generator, level: Level, tilts: np.ndarray, greedy: bool
             # A category with a single term has no count above one, and keeps its tilt.
             if stop - start > 1:
                 curvature = log_rising(terms, start, stop, alpha, log_alphas[k]).curvature
+                # The tilt grows from near 0 for a rare category, which stays, to 1 for an abundant
+                # one, which scales with κ. Any fixed tilts leave the move exact.
                 rows_seen = terms[stop - 1, _REPEATS]
                 tilts[k] = min(rows_seen * alpha / (prior[k] + curvature), 1.0)
     before = _tilted_density(level, tilts, 0.0)
@@ -675,6 +689,7 @@ def step(rng: Generator, target: Target, state: State, sweeps: int, greedy: bool
         )
         acceptance += _move_level(rng, top_level, state, top, fewest_top_terms, greedy) / sweeps
         if precision > _TIGHT_PRECISION:
+            # A Gibbs move of μ that holds κ.
             top_counts = class_tables if classes else counts
             _seat(rng, log_alphas[top], top_counts, top_tables)
             _redraw(rng, log_alphas[top], log_kappas[top], prior, top_tables)

@@ -73,6 +73,7 @@ class Samples(NamedTuple):
     kappa_between: np.ndarray
     """The concentration of the classes' means about `mu`."""
     acceptance: np.ndarray
+    """The share of the top level's moves of single α_k that were accepted since the last draw."""
     seconds: float
 
 
@@ -128,6 +129,7 @@ def _starting_means(target: Target, *, trusting: bool) -> np.ndarray:
 
 def _most_terms(target: Target) -> int:
     """Return a bound on the number of terms in all the levels."""
+    # A count adds at most a term for each of its first factors, and one for all the others.
     most_per_count = EXACT_FACTORS + 1
     cell_terms = np.minimum(target.counts, most_per_count).sum()
     total_terms = most_per_count * len(target.counts)

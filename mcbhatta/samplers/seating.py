@@ -7,6 +7,8 @@ Two auxiliary variables give it a form to which gamma and Dirichlet priors are c
   α^t. The word comes from the Chinese restaurant process, and to draw t is to *seat* the count.
 - The *decay* of a row's total N is s ~ −log Beta(κ, N). Given s, 1/(κ)_N turns into e^(−sκ).
 
+A *term* here is one Bernoulli draw of that sum, the one for some j.
+
 Counts are held as floats. Numba's cache notices changes only in the file of the function that it
 stores, so after a change here, touch the two files of kernels.
 """
@@ -27,7 +29,7 @@ EXACT_FACTORS = 8
 # A shape that has underflowed to zero counts as this, so that its draw has a finite logarithm.
 _SMALLEST_SHAPE = 1e-200
 
-# From this α on, tables are so many that a binomial draw for a whole run of counts pays for itself.
+# From this α on, tables are so many that a binomial draw for a whole run of terms pays for itself.
 _LEAST_ALPHA_FOR_RUNS = 30
 
 # Up to this many trials are drawn one by one, since each bisection costs two gamma draws.
@@ -84,9 +86,11 @@ def later_tables(rng: Generator, alpha: float, j: float, count: float) -> float:
         else:
             run_end = min(count, j + np.ceil(2 * (alpha + j) / math.sqrt(alpha)))
             common_chance = alpha / (alpha + run_end)
+        # The terms that get no table from the skipping below, and so still have the common chance.
         undecided = run_end - j
         while j < run_end:
             skip_chance = (alpha / (alpha + j) - common_chance) / (1 - common_chance)
+            # A geometric draw: how many terms fail before the next one succeeds.
             j += np.floor(rng.standard_exponential() / -math.log1p(-skip_chance))
             if j < run_end:
                 threshold = rng.random() * skip_chance * (1 - common_chance)

@@ -11,6 +11,10 @@ defines coordinates, sites, cells and groups:
 
     A → R = Re AA† + Im AA† → coordinates → through each site → the weight of each cell.
 
+ρ is never normalised on the way: a cell's chance is its weight over that of its group. The *drift*
+ω lets a group's shares scatter about those chances, and the *readout* is each qubit's two chances
+of being misread.
+
 The code is plain loops, because Numba compiles array expressions slowly. It is one file, because
 Numba's cache notices changes only in the file of the function that it stores. The compiler may
 regroup arithmetic, so even swapping two statements can change the rounding, and with it the draws
@@ -118,7 +122,8 @@ class Model(NamedTuple):
     shots: np.ndarray
     """The total count of each group."""
     mirror: np.ndarray
-    """u, where 1 − 2uu† swaps the first basis vector with the target ket; or zeros, without one."""
+    """u, where 1 − 2uu† swaps the first basis vector with the target ket, up to a phase.
+    Without a target it is all zeros."""
     family: int
     """`FIXED`, `BURES` or `GAPS`."""
     gap_chances: np.ndarray
@@ -156,7 +161,9 @@ class Chain(NamedTuple):
     layers: np.ndarray
     """The coordinates, then the values after each site, and then two rows for `_backward`."""
     cell_weights: np.ndarray
+    """``(cell,)``: each cell's chance, before it is divided by its group's weight."""
     group_weights: np.ndarray
+    """``(group,)``: the sum of the weights of each group's cells."""
     maps: np.ndarray
     """The model's maps, with the present error rates if those are learnt."""
 
@@ -564,7 +571,8 @@ def _fill_variances(model: Model, hyper: np.ndarray, out: np.ndarray) -> float:
     step_density = 1.0
     for j in range(len(hyper)):
         if model.family == BURES:
-            # The eigenphases are kept in the order of their size, and repel each other.
+            # The eigenphases are kept in the order of their size. They repel each other, with the
+            # density Π sin²((h_j − h_i)/2) over all pairs.
             if abs(hyper[j]) >= math.pi:
                 return -np.inf
             if j > 0 and abs(hyper[j]) < abs(hyper[j - 1]):
@@ -665,13 +673,15 @@ def _hamiltonian_move(
     drift = chain.drift[0]
     dimension = len(chain.position)
 
-    # The share of the likelihood's curvature that is left by its power and by the drift.
+    # The share of the likelihood's curvature that is left by its power and by the drift, which
+    # multiplies the variance of a group's counts by about 1 + shots·ω².
     mean_shots = 0.0
     for shots in model.shots:
         mean_shots += shots / len(model.shots)
     sharpness = power / (1 + mean_shots * drift * drift)
 
-    # Draw log tr AA† ~ Normal(0, 1/pin), and then half the prior's scale from Gamma(n, rate E).
+    # Draw log tr AA† ~ Normal(0, 1/pin), and then s ~ Gamma(n, rate E). Given s, the prior is
+    # e^(−sE), so each real part of A has the precision 2s/v. `prior_scale` is that 2s.
     pin = _LEAST_PIN + sharpness * chain.stiffness[0] / (8 * rank)
     new_trace = math.exp(rng.standard_normal() / math.sqrt(pin))
     stretch = math.sqrt(new_trace / _trace(position, entry_count))
@@ -697,6 +707,7 @@ def _hamiltonian_move(
     for i in range(dimension):
         if i < entry_count:
             j = i // size
+            # A column's first entry is along the target, and all its others are across it.
             precisions[i] = prior_scale / variances[j, min(i % size, _ACROSS)]
             shared_stiffness = chain.stiffness[0] * variances[j, _ALONG] / total_variance
             stiffness = shared_stiffness + chain.stiffness[1 + j]
@@ -708,8 +719,10 @@ def _hamiltonian_move(
         momentum[i] = math.sqrt(mass) * complex(rng.standard_normal(), rng.standard_normal())
         log_ratio += _square(momentum[i]) / (2 * mass)
 
-    # Leapfrog, with half a kick at each end. The step size is jittered, from 0.4 to 1.2 times the
-    # tuned one, so that some trajectories get through the sharper places.
+    # Leapfrog: a *kick* changes the momentum, and a *flight* the position. Each end has half a
+    # kick. The step size is jittered, from 0.4 to 1.2 times the tuned one, so that some
+    # trajectories get through the sharper places. `log_ratio` gathers H at the start less H at the
+    # end.
     step_size = chain.step_size[0] * (0.4 + 0.8 * rng.random())
     for taken in range(steps + 1):
         is_end = taken == 0 or taken == steps
@@ -758,7 +771,8 @@ def _turn_columns(rng: Generator, position: np.ndarray, variances: np.ndarray, s
     prior_scale = rng.standard_gamma(float(size * rank)) / _energy(position, variances, size)
     for j in range(rank):
         for k in range(j + 1, rank):
-            # The 2×2 form: the difference of its diagonal entries, and the entry off the diagonal.
+            # Minus that 2×2 form, so that the principal axis is the top eigenvector. Only the
+            # difference of its diagonal entries and the entry off the diagonal matter.
             diagonal_gap = 0.0
             cross = 0j
             weight_along = 1 / variances[k, _ALONG] - 1 / variances[j, _ALONG]
@@ -774,6 +788,7 @@ def _turn_columns(rng: Generator, position: np.ndarray, variances: np.ndarray, s
             if not _LEAST_TURN_RATE < rate < _MOST_TURN_RATE:
                 continue
 
+            # m, by inverting its distribution function.
             moved_share = min(-math.log1p(rng.random() * math.expm1(-rate)) / rate, 1.0)
             phase = 2 * math.pi * rng.random()
             moved = math.sqrt(moved_share) * complex(math.cos(phase), math.sin(phase))
@@ -807,7 +822,11 @@ def _propose_hyper(
     variances: np.ndarray,
     rescales: bool,
 ) -> None:
-    """Write new hyperparameters into `proposal`. Every kind is symmetric, and keeps volume."""
+    """Write new hyperparameters into `proposal`. Every kind is symmetric, and keeps volume.
+
+    One value takes a normal jump. An eigenphase may also change its sign, and a later step may
+    instead swap with the next. `rescales` says that A will be rescaled, which allows wider jumps.
+    """
     rank = len(hyper)
     # One uniform number serves for whichever choice of a kind arises below.
     kind = rng.random()
@@ -875,6 +894,8 @@ def _move_hyper(
     log_likelihood: float,
 ) -> None:
     """Make Metropolis moves of h, of two kinds in turn, and keep `variances` up to date.
+
+    `log_likelihood` is log L at the chain's position, without the power.
 
     One kind holds A, which suits strong data. Target: D · prior(h).
     The other rescales A so as to hold A/√v, which suits weak data. Since A/√v has one law for every

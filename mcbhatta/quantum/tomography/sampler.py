@@ -50,7 +50,8 @@ _SHORTEST_WINDOW = 2
 # part that the columns share may fall to another column later.
 _LEAST_OWN_STIFFNESS = 0.25
 
-# Trajectories are lengthened until a sweep moves the slowest entry this share of an exact draw's.
+# Trajectories are tuned so that the slowest entry's mean squared jump in one sweep is this share of
+# that between independent draws. The share is one less its autocorrelation at lag one.
 _TARGET_JUMP = 0.5
 
 # The slowest entry is taken at this quantile, since the very slowest would be mostly noise.
@@ -141,6 +142,7 @@ def init(design: Design, columns: np.ndarray, hyper: np.ndarray, drift: float) -
     misreads = design.calibration[:, [0, 1], [1, 0]] + 0.5
     rates = np.minimum(misreads / (design.calibration.sum(2) + 1), _LARGEST_STARTING_RATE)
     logits = np.log(rates / (0.5 - rates))
+    # A qubit's two logits become the real and the imaginary part of one number.
     position = np.concatenate([columns.ravel(), logits @ [1, 1j]])
 
     shared_stiffness = 4 * shots / size
@@ -181,6 +183,7 @@ def _slowest_jump(window: kernels.Sweeps) -> float:
 
     It is a share of how far independent draws would move it. `window` starts ``(chain, sweep)``.
     """
+    # Since ρ is Hermitian, this real matrix holds all of it.
     entries = window.states.real + window.states.imag
     error_rates = window.error_rates.reshape(*window.drift.shape, -1)
     series = np.concatenate([entries, error_rates], 2)
@@ -259,6 +262,7 @@ class _Ensemble:
         self.run(full_powers, report, tuning=True)
 
     def _clear_sums(self) -> None:
+        """Reset the sums that `_measured_stiffness` reads, for a new window."""
         for chain in self.chains:
             chain.squared_gradients[:] = 0
             chain.variance_shares[:] = 0
@@ -300,6 +304,7 @@ def _efficiency(drawn: kernels.Sweeps, size: int, ket: np.ndarray | None) -> flo
     states = drawn.states.reshape(-1, size, size)
     # Roots weigh the small eigenvalues, as the fidelity does.
     eigenvalue_roots = np.sqrt(np.linalg.eigvalsh(states).clip(0)).round(_ROOT_DECIMALS)
+    # The eigenvalues rise, so this is the root of the second largest.
     second_root = eigenvalue_roots[:, :-1].max(1)
     diagonal = np.einsum("nii->in", states).real
     error_rates = drawn.error_rates.reshape(len(states), -1).T
@@ -372,7 +377,8 @@ def sample(
 def maximum_likelihood(design: Design, start: np.ndarray) -> np.ndarray:
     """Return the likeliest state, with the readout taken as known.
 
-    The search runs over A, from the state `start`. The problem is convex in ρ.
+    The search runs over a square A with ρ ∝ AA†, from the state `start`. The problem is convex in
+    ρ.
     """
     size = design.size
     design = design._replace(calibration=np.zeros((0, 2, 2)))
