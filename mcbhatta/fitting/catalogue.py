@@ -1,6 +1,6 @@
 """One record for each model of `fit`. Nothing else tests a model's name.
 
-A new model needs a builder in `mb.models`, a function in `predictive`, and a record in `MODELS`.
+A new model needs a builder in `mb.models`, a function in `criticism`, and a record in `MODELS`.
 """
 
 from collections.abc import Callable
@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 from mcbhatta._checks import choice
 from mcbhatta._errors import InputError, listing
-from mcbhatta.fitting.direct_fits import DirichletSampler, HierarchicalSampler
-from mcbhatta.fitting.factor_fits import FactorSampler
-from mcbhatta.fitting.predictive import (
+from mcbhatta.fitting.criticism import (
     Predictive,
     dirichlet_predictive,
     factor_predictive,
@@ -18,6 +16,8 @@ from mcbhatta.fitting.predictive import (
     noisy_coin_predictive,
     noisy_multinomial_predictive,
 )
+from mcbhatta.fitting.direct_fits import DirichletSampler, HierarchicalSampler
+from mcbhatta.fitting.factor_fits import FactorSampler
 from mcbhatta.fitting.sampling import Sampler
 from mcbhatta.models._inputs import count_table, table_categories
 

@@ -53,7 +53,7 @@ _DEFAULT_TUNE = 100
 # To save memory, a hierarchical trace of more values than this gets fewer draws by default.
 _MOST_TRACE_VALUES = 10_000_000
 
-# It gets no fewer than this in each chain, since the error bars would suffer.
+# It gets no fewer draws than this in each chain, since the error bars would suffer.
 _FEWEST_DRAWS = 250
 
 # A hierarchical trace of more values than this is kept in single precision.

@@ -1,13 +1,20 @@
 """The direct fit of the factor model: how long it runs, and how it goes on from a trace.
 
+The model gives each group the concentration α = θφ, from its *loadings* θ ``(group, factor)`` and
+the factors' *profiles* φ ``(factor, category)``. A group's κ is the sum of its loadings. The prior
+of θ has the shapes ρ ``(factor,)``, and that of φ the concentration β ``(category,)``. The two
+*scales* are ``theta_scale`` and ``beta_scale``. docs/samplers.md states the model.
+
 A *sweep* updates every parameter once. A *run* warms up for `tune` sweeps, and then keeps a draw
 after every `thin` sweeps. Sweeps are counted from the start of a chain, also when it is resumed.
 
 On a large table the chains are short, and may all still creep the same way, which their
-disagreement cannot show. So the draws are held against an earlier stretch of the run. If the
-model's scales still move, the warm-up is extended once. What drift remains gives the *widening*, a
-pair of factors on the error bars: one for the entries' bars, and one for all others. The trace
-carries it in its attrs. docs/method.md gives the rule in full.
+disagreement cannot show. This *drift* is nearly steady in *log-time*, the logarithm of the number
+of sweeps. So the draws are compared with an earlier stretch: the second quarter of the warm-up, or
+the draws of the run that they go on from. If the scales or the mean log κ still move, a default
+warm-up is extended once. What drift remains gives the *widening*, a pair of multipliers for the
+error bars: one for the estimate's entries, and one for all else, such as the risks. The trace
+carries it in its attrs. "Bars between chains" in docs/method.md gives the rule in full.
 """
 
 from collections.abc import Mapping
@@ -41,8 +48,8 @@ if TYPE_CHECKING:
 # The error bars come from the differences between chains, so there are many short ones.
 _DEFAULT_CHAINS = 16
 
-# The default warm-up of a chain gets this much of `work_of`, which is a few seconds. The draws are
-# spread over half as many sweeps again.
+# The default warm-up of a chain gets this much work, in the units of `factor_sampler.work_of`,
+# which is a few seconds. The draws then take half as many sweeps as the warm-up did.
 _TUNING_WORK = 35_000_000
 
 # The largest tables get this many sweeps of warm-up, however long they take.
@@ -54,7 +61,8 @@ _MOST_SWEEPS = 1000
 # The default draws keep the trace within this many values, which bounds its memory.
 _MOST_TRACE_VALUES = 75_000_000
 
-# They also keep cells times samples within this, which bounds the time that the estimate takes.
+# They also keep the values of α, one for each cell of the table in each sample, within this. That
+# bounds the time that the estimate takes.
 _MOST_ALPHA_VALUES = 300_000_000
 
 # Whatever that costs, a chain has this many draws, so that its two halves can be compared.
@@ -63,7 +71,7 @@ _FEWEST_DRAWS = 12
 # More draws from the same sweeps would be ever more alike, and cost as much to estimate from.
 _MOST_DRAWS = 100
 
-# Profiles of more values than this are kept in single precision, to save memory.
+# If the draws of φ have more values than this, φ and β are kept in single precision to save memory.
 _MOST_VALUES_IN_DOUBLE = 5_000_000
 
 # While a thread estimates one vector, it holds this much for each category of each sample.
@@ -76,7 +84,8 @@ _CHAIN_BYTES_PER_VALUE = 24.0
 # the time.
 _EXTENSION = 1.75
 
-# Over a shorter stretch of log-time than this, a drift could not be told from noise.
+# The draws and the earlier stretch count as at least this far apart in log-time. The drift between
+# them is divided by that distance, so a shorter one would blow up its noise.
 _LEAST_LOG_TIME = 0.4
 
 # Beyond these widenings, the fit is flagged. Higher limits would flag fewer fits, and rest their
@@ -84,8 +93,8 @@ _LEAST_LOG_TIME = 0.4
 _MOST_WIDENING_OF_ENTRIES = 8
 _MOST_WIDENING_OF_OTHERS = 30
 
-# Chains that still move are taken to hold their start if the warm-up was under this share of the
-# run. The widening is for a slow creep, and does not cover that.
+# If the chains still move, and the warm-up was under this share of the run, the fit is flagged. Its
+# draws may then depend on where the chains started, and the widening covers only a slow creep.
 _LEAST_WARM_UP_SHARE = 0.25
 
 # A flagged fit is advised to warm up this many times as long. The drift is steady in log-time, so
@@ -104,9 +113,11 @@ class _Run(NamedTuple):
 
     drawn: "FactorDraws"
     tune: int
+    """The sweeps of warm-up, which include all those of any run that this one went on from."""
     thin: int
+    """The sweeps for each draw."""
     drift_attrs: dict[str, Any]
-    """The attrs that say how far its bars can be trusted."""
+    """The trace's attrs for the widening and, if the run is flagged, the flag and advised tune."""
 
     @property
     def chains(self) -> int:
@@ -134,10 +145,14 @@ class _Run(NamedTuple):
 
 
 def _assess_drift(model: "Factors", run: _Run) -> tuple[bool, dict[str, Any]]:
-    """Return whether the model's scales still move, and the attrs that say what follows."""
+    """Return whether the scales or the mean log κ still move, and the run's `drift_attrs`.
+
+    The run must be fresh from the sampler, since a trace does not keep the earlier stretch.
+    """
     from mcbhatta.samplers import drift, factor_sampler
 
-    # The early marks are each chain's means, and the late ones start with ``(chain, draw)``.
+    # `drift.Marks` are the quantities that are watched. `early` has each chain's means of them over
+    # the earlier stretch, (chain, mark), and `late` has those of each draw, (chain, draw, mark).
     early = run.drawn.early
     early_sweeps = run.drawn.early_sweeps
     assert early is not None
@@ -146,16 +161,18 @@ def _assess_drift(model: "Factors", run: _Run) -> tuple[bool, dict[str, Any]]:
 
     log_time = float(np.log(run.draw_sweeps.mean() / max(early_sweeps.mean(), 1)))
     log_time = max(log_time, _LEAST_LOG_TIME)
-    of_cells = drift.widening(early.cells, late.cells.mean(1), log_time)
-    of_kappas = drift.widening(early.kappas, late.kappas.mean(1), log_time)
-    of_entries = round(of_cells, 2)
-    of_others = round(max(of_cells, of_kappas), 2)
-    attrs = as_attrs(widening=(of_entries, of_others))
+    cell_widening = drift.widening(early.cells, late.cells.mean(1), log_time)
+    kappa_widening = drift.widening(early.kappas, late.kappas.mean(1), log_time)
+    entry_widening = round(cell_widening, 2)
+    other_widening = round(max(cell_widening, kappa_widening), 2)
+    attrs = as_attrs(widening=(entry_widening, other_widening))
 
     is_moving = drift.scales_move(early, np.moveaxis(late.levels, -1, 0))
-    is_too_wide = of_entries > _MOST_WIDENING_OF_ENTRIES or of_others > _MOST_WIDENING_OF_OTHERS
-    holds_its_start = is_moving and run.tune < _LEAST_WARM_UP_SHARE * run.last_sweep
-    if is_too_wide or holds_its_start:
+    is_too_wide = (
+        entry_widening > _MOST_WIDENING_OF_ENTRIES or other_widening > _MOST_WIDENING_OF_OTHERS
+    )
+    depends_on_start = is_moving and run.tune < _LEAST_WARM_UP_SHARE * run.last_sweep
+    if is_too_wide or depends_on_start:
         advised_tune = max(_ADVISED_TIMES_WARM_UP * run.tune, _ADVISED_TIMES_RUN * run.last_sweep)
         attrs |= as_attrs(faults=Flag.SHARED_DRIFT, advised_tune=advised_tune)
     return is_moving, attrs
@@ -164,8 +181,9 @@ def _assess_drift(model: "Factors", run: _Run) -> tuple[bool, dict[str, Any]]:
 def _join_chains(run: _Run, added: _Run) -> _Run:
     """Return one run with the chains of both, which must have the same schedule.
 
-    More chains narrow the bars and leave the drift as it was, so the widening w grows: w² − 1 is
-    in proportion to the number of chains.
+    More chains narrow the bars and leave the drift as it was, so the widening w grows. w² − 1 is
+    the drift's square over the variance of the chains' mean, so it is in proportion to their
+    number.
     """
     arrays: dict[str, Any] = {}
     for name in (*_STATE_VARIABLES, "acceptance"):
@@ -219,7 +237,7 @@ def _check_resumable(posterior: xr.Dataset, table: xr.DataArray, factors: int | 
             "resume takes the trace of an earlier mb.fit(counts, 'factor'), with all its "
             "variables. Open a saved one with mb.load."
         )
-    # A direct trace keeps its counts behind a first dim of records.
+    # The stored counts have one more dim than the table, in front. The table is its first element.
     counts = posterior[COUNTS]
     if counts.dims[1:] != table.dims or not np.array_equal(counts.values[0], table.values):
         raise InputError(
@@ -330,6 +348,7 @@ class FactorSampler(DirectSampler):
 
         rows = table_rows(self.table)
         self.model = factor_sampler.Factors(rows, self.factors, LOADING_PRIOR, PROFILE_PRIOR)
+        # The usual schedule is that of a new fit of this table with no options.
         self.usual_tune = _usual_tune(rows, self.factors)
         self.usual_draws = _usual_draws(rows, self.factors, self.usual_tune)
 
@@ -345,6 +364,7 @@ class FactorSampler(DirectSampler):
             past_sweeps = self.resumed.last_sweep
         self.chains = integer_option(options, "chains", default_chains)
         self.threads = threads_for(options, self.chains)
+        # `tune` counts from the start of a chain, so it cannot be less than the sweeps already run.
         self.tune = max(integer_option(options, "tune", default_tune, least=0), past_sweeps)
         self.draws = integer_option(options, "draws", default_draws)
 
@@ -401,7 +421,7 @@ class FactorSampler(DirectSampler):
 
     def _add_chains(self, resumed: _Run, rng: np.random.Generator) -> _Run:
         """Return the resumed run with its draws as they are, and new chains beside them."""
-        added = self._run(
+        added = self._run_chains(
             rng, draws=resumed.draws, tune=resumed.tune, thin=resumed.thin, skipped=resumed.chains
         )
         return _join_chains(resumed, added)
@@ -412,7 +432,7 @@ class FactorSampler(DirectSampler):
         If the chains still move after a default warm-up, they go on, and draw again.
         """
         earlier = None if self.resumed is None else self._as_earlier(self.resumed)
-        run = self._run(rng, draws=draws, tune=self.tune, thin=self._thin(), earlier=earlier)
+        run = self._run_chains(rng, draws=draws, tune=self.tune, thin=self._thin(), earlier=earlier)
         is_moving, drift_attrs = _assess_drift(self.model, run)
 
         has_default_warm_up = self.resumed is None and not self._is_given("tune")
@@ -423,7 +443,7 @@ class FactorSampler(DirectSampler):
             thin = int(_EXTENSION * run.thin)
             # The memory check allows for the draws of one run only.
             del run
-            run = self._run(rng, draws=draws, tune=tune, thin=thin, earlier=earlier)
+            run = self._run_chains(rng, draws=draws, tune=tune, thin=thin, earlier=earlier)
             drawn = run.drawn._replace(seconds=earlier_seconds + run.drawn.seconds)
             run = run._replace(drawn=drawn)
             _, drift_attrs = _assess_drift(self.model, run)
@@ -435,7 +455,7 @@ class FactorSampler(DirectSampler):
 
         return factor_sampler.as_earlier(self.model, run.drawn, run.draw_sweeps)
 
-    def _run(
+    def _run_chains(
         self,
         rng: np.random.Generator,
         *,
@@ -445,7 +465,11 @@ class FactorSampler(DirectSampler):
         earlier: "Earlier | None" = None,
         skipped: int = 0,
     ) -> _Run:
-        """Return one run of all but the first `skipped` chains, its drift not yet assessed."""
+        """Return one run, whose drift is not yet assessed.
+
+        The chains go on from `earlier`, if that is given. The first `skipped` chains are not run,
+        since the caller has them already; the others keep their numbers.
+        """
         from mcbhatta.samplers import factor_sampler
 
         drawn = factor_sampler.sample(

@@ -27,7 +27,6 @@ from mcbhatta.core.dirichlet import dirichlet_draws_in_logs
 from mcbhatta.fitting.sampling import DEFAULT_CHAINS, DEFAULT_DRAWS, Sampler
 from mcbhatta.ppl import nutpie_sampling, pymc_internals
 
-
 # The keywords of pm.sample that every sampler heeds. Any other asks for PyMC's own.
 _FOR_ANY_SAMPLER = {
     *("draws", "tune", "chains", "cores", "progressbar", "quiet", "target_accept", "var_names"),

@@ -97,8 +97,8 @@ def _error_from_drift(trace: Any, result: xr.Dataset) -> float:
     A bar that was widened by the factor w has the share 1 − 1/w² of its variance from the drift.
     """
     widening = open_group(trace, "posterior").provenance.widening
-    of_entries, _ = widening if widening else (1, 1)
-    return _worst_error(result) * math.sqrt(1 - of_entries**-2)
+    entry_widening, _ = widening if widening else (1, 1)
+    return _worst_error(result) * math.sqrt(1 - entry_widening**-2)
 
 
 def _sample_to_target(

@@ -1,10 +1,13 @@
 """Looking at a model's log density for what makes gradients mislead: walls, funnels and modes.
 
-The draws alone show none of the three, so each is looked for with the model's help.
+The draws alone show none of the three, so each is looked for with the model's help. A *position*
+holds all the parameters as one flat vector, on the sampler's unconstrained space.
 
-**Walls.** Stein's identity fails where the density ends at a wall, or jumps. Along a line, the
-change in a continuous log density is the integral of its slope. Wherever the two differ, the line
-is halved: the error of Simpson's rule then vanishes, and a jump stays.
+**Walls.** The terms that are made from gradients have mean zero by Stein's identity, which is an
+integration by parts. That fails where the density drops to zero, at a *wall*, or where it jumps.
+Along a line, the change in a continuous log density is the integral of its slope, which we take by
+Simpson's rule. Wherever the two differ, the line is halved again and again: the rule's own error
+then vanishes, and a jump stays.
 
 **Funnels.** If the spread of a prior is itself a parameter, the posterior narrows toward one end of
 that parameter's range. NUTS takes steps of one size, so it misses part of this *neck*, often
@@ -12,9 +15,10 @@ without a divergence. The draws are then slightly biased, and gradients cannot c
 draws do not tell such a model from its non-centred form, which NUTS samples well. So the model's
 graph says where to look, and the gradients say how narrow the neck is.
 
-**Modes.** A mode that holds a two-thousandth of the mass is missed by one run of 4000 draws in
-seven, and such a run shows no sign of it. So the density is followed outward along a ray for each
-parameter. A mode that lies on none of these rays is not found.
+**Modes.** A mode that holds a two-thousandth of the mass is missed by one run of 4000
+independent draws in seven, and such a run shows no sign of it. So the density is followed outward
+from the mean, along two opposite *rays* for each parameter, to see whether it rises again. A mode
+that lies on none of these rays is not found.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -56,8 +60,8 @@ WALL_MARGIN = 0.25
 # A smaller jump in the log density is ignored. It changes the density by under a thousandth.
 SMALLEST_JUMP = 1e-3
 
-# These leave about a ten-millionth of a line, over which a kink or a steep slope no longer looks
-# like a jump. Each further halving would cost more evaluations.
+# A suspect line is halved this often. That leaves about a ten-millionth of it, over which a kink or
+# a steep slope no longer looks like a jump. Each further halving would cost more evaluations.
 HALVINGS = 24
 
 
@@ -90,7 +94,10 @@ def _probe(density: Density, position: np.ndarray) -> _Probe:
 
 
 def _segment(density: Density, start: _Probe, end: _Probe, rounding: float) -> _Segment:
-    """Return the segment between two probes, with the change that its slope leaves unexplained."""
+    """Return the segment between two probes, with the change that its slope leaves unexplained.
+
+    It is allowed `SMALLEST_JUMP`, and the relative error `rounding` in each end's log density.
+    """
     middle = _probe(density, (start.position + end.position) / 2)
     if not np.isfinite(middle.log_density):
         return _Segment(start, middle, end, excess=np.nan)
@@ -104,14 +111,18 @@ def _segment(density: Density, start: _Probe, end: _Probe, rounding: float) -> _
 
 
 def _is_broken_along(density: Density, corners: np.ndarray, rounding: float) -> bool:
-    """Return whether the density ends or jumps on the path through ``(corner, parameter)``."""
+    """Return whether the density ends or jumps on the straight lines from each corner to the next.
+
+    `corners` is ``(corner, parameter)``.
+    """
     probes = [_probe(density, corner) for corner in corners]
     segments = [_segment(density, start, end, rounding) for start, end in pairwise(probes)]
     for _ in range(HALVINGS):
         if not np.isfinite([segment.excess for segment in segments]).all():
             return True
         suspects = [segment for segment in segments if segment.excess > 1]
-        # A density with many kinks has too many segments to follow, and a jump is among the worst.
+        # A density with many kinks has too many suspects to follow, so only the worst are halved,
+        # as many as the path has corners. A jump will be among those, since its excess stays.
         suspects.sort(key=lambda segment: segment.excess, reverse=True)
         segments = []
         for suspect in suspects[: len(corners)]:
@@ -150,8 +161,8 @@ NECK_SHARE = 0.02
 # A mean of fewer squared gradients would often be doubled by chance.
 FEWEST_NECK_DRAWS = 40
 
-# A row or a column of a variable is judged by itself only if it has this many values, for the same
-# reason.
+# A slice of a variable, such as one row of a matrix, is judged by itself only if it has this many
+# values. The mean of fewer squared gradients would again be too noisy.
 SMALLEST_SLICE = 4
 
 
@@ -174,9 +185,10 @@ def _parents(variable: Any, model: Any) -> list[Any]:
 
 
 def _parts(columns: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield all the columns of a variable, and then those of each slice of it.
+    """Yield the columns of each *part* of a variable: first the whole, and then each large slice.
 
-    A vector of scales may govern one row or column of the effects each.
+    `columns` has the variable's shape, and says where each value is in a position. Slices are taken
+    along every axis, since each of a vector of scales may govern just one slice of the effects.
     """
     yield columns.ravel()
     for axis, length in enumerate(columns.shape):
@@ -188,7 +200,9 @@ def _precisions(gradient: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return how tightly each part of a variable is held in each draw, as ``(draw, part)``.
 
     The mean of a squared gradient is the curvature of the log density, which is the reciprocal of
-    the variance given all else. It is scaled here to average one over the draws.
+    the variance given all else. Each parameter's squares are scaled to average one over the draws,
+    and a part gets the mean of its parameters'. `gradient` is ``(draw, parameter)``, and `columns`
+    is as for `_parts`.
     """
     precisions = []
     for part in _parts(columns):
@@ -199,7 +213,11 @@ def _precisions(gradient: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def _narrowing(precisions: np.ndarray, scales: np.ndarray) -> float:
-    """Return the highest mean precision at either end of any scale, ``(draw, scale)``."""
+    """Return the highest mean precision of any part, over the draws at either end of any scale.
+
+    `precisions` is ``(draw, part)``, and `scales` is ``(draw, scale)``. Both ends are tried, since
+    the parameter could as well be a precision as a spread.
+    """
     neck_size = max(int(NECK_SHARE * len(scales)), FEWEST_NECK_DRAWS)
     highest = 0.0
     for scale in scales.T:
@@ -225,34 +243,38 @@ def narrowest_funnel(
         precisions = _precisions(gradient, columns[effects.name])
         for parent in parents:
             scales = position[:, columns[parent.name].ravel()]
-            governed = precisions
+            judged_precisions = precisions
             if scales.shape[1] <= 1:
                 # One scale governs all the slices alike, and the highest of them would be noise.
-                governed = precisions[:, :1]
-            narrowing = max(_narrowing(governed, scales), 1.0)
+                # So only the first part counts, which is the whole variable.
+                judged_precisions = precisions[:, :1]
+            narrowing = max(_narrowing(judged_precisions, scales), 1.0)
             funnels.append(Funnel(narrowing, effects=effects.name, scale=parent.name))
     return max(funnels, default=None)
 
 
 # Modes
 
-# In posterior deviations from the mean. The search starts where the draws thin out, and its steps
-# are short enough to land in a mode that is half as wide as the main one.
+# The density is evaluated this many posterior standard deviations from the mean. The search starts
+# where the draws thin out, and its steps are short enough to land in a mode that is half as wide as
+# the main one.
 RAY_DISTANCES = np.arange(2.5, 15, 0.5)
 
-# Each parameter takes 50 evaluations, so this many cost about as much as the draws' gradients.
+# A model with more parameters is not searched. Each takes 50 evaluations, so this many cost about
+# as much as the gradients of 4000 draws.
 MOST_RAY_PARAMETERS = 100
 
-# A mode whose log density is this far under the draws' average holds about a ten-millionth of the
-# mass, and cannot move an estimate by its bar.
+# A mode whose log density is this far under the draws' average is ignored. If it is as wide as the
+# main one, it holds about a ten-millionth of the mass.
 NEGLIGIBLE_DEPTH = 16
 
 
 def falls_away(density: Density, position: np.ndarray, log_density: np.ndarray) -> bool:
     """Return whether the density was seen to fall all the way along every ray.
 
-    `position` is ``(draw, parameter)``, and `log_density` has a value for each draw. The answer is
-    False for a model that is too large to search.
+    True means that no second mode was found. The answer is False if one was, and also for a model
+    that is too large to search. `position` is ``(draw, parameter)``, and `log_density` has a value
+    for each draw.
     """
     if position.shape[1] > MOST_RAY_PARAMETERS:
         return False
@@ -260,14 +282,14 @@ def falls_away(density: Density, position: np.ndarray, log_density: np.ndarray) 
     covariance = np.atleast_2d(np.cov(position.T))
     deviations = np.sqrt(np.diag(covariance))
     # Along each ray one parameter moves by its deviation, and the others follow it as they do in
-    # the draws.
+    # the draws, by their regression on it. `rays` is (ray, parameter).
     rays = covariance[deviations > 0] / deviations[deviations > 0, None]
-    lowest_height = log_density.mean() - NEGLIGIBLE_DEPTH
+    negligible_height = log_density.mean() - NEGLIGIBLE_DEPTH
     with np.errstate(all="ignore"):
         for ray in *rays, *-rays:
             places = (centre + distance * ray for distance in RAY_DISTANCES)
             heights = np.array([density(place)[0] for place in places])
-            rises = (np.diff(heights) > 0) & (heights[1:] > lowest_height)
+            rises = (np.diff(heights) > 0) & (heights[1:] > negligible_height)
             if rises.any():
                 return False
     return True

@@ -22,7 +22,7 @@ import xarray as xr
 
 from mcbhatta._progress import waiting
 from mcbhatta.adapter.read.trace import groups_of, like_trace
-from mcbhatta.models._likelihoods import lean
+from mcbhatta.models._builders import lean
 from mcbhatta.ppl import pymc_internals
 from mcbhatta.ppl.cache import MODEL_CACHE, dim_sizes, fingerprint
 from mcbhatta.ppl.pytensor_internals import uncompiled

@@ -33,7 +33,6 @@ from mcbhatta.ppl.pytensor_internals import (
 from mcbhatta.simulation.echoes import refuse_echoes
 from mcbhatta.simulation.refit import Recipe, compile_variable
 from mcbhatta.simulation.simulator import Simulator, describe_error, observations
-from mcbhatta.simulation.switching import has_components
 from mcbhatta.simulation.truths import Truths, Values, check_name, dims_and_labels, read_truths
 
 UserEstimator = Callable[[Values], Any]
@@ -271,6 +270,21 @@ def _check_estimator(
     ) from errors[0]
 
 
+def _has_components(model: pm.Model) -> bool:
+    """Return whether the model has latent classes, or a mixture of one family of distributions."""
+    if model.discrete_value_vars:
+        return True
+    for variable in upstream(model.basic_RVs):
+        components = pymc_internals.mixture_components(variable)
+        if components is None:
+            continue
+        families = {type(component.owner.op) for component in components}
+        # A zero-inflated distribution is a mixture too, but its parts cannot swap.
+        if len(families) == 1:
+            return True
+    return False
+
+
 def _uses_nutpie(nuts_sampler: str | None, *, has_gradients: bool) -> bool:
     """Return whether nutpie does the refits. Raises `InputError` if it is asked for and cannot."""
     if nuts_sampler == "pymc":
@@ -340,7 +354,7 @@ def prepare_design(
         constants=constants,
         facts=_facts(fitted.model, simulator),
         has_mode=has_gradients,
-        has_components=has_components(fitted.model),
+        has_components=_has_components(fitted.model),
     )
     for estimator_name, estimator in user_estimators.items():
         _check_estimator(design, estimator_name, estimator, trial_data)

@@ -90,13 +90,17 @@ def _fixed_inputs(outputs: list[Any]) -> list[Any]:
     ]
 
 
-def _holders(value: Any, size: int) -> set[Any]:
-    """Return each ``pm.Data`` of which the observed `value`, of `size` entries, takes over half."""
-    holders = set()
+def _data_containers(value: Any, size: int) -> set[Any]:
+    """Return each ``pm.Data`` behind the observed `value` that holds little besides it.
+
+    `value` has `size` entries. These must be over half of the container's, as they are of a series
+    that has lost its first few steps to the lags.
+    """
+    containers = set()
     for variable in filter(is_shared, upstream([value], stop=is_shape)):
         if size <= np.size(variable.get_value(borrow=True)) < 2 * size:
-            holders.add(variable)
-    return holders
+            containers.add(variable)
+    return containers
 
 
 def _is_summary(variable: Any) -> bool:
@@ -104,7 +108,7 @@ def _is_summary(variable: Any) -> bool:
     return is_shape(variable) or is_reduction(variable)
 
 
-def _shares_a_holder(
+def _shares_a_container(
     model: pm.Model, rv: Any, size: int, outputs: list[Any], inputs: list[Any]
 ) -> bool:
     """Return whether a ``pm.Data`` that holds the `size` observations of `rv` is also an input."""
@@ -114,7 +118,7 @@ def _shares_a_holder(
         used = upstream(outputs, stop=lambda variable: variable is rv or is_shape(variable))
     else:
         used = upstream(inputs, stop=_is_summary)
-    return not _holders(value_variable(model, rv), size).isdisjoint(used)
+    return not _data_containers(value_variable(model, rv), size).isdisjoint(used)
 
 
 # Echoes that only the values show
@@ -197,7 +201,7 @@ def refuse_echoes(model: pm.Model, var_name: str, observed: Values) -> None:
         input_values = pytensor.function([], inputs)()
         input_arrays = [value for value in input_values if isinstance(value, np.ndarray)]
     for name, data in observed.items():
-        is_shared_input = _shares_a_holder(model, model[name], data.size, outputs, inputs)
+        is_shared_input = _shares_a_container(model, model[name], data.size, outputs, inputs)
         if is_shared_input or _repeats_values(input_arrays, data):
             raise InputError(
                 f"The observed values of {name!r} also enter the model as an input, as the lags of "

@@ -3,6 +3,9 @@
 A `Recipe` is what a worker is sent. From it, the worker makes its own copy of the model, in which
 each observed variable reads its data from a *holder*, a shared variable. It compiles a sampler and
 a search for the mode from that copy, once, and each refit only puts other data in the holders.
+
+The *variable* here is always the one that is studied. A *point* gives each parameter's
+unconstrained value by name, as in PyMC, and a *position* has those values in one flat vector.
 """
 
 import threading
@@ -35,12 +38,13 @@ START_SEED_LIMIT = 2**30
 # on the edge, and would take longer to reach.
 LEAST_SHARE = 1e-10
 
-# That search is started again at most this often, which bounds its time.
+# The search for a mode is run at most this often, each time from the best position so far.
 MOST_SEARCHES = 10
 
-# It has settled once a new start gains less than this in log density.
+# The mode is taken as found once a further search gains less than this in log density.
 SETTLED_GAIN = 1e-8
 
+# The options of SciPy's L-BFGS-B, for each search.
 SEARCH_OPTIONS = {
     # This is far below SciPy's default, since a density is very flat as a share nears zero.
     "ftol": 1e-12,
@@ -61,6 +65,7 @@ class Sampling(NamedTuple):
     target_accept: float
 
 
+# This run serves only to make Numba compile, and its draw is thrown away.
 SHORTEST_RUN = Sampling(draws=1, tune=1, chains=1, target_accept=0.8)
 
 
@@ -95,7 +100,10 @@ class _NutpieSampler:
         self._compiled = nutpie_sampling.compile_model(unlabelled, var_names=[var_name])
 
     def __call__(self, data: Values, seed: int, sampling: Sampling) -> tuple[np.ndarray, int]:
-        """Return the draws, ``(chain, draw, entry)``, and the number of divergences."""
+        """Return the variable's draws, and the number of divergences.
+
+        The draws are ``(chain, draw, entry)``, with the variable's own axes flattened.
+        """
         data_by_holder = {holder.name: data[name] for name, holder in self._holders.items()}
         return nutpie_sampling.sample_arrays(
             self._compiled, self._var_name, data_by_holder, seed=seed, **sampling._asdict()
@@ -103,7 +111,10 @@ class _NutpieSampler:
 
 
 class _PymcSampler:
-    """Refits by PyMC's step methods, which are driven here since ``pm.sample`` always compiles."""
+    """Refits by PyMC's step methods, for when nutpie is not used.
+
+    We run the chains ourselves, since ``pm.sample`` would compile again for every data set.
+    """
 
     def __init__(self, model: pm.Model, var_name: str, holders: Holders) -> None:
         self._holders = holders
@@ -115,8 +126,9 @@ class _PymcSampler:
             point = model.initial_point(0)
         self._steps = pymc_internals.StepMethods(model, point)
         self._variable_at = compile_variable(model, var_name)
-        # Numba compiles at the first call, and forked processes should not each do that. The
-        # model's own data may be impossible, since only their shapes matter.
+        # Numba compiles at the first call, and forked processes should not each do that. This run
+        # may fail, since the model's own data need only have the right shapes, and may be
+        # impossible.
         with suppress(Exception):
             data = {name: holder.get_value() for name, holder in holders.items()}
             self(data, seed=0, sampling=SHORTEST_RUN)
@@ -150,7 +162,7 @@ class _PymcSampler:
         return draws, divergences
 
     def __call__(self, data: Values, seed: int, sampling: Sampling) -> tuple[np.ndarray, int]:
-        """Return the draws, ``(chain, draw, entry)``, and the number of divergences."""
+        """Return the variable's draws and the number of divergences, as `_NutpieSampler` does."""
         chains = []
         divergences = 0
         with self._lock, np.errstate(all="ignore"):
@@ -192,7 +204,11 @@ def _edge_penalty(model: pm.Model) -> Any:
 
 
 class _Objective:
-    """The cost of each position for one data set, which remembers the best position so far."""
+    """The function that SciPy minimises for one data set. It remembers the best position so far.
+
+    The *cost* of a position is its `_edge_penalty` less its log density. The best one is kept here
+    so that it survives a search that ends on an impossible position.
+    """
 
     def __init__(self, cost_and_gradient: Any, data: list[np.ndarray], dtype: np.dtype) -> None:
         self._cost_and_gradient = cost_and_gradient
@@ -215,7 +231,11 @@ class _Objective:
 
 
 class _ModeFinder:
-    """Finds the MAP. As in ``pm.find_MAP``, the density is on the parameters' own scales."""
+    """Finds the MAP, the posterior's mode, for one data set after another.
+
+    The search moves on the unconstrained space. As in ``pm.find_MAP``, the density has no Jacobian,
+    so the mode is that on the parameters' own scales.
+    """
 
     def __init__(self, model: pm.Model, var_name: str, holders: Holders) -> None:
         with uncompiled():
@@ -225,7 +245,8 @@ class _ModeFinder:
         # A compiled function serves one call at a time.
         self._lock = threading.Lock()
 
-        # Both graphs are made functions of one flat position, and of the data.
+        # The log density and the variable are made functions of one flat position, and of the data.
+        # So here the holders only mark where the data go, and keep their first values.
         log_density = model.logp(jacobian=False) - _edge_penalty(model)
         (variable,) = model.replace_rvs_by_values([model[var_name]])
         replacements = {holders[name]: data for name, data in self._data_inputs.items()}
@@ -247,6 +268,7 @@ class _ModeFinder:
         arrays = [data[name].astype(tensor.dtype) for name, tensor in self._data_inputs.items()]
         objective = _Objective(self._cost_and_gradient, arrays, self._start.dtype)
         with self._lock, np.errstate(all="ignore"):
+            # This makes the start the best position so far, unless it is impossible.
             objective(self._start)
             if objective.best_position is None:
                 raise ValueError("the density has no gradient at the model's initial values")
@@ -269,10 +291,15 @@ class Recipe(NamedTuple):
     var_name: str
     """The variable that is studied."""
     observed_shapes: dict[str, tuple[int, ...]]
+    """The shape of each observed variable's data, which is the same in every refit."""
     by_nutpie: bool
+    """Whether nutpie samples, and not PyMC's step methods."""
 
     def _compiled(self, kind: type) -> Any:
-        """Return this process's instance of a sampler's or the mode finder's class."""
+        """Return this process's instance of `kind`, which is a sampler's class or `_ModeFinder`.
+
+        Each instance gets a copy of the model, and so holders, of its own.
+        """
 
         def build() -> Any:
             model = cloudpickle.loads(self.pickled_model)

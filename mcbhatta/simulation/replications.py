@@ -3,6 +3,10 @@
 A replication has two halves. `simulate_data` runs in the main process, since the user's estimators
 may not be picklable. `refit_data` runs on a worker. A failure in either is recorded, and does not
 stop the study. `tabulate` then scores the replications of a design, and labels them.
+
+The components of a mixture can swap their labels without changing the likelihood. A refit in which
+they did has *switched*. Its large loss is no fault of the estimator, so a study says when that
+happened.
 """
 
 import zlib
@@ -13,17 +17,25 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta.analysis.study_scores import NOT_RUN, REPLICATION
+from mcbhatta.analysis.switching import reconciling_axes
 from mcbhatta.core.losses import Score, find_score, unit
+from mcbhatta.core.mcse.checks import GROSS_R_HAT
 from mcbhatta.core.replication import Refit, mean_losses, summarise_refit
 from mcbhatta.core.roots import BadDraw, as_coins
 from mcbhatta.simulation.design import Design, UserEstimator
 from mcbhatta.simulation.refit import Recipe, Sampling
 from mcbhatta.simulation.simulator import describe_error
-from mcbhatta.simulation.switching import has_switched_from_truth, have_chains_switched
 from mcbhatta.simulation.truths import Values
 
 MAP = "map"
 """The name of the estimator that takes the posterior's mode."""
+
+# A posterior that is merely unlucky does not miss the truth by this many standard deviations.
+FAR_FROM_TRUTH = 4
+
+# Chains that have each settled drift between their halves by no more than this share of what they
+# differ from each other. Sticky chains drift more, and their means can mirror each other by chance.
+SETTLED_DRIFT = 1 / 3
 
 
 class Layout(NamedTuple):
@@ -118,6 +130,58 @@ class Replication(NamedTuple):
     fitted: Fitted
 
 
+# Switched labels
+
+
+def _have_chains_switched(roots: np.ndarray, r_hat: float) -> bool:
+    """Return whether the chains of a refit disagree, and a permutation reconciles them.
+
+    `roots` are those of the draws, ``(chain, draw, *batch, category)``.
+    """
+    chains_disagree = len(roots) >= 2 and r_hat > GROSS_R_HAT
+    if not chains_disagree:
+        return False
+    chain_means = roots.mean(1)
+    half = roots.shape[1] // 2
+    drifts = (roots[:, :half].mean(1) - roots[:, half:].mean(1)) / 2
+    variance_within = np.square(drifts).mean(0).sum()
+    variance_between = chain_means.var(0).sum()
+    if variance_within > SETTLED_DRIFT**2 * variance_between:
+        return False
+    return reconciling_axes(chain_means, range(chain_means.ndim - 1)) is not None
+
+
+def _has_switched_from_truth(roots: np.ndarray, truth: np.ndarray) -> bool:
+    """Return whether a chain rules the truth out, and yet finds it in another order.
+
+    `roots` are ``(chain, draw, *batch, category)``, and the roots of the truth lack the first two
+    axes. A wrong prior can do the same by chance, so this says something only of a mixture.
+    """
+    for chain in roots:
+        mean = chain.mean(0)
+        is_far = np.abs(mean - truth) > FAR_FROM_TRUTH * chain.std(0)
+        if not is_far.any():
+            continue
+        if reconciling_axes(np.stack([truth, mean]), range(truth.ndim)) is not None:
+            return True
+    return False
+
+
+def _is_switched(
+    draws: np.ndarray, refit: Refit, layout: Layout, mixture_truth: np.ndarray | None
+) -> bool:
+    """Return whether some chain has its labels in another order than the rest, or the truth.
+
+    `draws` is ``(chain, draw, vector, category)``.
+    """
+    roots = layout.with_batch_axes(np.sqrt(np.maximum(draws, 0)))
+    if _have_chains_switched(roots, refit.r_hat):
+        return True
+    if mixture_truth is None:
+        return False
+    return _has_switched_from_truth(roots, layout.with_batch_axes(mixture_truth))
+
+
 # Running a replication
 
 
@@ -148,21 +212,6 @@ def simulate_data(
     checksum = zlib.crc32(b"".join(values.tobytes() for values in data.values()))
     simulated = Simulated(seed=seed, truth=truth, checksum=checksum, errors=errors)
     return simulated, data, user_directions
-
-
-def _is_switched(
-    draws: np.ndarray, refit: Refit, layout: Layout, mixture_truth: np.ndarray | None
-) -> bool:
-    """Return whether some chain has its labels in another order than the rest, or the truth.
-
-    `draws` is ``(chain, draw, vector, category)``.
-    """
-    roots = layout.with_batch_axes(np.sqrt(np.maximum(draws, 0)))
-    if have_chains_switched(roots, refit.r_hat):
-        return True
-    if mixture_truth is None:
-        return False
-    return has_switched_from_truth(roots, layout.with_batch_axes(mixture_truth))
 
 
 def refit_data(

@@ -2,11 +2,16 @@
 
 The variables that the user's truth gives are *fixed*: they become inputs of the model's graph.
 Whatever else the data or the studied variable need is drawn from its prior. The draws must follow
-the very model that the refits assume, so whatever PyMC's own draws would ignore is either refused
-or, as with a transform that orders a vector, enforced by drawing again.
+the very density that a refit of this model would sample. So what PyMC's own draws would ignore,
+such as a potential, is refused where it cannot be enforced.
 
-A *trial* is one of a few draws that are made before the study, to check the model. Each graph here
-runs too briefly to be worth compiling.
+Transforms can be enforced. One that orders a vector, say, keeps a sampler out of part of the prior,
+and PyMC's draws ignore that. A value *obeys* its transform if it survives a *round trip* to the
+unconstrained space and back. A replication makes one *attempt* after another, each a new draw of
+all the parameters that are not fixed, until all obey.
+
+A *trial* is one of a few truths that are drawn before the study, to check the model. Each graph
+here runs too briefly to be worth compiling, so `design` makes a `Simulator` inside `uncompiled()`.
 """
 
 from collections import Counter
@@ -39,7 +44,8 @@ from mcbhatta.simulation.truths import Truths, Values, labelled_like
 # More trials would catch rarer faults before the study, and would delay its start.
 TRIALS = 20
 
-# A truth on the edge of the support, such as a share of zero, is judged this far inside.
+# A truth on the edge of the support, such as a share of zero, has no finite unconstrained value. So
+# a value is moved this share of the way to the support's centre before it is judged.
 EDGE_NUDGE = 1e-9
 
 # A value that comes back from its transform this closely obeys it, even in single precision.
@@ -49,10 +55,11 @@ ROUND_TRIP_TOLERANCE = 1e-5
 # does.
 MEAN_ATTEMPTS = 200
 
-# A replication then runs out of attempts less than once in 20,000.
+# A replication fails after this many attempts. If one in `MEAN_ATTEMPTS` obeys, that happens less
+# than once in 20,000.
 MOST_ATTEMPTS = 2000
 
-# So many obedient truths are drawn to see whether it is practical.
+# A model is accepted once this many draws have obeyed, out of `MEAN_ATTEMPTS` times as many.
 OBEDIENT_TRIALS = 5
 
 
@@ -124,7 +131,7 @@ def _round_trip(model: pm.Model, rv: Any) -> tuple[Any, Any]:
     if not pymc_internals.has_transform(model, rv):
         return rv, rv
     unconstrained = pymc_internals.to_unconstrained(model, rv, rv)
-    # The comparison makes these zeros also where the unconstrained value is infinite.
+    # The support's centre is the image of zero. Without the comparison, 0 * inf would give NaN.
     origin = 0.0 * (unconstrained > 0)
     centre = pymc_internals.from_unconstrained(model, rv, origin)
     inside = rv + EDGE_NUDGE * (centre - rv)
@@ -138,7 +145,11 @@ def _is_restored(value: np.ndarray, restored: np.ndarray) -> bool:
 
 
 def _renormalised(shares: np.ndarray) -> np.ndarray:
-    """Return ``(..., category)`` with exact sums, where shares were only typed with few digits."""
+    """Return shares ``(..., category)``, with each sum that is nearly one made exactly one.
+
+    This allows for shares that were typed with few digits. A vector that is far off stays as it is,
+    for the check of the support to refuse.
+    """
     totals = shares.sum(-1, keepdims=True)
     is_far_off = abs(totals - 1) > SUM_TOLERANCE
     return shares / np.where(is_far_off, 1, totals)
@@ -148,8 +159,9 @@ class Simulator:
     """Draws a truth, and data from it. Making one raises `InputError` if that cannot be done.
 
     `model` must be our own copy, since this changes it. The arrays of `truths` are also brought to
-    their variables' shapes, in place. Without a `var_name`, a truth holds every variable that is
-    known once the data can be drawn.
+    their variables' shapes, in place. A truth holds just the variable `var_name`. If that is None,
+    it holds every variable that is known once the data can be drawn, so that the caller can look
+    among them for the one to study.
     """
 
     def __init__(self, model: pm.Model, truths: Truths, var_name: str | None) -> None:
@@ -169,9 +181,10 @@ class Simulator:
 
         self._check_fixed_deterministics()
         for variable in self._fixed:
-            truths.values[variable.name] = self._suited_truth(variable)
+            truths.values[variable.name] = self._checked_truth(variable)
 
-        # These two functions share their generators, so the second judges what the first draws.
+        # `_draw_outputs` and `_draw_round_trips` share their generators. So with the same seed and
+        # attempt, the second judges the very parameters that the first draws.
         generators = self._generators_of(outputs)
         self._draw_outputs = self._drawing_function(outputs, generators)
         self._transformed = [rv for rv in self._drawn if pymc_internals.has_transform(model, rv)]
@@ -181,11 +194,11 @@ class Simulator:
         self._draw_round_trips = self._drawing_function(round_trips, generators)
 
         self._check_support()
-        self._check_constraints()
+        self._check_transforms_can_be_obeyed()
 
     def __call__(self, seed: int) -> tuple[Values, Values]:
         """Return one truth, and the data that were drawn from it."""
-        # The model's own generators take the streams from 1 on.
+        # Stream 0 of the seed picks the fixed values. `_drawing_function` uses those from 1 on.
         fixed_values = self.truths.pick(np.random.default_rng([seed, 0]))
         try:
             attempt = self._obedient_attempt(fixed_values, seed)
@@ -200,7 +213,10 @@ class Simulator:
         return truth, data
 
     def trials(self) -> tuple[dict[str, xr.DataArray], list[Values]]:
-        """Return a few truths, as the draws of a trace, and the data of each."""
+        """Return a few truths, by name as ``(chain, draw, ...)``, and the data of each.
+
+        Trials that fail are left out. Raises `InputError` if all do.
+        """
         truths = []
         data_sets = []
         errors = []
@@ -244,7 +260,10 @@ class Simulator:
     # Building the functions that draw
 
     def _parameters_needed_for(self, outputs: list[Any]) -> set[Any]:
-        """Return the parameters that must be drawn to compute the outputs."""
+        """Return the parameters that must be drawn to compute the outputs.
+
+        Those that enter only through a fixed variable, or only by their shape, need not be.
+        """
         reached = upstream(
             outputs, stop=lambda variable: variable in self._fixed or is_shape(variable)
         )
@@ -290,13 +309,13 @@ class Simulator:
 
         return draw
 
-    def _trial_values(self, seed: int) -> Values:
+    def _fixed_values_for_trial(self, seed: int) -> Values:
         """Return the fixed values for one trial."""
         return self.truths.pick(np.random.default_rng(seed))
 
     def _refuse_undrawable(self) -> None:
         """Raise `InputError` for the first variable that PyMC cannot draw, if there is one."""
-        fixed_values = self._trial_values(0)
+        fixed_values = self._fixed_values_for_trial(0)
         for rv in [*self._drawn, *self.model.observed_RVs]:
             try:
                 draw = self._drawing_function([rv])
@@ -320,7 +339,10 @@ class Simulator:
     # Checking the fixed values
 
     def _check_fixed_deterministics(self) -> None:
-        """Raise if a fixed deterministic depends on a variable that is also drawn or fixed."""
+        """Raise if a fixed deterministic depends on a variable that is also drawn or fixed.
+
+        With p = softmax(x) fixed, say, an x that the data also need would not give that p.
+        """
         parameters = set(self.model.free_RVs)
         for variable in self._fixed:
             if variable in parameters:
@@ -337,13 +359,14 @@ class Simulator:
                     "parameters that it is computed from instead."
                 )
 
-    def _suited_truth(self, variable: Any) -> np.ndarray:
+    def _checked_truth(self, variable: Any) -> np.ndarray:
         """Return a fixed variable's truth as ``(draw, *shape)``, or raise if it cannot be that.
 
         A single number stands for all of the variable's values.
         """
         values = self.truths.values[variable.name]
         shape = shape_of(variable)
+        # The first axis runs over the draws, so a single number has just that one.
         if values.ndim == 1 and not self.truths.from_trace:
             values = np.full((1, *shape), values[0])
         if values.shape[1:] != shape:
@@ -365,7 +388,7 @@ class Simulator:
         trials = []
         for seed in range(TRIALS):
             with suppress(ValueError):
-                trials.append(draw(self._trial_values(seed), seed))
+                trials.append(draw(self._fixed_values_for_trial(seed), seed))
         return [np.array([trial[i] for trial in trials]) for i in range(len(outputs))]
 
     def _check_support(self) -> None:
@@ -381,7 +404,8 @@ class Simulator:
             try:
                 values, restored_values, log_priors = self._trials_of([inside, restored, log_prior])
             except NotImplementedError:
-                # It has a flat parent, which the study does not need.
+                # Its prior depends on a parameter that PyMC cannot draw, such as a flat one. If the
+                # study needs that parameter too, `_refuse_undrawable` will say so.
                 continue
             if not _is_restored(values, restored_values) or not (log_priors > -np.inf).all():
                 raise _outside_support(rv.name)
@@ -406,25 +430,26 @@ class Simulator:
                 return attempt
         raise ValueError(f"none of {MOST_ATTEMPTS} draws from the prior obeyed its transforms")
 
-    def _check_constraints(self) -> None:
+    def _check_transforms_can_be_obeyed(self) -> None:
         """Raise if draws from the prior too rarely obey its transforms, as with a fixed sum."""
         obedient_count = 0
-        offences = Counter[str]()
+        disobedience_counts = Counter[str]()
         for seed in range(OBEDIENT_TRIALS * MEAN_ATTEMPTS):
             try:
-                names = self._disobedient_names(self._trial_values(seed), seed, attempt=0)
+                names = self._disobedient_names(self._fixed_values_for_trial(seed), seed, attempt=0)
             except NotImplementedError:
                 self._refuse_undrawable()
                 raise
             except ValueError:
-                # The study counts such a failure, and reports it.
+                # The draw itself failed, which is no fault of a transform. If that happens in a
+                # replication, the study records it.
                 names = []
-            offences.update(names)
+            disobedience_counts.update(names)
             if not names:
                 obedient_count += 1
             if obedient_count == OBEDIENT_TRIALS:
                 return
-        ((name, _),) = offences.most_common(1)
+        ((name, _),) = disobedience_counts.most_common(1)
         raise InputError(
             f"The transform of {name!r} constrains it, as an ordering or a fixed sum does, and too "
             "few draws from its prior obey that. Give it a value in truth=, or take the truths "

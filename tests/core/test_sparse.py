@@ -9,7 +9,7 @@ from scipy import stats
 import mcbhatta as mb
 from mcbhatta.core.conditional import sparse
 from mcbhatta.core.conditional.posteriors import ConditionalDirichlet
-from mcbhatta.fitting.predictive import sparse_rows
+from mcbhatta.fitting.criticism import sparse_rows
 from tests.helpers import allow_unreliable
 
 pytestmark = [allow_unreliable, pytest.mark.filterwarnings("ignore::mcbhatta.ModelWarning")]

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import mcbhatta as mb
-from mcbhatta.models._likelihoods import lean
+from mcbhatta.models._builders import lean
 from mcbhatta.ppl import cache
 
 COUNTS = np.array([[9, 0, 3], [2, 5, 0]])
