@@ -281,3 +281,12 @@ def test_the_advice_of_a_fit_that_missed_its_target_works():
         _, trace = mb.fit(counts, "hierarchical", target_mcse=target, max_draws=4000, **QUICK)
     trace = mb.add_gradients(trace, mb.models.hierarchical(counts, collapsed=True))
     assert mb.estimate_collapsed(trace, "alpha")["mcse"].max() < target
+
+
+def test_a_single_scale_that_narrows_nothing_is_not_blamed_for_noise(rng):
+    """The highest of 200 rows' mean squared gradients would be about 1.4."""
+    with pm.Model() as model:
+        pm.Normal("effect", pm.Normal("mean"), shape=(200, 4))
+    columns = {"mean": np.array(0), "effect": 1 + np.arange(800).reshape(200, 4)}
+    position = rng.normal(size=(1000, 801))
+    assert narrowest_funnel(model, columns, position, -position).narrowing < 1.05
