@@ -2,8 +2,8 @@
 
 To *thin* a group is to keep a random `depth` of its counts. The others are its *remainder*, whose
 shares stand in for the truth. A *repeat* thins every group once, fits each model to what is kept,
-and takes the loss of each estimator against the remainder. `scores` makes the result of the
-repeats.
+and takes the loss of each estimator against the remainder. The module `scores` turns the repeats
+into the result.
 """
 
 from collections.abc import Mapping, Sequence
@@ -248,7 +248,7 @@ def thinned(row: np.ndarray, depth: int, rng: np.random.Generator) -> np.ndarray
 
 
 def _remainder_errors(remainder: np.ndarray, loss: str) -> np.ndarray:
-    """Return about the loss of each group's held-out shares against the truth behind them.
+    """Return the approximate loss of each group's held-out shares against the truth behind them.
 
     It is Good and Turing's estimate of the mass not yet seen, plus the noise of the cells that
     were. `remainder` is ``(group, category)``.
@@ -259,6 +259,7 @@ def _remainder_errors(remainder: np.ndarray, loss: str) -> np.ndarray:
     # The roots of n counts have the variance 1/(4n) in each direction in which they can move.
     directions = np.count_nonzero(remainder, axis=1) - 1
     noise = directions / (4 * totals)
+    # The sum approximates 1 − B², which is at most one. `scale` turns that into the chosen loss.
     return np.minimum(unseen_mass + noise, 1) * find_loss(loss).scale
 
 
@@ -287,6 +288,7 @@ def _user_shares(
         )
 
     categories = shape[-1]
+    # Groups that are not scored get equal shares, so that they pass the checks below.
     shares = np.where(is_scored.reshape(*shape[:-1], 1), shares, 1 / categories)
     shares = probability_array(shares, subject)
     totals = shares.sum(-1)
@@ -304,6 +306,7 @@ def _plan_for(
     """
     foreign = options_of_others(model, contest.models)
     options = {name: value for name, value in options.items() if name not in foreign}
+    # With nuts_up_to=0, the method "auto" prefers the direct sampler at any size.
     return make_plan(thinned_table, model, method, options, nuts_up_to=0, caller=evaluate)
 
 
@@ -346,7 +349,7 @@ def _held_out_losses(
     `true_roots` are the roots of the remainder's shares, ``(scored group, category)``.
     """
     loss = find_loss(contest.loss)
-    # The loss is taken over draws, and the truth is a single one.
+    # `of_draws` takes roots as (vector, category, draw), so the truth is given as a single draw.
     true_draw = true_roots[..., None]
     losses = np.empty((len(contest.estimator_names), len(true_roots)))
     for i, name in enumerate(contest.estimator_names):

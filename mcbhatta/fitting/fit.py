@@ -3,6 +3,8 @@
 A fit has two steps, which the command line and `evaluate` also take. `make_plan` checks the options
 and sets up a sampler, so that most mistakes are refused before any sampling. `fit_plan` then runs
 that *plan*, and warns of what it finds.
+
+A *cell* is one count of the table. A model is *collapsed* if p is integrated out of it.
 """
 
 import inspect
@@ -32,7 +34,8 @@ from mcbhatta.models._inputs import prepare_counts
 
 METHODS = ("auto", "nuts", "direct")
 
-# Up to this many cells NUTS takes well under a minute, and its trace about 100 MB.
+# The method "auto" takes NUTS up to this many cells. Its time and its trace grow with the table: by
+# default the trace holds 4000 draws of each cell, which is 64 MB at this size.
 NUTS_UP_TO = 2000
 
 # The default cap on the draws of one run toward `target_mcse`. It bounds the time and the memory
@@ -42,7 +45,7 @@ _MAX_DRAWS = 400_000
 # Uncollapsed, a hierarchical model narrows into a funnel as κ grows, so NUTS needs smaller steps.
 _UNCOLLAPSED_TARGET_ACCEPT = 0.97
 
-# A level of classes has such a funnel too, even if p is integrated out.
+# With `parent`, the means of the groups' classes form such a funnel, even if p is integrated out.
 _NESTED_TARGET_ACCEPT = 0.99
 
 

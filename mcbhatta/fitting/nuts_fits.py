@@ -6,6 +6,9 @@ with our defaults filled in. A fit takes the first of three ways that heeds all 
 1. nutpie itself, on a model that is compiled once for all tables of one shape;
 2. ``pm.sample`` with nutpie;
 3. ``pm.sample`` with PyMC's own sampler, or the one that the user named.
+
+A *collapsed* model has p integrated out. It holds ``alpha`` in its place: given a draw, p is
+Dirichlet(``alpha``).
 """
 
 import signal
@@ -73,6 +76,7 @@ def _for_pymc_5(settings: dict[str, Any]) -> dict[str, Any]:
             "Leave that out, or choose another with nuts_sampler=."
         )
     if sampler_name == "nutpie" and settings.get("cores"):
+        # PyMC 5 does not hand its own `cores` on to nutpie.
         for_nutpie = {"cores": settings["cores"], **settings.get("nuts_sampler_kwargs", {})}
         return settings | {"nuts_sampler_kwargs": for_nutpie}
     return settings
@@ -163,6 +167,7 @@ class NutsSampler(Sampler):
         self.draws = self.settings["draws"]
 
         self.uses_nutpie = self.settings.get("nuts_sampler") == "nutpie"
+        # A function of the draws and a seed, if nutpie can be called without pm.sample.
         self.sample_compiled: Callable[[int, int], Any] | None = None
         if (
             self.uses_nutpie
@@ -183,8 +188,8 @@ class NutsSampler(Sampler):
                 return self.sample_compiled(draws, seed)
             if not self.uses_nutpie:
                 return self._pymc_sample(self.model, draws, seed)
-            # nutpie gets a model with numbers for labels. It is built outside any model that the
-            # user has open, which might already hold these names.
+            # nutpie refuses some kinds of label, so it gets a model with numbers for labels. That
+            # is built outside any model that the user has open, which might hold the same names.
             with pm.Model(model=None):
                 numbered_model = nutpie_sampling.strip_labels(self.build())
             trace = self._pymc_sample(numbered_model, draws, seed)

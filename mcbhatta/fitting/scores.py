@@ -40,8 +40,9 @@ class Contest(NamedTuple):
     """What one call of `evaluate` compares, and on what."""
 
     table: xr.DataArray
-    """The whole counts, before any thinning."""
+    """All the counts, before any thinning, as ``(..., category)``."""
     depth: int
+    """How many counts each group keeps when it is thinned."""
     is_scored: np.ndarray
     """Whether each group has a remainder, ``(group,)``."""
     loss: str
@@ -59,9 +60,9 @@ class Repeat(NamedTuple):
     losses: np.ndarray
     """The held-out losses, ``(model, estimator, scored group)``."""
     stated_risks: np.ndarray
-    """The risk that each model states, on average over the scored groups."""
+    """The risk that each model states, on average over the scored groups, ``(model,)``."""
     remainder_errors: np.ndarray
-    """About the loss of the remainder itself, for each scored group."""
+    """The approximate loss of the remainder's shares against the truth, ``(scored group,)``."""
     methods: list[str]
     """The method by which each model was fitted."""
     remedies: list[str]
@@ -96,6 +97,7 @@ def _loss_variables(contest: Contest, losses: np.ndarray, labels: Labels) -> dic
     """Return the result's variables of losses ``(repeat, model, estimator, scored group)``."""
     dims = ("model", "estimator")
     bayes_losses = losses[:, :, BUILT_IN_ESTIMATORS.index(contest.loss)]
+    # `bayes_losses` is (repeat, model, scored group), so this is the index of the best model.
     best = bayes_losses.mean((0, 2)).argmin()
     above_bayes = losses - bayes_losses[:, :, None]
     above_best_model = bayes_losses - bayes_losses[:, [best]]
@@ -164,7 +166,8 @@ def _comparison(title: str, scores: xr.Dataset, difference: str) -> str:
     """Return a phrase such as "12.0% ± 1.5% below that of the raw shares".
 
     `scores` are those of the one estimator that `title` names. `difference` names the variable that
-    holds how much higher its loss is than the one that the phrase describes.
+    holds its loss less that of the Bayes estimate, which is the subject of the phrase. The
+    percentages are shares of the named estimator's loss.
     """
     their_loss = max(float(scores["loss"]), _TINY)
     gain = float(scores[difference]) / their_loss

@@ -81,8 +81,9 @@ def lean() -> Iterator[LeanData]:
 def _swappable_counts(values: np.ndarray, category_axis: int = -1) -> Any:
     """Return the counts as a lean model's shared variable, or None outside `lean()`.
 
-    A model has just one, since each further use of a shared variable costs nutpie a second to
-    compile.
+    It also notes the counts and the density's constant in the `LeanData`, and turns off the open
+    model's checks of bounds. A model has just one shared variable, since more would take nutpie
+    longer to compile.
     """
     data = _lean_data.get()
     if data is None:
@@ -123,6 +124,8 @@ def observe_dirichlet_multinomial(concentration: Any, values: np.ndarray, dims: 
             "observed", values.sum(-1), concentration, observed=values, dims=dims
         )
         return concentration + values
+    # With a for the concentration, n for the counts and κ = Σa, a group's likelihood is
+    # Γ(κ)/Γ(κ + Σn) · Π Γ(a + n)/Γ(a), times the multinomial coefficient.
     kappa = concentration.sum(-1)
     cell_terms = pt.gammaln(concentration + counts) - pt.gammaln(concentration)
     group_terms = pt.gammaln(kappa + counts.sum(-1)) - pt.gammaln(kappa)
@@ -441,7 +444,7 @@ def noisy_coin(
     error_prior = positive_pair(error_prior, "error_prior")
     positive = _error_rate("false_positive", false_positive, error_prior)
     negative = _error_rate("false_negative", false_negative, error_prior)
-    # This refuses rates that no useful test could have.
+    # This is called for its checks: the rates must be probabilities whose sum is below one.
     error_rates(positive.typical, negative.typical)
 
     dims = successes.dims if successes.dims else None

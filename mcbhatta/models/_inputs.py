@@ -44,10 +44,12 @@ JEFFREYS = 0.5
 # The hierarchical model's prior on the population mean μ is flat.
 MEAN_PRIOR = 1.0
 
-# The median and the log-sd of κ, which is the number of counts that μ is worth to a group.
+# The median and the log-sd of κ, which is the number of counts that μ is worth to a group. A
+# *log-sd* is the standard deviation of the logarithm.
 KAPPA_PRIOR = (10.0, 1.5)
 
-# The classes' own κ scatter about their common one by this much, on the log scale.
+# A *class* is a known set of groups, which the argument `parent` gives. Each has its own κ, and
+# those scatter about the common κ with this log-sd.
 CLASS_LOG_SD = 0.5
 
 # The default number of factors. More can follow a more varied table, and cost time and memory.
@@ -78,7 +80,7 @@ _RESERVED_BY_FACTOR_MODEL = {
 
 
 def prepare_counts(counts: Any, parent: Any = None, *, transpose: bool = False) -> Any:
-    """Return the counts dense and labelled, so that all which reads them need not convert them.
+    """Return the counts dense and labelled, so that later steps need not convert them.
 
     Lists stay as they are. If `parent` names a DataFrame's column, that becomes a coord.
     """
@@ -111,7 +113,10 @@ def table_categories(table: xr.DataArray) -> xr.DataArray:
 
 
 def table_groups(table: xr.DataArray) -> xr.DataArray:
-    """Return an array with the dims and labels of a table's groups: its first category's counts."""
+    """Return an array with the dims and labels of a table's groups.
+
+    Its values, which are the first category's counts, only fill the shape.
+    """
     return table.isel({table.dims[-1]: 0}, drop=True)
 
 

@@ -4,8 +4,12 @@ The state is ρ = TT†/tr TT† for a complex lower triangular T, so that any T
 By Bartlett's decomposition, the density Π T_jj^(2(k−j)−1) times any function of tr TT† gives ρ the
 measure induced by an ancilla of dimension k.
 
-The trace is a spare coordinate, so its prior is ours to choose. Holding it about as tightly as the
-data hold ρ keeps the posterior round, which suits NUTS.
+That measure is the distribution of what is left of a random pure state once a second system, the
+*ancilla*, is traced out. The index j counts from zero.
+
+The matrix trace tr TT† does not affect ρ, so its prior is ours to choose. Holding it about as
+tightly as the data hold ρ makes the posterior about equally wide in all directions, which suits
+NUTS.
 """
 
 from typing import Any
@@ -47,7 +51,8 @@ def _add_state(size: int, ancilla: float, trace_sd: float) -> tuple[Any, Any]:
 
     powers = 2 * (ancilla - np.arange(size)) - 1
     bartlett_term = (powers * pt.log(diagonal)).sum()
-    # This cancels the volume that grows with the trace, and leaves its logarithm flat.
+    # Under the Bartlett term alone, log tr TT† has the density (tr TT†)^(size·ancilla). This term
+    # cancels that, so that the next makes it normal with the sd `trace_sd`.
     volume_term = size * ancilla * pt.log(trace)
     trace_term = (pt.log(trace) / trace_sd) ** 2 / 2
     pm.Potential("state_prior", bartlett_term - volume_term - trace_term)
@@ -56,6 +61,7 @@ def _add_state(size: int, ancilla: float, trace_sd: float) -> tuple[Any, Any]:
         """Return left · rightᵀ / tr TT†."""
         return (left[:, None] * right[None]).sum(-1) / trace
 
+    # With T = A + iB, TT† = AAᵀ + BBᵀ + i(BAᵀ − ABᵀ).
     rho_real = scaled_product(real, real) + scaled_product(imaginary, imaginary)
     rho_imag = scaled_product(imaginary, real) - scaled_product(real, imaginary)
     return rho_real, rho_imag
@@ -137,7 +143,8 @@ def tomography(
         rho_real, rho_imag = _add_state(size, ancilla, trace_sd)
         pm.Deterministic("rho_real", rho_real, dims=("row", "column"))
         pm.Deterministic("rho_imag", rho_imag, dims=("row", "column"))
-        # Born's rule: tr(ρE) for each effect E.
+        # Born's rule: tr(ρE) for each effect E. Both are Hermitian, so it is the sum over their
+        # entries of Re E · Re ρ + Im E · Im ρ.
         probabilities = (matrices.real * rho_real + matrices.imag * rho_imag).sum((1, 2))
         shares = pm.Deterministic("p", probabilities / probabilities.sum(), dims="effect")
         if likelihood == "multinomial":

@@ -3,6 +3,10 @@
 Whatever we use of Bambi's insides is here, and ``tests/ppl/test_internals.py`` fails if Bambi
 changes it. In this module `model` is a Bambi model, and `inner` is the PyMC model that it builds.
 
+In Bambi's words, the *backend* holds that PyMC model. A *component* is one parameter of the
+response's distribution, and is *distributional* if it has a formula. The *parent* is the main such
+parameter, usually the mean. A group effect is sampled as a standardised *offset* times a scale.
+
 `add_gradients` imports this module even where it needs no PyMC. So whatever loads PyMC or PyTensor
 is imported inside the functions that use it.
 """
@@ -49,7 +53,7 @@ def as_specified(model: Any) -> Any:
 
 
 def _backend(model: Any) -> Any:
-    """Return the backend that was last fitted or, before any fit, one with today's priors."""
+    """Return the backend that was last fitted or, before any fit, one with the current priors."""
     if model.backend is not None and model.backend.fit:
         return model.backend
     return as_specified(model).backend
@@ -77,7 +81,11 @@ def has_weights(model: Any) -> bool:
 
 
 def possible_probabilities(model: Any) -> list[str]:
-    """Return the names of the response's main parameter, and of any chance of no extra zero."""
+    """Return the names of the variables that may hold the model's probabilities.
+
+    They are the response's main parameter and, in a zero-inflated or hurdle family, ``psi``: the
+    chance that an observation is not one of the extra zeros.
+    """
     components = _backend(model).components
     keys = [model.family.likelihood.parent, "psi"]
     return [_pymc_name(components[key].component) for key in keys if key in components]
@@ -170,7 +178,11 @@ def _with_centred_intercepts(
 
 
 def _warn_if_unchanged(backend: Any, variables: Variables) -> None:
-    """Warn if draws without attrs hold what Bambi drops, as PyMC's own draws do."""
+    """Warn if draws without attrs look as if Bambi had never moved their intercept.
+
+    The sign is that they still hold a component's value for each observation. PyMC's own draws have
+    that, whereas Bambi drops it by default.
+    """
     components = backend.distributional_components.values()
     if any(
         component.design_matrix_without_intercept is not None
@@ -197,13 +209,18 @@ def as_sampled(model: Any, variables: Variables, sample_dims: tuple[Any, ...]) -
     restored = _with_offsets(backend.model, variables)
     if not is_marked(attrs):
         if "inference_library" in attrs:
+            # The attrs survived and lack Bambi's mark, so the intercepts were never moved.
             return restored
         _warn_if_unchanged(backend, variables)
     return _with_centred_intercepts(backend, restored, sample_dims)
 
 
 def needs_bambi(inner: Any, posterior: xr.Dataset) -> bool:
-    """Return whether only the Bambi model could turn this posterior into values of `inner`."""
+    """Return whether only the Bambi model could turn this posterior into values of `inner`.
+
+    That is so if Bambi dropped offsets from it, or moved an intercept. A centred design matrix in
+    the graph is the sign of the latter.
+    """
     from mcbhatta.ppl.pytensor_internals import is_constant, upstream
 
     if not is_marked(posterior.attrs):

@@ -85,6 +85,9 @@ def dim_sizes(model: pm.Model) -> dict[str, int]:
 
 
 def fingerprint(model: pm.Model) -> Hashable:
-    """Return a key that is equal for models that differ only in labels and swappable data."""
+    """Return a key that is equal for models that differ only in labels and swappable data.
+
+    Data are swappable if a shared variable holds them, as it does those of a ``pm.Data``.
+    """
     graph = describe_graph(model.named_vars.values())
     return graph, repr(pymc_internals.dims_by_name(model)), repr(dim_sizes(model))

@@ -23,7 +23,9 @@ from mcbhatta.ppl.bambi_models import Variables
 from mcbhatta.ppl.cache import MODEL_CACHE
 from mcbhatta.ppl.pytensor_internals import quiet_about_blas
 
-# A log density that is off by this much, on average, moves a mean by half of the smallest bar.
+# Two log densities are the same if their mean gap is within this, apart from a constant and
+# rounding. It is strict because gradients can make error bars so small that a slightly different
+# prior would move an estimate out of them.
 SAME_DENSITY = 2e-4
 
 # If rounding alone allows a gap this large, the recorded log density cannot vouch for the model.
@@ -35,12 +37,13 @@ ROUNDINGS = 30
 # Two libraries order that sum differently, so it is never trusted beyond this relative error.
 LEAST_ROUNDING = 1e-9
 
-# The data in a trace may have been stored in single precision.
+# The relative gap within which data are the same. A trace may hold them in single precision.
 SAME_DATA = 1e-6
 
 # PyTensor's errors can run to pages, so a message quotes only this many characters of one.
 LONGEST_QUOTE = 200
 
+# The remedy that ends each message about a model that does not match the trace.
 SAME_MODEL = (
     "Pass the model that was sampled, with the data that it had then (undo any pm.set_data), and "
     "add the gradients before you select categories, aggregate or relabel."
@@ -87,7 +90,7 @@ def parameter_draws(
     parameters = []
     for rv in model.free_RVs:
         values = _in_model_order(variables[rv.name].rename(rv.name), model, sample_dims)
-        # The compiled functions take their inputs on trust.
+        # The compiled functions neither check nor convert their inputs.
         values = np.ascontiguousarray(values, rv.dtype)
         parameters.append(values)
     return parameters
@@ -159,7 +162,7 @@ class CompiledDensity:
             self.names += _entry_names(name, value.shape)
 
         self.is_angle = np.zeros(len(self.names), bool)
-        """Marks the columns of angles, for which Stein's identity would need periodic terms."""
+        """Whether each column is an angle. Those give no terms, which would have to be periodic."""
         for rv in transformed:
             if pymc_internals.is_angle(model, rv):
                 self.is_angle[self.columns[rv.name]] = True
@@ -244,6 +247,7 @@ def compiled_density(model: pm.Model, parameters: list[np.ndarray]) -> CompiledD
     trace_shapes = {
         rv.name: values.shape[1:] for rv, values in zip(model.free_RVs, parameters, strict=True)
     }
+    # The ids change if the user adds or replaces a variable, but not with pm.set_data.
     variable_ids = tuple(map(id, model.named_vars.values()))
     return MODEL_CACHE.for_model(
         model,
@@ -259,7 +263,10 @@ def compiled_density(model: pm.Model, parameters: list[np.ndarray]) -> CompiledD
 def _is_same_density(
     computed: np.ndarray, recorded: np.ndarray | None, rounding: float
 ) -> bool | None:
-    """Return whether two log densities differ only by a constant, or None if that is unknown."""
+    """Return whether two log densities differ only by a constant, or None if that is unknown.
+
+    Both are ``(draw,)``, and `rounding` is the relative error of `computed`.
+    """
     if recorded is None or recorded.ndim != 1:
         return None
     is_known = np.isfinite(recorded)

@@ -3,6 +3,10 @@
 The gradients come from a PyMC or Bambi model, from arrays, or from what nutpie stored. Only a model
 can be checked for walls, funnels and modes, so the other two come with a warning. Those two
 need no PyMC, so the modules that load it are imported only once there is a model.
+
+A *position* is a draw on the sampler's unconstrained space, as one flat vector. A *wall* is a place
+where the density jumps or ends. A *funnel* is a posterior in which the variance of some effects
+shrinks with their scale. `geometry` looks for both, and for other modes.
 """
 
 import sys
@@ -37,7 +41,7 @@ if TYPE_CHECKING:
 # The parameters are held this many times over: as they were drawn, as positions and as gradients.
 PARAMETER_COPIES = 3
 
-# From this narrowing on, the bias from a funnel's neck outweighs the rest of a typical bar.
+# From this narrowing on, a funnel gets a warning. A milder one only widens the error bars.
 WARNED_NARROWING = 2
 
 NO_MODEL = (
@@ -68,7 +72,11 @@ class DrawGradients(NamedTuple):
 
 
 def _as_columns(given: Any, name: str, draws: xr.DataArray) -> np.ndarray:
-    """Return the user's array, or those of a mapping side by side, as ``(draw, parameter)``."""
+    """Return the user's array, or those of a mapping side by side, as ``(draw, parameter)``.
+
+    Here and below, `draws` is the array from `_with_draw_labels`. It serves for its sample dims and
+    their labels, and not for its values.
+    """
     if isinstance(given, Mapping):
         return np.hstack([_as_columns(given[key], name, draws) for key in sorted(given, key=str)])
     if isinstance(given, xr.DataArray) and set(draws.dims) <= set(given.dims):
@@ -208,6 +216,7 @@ def _with_draw_labels(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
 
     The labels keep the group of gradients in step with the posterior.
     """
+    # This picks the first variable that can have draws, and so passes over plain scalars.
     variable = max(posterior.values(), key=lambda array: "draw" in array.coords or array.ndim > 0)
     dims = find_sample_dims(variable, None, posterior.attrs.get("sample_dims"))
     numbers = {dim: range(variable.sizes[dim]) for dim in dims if dim not in variable.coords}
@@ -248,6 +257,7 @@ def _checked_group(gradients: DrawGradients, draws: xr.DataArray) -> tuple[xr.Da
         draws, gradients.position, gradients.gradient, gradients.names, caveats, geometry
     )
     if gradients.unchecked:
+        # No log density vouches for the gradients, so test that their terms average to zero.
         ordered_draws, chains = sample_layout(draws, draws.dims)[:2]
         if contradicts(Gradients(*position_and_gradient(group, ordered_draws, draws.dims)), chains):
             raise InputError(

@@ -85,7 +85,7 @@ def compile_model(model: pm.Model, **options: Any) -> Any:
     """Return the model as nutpie compiles it, with these options."""
     import nutpie
 
-    # This applies to the starting point alone. nutpie has Numba compile the density in any case.
+    # Only the graph of the starting point is left uncompiled. Numba still compiles the density.
     with uncompiled():
         return nutpie.compile_pymc_model(model, **options)
 
@@ -105,7 +105,11 @@ def _compiled_once(lean_model: pm.Model) -> Any:
 
 
 def _restore_omissions(group: xr.Dataset, counts: np.ndarray, density_constant: float) -> None:
-    """Add to a group what a lean model leaves out: counts to alpha, and the density's constant."""
+    """Add to a group of a trace, in place, what a lean model leaves out.
+
+    A collapsed model's ``alpha`` gets the counts, and each statistic that includes the log density
+    gets that density's constant.
+    """
     if "alpha" in group:
         group["alpha"] = group["alpha"] + counts
     for name, sign in DENSITY_SIGNS.items():
@@ -154,7 +158,8 @@ def make_sampler(
     """
     import nutpie
 
-    # A parent of its own, in case the user's model is open and already holds these names.
+    # A new model would nest in one that the user has open, which might hold the same names.
+    # `model=None` prevents that.
     with pm.Model(model=None), lean() as lean_data:
         lean_model = strip_labels(build())
 

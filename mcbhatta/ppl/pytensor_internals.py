@@ -2,6 +2,9 @@
 
 A graph is made of variables. A variable that is computed has an `owner`, the node that applies an
 `op` to some `inputs`. ``tests/ppl/test_internals.py`` fails if PyTensor changes what is used here.
+
+A *compound* is an op that holds a graph of its own (an ``OpFromGraph``). PyMC makes distributions
+such as the Dirichlet-multinomial in that way.
 """
 
 import warnings
@@ -156,7 +159,9 @@ def distribution_parameters(rv: Any) -> list[Any]:
     return list(rv.owner.op.dist_params(rv.owner))
 
 
-# Whole counts. ``pm.Data("n", 10)`` holds a float, which NumPy refuses as a number of trials.
+# Casting counts to integers
+#
+# ``pm.Data("n", 10)`` holds a float, which NumPy refuses as a number of trials.
 
 
 def _count_positions(variable: Any) -> list[int]:
@@ -179,12 +184,12 @@ def cast_counts(outputs: list[Any]) -> None:
 
 
 def _hides_a_float_count(node: Any) -> bool:
-    """Return whether the node draws from a graph of its own, in which a count is a float."""
+    """Return whether the node is a compound with a float count that writing it out would expose."""
     if not isinstance(node.op, OpFromGraph):
         return False
     inner_variables = list(upstream(node.op.inner_outputs))
     if any(is_made_by(variable, Scan) for variable in inner_variables):
-        # A loop, as in a truncated distribution, would go on hiding it.
+        # A loop, as in a truncated distribution, has yet another graph, which is not written out.
         return False
     for variable in inner_variables:
         for position in _count_positions(variable):

@@ -2,6 +2,10 @@
 
 It checks its arguments, prepares each design, runs the replications, and joins them in one dataset.
 `mcbhatta.analysis.studies` then scores that, since joined and loaded studies need the same.
+
+A design's *recipe* is what a process needs to compile its model, and its *trials* are a few truths
+that give the studied variable's shape and labels. The *protocol* says how every data set is
+refitted and scored. The *MAP* is the estimate at the posterior's mode.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -81,6 +85,7 @@ def _user_estimators(chosen: Mapping[str, Any]) -> dict[str, UserEstimator]:
 
 def _drop_map(chosen: dict[str, Any], estimators: Any) -> None:
     """Take the MAP out of `chosen`, or raise if the argument `estimators` asked for it by name."""
+    # A mapping adds the user's estimators to the default ones, so it names none of ours.
     is_by_default = estimators is None or isinstance(estimators, Mapping)
     if not is_by_default:
         raise InputError("The MAP needs a model with gradients. Leave 'map' out of estimators.")
@@ -139,6 +144,7 @@ def _prepare_designs(model: Any, data_from: Any, prepare: Callable[[Any, Any], D
 
 def _check_result_fits(designs: Designs, replications: int, estimator_count: int) -> None:
     """Raise if the result would not fit in memory."""
+    # `source[0, 0]` is a single truth.
     entry_count = sum(design.trials.source[0, 0].size for design in designs.values())
     value_count = replications * entry_count * (estimator_count + VALUES_BESIDE_ESTIMATES)
     check_memory(
@@ -209,6 +215,7 @@ def _run_replications(
     if client is None:
         _compile_here(designs, protocol)
     completed: Completed = {label: {} for label in designs}
+    # PyMC's step methods run in Python, so their refits need processes. Threads do for nutpie.
     holds_gil = not all(design.recipe.by_nutpie for design in designs.values())
     with (
         open_workers(client, cores, holds_gil=holds_gil) as workers,
@@ -233,8 +240,9 @@ def _run_replications(
 
 
 def _join_designs(tables: dict[Hashable, xr.Dataset]) -> xr.Dataset:
-    """Return the replications of all the designs as one dataset, unless a design only failed."""
+    """Return all the designs as one dataset. Raise if every replication of one of them failed."""
     for table in tables.values():
+        # A replication that failed has no R-hat.
         if table["r_hat"].isnull().all():
             raise InputError(
                 f"Every replication failed, the first {table['error'].values[0]}. Check that "
