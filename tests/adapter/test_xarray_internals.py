@@ -148,8 +148,11 @@ def test_wrapped_writers_are_called_and_leave_warnings_at_the_users_line(
 ):
     for container in CONTAINERS:
         for method in WRITERS:
-            # Setting each to itself has it put back after the test.
-            monkeypatch.setattr(container, method, getattr(container, method))
+            # An earlier test may have wrapped the writer already. It is put back after this one.
+            write = getattr(container, method)
+            if write.__code__.co_filename == internals._WRAPPER_FILE:
+                write = write.__wrapped__
+            monkeypatch.setattr(container, method, write)
     calls = []
     internals.wrap_writers(lambda method, call: calls.append(method))
     with warnings.catch_warnings(record=True) as caught:

@@ -88,9 +88,10 @@ def test_evaluate(table):
 def test_ctrl_c_leaves_no_file(table, tmp_path, model):
     command = f"fit counts.csv --ignore kind --model {model} --tune 1000000000000 --save-trace t.nc"
     announce = (
-        "import sys, signal; from mcbhatta.direct import chains; wait = chains.wait\n"
+        "import sys, signal; from mcbhatta.samplers import chains; wait = chains.wait\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "chains.wait = lambda *a: print('sampling', file=sys.stderr, flush=True) or wait(*a)\n"
+        "say = lambda: print('sampling', file=sys.stderr, flush=True)\n"
+        "chains.wait = lambda *a, **k: say() or wait(*a, **k)\n"
         "from mcbhatta.cli import main; main()"
     )
     with subprocess.Popen(
