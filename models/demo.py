@@ -27,18 +27,16 @@ def main() -> None:
     with pm.Model(coords={"lake": ["Hancock", "George"], "food": FOODS}) as model:
         p = pm.Dirichlet("p", np.full(5, 0.5), dims=("lake", "food"))
         pm.Multinomial("eaten", COUNTS.sum(1), p, observed=COUNTS)
-    # pm.sample would do too. nutpie can keep its gradients, which saves compiling them again.
-    keep = {"store_gradient": True, "store_unconstrained": True}
+    # pm.sample would do too. nutpie compiles faster on PyMC 5.
     compiled = nutpie.compile_pymc_model(model)
-    trace = nutpie.sample(
-        compiled, chains=4, target_accept=0.95, seed=1, progress_bar=False, **keep
-    )
+    trace = nutpie.sample(compiled, chains=4, target_accept=0.95, seed=1, progress_bar=False)
     plain = mb.summary(trace, "p")
     print(plain.assign(count=COUNTS.ravel())[["count", *plain.columns[:5]]].to_string())
     say(mb.compare(trace, "p").attrs["verdict"])
 
-    print("The model's gradients now make the Monte Carlo errors (mcse) smaller.\n")
-    result = mb.estimate(mb.add_gradients(trace), "p")
+    print("The model's gradients now make the Monte Carlo errors (mcse) smaller.")
+    print("They are compiled first, which can take another minute.\n")
+    result = mb.estimate(mb.add_gradients(trace, model), "p")
     exact = mb.exact.dirichlet(COUNTS + 0.5)
     columns = {
         "exact": exact["estimate"].values.ravel(),
