@@ -21,7 +21,7 @@ from mcbhatta.ppl.pytensor_internals import describe_graph, quiet_about_blas
 
 Value = TypeVar("Value")
 
-# More would spare a long session some compiling, and would hold more memory for good.
+# More would spare a long-running process compiling, and would hold more memory for good.
 MOST_RECENT = 16
 
 
