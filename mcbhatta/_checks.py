@@ -17,7 +17,7 @@ import numpy as np
 from mcbhatta._errors import InputError, listing
 
 # Counts pass through float64, which holds every whole number up to this one.
-_LARGEST_COUNT = 2**53
+LARGEST_COUNT = 2**53
 
 # Two error rates whose sum is this close to one are taken to sum to one, but for rounding.
 _RATE_ROUNDING = 1e-12
@@ -130,12 +130,17 @@ def probability_array(values: Any, name: str) -> np.ndarray:
     return array
 
 
+def are_counts(values: np.ndarray) -> np.ndarray:
+    """Return which values are whole numbers from zero to `LARGEST_COUNT`."""
+    return (values >= 0) & (values <= LARGEST_COUNT) & (values == np.floor(values))
+
+
 def count_array(values: Any, name: str) -> np.ndarray:
     """Return the values as int64. There must be at least one, and each must be a count."""
     array = real_array(values, name)
     if array.size == 0:
         raise InputError(f"{name} is empty. Pass at least one count.")
-    is_count = (array >= 0) & (array <= _LARGEST_COUNT) & (array == np.floor(array))
+    is_count = are_counts(array)
     rule = "counts must be whole numbers from 0 to 2^53. Pass raw counts, not shares or rates"
     refuse_where(~is_count, values, name, rule)
     return array.astype(np.int64)

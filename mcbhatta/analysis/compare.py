@@ -25,12 +25,10 @@ from mcbhatta.analysis.gradients import gradient_attrs, refusal_flags, with_cont
 from mcbhatta.analysis.results import Z_95
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.mcse.flags import Flag
-from mcbhatta.core.regret import ESTIMATORS, CandidateScore, compare_block
+from mcbhatta.core.regret import ESTIMATORS, REGRET_ROW, CandidateScore, compare_block
 
 Estimators = str | Mapping[str, Any] | Sequence[str | Mapping[str, Any]] | None
 
-# A score's correction has a row each for the risk, the regret and the relative regret.
-_REGRET_ROW = 1
 
 # The answers with which a verdict can open.
 _GOOD = "The posterior mean is good enough here"
@@ -206,7 +204,7 @@ def _gain_of_regret(scores: CandidateScore, estimator_position: int) -> np.ndarr
     """Return each vector's gain from gradients in one estimator's regret, if any were used."""
     if scores.correction is None:
         return None
-    return scores.correction.gain[..., estimator_position, _REGRET_ROW]
+    return scores.correction.gain[..., estimator_position, REGRET_ROW]
 
 
 def _undefined_estimator_problems(result: xr.Dataset, names: list[str]) -> list[str]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mcbhatta._errors import InputError
+from mcbhatta.core.roots import TINY
 
 # The largest d, that of five qubits. The error bars need a d²×d² matrix.
 MAX_DIMENSION = 32
@@ -36,8 +37,6 @@ ENOUGH_TO_SHOW_ROUNDING = 30
 # No eigenvalue of a state exceeds one, so none can be smaller than the determinant.
 SAFE_DETERMINANT = 100
 
-# Keeps a divisor above zero.
-TINY = 1e-300
 
 DOUBLE_PRECISION = np.finfo(float).eps
 

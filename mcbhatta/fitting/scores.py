@@ -12,7 +12,9 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta.adapter.labels.labels import Labels
+from mcbhatta.analysis.results import Z_95
 from mcbhatta.core.losses import LINEAR, SQUARED
+from mcbhatta.core.roots import TINY
 from mcbhatta.fitting.catalogue import Model
 from mcbhatta.models._inputs import table_groups
 
@@ -26,11 +28,6 @@ BUILT_IN_ESTIMATORS = ("raw", "mean", LINEAR, SQUARED)
 # lower share would trust fewer tables, and a higher one would let their zeros sway the ranking.
 _SHALLOW_SHARE = 0.25
 
-# A difference of up to this many standard errors is "within the noise", at the 95% level.
-_NOISE_IN_ERRORS = 1.96
-
-# This keeps a divisor above zero where an estimator has no loss at all.
-_TINY = 1e-300
 
 # A table may have a dim named "model". It goes by this name while the models have that one.
 _SPARE_DIM = "_mcbhatta_model"
@@ -169,7 +166,7 @@ def _comparison(title: str, scores: xr.Dataset, difference: str) -> str:
     holds its loss less that of the Bayes estimate, which is the subject of the phrase. The
     percentages are shares of the named estimator's loss.
     """
-    their_loss = max(float(scores["loss"]), _TINY)
+    their_loss = max(float(scores["loss"]), TINY)
     gain = float(scores[difference]) / their_loss
     error = float(scores[f"{difference}_se"]) / their_loss
 
@@ -178,7 +175,7 @@ def _comparison(title: str, scores: xr.Dataset, difference: str) -> str:
         size += f" ± {100 * error:.1f}%"
     side = "below" if gain >= 0 else "above"
     phrase = f"{size} {side} that of {title}"
-    if abs(gain) > _NOISE_IN_ERRORS * error:
+    if abs(gain) > Z_95 * error:
         return phrase
     return f"{phrase} (within the noise)"
 

@@ -16,6 +16,7 @@ from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.sample_dims import SampleDims
 from mcbhatta.analysis.advice import unreported_flags, warn_of_problems
 from mcbhatta.analysis.diagnosis import Diagnosis
+from mcbhatta.analysis.results import DEFAULT_CI_PROB
 from mcbhatta.core.density_matrices import factorise
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.checks import draw_faults
@@ -28,9 +29,6 @@ from mcbhatta.quantum._properties import CONCURRENCE_NOTE, SUFFIXES, Interval, p
 from mcbhatta.quantum._solver import Optimum, interior_point, solve
 
 LOSSES = ("1-F", "1-sqrt(F)")
-
-# The mass of the intervals when only a target asks for them.
-DEFAULT_CI_PROB = 0.95
 
 
 class _Flags(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import listing
+from mcbhatta.analysis.results import Z_95
 from mcbhatta.core.density_matrices import factor_fidelity, factorise, ket_projector
 from mcbhatta.quantum.tomography.criticism import (
     MISFIT_LEVEL,
@@ -24,8 +25,6 @@ from mcbhatta.quantum.tomography.samples import Samples
 # It is stricter than that of the test that they fit no state at all, so as to add few false alarms.
 FURTHER_MISFIT_LEVEL = MISFIT_LEVEL / 5
 
-# A 95% normal interval reaches this many standard errors to each side.
-ERRORS_IN_95_PERCENT = 1.96
 
 # The conjugate state must gain this much fidelity to be mentioned. Less would catch a wrong
 # convention on nearly real targets too, but also small errors of phase.
@@ -83,7 +82,7 @@ def describe_prior_effect(
         )
     # The remedy is the bound, which only a pure target has.
     if linear.prior_lifts and is_target_pure:
-        linear_lower = linear.value - ERRORS_IN_95_PERCENT * linear.se
+        linear_lower = linear.value - Z_95 * linear.se
         return (
             "The prior lifts the fidelity a little, as it does when the noise is nearly white: the "
             f"interval starts at {result['fidelity_lower']:.4f}, where linear inversion's starts "

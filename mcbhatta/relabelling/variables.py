@@ -22,15 +22,13 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.read.categories import Reading, as_data_array, simplex_dim
 from mcbhatta.adapter.read.provenance import PERMUTATION
 from mcbhatta.adapter.read.sample_dims import SampleDims, with_sample_dims
-from mcbhatta.adapter.read.trace import Group
+from mcbhatta.adapter.read.trace import MOST_LISTED_VARIABLES, Group
 from mcbhatta.analysis.results import LEAST_DIVISOR
 from mcbhatta.core.execution import backend
 
 # The variable of the record that says where a draw's matching nearly ties.
 NEAR_TIE = "relabel_near_tie"
 
-# A message lists this many variables, since the user has to find theirs among them.
-MOST_LISTED_VARIABLES = 30
 
 Names = Hashable | Sequence[Hashable] | None
 Arrays = dict[Hashable, xr.DataArray]

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from mcbhatta._checks import are_counts
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.count_containers import transposed
 from mcbhatta.io.counts.conventions import TOTAL, is_named_like_total
-from mcbhatta.io.counts.doubts import LABELS_ADVICE, LARGEST_COUNT, TALLY_ADVICE, is_last_row_sum
+from mcbhatta.io.counts.doubts import LABELS_ADVICE, TALLY_ADVICE, is_last_row_sum
 from mcbhatta.io.counts.roles import Layout, first_repeat
 from mcbhatta.io.counts.signs import refuse_shares
 from mcbhatta.io.table import Table, column_values, decimal_mark
@@ -79,7 +80,7 @@ def _counts(table: Table, columns: Sequence[int], decimal: str | None) -> np.nda
     """Return the columns as whole numbers, ``(row, column)``, or raise at the first bad cell."""
     mark = decimal_mark(table, columns, decimal, whole=True)
     values = np.stack([column_values(table, column, mark) for column in columns], axis=1)
-    is_count = (values >= 0) & (values <= LARGEST_COUNT) & (values == np.floor(values))
+    is_count = are_counts(values)
     if is_count.all():
         return values.astype(np.int64)
 

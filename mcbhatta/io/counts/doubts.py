@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcbhatta._checks import LARGEST_COUNT
 from mcbhatta._errors import listing
 from mcbhatta.io.counts import conventions, signs
 
@@ -21,8 +22,6 @@ TALLY_ADVICE = "If each row is one observation, name the column to count with ta
 LABELS_ADVICE = "name more label columns, or number the rows with labels=[] (--labels '')"
 TRANSPOSE_ADVICE = "if the rows are the categories, pass transpose=True (--transpose)"
 
-# Above this, a float64 no longer holds every whole number.
-LARGEST_COUNT = 2**53
 
 # A longer list of categories is too long to copy from a message.
 _MOST_SUGGESTED = 12
