@@ -258,7 +258,7 @@ def _checked_group(gradients: DrawGradients, draws: xr.DataArray) -> tuple[xr.Da
     )
     if gradients.unchecked:
         # No log density vouches for the gradients, so test that their terms average to zero.
-        ordered_draws, chains = sample_layout(draws, draws.dims)[:2]
+        ordered_draws, chains = sample_layout(draws, draws.dims)
         if contradicts(Gradients(*position_and_gradient(group, ordered_draws, draws.dims)), chains):
             raise InputError(
                 "The gradients are not those of the density that these draws follow. They must be "
@@ -338,7 +338,8 @@ def add_gradients(
     if has_arrays and model is not None:
         raise InputError("Got a model and arrays. Pass only one of them.")
     try:
-        check_not_picked(sample_layout(draws, draws.dims)[0], draws.dims, provenance.gradients)
+        ordered_draws, _ = sample_layout(draws, draws.dims)
+        check_not_picked(ordered_draws, draws.dims, provenance.gradients)
         with bars_shown(progressbar):
             if has_arrays:
                 gradients = _from_arrays(position, gradient, draws)

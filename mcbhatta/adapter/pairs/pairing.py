@@ -346,7 +346,8 @@ def _shared_draws(first: Draws, second: Draws) -> tuple[xr.DataArray, xr.DataArr
     """Return each side's values in the draws that both have, or None if there are none."""
     if first.sample_dims != second.sample_dims:
         return None
-    first_values, second_values = first.source, second.source
+    first_values = first.source
+    second_values = second.source
     for dim in first.sample_dims:
         first_labels = first_values.get_index(dim)
         second_labels = second_values.get_index(dim)
@@ -383,7 +384,8 @@ def _same_values_in_model(first: Draws, second: Draws) -> bool:
     if shared is None or first.shape[2:] != second.shape[2:]:
         return False
     first_values, second_values = shared
-    first_dims, second_dims = first.labels.categories_last, second.labels.categories_last
+    first_dims = first.labels.categories_last
+    second_dims = second.labels.categories_last
     if len(first_dims) != len(second_dims):
         return False
     if first.posterior.array is None or second.posterior.array is None:
@@ -453,7 +455,8 @@ def _steps(draws: Draws) -> np.ndarray:
 
 def _move_together(first: Draws, second: Draws) -> bool:
     """Return whether a category of one side rises and falls with one of the other."""
-    first_steps, second_steps = _steps(first), _steps(second)
+    first_steps = _steps(first)
+    second_steps = _steps(second)
     agreement = first_steps.T @ second_steps
     standard_error = np.sqrt(np.abs(first_steps).T @ np.abs(second_steps))
     return bool((np.abs(agreement) > _LEAST_COUPLING * standard_error).any())

@@ -8,7 +8,8 @@ Control variates remove the part of a series that they can predict. What they le
 3. in a centred hierarchical model, an allowance for the neck of its funnel.
 
 The last two are needed because the first can be a hundredth of the plain error, so that even a
-tiny bias would exceed it. ``python -m benchmarks.gradients`` measures the coverage.
+tiny bias would exceed it. The benchmarks ``gradients`` and ``hard_posteriors`` measure the
+coverage.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from scipy.special import ndtri
 
 from mcbhatta.core.control_variates.regression import ControlVariates, Gradients, power_terms
 from mcbhatta.core.mcse.error_models import Correction, ErrorModel, Weights
-from mcbhatta.core.mcse.series import RowStats, row_stats
+from mcbhatta.core.mcse.series import RowStats, SeriesStats, row_stats
 
 # With fewer draws, the regressions have too little to be fitted on and tested on.
 FEWEST_DRAWS = 200
@@ -140,15 +141,44 @@ def _light_tail_residual(outermost: np.ndarray, largest_residual: np.ndarray) ->
 
 
 def _heavy_tail_residual(
-    outermost: np.ndarray, largest_residual: np.ndarray, draws: int, *, single_mode: bool
+    outermost: np.ndarray, largest_residual: np.ndarray, samples: int, *, single_mode: bool
 ) -> np.ndarray:
     """Return the same as `_light_tail_residual`, if the tail is heavy or holds another mode."""
-    normal_outermost = -ndtri(1 / draws)
+    normal_outermost = -ndtri(1 / samples)
     excess = np.maximum(outermost - normal_outermost, 0)
     residual = np.minimum(EXCESS_GROWTH * excess, HEAVY_TAIL_GROWTH * largest_residual)
     if single_mode:
         return residual
     return np.maximum(residual, UNSEEN_MODE_RESIDUAL)
+
+
+def _tail_allowance(
+    plain_stats: SeriesStats,
+    residual_stats: SeriesStats,
+    residuals: np.ndarray,
+    outermost: np.ndarray,
+    *,
+    single_mode: bool,
+) -> np.ndarray:
+    """Return the error, in posterior deviations, from the tail that the run has not met.
+
+    That tail holds about one effective draw's share of the mass, so its error is the residual out
+    there over an ESS. `residuals` is ``(vector, row, sample)``, and `outermost` is as for
+    `_light_tail_residual`.
+    """
+    samples = residuals.shape[-1]
+    largest_residual = _furthest(residuals)
+    light_residual = _light_tail_residual(outermost, largest_residual)
+    light_error = light_residual / plain_stats.ess
+
+    heavy_residual = _heavy_tail_residual(
+        outermost, largest_residual, samples, single_mode=single_mode
+    )
+    heavy_error = heavy_residual / np.minimum(residual_stats.ess, samples)
+    # Where a few outer draws hold all of the residual, the terms predict the bulk and fail in the
+    # tail. Only then is the allowance for a heavy tail given in full.
+    heavy_share = np.minimum(TAIL_CARRIERS / residual_stats.carriers, 1) ** 2
+    return np.maximum(light_error, heavy_share * heavy_error)
 
 
 def _neck_allowance(narrowing: float) -> float:
@@ -174,22 +204,13 @@ class Controlled(ErrorModel):
         for draws, controls in self.runs:
             residuals[..., draws] = controls.residuals(standard[..., draws])
         shift = residuals.mean(-1)
-        residual = self.stats(residuals, None, row_stats)
+        residual_stats = self.stats(residuals, None, row_stats)
 
-        seen_variance = residual.mcse**2 * (1 + VARIANCE_MARGIN / np.sqrt(residual.carriers))
-
-        # The tail that the run has not met holds about one effective draw's share of the mass.
-        size = series.shape[-1]
-        largest_residual = _furthest(residuals)
-        light_tail = _light_tail_residual(outermost, largest_residual) / plain.ess
-        heavy_tail = _heavy_tail_residual(
-            outermost, largest_residual, size, single_mode=self.geometry.single_mode
-        ) / np.minimum(residual.ess, size)
-        # Where a few outer draws hold all of the residual, the terms predict the bulk and fail in
-        # the tail. Only then is the allowance for a heavy tail given in full.
-        suspicion = np.minimum(TAIL_CARRIERS / residual.carriers, 1) ** 2
-        tail = np.maximum(light_tail, suspicion * heavy_tail)
-
+        margin = 1 + VARIANCE_MARGIN / np.sqrt(residual_stats.carriers)
+        seen_variance = residual_stats.mcse**2 * margin
+        tail = _tail_allowance(
+            plain, residual_stats, residuals, outermost, single_mode=self.geometry.single_mode
+        )
         neck = _neck_allowance(self.geometry.narrowing) * plain.mcse
         mcse = np.sqrt(seen_variance + tail**2 + neck**2)
 
