@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from mcbhatta.io.draws.load import load
     from mcbhatta.io.save import save
     from mcbhatta.ppl.gradients import add_gradients
+    from mcbhatta.ppl.sensitivity import sensitivity
     from mcbhatta.relabelling.relabel import relabel
     from mcbhatta.simulation.simulate import simulate
 
@@ -63,6 +64,7 @@ __all__ = [
     "read_counts",
     "relabel",
     "save",
+    "sensitivity",
     "simulate",
     "summary",
     "validate",
@@ -78,6 +80,7 @@ _LAZY_FUNCTIONS = {
     "read_counts": "io.counts.read",
     "relabel": "relabelling.relabel",
     "save": "io.save",
+    "sensitivity": "ppl.sensitivity",
     "simulate": "simulation.simulate",
 }
 

@@ -190,7 +190,7 @@ def _remedy_for_drift(draws: Draws) -> str:
     )
 
 
-def _can_be_collapsed(draws: Draws) -> bool:
+def can_be_collapsed(draws: Draws) -> bool:
     """Return whether these are draws of p by NUTS, beside the α of their Dirichlet distribution."""
     # A regression's intercept may be called alpha too, so the names must all be those of `fit`.
     has_names_of_fit = draws.name == "p" and {"p", "kappa"} <= set(draws.siblings)
@@ -207,7 +207,7 @@ def _remedy_for_rare_categories(entry_flags: xr.DataArray, circumstances: Circum
         return ""
     if not has_flag(entry_flags.values, Flag.FEW_DRAWS_CARRY_VARIANCE).any():
         return ""
-    if _can_be_collapsed(draws):
+    if can_be_collapsed(draws):
         return ", or use mb.estimate_collapsed(trace, 'alpha')"
     if draws.shape[-1] > 2:
         return ", or add a rare category to others with mb.aggregate"

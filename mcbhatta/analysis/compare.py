@@ -22,7 +22,7 @@ from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import LabelledEstimate, label_estimate
 from mcbhatta.analysis.gradients import gradient_attrs, refusal_flags, with_control_variates
-from mcbhatta.analysis.results import Z_95
+from mcbhatta.analysis.results import Z_95, percent
 from mcbhatta.core.losses import SQUARED, check_loss
 from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.core.regret import ESTIMATORS, REGRET_ROW, CandidateScore, compare_block
@@ -107,7 +107,7 @@ def compare(
     estimated, scores = run(compare_block, draws, loss, estimators=list(scored.values()))
     optimum = label_estimate(estimated, draws, loss)
     diagnosis = optimum.diagnosis
-    flags = _flags_of_scores(scores, optimum)
+    flags = flags_of_scores(scores, optimum)
 
     variables = _labelled_scores(scores, flags, labels)
     result = labels.dataset(
@@ -168,7 +168,7 @@ def _read_estimators(estimators: Estimators, draws: Draws) -> dict[str, str | np
     }
 
 
-def _flags_of_scores(scores: CandidateScore, optimum: LabelledEstimate) -> np.ndarray:
+def flags_of_scores(scores: CandidateScore, optimum: LabelledEstimate) -> np.ndarray:
     """Return the flags of each estimator's scores, ``(*batch, estimator)``."""
     # A regret's series is an estimator's losses less the optimum's. It vanishes near the optimum,
     # so whether few draws carry the variance is judged by the optimum's own losses instead.
@@ -282,7 +282,7 @@ def _verdict_on_several_vectors(
     scope = "both vectors" if is_judged.size == 2 else f"all {is_judged.size} vectors"
     excess_text = _excess_text(excess_of_judged, "MC error at most")
     if answer == _CANNOT_TELL:
-        excess_text = _percent(excess_of_all.value)
+        excess_text = percent(excess_of_all.value)
     elif not is_judged.all():
         scope = f"the {is_judged.sum()} of {is_judged.size} vectors that could be judged"
 
@@ -401,11 +401,5 @@ def _largest_excesses(mean: xr.Dataset, is_candidate: np.ndarray, most: int) -> 
 def _excess_text(excess: _Excess, error_name: str = "MC error") -> str:
     """Return an excess as text, with its error unless it is exact."""
     if excess.error <= _ROUNDING_ERROR:
-        return _percent(excess.value)
-    return f"{_percent(excess.value)} ({error_name} {_percent(excess.error, digits=1)})"
-
-
-def _percent(share: float, digits: int = 2) -> str:
-    """Return a share as a percentage with so many significant digits."""
-    percentage = float(f"{100 * share:.{digits}g}")
-    return f"{percentage:g}%"
+        return percent(excess.value)
+    return f"{percent(excess.value)} ({error_name} {percent(excess.error, digits=1)})"

@@ -155,3 +155,9 @@ def format_to_error(value: float, error: float) -> str:
     exponent = math.floor(math.log10(abs(value)))
     mantissa_places = min(max(places + exponent, 1), _MOST_DIGITS - 1)
     return f"{value:.{mantissa_places}e}"
+
+
+def percent(share: float, digits: int = 2) -> str:
+    """Return a share as a percentage with so many significant digits."""
+    percentage = float(f"{100 * share:.{digits}g}")
+    return f"{percentage:g}%"

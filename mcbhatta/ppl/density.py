@@ -3,10 +3,13 @@
 Samplers work on the model's unconstrained space. There a draw's *position* is one flat vector, with
 the values of all the free variables end to end. A trace holds the variables on their own scales, so
 each draw is first taken back to its position.
+
+`evaluate_checked` is the one way from a model and a trace to its density at the draws, so nothing
+is computed from a model that is shown not to be the trace's.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,10 +18,14 @@ import pytensor
 import xarray as xr
 from pytensor.graph.replace import clone_replace
 
+from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError, listing
 from mcbhatta._progress import progress, waiting
 from mcbhatta.adapter.labels.alignment import find_labels, is_reordering
-from mcbhatta.ppl import pymc_internals
+from mcbhatta.adapter.labels.placement import ORIGINAL_SUFFIX
+from mcbhatta.adapter.read.gradients import at_draws
+from mcbhatta.adapter.read.provenance import provenance_of
+from mcbhatta.ppl import bambi_models, pymc_internals
 from mcbhatta.ppl.bambi_models import Variables
 from mcbhatta.ppl.cache import MODEL_CACHE
 from mcbhatta.ppl.pytensor_internals import quiet_about_blas
@@ -43,14 +50,55 @@ SAME_DATA = 1e-6
 # PyTensor's errors can run to pages, so a message quotes only this many characters of one.
 LONGEST_QUOTE = 200
 
+# The parameters are held this many times over: as drawn, unconstrained, and as gradients.
+PARAMETER_COPIES = 3
+
 # The remedy that ends each message about a model that does not match the trace.
 SAME_MODEL = (
-    "Pass the model that was sampled, with the data that it had then (undo any pm.set_data), and "
-    "add the gradients before you select categories, aggregate or relabel."
+    "Pass the model that was sampled, with the data that it had then (undo any pm.set_data). Its "
+    "parameters must be in the trace as they were drawn: to select from one or to aggregate it, "
+    "first copy it to another name, as in trace.posterior['q'] = trace.posterior['p']."
 )
+
+Evaluation = TypeVar("Evaluation")
+
+Evaluator = Callable[[list[np.ndarray]], tuple[np.ndarray, Evaluation]]
+"""Takes each free variable's unconstrained draws, ``(draw, ...)``.
+
+It returns the log density as ``(draw,)``, and whatever else it has computed.
+"""
 
 
 # The draws of the parameters
+
+
+def pymc_model_of(model: Any) -> pm.Model:
+    """Return the user's PyMC model, or the one inside their Bambi model."""
+    if bambi_models.is_bambi(model):
+        return bambi_models.pymc_model(model)
+    if not isinstance(model, pm.Model):
+        raise InputError(f"model must be a PyMC or a Bambi model, not a {type(model).__name__}.")
+    return model
+
+
+def _as_sampled(model: Any, posterior: xr.Dataset, sample_dims: tuple[Any, ...]) -> Variables:
+    """Return the posterior's variables as the sampler of the user's model saw them."""
+    if bambi_models.is_bambi(model):
+        return bambi_models.as_sampled(model, posterior, sample_dims)
+    if bambi_models.is_marked(posterior.attrs):
+        raise InputError("Bambi changes a trace after sampling. Pass the Bambi model itself.")
+    return posterior
+
+
+def _with_model_dims(array: xr.DataArray, model_dims: tuple[Any, ...]) -> xr.DataArray:
+    """Return a variable with the model's name for any dim that gave its own to another variable."""
+    for dim in array.dims:
+        name = str(dim)
+        while name not in model_dims and name.endswith(ORIGINAL_SUFFIX):
+            name = name.removesuffix(ORIGINAL_SUFFIX)
+        if name in model_dims and name not in array.dims:
+            array = array.drop_vars([name], errors="ignore").rename({dim: name})
+    return array
 
 
 def _in_model_order(
@@ -58,6 +106,7 @@ def _in_model_order(
 ) -> np.ndarray:
     """Return a variable's draws as ``(draw, ...)``, in the model's order of dims and of labels."""
     model_dims = tuple(pymc_internals.dims_by_name(model).get(str(array.name), ()))
+    array = _with_model_dims(array, model_dims)
     shared_dims = [dim for dim in model_dims if dim in array.dims]
     array = array.transpose(*sample_dims, *shared_dims, ...)
     for dim in set(model_dims) & set(array.indexes):
@@ -72,13 +121,6 @@ def parameter_draws(
     model: pm.Model, variables: Variables, sample_dims: tuple[Any, ...]
 ) -> list[np.ndarray]:
     """Return the draws of each of the model's free variables, as ``(draw, ...)``."""
-    discrete = [value.name for value in model.discrete_value_vars]
-    if discrete:
-        raise InputError(
-            f"The model has discrete parameters ({listing(discrete)}), which have no gradient. Sum "
-            "them out, as pm.Mixture and pymc_extras.marginalize do, and sample again; or use the "
-            "trace as it is."
-        )
     if not model.free_RVs:
         raise InputError("The model has no parameters. Pass the model that was sampled.")
     missing = [rv.name for rv in model.free_RVs if rv.name not in variables]
@@ -96,7 +138,14 @@ def parameter_draws(
     return parameters
 
 
-# The density
+def cache_key(model: pm.Model, draws: list[np.ndarray]) -> Hashable:
+    """Return a key that changes with the model's variables, or with the shapes of these draws."""
+    # The ids change if the user adds or replaces a variable, but not with pm.set_data.
+    variable_ids = tuple(map(id, model.named_vars.values()))
+    return variable_ids, tuple(values.shape[1:] for values in draws)
+
+
+# The unconstrained space
 
 
 def _compile_transforms(model: pm.Model, transformed: list[Any]) -> Any:
@@ -117,6 +166,55 @@ def _compile_transforms(model: pm.Model, transformed: list[Any]) -> Any:
     )
 
 
+def _check_shapes(model: pm.Model, parameters: list[np.ndarray]) -> None:
+    """Raise an error unless the model's free variables have the shapes of the trace's."""
+    model_shapes = model.eval_rv_shapes()
+    for rv, values in zip(model.free_RVs, parameters, strict=True):
+        shape = tuple(map(int, model_shapes[rv.name]))
+        if values.shape[1:] != shape:
+            raise InputError(
+                f"{rv.name!r} has the shape {values.shape[1:]} in the trace, and {shape} in the "
+                f"model. {SAME_MODEL}"
+            )
+
+
+def _unconstrained_draws(model: pm.Model, parameters: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the draws of each free variable on the unconstrained space, as ``(draw, ...)``."""
+    places = [i for i, rv in enumerate(model.free_RVs) if pymc_internals.has_transform(model, rv)]
+
+    def build() -> Any:
+        with waiting("Compiling the model's transforms"), quiet_about_blas():
+            _check_shapes(model, parameters)
+            return _compile_transforms(model, [model.free_RVs[place] for place in places])
+
+    transform = MODEL_CACHE.for_model(model, "transforms", cache_key(model, parameters), build)
+    unconstrained = list(parameters)
+    draw_count = len(parameters[0])
+    for i in range(draw_count if places else 0):
+        # The ellipsis keeps a single number an array, as the compiled function needs.
+        outputs = transform(*(values[i, ...] for values in parameters))
+        for place, output in zip(places, outputs, strict=True):
+            if i == 0:
+                unconstrained[place] = np.empty((draw_count, *np.shape(output)))
+            unconstrained[place][i] = output
+
+    outside = [
+        rv.name
+        for rv, values in zip(model.free_RVs, unconstrained, strict=True)
+        if not np.isfinite(values).all()
+    ]
+    if outside:
+        raise InputError(
+            f"Some draws lie on or beyond a bound of {listing(outside, 4)}. {SAME_MODEL} If they "
+            "were only rounded onto it, leave out the model, and let the sampler store the "
+            "gradients or the log likelihood."
+        )
+    return unconstrained
+
+
+# The density and its gradient
+
+
 def _entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     """Return a name for each value of a variable, such as ``"effect[2,0]"``."""
     if not shape:
@@ -129,28 +227,35 @@ def _rounding_of(dtype: np.dtype) -> float:
     return ROUNDINGS * float(np.finfo(dtype).eps)
 
 
+def _rounding_of_model() -> float:
+    """Return the relative error of a log density that PyTensor computes."""
+    return max(_rounding_of(np.dtype(pytensor.config.floatX)), LEAST_ROUNDING)
+
+
+class Slopes(NamedTuple):
+    """Each draw's position and gradient, as ``(draw, parameter)``, and the density behind them."""
+
+    density: "CompiledDensity"
+    position: np.ndarray
+    gradient: np.ndarray
+
+
 class CompiledDensity:
     """A model's log density on its unconstrained space. It reads the model's data at each call.
 
     It must not refer to the model itself, which the cache could then never let go of.
     """
 
-    def __init__(self, model: pm.Model, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        """Compile the model. `shapes` has the shape of each value variable, by name."""
+    def __init__(self, model: pm.Model, unconstrained: list[np.ndarray]) -> None:
+        """Compile the model, for draws of the shapes of these."""
         point = {
-            value.name: np.zeros(shapes[value.name], value.dtype) for value in model.value_vars
+            value.name: np.zeros(draws.shape[1:], value.dtype)
+            for value, draws in zip(model.value_vars, unconstrained, strict=True)
         }
         self._dtype = np.dtype(pytensor.config.floatX)
         self._density_and_gradient = pymc_internals.compile_density_and_gradient(model, point)
-        self._value_names = list(point)
 
-        transformed = [rv for rv in model.free_RVs if pymc_internals.has_transform(model, rv)]
-        self._transformed_names = [
-            pymc_internals.value_variable(model, rv).name for rv in transformed
-        ]
-        self._to_unconstrained = _compile_transforms(model, transformed)
-
-        self.rounding = max(_rounding_of(self._dtype), LEAST_ROUNDING)
+        self.rounding = _rounding_of_model()
         """The relative error of the log density."""
         self.names: list[str] = []
         """A name for each column of a position."""
@@ -163,7 +268,7 @@ class CompiledDensity:
 
         self.is_angle = np.zeros(len(self.names), bool)
         """Whether each column is an angle. Those give no terms, which would have to be periodic."""
-        for rv in transformed:
+        for rv in model.free_RVs:
             if pymc_internals.is_angle(model, rv):
                 self.is_angle[self.columns[rv.name]] = True
 
@@ -171,90 +276,33 @@ class CompiledDensity:
         """Return the log density and its gradient at one position."""
         return self._density_and_gradient([position.astype(self._dtype, copy=False)])
 
-    def _unconstrained(self, parameters: list[np.ndarray]) -> list[np.ndarray]:
-        """Return the draws of each free variable on the unconstrained space, ``(draw, ...)``."""
-        if not self._transformed_names:
-            return parameters
-        draws_by_name = dict(zip(self._value_names, parameters, strict=True))
-        draw_count = len(parameters[0])
-        for i in range(draw_count):
-            # The ellipsis keeps a single number an array, as the compiled function needs.
-            outputs = self._to_unconstrained(*(values[i, ...] for values in parameters))
-            for name, output in zip(self._transformed_names, outputs, strict=True):
-                if i == 0:
-                    draws_by_name[name] = np.empty((draw_count, *np.shape(output)))
-                draws_by_name[name][i] = output
-        return list(draws_by_name.values())
-
-    def positions_of(self, parameters: list[np.ndarray]) -> np.ndarray:
-        """Return the position of each draw, ``(draw, parameter)``, from `parameter_draws`."""
-        draw_count = len(parameters[0])
-        with np.errstate(all="ignore"):
-            position = np.concatenate(
-                [values.reshape(draw_count, -1) for values in self._unconstrained(parameters)],
-                axis=1,
-                dtype=float,
-            )
-        is_inside = np.isfinite(position).all(0)
-        outside = [self.names[column] for column in np.flatnonzero(~is_inside)]
-        if outside:
-            raise InputError(
-                f"Some draws lie on or beyond a bound of {listing(outside, 4)}. {SAME_MODEL} If "
-                "they were only rounded onto it, let nutpie store the gradients, and leave out the "
-                "model."
-            )
-        return position
-
-    def evaluate(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each draw's log density, and its gradient as ``(draw, parameter)``."""
+    def evaluate(self, unconstrained: list[np.ndarray]) -> tuple[np.ndarray, Slopes]:
+        """Return each draw's log density, and its position and gradient. It is an `Evaluator`."""
+        columns = [values.reshape(len(values), -1) for values in unconstrained]
+        position = np.concatenate(columns, axis=1, dtype=float)
         log_density = np.empty(len(position))
         gradient = np.empty_like(position)
+        with progress("Taking gradients") as report:
+            for draw, place in enumerate(position):
+                log_density[draw], gradient[draw] = self(place)
+                report(draw + 1, len(position))
+        return log_density, Slopes(density=self, position=position, gradient=gradient)
+
+
+def gradient_evaluator(model: pm.Model, unconstrained: list[np.ndarray]) -> Evaluator[Slopes]:
+    """Return the evaluator of the model's gradient, which is compiled only if that has changed."""
+
+    def build() -> CompiledDensity:
         try:
-            with progress("Taking gradients") as report, np.errstate(all="ignore"):
-                for draw, place in enumerate(position):
-                    log_density[draw], gradient[draw] = self(place)
-                    report(draw + 1, len(position))
-        except (ValueError, IndexError, AssertionError) as error:
-            cause = str(error).partition("\n")[0][:LONGEST_QUOTE]
-            raise InputError(f"The model fails at these draws ({cause}). {SAME_MODEL}") from None
-        impossible = (~np.isfinite(log_density)).sum()
-        if impossible:
-            raise InputError(f"The model gives {impossible} of the draws no density. {SAME_MODEL}")
-        return log_density, gradient
-
-
-def _compile(model: pm.Model, trace_shapes: Mapping[str, tuple[int, ...]]) -> CompiledDensity:
-    """Return the model's density, if its free variables have the shapes of the trace's."""
-    shapes = {name: tuple(map(int, shape)) for name, shape in model.eval_rv_shapes().items()}
-    for name, trace_shape in trace_shapes.items():
-        if trace_shape != shapes[name]:
+            with waiting("Compiling the model's gradient"), quiet_about_blas():
+                return CompiledDensity(model, unconstrained)
+        except (NotImplementedError, pytensor.gradient.NullTypeGradError) as error:
+            cause = str(error).strip()[:LONGEST_QUOTE]
             raise InputError(
-                f"{name!r} has the shape {trace_shape} in the trace, and {shapes[name]} in the "
-                f"model. {SAME_MODEL}"
-            )
-    try:
-        with waiting("Compiling the model's gradient"), quiet_about_blas():
-            return CompiledDensity(model, shapes)
-    except (NotImplementedError, pytensor.gradient.NullTypeGradError) as error:
-        cause = str(error).strip()[:LONGEST_QUOTE]
-        raise InputError(
-            f"PyMC cannot differentiate this model ({cause}). Use the trace as it is."
-        ) from None
+                f"PyMC cannot differentiate this model ({cause}). Use the trace as it is."
+            ) from None
 
-
-def compiled_density(model: pm.Model, parameters: list[np.ndarray]) -> CompiledDensity:
-    """Return the model's density, compiled again only if its variables or their shapes changed."""
-    trace_shapes = {
-        rv.name: values.shape[1:] for rv, values in zip(model.free_RVs, parameters, strict=True)
-    }
-    # The ids change if the user adds or replaces a variable, but not with pm.set_data.
-    variable_ids = tuple(map(id, model.named_vars.values()))
-    return MODEL_CACHE.for_model(
-        model,
-        "density",
-        key=(variable_ids, trace_shapes),
-        build=lambda: _compile(model, trace_shapes),
-    )
+    return MODEL_CACHE.for_model(model, "density", cache_key(model, unconstrained), build).evaluate
 
 
 # Whether the trace came from the model
@@ -310,19 +358,21 @@ def _changed_data(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> list[str
     return changed
 
 
-def confirm_same_model(
+def _confirm_same_model(
     model: pm.Model,
     groups: Mapping[str, xr.Dataset],
     computed: np.ndarray,
     recorded: np.ndarray | None,
-    rounding: float,
 ) -> bool:
     """Return whether the trace is shown to come from this model, and raise if it is shown not to.
 
-    `computed` is the model's log density at each draw, with the relative error `rounding`, and
-    `recorded` is the trace's. Where those cannot decide, only the data can be compared.
+    `computed` is the model's log density at each draw, and `recorded` is the trace's. Where those
+    cannot decide, only the data can be compared.
     """
-    is_same = _is_same_density(computed, recorded, rounding)
+    impossible = (~np.isfinite(computed)).sum()
+    if impossible:
+        raise InputError(f"The model gives {impossible} of the draws no density. {SAME_MODEL}")
+    is_same = _is_same_density(computed, recorded, _rounding_of_model())
     if is_same is None:
         changed = _changed_data(model, groups)
         if changed:
@@ -334,3 +384,48 @@ def confirm_same_model(
             f"model's by more than a constant, so a prior or the data differ. {SAME_MODEL}"
         )
     return True
+
+
+class Checked(NamedTuple, Generic[Evaluation]):
+    """What an evaluator found at the draws of a trace that may be the model's."""
+
+    log_density: np.ndarray
+    evaluation: Evaluation
+    is_confirmed: bool
+    """Whether the trace's own log density shows that it is. Otherwise only its data agree."""
+
+
+def evaluate_checked(
+    model: Any,
+    groups: Mapping[str, xr.Dataset],
+    draws: xr.DataArray,
+    evaluator_for: Callable[[pm.Model, list[np.ndarray]], Evaluator[Evaluation]],
+    rows: np.ndarray | slice = slice(None),
+) -> Checked[Evaluation]:
+    """Evaluate a PyMC or Bambi model at a trace's draws, and raise if it is not the trace's model.
+
+    `draws` has just the posterior's sample dims, with their labels. `rows` picks flat positions
+    along them. `evaluator_for` takes the PyMC model and the unconstrained draws.
+    """
+    inner_model = pymc_model_of(model)
+    variables = _as_sampled(model, groups["posterior"], draws.dims)
+    parameters = [values[rows] for values in parameter_draws(inner_model, variables, draws.dims)]
+    parameter_bytes = sum(values.nbytes for values in parameters)
+    check_memory(PARAMETER_COPIES * parameter_bytes, "Evaluating the model", "Thin the draws first.")
+
+    with np.errstate(all="ignore"):
+        unconstrained = _unconstrained_draws(inner_model, parameters)
+        evaluate = evaluator_for(inner_model, unconstrained)
+        try:
+            log_density, evaluation = evaluate(unconstrained)
+        except (ValueError, IndexError, AssertionError) as error:
+            cause = str(error).partition("\n")[0][:LONGEST_QUOTE]
+            raise InputError(f"The model fails at these draws ({cause}). {SAME_MODEL}") from None
+
+    recorded = provenance_of(groups, "posterior").log_density
+    if isinstance(recorded, xr.DataArray):
+        recorded = at_draws(recorded, draws, draws.dims)[rows]
+    else:
+        recorded = None
+    is_confirmed = _confirm_same_model(inner_model, groups, log_density, recorded)
+    return Checked(log_density, evaluation, is_confirmed)

@@ -9,15 +9,14 @@ where the density jumps or ends. A *funnel* is a posterior in which the variance
 shrinks with their scale. `geometry` looks for both, and for other modes.
 """
 
-import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from mcbhatta._checks import check_memory, real_array
-from mcbhatta._errors import InputError, warn_user
+from mcbhatta._checks import real_array
+from mcbhatta._errors import InputError, listing, warn_user
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
 from mcbhatta.adapter.read.average import as_groups
@@ -28,18 +27,15 @@ from mcbhatta.adapter.read.gradients import (
     gradient_group,
     position_and_gradient,
 )
-from mcbhatta.adapter.read.provenance import GRADIENTS, Provenance, provenance_of, read_attrs
-from mcbhatta.adapter.read.sample_dims import find_sample_dims, sample_layout
+from mcbhatta.adapter.read.provenance import GRADIENTS, provenance_of, read_attrs
+from mcbhatta.adapter.read.sample_dims import sample_layout
 from mcbhatta.adapter.read.trace import as_tree, groups_of, like_trace
 from mcbhatta.core.control_variates.error_model import Geometry, contradicts
 from mcbhatta.core.control_variates.regression import Gradients
-from mcbhatta.ppl import bambi_models
+from mcbhatta.ppl.context import open_model, with_draw_labels
 
 if TYPE_CHECKING:
     from mcbhatta.ppl.geometry import Funnel
-
-# The parameters are held this many times over: as they were drawn, as positions and as gradients.
-PARAMETER_COPIES = 3
 
 # From this narrowing on, a funnel gets a warning. A milder one only widens the error bars.
 WARNED_NARROWING = 2
@@ -74,7 +70,7 @@ class DrawGradients(NamedTuple):
 def _as_columns(given: Any, name: str, draws: xr.DataArray) -> np.ndarray:
     """Return the user's array, or those of a mapping side by side, as ``(draw, parameter)``.
 
-    Here and below, `draws` is the array from `_with_draw_labels`. It serves for its sample dims and
+    Here and below, `draws` is the array from `with_draw_labels`. It serves for its sample dims and
     their labels, and not for its values.
     """
     if isinstance(given, Mapping):
@@ -116,43 +112,26 @@ def _from_arrays(position: Any, gradient: Any, draws: xr.DataArray) -> DrawGradi
     return DrawGradients(position, gradient, names, unchecked=NO_MODEL)
 
 
-def _as_sampled(model: Any, posterior: xr.Dataset, draws: xr.DataArray) -> tuple[Any, Any]:
-    """Return the PyMC model, and the posterior's variables as its sampler saw them."""
-    import pymc as pm
+def _from_model(model: Any, groups: Mapping[str, xr.Dataset], draws: xr.DataArray) -> DrawGradients:
+    """Return the model's gradients. Raises `InputError` if it is not the model of the trace."""
+    from mcbhatta.ppl.density import evaluate_checked, gradient_evaluator, pymc_model_of
+    from mcbhatta.ppl.geometry import falls_away, has_wall, narrowest_funnel
 
-    if any(read_attrs(array).is_relabelled() for array in posterior.values()):
+    if any(read_attrs(array).is_relabelled() for array in groups["posterior"].values()):
         raise InputError(
             "Relabelled draws no longer follow the model's density. Add the gradients first, and "
             "then call mb.relabel, which keeps them."
         )
-    if bambi_models.is_bambi(model):
-        return bambi_models.pymc_model(model), bambi_models.as_sampled(model, posterior, draws.dims)
-    if not isinstance(model, pm.Model):
-        raise InputError(f"model must be a PyMC or a Bambi model, not a {type(model).__name__}.")
-    if bambi_models.is_marked(posterior.attrs):
-        raise InputError("Bambi changes a trace after sampling. Pass the Bambi model itself.")
-    return model, posterior
-
-
-def _from_model(
-    model: Any, groups: Mapping[str, xr.Dataset], draws: xr.DataArray, provenance: Provenance
-) -> DrawGradients:
-    """Return the model's gradients. Raises `InputError` if it is not the model of the trace."""
-    from mcbhatta.ppl.density import compiled_density, confirm_same_model, parameter_draws
-    from mcbhatta.ppl.geometry import falls_away, has_wall, narrowest_funnel
-
-    model, variables = _as_sampled(model, groups["posterior"], draws)
-    parameters = parameter_draws(model, variables, draws.dims)
-    parameter_bytes = sum(values.nbytes for values in parameters)
-    check_memory(PARAMETER_COPIES * parameter_bytes, "Adding gradients", "Thin the draws first.")
-    density = compiled_density(model, parameters)
-    position = density.positions_of(parameters)
-    log_density, gradient = density.evaluate(position)
-
-    recorded = None
-    if isinstance(provenance.log_density, xr.DataArray):
-        recorded = at_draws(provenance.log_density, draws, draws.dims)
-    is_confirmed = confirm_same_model(model, groups, log_density, recorded, density.rounding)
+    inner_model = pymc_model_of(model)
+    discrete = [value.name for value in inner_model.discrete_value_vars]
+    if discrete:
+        raise InputError(
+            f"The model has discrete parameters ({listing(discrete)}), which have no gradient. Sum "
+            "them out, as pm.Mixture and pymc_extras.marginalize do, and sample again; or use the "
+            "trace as it is."
+        )
+    checked = evaluate_checked(model, groups, draws, gradient_evaluator)
+    density, position, gradient = checked.evaluation
 
     # Angles are left out. A slice copies nothing, which matters for a large model.
     kept: Any = slice(None)
@@ -162,19 +141,11 @@ def _from_model(
         position=position[:, kept],
         gradient=gradient[:, kept],
         names=list(np.array(density.names)[kept]),
-        unchecked=None if is_confirmed else NO_DENSITY,
-        funnel=narrowest_funnel(model, density.columns, position, gradient),
+        unchecked=None if checked.is_confirmed else NO_DENSITY,
+        funnel=narrowest_funnel(inner_model, density.columns, position, gradient),
         has_wall=has_wall(density, position, density.rounding),
-        single_mode=falls_away(density, position, log_density),
+        single_mode=falls_away(density, position, checked.log_density),
     )
-
-
-def _open_model() -> Any:
-    """Return the model whose ``with`` block is open, or None."""
-    pymc = sys.modules.get("pymc")
-    if pymc is None:
-        return None
-    return pymc.Model.get_context(error_if_none=False)
 
 
 def _stored_by_nutpie(groups: Mapping[str, xr.Dataset]) -> list[xr.DataArray] | None:
@@ -187,10 +158,10 @@ def _stored_by_nutpie(groups: Mapping[str, xr.Dataset]) -> list[xr.DataArray] | 
 
 
 def _from_context(
-    groups: Mapping[str, xr.Dataset], draws: xr.DataArray, provenance: Provenance
+    groups: Mapping[str, xr.Dataset], draws: xr.DataArray
 ) -> DrawGradients:
     """Return the gradients of the open model, or else those that nutpie stored."""
-    model = _open_model()
+    model = open_model()
     stored = _stored_by_nutpie(groups)
     if stored is None:
         if model is None:
@@ -199,29 +170,16 @@ def _from_context(
                 "gradient=; or sample with nutpie.sample(..., store_gradient=True, "
                 "store_unconstrained=True)."
             )
-        return _from_model(model, groups, draws, provenance)
+        return _from_model(model, groups, draws)
     unchecked = NO_MODEL
     if model is not None:
         try:
-            return _from_model(model, groups, draws, provenance)
+            return _from_model(model, groups, draws)
         except InputError as mismatch:
             # The stored gradients are right even so, and the user did not name this model.
             unchecked = f"{NO_MODEL} The open model could not be used. {mismatch}"
     position, gradient = stored
     return _from_arrays(position, gradient, draws)._replace(unchecked=unchecked)
-
-
-def _with_draw_labels(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
-    """Return the posterior with labels on its draws, and an array with just its sample dims.
-
-    The labels keep the group of gradients in step with the posterior.
-    """
-    # This picks the first variable that can have draws, and so passes over plain scalars.
-    variable = max(posterior.values(), key=lambda array: "draw" in array.coords or array.ndim > 0)
-    dims = find_sample_dims(variable, None, posterior.attrs.get("sample_dims"))
-    numbers = {dim: range(variable.sizes[dim]) for dim in dims if dim not in variable.coords}
-    first_entry = variable.isel({dim: 0 for dim in variable.dims if dim not in dims}, drop=True)
-    return posterior.assign_coords(numbers), first_entry.transpose(*dims).assign_coords(numbers)
 
 
 def _funnel_caveat(funnel: "Funnel") -> str:
@@ -327,7 +285,7 @@ def add_gradients(
     0.5
     """
     groups = dict(as_groups(trace))
-    groups["posterior"], draws = _with_draw_labels(groups["posterior"])
+    groups["posterior"], draws = with_draw_labels(groups["posterior"])
     provenance = provenance_of(groups, "posterior")
     if provenance.method == "variational":
         raise InputError(
@@ -344,9 +302,9 @@ def add_gradients(
             if has_arrays:
                 gradients = _from_arrays(position, gradient, draws)
             elif model is None:
-                gradients = _from_context(groups, draws, provenance)
+                gradients = _from_context(groups, draws)
             else:
-                gradients = _from_model(model, groups, draws, provenance)
+                gradients = _from_model(model, groups, draws)
     except Unusable as reason:
         raise InputError(
             f"Gradients cannot be added, because {reason}. Pass the trace as it was sampled."

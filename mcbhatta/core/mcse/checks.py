@@ -455,24 +455,46 @@ BEND_NOISE = 12
 SUFFICIENT_BEND = 0.7
 
 
-def pareto_k(weights: np.ndarray) -> float:
-    """Return ArviZ's estimate of the tail shape of the weights, or NaN if they have no tail."""
-    positive = weights[weights > 0]
-    if positive.max() < HARMLESS_WEIGHT_RATIO * positive.mean():
-        return np.nan
-    if len(np.unique(positive)) < FEWEST_DISTINCT_WEIGHTS:
-        return np.nan
+def _psis(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the log weights as either generation of ArviZ smooths them, and their Pareto k."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         # ArviZ is slow to import, and only weighted draws need it.
         import arviz
 
         if hasattr(arviz, "psislw"):
-            return float(arviz.psislw(np.log(positive))[1])
-        from arviz_stats.base import array_stats
+            smoothed, shape = arviz.psislw(log_weights)
+        else:
+            from arviz_stats.base import array_stats
 
-        # ArviZ 1 takes a log-likelihood here, and negates it.
-        return float(array_stats.psislw(-np.log(positive))[1])
+            # ArviZ 1 takes a log-likelihood here, and negates it.
+            smoothed, shape = array_stats.psislw(-log_weights)
+    return smoothed, float(shape)
+
+
+def pareto_smoothed(weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return weights of mean one with their tail smoothed by ArviZ, and the shape of that tail.
+
+    If they have no tail, they come back as they are, and the shape is NaN.
+    """
+    is_positive = weights > 0
+    positive = weights[is_positive]
+    if positive.max() < HARMLESS_WEIGHT_RATIO * positive.mean():
+        return weights, np.nan
+    if len(np.unique(positive)) < FEWEST_DISTINCT_WEIGHTS:
+        return weights, np.nan
+    log_smoothed, shape = _psis(np.log(positive))
+    if not np.isfinite(shape):
+        return weights, shape
+    smoothed = np.zeros_like(weights)
+    smoothed[is_positive] = np.exp(log_smoothed - log_smoothed.max())
+    return smoothed / smoothed.mean(), shape
+
+
+def pareto_k(weights: np.ndarray) -> float:
+    """Return ArviZ's estimate of the tail shape of the weights, or NaN if they have no tail."""
+    _, shape = pareto_smoothed(weights)
+    return shape
 
 
 def has_power_tail(weights: np.ndarray) -> bool:
@@ -499,14 +521,23 @@ class WeightStats(NamedTuple):
     """How many equal weights they are worth: (Σw)²/Σw²."""
 
 
+def weights_ess(weights: np.ndarray) -> float:
+    """Return how many equal weights these are worth. Their mean must be one."""
+    return float(len(weights) / np.mean(weights**2))
+
+
 def weight_stats(weights: np.ndarray) -> WeightStats:
     """Return the statistics of weights whose mean is one."""
-    ess = float(len(weights) / np.mean(weights**2))
-    return WeightStats(pareto_k=pareto_k(weights), weights_ess=ess)
+    return WeightStats(pareto_k=pareto_k(weights), weights_ess=weights_ess(weights))
+
+
+def do_few_weights_dominate(weights: np.ndarray, stats: WeightStats) -> bool:
+    """Return whether a few weights outweigh the rest, so that even a weighted mean is in doubt."""
+    # A short run is not the fault of its weights, unless they cost it half of its draws.
+    are_worth_few = stats.weights_ess < min(MIN_ESS, len(weights) / 2)
+    return are_worth_few or stats.pareto_k > MAX_PARETO_K
 
 
 def are_weights_degenerate(weights: np.ndarray, stats: WeightStats) -> bool:
     """Return whether a few weights outweigh the rest, or their tail is too heavy."""
-    # A short run is not the fault of its weights, unless they cost it half of its draws.
-    are_worth_few = stats.weights_ess < min(MIN_ESS, len(weights) / 2)
-    return are_worth_few or stats.pareto_k > MAX_PARETO_K or has_power_tail(weights)
+    return do_few_weights_dominate(weights, stats) or has_power_tail(weights)

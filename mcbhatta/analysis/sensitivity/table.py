@@ -1,0 +1,70 @@
+"""The table of a result of `mb.sensitivity`, with a row for each source of error."""
+
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from mcbhatta.analysis.sensitivity.sources import (
+    MOST_OBSERVATIONS,
+    TOO_INFLUENTIAL,
+    Kind,
+    Source,
+    left_out,
+    measured_sources,
+    unmeasured_observations,
+    vector_name,
+    with_own_dims,
+)
+
+ERROR_OF_COLUMN = {"share": "mcse", "worst_share": "worst_mcse"}
+"""The columns of shares, each with the column of its errors."""
+
+_COLUMNS = ["share", "mcse", "worst", "worst_share", "worst_mcse", "reliable", "note"]
+_COLUMNS_OF_ONE_VECTOR = [name for name in _COLUMNS if not name.startswith("worst")]
+
+
+def _row_of(result: xr.Dataset, source: Source) -> dict[str, Any]:
+    """Return the cells of a source that has a share."""
+    row = {
+        "share": source.overall.share,
+        "mcse": source.overall.mcse,
+        "reliable": source.is_reliable,
+        "note": source.note,
+    }
+    if source.worst_vector is not None and (source.overall.is_clear or source.worst.is_clear):
+        row["worst"] = vector_name(result, source.worst_vector)
+        row["worst_share"] = source.worst.share
+        row["worst_mcse"] = source.worst.mcse
+    elif not source.note:
+        row["note"] = "within MC noise"
+    return row
+
+
+def _unmeasured_titles(result: xr.Dataset) -> list[str]:
+    """Return the titles of the rows for the observations that are too influential to measure."""
+    names = unmeasured_observations(result)
+    # One more name takes no more room than a row that counts it.
+    if len(names) > MOST_OBSERVATIONS + 1:
+        names = [*names[:MOST_OBSERVATIONS], f"any of {len(names) - MOST_OBSERVATIONS:,} more"]
+    return [Source(Kind.OBSERVATION, name).title for name in names]
+
+
+def sensitivity_table(result: xr.Dataset) -> pd.DataFrame:
+    """Return the table with every digit.
+
+    What is too influential to measure comes first, since it may be the largest, and what was not
+    judged comes last. Neither has a share.
+    """
+    result = with_own_dims(result)
+    rows: dict[str, dict[str, Any]] = {}
+    for title in _unmeasured_titles(result):
+        rows[title] = {"reliable": False, "note": TOO_INFLUENTIAL}
+    for source in measured_sources(result):
+        rows[source.title] = _row_of(result, source)
+    for subject, reason in left_out(result).items():
+        rows[subject.removeprefix("the ")] = {"reliable": False, "note": f"not judged: {reason}"}
+
+    columns = _COLUMNS if result["risk"].size > 1 else _COLUMNS_OF_ONE_VECTOR
+    cells = [{"worst": ""} | row for row in rows.values()]
+    return pd.DataFrame(cells, index=pd.Index(list(rows), name="source"), columns=columns)

@@ -1,0 +1,216 @@
+"""The verdict of `mb.sensitivity`: what matters most, what else may, and what was not judged.
+
+A source *matters* if its share is clear, and reaches `NOTABLE_SHARE` overall or in some vector.
+"""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.analysis.results import LEAST_DIVISOR, Z_95, percent
+from mcbhatta.analysis.sensitivity.sources import (
+    CAVEAT,
+    MOST_OBSERVATIONS,
+    TOO_INFLUENTIAL,
+    Amount,
+    Kind,
+    Source,
+    left_out,
+    measured_sources,
+    shift_of,
+    unmeasured_observations,
+    vector_name,
+)
+
+# A share of a tenth is a shift of about a third of the posterior's spread. A much lower limit would
+# be passed by some observation in most sound data sets of a few hundred.
+NOTABLE_SHARE = 0.1
+
+# A sentence with more names than this is hard to read, and the table lists them all.
+_MOST_NAMED = 3
+
+# A moved estimate is given to this many digits of its shift.
+_DIGITS_OF_SHIFT = 2
+
+
+def _is_notable(amount: Amount) -> bool:
+    """Return whether a share is large, and is more than noise."""
+    return amount.share >= NOTABLE_SHARE and amount.is_clear
+
+
+def _joined(names: list[str], total: int) -> str:
+    """Return "a, b and c", or "a, b, c and 4 more" if there are `total` in all."""
+    if total > len(names):
+        names = [*names, f"{total - len(names):,} more"]
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def _subject(source: Source) -> str:
+    """Return the words that name a source in a sentence."""
+    subjects = {
+        Kind.MONTE_CARLO: "the Monte Carlo error",
+        Kind.MEAN: "reporting the mean instead",
+        Kind.PRIOR: f"the prior of {source.name}",
+        Kind.OBSERVATION: f"the observation {source.name}",
+        Kind.SCATTER: "scatter beyond what the model allows",
+    }
+    return subjects[source.kind]
+
+
+def _amount_text(amount: Amount, whose_risk: str, is_reliable: bool) -> str:
+    """Return a phrase such as "24% of the risk (MC error 2%)"."""
+    text = f"{percent(amount.share)} of {whose_risk}"
+    if not is_reliable:
+        return f"{text} (with an unreliable MC error)"
+    if np.isnan(amount.mcse):
+        return text
+    return f"{text} (MC error {percent(amount.mcse, digits=1)})"
+
+
+def _entry_of_largest(result: xr.Dataset, sizes: xr.DataArray, vector: int) -> int:
+    """Return the flat position of the entry of one vector that has the largest of these sizes."""
+    estimate = result["estimate"]
+    positions = estimate.copy(data=np.arange(estimate.size).reshape(estimate.shape))
+    by_vector = positions.transpose(*result["risk"].dims, ...).values
+    candidates = by_vector.reshape(result["risk"].size, -1)[vector]
+    flat_sizes = sizes.transpose(*estimate.dims).values.ravel()
+    return int(candidates[flat_sizes[candidates].argmax()])
+
+
+def _named_entry(result: xr.Dataset, entry: int) -> str:
+    """Return a name such as "p[George, fish]" for the entry at a flat position."""
+    (name,) = entry_names(result.attrs["var_name"], result["estimate"], [entry])
+    return name
+
+
+def _move_text(result: xr.Dataset, shifts: xr.DataArray, vector: int) -> str:
+    """Return "p[fish] from 0.31 to 0.35", for the entry of a vector that adds most to the loss."""
+    estimate = result["estimate"]
+    # The loss of a small shift is its square over four times the share.
+    losses = shifts**2 / np.maximum(estimate, LEAST_DIVISOR)
+    entry = _entry_of_largest(result, losses, vector)
+    before = estimate.values.ravel()[entry]
+    shift = shifts.transpose(*estimate.dims).values.ravel()[entry]
+    # A first-order shift can overshoot.
+    after = np.clip(before + shift, 0, 1)
+    magnitude = math.floor(math.log10(abs(shift))) if shift else -1
+    places = _DIGITS_OF_SHIFT - 1 - magnitude
+    return f"{_named_entry(result, entry)} from {before:.{places}f} to {after:.{places}f}"
+
+
+def _consequence(result: xr.Dataset, source: Source) -> str:
+    """Return a clause on what a source does to its worst vector, in the user's own units."""
+    vector = source.worst_vector or 0
+    if source.kind is Kind.SCATTER:
+        factor = math.sqrt(1 + source.worst.share)
+        name = vector_name(result, vector)
+        return f"the data imply an interval for {name} that is {factor:.2g} times as wide"
+    if source.kind is Kind.MONTE_CARLO:
+        entry = _entry_of_largest(result, result["mcse"], vector)
+        error = result["mcse"].values.ravel()[entry]
+        return f"another run would move {_named_entry(result, entry)} by about {error:.1g}"
+    actions = {
+        Kind.MEAN: "that would move",
+        Kind.PRIOR: "to first order, doubling its strength would move",
+        Kind.OBSERVATION: "leaving it out would move",
+    }
+    return f"{actions[source.kind]} {_move_text(result, shift_of(result, source), vector)}"
+
+
+def _finding(result: xr.Dataset, source: Source) -> str:
+    """Return a source's overall share, its worst vector's, and what it does to that vector."""
+    vectors = result["risk"].size
+    if vectors == 1:
+        amount = _amount_text(source.overall, "the risk", source.is_reliable)
+        return f"{amount}: {_consequence(result, source)}"
+    scope = "overall" if source.kind is Kind.SCATTER else f"of all {vectors:,} vectors"
+    amount = _amount_text(source.overall, f"the risk {scope}", source.is_reliable)
+    name = vector_name(result, source.worst_vector or 0)
+    return (
+        f"{amount}, and {percent(source.worst.share)} for {name}: {_consequence(result, source)}"
+    )
+
+
+def _main_sentence(
+    result: xr.Dataset, sources: list[Source], leader: Source | None, *, is_all_measured: bool
+) -> str:
+    """Return the sentence on the source that matters most, or on the largest if none does."""
+    if leader is not None:
+        finding = f"{_subject(leader)} matters most, at {_finding(result, leader)}."
+        if is_all_measured:
+            return finding[0].upper() + finding[1:]
+        return f"Of what could be measured, {finding}"
+
+    largest = next((source for source in sources if source.overall.is_clear), sources[0])
+    opening = "Nothing matters much" if is_all_measured else "Nothing that was measured matters much"
+    reaches = [source.overall.share + Z_95 * source.overall.mcse for source in sources]
+    is_open = any(
+        reach >= NOTABLE_SHARE and not source.overall.is_clear and source.kind is not Kind.SCATTER
+        for reach, source in zip(reaches, sources, strict=True)
+    )
+    if is_open or not result["risk_reliable"].values.mean() > 1 / 2:
+        opening = "These draws cannot tell whether anything matters"
+    return f"{opening}; the largest source is {_subject(largest)}, at {_finding(result, largest)}."
+
+
+def _sentence_on_others(others: list[Source], unmeasured: list[str], vectors: int) -> list[str]:
+    """Return the sentence on the other sources that matter or may, if there are any."""
+    clauses = []
+    if unmeasured:
+        names = _joined(unmeasured[:MOST_OBSERVATIONS], len(unmeasured))
+        subject = f"observation {names} is" if len(unmeasured) == 1 else f"observations {names} are"
+        clauses.append(f"the {subject} {TOO_INFLUENTIAL}, and may matter more")
+    if others:
+        phrases = []
+        for source in others[:_MOST_NAMED]:
+            size = percent(source.overall.share)
+            if vectors > 1 and not _is_notable(source.overall):
+                size = f"{percent(source.worst.share)} for one vector"
+            phrases.append(f"{_subject(source)} ({size})")
+        verb = "matters" if len(others) == 1 else "matter"
+        clauses.append(f"{_joined(phrases, len(others))} also {verb}")
+    if not clauses:
+        return []
+    sentence = "; ".join(clauses)
+    return [f"{sentence[0].upper()}{sentence[1:]}."]
+
+
+def _sentence_on_left_out(reasons: dict[str, str]) -> list[str]:
+    """Return the sentence that names what was not judged, if anything was not."""
+    subjects_by_reason: dict[str, list[str]] = {}
+    for subject, reason in reasons.items():
+        subjects_by_reason.setdefault(reason, []).append(subject)
+    phrases = [
+        f"{_joined(subjects[:_MOST_NAMED], len(subjects))} ({reason})"
+        for reason, subjects in subjects_by_reason.items()
+    ]
+    if not phrases:
+        return []
+    return [f"Not judged: {'; '.join(phrases)}."]
+
+
+def verdict(result: xr.Dataset) -> str:
+    """Return the verdict on a result of `mb.sensitivity`."""
+    sources = measured_sources(result)
+    unmeasured = unmeasured_observations(result)
+    reasons = left_out(result)
+
+    # What matters overall comes first, and then what matters only for some vector.
+    notable = [source for source in sources if _is_notable(source.overall)]
+    local = [source for source in sources if source not in notable and _is_notable(source.worst)]
+    notable += sorted(local, key=lambda source: -source.worst.share)
+    leader = notable[0] if notable else None
+
+    is_all_measured = not unmeasured and not reasons
+    sentences = [
+        _main_sentence(result, sources, leader, is_all_measured=is_all_measured),
+        *_sentence_on_others(notable[1:], unmeasured, result["risk"].size),
+        *_sentence_on_left_out(reasons),
+    ]
+    if CAVEAT in result.attrs:
+        sentences.append(result.attrs[CAVEAT])
+    return " ".join(sentences)

@@ -1,0 +1,116 @@
+"""What leaving out one observation does to the estimate.
+
+Without an observation, the posterior is the present one reweighted by the inverse of its
+likelihood. The step is the mean of the influence series under those weights. It is linear in the
+moments, and not in the weights, so it holds for an observation of any size.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbhatta.core.losses import Loss, unit
+from mcbhatta.core.mcse import checks
+from mcbhatta.core.sensitivity.batches import batch_means, squared_error
+from mcbhatta.core.sensitivity.priors import Influence
+from mcbhatta.core.sensitivity.shares import Risk, Share, Step, share_of
+
+
+class LeftOut(NamedTuple):
+    """What leaving out each observation does. Its arrays have the observations first."""
+
+    shift: np.ndarray
+    """The change of the estimate, ``(observation, vector, category)``."""
+    shift_mcse: np.ndarray
+    share: Share
+    """``(observation, vector)``. Like the shift, it is NaN where it cannot be measured."""
+    pareto_k: np.ndarray
+    """``(observation,)``. It is NaN where the weights have no tail to fit."""
+    is_trusted: np.ndarray
+    """Whether the weights pass the checks that any importance weights must, ``(observation,)``."""
+
+
+class _Weights(NamedTuple):
+    """The weights without each observation, and what their checks found."""
+
+    values: np.ndarray
+    """``(observation, sample)``. Each row has a mean of one."""
+    pareto_k: np.ndarray
+    is_measurable: np.ndarray
+    """No few weights outweigh the rest. Their tail may still be too heavy for an error bar."""
+    is_trusted: np.ndarray
+
+
+def _weights_without(log_likelihood: np.ndarray, given: np.ndarray | None) -> _Weights:
+    """Return the weights that leave out each row of `log_likelihood`, ``(observation, sample)``.
+
+    `given` are the weights that the draws have already.
+    """
+    weights = np.exp(log_likelihood.min(1, keepdims=True) - log_likelihood)
+    if given is not None:
+        weights *= given
+    weights /= weights.mean(1, keepdims=True)
+
+    pareto_k = np.full(len(weights), np.nan)
+    is_measurable = np.ones(len(weights), bool)
+    is_trusted = np.ones(len(weights), bool)
+    # In a large data set nearly all observations have harmless weights, and need no closer look.
+    for row in np.flatnonzero(weights.max(1) >= checks.HARMLESS_WEIGHT_RATIO):
+        smoothed, pareto_k[row] = checks.pareto_smoothed(weights[row])
+        stats = checks.WeightStats(pareto_k[row], checks.weights_ess(weights[row]))
+        is_measurable[row] = not checks.do_few_weights_dominate(weights[row], stats)
+        is_trusted[row] = not checks.are_weights_degenerate(weights[row], stats)
+        # Smoothing would change the given weights too, and that would pass for influence.
+        if given is None:
+            weights[row] = smoothed
+    return _Weights(weights, pareto_k, is_measurable, is_trusted)
+
+
+def _steps(weights: np.ndarray, given: np.ndarray | None, series: np.ndarray) -> Step:
+    """Return the step under each row of `weights`, as ``(observation, vector, category)``.
+
+    `series` is the influence, ``(vector, category, sample)``. The step is a difference on the same
+    draws, so its error comes only from how far the weights are from the `given` ones.
+    """
+    changes = weights - (1 if given is None else given)
+    deviations = batch_means(changes, series)
+    step = deviations.mean(0)
+    # The step is a ratio, and a batch with more of the weight accounts for more of it.
+    weight_of_batch = batch_means(weights, np.ones(weights.shape[1]))
+    deviations -= weight_of_batch[..., None, None] * step
+    square_deviations = 2 * np.einsum("ovk,govk->gov", step, deviations)
+    return Step(
+        value=step,
+        mcse=np.sqrt(squared_error(deviations)),
+        square_mcse=np.sqrt(squared_error(square_deviations)),
+    )
+
+
+def leave_out(
+    log_likelihood: np.ndarray,
+    influence: Influence,
+    weights: np.ndarray | None,
+    risk: Risk,
+    loss: Loss,
+) -> LeftOut:
+    """Return the effect of leaving out each row of `log_likelihood`, ``(observation, sample)``.
+
+    `weights` are those of the draws, and `risk` is ``(vector,)``.
+    """
+    without = _weights_without(log_likelihood, weights)
+    step = _steps(without.values, weights, influence.series)
+    share = share_of(step, risk, loss)
+    moved_direction = unit(influence.direction + step.value)
+    shift = moved_direction**2 - influence.direction**2
+    shift_mcse = 2 * np.abs(moved_direction) * step.mcse
+
+    # Weights that miss part of their target understate the step, so no number is given for them.
+    for numbers in (shift, shift_mcse, share.value, share.mcse):
+        numbers[~without.is_measurable] = np.nan
+    return LeftOut(
+        shift=shift,
+        shift_mcse=shift_mcse,
+        share=share,
+        pareto_k=without.pareto_k,
+        is_trusted=without.is_trusted,
+    )

@@ -1,0 +1,89 @@
+"""What doubling the strength of a prior does to the estimate, to first order.
+
+The *strength* of a prior is the power to which its density is raised. The derivative of the
+estimate with respect to the logarithm of that power is Cov(ψ, log prior).
+
+That covariance errs in two ways: as any mean over draws does, and because ψ is taken at an estimate
+that errs too. For a rare category the two are of one size. The series that holds both is the
+derivative of the weighted influence series with respect to the same power, and a small reweighting
+finds it for any loss.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbhatta.core.estimator.error_bars import Linearised
+from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.execution.job import Job
+from mcbhatta.core.mcse.series import SeriesStats
+from mcbhatta.core.sensitivity.shares import Step
+
+LOG_OF_DOUBLING = np.log(2)
+
+# The reweighting changes no weight by more than this share. Only the error bars come from it. With
+# less, the tolerances of the wide route would show in them, and with more, the curvature.
+LARGEST_TILT = 0.05
+
+
+class PriorEffect(NamedTuple):
+    """What doubling one prior's strength does to each vector."""
+
+    shift: np.ndarray
+    """The change of the estimate, ``(vector, category)``."""
+    shift_stats: SeriesStats
+    step: Step
+
+
+class Influence(NamedTuple):
+    """The plain estimate of each vector, and its series."""
+
+    direction: np.ndarray
+    """``(vector, category)``."""
+    series: np.ndarray
+    """φ, as ``(vector, category, sample)``. Its weighted mean is zero."""
+    losses: np.ndarray
+    """``(vector, sample)``."""
+
+
+def influence_block(block: Posterior, job: Job, positions: np.ndarray) -> Influence:
+    """Return the estimate of each vector with its whole series, which no gradients correct."""
+    fit = block.fit(job)
+    return Influence(direction=fit.solution.direction, series=fit.influence, losses=fit.losses)
+
+
+def _weighted_series(fit: Linearised, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the series whose plain means have the errors of the direction and of the estimate."""
+    of_direction = fit.influence * weights
+    return of_direction, 2 * fit.solution.direction[..., None] * of_direction
+
+
+def prior_block(
+    block: Posterior, job: Job, positions: np.ndarray, *, log_prior: np.ndarray
+) -> PriorEffect:
+    """Return the effect of one prior on each vector. `log_prior` is ``(sample,)``, and varies."""
+    fit = block.fit(job)
+    change = LOG_OF_DOUBLING * (log_prior - job.average(log_prior))
+    step = job.average(fit.influence * change)
+
+    weights = np.ones(len(change)) if job.weights is None else job.weights
+    tilt = LARGEST_TILT / np.abs(change).max()
+    tilted_weights = weights * (1 + tilt * change)
+    tilted_fit = block.fit(job._replace(weights=tilted_weights))
+    direction_before, estimate_before = _weighted_series(fit, weights)
+    direction_after, estimate_after = _weighted_series(tilted_fit, tilted_weights)
+    step_series = (direction_after - direction_before) / tilt
+    shift_series = (estimate_after - estimate_before) / tilt
+    square_series = 2 * np.einsum("vk,vkn->vn", step, step_series)
+
+    # The weights are in the series already.
+    unweighted = job._replace(weights=None)
+    return PriorEffect(
+        shift=2 * fit.solution.direction * step,
+        shift_stats=unweighted.stats(shift_series),
+        step=Step(
+            value=step,
+            mcse=unweighted.stats(step_series).mcse,
+            square_mcse=unweighted.stats(square_series).mcse,
+        ),
+    )

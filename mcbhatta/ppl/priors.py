@@ -1,0 +1,80 @@
+"""Which of a PyMC model's free variables have a prior whose strength can be scaled.
+
+A *root* is a free variable whose prior depends on no other. Only a root's prior is wholly the
+user's choice: the distribution of a group's effects is learnt, and its own priors are roots.
+
+An *offset* is the standardised form of such effects, which a non-centred hierarchy multiplies by a
+scale. It is a root only by the way in which the model is written, and a stronger prior on it is
+just a smaller scale. Leaving it out gives both ways of writing a hierarchy the same priors.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from mcbhatta.ppl import pymc_internals
+from mcbhatta.ppl.graph_kinds import is_improper, is_product, rearranged_from, standard_parameters
+from mcbhatta.ppl.pytensor_internals import inputs_of, is_shape, uncompiled, upstream
+
+_IMPROPER = "it is improper"
+_OFFSET = "it only standardises the effects of a hierarchy"
+
+
+def _parameters_behind(model: pm.Model, variables: list[Any]) -> set[Any]:
+    """Return the free variables from whose values these are directly computed."""
+    random_variables = set(model.basic_RVs)
+    reached = upstream(variables, lambda node: node in random_variables or is_shape(node))
+    return set(reached) & set(model.free_RVs)
+
+
+def _is_standard(rv: Any) -> bool:
+    """Return whether a root has a bell-shaped prior with a location of zero and a scale of one."""
+    parameters = standard_parameters(rv)
+    with uncompiled():
+        return bool(parameters) and all(
+            np.all(parameter.eval() == value) for parameter, value in parameters
+        )
+
+
+def _is_scale(model: pm.Model, factor: Any, offset: Any) -> bool:
+    """Return whether a factor of `offset` is learnt, and is no mere effect or mixture weight."""
+    source = rearranged_from(factor)
+    if source in model.free_RVs:
+        is_weight = pymc_internals.is_on_simplex(model, source) or pymc_internals.is_coin(
+            model, source
+        )
+        return source is not offset and pymc_internals.has_transform(model, source) and not is_weight
+    parameters = _parameters_behind(model, [factor])
+    return bool(parameters) and offset not in parameters
+
+
+def _is_offset(model: pm.Model, rv: Any) -> bool:
+    """Return whether a root is standard, and acts only through its products with a scale."""
+
+    def scales_it(node: Any) -> bool:
+        if not is_product(node):
+            return False
+        factors = inputs_of(node)
+        has_offset = any(rearranged_from(factor) is rv for factor in factors)
+        return has_offset and any(_is_scale(model, factor, rv) for factor in factors)
+
+    outputs = [*model.observed_RVs, *model.potentials]
+    reached = list(upstream(outputs, lambda node: scales_it(node) or is_shape(node)))
+    return rv not in reached and any(map(scales_it, reached)) and _is_standard(rv)
+
+
+def scalable_priors(model: pm.Model) -> tuple[list[Any], dict[str, str]]:
+    """Return the roots whose priors can be scaled, and the reason for each other root, by name."""
+    scalable = []
+    reasons = {}
+    for rv in model.free_RVs:
+        if _parameters_behind(model, inputs_of(rv)):
+            continue
+        if is_improper(rv):
+            reasons[rv.name] = _IMPROPER
+        elif rv.ndim > 0 and _is_offset(model, rv):
+            reasons[rv.name] = _OFFSET
+        else:
+            scalable.append(rv)
+    return scalable, reasons
