@@ -62,6 +62,8 @@ calibration: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.gradients
 	$(BIN)/python -m benchmarks.hard_posteriors
 	$(BIN)/python -m benchmarks.simulation
+	$(BIN)/python -m benchmarks.sensitivity
+	$(BIN)/python -m benchmarks.sensitivity_refits
 	$(BIN)/python -m benchmarks.direct_calibration
 	$(BIN)/python -m benchmarks.factor_calibration
 	$(BIN)/python -m benchmarks.distances

@@ -12,11 +12,22 @@ from mcbhatta.cli.counts import evaluate, fit
 from mcbhatta.cli.estimates import compare, estimate
 from mcbhatta.cli.minimax import minimax
 from mcbhatta.cli.pairs import contrast, distance
+from mcbhatta.cli.sensitivity import sensitivity
 from mcbhatta.cli.tomography import tomography
 
 
 @click.group(
-    commands=[estimate, compare, distance, contrast, fit, evaluate, minimax, tomography],
+    commands=[
+        estimate,
+        compare,
+        sensitivity,
+        distance,
+        contrast,
+        fit,
+        evaluate,
+        minimax,
+        tomography,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="mcbhatta")
@@ -27,6 +38,7 @@ def main() -> None:
     Examples:
       mcbhatta estimate trace.nc --var p --plot p.png
       mcbhatta compare chain1.csv chain2.csv
+      mcbhatta sensitivity trace.nc --var p
       mcbhatta fit counts.csv --model hierarchical
       mcbhatta distance trace.nc --matrix distances.tsv
       mcbhatta contrast trace.nc --by diagnosis

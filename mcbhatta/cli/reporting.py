@@ -55,6 +55,8 @@ class Report(NamedTuple):
     """What JSON holds besides the result's attrs and rows."""
     other_files: Mapping[Path, Writer] = {}
     """The files that the command's own flags ask for, such as --matrix."""
+    rows: xr.Dataset | None = None
+    """What CSV and JSON are made from, if that is not the result itself."""
 
 
 _output_options = with_options(
@@ -255,11 +257,12 @@ def text_writer(make_text: Callable[[], Text]) -> Writer:
 
 def _report_text(report: Report, output_format: str, most_rows: int | None) -> Text:
     """Return the report as CSV, as JSON, or as tables of at most `most_rows` rows."""
-    names = [name for name in report.row_variables if name in report.result]
+    rows = report.result if report.rows is None else report.rows
+    names = [name for name in report.row_variables if name in rows]
     if output_format == "csv":
-        return as_csv(report.result, names)
+        return as_csv(rows, names)
     if output_format == "json":
-        return as_json(report.result, names, report.json_fields)
+        return as_json(rows, names, report.json_fields)
     return report.make_table(most_rows)
 
 

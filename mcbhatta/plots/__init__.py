@@ -11,6 +11,7 @@ from mcbhatta.plots._forest import forest
 from mcbhatta.plots._minimax import estimators, prior, risk_curves
 from mcbhatta.plots._relabelling import relabelling
 from mcbhatta.plots._running import running
+from mcbhatta.plots._sensitivity import sensitivity
 from mcbhatta.plots._simulation import simulation
 from mcbhatta.plots._state import state
 from mcbhatta.plots._ternary import ternary
@@ -28,6 +29,7 @@ __all__ = [
     "relabelling",
     "risk_curves",
     "running",
+    "sensitivity",
     "simulation",
     "state",
     "ternary",

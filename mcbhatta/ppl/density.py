@@ -411,7 +411,9 @@ def evaluate_checked(
     variables = _as_sampled(model, groups["posterior"], draws.dims)
     parameters = [values[rows] for values in parameter_draws(inner_model, variables, draws.dims)]
     parameter_bytes = sum(values.nbytes for values in parameters)
-    check_memory(PARAMETER_COPIES * parameter_bytes, "Evaluating the model", "Thin the draws first.")
+    check_memory(
+        PARAMETER_COPIES * parameter_bytes, "Evaluating the model", "Thin the draws first."
+    )
 
     with np.errstate(all="ignore"):
         unconstrained = _unconstrained_draws(inner_model, parameters)

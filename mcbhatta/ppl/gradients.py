@@ -157,9 +157,7 @@ def _stored_by_nutpie(groups: Mapping[str, xr.Dataset]) -> list[xr.DataArray] | 
     return None
 
 
-def _from_context(
-    groups: Mapping[str, xr.Dataset], draws: xr.DataArray
-) -> DrawGradients:
+def _from_context(groups: Mapping[str, xr.Dataset], draws: xr.DataArray) -> DrawGradients:
     """Return the gradients of the open model, or else those that nutpie stored."""
     model = open_model()
     stored = _stored_by_nutpie(groups)

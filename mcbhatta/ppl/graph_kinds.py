@@ -20,7 +20,9 @@ _REARRANGING = AdvancedSubtensor | CumOp | DimShuffle | Reshape | SpecifyShape |
 
 def _is_elementwise(variable: Any, scalar_op_type: Any) -> bool:
     """Return whether the variable is the output of this scalar operation on each entry."""
-    return is_made_by(variable, Elemwise) and isinstance(variable.owner.op.scalar_op, scalar_op_type)
+    return is_made_by(variable, Elemwise) and isinstance(
+        variable.owner.op.scalar_op, scalar_op_type
+    )
 
 
 def is_product(variable: Any) -> bool:
@@ -31,7 +33,7 @@ def is_product(variable: Any) -> bool:
 
 
 def rearranged_from(variable: Any) -> Any:
-    """Return the variable whose entries this one only copies, picks, reshapes or adds up in turn."""
+    """Return the variable whose entries this one only copies, picks, reshapes or accumulates."""
     while is_made_by(variable, _REARRANGING) or _is_elementwise(variable, Identity):
         variable = variable.owner.inputs[0]
     return variable

@@ -44,7 +44,9 @@ def _is_scale(model: pm.Model, factor: Any, offset: Any) -> bool:
         is_weight = pymc_internals.is_on_simplex(model, source) or pymc_internals.is_coin(
             model, source
         )
-        return source is not offset and pymc_internals.has_transform(model, source) and not is_weight
+        return (
+            source is not offset and pymc_internals.has_transform(model, source) and not is_weight
+        )
     parameters = _parameters_behind(model, [factor])
     return bool(parameters) and offset not in parameters
 

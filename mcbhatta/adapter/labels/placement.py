@@ -99,7 +99,9 @@ def _name_for_original(dim: Hashable, group: xr.Dataset) -> str:
     return name
 
 
-def with_variable(group: xr.Dataset, array: xr.DataArray, *, keep_order: bool = False) -> xr.Dataset:
+def with_variable(
+    group: xr.Dataset, array: xr.DataArray, *, keep_order: bool = False
+) -> xr.Dataset:
     """Return the group with `array` in place of the variable of that name.
 
     The other variables keep their labels. Where those differ from the array's, their dim is

@@ -72,7 +72,9 @@ def rows_at(
     names = {*numbers.dims, *numbers.coords}
     numbers = select(numbers, {k: v for k, v in checked_coords(coords).items() if k in names})
     try:
-        has_labels = all(dim in draws.source.coords and dim in numbers.coords for dim in numbers.dims)
+        has_labels = all(
+            dim in draws.source.coords and dim in numbers.coords for dim in numbers.dims
+        )
         if not has_labels and numbers.size != draws.shape[0] * draws.shape[1]:
             raise Unusable
         return at_draws(numbers, draws.source, draws.sample_dims)

@@ -5,6 +5,7 @@ is a difference between two plain estimates from the same draws, so gradients do
 """
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +19,12 @@ from mcbhatta.adapter.labels.labels import Labels
 from mcbhatta.adapter.labels.placement import ORIGINAL_SUFFIX
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.log_terms import LogTerms
-from mcbhatta.analysis.advice import MOST_NAMED_ENTRIES, unreported_flags, warn_of_problems
+from mcbhatta.analysis.advice import (
+    MOST_NAMED_ENTRIES,
+    WITH_GRADIENTS,
+    unreported_flags,
+    warn_of_problems,
+)
 from mcbhatta.analysis.compare import flags_of_scores
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import LabelledEstimate, label_estimate
@@ -73,9 +79,9 @@ def _without_own_dims(draws: Draws) -> Draws:
     """Return the draws, with another name for any dim or coord that the result needs for itself."""
     source = draws.source
     taken = [name for name in _OWN_DIMS if name in source.dims or name in source.coords]
-    new_names = {name: f"{name}{ORIGINAL_SUFFIX}" for name in taken}
+    new_names: dict[Hashable, str] = {name: f"{name}{ORIGINAL_SUFFIX}" for name in taken}
     source = source.rename(new_names)
-    category = new_names.get(draws.labels.category, draws.labels.category)  # type: ignore[arg-type]
+    category = new_names.get(draws.labels.category, draws.labels.category)
     return replace(draws, source=source, labels=Labels.of(source, category, draws.sample_dims))
 
 
@@ -171,7 +177,9 @@ def _prior_part(
     flags_by_subject = {
         f"the effect of the prior of {name} on": flags[..., i] for i, name in enumerate(priors)
     }
-    return _Part(variables, _problems(optimum, flags_by_subject))
+    # Gradients do nothing for a shift, so they are no remedy here.
+    lines = [line.replace(WITH_GRADIENTS, "") for line in _problems(optimum, flags_by_subject)]
+    return _Part(variables, lines)
 
 
 # The observations

@@ -92,7 +92,7 @@ def is_sensitivity(data: Any) -> bool:
 
 
 def with_own_dims(result: xr.Dataset) -> xr.Dataset:
-    """Return the result with the dims ``prior`` and ``observation``, even if one label was chosen."""
+    """Return the result with the dims ``prior`` and ``observation``, even after a selection."""
     for dim in "prior", "observation":
         if dim not in result.dims:
             names = [name for name in result if str(name).startswith(dim)]
@@ -172,7 +172,7 @@ def _widening(values: np.ndarray, errors: np.ndarray) -> float:
     """
     margins = Z_95 * np.nan_to_num(errors)
     contenders = np.count_nonzero(values + margins >= (values - margins).max())
-    return _errors_for_largest(contenders) / Z_95
+    return _errors_for_largest(int(contenders)) / Z_95
 
 
 def _source(kind: Kind, name: str, shares: _Shares, risks: np.ndarray) -> Source:
@@ -274,7 +274,7 @@ def _scatter(result: xr.Dataset, risks: np.ndarray) -> list[Source]:
     shares = _Shares(excesses, errors, _flat(result, "risk_reliable")[judged])
     source = _source(Kind.SCATTER, "", shares, risks)
 
-    note = f"the robust risk is {parts @ ratios:.2g} times the risk"
+    note = f"the robust risk is {parts @ ratios:.2f} times the risk"
     if not excesses.any():
         overall = Amount(0.0, source.overall.mcse)
         note += ", within chance" if parts @ ratios > 1 else ""
@@ -295,9 +295,7 @@ def measured_sources(result: xr.Dataset) -> list[Source]:
     return sorted(sources, key=lambda source: -source.overall.share)
 
 
-def shift_of(result: xr.Dataset, source: Source) -> xr.DataArray:
-    """Return how far a prior, an observation or the mean would move each entry of the estimate."""
-    if source.kind is Kind.MEAN:
-        return result["mean"] - result["estimate"]
+def variable_of(result: xr.Dataset, suffix: str, source: Source) -> xr.DataArray:
+    """Return a prior's or an observation's part of a variable, such as its ``"shift"``."""
     dim = source.kind.value
-    return result[f"{dim}_shift"].isel({dim: source.position}, drop=True)
+    return result[f"{dim}_{suffix}"].isel({dim: source.position}, drop=True)

@@ -12,15 +12,14 @@ from mcbhatta.adapter.labels.labels import entry_names
 from mcbhatta.analysis.results import LEAST_DIVISOR, Z_95, percent
 from mcbhatta.analysis.sensitivity.sources import (
     CAVEAT,
-    MOST_OBSERVATIONS,
     TOO_INFLUENTIAL,
     Amount,
     Kind,
     Source,
     left_out,
     measured_sources,
-    shift_of,
     unmeasured_observations,
+    variable_of,
     vector_name,
 )
 
@@ -38,6 +37,11 @@ _DIGITS_OF_SHIFT = 2
 def _is_notable(amount: Amount) -> bool:
     """Return whether a share is large, and is more than noise."""
     return amount.share >= NOTABLE_SHARE and amount.is_clear
+
+
+def _is_surely_small(source: Source) -> bool:
+    """Return whether a source's share stays under the limit in every vector, within its error."""
+    return bool(source.worst.share + Z_95 * np.nan_to_num(source.worst.mcse) < NOTABLE_SHARE)
 
 
 def _joined(names: list[str], total: int) -> str:
@@ -61,14 +65,14 @@ def _subject(source: Source) -> str:
     return subjects[source.kind]
 
 
-def _amount_text(amount: Amount, whose_risk: str, is_reliable: bool) -> str:
-    """Return a phrase such as "24% of the risk (MC error 2%)"."""
-    text = f"{percent(amount.share)} of {whose_risk}"
-    if not is_reliable:
-        return f"{text} (with an unreliable MC error)"
-    if np.isnan(amount.mcse):
-        return text
-    return f"{text} (MC error {percent(amount.mcse, digits=1)})"
+def _error_text(source: Source, *, is_bound: bool) -> str:
+    """Return what is known of the error of a source's overall share, in brackets, or nothing."""
+    if not source.is_reliable:
+        return " (MC error unreliable)"
+    if np.isnan(source.overall.mcse):
+        return ""
+    qualifier = "at most " if is_bound else ""
+    return f" (MC error {qualifier}{percent(source.overall.mcse, digits=1)})"
 
 
 def _entry_of_largest(result: xr.Dataset, sizes: xr.DataArray, vector: int) -> int:
@@ -113,26 +117,23 @@ def _consequence(result: xr.Dataset, source: Source) -> str:
         entry = _entry_of_largest(result, result["mcse"], vector)
         error = result["mcse"].values.ravel()[entry]
         return f"another run would move {_named_entry(result, entry)} by about {error:.1g}"
-    actions = {
-        Kind.MEAN: "that would move",
-        Kind.PRIOR: "to first order, doubling its strength would move",
-        Kind.OBSERVATION: "leaving it out would move",
-    }
-    return f"{actions[source.kind]} {_move_text(result, shift_of(result, source), vector)}"
+    if source.kind is Kind.MEAN:
+        return f"that would move {_move_text(result, result['mean'] - result['estimate'], vector)}"
+    move = _move_text(result, variable_of(result, "shift", source), vector)
+    if source.kind is Kind.PRIOR:
+        return f"to first order, doubling its strength would move {move}"
+    return f"leaving it out would move {move}"
 
 
 def _finding(result: xr.Dataset, source: Source) -> str:
     """Return a source's overall share, its worst vector's, and what it does to that vector."""
-    vectors = result["risk"].size
-    if vectors == 1:
-        amount = _amount_text(source.overall, "the risk", source.is_reliable)
-        return f"{amount}: {_consequence(result, source)}"
-    scope = "overall" if source.kind is Kind.SCATTER else f"of all {vectors:,} vectors"
-    amount = _amount_text(source.overall, f"the risk {scope}", source.is_reliable)
-    name = vector_name(result, source.worst_vector or 0)
-    return (
-        f"{amount}, and {percent(source.worst.share)} for {name}: {_consequence(result, source)}"
-    )
+    share = percent(source.overall.share)
+    consequence = _consequence(result, source)
+    if result["risk"].size == 1:
+        return f"{share} of the risk{_error_text(source, is_bound=False)}: {consequence}"
+    worst = f"{percent(source.worst.share)} for {vector_name(result, source.worst_vector or 0)}"
+    error = _error_text(source, is_bound=True)
+    return f"{share} of the risk overall{error} and {worst}: {consequence}"
 
 
 def _main_sentence(
@@ -146,37 +147,51 @@ def _main_sentence(
         return f"Of what could be measured, {finding}"
 
     largest = next((source for source in sources if source.overall.is_clear), sources[0])
-    opening = "Nothing matters much" if is_all_measured else "Nothing that was measured matters much"
-    reaches = [source.overall.share + Z_95 * source.overall.mcse for source in sources]
-    is_open = any(
-        reach >= NOTABLE_SHARE and not source.overall.is_clear and source.kind is not Kind.SCATTER
-        for reach, source in zip(reaches, sources, strict=True)
+    opening = (
+        "Nothing matters much" if is_all_measured else "Nothing that was measured matters much"
     )
-    if is_open or not result["risk_reliable"].values.mean() > 1 / 2:
+    could_matter = any(
+        source.overall.share + Z_95 * source.overall.mcse >= NOTABLE_SHARE
+        for source in sources
+        if not source.overall.is_clear and source.kind is not Kind.SCATTER
+    )
+    is_mostly_flagged = result["risk_reliable"].values.mean() <= 1 / 2
+    if could_matter or is_mostly_flagged:
         opening = "These draws cannot tell whether anything matters"
     return f"{opening}; the largest source is {_subject(largest)}, at {_finding(result, largest)}."
 
 
-def _sentence_on_others(others: list[Source], unmeasured: list[str], vectors: int) -> list[str]:
-    """Return the sentence on the other sources that matter or may, if there are any."""
+def _clause_on_others(others: list[Source]) -> str:
+    """Return the clause that names the other sources that matter."""
+    phrases = []
+    for source in others[:_MOST_NAMED]:
+        size = percent(source.overall.share)
+        if not _is_notable(source.overall):
+            size = f"{percent(source.worst.share)} for one vector"
+        subject = source.name if source.kind is Kind.OBSERVATION else _subject(source)
+        phrases.append(f"{subject} ({size})")
+    verb = "matters" if len(others) == 1 else "matter"
+    return f"{_joined(phrases, len(others))} also {verb}"
+
+
+def _sentence_on_the_rest(
+    sources: list[Source], notable: list[Source], unmeasured: list[str]
+) -> list[str]:
+    """Return the sentence on what else matters or may, and on priors that do not, if any."""
     clauses = []
+    if len(notable) > 1:
+        clauses.append(_clause_on_others(notable[1:]))
+    priors = [source for source in sources if source.kind is Kind.PRIOR]
+    if notable and priors and all(_is_surely_small(prior) for prior in priors):
+        largest = max(prior.worst.share for prior in priors)
+        clauses.append(f"no prior matters much (at most {percent(largest)})")
     if unmeasured:
-        names = _joined(unmeasured[:MOST_OBSERVATIONS], len(unmeasured))
-        subject = f"observation {names} is" if len(unmeasured) == 1 else f"observations {names} are"
-        clauses.append(f"the {subject} {TOO_INFLUENTIAL}, and may matter more")
-    if others:
-        phrases = []
-        for source in others[:_MOST_NAMED]:
-            size = percent(source.overall.share)
-            if vectors > 1 and not _is_notable(source.overall):
-                size = f"{percent(source.worst.share)} for one vector"
-            phrases.append(f"{_subject(source)} ({size})")
-        verb = "matters" if len(others) == 1 else "matter"
-        clauses.append(f"{_joined(phrases, len(others))} also {verb}")
+        names = _joined(unmeasured[:_MOST_NAMED], len(unmeasured))
+        verb = "is" if len(unmeasured) == 1 else "are"
+        clauses.append(f"{names} {verb} {TOO_INFLUENTIAL}, and may matter more")
     if not clauses:
         return []
-    sentence = "; ".join(clauses)
-    return [f"{sentence[0].upper()}{sentence[1:]}."]
+    return [f"Of the rest, {'; '.join(clauses)}."]
 
 
 def _sentence_on_left_out(reasons: dict[str, str]) -> list[str]:
@@ -208,7 +223,7 @@ def verdict(result: xr.Dataset) -> str:
     is_all_measured = not unmeasured and not reasons
     sentences = [
         _main_sentence(result, sources, leader, is_all_measured=is_all_measured),
-        *_sentence_on_others(notable[1:], unmeasured, result["risk"].size),
+        *_sentence_on_the_rest(sources, notable, unmeasured),
         *_sentence_on_left_out(reasons),
     ]
     if CAVEAT in result.attrs:
