@@ -72,3 +72,17 @@ def with_one_mode(trace):
     """Mark the gradients of a log-concave density as a search of its model would."""
     trace["gradients"]["single_mode"].values[...] = 1
     return trace
+
+
+def pooled_groups(rng, rows, prior):
+    """The groups of a trace of one vector that all rows of counts share, with its log terms."""
+    p = rng.dirichlet(rows.sum(0) + prior, (4, 1000))
+    draws = {"chain": range(4), "draw": range(1000)}
+    foods = {"food": list("abcd")[: rows.shape[1]]}
+    sites = {"site": [f"site {chr(ord('a') + i)}" for i in range(len(rows))]}
+    log_likelihood = np.log(p) @ rows.T
+    return {
+        "posterior": xr.Dataset({"p": ((*draws, "food"), p)}, draws | foods),
+        "log_prior": xr.Dataset({"p": (tuple(draws), prior * np.log(p).sum(-1))}, draws),
+        "log_likelihood": xr.Dataset({"eaten": ((*draws, "site"), log_likelihood)}, draws | sites),
+    }

@@ -66,6 +66,13 @@ def study(p):
     return xr.Dataset(variables | {"reliable": scores > 0.1})
 
 
+def sensitivity(p):
+    logs = np.log(p.isel(taxon=0, drop=True))
+    priors = {str(name): logs.sum("site") * i for i, name in enumerate(classes(p), 1)}
+    groups = {"posterior": p.to_dataset(), "log_likelihood": logs.to_dataset()}
+    return mb.sensitivity(groups | {"log_prior": xr.Dataset(priors)})
+
+
 def named_estimators(p):
     return {str(name): np.linspace(i / 20, 0.9, 9) for i, name in enumerate(classes(p)[:3])}
 
@@ -103,6 +110,8 @@ FIGURES = {
     "evaluation": lambda p: mb.plots.evaluation(evaluated(p)),
     "simulation": lambda p: mb.plots.simulation(study(p)),
     "simulation of one": lambda p: mb.plots.simulation(study(p).isel(design=0)),
+    "sensitivity": lambda p: mb.plots.sensitivity(sensitivity(p)),
+    "sensitivity of one": lambda p: mb.plots.sensitivity(sensitivity(p).isel(site=0, taxon=0)),
     "state": lambda p: mb.plots.state(state(p)),
     "estimators": lambda p: mb.plots.estimators(named_estimators(p)),
     "risk_curves": lambda p: mb.plots.risk_curves(named_estimators(p)),
