@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from mcbhatta.io.draws.load import load
     from mcbhatta.io.save import save
     from mcbhatta.ppl.gradients import add_gradients
+    from mcbhatta.ppl.prediction.predict import predict
     from mcbhatta.relabelling.relabel import relabel
     from mcbhatta.simulation.simulate import simulate
 
@@ -59,6 +60,7 @@ __all__ = [
     "moments",
     "ordination",
     "plots",
+    "predict",
     "quantum",
     "read_counts",
     "relabel",
@@ -75,6 +77,7 @@ _LAZY_FUNCTIONS = {
     "evaluate": "fitting.evaluate",
     "fit": "fitting.fit",
     "load": "io.draws.load",
+    "predict": "ppl.prediction.predict",
     "read_counts": "io.counts.read",
     "relabel": "relabelling.relabel",
     "save": "io.save",

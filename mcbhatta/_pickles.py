@@ -37,6 +37,8 @@ _MODULE_OF_KIND = {
     "_Stored": "adapter.direct.computed",
     "_Savable": "adapter.labels.labels",
     "_Table": "analysis.summary",
+    "NumpyFunction": "ppl.prediction.graphs",
+    "Predictor": "ppl.prediction.over_draws",
     # Only old pickles hold these.
     "CompactDataset": "adapter.direct.old_pickles",
     "CompactTree": "adapter.direct.old_pickles",

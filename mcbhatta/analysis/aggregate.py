@@ -24,7 +24,8 @@ from mcbhatta._public import public
 from mcbhatta.adapter.direct.compact import FACTOR_DIM
 from mcbhatta.adapter.direct.selection import values_of
 from mcbhatta.adapter.labels.covariates import with_labels
-from mcbhatta.adapter.pairs.regrouping import Regrouping, read_regrouping, with_variable
+from mcbhatta.adapter.labels.placement import with_own_labels, with_variable
+from mcbhatta.adapter.pairs.regrouping import Regrouping, read_regrouping
 from mcbhatta.adapter.read.average import Model, average_tree, in_model, models_of
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.provenance import as_attrs
@@ -192,7 +193,7 @@ def _aggregate_each_model(
 
 def _variable_as_given(draws: Draws) -> xr.DataArray:
     """Return the variable as the user gave it, since reading may have reordered its draws."""
-    array = draws.siblings.get(draws.source.name)
+    array = with_own_labels(draws.siblings.get(draws.source.name))
     if not isinstance(array, xr.DataArray):
         array = draws.source
     return array.rename(draws.source.name)

@@ -52,7 +52,7 @@ def as_specified(model: Any) -> Any:
     return model
 
 
-def _backend(model: Any) -> Any:
+def fitted_backend(model: Any) -> Any:
     """Return the backend that was last fitted or, before any fit, one with the current priors."""
     if model.backend is not None and model.backend.fit:
         return model.backend
@@ -65,10 +65,10 @@ def pymc_model(model: Any) -> Any:
     Priors that were set after the last fit are in no trace, so they are left out. To have them,
     pass the result of `as_specified`.
     """
-    return _backend(model).model
+    return fitted_backend(model).model
 
 
-def _pymc_name(term: Any) -> str:
+def pymc_name(term: Any) -> str:
     """Return the name that a term or a component has in the PyMC model."""
     return str(term.alias or term.name)
 
@@ -86,9 +86,9 @@ def possible_probabilities(model: Any) -> list[str]:
     They are the response's main parameter and, in a zero-inflated or hurdle family, ``psi``: the
     chance that an observation is not one of the extra zeros.
     """
-    components = _backend(model).components
+    components = fitted_backend(model).components
     keys = [model.family.likelihood.parent, "psi"]
-    return [_pymc_name(components[key].component) for key in keys if key in components]
+    return [pymc_name(components[key].component) for key in keys if key in components]
 
 
 def match_predictions(model: Any, inner_copy: Any) -> None:
@@ -100,8 +100,8 @@ def match_predictions(model: Any, inner_copy: Any) -> None:
 
     likelihood = model.family.likelihood
     rows = len(inner_copy.coords["__obs__"])
-    for key, component in _backend(model).distributional_components.items():
-        name = _pymc_name(component.component)
+    for key, component in fitted_backend(model).distributional_components.items():
+        name = pymc_name(component.component)
         if key == likelihood.parent and likelihood.name in ORDINAL_LIKELIHOODS:
             # Bambi names a probability for each threshold, and not those of the categories.
             (response,) = inner_copy.observed_RVs
@@ -160,10 +160,10 @@ def _with_centred_intercepts(
         design = component.design_matrix_without_intercept
         if design is None:
             continue
-        name = _pymc_name(component.component.intercept_term)
+        name = pymc_name(component.component.intercept_term)
         if name not in variables:
             continue
-        slope_names = [_pymc_name(term) for term in component.component.common_terms.values()]
+        slope_names = [pymc_name(term) for term in component.component.common_terms.values()]
         missing = [slope for slope in slope_names if slope not in variables]
         if missing:
             raise InputError(
@@ -186,7 +186,7 @@ def _warn_if_unchanged(backend: Any, variables: Variables) -> None:
     components = backend.distributional_components.values()
     if any(
         component.design_matrix_without_intercept is not None
-        and _pymc_name(component.component) in variables
+        and pymc_name(component.component) in variables
         for component in components
     ):
         warn_user(
@@ -204,7 +204,7 @@ def as_sampled(model: Any, variables: Variables, sample_dims: tuple[Any, ...]) -
     the predictors to their zero, and marks the posterior's attrs. It does none of that to the draws
     of a variational fit. So `variables` should be a Dataset that still has its attrs.
     """
-    backend = _backend(model)
+    backend = fitted_backend(model)
     attrs = getattr(variables, "attrs", {})
     restored = _with_offsets(backend.model, variables)
     if not is_marked(attrs):

@@ -18,6 +18,7 @@ from pytensor.graph.replace import clone_replace
 from mcbhatta._errors import InputError, listing
 from mcbhatta._progress import progress, waiting
 from mcbhatta.adapter.labels.alignment import find_labels, is_reordering
+from mcbhatta.adapter.labels.placement import with_original_dims
 from mcbhatta.ppl import pymc_internals
 from mcbhatta.ppl.bambi_models import Variables
 from mcbhatta.ppl.cache import MODEL_CACHE
@@ -45,19 +46,21 @@ LONGEST_QUOTE = 200
 
 # The remedy that ends each message about a model that does not match the trace.
 SAME_MODEL = (
-    "Pass the model that was sampled, with the data that it had then (undo any pm.set_data), and "
-    "add the gradients before you select categories, aggregate or relabel."
+    "Pass the model that was sampled, with the data that it had then (undo any pm.set_data). Its "
+    "parameters must be in the trace as they were drawn: to select from one or to aggregate it, "
+    "first copy it to another name, as in trace.posterior['q'] = trace.posterior['p']."
 )
 
 
 # The draws of the parameters
 
 
-def _in_model_order(
+def in_model_order(
     array: xr.DataArray, model: pm.Model, sample_dims: tuple[Any, ...]
-) -> np.ndarray:
-    """Return a variable's draws as ``(draw, ...)``, in the model's order of dims and of labels."""
+) -> xr.DataArray:
+    """Return a variable with its sample dims first, then the model's order of dims and labels."""
     model_dims = tuple(pymc_internals.dims_by_name(model).get(str(array.name), ()))
+    array = with_original_dims(array, model_dims)
     shared_dims = [dim for dim in model_dims if dim in array.dims]
     array = array.transpose(*sample_dims, *shared_dims, ...)
     for dim in set(model_dims) & set(array.indexes):
@@ -65,7 +68,7 @@ def _in_model_order(
         order = find_labels(array.indexes[dim], model_labels)
         if order is not None and len(order) == array.sizes[dim] and is_reordering(order):
             array = array.isel({dim: order})
-    return array.values.reshape(-1, *array.shape[len(sample_dims) :])
+    return array
 
 
 def parameter_draws(
@@ -89,7 +92,8 @@ def parameter_draws(
         )
     parameters = []
     for rv in model.free_RVs:
-        values = _in_model_order(variables[rv.name].rename(rv.name), model, sample_dims)
+        array = in_model_order(variables[rv.name].rename(rv.name), model, sample_dims)
+        values = array.values.reshape(-1, *array.shape[len(sample_dims) :])
         # The compiled functions neither check nor convert their inputs.
         values = np.ascontiguousarray(values, rv.dtype)
         parameters.append(values)

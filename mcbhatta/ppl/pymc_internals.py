@@ -19,7 +19,9 @@ from pymc.backends.arviz import (
     find_constants,
     find_observations,
 )
+from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_fn
+from pymc.logprob.abstract import _icdf_helper
 from pymc.logprob.transforms import CircularTransform, LogOddsTransform, SimplexTransform
 from pymc.model_graph import ModelGraph
 from pymc.pytensorf import rewrite_pregrad
@@ -27,11 +29,25 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import CompoundStep
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
-from mcbhatta.ppl.pytensor_internals import is_made_by
+from mcbhatta.ppl.pytensor_internals import is_made_by, uncompiled
 
 Point = dict[str, np.ndarray]
 
 IS_PYMC_5 = pm.__version__.startswith("5.")
+
+# The distributions that we tell apart by name. PyMC prints some of them under other names.
+_KNOWN_DISTRIBUTIONS = (
+    "Bernoulli",
+    "BetaBinomial",
+    "Binomial",
+    "Categorical",
+    "Dirichlet",
+    "DirichletMultinomial",
+    "Multinomial",
+    "MvNormal",
+    "Normal",
+    "ZeroSumNormal",
+)
 
 
 def oldest_nutpie() -> tuple[int, ...]:
@@ -85,6 +101,23 @@ def dims_by_name(model: pm.Model) -> dict[str, Any]:
     return model.named_vars_to_dims
 
 
+def length_variable(model: pm.Model, dim: str) -> Any:
+    """Return the variable that holds a dim's length, or None if the model has no such dim."""
+    return model.dim_lengths.get(dim)
+
+
+def dim_length(model: pm.Model, dim: str) -> int:
+    """Return the length of one of the model's dims."""
+    with uncompiled():
+        return int(model.dim_lengths[dim].eval())
+
+
+def is_partly_observed(model: pm.Model, name: str) -> bool:
+    """Return whether the name is that of a variable with missing data, or of its observed part."""
+    stem = name.removesuffix("_observed")
+    return f"{stem}_observed" in model.named_vars and f"{stem}_unobserved" in model.named_vars
+
+
 def parent_names(model: pm.Model, name: str) -> set[str]:
     """Return the names of the model's variables on which this one depends directly."""
     return set(ModelGraph(model).get_parent_names(model[name]))
@@ -110,6 +143,35 @@ def total_sizes(rv: Any) -> tuple[Any, list[Any]] | None:
     return unscaled, [total if hasattr(total, "dtype") else None for total in totals]
 
 
+def unscaled(rv: Any) -> Any:
+    """Return the variable inside one that was given ``total_size=``, and any other as it is."""
+    scaling = total_sizes(rv)
+    return rv if scaling is None else scaling[0]
+
+
+# Distributions
+
+
+def distribution_name(rv: Any) -> str:
+    """Return the name of a variable's distribution, as in ``pm.Binomial``."""
+    op = unscaled(rv).owner.op
+    for name in _KNOWN_DISTRIBUTIONS:
+        if isinstance(op, getattr(pm, name).rv_type):
+            return name
+    printed_name, _latex = getattr(op, "_print_name", (type(op).__name__, ""))
+    return str(printed_name)
+
+
+def joint_axis_count(rv: Any) -> int:
+    """Return how many of a variable's last axes its distribution draws together."""
+    return int(rv.owner.op.ndim_supp)
+
+
+def quantile(rv: Any, probability: Any) -> Any:
+    """Return the graph of a variable's quantiles. Raises `NotImplementedError` if PyMC has none."""
+    return _icdf_helper(rv, probability)
+
+
 # Transforms
 
 
@@ -121,6 +183,12 @@ def _transform(model: pm.Model, rv: Any) -> Any:
 def has_transform(model: pm.Model, rv: Any) -> bool:
     """Return whether the variable is sampled on another scale than its own."""
     return _transform(model, rv) is not None
+
+
+def has_usual_transform(model: pm.Model, rv: Any) -> bool:
+    """Return whether the variable has no transform, or the kind that its distribution brings."""
+    transform = _transform(model, rv)
+    return transform is None or type(transform) is type(_default_transform(rv.owner.op, rv))
 
 
 def is_angle(model: pm.Model, rv: Any) -> bool:

@@ -8,19 +8,24 @@ such as the Dirichlet-multinomial in that way.
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.scalar.basic import Clip, Mul, Second, TrueDiv
+from pytensor.scalar.math import Softplus
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.einsum import Einsum
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import BinomialRV, HyperGeometricRV, MultinomialRV
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -29,6 +34,12 @@ FIRST_PARAMETER = 2
 
 # Shapes are inferred, since drawing a variable to measure it may be impossible.
 SHAPE_MODE = pytensor.compile.Mode("py", "fast_compile").including("ShapeOpt", "canonicalize")
+
+# No rewriting and no compiling.
+NUMPY_MODE = pytensor.compile.Mode("py", None)
+
+# The classes of the operations that index an array. They go by name, since versions differ in them.
+_INDEXING_OPS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 
 
 # Compiling
@@ -50,11 +61,64 @@ def quiet_about_blas() -> Iterator[None]:
         yield
 
 
+def shape_function(variables: list[Any]) -> Callable[[], list[tuple[int, ...]]]:
+    """Return a function that gives the present shape of each variable, without its value."""
+    lengths = [pt.as_tensor(variable.shape, dtype="int64") for variable in variables]
+    compute_lengths = pytensor.function([], lengths, mode=SHAPE_MODE)
+    return lambda: [tuple(shape.tolist()) for shape in compute_lengths()]
+
+
 def shape_of(variable: Any) -> tuple[int, ...]:
     """Return the shape of a variable, without computing its value."""
-    lengths = pytensor.tensor.as_tensor(variable.shape, dtype="int64")
-    compute_lengths = pytensor.function([], lengths, mode=SHAPE_MODE)
-    return tuple(compute_lengths().tolist())
+    (shape,) = shape_function([variable])()
+    return shape
+
+
+# Running a graph on NumPy
+
+
+def numpy_function(inputs: list[Any], outputs: list[Any]) -> Any:
+    """Return a function that runs each operation of the graph as it stands, on NumPy."""
+    return pytensor.function(inputs, outputs, mode=NUMPY_MODE, on_unused_input="ignore")
+
+
+def _softplus(x: Any) -> Any:
+    return pt.maximum(x, 0) + pt.log1p(pt.exp(-abs(x)))
+
+
+def _clip(x: Any, least: Any, most: Any) -> Any:
+    return pt.where(x < least, least, pt.minimum(x, most))
+
+
+def _broadcast_second(first: Any, second: Any) -> Any:
+    return pt.where(pt.eq(first, 0), second, second)
+
+
+# Without compiling, PyTensor runs these operations by a Python call for each entry.
+_NUMPY_EQUIVALENTS: dict[type, Callable[..., Any]] = {
+    Softplus: _softplus,
+    Clip: _clip,
+    Second: _broadcast_second,
+}
+
+
+def with_numpy_operations(outputs: list[Any]) -> list[Any]:
+    """Return a copy of the outputs, in whose graph NumPy does what Python would have done."""
+    graph = FunctionGraph(outputs=clone_replace(outputs), clone=False)
+    for node in graph.toposort():
+        equivalent = _NUMPY_EQUIVALENTS.get(type(getattr(node.op, "scalar_op", None)))
+        if equivalent is not None and isinstance(node.op, Elemwise):
+            (output,) = node.outputs
+            graph.replace(
+                output, equivalent(*node.inputs).astype(output.dtype), import_missing=True
+            )
+    return clone_replace(graph.outputs)
+
+
+def has_inner_graph(outputs: list[Any]) -> bool:
+    """Return whether some operation of the graph holds a graph of its own, as a loop does."""
+    ops = [variable.owner.op for variable in upstream(outputs) if variable.owner is not None]
+    return any(isinstance(getattr(op, "core_op", op), OpFromGraph | Scan) for op in ops)
 
 
 # Walking a graph
@@ -116,6 +180,47 @@ def describe_graph(outputs: Iterable[Any]) -> tuple[tuple[Any, ...], ...]:
     return tuple(descriptions)
 
 
+def structure_of(outputs: list[Any]) -> Hashable:
+    """Return a key that is equal for two graphs that compute the same function of their inputs.
+
+    Unlike `describe_graph`, it tells apart operations that print alike, and it holds only in this
+    process.
+    """
+    variables = list(upstream(outputs))
+    numbers = {variable: number for number, variable in enumerate(variables)}
+    key: list[Any] = [tuple(numbers[output] for output in outputs)]
+    for variable in variables:
+        if variable.owner is not None:
+            input_numbers = tuple(numbers[parent] for parent in variable.owner.inputs)
+            key.append((variable.owner.op, variable.index, input_numbers))
+        elif is_constant(variable) and is_dense(variable):
+            key.append(variable.signature())
+        elif is_constant(variable):
+            key.append(repr(variable.data) if variable.data is None else variable)
+        else:
+            key.append((variable.name, variable.type))
+    return tuple(key)
+
+
+def without_padding(variable: Any) -> Any:
+    """Return the variable from which this one was made by adding axes of length one, or itself."""
+    while is_made_by(variable, DimShuffle):
+        (parent,) = inputs_of(variable)
+        kept_axes = [axis for axis in variable.owner.op.new_order if axis != "x"]
+        if kept_axes != list(range(parent.ndim)):
+            break
+        variable = parent
+    return variable
+
+
+def indexes_of(variable: Any) -> list[Any]:
+    """Return the integers by which the variable was picked from an array, if it was."""
+    if variable.owner is None or type(variable.owner.op).__name__ not in _INDEXING_OPS:
+        return []
+    _array, *indexes = variable.owner.inputs
+    return [index for index in indexes if getattr(index, "dtype", "").startswith(("int", "uint"))]
+
+
 # Kinds of variable
 
 
@@ -127,6 +232,26 @@ def is_made_by(variable: Any, op_type: Any) -> bool:
 def is_constant(variable: Any) -> bool:
     """Return whether the variable's value, its `data`, is part of the graph."""
     return isinstance(variable, Constant)
+
+
+def is_dense(variable: Any) -> bool:
+    """Return whether the variable is an ordinary array, and not a sparse matrix or the like."""
+    return type(variable.type) is pt.TensorType
+
+
+def as_constant(variable: Any, value: Any) -> Any:
+    """Return a constant of the variable's type."""
+    return variable.type.make_constant(value)
+
+
+def has_any_length(constant: Any, lengths: Collection[int]) -> bool:
+    """Return whether a constant has an axis of one of these lengths, or is such a length."""
+    values = constant.data
+    if not isinstance(values, np.ndarray):
+        return False
+    if values.ndim == 0:
+        return values.dtype.kind in "iu" and int(values) in lengths
+    return any(length in lengths for length in values.shape)
 
 
 def is_shared(variable: Any) -> bool:
@@ -147,6 +272,21 @@ def is_shape(variable: Any) -> bool:
 def is_reduction(variable: Any) -> bool:
     """Return whether the variable is a sum, a maximum or the like, along axes of another."""
     return is_made_by(variable, CAReduce)
+
+
+def is_matrix_product(variable: Any) -> bool:
+    """Return whether the variable is a product of matrices or vectors, or of stacks of them."""
+    if variable.owner is None:
+        return False
+    op = variable.owner.op
+    return isinstance(getattr(op, "core_op", op), Dot | Einsum)
+
+
+def is_product(variable: Any) -> bool:
+    """Return whether the variable is a product or a quotient of others, of any kind."""
+    if is_made_by(variable, Elemwise):
+        return isinstance(variable.owner.op.scalar_op, Mul | TrueDiv)
+    return is_matrix_product(variable)
 
 
 def is_float(variable: Any) -> bool:

@@ -68,6 +68,18 @@ def find_labels(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
     return _find_by_value(_as_text(given), _as_text(wanted))
 
 
+def find_each_label(given: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """Return the position in `given` of each wanted label, with −1 for those that it lacks.
+
+    They are compared as in `find_labels`. No label may occur twice in `given`.
+    """
+    positions = given.get_indexer(wanted)
+    spellings = _as_text(given)
+    if spellings.is_unique:
+        return np.where(positions < 0, spellings.get_indexer(_as_text(wanted)), positions)
+    return positions
+
+
 def _find_by_value(given: pd.Index, wanted: pd.Index) -> np.ndarray | None:
     """Return the position in `given` of each wanted value, or None unless all are there once."""
     if not given.is_unique or given.nlevels != wanted.nlevels:

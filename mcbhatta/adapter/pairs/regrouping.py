@@ -1,4 +1,4 @@
-"""Which categories and vectors `aggregate` merges, and where the new variable goes.
+"""Which categories and vectors `aggregate` merges.
 
 A *cell* is a vector that goes into an average, and a *class* holds the cells of one average. The
 batch has *cell dims*, which are averaged over, and *kept dims*, which stay as they are. The
@@ -15,12 +15,10 @@ import xarray as xr
 from mcbhatta._checks import real_array, refuse_where
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.covariates import Classes, group_classes, values_for_rows
+from mcbhatta.adapter.labels.placement import ORIGINAL_SUFFIX
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.provenance import read_attrs
 from mcbhatta.adapter.read.trace import groups_of
-
-# If a dim gets new labels, other variables keep the old ones under its name with this suffix.
-_ORIGINAL_SUFFIX = "_original"
 
 
 class Regrouping(NamedTuple):
@@ -263,8 +261,8 @@ def _read_classes(
     if isinstance(by, str):
         class_dim: Hashable = by
         # Averaging another variable by this coord has given its name to the new dim.
-        if by not in template.coords and by + _ORIGINAL_SUFFIX in template.coords:
-            by += _ORIGINAL_SUFFIX
+        if by not in template.coords and by + ORIGINAL_SUFFIX in template.coords:
+            by += ORIGINAL_SUFFIX
     else:
         class_dim = getattr(by, "name", None) or cell_dims[0]
     labels = values_for_rows(by, template, cell_dims, "by")
@@ -308,53 +306,3 @@ def _shares_of_classes(cell_sizes: np.ndarray, classes: Classes) -> np.ndarray:
             f"sizes are all zero{where}, so there is no average. Leave those cells out."
         )
     return cell_sizes / np.moveaxis(totals, 0, -1)[..., class_of_cell]
-
-
-# Putting the new variable into its group
-
-
-def with_variable(group: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
-    """Return the group with `array` in place of the variable of that name.
-
-    The other variables keep their labels. Where those differ from the array's, their dim is
-    renamed.
-    """
-    others = _without_variable(group, array.name)
-    renamed = {}
-    for dim in array.dims:
-        if dim not in others.dims and dim not in others.variables:
-            continue
-        labels = array.get_index(dim)
-        if dim in others.dims and others.get_index(dim).equals(labels):
-            continue
-        if _has_labels_in_any_order(others, dim, labels):
-            array = array.sel({dim: others.indexes[dim]})
-        else:
-            renamed[dim] = _name_for_original(dim, others)
-    others = others.rename(renamed)
-    new_coords = array.coords.to_dataset().drop_vars(list(others.coords), errors="ignore")
-    return others.assign_coords(new_coords.coords).assign({array.name: array.variable})
-
-
-def _without_variable(group: xr.Dataset, name: Hashable) -> xr.Dataset:
-    """Return the group without a variable, and without the dims that only it had."""
-    others = group.drop_vars([name], errors="ignore")
-    old_dims = group[name].dims if name in group else ()
-    used_dims = {dim for variable in others.data_vars.values() for dim in variable.dims}
-    unused_dims = set(old_dims) - used_dims
-    return others.drop_dims(unused_dims.intersection(others.dims))
-
-
-def _has_labels_in_any_order(group: xr.Dataset, dim: Hashable, labels: pd.Index) -> bool:
-    """Return whether a dim of the group has just these labels."""
-    if dim not in group.indexes:
-        return False
-    return group.sizes[dim] == len(labels) and set(group.indexes[dim]) == set(labels)
-
-
-def _name_for_original(dim: Hashable, group: xr.Dataset) -> str:
-    """Return a name for the old labels of a dim, which the group does not use yet."""
-    name = f"{dim}{_ORIGINAL_SUFFIX}"
-    while name in group.variables or name in group.dims:
-        name += _ORIGINAL_SUFFIX
-    return name

@@ -1,7 +1,8 @@
 """Finds the variable that is meant when the user names none.
 
-A *candidate* is a variable that could be meant. The candidates are the group's probability vectors.
-If it has none, they are its scalars that lie between 0 and 1, and the result carries a doubt.
+A *candidate* is a variable that could be meant. The candidates are the group's predictions, or else
+its probability vectors. If it has neither, they are its scalars that lie between 0 and 1, and the
+result carries a doubt.
 """
 
 from collections.abc import Hashable, Mapping
@@ -13,7 +14,14 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.direct.compact import VECTORS
-from mcbhatta.adapter.read.categories import Reading, as_data_array, probe, simplex_dim
+from mcbhatta.adapter.read.categories import (
+    REGRESSION_REMEDY,
+    STATED_CATEGORY,
+    Reading,
+    as_data_array,
+    probe,
+    simplex_dim,
+)
 from mcbhatta.adapter.read.frames.assembly import WEIGHT_OR_PARAMETER
 from mcbhatta.adapter.read.provenance import read_attrs
 from mcbhatta.adapter.read.sample_dims import SampleDims, dims_of_draw, with_sample_dims
@@ -37,11 +45,6 @@ _MOST_NEGATIVE_SHARE = 0.01
 # Advice names this many variables as examples, which keeps it to a sentence.
 _MOST_EXAMPLES = 4
 
-_REGRESSION_REMEDY = (
-    "A regression's probabilities must first be put in the trace: by model.predict(trace) in "
-    "Bambi, or as a pm.Deterministic in PyMC."
-)
-
 
 class _Rank(IntEnum):
     """How well a variable suits a reading. The candidates are those of the highest rank."""
@@ -51,6 +54,8 @@ class _Rank(IntEnum):
     """A scalar that may be a probability."""
     AS_ASKED = 2
     """A variable of the kind that was asked for."""
+    PREDICTED = 3
+    """A result of `predict`, which was put in the trace in order to be estimated."""
 
 
 class _Variable(NamedTuple):
@@ -101,7 +106,7 @@ def candidates(group: Group, options: Mapping[str, Any]) -> tuple[list[Hashable]
         raise _no_vector_error(group, variables, reading)
 
     names = [name for name, rank in ranks.items() if rank == best_rank]
-    if any(variables[name].draw_dims for name in names):
+    if best_rank == _Rank.PREDICTED or any(variables[name].draw_dims for name in names):
         return names, ()
     return names, _scalar_doubts(group, names)
 
@@ -142,6 +147,8 @@ def _rank(array: xr.DataArray, draw_dims: list[Hashable], reading: Reading) -> _
         return _Rank.UNSUITED
     if reading.dim is not None and reading.dim not in draw_dims:
         return _Rank.UNSUITED
+    if STATED_CATEGORY in array.attrs:
+        return _Rank.PREDICTED
     probed = probe(array)
     if (probed < -_ROUNDING_BELOW_ZERO).mean() > _MOST_NEGATIVE_SHARE:
         return _Rank.UNSUITED
@@ -233,7 +240,7 @@ def _no_vector_remedy(group: Group) -> str:
         if names:
             examples = listing(names, _MOST_EXAMPLES)
             return f"For {examples} in the group {group_name!r}, {group_advice(group_name)}."
-    return _REGRESSION_REMEDY
+    return REGRESSION_REMEDY
 
 
 def _scalar_doubts(group: Group, picked: list[Hashable]) -> tuple[str, ...]:

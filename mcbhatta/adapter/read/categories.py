@@ -1,7 +1,8 @@
 """Labels a variable, and finds the dim that holds its categories.
 
-The values decide where they can: the category dim is the one along which the draws sum to one.
-Failing that, the rest of the trace may show it. Otherwise the last dim is taken, with a doubt.
+A prediction states that dim in an attr. For any other variable, the values decide where they can:
+the category dim is the one along which the draws sum to one. Failing that, the rest of the trace
+may show it. Otherwise the last dim is taken, with a doubt.
 
 All of this looks only at a *probe*, which is a few entries along each dim. Every draw is checked
 later, in the pass that uses it.
@@ -19,6 +20,9 @@ from mcbhatta.adapter.read.sample_dims import dims_of_draw
 from mcbhatta.adapter.read.trace import Group
 from mcbhatta.adapter.read.vector_sets import is_near_one, joined_vectors
 
+# The attr in which a prediction names its category dim. It is empty for coins, and it is stored.
+STATED_CATEGORY = "mcbhatta_category_dim"
+
 # A probe takes about this many entries along each dim. More would be surer, and slower to read.
 _PROBED_ENTRIES = 12
 
@@ -34,6 +38,11 @@ _MOST_VARIATION_OF_SUM = 1e-5
 
 # ArviZ gives such names to the axes that nobody named: p_dim_0, p_dim_1 and so on.
 _DEFAULT_DIM = re.compile(r"(?P<stem>.*)dim_(?P<axis>\d+)")
+
+REGRESSION_REMEDY = (
+    "For the probabilities of a regression, first put them in the trace, by "
+    "mb.predict(trace, model)."
+)
 
 _BOTH_REMEDIES = (
     "If the entries are separate probabilities, pass binary=True; if they are unnormalised "
@@ -61,6 +70,19 @@ class Reading(NamedTuple):
             binary=options.get("binary", False),
             normalize=options.get("normalize", False),
         )
+
+    def completed_by(self, array: xr.DataArray) -> "Reading":
+        """Return this reading with what the variable states of itself, unless the user said it."""
+        stated_dim = array.attrs.get(STATED_CATEGORY)
+        if not isinstance(stated_dim, str) or self.binary or self.dim is not None:
+            return self
+        if stated_dim in array.dims:
+            return self._replace(dim=stated_dim)
+        # An attr outlives a choice of one category, which leaves coins and a scalar coord.
+        has_coins = stated_dim == "" or stated_dim in array.coords
+        if has_coins and not self.normalize:
+            return self._replace(binary=True)
+        return self
 
 
 # Labelling a variable

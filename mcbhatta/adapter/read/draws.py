@@ -19,7 +19,7 @@ from mcbhatta._fitted import Fit
 from mcbhatta._public import as_dataset
 from mcbhatta.adapter.labels.alignment import by_label, from_pandas
 from mcbhatta.adapter.labels.labels import Labels
-from mcbhatta.adapter.read.categories import sum_remedy
+from mcbhatta.adapter.read.categories import REGRESSION_REMEDY, sum_remedy
 from mcbhatta.adapter.read.frames.assembly import RAGGED_REMEDY
 from mcbhatta.adapter.read.provenance import Provenance
 from mcbhatta.adapter.read.sample_dims import sample_labels
@@ -136,7 +136,7 @@ class Draws:
             value = 1 - value
 
         if bad.kind == "negative":
-            remedy = "pass the constrained variable, not its logit or log."
+            remedy = f"pass the constrained variable, not its logit or log. {REGRESSION_REMEDY}"
             if is_coin:
                 return f"is {value:.6g}", f"A probability lies between 0 and 1: {remedy}"
             return f"is negative ({value:.6g})", f"A probability is never negative: {remedy}"

@@ -67,6 +67,30 @@ def gradient_group(
     return group.assign_coords({PARAMETER: list(names)})
 
 
+def with_normal_coordinates(
+    group: xr.Dataset, draws: xr.DataArray, noise: np.ndarray, names: Sequence[str]
+) -> xr.Dataset:
+    """Return the group with further coordinates, which are independent standard normals.
+
+    `noise` is ``(*sample dims, coordinate)``, at `draws`. Coordinates that the group has already
+    are left out. So are all, if the group has other draws, and it then stays valid without them.
+    """
+    if PARAMETER not in group.indexes or set(group["position"].dims) != {*draws.dims, PARAMETER}:
+        return group
+    if not _draw_labels(group["position"], draws.dims).equals(_draw_labels(draws, draws.dims)):
+        return group
+    is_new = ~pd.Index(names).isin(group.indexes[PARAMETER])
+    position = xr.Variable((*draws.dims, PARAMETER), noise[..., is_new])
+    # The log density of a standard normal z has the gradient −z.
+    added = {"position": position, "gradient": -position}
+    extended = {
+        name: xr.Variable.concat([group[name].variable, values], PARAMETER)
+        for name, values in added.items()
+    }
+    all_names = [*group.indexes[PARAMETER], *np.array(names)[is_new]]
+    return group.drop_dims(PARAMETER).assign(extended).assign_coords({PARAMETER: all_names})
+
+
 def position_and_gradient(
     group: Any, draws: xr.DataArray, sample_dims: Dims
 ) -> tuple[np.ndarray, np.ndarray]:

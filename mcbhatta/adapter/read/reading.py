@@ -108,6 +108,7 @@ def _read_variable(
     given = find_variable(group, var_name)
     array = as_data_array(given, var_name, reading, alone=group.bare)
     array, sample_dims, group = with_sample_dims(array, given, group, asked_dims)
+    reading = reading.completed_by(array)
 
     if _may_be_of_direct_fit(array, var_name, reading):
         direct_draws = _read_direct_fit(array, group, sample_dims, reading, arrange_options)

@@ -19,6 +19,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._version import __version__
 from mcbhatta.adapter.direct import compact, computed
 from mcbhatta.adapter.labels.labels import ESTIMATE_MARK
+from mcbhatta.adapter.labels.placement import with_own_labels
 from mcbhatta.adapter.read.frames.assembly import ROLE, frame_columns, table_trace
 from mcbhatta.adapter.read.provenance import (
     GRADIENTS,
@@ -251,13 +252,13 @@ def _with_distinct_dims(array: Any) -> Any:
 def find_variable(group: Group, var_name: Hashable) -> Any:
     """Return a variable of the group. A bare array answers to any name."""
     if group.bare:
-        return group.variables[UNNAMED]
+        return with_own_labels(group.variables[UNNAMED])
     if isinstance(var_name, str) and var_name in compact.left_out(group.compact):
         # The variable could not be restored. Trying again raises the error that says why.
         computed.computed_variables(group.compact, [var_name])
     if not _has_variable(group, var_name):
         raise _missing_variable_error(group, var_name)
-    return group.variables[var_name]
+    return with_own_labels(group.variables[var_name])
 
 
 def _has_variable(group: Group, var_name: Any) -> bool:
@@ -276,7 +277,7 @@ def coords_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
     """Return the names of a variable's coords that can select along a dim."""
     if not dims_of(group, var_name):
         return ()
-    coords = group.variables[var_name].coords
+    coords = with_own_labels(group.variables[var_name]).coords
     return tuple(name for name, coord in coords.items() if coord.ndim == 1)
 
 

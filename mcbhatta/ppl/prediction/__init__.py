@@ -1,0 +1,16 @@
+"""`predict`: a model's probabilities at each draw of a trace, for new data and new groups.
+
+The probabilities are already in the model's graph, as a parameter of its likelihood. So nothing is
+written twice: that part of the graph is copied, given the new data, and run on the draws.
+
+| Module | Job |
+|---|---|
+| `predict` | The public function: from a trace and a model to a trace |
+| `plan` | Puts a `Prediction` together, for `predict` and for `simulate` |
+| `targets` | Finds the probabilities in the model's graph |
+| `new_data` | Reads and checks the arguments `data` and `coords` |
+| `groups` | Gives known groups their draws, and new ones fresh effects |
+| `axes` | Finds the dims and the labels of the result |
+| `graphs` | Copies a graph with placeholders, and runs it at one draw |
+| `over_draws` | Runs it at all the draws, in memory or on Dask |
+"""

@@ -1,0 +1,188 @@
+"""Putting together what to predict, from a PyMC or a Bambi model and the user's new data.
+
+A `Prediction` needs no trace, only one value of each parameter to try its graph on. So `predict`
+runs it on the draws of a trace, and `simulate` makes it a variable of the model.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
+from mcbhatta.adapter.labels.placement import private_attrs
+from mcbhatta.ppl import bambi_models, bambi_rows
+from mcbhatta.ppl.prediction.axes import COINS, Axes, find_axes, labels_as_coord
+from mcbhatta.ppl.prediction.graphs import EVALUATION_ERRORS, Copier, Draw, OpenGraph, length_values
+from mcbhatta.ppl.prediction.groups import (
+    Regrouper,
+    check_groups_stay_apart,
+    fitted_labels,
+    groups_along,
+    hierarchy_caveats,
+)
+from mcbhatta.ppl.prediction.new_data import check_indexes, failure_error, read_new_data
+from mcbhatta.ppl.prediction.targets import (
+    Target,
+    find_target,
+    has_probabilities,
+    probabilities_of,
+    unknown_likelihood_error,
+)
+
+Caveat = tuple[str, type[Warning]]
+
+
+class Prediction(NamedTuple):
+    """A model's probabilities at some data, as a function of its parameters."""
+
+    graph: OpenGraph
+    """Its one output is the prediction. Its parameters are free variables, and the noise."""
+    noise: Mapping[str, list[str]]
+    """The names of the entries of each noise parameter, from which new groups get their effects."""
+    axes: Axes
+    caveats: list[Caveat]
+
+    def warn(self) -> None:
+        """Tell the user of each caveat."""
+        for message, category in self.caveats:
+            warn_user(message, category)
+
+
+def _with_zero_noise(draw: Draw, noise: Mapping[str, list[str]]) -> Draw:
+    """Return a draw that also has a value for each noise parameter."""
+    return {**draw, **{name: np.zeros(len(entries)) for name, entries in noise.items()}}
+
+
+def _caveats_of(target: Target, *others: str) -> list[Caveat]:
+    """Return the target's caveat, if it has one, and the others, as plain warnings."""
+    return [(message, UserWarning) for message in (target.caveat, *others) if message]
+
+
+# PyMC
+
+
+def _plan_for_pymc(
+    model: pm.Model, observed: Any, data: Any, coords: Any, draw: Draw, name: str
+) -> Prediction:
+    """Return the prediction of a PyMC model."""
+    target = find_target(model, observed)
+    new = read_new_data(model, target, data, coords)
+    regrouper = Regrouper(new.groups, draw)
+    try:
+        check_indexes(model, target, new)
+        graph = Copier(model, new.values, regrouper).graph([target.variable])
+        for choice in new.groups:
+            check_groups_stay_apart(model, target.variable, choice, new.given, draw)
+        (value,) = graph.at(_with_zero_noise(draw, regrouper.noise))
+    except InputError:
+        # This is a ValueError too, and its own message says more.
+        raise
+    except EVALUATION_ERRORS as error:
+        raise failure_error(error, model, target, new, draw) from None
+
+    axes, caveats_of_axes = find_axes(model, target, new, value, draw, name)
+    caveats = _caveats_of(target, *caveats_of_axes)
+    for message in hierarchy_caveats(model, target.variable, new.groups):
+        caveats.append((message, ModelWarning))
+    return Prediction(graph, regrouper.noise, axes, caveats)
+
+
+# Bambi
+
+
+def _bambi_target(model: Any, observed: Any) -> Target:
+    """Return the probabilities of a Bambi model's response, or its parameter of this name."""
+    inner = bambi_models.pymc_model(model)
+    (response,) = inner.observed_RVs
+    parameter_names = bambi_rows.parameter_names(model)
+    if observed not in (None, response.name, *parameter_names):
+        raise InputError(
+            f"The Bambi model has the response {response.name!r}, with formulas for "
+            f"{listing(parameter_names)}, and no {observed!r}. Pass one of those, or leave it out."
+        )
+    direct_name = bambi_rows.name_of_probabilities(model)
+    if observed in (None, response.name) and direct_name is not None:
+        observed = direct_name
+    if observed in parameter_names and not bambi_rows.is_of_thresholds(model, observed):
+        variable = inner[observed]
+        has_categories = variable.ndim > 1 if observed == direct_name else None
+        return Target(variable, (None,) * variable.ndim, has_categories)
+    if not has_probabilities(response):
+        remedy = (
+            f"If one of its parameters {listing(parameter_names)} is the probability that you "
+            "want, pass that name after the model."
+        )
+        raise unknown_likelihood_error(response, remedy)
+    return probabilities_of(response)
+
+
+def _column_as_coord(column: pd.Series, dim: str, owner: str) -> xr.Variable:
+    """Return a column of the new data as a coord that names the rows, and that can be saved."""
+    values = column.to_numpy(copy=True)
+    if values.dtype.kind == "O":
+        values = np.array([str(value) for value in values])
+    return xr.Variable([dim], values, attrs=private_attrs(owner, column.name))
+
+
+def _bambi_axes(
+    model: Any, frame: pd.DataFrame, target: Target, value: np.ndarray, name: str
+) -> Axes:
+    """Return the axes of a prediction from a Bambi model, whose `value` at one draw is given."""
+    rows = bambi_rows.ROW_DIM
+    dims = [rows]
+    coords: dict[Hashable, xr.Variable] = {rows: xr.Variable([rows], np.arange(len(frame)))}
+    is_probability = ((value >= 0) & (value <= 1)).all()
+    category = COINS if target.has_categories is False or is_probability else None
+    if value.ndim > 1:
+        levels_dim = bambi_rows.category_dim(model)
+        dims.append(levels_dim)
+        levels = fitted_labels(bambi_models.pymc_model(model), levels_dim)
+        coords[levels_dim] = labels_as_coord(levels_dim, levels)
+        category = levels_dim if target.has_categories else None
+    for column_name, column in frame.rename(columns=str).items():
+        if column_name not in coords:
+            coords[column_name] = _column_as_coord(column, rows, name)
+    return Axes(tuple(dims), coords, category)
+
+
+def _plan_for_bambi(
+    model: Any, observed: Any, data: Any, coords: Any, draw: Draw, name: str
+) -> Prediction:
+    """Return the prediction of a Bambi model."""
+    if coords is not None:
+        raise InputError(
+            "A Bambi model takes no coords. Put the groups in the DataFrame, where a label that "
+            "the fit lacks is a new group."
+        )
+    inner = bambi_models.pymc_model(model)
+    target = _bambi_target(model, observed)
+    frame = bambi_rows.checked_rows(model, data)
+    memberships = bambi_rows.memberships(model, frame)
+    groups = [groups_along(inner, dim, rows.unique()) for dim, rows in memberships.items()]
+    indexes = {choice.dim: choice.labels.get_indexer(memberships[choice.dim]) for choice in groups}
+
+    regrouper = Regrouper(groups, draw)
+    group_counts = {choice.dim: len(choice.labels) for choice in groups}
+    copier = Copier(inner, length_values(inner, group_counts), regrouper)
+    for fitted, at_rows in bambi_rows.parameters_at(model, frame, indexes, copier.array).items():
+        copier.stand_ins[fitted] = copier.copy(at_rows)
+    graph = copier.graph([target.variable])
+    (value,) = graph.at(_with_zero_noise(draw, regrouper.noise))
+    axes = _bambi_axes(model, frame, target, value, name)
+    return Prediction(graph, regrouper.noise, axes, _caveats_of(target))
+
+
+def plan_prediction(
+    model: Any, observed: Any, data: Any, coords: Any, *, draw: Draw, name: str
+) -> Prediction:
+    """Return the prediction that the arguments of `predict` ask for, or refuse them.
+
+    `draw` has a typical value of each free variable of the PyMC model, or of that in Bambi's.
+    """
+    if bambi_models.is_bambi(model):
+        return _plan_for_bambi(model, observed, data, coords, draw, name)
+    return _plan_for_pymc(model, observed, data, coords, draw, name)
