@@ -63,7 +63,11 @@ METRICS = {
 }
 
 # The metrics of a contrast, each with its title.
-CONTRASTS = {"difference": "difference", "log_ratio": "log ratio"}
+CONTRASTS = {
+    "difference": "difference",
+    "log_ratio": "log ratio",
+    "log_odds_ratio": "log odds ratio",
+}
 
 
 def find_metric(name: str) -> Metric:
@@ -96,6 +100,19 @@ def pair_distances(
     return METRICS[metric].formula(overlap, gap)
 
 
+def _log_odds(roots: np.ndarray) -> np.ndarray:
+    """Return log p − log(1 − p) for each entry of roots ``(..., category)``.
+
+    1 − p is the sum of the other categories, which keeps its digits where p is nearly one.
+    """
+    shares = np.square(roots)
+    others = np.zeros_like(shares)
+    # First come the categories before each one, and then those after it.
+    others[..., 1:] += np.cumsum(shares[..., :-1], axis=-1)
+    others[..., :-1] += np.cumsum(shares[..., :0:-1], axis=-1)[..., ::-1]
+    return 2 * np.log(roots) - np.log(others)
+
+
 def pair_contrasts(
     left: np.ndarray, right: np.ndarray | None, pairs: PairPlaces, *, metric: str, coins: bool
 ) -> np.ndarray:
@@ -111,8 +128,10 @@ def pair_contrasts(
     with np.errstate(divide="ignore", invalid="ignore"):
         if metric == "difference":
             contrasts = (left_roots - right_roots) * (left_roots + right_roots)
-        else:
+        elif metric == "log_ratio":
             contrasts = 2 * (np.log(left_roots) - np.log(right_roots))
+        else:
+            contrasts = _log_odds(left_roots) - _log_odds(right_roots)
     return contrasts[..., 0] if coins else contrasts
 
 
