@@ -36,7 +36,7 @@ _MODULE_OF_KIND = {
     "Selection": "adapter.direct.selection",
     "_Stored": "adapter.direct.computed",
     "_Savable": "adapter.labels.labels",
-    "_Table": "analysis.summary",
+    "_Table": "analysis.tables",
     # Only old pickles hold these.
     "CompactDataset": "adapter.direct.old_pickles",
     "CompactTree": "adapter.direct.old_pickles",
@@ -92,8 +92,9 @@ def pickled_by_kind(cls: Class) -> Class:
 def old_names(module: str) -> Callable[[str], Any]:
     """Return the ``__getattr__`` of a module in which old pickles look for what has moved.
 
-    They look in `adapter.labels` for ``_Savable``, in `core.conditional` for the models of α and
-    their ``Seeds``, and in `io.save` for ``_own_writer``.
+    They look in `adapter.labels` for ``_Savable``, in `analysis.summary` for ``_Table``, in
+    `core.conditional` for the models of α and their ``Seeds``, and in `io.save` for
+    ``_own_writer``.
     """
 
     def moved_definition(name: str) -> Any:

@@ -5,9 +5,9 @@ steps from there to a labelled and flagged result. Until they are labelled, all 
 the axes ``(shared, left, right, *entries)`` of `core.pairs`: the dims that the two sides share, the
 vectors that each side has to itself, and for a contrast the categories.
 
-Without ``to=``, a trace's vectors are paired among themselves. The result is then a *square*, of
-which only the pairs above the diagonal are computed. Those below are their mirror images, and the
-diagonal, where a vector meets itself, is known without any draws.
+Without ``to=`` or ``reference=``, each of a trace's vectors meets every other. The result is then a
+*square*, of which only the pairs above the diagonal are computed. Those below are their mirror
+images, and the diagonal, where a vector meets itself, is known without any draws.
 
 The *leader* of a pairing is the trace whose chains the pairs' series follow.
 """
@@ -80,6 +80,7 @@ def distance(
     *,
     to: Any = None,
     between: Hashable | None = None,
+    reference: Hashable | None = None,
     metric: str = "hellinger",
     ci_prob: float = 0.95,
     keep_draws: int = 0,
@@ -99,6 +100,10 @@ def distance(
     between : str, optional
         The dim along which every vector meets every other; by default the only one. The result
         has it twice, the second time as ``<dim>_other``. With `to`, that second one is its dim.
+        It may be a column of `labels` or another coord, and the other columns are then held fixed.
+    reference : label, optional
+        The one level along `between` with which each other level is compared. With `to`, it is a
+        level of `to`.
     metric : {"hellinger", "bhattacharyya", "B", "B^2"}
         √(1−B), −log B, B or B², where B(p, q) = Σ√(p q).
     keep_draws : int
@@ -125,6 +130,7 @@ def distance(
 
     See Also
     --------
+    mcbhatta.summary : The result as a table.
     mcbhatta.plots.distances : The result as a picture.
     mcbhatta.plots.ordination : The vectors on their principal axes.
     mcbhatta.exact.distance : The mean of B and B² between Dirichlets.
@@ -152,7 +158,15 @@ def distance(
     keep_draws = whole_number(keep_draws, "keep_draws", 0)
 
     draws = read_draws(data, var_name, **options)
-    pairing = pairing_of(data, draws, to, between, options, to_options)
+    pairing = pairing_of(
+        data,
+        draws,
+        to=to,
+        between=between,
+        reference=reference,
+        options=options,
+        to_options=to_options,
+    )
     result = _summarise_pairs(quantity, pairing, prob=prob, keep_draws=keep_draws)
     warn_of_blind_models(pairing.traces)
     return result
@@ -165,6 +179,7 @@ def contrast(
     *,
     to: Any = None,
     between: Hashable | None = None,
+    reference: Hashable | None = None,
     metric: str = "difference",
     ci_prob: float = 0.95,
     keep_draws: int = 0,
@@ -184,9 +199,14 @@ def contrast(
         `data` is paired with it draw by draw. Without it, all pairs along `between`.
     between : str, optional
         The dim along which every vector meets every other; by default the only one. The result
-        has it twice, and the vector along ``<dim>_other`` is the one that is subtracted.
-    metric : {"difference", "log_ratio"}
-        p − q, or the natural logarithm of p/q.
+        has it twice, and the vector along ``<dim>_other`` is the one that is subtracted. It may be
+        a column of `labels` or another coord, and the other columns are then held fixed.
+    reference : label, optional
+        The one level along `between` that is subtracted from each other level. With `to`, it is a
+        level of `to`.
+    metric : {"difference", "log_ratio", "log_odds_ratio"}
+        p − q, log p − log q, or logit p − logit q. The odds are those of each category against all
+        the others.
     keep_draws : int
         Also return the values in this many single, evenly spaced draws.
     to_options : dict, optional
@@ -195,7 +215,7 @@ def contrast(
     Returns
     -------
     xarray.Dataset
-        For each pair and category ``difference`` (the posterior mean, under either metric), its
+        For each pair and category ``difference`` (the posterior mean, under any metric), its
         Monte Carlo error ``mcse``, the credible interval from ``lower`` to ``upper``,
         ``prob_positive``, ``ess``, ``r_hat``, ``reliable`` and ``flags``. With `keep_draws`, also
         ``draws``. If a trace has gradients, also ``gain``.
@@ -208,6 +228,7 @@ def contrast(
     See Also
     --------
     mcbhatta.aggregate : Averages the groups of each class.
+    mcbhatta.summary : The result as a table.
     mcbhatta.plots.contrast : The result as a picture.
     mcbhatta.distance : One number for each pair.
 
@@ -225,7 +246,15 @@ def contrast(
     keep_draws = whole_number(keep_draws, "keep_draws", 0)
 
     draws = read_draws(data, var_name, **options)
-    pairing = pairing_of(data, draws, to, between, options, to_options)
+    pairing = pairing_of(
+        data,
+        draws,
+        to=to,
+        between=between,
+        reference=reference,
+        options=options,
+        to_options=to_options,
+    )
     # Unlike a distance, a contrast has a value for each category.
     layout = pairing.layout.by_category(Vectors.of(draws.labels, draws.source))
     pairing = pairing._replace(layout=layout)
@@ -296,7 +325,7 @@ def _summarise_pairs(
 
 
 def _is_square(pairing: Pairing) -> bool:
-    """Return whether a trace's vectors are paired among themselves."""
+    """Return whether each of a trace's vectors meets every other."""
     return pairing.right is None
 
 
@@ -403,11 +432,10 @@ def _faults_by_trace(pairing: Pairing, diagnoses: list[Diagnosis]) -> list[np.nd
     layout = pairing.layout
     first_faults = _vector_faults(diagnoses[0])
     left_faults = first_faults[layout.left][:, :, None]
-    if _is_square(pairing):
-        return [left_faults | first_faults[layout.right][:, None, :]]
-    if len(diagnoses) == 1:
-        # The right side is fixed, and has no faults.
+    if pairing.fixed:
         return [left_faults]
+    if len(diagnoses) == 1:
+        return [left_faults | first_faults[layout.right][:, None, :]]
     return [left_faults, _vector_faults(diagnoses[1])[layout.right][:, None, :]]
 
 
@@ -489,7 +517,10 @@ def _labelled_result(
     attrs |= quantity.attrs
     attrs["ci_prob"] = prob
     attrs |= attrs_on_gradients
-    if _is_square(pairing):
+    if pairing.right_name is not None:
+        attrs["to_var_name"] = pairing.right_name
+    elif not pairing.fixed:
+        # This attr also says that both sides are the same vectors.
         attrs["between"] = str(layout.between)
 
     result = layout.labels.dataset(variables, **attrs)

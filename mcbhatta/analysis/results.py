@@ -1,8 +1,7 @@
 """Showing a finished result: what tables, verdicts, figures and commands have in common.
 
-They recognise a result where it is passed in place of draws, choose the rows to show, and give each
-number only the digits that its Monte Carlo error supports. The constants that several analyses
-need are here too.
+They recognise a result where it is passed in place of draws, and give each number only the digits
+that its Monte Carlo error supports. The constants that several analyses need are here too.
 """
 
 import math
@@ -10,13 +9,11 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.covariates import with_labels
 from mcbhatta.adapter.labels.labels import select
-from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
 from mcbhatta.core.losses import SQUARED
 
 Z_95 = 1.96
@@ -81,42 +78,9 @@ def select_from_result(
             refused.append(key)
     if refused:
         raise InputError(f"This is a result, so {listing(refused)} cannot apply. Pass the draws.")
-    result = with_labels(result, options.get("labels"), result["risk"].dims)
+    if options.get("labels") is not None:
+        result = with_labels(result, options["labels"], result["risk"].dims)
     return select(result, options.get("coords"))
-
-
-# The rows of a contrast
-
-
-def distinct_pairs(result: xr.Dataset) -> np.ndarray:
-    """Return the flat positions of a contrast's entries, without those that repeat others.
-
-    Where all pairs along a dim were compared, each pair is kept once, as later minus earlier.
-    """
-    differences = result["difference"]
-    dim = result.attrs.get("between")
-    other_dim = f"{dim}{OTHER_SUFFIX}"
-    is_distinct = xr.ones_like(differences, dtype=bool)
-    has_both_dims = {dim, other_dim} <= set(differences.dims)
-    if has_both_dims and np.array_equal(differences[dim], differences[other_dim]):
-        below_diagonal = np.tri(differences.sizes[dim], k=-1, dtype=bool)
-        is_distinct &= xr.DataArray(below_diagonal, dims=[dim, other_dim])
-    return np.flatnonzero(is_distinct.transpose(*differences.dims))
-
-
-def largest_contrasts(result: xr.Dataset, rows: np.ndarray, most: int) -> np.ndarray:
-    """Return the `most` flat positions among `rows` that matter most, in order.
-
-    First come those whose intervals are furthest from zero, and then the largest of the others.
-    """
-    differences = result["difference"].values.ravel()[rows]
-    lower = result["lower"].values.ravel()[rows]
-    upper = result["upper"].values.ravel()[rows]
-    gaps_from_zero = np.nan_to_num(np.maximum(np.maximum(lower, -upper), 0))
-    magnitudes = np.nan_to_num(np.abs(differences), posinf=0)
-    # The last key sorts first.
-    order = np.lexsort([-magnitudes, -gaps_from_zero])
-    return rows[order[:most]]
 
 
 # The digits of a number
@@ -138,7 +102,8 @@ def round_to_error(value: float, error: float) -> float:
     places = _decimal_places(error)
     if places is None or not math.isfinite(value):
         return value
-    return round(value, places)
+    # Adding zero turns the −0.0 of a small negative value into 0.0.
+    return round(value, places) + 0.0
 
 
 def format_to_error(value: float, error: float) -> str:

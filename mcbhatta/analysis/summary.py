@@ -2,50 +2,39 @@
 
 From draws it computes the estimate and the *marginals*, which are each entry's posterior mean and
 credible interval. The figures and commands that show the same numbers get them from `summarise`.
+The tables themselves are made in `tables`.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Hashable, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta._checks import number_between, whole_number
+from mcbhatta._checks import number_between
 from mcbhatta._errors import InputError
-from mcbhatta._pickles import pickled_by_kind
+from mcbhatta._pickles import old_names
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.labels.labels import checked_coords, entry_names, select
+from mcbhatta.adapter.labels.labels import checked_coords, select
 from mcbhatta.adapter.read.average import shared_group
 from mcbhatta.adapter.read.candidates import candidates
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.adapter.read.trace import coords_of, dims_of
+from mcbhatta.adapter.read.trace import Group, coords_of, dims_of, find_variable
 from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import LabelledEstimate, label_estimate
 from mcbhatta.analysis.gradients import with_control_variates
-from mcbhatta.analysis.results import is_estimate, round_to_error, select_from_result
+from mcbhatta.analysis.pair_rows import is_pair_result
+from mcbhatta.analysis.results import is_estimate, select_from_result
 from mcbhatta.analysis.study_scores import is_study
+from mcbhatta.analysis.tables import table_of_estimates, table_of_pairs, table_of_study
 from mcbhatta.core.estimator.posterior import Marginals, marginals_block, summary_block
 from mcbhatta.core.losses import SQUARED
 
-RoundTo = int | str | None
-
-# The columns of a table of entries, in order. A result need not have them all.
-_INTERVAL_COLUMNS = ("ci_lower", "ci_upper")
-_PROBABILITY_COLUMNS = ("estimate", "mcse", "mean", *_INTERVAL_COLUMNS)
-_DIAGNOSTIC_COLUMNS = ("gain", "ess", "r_hat", "reliable")
-
-# The decimal places of the diagnostics, under round_to="auto".
-_DIAGNOSTIC_DECIMALS = {"gain": 1, "ess": 0, "r_hat": 3}
-
-# The scores in the table of a study. Each is followed by its error.
-_STUDY_SCORES = ("risk", "relative_regret", "stated_risk", "stated_relative_regret")
-
-# By default, pandas writes a whole column with exponents if it has a number below this.
-_PANDAS_EXPONENTS_BELOW = 1e-6
+# Old pickles of tables look for their class in this module.
+__getattr__ = old_names(__name__)
 
 
 @public("summary")
@@ -56,6 +45,7 @@ def summary(
     loss: str = SQUARED,
     ci_prob: float = 0.95,
     round_to: int | str | None = "auto",
+    split_labels: bool = False,
     **options: Unpack[DrawOptions],
 ) -> pd.DataFrame:
     """A table of estimates in the manner of ``az.summary``, a row for each entry.
@@ -68,20 +58,28 @@ def summary(
     data : trace, array or xarray.Dataset
         Posterior draws, in any form that `mb.estimate` takes; or a result of it, of
         `mb.estimate_collapsed` or of `mb.fit`, which is shown with the columns that it has. A
-        result of `mb.simulate` gives its overall scores, with a row for each estimator.
+        result of `mb.simulate` gives its overall scores, with a row for each estimator. One of
+        `mb.contrast` or `mb.distance` has each pair once, under a name such as "present − absent".
     var_names : str or list of str, optional
         By default every probability vector, or, if there is none, every scalar in [0, 1].
     round_to : int, "auto" or "none"
         ``"auto"`` rounds each row to two digits of its ``mcse``; ``"none"`` keeps every digit.
+    split_labels : bool
+        Give the index a level for each dim or covariate, so that the table can be unstacked.
+        Several variables get the level ``variable`` too, and "" in the levels that they lack.
     coords : dict, optional
         Labels to select. Each variable takes the dims that apply to it. If you choose some
         categories, the whole vector is estimated, and those entries are shown.
+    labels : DataFrame, str or list of str, optional
+        Covariates that name the rows: a DataFrame with a row for each vector, or coords. A variable
+        that lacks those rows is shown without them.
 
     Returns
     -------
     pandas.DataFrame
         ``estimate``, ``mcse``, ``mean``, the two ends of the interval, ``ess``, ``r_hat`` and
-        ``reliable``; and ``gain``, if the trace has gradients.
+        ``reliable``; and ``gain``, if the trace has gradients. A contrast has ``difference`` and
+        ``prob_positive`` in place of ``estimate`` and ``mean``, and a distance has ``distance``.
 
     See Also
     --------
@@ -97,14 +95,27 @@ def summary(
     """
     if is_study(data):
         study = select_from_result(data, var_names, options, loss=loss, ci_prob=ci_prob)
-        return _table_of_study(study, round_to)
+        return table_of_study(study, round_to)
+    if is_pair_result(data):
+        _refuse_labels_for_pairs(options.get("labels"))
+        result = select_from_result(data, var_names, options, loss=loss, ci_prob=ci_prob)
+        return table_of_pairs(result, round_to, split_labels=split_labels)
     if is_estimate(data, "mcse"):
         result = select_from_result(data, var_names, options, loss=loss, ci_prob=ci_prob)
-        return _table_of_results([result], round_to)
+        return table_of_estimates([result], round_to, split_labels=split_labels)
     results, problems = _summarise_variables(data, var_names, loss, ci_prob, dict(options))
-    table = _table_of_results(results, round_to)
+    table = table_of_estimates(results, round_to, split_labels=split_labels)
     warn_of_problems(problems)
     return table
+
+
+def _refuse_labels_for_pairs(labels: Any) -> None:
+    """Raise an error if labels were given, since they describe vectors and not pairs."""
+    if labels is not None:
+        raise InputError(
+            "This is a result of pairs, so 'labels' cannot apply. Pass them to mb.contrast or "
+            "mb.distance, whose result keeps them."
+        )
 
 
 # From draws to results
@@ -129,16 +140,30 @@ def _summarise_variables(
     selectable = {name: {*dims_of(group, name), *coords_of(group, name)} for name in names}
     # A dim that no variable has is passed on, so that reading the draws can refuse it.
     unknown_dims = set(coords).difference(*selectable.values())
+    # So are labels that fit no variable.
+    labels = options.get("labels")
+    labelled_names = [name for name in names if _may_have_labels(group, name, labels)] or names
     results = []
     problems = []
     for name in names:
         dims = selectable[name] | unknown_dims
         selection = {dim: labels for dim, labels in coords.items() if dim in dims}
         variable_options = options | {"coords": selection}
+        if name not in labelled_names:
+            variable_options["labels"] = None
         labelled = summarise(data, name, loss, ci_prob, doubts=doubts, **variable_options)
         results.append(labelled.result)
         problems += labelled.entry_problems()
     return results, problems
+
+
+def _may_have_labels(group: Group, name: Hashable, labels: Any) -> bool:
+    """Return whether a variable has a dim that a table of `labels` fits, or a coord they name."""
+    if isinstance(labels, pd.DataFrame | pd.Series):
+        is_named_as_dim = labels.index.name in dims_of(group, name)
+        return is_named_as_dim or len(labels) in np.shape(find_variable(group, name))
+    wanted = labels if isinstance(labels, list | tuple) else [labels]
+    return any(isinstance(coord, str) and coord in coords_of(group, name) for coord in wanted)
 
 
 def summarise(
@@ -185,115 +210,3 @@ def _keeping_dim(labels: Any) -> Any:
     if isinstance(labels, slice) or np.ndim(labels):
         return labels
     return [labels]
-
-
-# From results to tables
-
-
-@pickled_by_kind
-class _Table(pd.DataFrame):
-    """A table that shows each number in its own form, so that a tiny one affects no other."""
-
-    @property
-    def _constructor(self) -> type:
-        return _Table
-
-    def to_string(self, *arguments: Any, **options: Any) -> Any:
-        with _numbers_formatted_singly():
-            return super().to_string(*arguments, **options)
-
-    def _repr_html_(self) -> str | None:
-        with _numbers_formatted_singly():
-            return super()._repr_html_()
-
-
-def _numbers_formatted_singly() -> AbstractContextManager[Any]:
-    """Return a context in which pandas formats floats one by one, in the user's format if set."""
-    float_format = pd.get_option("display.float_format")
-    if float_format is None:
-        float_format = "{:.6g}".format
-    return pd.option_context("display.float_format", float_format)
-
-
-def _table_of_results(results: list[xr.Dataset], round_to: RoundTo) -> pd.DataFrame:
-    """Return one table with a row for each entry of each result."""
-    table = pd.concat([_table_of_entries(result, round_to) for result in results])
-    numbers = table.select_dtypes(float).to_numpy()
-    is_tiny = (numbers > 0) & (numbers < _PANDAS_EXPONENTS_BELOW)
-    # Any other table stays a plain DataFrame.
-    if is_tiny.any():
-        table = _Table(table)
-    table.attrs["category_dim"] = {
-        result.attrs.get("var_name", "p"): result.attrs.get("category_dim", "")
-        for result in results
-    }
-    notes = [result.attrs["gradients"] for result in results if "gradients" in result.attrs]
-    if notes:
-        distinct_notes = dict.fromkeys(notes)
-        table.attrs["gradients"] = " ".join(distinct_notes)
-    return table
-
-
-def _table_of_entries(result: xr.Dataset, round_to: RoundTo) -> pd.DataFrame:
-    """Return a table with a row for each entry of one result."""
-    names = [name for name in (*_PROBABILITY_COLUMNS, *_DIAGNOSTIC_COLUMNS) if name in result]
-    table = pd.DataFrame(
-        {name: result[name].values.ravel() for name in names},
-        index=entry_names(result.attrs.get("var_name", "p"), result["estimate"]),
-    )
-    if round_to == "auto":
-        table = _round_entries_to_errors(table)
-    else:
-        table = _round_as_asked(table, round_to)
-    tail_percent = 50 * (1 - result.attrs.get("ci_prob", 0))
-    headings = {"ci_lower": f"ci_{tail_percent:.4g}%", "ci_upper": f"ci_{100 - tail_percent:.4g}%"}
-    return table.rename(columns=headings)
-
-
-def _round_entries_to_errors(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a table with each row rounded to two digits of its error. `table` is overwritten."""
-    names = [name for name in _PROBABILITY_COLUMNS if name in table]
-    rounded_rows = []
-    for row, error in zip(table[names].to_numpy().tolist(), table["mcse"].tolist(), strict=True):
-        rounded_rows.append([round_to_error(value, error) for value in row])
-    table[names] = rounded_rows
-    if "gain" in table:
-        # Gradients do nothing for quantiles, so those keep the digits of the plain error.
-        plain_errors = table["mcse"] * table["gain"] ** 0.5
-        for name in _INTERVAL_COLUMNS:
-            if name in table:
-                table[name] = _round_column(table[name], plain_errors)
-    return table.round(_DIAGNOSTIC_DECIMALS)
-
-
-def _table_of_study(study: xr.Dataset, round_to: RoundTo) -> pd.DataFrame:
-    """Return a study's overall scores, with a row for each design, loss and estimator."""
-    columns = {}
-    for name in _STUDY_SCORES:
-        columns[name] = study[f"overall_{name}"]
-        columns[f"{name}_mcse"] = study[f"overall_{name}_mcse"]
-    columns["failures"] = study["failures"]
-    columns["reliable"] = study["reliable"]
-    scores = xr.Dataset(columns)
-    if not scores.dims:
-        scores = scores.expand_dims("estimator")
-    table = scores.reset_coords(drop=True).to_dataframe(list(scores["risk"].dims))
-    if round_to != "auto":
-        return _round_as_asked(table, round_to)
-    for name in _STUDY_SCORES:
-        errors = table[f"{name}_mcse"].tolist()
-        table[name] = _round_column(table[name].tolist(), errors)
-        table[f"{name}_mcse"] = _round_column(errors, errors)
-    return table
-
-
-def _round_column(values: Iterable[float], errors: Iterable[float]) -> list[float]:
-    """Return each value rounded to two digits of its error."""
-    return list(map(round_to_error, values, errors))
-
-
-def _round_as_asked(table: pd.DataFrame, round_to: RoundTo) -> pd.DataFrame:
-    """Return a table rounded to a number of decimal places, or not at all."""
-    if round_to in (None, "none"):
-        return table
-    return table.round(whole_number(round_to, "round_to, unless 'auto' or 'none',", 0))

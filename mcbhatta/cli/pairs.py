@@ -21,7 +21,12 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.pairs.regrouping import constants_of
 from mcbhatta.adapter.read.average import models_of
 from mcbhatta.adapter.read.reading import read_draws
-from mcbhatta.analysis.results import distinct_pairs, largest_contrasts
+from mcbhatta.analysis.pair_rows import (
+    distinct_pairs,
+    largest_contrasts,
+    variable_pair_name,
+    with_both_sides,
+)
 from mcbhatta.cli.flags import PATH, ci_prob_option, split_numbers, with_options
 from mcbhatta.cli.render import Column, Text, paragraphs, shortened_table
 from mcbhatta.cli.reporting import Report, check_figure_path, figure_writer, note, reporting
@@ -60,7 +65,13 @@ _AGGREGATE_KEYWORDS = ("dim", "binary", "normalize", "group", "sample_dims")
 
 pair_options = with_options(
     click.option(
-        "--between", metavar="DIM", help="Compare every vector along this dim with every other."
+        "--between",
+        metavar="DIM|COORD",
+        help="Compare every vector along this dim with every other. For a coord, the other "
+        "--labels are held fixed.",
+    ),
+    click.option(
+        "--reference-level", metavar="LABEL", help="Compare each other level with this one only."
     ),
     click.option(
         "--to",
@@ -119,13 +130,19 @@ def _read_reference(reference: str, text_keywords: Mapping[str, Any]) -> Any:
     try:
         return split_numbers(reference)
     except ValueError:
+        if not Path(reference).expanduser().exists():
+            raise InputError(
+                f"--reference is {reference!r}, which is neither shares nor a file. To compare "
+                "with one level of --between, use --reference-level."
+            ) from None
         table = read_matrix(reference, **text_keywords).rename(row="reference").to_pandas()
         return table.iloc[0] if len(table) == 1 else table
 
 
 def _heading(result: xr.Dataset, metric_title: str) -> str:
     """Return the line that names the variable, what was measured, and the draws."""
-    return printable(f"{result.attrs['var_name']}: {metric_title}, {describe_draws(result.attrs)}")
+    name = variable_pair_name(result) or result.attrs["var_name"]
+    return printable(f"{name}: {metric_title}, {describe_draws(result.attrs)}")
 
 
 # distance
@@ -154,6 +171,7 @@ def distance(
     to: tuple[Path, ...],
     to_var: str | None,
     reference: str | None,
+    reference_level: str | None,
     ci_prob: float,
     keep_draws: int,
     matrix: Path | None,
@@ -180,10 +198,13 @@ def distance(
             to_options=to_options,
             metric=metric,
             between=between,
+            reference=reference_level,
             ci_prob=ci_prob,
             keep_draws=keep_draws,
             **keywords,
         )
+        # Every row then names its reference level.
+        result = with_both_sides(result)
         if matrix:
             other_files[matrix] = distance_writer(result, delimiter_for(matrix), note)
         if ordination:
@@ -208,11 +229,7 @@ def _distance_table(result: xr.Dataset, most_rows: int | None) -> Text:
         *interval_columns,
         *DIAGNOSTIC_COLUMNS,
     ]
-    is_listed = np.ones(result["distance"].shape, bool)
-    if "between" in result.attrs:
-        # The matrix is symmetric, so its upper triangle lists each pair once.
-        is_listed = np.triu(is_listed, k=1)
-    rows = np.flatnonzero(is_listed)
+    rows = distinct_pairs(result)
     table = shortened_table(
         shown,
         columns,
@@ -265,6 +282,7 @@ def contrast(
     to: tuple[Path, ...],
     to_var: str | None,
     reference: str | None,
+    reference_level: str | None,
     ci_prob: float,
     **trace_flags: Any,
 ) -> Report:
@@ -273,6 +291,7 @@ def contrast(
     \b
     Examples:
       mcbhatta contrast trace.nc --by diagnosis --plot differences.png
+      mcbhatta contrast trace.nc --labels age,sex --between sex --reference-level f
       mcbhatta contrast trace.nc --var after --to-var before --metric log_ratio
       mcbhatta contrast trace.nc --reference 0.2,0.3,0.5
     """
@@ -295,9 +314,12 @@ def contrast(
             to_options=to_options,
             metric=metric,
             between=between,
+            reference=reference_level,
             ci_prob=ci_prob,
             **keywords,
         )
+    # Every row then names its reference level.
+    result = with_both_sides(result)
     return Report(
         result=result,
         make_table=functools.partial(_contrast_table, result),

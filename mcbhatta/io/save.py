@@ -24,13 +24,17 @@ from mcbhatta.adapter.direct.selection import may_be_on_disk, unread_selection, 
 from mcbhatta.adapter.direct.writers import warn_of_small_file, within_limit
 from mcbhatta.adapter.labels.labels import with_plain_labels
 from mcbhatta.adapter.read.trace import groups_of
+from mcbhatta.analysis.pair_rows import is_pair_result
+from mcbhatta.analysis.tables import table_of_pairs
 from mcbhatta.io.packed import inner_suffix
 from mcbhatta.io.write import (
     Writer,
     check_outputs,
     delimiter_for,
     distance_writer,
+    matrix_dims,
     output_path,
+    table_writer,
     write_together,
 )
 
@@ -151,11 +155,12 @@ def _files_still_read(groups: Groups) -> list[Path]:
     return files
 
 
-def _save_distance_matrix(result: xr.Dataset, file: Path) -> None:
-    """Write a result of `distance` as a square matrix, in CSV or TSV."""
-    check_outputs([file], [])
-    warn = functools.partial(warn_user, category=UserWarning)
-    write_together({file: distance_writer(result, delimiter_for(file), warn)})
+def _pairs_writer(result: xr.Dataset, delimiter: str) -> Writer:
+    """Return the writer of a distance or a contrast as text: a matrix if it is one, or a table."""
+    if matrix_dims(result) is not None:
+        warn = functools.partial(warn_user, category=UserWarning)
+        return distance_writer(result, delimiter, warn)
+    return table_writer(table_of_pairs(result, round_to=None, split_labels=True), delimiter)
 
 
 @public("save")
@@ -172,7 +177,9 @@ def save(data: Any, path: str | os.PathLike[str], *, compact: bool = False) -> N
     path : path
         The file, which is replaced if it exists, and keeps its permissions. For all pairs from
         `distance`, a name that ends in ``.csv`` or ``.tsv`` gets the square matrix of means, as
-        scikit-bio and R read it. A further ``.gz``, ``.bz2`` or ``.xz`` compresses the file.
+        scikit-bio and R read it. Any other result of `distance` or `contrast` gets the table of
+        `summary` under such a name, with split labels and every digit. A further ``.gz``, ``.bz2``
+        or ``.xz`` compresses the file.
     compact : bool
         Leave out ``p`` and ``alpha`` of a direct trace whatever their size. `load` gives the same
         draws back, but other programs will not find them. Anything else is written whole.
@@ -200,9 +207,10 @@ def save(data: Any, path: str | os.PathLike[str], *, compact: bool = False) -> N
         raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
     file = output_path(path)
     suffix = inner_suffix(file)
-    has_distances = isinstance(data, xr.Dataset) and "distance" in data
-    if has_distances and suffix in (".csv", ".tsv"):
-        _save_distance_matrix(data, file)
+    has_matrix = isinstance(data, xr.Dataset) and "distance" in data and matrix_dims(data)
+    if (has_matrix or is_pair_result(data)) and suffix in (".csv", ".tsv"):
+        check_outputs([file], [])
+        write_together({file: _pairs_writer(data, delimiter_for(file))})
         return
     if suffix in _OTHER_FORMATS or file.suffix.lower() in _ARCHIVES:
         raise InputError(

@@ -3,14 +3,15 @@
 `check_outputs` refuses a bad destination before any work is done. `write_together` then writes each
 file under a temporary name beside its destination, and renames them once all are whole.
 
-The last part writes CSV and TSV, and a square matrix of distances in them. Labels come from the
-user's files, and may hold anything. They are changed just enough that neither a terminal nor a
-spreadsheet will act on them.
+The last part writes CSV and TSV, and in them a table or a square matrix of distances. Labels come
+from the user's files, and may hold anything. They are changed just enough that neither a terminal
+nor a spreadsheet will act on them.
 """
 
 import csv
 import functools
 import io
+import math
 import os
 import re
 import secrets
@@ -20,17 +21,18 @@ import stat
 import sys
 import threading
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels.labels import with_plain_labels
-from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
+from mcbhatta.adapter.labels.labels import label_as_text, with_plain_labels
+from mcbhatta.analysis.pair_rows import side_names
 from mcbhatta.io.packed import PACKERS, inner_suffix
 
 Writer = Callable[[Path], object]
@@ -252,6 +254,26 @@ def delimiter_for(path: Path) -> str:
     return "\t" if inner_suffix(path) == ".tsv" else ","
 
 
+def table_writer(table: pd.DataFrame, delimiter: str) -> Writer:
+    """Return the writer of a table of numbers, with a column for each level of its index."""
+    headings = [spreadsheet_safe(str(name)) for name in (*table.index.names, *table.columns)]
+    columns = []
+    for number in range(table.index.nlevels):
+        labels = table.index.get_level_values(number)
+        if not pd.api.types.is_numeric_dtype(labels):
+            labels = [spreadsheet_safe(label_as_text(label)) for label in labels]
+        columns.append(labels)
+    columns += [table[name] for name in table]
+
+    def write(path: Path) -> None:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n", delimiter=delimiter)
+            writer.writerow(headings)
+            writer.writerows(zip(*columns, strict=True))
+
+    return write
+
+
 def _is_changed_in_matrix(label: str, delimiter: str) -> bool:
     """Return whether scikit-bio would read a label of the matrix back as another."""
     needs_quotes = '"' in label or delimiter in label
@@ -275,18 +297,18 @@ def _label_warnings(labels: list[str], delimiter: str) -> Iterator[str]:
         )
 
 
-def _matrix_dims(distances: xr.DataArray) -> tuple[Hashable, Hashable]:
-    """Return the dims of the rows and of the columns. Any other dim must have length one."""
-    paired_dims = [dim for dim in distances.dims if f"{dim}{OTHER_SUFFIX}" in distances.dims]
-    if paired_dims:
-        row_dim = paired_dims[0]
-        column_dim = f"{row_dim}{OTHER_SUFFIX}"
-        if distances.size == distances.sizes[row_dim] * distances.sizes[column_dim]:
-            return row_dim, column_dim
-    raise InputError(
-        f"A matrix has the two dims of all pairs, and this result has {listing(distances.dims)}. "
-        "Select one entry of every other dim (--select), or write all of it as netCDF."
-    )
+def matrix_dims(result: xr.Dataset) -> tuple[str, str] | None:
+    """Return the dims of the rows and of the columns, or None if a result is no single matrix.
+
+    It is one if it holds distances, has a dim for each side, and has no other that is longer than
+    one.
+    """
+    sides = side_names(result)
+    if "distance" not in result or sides is None or not set(sides) <= set(result.dims):
+        return None
+    if result["distance"].size != math.prod(result.sizes[dim] for dim in sides):
+        return None
+    return sides
 
 
 def distance_writer(result: xr.Dataset, delimiter: str, say: Callable[[str], None]) -> Writer:
@@ -295,7 +317,14 @@ def distance_writer(result: xr.Dataset, delimiter: str, say: Callable[[str], Non
     `say` is told at once of labels that may be lost.
     """
     distances = with_plain_labels(result)["distance"]
-    row_dim, column_dim = _matrix_dims(distances)
+    dims = matrix_dims(result)
+    if dims is None:
+        raise InputError(
+            "A matrix has the two dims of all pairs, and this result has "
+            f"{listing(distances.dims)}. Select one entry of every other dim (--select), or write "
+            "all of it with --output."
+        )
+    row_dim, column_dim = dims
     row_labels = [str(label) for label in distances[row_dim].values]
     column_labels = [str(label) for label in distances[column_dim].values]
     for message in _label_warnings(column_labels, delimiter):

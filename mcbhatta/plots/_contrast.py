@@ -1,16 +1,21 @@
 """The figure of `mb.contrast`: a row for each difference, with its credible interval."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from pandas.api.types import is_any_real_numeric_dtype
 
 from mcbhatta._checks import whole_number
-from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
-from mcbhatta.analysis.results import distinct_pairs, largest_contrasts
+from mcbhatta.adapter.labels.labels import row_coords
+from mcbhatta.analysis.pair_rows import (
+    distinct_pairs,
+    largest_contrasts,
+    side_names,
+    variable_pair_name,
+    varied_and_shared_names,
+    with_both_sides,
+)
 from mcbhatta.core.distances import CONTRASTS
 from mcbhatta.plots._common import (
     FEW_ROWS,
@@ -26,7 +31,7 @@ from mcbhatta.plots._common import (
     paper,
     unreliable_handle,
 )
-from mcbhatta.plots._texts import PLAIN, named_labels, shortened
+from mcbhatta.plots._texts import PLAIN, shortened
 
 # The inches to the right of the rows' labels, which the legend shares.
 DATA_WIDTH = 6.4
@@ -41,53 +46,26 @@ MOST_TICK_INTERVALS = 4
 LONGEST_VARIABLE_NAME = 20
 
 
+def _with_trends_last(result: xr.Dataset) -> xr.Dataset:
+    """Return the result with the numeric covariates that were held fixed as its last dims.
+
+    The rows of one category are then neighbours, and show how the contrast changes along those.
+    """
+    sides = side_names(result) or ()
+    trend_dims = []
+    for dim in result["difference"].dims:
+        is_covariate = dim in row_coords(result, dim) and dim not in sides
+        if is_covariate and is_any_real_numeric_dtype(result[dim].dtype):
+            trend_dims.append(dim)
+    return result.transpose(..., *trend_dims)
+
+
 def _choose_rows(result: xr.Dataset, pairs: np.ndarray, most: int) -> np.ndarray:
     """Return the flat positions to show: all `pairs`, or the clearest by falling difference."""
-    if not len(pairs):
-        raise InputError("This selection holds no pair of different vectors. Select two or more.")
     if len(pairs) <= whole_number(most, "most"):
         return pairs
     rows = largest_contrasts(result, pairs, most)
     return rows[largest_first(result["difference"].values.ravel()[rows])]
-
-
-def _labels_by_dim(result: xr.Dataset, rows: np.ndarray) -> dict[Hashable, list[str]]:
-    """Return each row's label along each dim. The two sides of a pair become one, as "a − b"."""
-    differences = result["difference"]
-    indices = np.unravel_index(rows, differences.shape) if differences.ndim else ()
-    labels_by_dim = {}
-    for dim, dim_indices in zip(differences.dims, indices, strict=True):
-        labels = named_labels(differences, dim)
-        labels_by_dim[dim] = [labels[index] for index in dim_indices]
-
-    between = result.attrs.get("between")
-    side_dims = (between, f"{between}{OTHER_SUFFIX}")
-    if not all(dim in differences.coords or dim in labels_by_dim for dim in side_dims):
-        return labels_by_dim
-    sides = []
-    for dim in side_dims:
-        if dim in labels_by_dim:
-            sides.append(labels_by_dim.pop(dim))
-        else:
-            # The user selected one label on this side.
-            sides.append([str(differences[dim].item())] * len(rows))
-    pair_labels = [f"{first} − {second}" for first, second in zip(*sides, strict=True)]
-    return {between: pair_labels, **labels_by_dim}
-
-
-def _row_names(result: xr.Dataset, rows: np.ndarray) -> tuple[list[str], str]:
-    """Return what tells each row from the others, and what they all share."""
-    varied = []
-    shared = []
-    for labels in _labels_by_dim(result, rows).values():
-        if len(set(labels)) == 1:
-            shared.append(labels[0])
-        else:
-            varied.append(labels)
-    names = [""]
-    if varied:
-        names = [", ".join(parts) for parts in zip(*varied, strict=True)]
-    return names, ", ".join(shared)
 
 
 def _excludes_zero(result: xr.Dataset) -> np.ndarray:
@@ -132,8 +110,13 @@ def _title(result: xr.Dataset, shared_name: str, row_count: int, pairs: np.ndarr
 def _label_x_axis(ax: Axes, result: xr.Dataset) -> None:
     """Say what was contrasted, and how."""
     ax.locator_params("x", nbins=MOST_TICK_INTERVALS)
-    variable = shortened(result.attrs["var_name"], LONGEST_VARIABLE_NAME)
-    ax.set_xlabel(f"{CONTRASTS[result.attrs['metric']]} of {variable}", **PLAIN)
+    metric_title = CONTRASTS[result.attrs["metric"]]
+    variables = variable_pair_name(result)
+    if variables:
+        label = f"{metric_title}: {shortened(variables, 2 * LONGEST_VARIABLE_NAME)}"
+    else:
+        label = f"{metric_title} of {shortened(result.attrs['var_name'], LONGEST_VARIABLE_NAME)}"
+    ax.set_xlabel(label, **PLAIN)
 
 
 @public("plots.contrast")
@@ -162,9 +145,10 @@ def contrast(result: xr.Dataset, *, most: int = FEW_ROWS, ax: Axes | None = None
     """
     needed = ["difference", "lower", "upper", "prob_positive", "reliable"]
     check_result(result, needed, "mb.contrast")
+    result = _with_trends_last(with_both_sides(result))
     pairs = distinct_pairs(result)
     rows = _choose_rows(result, pairs, most)
-    names, shared_name = _row_names(result, rows)
+    names, shared_name = varied_and_shared_names(result, rows)
 
     ax = axes_for(ax, (figure_width(DATA_WIDTH, row_texts=names), figure_height(len(names))))
     ax.axvline(0, **guide_line_style())

@@ -19,10 +19,17 @@ from matplotlib.patches import Patch
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 import mcbhatta.analysis.ordination
-from mcbhatta._errors import InputError, listing
+from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.labels import dim_labels
-from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
+from mcbhatta.analysis.pair_rows import (
+    distinct_pairs,
+    side_names,
+    variable_pair_name,
+    varied_and_shared_names,
+    with_both_sides,
+    without_suffix,
+)
 from mcbhatta.analysis.results import DEFAULT_CI_PROB, LEAST_DIVISOR
 from mcbhatta.core.distances import Metric, find_metric
 from mcbhatta.plots._common import (
@@ -83,7 +90,7 @@ def _is_square(result: xr.Dataset) -> bool:
     """Return whether the rows and the columns of the matrix are the same groups."""
     means = result["distance"]
     row_dim, column_dim = means.dims
-    if "between" not in result.attrs or column_dim != f"{row_dim}{OTHER_SUFFIX}":
+    if "between" not in result.attrs:
         return False
     return np.array_equal(means[row_dim].values, means[column_dim].values)
 
@@ -124,7 +131,8 @@ def _matrix_cells(means: np.ndarray) -> np.ndarray:
 
 def _group_texts(means: xr.DataArray, dim: Hashable) -> list[str]:
     """Return the labels along one side of the matrix."""
-    return [shortened(label, LONGEST_GROUP_LABEL) for label in dim_labels(means, dim)]
+    side = without_suffix(means, dim)
+    return [shortened(label, LONGEST_GROUP_LABEL) for label in dim_labels(side, side.dims[0])]
 
 
 def _matrix_size(
@@ -151,15 +159,22 @@ def _draw_cells(
     ax.grid(False)
 
 
-def _label_side(
-    axis: Axis, dim: Hashable, texts: list[str], order: np.ndarray, rotation: int
-) -> None:
+def _side_titles(result: xr.Dataset, dim: Hashable) -> tuple[str, str]:
+    """Return the titles of the rows and of the columns, which both run along the user's `dim`."""
+    if "between" in result.attrs:
+        return str(dim), str(dim)
+    if variable_pair_name(result):
+        return f"{dim}, {result.attrs['var_name']}", f"{dim}, {result.attrs['to_var_name']}"
+    return str(dim), f"{dim}, other side"
+
+
+def _label_side(axis: Axis, title: str, texts: list[str], order: np.ndarray, rotation: int) -> None:
     """Label one side of the matrix, naming at most `FEW_ROWS` of its groups."""
     step = math.ceil(len(order) / FEW_ROWS)
     labels = [texts[index] for index in order[::step]]
     ticks = range(0, len(order), step)
     axis.set_ticks(ticks, labels, fontsize="x-small", rotation=rotation, **PLAIN)
-    title = shortened(dim, LONGEST_AXIS_LABEL)
+    title = shortened(title, LONGEST_AXIS_LABEL)
     if step > 1:
         title += f" (one in {step} named)"
     axis.set_label_text(title, **PLAIN)
@@ -201,18 +216,20 @@ def _matrix_figure(
 
     has_infinite = bool(np.isinf(means).any())
     _draw_cells(ax, cells[np.ix_(rows, columns)], metric, aspect, has_infinite=has_infinite)
-    _label_side(ax.yaxis, row_dim, row_texts, rows, rotation=0)
-    _label_side(ax.xaxis, row_dim if is_square else column_dim, column_texts, columns, rotation=90)
+    row_title, column_title = _side_titles(result, row_dim)
+    _label_side(ax.yaxis, row_title, row_texts, rows, rotation=0)
+    _label_side(ax.xaxis, column_title, column_texts, columns, rotation=90)
     if color is not None:
         row_groups = means.isel({column_dim: 0}, drop=True)
         _draw_colour_strip(ax, colouring_for(color, row_groups, markers=False), rows)
     return ax
 
 
-def _choose_pairs(means: np.ndarray, *, sort: bool) -> np.ndarray:
-    """Return the flat positions of the pairs to list, by rising distance if they are to `sort`."""
-    is_long = means.size > MOST_LISTED_PAIRS
-    falling = spanning_rows(means) if is_long else np.argsort(-means.ravel())
+def _choose_pairs(means: np.ndarray, pairs: np.ndarray, *, sort: bool) -> np.ndarray:
+    """Return those of the flat positions `pairs` to list, by rising distance if told to `sort`."""
+    values = means.ravel()[pairs]
+    is_long = len(pairs) > MOST_LISTED_PAIRS
+    falling = pairs[spanning_rows(values) if is_long else np.argsort(-values)]
     return falling[::-1] if sort else np.sort(falling)
 
 
@@ -246,15 +263,20 @@ def _draw_intervals(
 
 
 def _label_list(ax: Axes, result: xr.Dataset, metric: Metric, rows: list[str]) -> None:
-    """Label both axes of a list, and say so if some pairs are left out."""
+    """Label both axes of a list."""
     label_rows(ax, rows)
     quantity = f"{metric.title}: posterior mean"
     if "lower" in result:
         quantity += f" and {100 * result.attrs['ci_prob']:g}% interval"
     ax.set_xlabel(quantity)
-    pair_count = result["distance"].size
-    if pair_count > MOST_LISTED_PAIRS:
-        ax.set_title(f"{len(rows)} of {pair_count:,} pairs, spanning the least to the greatest")
+
+
+def _list_title(result: xr.Dataset, shared_name: str, row_count: int, pair_count: int) -> str:
+    """Return what the rows of a list share, and a count of the pairs if some are left out."""
+    lines = [shortened(variable_pair_name(result)), shortened(shared_name)]
+    if row_count < pair_count:
+        lines.append(f"{row_count} of {pair_count:,} pairs, spanning the least to the greatest")
+    return "\n".join(line for line in lines if line)
 
 
 def _list_figure(
@@ -262,9 +284,14 @@ def _list_figure(
 ) -> Axes:
     """Draw distances as a list of intervals, and return the Axes."""
     means = result["distance"]
-    pairs = _choose_pairs(means.values, sort=sort)
-    colouring = colouring_for(color, means)
-    rows = row_labels(means, str(result.attrs.get("var_name", "")), pairs)
+    all_pairs = distinct_pairs(result)
+    pairs = _choose_pairs(means.values, all_pairs, sort=sort)
+    colouring = colouring_for(color, means.squeeze())
+    rows, shared_name = varied_and_shared_names(result, pairs)
+    if len(rows) == 1:
+        # A single row has no others to share its name with.
+        rows = [shared_name or str(result.attrs.get("var_name", ""))]
+        shared_name = ""
 
     titles = colouring.class_titles()
     width = figure_width(LIST_WIDTH, row_texts=rows, legend_texts=titles)
@@ -273,6 +300,7 @@ def _list_figure(
 
     handles = _draw_intervals(ax, result, pairs, colouring)
     _label_list(ax, result, metric, rows)
+    ax.set_title(_list_title(result, shared_name, len(rows), len(all_pairs)), **PLAIN)
     colouring.draw_colour_bar(ax)
     if handles:
         legend_beside(ax, handles)
@@ -285,7 +313,8 @@ def distances(
 ) -> Axes:
     """A matrix of distances, ordered so that like groups meet.
 
-    A result that is no matrix, as to one reference, gets a row with an interval for each pair.
+    A result that is no single matrix, as to one reference or at each value of a covariate, gets a
+    row with an interval for each pair.
 
     Parameters
     ----------
@@ -309,19 +338,12 @@ def distances(
     """
     check_result(result, ["distance"], "mb.distance")
     metric = find_metric(result.attrs.get("metric", "hellinger"))
-    result = result.drop_vars("draws", errors="ignore").squeeze()
-    dims = result["distance"].dims
-    has_both_sides = any(f"{dim}{OTHER_SUFFIX}" in dims for dim in dims)
-    if not has_both_sides:
+    result = with_both_sides(result.drop_vars("draws", errors="ignore"))
+    sides = side_names(result)
+    matrix = result.squeeze()
+    if sides is None or set(sides) != set(matrix["distance"].dims):
         return _list_figure(result, metric, color, ax, sort=sort)
-    if len(dims) > 2:
-        raise InputError(
-            f"The result has the dims {listing(dims)}, and a matrix has two. Select one entry of "
-            "the others, with .sel() (--select)."
-        )
-    # The other side's dim has the longer name, and runs across.
-    row_dim, column_dim = sorted(dims, key=lambda dim: len(str(dim)))
-    return _matrix_figure(result.transpose(row_dim, column_dim), metric, color, ax, sort=sort)
+    return _matrix_figure(matrix.transpose(*sides), metric, color, ax, sort=sort)
 
 
 # Points on the principal axes

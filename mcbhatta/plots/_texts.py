@@ -20,7 +20,7 @@ from matplotlib.text import Annotation
 from matplotlib.textpath import TextToPath
 from matplotlib.transforms import Bbox
 
-from mcbhatta.adapter.labels.labels import dim_labels
+from mcbhatta.adapter.labels.labels import labels_with_name
 
 # Users' labels are text: a dollar sign must not start mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -72,7 +72,6 @@ _END_OF_RANK = re.compile(r"(?<=[;|])")
 _BETWEEN_PARTS = re.compile(r"(, | − | = )")
 # The place after a rank, or after a single underscore.
 _PLACE_TO_BREAK = re.compile(r"(?<=[;|])|(?<=[^_]_)(?=[^_])")
-_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _TEXT_MEASURER = TextToPath()
 
 
@@ -133,11 +132,7 @@ def width_in_inches(labels: Sequence[str], font_size: str = "small") -> float:
 
 def named_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
     """Return the labels along a dim. Bare numbers say nothing, so they get the name of the dim."""
-    labels = dim_labels(array, dim)
-    if not all(_NUMBER.fullmatch(label) for label in labels):
-        return labels
-    dim_name = shortened(dim, LONGEST_DIM_NAME)
-    return [f"{dim_name} {label}" for label in labels]
+    return labels_with_name(array, dim, shortened(dim, LONGEST_DIM_NAME))
 
 
 def label_columns(ax: Axes, places: Any, labels: Sequence[object], axis_inches: float) -> None:

@@ -286,5 +286,5 @@ def test_stacked_groups_other_coords_and_files(rng, tmp_path):
         table = pd.read_csv(tmp_path / name, sep=separator, index_col=0)
         assert list(table.index) == list(table.columns)
         assert_allclose(table, result.distance, 1e-12)
-    with pytest.raises(mb.InputError, match="Select one entry"):
-        mb.save(mb.distance(p, between="site"), tmp_path / "more.csv")
+    mb.save(mb.distance(p, between="site"), tmp_path / "more.csv")
+    assert list(pd.read_csv(tmp_path / "more.csv"))[1:4] == ["site", "site_other", "distance"]

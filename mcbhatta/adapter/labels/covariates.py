@@ -22,7 +22,7 @@ from mcbhatta.adapter.labels.alignment import (
     match_axis,
 )
 from mcbhatta.adapter.labels.count_containers import as_labelled
-from mcbhatta.adapter.labels.labels import ROW_LABEL, Labelled
+from mcbhatta.adapter.labels.labels import ROW_LABEL, Labelled, column_as_coord
 
 _PLAIN_ARRAY_REMEDY = " To match by position, pass a plain array."
 
@@ -162,7 +162,7 @@ def _columns_as_coords(
             f"The columns of labels need distinct names, and none of {listing(array.dims)}. "
             "Drop or rename them."
         )
-    return {name: xr.Variable([dim], frame[name].to_numpy()) for name in frame}
+    return {name: column_as_coord(frame[name], dim) for name in frame}
 
 
 def _dim_of_table(

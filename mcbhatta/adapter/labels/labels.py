@@ -4,12 +4,16 @@
 spelled. A key of ``coords`` may name a dim, a level of a stacked dim, or any coord along one dim.
 """
 
+import json
+import re
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
@@ -23,6 +27,13 @@ ESTIMATE_MARK = "mcbhatta_estimate"
 
 # The attr of a coord that names the rows in place of its dim's index.
 ROW_LABEL = "mcbhatta_label"
+
+# The attr of a coord that came from a pandas Categorical. It lists the levels' texts in their
+# order, as JSON, which every file format can hold.
+_LEVEL_ORDER = "mcbhatta_levels"
+
+# A label of this form means nothing without the name of its dim.
+_BARE_VALUE = re.compile(r"-?\d+(\.\d+)?|True|False")
 
 # A float label of up to this many characters is shown in full. Longer ones crowd a table.
 _LONGEST_FULL_LABEL = 8
@@ -174,6 +185,31 @@ def _plain_coord(coord: xr.Variable) -> xr.Variable:
     return xr.Variable(coord.dims, np.reshape(labels, coord.shape), coord.attrs)
 
 
+# The levels of a covariate
+
+
+def column_as_coord(column: pd.Series, dim: Hashable) -> xr.Variable:
+    """Return a table's column as a plain coord along `dim`. A Categorical's order is recorded."""
+    attrs = {}
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        attrs[_LEVEL_ORDER] = json.dumps([str(level) for level in column.cat.categories])
+    return xr.Variable([dim], column.to_numpy(), attrs)
+
+
+def levels_of(coord: xr.DataArray) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's position among the distinct values of a coord, and those values.
+
+    They are sorted, unless a Categorical gave them an order. A missing value has the position −1.
+    """
+    values = coord.to_index()
+    _, levels = values.factorize(sort=True)
+    recorded_texts = json.loads(coord.attrs.get(_LEVEL_ORDER, "[]"))
+    rank_of_text = {text: rank for rank, text in enumerate(recorded_texts)}
+    ranks = [rank_of_text.get(str(level), len(recorded_texts)) for level in levels]
+    levels = levels[np.argsort(ranks, kind="stable")]
+    return levels.get_indexer(values), levels
+
+
 # Labels as text
 
 
@@ -230,6 +266,14 @@ def dim_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
     if not row_texts:
         return index_texts
     return _join_columns([index_texts, row_texts])
+
+
+def labels_with_name(array: xr.DataArray, dim: Hashable, name: object) -> list[str]:
+    """Return the `dim_labels`. Bare numbers and truth values say nothing, so they get `name`."""
+    labels = dim_labels(array, dim)
+    if not all(_BARE_VALUE.fullmatch(label) for label in labels):
+        return labels
+    return [f"{name} {label}" for label in labels]
 
 
 def entry_labels(
@@ -300,6 +344,16 @@ def select(array: Labelled, coords: Mapping[Any, Any] | None) -> Labelled:
                 f"{listing(known_labels)}."
             ) from None
     return array
+
+
+def positions_of_label(labels: pd.Index, wanted: Hashable) -> np.ndarray:
+    """Return where one label is in a flat index. It may be given by value, or as it is printed."""
+    is_match = np.array([label_as_text(label) == label_as_text(wanted) for label in labels])
+    if not is_match.any() and not isinstance(wanted, tuple):
+        # What cannot be read as a float or a date is none of such labels.
+        with suppress(TypeError, ValueError):
+            is_match = _label_matches(labels.to_numpy(), wanted)[:, 0]
+    return np.flatnonzero(is_match)
 
 
 def _check_can_select_by(array: xr.DataArray | xr.Dataset, name: Hashable) -> None:

@@ -2,5 +2,5 @@
 
 `pairing` is the way in for pairs. It asks `reference` what the second side is and `pair_layout`
 which vectors meet, and decides whether the two sides share their draws.
-`regrouping` serves `aggregate`.
+`grid` lets a covariate stand in for a dim there. `regrouping` serves `aggregate`.
 """

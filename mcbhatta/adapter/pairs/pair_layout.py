@@ -4,6 +4,9 @@ A pair has a vector of the *left* side and one of the *right*. A dim that both s
 *shared*, and the two vectors agree in it. Every other dim is *crossed*: each of its labels meets
 everything on the other side. So the pairs form an array ``(shared, left, right)``, whose axes run
 flat over the shared dims, the left's crossed dims and the right's crossed dims.
+
+If `between` names a covariate, the rows are first arranged as a `Grid`. It is then a dim like any
+other, and the covariates that are held fixed are shared.
 """
 
 from collections.abc import Hashable
@@ -14,8 +17,9 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
-from mcbhatta.adapter.labels.alignment import match_axis
-from mcbhatta.adapter.labels.labels import Labels
+from mcbhatta.adapter.labels.alignment import find_labels, match_axis
+from mcbhatta.adapter.labels.labels import Labels, brief_labels, positions_of_label
+from mcbhatta.adapter.pairs.grid import Grid, column_names, grid_of
 
 OTHER_SUFFIX = "_other"
 """Ends the name of the right side's dim, where the left has one of the same name."""
@@ -84,6 +88,16 @@ class Layout(NamedTuple):
         unflattened = values.reshape((*self.sizes.values(), *extra_shape))
         return xr.Variable((*self.sizes, *extra), unflattened).transpose(*extra, *self.labels.dims)
 
+    def squeezed(self, dim: Hashable) -> "Layout":
+        """Return the layout without a dim of length one, whose labels become scalar coords."""
+        sizes = {name: size for name, size in self.sizes.items() if name != dim}
+        labels = Labels(
+            dims=tuple(name for name in self.labels.dims if name != dim),
+            category=None,
+            coords=self.labels.coords.to_dataset().isel({dim: 0}).coords,
+        )
+        return self._replace(sizes=sizes, labels=labels)
+
     def by_category(self, vectors: Vectors) -> "Layout":
         """Return the layout with the categories of `vectors` as a last dim. Coins have none."""
         dim = vectors.labels.category
@@ -105,32 +119,144 @@ class Layout(NamedTuple):
         )
 
 
-def layout_among(vectors: Vectors, between: Hashable | None, name: str) -> Layout:
-    """Return the layout of all pairs along one dim of the variable `name`."""
-    dim = _dim_to_compare_along(vectors, between, name)
+def layout_among(
+    vectors: Vectors, between: Hashable | None, name: str, reference: Hashable | None = None
+) -> Layout:
+    """Return the layout of the pairs along one dim or covariate of the variable `name`.
+
+    They are all pairs, or those of each other level with the level `reference`.
+    """
     left = vectors.positions()
-    right = _renamed_as_other(left, dim, like=dim, left=left)
-    return _layout_of(left, right, category_order=None, between=dim)
+    grid = grid_of(left, between)
+    if grid is not None:
+        left = grid.arranged(left)
+    dim = _dim_to_compare_along(left, between, name)
+    if reference is None:
+        right = _renamed_as_other(left, dim, like=dim, left=left)
+        return _layout_of(left, right, category_order=None, between=dim)
+
+    left = _with_index(left, dim)
+    is_reference = _is_reference(left, dim, reference)
+    right = _renamed_as_other(left.isel({dim: is_reference}), dim, like=dim, left=left)
+    layout = _layout_of(left.isel({dim: ~is_reference}), right, category_order=None, between=dim)
+    return layout.squeezed(f"{dim}{OTHER_SUFFIX}")
 
 
-def layout_against(vectors: Vectors, other: Vectors, between: Hashable | None) -> Layout:
+def layout_against(
+    vectors: Vectors, other: Vectors, between: Hashable | None, reference: Hashable | None = None
+) -> Layout:
     """Return the layout of the pairs that have one of `vectors` and one of `other`.
 
-    Dims of one name are matched by label. All others are crossed, and so is `between`.
+    Dims of one name are matched by label. All others are crossed, and so is `between`. Along that,
+    `other` keeps only the level `reference`, if one is given.
     """
+    if reference is not None and between is None:
+        raise InputError(
+            "With to=, reference= (--reference-level) picks one level of to. Name the dim or "
+            "column of that level with between= (--between)."
+        )
     category_order = _category_order(vectors, other)
     left = vectors.positions()
     right = other.positions()
+    grid = grid_of(left, between)
+    if grid is not None:
+        right = _arranged_like_left(right, left, grid)
+        left = grid.arranged(left)
+
     if between is None:
         _refuse_likely_partners(left, right)
     else:
         partner = _partner_of_between(between, left, right)
+        if reference is not None:
+            right = _with_index(right, partner)
+            right = right.isel({partner: _is_reference(right, partner, reference)})
         right = _renamed_as_other(right, partner, like=between, left=left)
     for dim in _shared_dims(left, right):
         remedy = f" To compare every row with every row, pass between={dim!r} (--between)."
-        order = match_axis(other.axis(dim), vectors.axis(dim), dim, "to", extra=True, remedy=remedy)
-        right = right.isel({dim: order})
-    return _layout_of(left, right, category_order=category_order, between=between)
+        right = _matched_along(dim, right, left, remedy)
+    layout = _layout_of(left, right, category_order=category_order, between=between)
+    if reference is None:
+        return layout
+    return layout.squeezed(f"{between}{OTHER_SUFFIX}")
+
+
+def _axis_of(side: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """Return `Vectors.axis` for a side that is given as its positions."""
+    return Vectors.of(Labels.of(side, category=None), side).axis(dim)
+
+
+def _matched_along(
+    dim: Hashable, right: xr.DataArray, left: xr.DataArray, remedy: str = ""
+) -> xr.DataArray:
+    """Return the entries of `right` that go with those of `left` along a dim that both have."""
+    given = _axis_of(right, dim)
+    wanted = _axis_of(left, dim)
+    return right.isel({dim: match_axis(given, wanted, dim, "to", extra=True, remedy=remedy)})
+
+
+def _arranged_like_left(right: xr.DataArray, left: xr.DataArray, grid: Grid) -> xr.DataArray:
+    """Return the right side in the left's grid, or as it is if it has no such rows.
+
+    Its rows are matched by their covariates if it has them all, and otherwise as any shared dim.
+    """
+    own_columns = [name for name in grid.columns if name in column_names(right)]
+    if own_columns and grid.dim not in right.dims:
+        # These are its rows, under another name.
+        right = right.rename({right[own_columns[0]].dims[0]: grid.dim})
+    if grid.dim not in right.dims:
+        return right
+    own_columns = [name for name in own_columns if right[name].dims == (grid.dim,)]
+    if own_columns != grid.columns:
+        right = _matched_along(grid.dim, right, left)
+    if not own_columns:
+        return grid.arranged(right)
+
+    # Only all columns together tell the rows apart, so fewer are found only if they are in order.
+    order = find_labels(_rows_as_index(right, own_columns), _rows_as_index(left, own_columns))
+    if order is None:
+        raise InputError(
+            f"The rows of to do not match those of the first side in {listing(own_columns)}. Give "
+            f"it one row for each of those, labelled by {listing(grid.columns)}."
+        )
+    return grid.arranged(right.isel({grid.dim: order}))
+
+
+def _rows_as_index(side: xr.DataArray, columns: list[Hashable]) -> pd.Index:
+    """Return an index with a level for each of these coords, which lie along one dim."""
+    return pd.MultiIndex.from_arrays([side[name].to_index() for name in columns])
+
+
+def _with_index(side: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """Return the side with numbers along a dim that has no labels, so that a part keeps its own."""
+    if dim in side.coords:
+        return side
+    return side.assign_coords({dim: np.arange(side.sizes[dim])})
+
+
+def _is_reference(side: xr.DataArray, dim: Hashable, reference: Hashable) -> np.ndarray:
+    """Return whether each label along a dim is `reference`, which just one must be."""
+    levels = side.get_index(dim).to_flat_index()
+    choices = listing(brief_labels(levels))
+    if not isinstance(reference, Hashable):
+        raise InputError(
+            f"reference is one level of {dim!r}, whose levels are {choices}. To compare with fixed "
+            "shares, pass them as to=."
+        )
+    positions = positions_of_label(levels, reference)
+    if len(positions) > 1:
+        raise InputError(
+            f"reference is {reference!r}, which {dim!r} has {len(positions)} times. Give each "
+            "vector a label of its own."
+        )
+    if not len(positions):
+        columns = [name for name in column_names(side) if side[name].dims == (dim,)]
+        remedy = "Name one of those"
+        if columns:
+            remedy += f", or name one of the columns {listing(columns)} with between= (--between)"
+        raise InputError(
+            f"reference is {reference!r}, but the levels of {dim!r} are {choices}. {remedy}."
+        )
+    return np.arange(len(levels)) == positions[0]
 
 
 def _shared_dims(side: xr.DataArray, other: xr.DataArray) -> list[Hashable]:
@@ -143,10 +269,9 @@ def _crossed_dims(side: xr.DataArray, other: xr.DataArray) -> list[Hashable]:
     return [dim for dim in side.dims if dim not in other.dims]
 
 
-def _dim_to_compare_along(vectors: Vectors, between: Hashable | None, name: str) -> Hashable:
+def _dim_to_compare_along(side: xr.DataArray, between: Hashable | None, name: str) -> Hashable:
     """Return `between`, or by default the only dim that has several vectors."""
-    batch = vectors.labels.batch
-    long_dims = [dim for dim in batch if vectors.sizes[dim] > 1]
+    long_dims = [dim for dim in side.dims if side.sizes[dim] > 1]
     if between is None:
         if not long_dims:
             raise _no_pairs_error(name, where="")
@@ -156,10 +281,11 @@ def _dim_to_compare_along(vectors: Vectors, between: Hashable | None, name: str)
                 "along with between= (--between), or stack them into one."
             )
         return long_dims[0]
-    if not isinstance(between, Hashable) or between not in batch:
+    if not isinstance(between, Hashable) or between not in side.dims:
         raise InputError(
-            f"between is {between!r}, but the vectors of {name!r} lie along {listing(batch)}. Name "
-            "one of those."
+            f"between is {between!r}, but the vectors of {name!r} have the dims and columns "
+            f"{listing([*side.dims, *column_names(side)])}. Name one of those, or pass the table "
+            "that has that column as labels=."
         )
     if between not in long_dims:
         raise _no_pairs_error(name, where=f" along {between!r}")

@@ -52,7 +52,7 @@ class Pairing(NamedTuple):
     layout: Layout
     left: Side
     right: Side | None
-    """None if the left's vectors meet each other."""
+    """None if each of the left's vectors meets every other."""
     leader: Draws
     """The trace whose chains the series follow."""
     errors: ErrorModel
@@ -63,6 +63,10 @@ class Pairing(NamedTuple):
     """How far apart two terms of a series are that would share a draw, if the traces were one."""
     independent: bool = False
     """The two sides are draws of different runs."""
+    fixed: bool = False
+    """The right side is fixed vectors."""
+    right_name: str | None = None
+    """The name of the right side's variable, if it was read from `to`."""
 
     @property
     def size(self) -> int:
@@ -74,8 +78,10 @@ class Pairing(NamedTuple):
 def pairing_of(
     data: Any,
     draws: Draws,
+    *,
     to: Any,
     between: Hashable | None,
+    reference: Hashable | None,
     options: Mapping[str, Any],
     to_options: Any,
 ) -> Pairing:
@@ -87,14 +93,18 @@ def pairing_of(
     if to is None:
         if to_options is not None:
             raise InputError("to_options says how to read to, which is missing. Pass that too.")
-        return _pairing_of_one_trace(draws, layout_among(vectors, between, draws.name), right=None)
+        layout = layout_among(vectors, between, draws.name, reference)
+        right = None
+        if reference is not None:
+            right = _right_side(draws, np.arange(_sample_count(draws)), layout)
+        return _pairing_of_one_trace(draws, layout, right=right)
 
     if to_options is not None or holds_draws(to, vectors):
         to_options = checked_to_options(to_options)
-        return _pairing_with_other_draws(data, draws, to, between, options, to_options)
+        return _pairing_with_other_draws(data, draws, to, between, reference, options, to_options)
 
     values, fixed_vectors = read_fixed_vectors(to, draws, between, options)
-    layout = layout_against(vectors, fixed_vectors, between)
+    layout = layout_against(vectors, fixed_vectors, between, reference)
     fixed_side = Side(
         posterior=Posterior(values, ErrorModel()),
         # The vectors were checked whole, but coords may since have dropped categories.
@@ -103,7 +113,7 @@ def pairing_of(
         vectors=layout.right,
         order=layout.order,
     )
-    return _pairing_of_one_trace(draws, layout, right=fixed_side)
+    return _pairing_of_one_trace(draws, layout, right=fixed_side)._replace(fixed=True)
 
 
 def _sample_count(draws: Draws) -> int:
@@ -130,7 +140,7 @@ def _right_side(draws: Draws, samples: np.ndarray, layout: Layout) -> Side:
 
 
 def _pairing_of_one_trace(draws: Draws, layout: Layout, *, right: Side | None) -> Pairing:
-    """Return the pairing in which only the left side has draws."""
+    """Return the pairing whose draws are all of one variable."""
     return Pairing(
         traces=(draws,),
         layout=layout,
@@ -147,6 +157,7 @@ def _pairing_with_other_draws(
     draws: Draws,
     to: Any,
     between: Hashable | None,
+    reference: Hashable | None,
     options: Mapping[str, Any],
     to_options: Mapping[str, Any],
 ) -> Pairing:
@@ -161,7 +172,7 @@ def _pairing_with_other_draws(
         other = read_other_trace(to, draws, options, to_options)
     left_vectors = Vectors.of(draws.labels, draws.source)
     right_vectors = Vectors.of(other.labels, other.source)
-    layout = layout_against(left_vectors, right_vectors, between)
+    layout = layout_against(left_vectors, right_vectors, between, reference)
 
     can_be_paired = _have_same_draws(draws, other)
     if is_variable_name and not can_be_paired:
@@ -174,9 +185,10 @@ def _pairing_with_other_draws(
         draws, other, one_trace=to is data, groups=groups
     )
     # Messages must tell the sides apart, though both variables may have one name.
-    other = replace(other, source=other.source.rename(f"to's {other.name}"))
+    right_name = other.name
+    other = replace(other, source=other.source.rename(f"to's {right_name}"))
     if are_of_one_run and can_be_paired:
-        return _joint_pairing(draws, other, layout)
+        return _joint_pairing(draws, other, layout)._replace(right_name=right_name)
 
     doubts: tuple[str, ...] = ()
     if are_of_one_run:
@@ -184,7 +196,7 @@ def _pairing_with_other_draws(
     elif to is not data:
         doubts = _coupling_doubts(draws, other)
     other = replace(other, provenance=other.provenance.doubting(doubts))
-    return _independent_pairing(draws, other, layout)
+    return _independent_pairing(draws, other, layout)._replace(right_name=right_name)
 
 
 def _joint_pairing(draws: Draws, other: Draws, layout: Layout) -> Pairing:
