@@ -39,12 +39,9 @@ def means_of(result: xr.Dataset) -> xr.DataArray:
 def side_names(result: xr.Dataset) -> tuple[str, str] | None:
     """Return the names of the two sides, each a dim or a scalar coord, or None if it has none."""
     means = means_of(result)
-    names = [str(name) for name in (*means.dims, *means.coords)]
-    if "between" in result.attrs:
-        candidates = [result.attrs["between"]]
-    else:
-        # The coords along a side have twins too, so the dims come first.
-        candidates = [name.removesuffix(OTHER_SUFFIX) for name in names]
+    # The coords along a side have twins too, so they come last.
+    names = [result.attrs.get("between", ""), *means.dims, *means.coords]
+    candidates = [str(name).removesuffix(OTHER_SUFFIX) for name in names]
     for name in candidates:
         twin = f"{name}{OTHER_SUFFIX}"
         if all(_can_be_side(means, side) for side in (name, twin)):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcbhatta.adapter.labels.labels import entry_names, levels_of, row_coords
+from mcbhatta.adapter.labels.labels import entry_names, levels_of, recoded, row_coords
 from mcbhatta.analysis.pair_rows import means_of, name_parts, variable_pair_name
 
 # The name of the level that tells the variables apart.
@@ -111,11 +111,7 @@ def _end_to_end(parts: list[_Level]) -> _Level:
     """Return one level for the rows of several, one after another."""
     first, *others = parts
     labels = first.labels.append([part.labels for part in others]).unique()
-    codes = []
-    for part in parts:
-        new_codes = labels.get_indexer(part.labels)
-        # The last entry keeps the code −1 of a missing value.
-        codes.append(np.append(new_codes, -1)[part.codes])
+    codes = [recoded(part.codes, labels.get_indexer(part.labels)) for part in parts]
     return _Level(labels=labels, codes=np.concatenate(codes))
 
 

@@ -39,6 +39,10 @@ _STUDY_SCORES = ("risk", "relative_regret", "stated_risk", "stated_relative_regr
 # this. For a number that is ten times smaller, it writes the whole column with exponents.
 _LEAST_THAT_PANDAS_SHOWS = 1e-5
 
+# A table with such numbers shows up to this many digits. More would keep the last digits of values
+# with still smaller errors, and make an unrounded table wider.
+_MOST_SHOWN_DIGITS = 10
+
 
 def table_of_estimates(
     results: list[xr.Dataset], round_to: RoundTo, *, split_labels: bool
@@ -132,7 +136,10 @@ def _round_as_asked(table: pd.DataFrame, round_to: RoundTo) -> pd.DataFrame:
     """Return a table rounded to a number of decimal places, or not at all."""
     if round_to in (None, "none"):
         return table
-    return table.round(whole_number(round_to, "round_to, unless 'auto' or 'none',", 0))
+    rounded = table.round(whole_number(round_to, "round_to, unless 'auto' or 'none',", 0))
+    # Adding zero turns the −0.0 of a small negative value into 0.0.
+    rounded[rounded.select_dtypes(float).columns] += 0.0
+    return rounded
 
 
 # How a table is shown
@@ -177,5 +184,5 @@ def _numbers_formatted_singly() -> AbstractContextManager[Any]:
     """Return a context in which pandas formats floats one by one, in the user's format if set."""
     float_format = pd.get_option("display.float_format")
     if float_format is None:
-        float_format = "{:.6g}".format
+        float_format = f"{{:.{_MOST_SHOWN_DIGITS}g}}".format
     return pd.option_context("display.float_format", float_format)

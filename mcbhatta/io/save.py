@@ -155,6 +155,13 @@ def _files_still_read(groups: Groups) -> list[Path]:
     return files
 
 
+def _fits_in_text(data: Any) -> bool:
+    """Return whether `data` is a result of pairs, or at least holds a matrix of distances."""
+    if is_pair_result(data):
+        return True
+    return isinstance(data, xr.Dataset) and matrix_dims(data) is not None
+
+
 def _pairs_writer(result: xr.Dataset, delimiter: str) -> Writer:
     """Return the writer of a distance or a contrast as text: a matrix if it is one, or a table."""
     if matrix_dims(result) is not None:
@@ -207,8 +214,7 @@ def save(data: Any, path: str | os.PathLike[str], *, compact: bool = False) -> N
         raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
     file = output_path(path)
     suffix = inner_suffix(file)
-    has_matrix = isinstance(data, xr.Dataset) and "distance" in data and matrix_dims(data)
-    if (has_matrix or is_pair_result(data)) and suffix in (".csv", ".tsv"):
+    if suffix in (".csv", ".tsv") and _fits_in_text(data):
         check_outputs([file], [])
         write_together({file: _pairs_writer(data, delimiter_for(file))})
         return

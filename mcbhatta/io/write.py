@@ -303,8 +303,10 @@ def matrix_dims(result: xr.Dataset) -> tuple[str, str] | None:
     It is one if it holds distances, has a dim for each side, and has no other that is longer than
     one.
     """
+    if "distance" not in result.data_vars:
+        return None
     sides = side_names(result)
-    if "distance" not in result or sides is None or not set(sides) <= set(result.dims):
+    if sides is None or not set(sides) <= set(result.dims):
         return None
     if result["distance"].size != math.prod(result.sizes[dim] for dim in sides):
         return None

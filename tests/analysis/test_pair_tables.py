@@ -69,6 +69,8 @@ def test_a_selection_loses_only_diagonals_and_mirror_images(periods):
     assert names(result.sel(period_other=2)) == ["1 − 2", "3 − 2"]
     assert names(result.sel(period=[1, 2])) == ["1 − 3", "2 − 1", "2 − 3"]
     assert names(mb.distance(periods)) == ["1 vs 2", "1 vs 3", "2 vs 3"]
+    renamed = result.rename(period="wave", period_other="wave_other")
+    assert names(renamed)[0] == "wave 2 − wave 1"
     assert len(names(mb.distance(periods, to=periods, between="period"))) == 9
     with pytest.raises(mb.InputError, match="no pair of different vectors"):
         mb.summary(result.sel(period=1, period_other=1))
@@ -138,10 +140,12 @@ def test_negative_values_and_tiny_errors_keep_their_digits():
         "gain": [1, 1, 1e6],
     }
     variables = {name: ("row", values) for name, values in columns.items()}
-    table = mb.summary(xr.Dataset(variables, attrs={"metric": "difference", "ci_prob": 0.9}))
+    result = xr.Dataset(variables, attrs={"metric": "difference", "ci_prob": 0.9})
+    table = mb.summary(result)
     assert [str(value) for value in table["difference"]] == ["0.0", "-3.22e-07", "-0.1234568"]
     assert table["ci_5%"].tolist() == [-0.457, -9.877e-7, -0.2346]
-    assert "2.3e-06" in repr(mb.summary(xr.Dataset(variables, attrs={"metric": "B"}).isel(row=[2])))
+    assert repr(mb.summary(result.isel(row=[2]))).split()[-4:-2] == ["-0.1234568", "2.3e-06"]
+    assert str(mb.summary(result, round_to=2)["difference"].iloc[0]) == "0.0"
 
 
 def test_csv_has_the_table_with_safe_labels(p, effects, tmp_path):

@@ -201,13 +201,17 @@ def levels_of(coord: xr.DataArray) -> tuple[np.ndarray, pd.Index]:
 
     They are sorted, unless a Categorical gave them an order. A missing value has the position −1.
     """
-    values = coord.to_index()
-    _, levels = values.factorize(sort=True)
+    codes, levels = coord.to_index().factorize(sort=True)
     recorded_texts = json.loads(coord.attrs.get(_LEVEL_ORDER, "[]"))
     rank_of_text = {text: rank for rank, text in enumerate(recorded_texts)}
     ranks = [rank_of_text.get(str(level), len(recorded_texts)) for level in levels]
-    levels = levels[np.argsort(ranks, kind="stable")]
-    return levels.get_indexer(values), levels
+    order = np.argsort(ranks, kind="stable")
+    return recoded(codes, np.argsort(order)), levels[order]
+
+
+def recoded(codes: np.ndarray, new_codes: np.ndarray) -> np.ndarray:
+    """Return ``new_codes[codes]``, in which the code −1 of a missing value stays as it is."""
+    return np.append(new_codes, -1)[codes]
 
 
 # Labels as text
