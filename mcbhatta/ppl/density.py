@@ -4,11 +4,11 @@ Samplers work on the model's unconstrained space. There a draw's *position* is o
 the values of all the free variables end to end. A trace holds the variables on their own scales, so
 each draw is first taken back to its position.
 
-`evaluate_checked` is the one way from a model and a trace to its density at the draws, so nothing
-is computed from a model that is shown not to be the trace's.
+`evaluate_checked` is the one way from a model and a trace to its density at all the draws, so
+nothing is computed from a model that is shown not to be the trace's.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,13 +22,13 @@ from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError, listing
 from mcbhatta._progress import progress, waiting
 from mcbhatta.adapter.labels.alignment import find_labels, is_reordering
-from mcbhatta.adapter.labels.placement import ORIGINAL_SUFFIX
-from mcbhatta.adapter.read.gradients import at_draws
+from mcbhatta.adapter.labels.placement import with_original_dims, with_original_names
+from mcbhatta.adapter.read.gradients import Unusable, at_draws
 from mcbhatta.adapter.read.provenance import provenance_of
 from mcbhatta.ppl import bambi_models, pymc_internals
 from mcbhatta.ppl.bambi_models import Variables
 from mcbhatta.ppl.cache import MODEL_CACHE
-from mcbhatta.ppl.pytensor_internals import quiet_about_blas
+from mcbhatta.ppl.pytensor_internals import quiet_about_blas, shape_function
 
 # Two log densities are the same if their mean gap is within this, apart from a constant and
 # rounding. It is strict because gradients can make error bars so small that a slightly different
@@ -60,6 +60,7 @@ SAME_MODEL = (
     "first copy it to another name, as in trace.posterior['q'] = trace.posterior['p']."
 )
 
+Built = TypeVar("Built")
 Evaluation = TypeVar("Evaluation")
 
 Evaluator = Callable[[list[np.ndarray]], tuple[np.ndarray, Evaluation]]
@@ -81,8 +82,9 @@ def pymc_model_of(model: Any) -> pm.Model:
     return model
 
 
-def _as_sampled(model: Any, posterior: xr.Dataset, sample_dims: tuple[Any, ...]) -> Variables:
+def as_sampled(model: Any, posterior: xr.Dataset, sample_dims: tuple[Any, ...]) -> Variables:
     """Return the posterior's variables as the sampler of the user's model saw them."""
+    posterior = with_original_names(posterior)
     if bambi_models.is_bambi(model):
         return bambi_models.as_sampled(model, posterior, sample_dims)
     if bambi_models.is_marked(posterior.attrs):
@@ -90,23 +92,25 @@ def _as_sampled(model: Any, posterior: xr.Dataset, sample_dims: tuple[Any, ...])
     return posterior
 
 
-def _with_model_dims(array: xr.DataArray, model_dims: tuple[Any, ...]) -> xr.DataArray:
-    """Return a variable with the model's name for any dim that gave its own to another variable."""
-    for dim in array.dims:
-        name = str(dim)
-        while name not in model_dims and name.endswith(ORIGINAL_SUFFIX):
-            name = name.removesuffix(ORIGINAL_SUFFIX)
-        if name in model_dims and name not in array.dims:
-            array = array.drop_vars([name], errors="ignore").rename({dim: name})
-    return array
+def kept_with(
+    model: pm.Model, purpose: str, build: Callable[[], Built], draws: Sequence[np.ndarray] = ()
+) -> Built:
+    """Return what `build` makes of a model, which is kept until the model's variables change.
+
+    It is also built anew if the shape of a draw changes in any of `draws`.
+    """
+    # The ids change if the user adds or replaces a variable, but not with pm.set_data.
+    variable_ids = tuple(map(id, model.named_vars.values()))
+    shapes = [values.shape[1:] for values in draws]
+    return MODEL_CACHE.for_model(model, purpose, (variable_ids, shapes), build)
 
 
-def _in_model_order(
+def in_model_order(
     array: xr.DataArray, model: pm.Model, sample_dims: tuple[Any, ...]
-) -> np.ndarray:
-    """Return a variable's draws as ``(draw, ...)``, in the model's order of dims and of labels."""
+) -> xr.DataArray:
+    """Return a variable with its sample dims first, then the model's order of dims and labels."""
     model_dims = tuple(pymc_internals.dims_by_name(model).get(str(array.name), ()))
-    array = _with_model_dims(array, model_dims)
+    array = with_original_dims(array, model_dims)
     shared_dims = [dim for dim in model_dims if dim in array.dims]
     array = array.transpose(*sample_dims, *shared_dims, ...)
     for dim in set(model_dims) & set(array.indexes):
@@ -114,13 +118,13 @@ def _in_model_order(
         order = find_labels(array.indexes[dim], model_labels)
         if order is not None and len(order) == array.sizes[dim] and is_reordering(order):
             array = array.isel({dim: order})
-    return array.values.reshape(-1, *array.shape[len(sample_dims) :])
+    return array
 
 
-def parameter_draws(
-    model: pm.Model, variables: Variables, sample_dims: tuple[Any, ...]
-) -> list[np.ndarray]:
-    """Return the draws of each of the model's free variables, as ``(draw, ...)``."""
+def parameter_arrays(
+    model: pm.Model, variables: Variables, sample_dims: tuple[Hashable, ...]
+) -> dict[str, Any]:
+    """Return the draws of each free variable as ``(*sample dims, ...)``. Lazy ones stay lazy."""
     if not model.free_RVs:
         raise InputError("The model has no parameters. Pass the model that was sampled.")
     missing = [rv.name for rv in model.free_RVs if rv.name not in variables]
@@ -129,20 +133,34 @@ def parameter_draws(
             f"The trace lacks the model's parameters {listing(missing)}. {SAME_MODEL} If they were "
             "left out with var_names=, sample again without it."
         )
+    current_shapes = kept_with(model, "shapes", lambda: shape_function(model.free_RVs))
+    arrays = {}
+    for rv, shape in zip(model.free_RVs, current_shapes(), strict=True):
+        array = in_model_order(variables[rv.name].rename(rv.name), model, sample_dims)
+        trace_shape = array.shape[len(sample_dims) :]
+        if trace_shape != shape:
+            raise InputError(
+                f"{rv.name!r} has the shape {trace_shape} in the trace, and {shape} in the "
+                f"model. {SAME_MODEL}"
+            )
+        arrays[rv.name] = array.data
+    return arrays
+
+
+def _parameter_draws(
+    model: pm.Model, variables: Variables, draws: xr.DataArray, rows: np.ndarray | slice
+) -> list[np.ndarray]:
+    """Return each free variable at these flat positions along `draws`, as ``(draw, ...)``."""
+    arrays = parameter_arrays(model, variables, draws.dims)
+    needed_bytes = PARAMETER_COPIES * sum(array.nbytes for array in arrays.values())
+    check_memory(needed_bytes, "Evaluating the model", "Thin the draws first.")
     parameters = []
     for rv in model.free_RVs:
-        values = _in_model_order(variables[rv.name].rename(rv.name), model, sample_dims)
+        values = np.asarray(arrays[rv.name])
+        values = values.reshape(draws.size, *values.shape[draws.ndim :])[rows]
         # The compiled functions neither check nor convert their inputs.
-        values = np.ascontiguousarray(values, rv.dtype)
-        parameters.append(values)
+        parameters.append(np.ascontiguousarray(values, rv.dtype))
     return parameters
-
-
-def cache_key(model: pm.Model, draws: list[np.ndarray]) -> Hashable:
-    """Return a key that changes with the model's variables, or with the shapes of these draws."""
-    # The ids change if the user adds or replaces a variable, but not with pm.set_data.
-    variable_ids = tuple(map(id, model.named_vars.values()))
-    return variable_ids, tuple(values.shape[1:] for values in draws)
 
 
 # The unconstrained space
@@ -166,28 +184,15 @@ def _compile_transforms(model: pm.Model, transformed: list[Any]) -> Any:
     )
 
 
-def _check_shapes(model: pm.Model, parameters: list[np.ndarray]) -> None:
-    """Raise an error unless the model's free variables have the shapes of the trace's."""
-    model_shapes = model.eval_rv_shapes()
-    for rv, values in zip(model.free_RVs, parameters, strict=True):
-        shape = tuple(map(int, model_shapes[rv.name]))
-        if values.shape[1:] != shape:
-            raise InputError(
-                f"{rv.name!r} has the shape {values.shape[1:]} in the trace, and {shape} in the "
-                f"model. {SAME_MODEL}"
-            )
-
-
 def _unconstrained_draws(model: pm.Model, parameters: list[np.ndarray]) -> list[np.ndarray]:
     """Return the draws of each free variable on the unconstrained space, as ``(draw, ...)``."""
     places = [i for i, rv in enumerate(model.free_RVs) if pymc_internals.has_transform(model, rv)]
 
     def build() -> Any:
         with waiting("Compiling the model's transforms"), quiet_about_blas():
-            _check_shapes(model, parameters)
             return _compile_transforms(model, [model.free_RVs[place] for place in places])
 
-    transform = MODEL_CACHE.for_model(model, "transforms", cache_key(model, parameters), build)
+    transform = kept_with(model, "transforms", build)
     unconstrained = list(parameters)
     draw_count = len(parameters[0])
     for i in range(draw_count if places else 0):
@@ -302,10 +307,22 @@ def gradient_evaluator(model: pm.Model, unconstrained: list[np.ndarray]) -> Eval
                 f"PyMC cannot differentiate this model ({cause}). Use the trace as it is."
             ) from None
 
-    return MODEL_CACHE.for_model(model, "density", cache_key(model, unconstrained), build).evaluate
+    return kept_with(model, "density", build, unconstrained).evaluate
 
 
 # Whether the trace came from the model
+
+
+def recorded_density(groups: Mapping[str, xr.Dataset], draws: xr.DataArray) -> np.ndarray | None:
+    """Return the log density that the sampler recorded, ``(sample,)``, or None."""
+    recorded = provenance_of(groups, "posterior").log_density
+    if not isinstance(recorded, xr.DataArray):
+        return None
+    try:
+        values = at_draws(recorded, draws, draws.dims)
+    except Unusable:
+        return None
+    return values if values.ndim == 1 else None
 
 
 def _is_same_density(
@@ -315,7 +332,7 @@ def _is_same_density(
 
     Both are ``(draw,)``, and `rounding` is the relative error of `computed`.
     """
-    if recorded is None or recorded.ndim != 1:
+    if recorded is None:
         return None
     is_known = np.isfinite(recorded)
     if not is_known.any():
@@ -358,7 +375,7 @@ def _changed_data(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> list[str
     return changed
 
 
-def _confirm_same_model(
+def confirm_same_model(
     model: pm.Model,
     groups: Mapping[str, xr.Dataset],
     computed: np.ndarray,
@@ -369,9 +386,6 @@ def _confirm_same_model(
     `computed` is the model's log density at each draw, and `recorded` is the trace's. Where those
     cannot decide, only the data can be compared.
     """
-    impossible = (~np.isfinite(computed)).sum()
-    if impossible:
-        raise InputError(f"The model gives {impossible} of the draws no density. {SAME_MODEL}")
     is_same = _is_same_density(computed, recorded, _rounding_of_model())
     if is_same is None:
         changed = _changed_data(model, groups)
@@ -408,13 +422,8 @@ def evaluate_checked(
     along them. `evaluator_for` takes the PyMC model and the unconstrained draws.
     """
     inner_model = pymc_model_of(model)
-    variables = _as_sampled(model, groups["posterior"], draws.dims)
-    parameters = [values[rows] for values in parameter_draws(inner_model, variables, draws.dims)]
-    parameter_bytes = sum(values.nbytes for values in parameters)
-    check_memory(
-        PARAMETER_COPIES * parameter_bytes, "Evaluating the model", "Thin the draws first."
-    )
-
+    variables = as_sampled(model, groups["posterior"], draws.dims)
+    parameters = _parameter_draws(inner_model, variables, draws, rows)
     with np.errstate(all="ignore"):
         unconstrained = _unconstrained_draws(inner_model, parameters)
         evaluate = evaluator_for(inner_model, unconstrained)
@@ -423,11 +432,12 @@ def evaluate_checked(
         except (ValueError, IndexError, AssertionError) as error:
             cause = str(error).partition("\n")[0][:LONGEST_QUOTE]
             raise InputError(f"The model fails at these draws ({cause}). {SAME_MODEL}") from None
+    impossible = (~np.isfinite(log_density)).sum()
+    if impossible:
+        raise InputError(f"The model gives {impossible} of the draws no density. {SAME_MODEL}")
 
-    recorded = provenance_of(groups, "posterior").log_density
-    if isinstance(recorded, xr.DataArray):
-        recorded = at_draws(recorded, draws, draws.dims)[rows]
-    else:
-        recorded = None
-    is_confirmed = _confirm_same_model(inner_model, groups, log_density, recorded)
+    recorded = recorded_density(groups, draws)
+    if recorded is not None:
+        recorded = recorded[rows]
+    is_confirmed = confirm_same_model(inner_model, groups, log_density, recorded)
     return Checked(log_density, evaluation, is_confirmed)

@@ -23,9 +23,8 @@ from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.adapter.read.log_terms import LogTerms, observation_names, rows_at
 from mcbhatta.analysis.advice import can_be_collapsed
 from mcbhatta.ppl import pymc_internals
-from mcbhatta.ppl.cache import MODEL_CACHE
 from mcbhatta.ppl.context import with_draw_labels
-from mcbhatta.ppl.density import Evaluator, cache_key, evaluate_checked, pymc_model_of
+from mcbhatta.ppl.density import Evaluator, evaluate_checked, kept_with, pymc_model_of
 from mcbhatta.ppl.priors import scalable_priors
 from mcbhatta.ppl.pytensor_internals import quiet_about_blas, uncompiled
 from mcbhatta.ppl.spool import Spool
@@ -123,8 +122,7 @@ def _evaluator(
     spool: Spool, model: pm.Model, unconstrained: list[np.ndarray]
 ) -> Evaluator[_Evaluated]:
     """Return the evaluator of the model's terms, which are compiled only if they have changed."""
-    key = cache_key(model, unconstrained)
-    compiled = MODEL_CACHE.for_model(model, "terms", key, build=lambda: _compile(model))
+    compiled = kept_with(model, "terms", partial(_compile, model))
     return partial(_evaluate, compiled, spool)
 
 
@@ -160,8 +158,8 @@ def _seen_entries(model: pm.Model, whole_name: str) -> np.ndarray:
 
 def _names_of_observations(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[str]:
     """Return a name for each term of an observed variable, whose terms have this shape."""
-    whole_name = name.removesuffix(_SEEN_SUFFIX)
-    if whole_name in model.named_vars and whole_name + _MISSING_SUFFIX in model.named_vars:
+    if pymc_internals.is_partly_observed(model, name):
+        whole_name = name.removesuffix(_SEEN_SUFFIX)
         is_seen = _seen_entries(model, whole_name)
         # A multivariate distribution keeps a term for each whole row.
         if shape == (is_seen.sum(),):

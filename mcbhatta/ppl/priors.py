@@ -10,12 +10,16 @@ just a smaller scale. Leaving it out gives both ways of writing a hierarchy the 
 
 from typing import Any
 
-import numpy as np
 import pymc as pm
 
 from mcbhatta.ppl import pymc_internals
-from mcbhatta.ppl.graph_kinds import is_improper, is_product, rearranged_from, standard_parameters
-from mcbhatta.ppl.pytensor_internals import inputs_of, is_shape, uncompiled, upstream
+from mcbhatta.ppl.pytensor_internals import (
+    inputs_of,
+    is_product,
+    is_shape,
+    rearranged_from,
+    upstream,
+)
 
 _IMPROPER = "it is improper"
 _OFFSET = "it only standardises the effects of a hierarchy"
@@ -28,25 +32,13 @@ def _parameters_behind(model: pm.Model, variables: list[Any]) -> set[Any]:
     return set(reached) & set(model.free_RVs)
 
 
-def _is_standard(rv: Any) -> bool:
-    """Return whether a root has a bell-shaped prior with a location of zero and a scale of one."""
-    parameters = standard_parameters(rv)
-    with uncompiled():
-        return bool(parameters) and all(
-            np.all(parameter.eval() == value) for parameter, value in parameters
-        )
-
-
 def _is_scale(model: pm.Model, factor: Any, offset: Any) -> bool:
     """Return whether a factor of `offset` is learnt, and is no mere effect or mixture weight."""
     source = rearranged_from(factor)
     if source in model.free_RVs:
-        is_weight = pymc_internals.is_on_simplex(model, source) or pymc_internals.is_coin(
-            model, source
-        )
-        return (
-            source is not offset and pymc_internals.has_transform(model, source) and not is_weight
-        )
+        if pymc_internals.is_on_simplex(model, source) or pymc_internals.is_coin(model, source):
+            return False
+        return source is not offset and pymc_internals.has_transform(model, source)
     parameters = _parameters_behind(model, [factor])
     return bool(parameters) and offset not in parameters
 
@@ -63,7 +55,8 @@ def _is_offset(model: pm.Model, rv: Any) -> bool:
 
     outputs = [*model.observed_RVs, *model.potentials]
     reached = list(upstream(outputs, lambda node: scales_it(node) or is_shape(node)))
-    return rv not in reached and any(map(scales_it, reached)) and _is_standard(rv)
+    is_only_scaled = rv not in reached and any(map(scales_it, reached))
+    return is_only_scaled and pymc_internals.is_standardised(rv)
 
 
 def scalable_priors(model: pm.Model) -> tuple[list[Any], dict[str, str]]:
@@ -73,7 +66,7 @@ def scalable_priors(model: pm.Model) -> tuple[list[Any], dict[str, str]]:
     for rv in model.free_RVs:
         if _parameters_behind(model, inputs_of(rv)):
             continue
-        if is_improper(rv):
+        if pymc_internals.is_improper(rv):
             reasons[rv.name] = _IMPROPER
         elif rv.ndim > 0 and _is_offset(model, rv):
             reasons[rv.name] = _OFFSET

@@ -67,7 +67,9 @@ def test_a_prior_shifts_the_estimate_by_the_exact_derivative(rng, loss, beta):
     assert (result["prior_shift_mcse"] < 0.001).all()
     whole = mb.exact.dirichlet(COUNTS + beta, loss=loss)
     # The loss of a small shift is its Fisher length, which a tenth of it measures.
-    share = 100 * loss_between(whole["estimate"].values, whole["estimate"].values + shift / 10, loss)
+    share = 100 * loss_between(
+        whole["estimate"].values, whole["estimate"].values + shift / 10, loss
+    )
     assert_within_errors(result, "prior_share", share / whole["risk"].item(), slack=0.05)
 
 
@@ -151,7 +153,9 @@ def test_noise_is_not_reported_as_influence(rng):
     p = dirichlet_chains(rng, COUNTS + 5.0, (4, 250), 0.5)
     unrelated = 0.8 * autoregressive(rng, (4, 250, 300), 0.5)
     result = mb.sensitivity({"p": p, "lprior": unrelated[..., 0], "log_lik": unrelated}, "p")
-    plain = loss_between(result["estimate"].values, (result["estimate"] + result["observation_shift"]).values.T)
+    plain = loss_between(
+        result["estimate"].values, (result["estimate"] + result["observation_shift"]).values.T
+    )
     assert result["observation_share"].mean() < 0.5 * np.nanmean(plain) / result["risk"]
     table = mb.summary(result)
     notes = table["note"][table.index.str.match("without|prior")]
@@ -285,7 +289,9 @@ def test_the_table_lists_the_largest_first_and_the_verdict_gives_its_shift(resul
     assert "he prior of p matters most" in verdict
     assert f"p[d] from {before:.3f} to {after:.3f}." in verdict
     assert "a flat prior cannot be seen" in verdict
-    assert mb.summary(result, round_to=1).loc["prior of p", "share"] == round(table["share"].iloc[0], 1)
+    assert mb.summary(result, round_to=1).loc["prior of p", "share"] == round(
+        table["share"].iloc[0], 1
+    )
     assert mb.summary(result).loc["prior of p", "share"] == round(table["share"].iloc[0], 3)
 
 
@@ -346,7 +352,8 @@ def test_one_prior_or_observation_may_be_selected(result):
 
 
 @pytest.mark.parametrize(
-    "form", ["thinned", "selected", "unlabelled", "stacked", "shuffled", "lazy", "in blocks", "bare"]
+    "form",
+    ["thinned", "selected", "unlabelled", "stacked", "shuffled", "lazy", "in blocks", "bare"],
 )
 def test_the_terms_are_matched_with_the_draws(groups, monkeypatch, form):
     kept = {"chain": [1, 3], "draw": slice(None, None, 2)}

@@ -138,7 +138,9 @@ def test_relabelled_draws_are_judged_by_their_density_as_drawn(rng):
     terms = xr.Dataset({name: (DRAWS, values) for name, values in log_priors.items()})
     dims = (*DRAWS, "part")
     trace = {
-        "posterior": xr.Dataset({"mu": (dims, mu), "p": (dims, expit(mu)), "member": (DRAWS, member)}),
+        "posterior": xr.Dataset(
+            {"mu": (dims, mu), "p": (dims, expit(mu)), "member": (DRAWS, member)}
+        ),
         "sample_stats": xr.Dataset({"lp": terms["mu"] + terms["member"]}),
         "log_prior": terms,
     }

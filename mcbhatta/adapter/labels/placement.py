@@ -11,7 +11,7 @@ All the variables of a Dataset share its dims and its coords, which causes two k
 The suffix and the attrs of private coords are a stored format.
 """
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import pandas as pd
@@ -123,3 +123,38 @@ def with_variable(
     array = _with_stored_labels(array, others)
     new_coords = array.coords.to_dataset().drop_vars(list(others.coords), errors="ignore")
     return others.assign_coords(new_coords.coords).assign({array.name: array.variable})
+
+
+# Finding the old variables again
+
+
+def _former_names(name: Hashable) -> list[str]:
+    """Return the names that a dim or a variable may have had, the latest first."""
+    names = []
+    former = str(name)
+    while former.endswith(ORIGINAL_SUFFIX):
+        former = former.removesuffix(ORIGINAL_SUFFIX)
+        names.append(former)
+    return names
+
+
+def with_original_dims(array: xr.DataArray, wanted_dims: Collection[Any]) -> xr.DataArray:
+    """Return a variable with its old name for each of the wanted dims that was renamed."""
+    for dim in array.dims:
+        names = [name for name in _former_names(dim) if name in wanted_dims]
+        if dim not in wanted_dims and names and names[0] not in array.dims:
+            array = array.drop_vars([names[0]], errors="ignore").rename({dim: names[0]})
+    return array
+
+
+def with_original_names(group: xr.Dataset) -> xr.Dataset:
+    """Return the group with its old name for each variable that gave way to a new dim.
+
+    Averaging by a covariate does that to Bambi's slope of the same name. The new dim is dropped,
+    with the variables along it.
+    """
+    for name in list(group.data_vars):
+        dims = [former for former in _former_names(name) if former in group.dims]
+        if dims:
+            group = group.drop_dims(dims[0]).rename({name: dims[0]})
+    return group

@@ -161,7 +161,7 @@ def _prior_part(
     for i, log_prior in enumerate(priors.values()):
         effect = run(prior_block, draws, loss.name, log_prior=log_prior)
         shifts[..., i, :] = effect.shift
-        shift_errors[..., i, :] = effect.shift_stats.mcse
+        shift_errors[..., i, :] = effect.shift_mcse
         shares.value[..., i], shares.mcse[..., i] = share_of(effect.step, _risk_of(optimum), loss)
         entry_flags = optimum.diagnosis.series_flags(effect.shift_stats)
         flags[..., i] = np.bitwise_or.reduce(entry_flags, axis=-1) | optimum.risk_flags

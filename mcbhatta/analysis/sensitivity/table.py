@@ -20,15 +20,18 @@ from mcbhatta.analysis.sensitivity.sources import (
 ERROR_OF_COLUMN = {"share": "mcse", "worst_share": "worst_mcse"}
 """The columns of shares, each with the column of its errors."""
 
+_NOT_JUDGED = "not judged"
+
 _COLUMNS = ["share", "mcse", "worst", "worst_share", "worst_mcse", "reliable", "note"]
 _COLUMNS_OF_ONE_VECTOR = [name for name in _COLUMNS if not name.startswith("worst")]
 
 
 def _row_of(result: xr.Dataset, source: Source) -> dict[str, Any]:
-    """Return the cells of a source that has a share."""
+    """Return the cells of one source."""
     row = {
         "share": source.overall.share,
         "mcse": source.overall.mcse,
+        "worst": "",
         "reliable": source.is_reliable,
         "note": source.note,
     }
@@ -41,30 +44,34 @@ def _row_of(result: xr.Dataset, source: Source) -> dict[str, Any]:
     return row
 
 
-def _unmeasured_titles(result: xr.Dataset) -> list[str]:
-    """Return the titles of the rows for the observations that are too influential to measure."""
+def _unmeasured_sources(result: xr.Dataset) -> list[Source]:
+    """Return a source without a share for each observation that is too influential to measure."""
     names = unmeasured_observations(result)
     # One more name takes no more room than a row that counts it.
     if len(names) > MOST_OBSERVATIONS + 1:
         names = [*names[:MOST_OBSERVATIONS], f"any of {len(names) - MOST_OBSERVATIONS:,} more"]
-    return [Source(Kind.OBSERVATION, name).title for name in names]
+    return [Source(Kind.OBSERVATION, name, note=TOO_INFLUENTIAL) for name in names]
 
 
-def sensitivity_table(result: xr.Dataset) -> pd.DataFrame:
+def sensitivity_table(result: xr.Dataset, *, split_labels: bool = False) -> pd.DataFrame:
     """Return the table with every digit.
 
     What is too influential to measure comes first, since it may be the largest, and what was not
     judged comes last. Neither has a share.
     """
     result = with_own_dims(result)
-    rows: dict[str, dict[str, Any]] = {}
-    for title in _unmeasured_titles(result):
-        rows[title] = {"reliable": False, "note": TOO_INFLUENTIAL}
-    for source in measured_sources(result):
-        rows[source.title] = _row_of(result, source)
+    sources = [*_unmeasured_sources(result), *measured_sources(result)]
+    rows = [_row_of(result, source) for source in sources]
+    titles = [source.title for source in sources]
+    levels = [(source.kind.value, source.name) for source in sources]
     for subject, reason in left_out(result).items():
-        rows[subject.removeprefix("the ")] = {"reliable": False, "note": f"not judged: {reason}"}
+        title = subject.removeprefix("the ")
+        rows.append({"worst": "", "reliable": False, "note": f"{_NOT_JUDGED}: {reason}"})
+        titles.append(title)
+        levels.append((_NOT_JUDGED, title))
 
+    index = pd.Index(titles, name="source")
+    if split_labels:
+        index = pd.MultiIndex.from_tuples(levels, names=["kind", "name"])
     columns = _COLUMNS if result["risk"].size > 1 else _COLUMNS_OF_ONE_VECTOR
-    cells = [{"worst": ""} | row for row in rows.values()]
-    return pd.DataFrame(cells, index=pd.Index(list(rows), name="source"), columns=columns)
+    return pd.DataFrame(rows, index=index, columns=columns)

@@ -21,7 +21,7 @@ from scipy.special import ndtri
 
 from mcbhatta.core.control_variates.regression import ControlVariates, Gradients, power_terms
 from mcbhatta.core.mcse.error_models import Correction, ErrorModel, Weights
-from mcbhatta.core.mcse.series import RowStats, SeriesStats, row_stats
+from mcbhatta.core.mcse.series import RowStats, SeriesStats, cautious_variance, row_stats
 
 # With fewer draws, the regressions have too little to be fitted on and tested on.
 FEWEST_DRAWS = 200
@@ -34,10 +34,6 @@ LARGEST_TERM = 5.5
 
 # The terms of this many coordinates are tested at a time, which bounds the memory.
 COORDINATES_PER_BATCH = 250
-
-# A variance that few draws carry is more often too low than too high. With c carriers it is raised
-# by this many times 1/√c, which is about its own relative error.
-VARIANCE_MARGIN = 2
 
 # In posterior deviations: the least that the terms are taken to leave in a tail that was not met.
 LEAST_TAIL_RESIDUAL = 1.5
@@ -206,8 +202,7 @@ class Controlled(ErrorModel):
         shift = residuals.mean(-1)
         residual_stats = self.stats(residuals, None, row_stats)
 
-        margin = 1 + VARIANCE_MARGIN / np.sqrt(residual_stats.carriers)
-        seen_variance = residual_stats.mcse**2 * margin
+        seen_variance = cautious_variance(residual_stats)
         tail = _tail_allowance(
             plain, residual_stats, residuals, outermost, single_mode=self.geometry.single_mode
         )

@@ -22,6 +22,10 @@ MIN_DRAWS = 10
 # whole, so that their R-hat is huge and yet finite.
 LEAST_WITHIN_SHARE = 1e-12
 
+# A variance that few draws carry is more often too low than too high. With c carriers it is raised
+# by this many times 1/√c, which is about its own relative error.
+VARIANCE_MARGIN = 2
+
 
 class SeriesStats(NamedTuple):
     """What is known about the means of some series. Each field has a value for each series."""
@@ -48,6 +52,11 @@ def stats_of_constants(shape: int | tuple[int, ...], size: float) -> SeriesStats
         r_hat=np.ones(shape),
         carriers=np.full(shape, size, float),
     )
+
+
+def cautious_variance(stats: SeriesStats) -> np.ndarray:
+    """Return the squared error of each mean, with a margin for how few draws carry it."""
+    return stats.mcse**2 * (1 + VARIANCE_MARGIN / np.sqrt(stats.carriers))
 
 
 def power_sums(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ import numpy as np
 from mcbhatta.core.estimator.error_bars import Linearised
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.job import Job
-from mcbhatta.core.mcse.series import SeriesStats
+from mcbhatta.core.mcse.series import SeriesStats, cautious_variance
 from mcbhatta.core.sensitivity.shares import Step
 
 LOG_OF_DOUBLING = np.log(2)
@@ -31,7 +31,9 @@ class PriorEffect(NamedTuple):
 
     shift: np.ndarray
     """The change of the estimate, ``(vector, category)``."""
+    shift_mcse: np.ndarray
     shift_stats: SeriesStats
+    """Those of the shift's series, for the checks."""
     step: Step
 
 
@@ -78,12 +80,15 @@ def prior_block(
 
     # The weights are in the series already.
     unweighted = job._replace(weights=None)
+    shift_stats = unweighted.stats(shift_series)
+    # A product with a log density has a long tail, so the bars get a margin.
     return PriorEffect(
         shift=2 * fit.solution.direction * step,
-        shift_stats=unweighted.stats(shift_series),
+        shift_mcse=np.sqrt(cautious_variance(shift_stats)),
+        shift_stats=shift_stats,
         step=Step(
             value=step,
             mcse=unweighted.stats(step_series).mcse,
-            square_mcse=unweighted.stats(square_series).mcse,
+            square_mcse=np.sqrt(cautious_variance(unweighted.stats(square_series))),
         ),
     )
