@@ -26,7 +26,7 @@ from mcbhatta.ppl import pymc_internals
 from mcbhatta.ppl.context import with_draw_labels
 from mcbhatta.ppl.density import Evaluator, evaluate_checked, kept_with, pymc_model_of
 from mcbhatta.ppl.priors import scalable_priors
-from mcbhatta.ppl.pytensor_internals import quiet_about_blas, uncompiled
+from mcbhatta.ppl.pytensor_internals import SHAPE_MODE, quiet_about_blas, shape_of
 from mcbhatta.ppl.spool import Spool
 from mcbhatta.relabelling.undoing import with_labels_as_drawn
 
@@ -151,24 +151,26 @@ def _seen_entries(model: pm.Model, whole_name: str) -> np.ndarray:
     """Return where a variable with missing values was observed, as a mask of its whole shape."""
     seen = model[whole_name + _SEEN_SUFFIX]
     missing = model[whole_name + _MISSING_SUFFIX]
-    markers = {seen: pt.ones_like(seen), missing: pt.zeros_like(missing)}
-    with uncompiled():
-        return clone_replace(model[whole_name], markers).eval() == 1
+    markers = {
+        seen: pt.constant(np.ones(shape_of(seen), seen.dtype)),
+        missing: pt.constant(np.zeros(shape_of(missing), missing.dtype)),
+    }
+    marked = clone_replace(model[whole_name], markers, rebuild_strict=False)
+    return marked.eval(mode=SHAPE_MODE) == 1
 
 
 def _names_of_observations(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[str]:
     """Return a name for each term of an observed variable, whose terms have this shape."""
-    if pymc_internals.is_partly_observed(model, name):
-        whole_name = name.removesuffix(_SEEN_SUFFIX)
-        is_seen = _seen_entries(model, whole_name)
+    if not pymc_internals.is_partly_observed(model, name):
+        return observation_names(name, _labelled_terms(model, name, shape))
+
+    whole_name = name.removesuffix(_SEEN_SUFFIX)
+    is_seen = _seen_entries(model, whole_name)
+    if shape != (is_seen.sum(),):
         # A multivariate distribution keeps a term for each whole row.
-        if shape == (is_seen.sum(),):
-            all_names = observation_names(
-                whole_name, _labelled_terms(model, whole_name, is_seen.shape)
-            )
-            return [all_names[position] for position in np.flatnonzero(is_seen)]
-        name = whole_name
-    return observation_names(name, _labelled_terms(model, name, shape))
+        return observation_names(whole_name, _labelled_terms(model, whole_name, shape))
+    all_names = observation_names(whole_name, _labelled_terms(model, whole_name, is_seen.shape))
+    return [all_names[position] for position in np.flatnonzero(is_seen)]
 
 
 def model_terms(

@@ -147,6 +147,11 @@ def _follows_posterior(group_name: str) -> bool:
     return group_name != RELABELLING
 
 
+def _without_recoding(relabelling: Relabelling) -> Relabelling:
+    """Return the relabelling for log densities, which are named as variables but hold no values."""
+    return relabelling._replace(task=relabelling.task._replace(allocations={}, complements=[]))
+
+
 def _relabelled_like(
     data: Any, arrays: Arrays, relabelling: Relabelling, record: xr.Dataset
 ) -> Any:
@@ -159,7 +164,9 @@ def _relabelled_like(
         if not isinstance(groups["posterior"], xr.Dataset):
             groups["posterior"] = arrays
         for name in list(groups):
-            if _follows_posterior(name):
+            if name.startswith("log_"):
+                groups[name] = relabel_group(groups[name], _without_recoding(relabelling))
+            elif _follows_posterior(name):
                 groups[name] = relabel_group(groups[name], relabelling)
         return like_trace(data, groups | {RELABELLING: record})
 

@@ -91,7 +91,7 @@ def test_a_full_disk_is_named(model, groups, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr("tempfile.SpooledTemporaryFile.write", fail)
-    with pytest.raises(mb.InputError, match="no room.*TMPDIR"):
+    with pytest.raises(mb.InputError, match=r"no room.*TMPDIR"):
         mb.sensitivity(groups, "p", model=model)
 
 

@@ -250,7 +250,7 @@ def _store(whole: np.ndarray, rows: slice, part: np.ndarray) -> np.ndarray:
 def _observation_problems(names: np.ndarray, effects: LeftOut) -> list[str]:
     """Return the warning's lines on the observations whose weights cannot be trusted."""
     is_unmeasured = np.isnan(effects.share.value[:, 0])
-    has_heavy_tail = ~effects.is_trusted & ~is_unmeasured
+    is_doubtful = ~effects.is_trusted & ~is_unmeasured
     lines = []
     if is_unmeasured.any():
         lines.append(
@@ -258,10 +258,11 @@ def _observation_problems(names: np.ndarray, effects: LeftOut) -> list[str]:
             f"these draws (Pareto k over {MAX_PARETO_K}, or weights that are worth few draws), so "
             "the share is NaN; fit the model again without that observation."
         )
-    if has_heavy_tail.any():
+    if is_doubtful.any():
         lines.append(
-            f"{listing(names[has_heavy_tail], MOST_NAMED_ENTRIES)}: the weights that leave it out "
-            "have a heavy tail, so its share may be too low; fit the model again without it."
+            f"{listing(names[is_doubtful], MOST_NAMED_ENTRIES)}: the weights that leave it out "
+            "are very uneven, so its share may be too low by more than its bar; for the exact "
+            "value, fit the model again without it."
         )
     return lines
 

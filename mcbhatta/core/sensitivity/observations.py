@@ -1,8 +1,8 @@
 """What leaving out one observation does to the estimate.
 
 Without an observation, the posterior is the present one reweighted by the inverse of its
-likelihood. The step is the mean of the influence series under those weights. It is linear in the
-moments, and not in the weights, so it holds for an observation of any size.
+likelihood. The mean of the influence series under those weights is one Newton step toward the
+estimate without it. That is exact for 1−B, and for 1−B² it errs by a fraction of about the risk.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,15 @@ import numpy as np
 
 from mcbhatta.core.losses import Loss, unit
 from mcbhatta.core.mcse import checks
+from mcbhatta.core.mcse.series import average
+from mcbhatta.core.roots import TINY
 from mcbhatta.core.sensitivity.batches import batch_means, squared_error
 from mcbhatta.core.sensitivity.priors import Influence
 from mcbhatta.core.sensitivity.shares import Risk, Share, Step, share_of
+
+# The weights are trusted if they keep this part of the draws' worth. With less, the smoothing and
+# the tail that was not met leave the share too low by more than its error bar allows.
+LEAST_TRUSTED_WORTH = 0.5
 
 
 class LeftOut(NamedTuple):
@@ -27,7 +33,7 @@ class LeftOut(NamedTuple):
     pareto_k: np.ndarray
     """``(observation,)``. It is NaN where the weights have no tail to fit."""
     is_trusted: np.ndarray
-    """Whether the weights pass the checks that any importance weights must, ``(observation,)``."""
+    """Whether the weights are even enough for the error bars to hold, ``(observation,)``."""
 
 
 class _Weights(NamedTuple):
@@ -51,6 +57,7 @@ def _weights_without(log_likelihood: np.ndarray, given: np.ndarray | None) -> _W
         weights *= given
     weights /= weights.mean(1, keepdims=True)
 
+    given_worth = weights.shape[1] if given is None else checks.weights_ess(given)
     pareto_k = np.full(len(weights), np.nan)
     is_measurable = np.ones(len(weights), bool)
     is_trusted = np.ones(len(weights), bool)
@@ -59,24 +66,32 @@ def _weights_without(log_likelihood: np.ndarray, given: np.ndarray | None) -> _W
         smoothed, pareto_k[row] = checks.pareto_smoothed(weights[row])
         stats = checks.WeightStats(pareto_k[row], checks.weights_ess(weights[row]))
         is_measurable[row] = not checks.do_few_weights_dominate(weights[row], stats)
-        is_trusted[row] = not checks.are_weights_degenerate(weights[row], stats)
+        keeps_worth = stats.weights_ess >= LEAST_TRUSTED_WORTH * given_worth
+        is_trusted[row] = keeps_worth and not checks.are_weights_degenerate(weights[row], stats)
         # Smoothing would change the given weights too, and that would pass for influence.
         if given is None:
             weights[row] = smoothed
     return _Weights(weights, pareto_k, is_measurable, is_trusted)
 
 
-def _steps(weights: np.ndarray, given: np.ndarray | None, series: np.ndarray) -> Step:
+def _steps(weights: np.ndarray, given: np.ndarray | None, influence: Influence) -> Step:
     """Return the step under each row of `weights`, as ``(observation, vector, category)``.
 
-    `series` is the influence, ``(vector, category, sample)``. The step is a difference on the same
-    draws, so its error comes only from how far the weights are from the `given` ones.
+    It is a difference on the same draws, so its error comes only from how far the weights are from
+    the `given` ones.
     """
+    samples = weights.shape[1]
     changes = weights - (1 if given is None else given)
-    deviations = batch_means(changes, series)
+    deviations = batch_means(changes, influence.series)
+
+    # The influence was divided by the mean of B^power, which the new weights change too.
+    mean_overlap = 1 - average(influence.losses, given)
+    new_mean_overlap = 1 - weights @ influence.losses.T / samples
+    deviations *= (mean_overlap / np.maximum(new_mean_overlap, TINY))[..., None]
+
     step = deviations.mean(0)
     # The step is a ratio, and a batch with more of the weight accounts for more of it.
-    weight_of_batch = batch_means(weights, np.ones(weights.shape[1]))
+    weight_of_batch = batch_means(weights, np.ones(samples))
     deviations -= weight_of_batch[..., None, None] * step
     square_deviations = 2 * np.einsum("ovk,govk->gov", step, deviations)
     return Step(
@@ -98,7 +113,7 @@ def leave_out(
     `weights` are those of the draws, and `risk` is ``(vector,)``.
     """
     without = _weights_without(log_likelihood, weights)
-    step = _steps(without.values, weights, influence.series)
+    step = _steps(without.values, weights, influence)
     share = share_of(step, risk, loss)
     moved_direction = unit(influence.direction + step.value)
     shift = moved_direction**2 - influence.direction**2
