@@ -214,10 +214,9 @@ def verdict(result: xr.Dataset) -> str:
     unmeasured = unmeasured_observations(result)
     reasons = left_out(result)
 
-    # What matters overall comes first, and then what matters only for some vector.
-    notable = [source for source in sources if _is_notable(source.overall)]
-    local = [source for source in sources if source not in notable and _is_notable(source.worst)]
-    notable += sorted(local, key=lambda source: -source.worst.share)
+    notable = [
+        source for source in sources if _is_notable(source.overall) or _is_notable(source.worst)
+    ]
     leader = notable[0] if notable else None
 
     is_all_measured = not unmeasured and not reasons
