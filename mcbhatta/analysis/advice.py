@@ -103,8 +103,9 @@ INFINITE_DISTANCE = (
     "metric='hellinger' (--metric)"
 )
 INFINITE_RATIO = (
-    "in some draws a share is zero, so the log ratio has no finite mean; use metric='difference' "
-    "(--metric), or add rare categories together with mb.aggregate"
+    "in some draws a share is zero or one, so the log ratio of the shares or of their odds has no "
+    "finite mean; use metric='difference' (--metric), or add rare categories together with "
+    "mb.aggregate"
 )
 WITH_GRADIENTS = (
     "; mb.add_gradients(trace, model) makes the errors smaller from the same draws, though only "

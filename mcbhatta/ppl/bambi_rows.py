@@ -27,9 +27,6 @@ AsInput = Callable[[np.ndarray], Any]
 # Bambi's name for the dim of the rows.
 ROW_DIM = "__obs__"
 
-# In these likelihoods the parent is the response's probabilities, even if the response is weighted.
-_LIKELIHOODS_OF_PARENT = ("Bernoulli", "Binomial", "Categorical", "Multinomial")
-
 
 # Names
 
@@ -48,13 +45,6 @@ def parameter_names(model: Any) -> list[str]:
 def _parent_name(model: Any) -> str:
     """Return the name of the response's main parameter."""
     return pymc_name(fitted_backend(model).components[model.family.likelihood.parent].component)
-
-
-def name_of_probabilities(model: Any) -> str | None:
-    """Return the name of the parameter that is the response's probabilities, if one is."""
-    if model.family.likelihood.name in _LIKELIHOODS_OF_PARENT:
-        return _parent_name(model)
-    return None
 
 
 def is_of_thresholds(model: Any, name: str) -> bool:

@@ -22,7 +22,12 @@ from pymc.backends.arviz import (
 from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.abstract import _icdf_helper
-from pymc.logprob.transforms import CircularTransform, LogOddsTransform, SimplexTransform
+from pymc.logprob.transforms import (
+    CircularTransform,
+    LogOddsTransform,
+    LogTransform,
+    SimplexTransform,
+)
 from pymc.model_graph import ModelGraph
 from pymc.pytensorf import rewrite_pregrad
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
@@ -191,6 +196,12 @@ def has_usual_transform(model: pm.Model, rv: Any) -> bool:
     return transform is None or type(transform) is type(_default_transform(rv.owner.op, rv))
 
 
+def is_unbounded(rv: Any) -> bool:
+    """Return whether a continuous variable's distribution covers the line, or its positive half."""
+    transform = _default_transform(rv.owner.op, rv)
+    return rv.dtype.startswith("float") and isinstance(transform, LogTransform | None)
+
+
 def is_angle(model: pm.Model, rv: Any) -> bool:
     """Return whether the variable's transform wraps it around a circle."""
     return isinstance(_transform(model, rv), CircularTransform)
@@ -295,10 +306,17 @@ def has_gradients(model: pm.Model) -> bool:
     return set(variables_by_method) == {pm.NUTS}
 
 
-def compile_jittered_start(model: pm.Model) -> Callable[[int], Point]:
-    """Return a function from a seed to a starting point, jittered as ``pm.sample`` does it."""
+def compile_jittered_start(
+    model: pm.Model, *, unconstrained: bool = True
+) -> Callable[[int], Point]:
+    """Return a function from a seed to a starting point, jittered as ``pm.sample`` does it.
+
+    Unless it is `unconstrained`, the point has the free variables' own names and values.
+    """
     continuous = {model.values_to_rvs[value] for value in model.continuous_value_vars}
-    return make_initial_point_fn(model=model, jitter_rvs=continuous)
+    return make_initial_point_fn(
+        model=model, jitter_rvs=continuous, return_transformed=unconstrained
+    )
 
 
 class StepMethods:

@@ -12,10 +12,14 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.labels.alignment import is_numbered
+from mcbhatta.adapter.read.candidates import candidates
 from mcbhatta.adapter.read.draws import Draws, as_point
 from mcbhatta.adapter.read.reading import read_draws
+from mcbhatta.adapter.read.trace import open_group
 from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.study_scores import STUDY_DIMS
 from mcbhatta.core.estimator.posterior import estimate_block
@@ -23,6 +27,8 @@ from mcbhatta.core.losses import unit
 from mcbhatta.ppl import bambi_models, pymc_internals
 from mcbhatta.ppl.cache import fingerprint, identity_of
 from mcbhatta.ppl.nutpie_sampling import NUTPIE_WITH_ARROW, has_nutpie
+from mcbhatta.ppl.prediction.plan import Prediction
+from mcbhatta.ppl.prediction.targets import has_probabilities
 from mcbhatta.ppl.pytensor_internals import (
     is_generator,
     is_shared,
@@ -31,6 +37,7 @@ from mcbhatta.ppl.pytensor_internals import (
     upstream,
 )
 from mcbhatta.simulation.echoes import refuse_echoes
+from mcbhatta.simulation.predictions import SHOWN_NAME, add_prediction
 from mcbhatta.simulation.refit import Recipe, compile_variable
 from mcbhatta.simulation.simulator import Simulator, describe_error, observations
 from mcbhatta.simulation.truths import Truths, Values, check_name, dims_and_labels, read_truths
@@ -80,6 +87,8 @@ class _ModelCopy(NamedTuple):
     """The same for every copy of one PyMC model."""
     bambi: Any
     """The Bambi model around it, if there is one."""
+    prediction: Prediction | None = None
+    """The prediction that was added to it, if that is what is studied."""
 
 
 def _pickled(model: pm.Model) -> bytes:
@@ -110,6 +119,13 @@ def _copy_of(model: Any, argument: str) -> _ModelCopy:
         bambi_models.match_predictions(bambi, copied)
         pickled = _pickled(copied)
     return _ModelCopy(model=copied, pickled=pickled, identity=identity_of(model), bambi=bambi)
+
+
+def _with_prediction(copy: _ModelCopy, var_name: Any, at: Any) -> tuple[_ModelCopy, str]:
+    """Return a fresh copy that has the prediction as a variable, and that variable's name."""
+    model = cloudpickle.loads(copy.pickled)
+    name, prediction = add_prediction(model, copy.bambi, var_name, at)
+    return copy._replace(model=model, pickled=_pickled(model), prediction=prediction), name
 
 
 def _constants(model: pm.Model) -> Values:
@@ -173,7 +189,7 @@ def _facts(fitted: pm.Model, simulator: Simulator) -> dict[str, Any]:
 # The studied variable
 
 
-def _read_trials(truths: Mapping[str, Any], var_name: Any, reading: dict[str, Any]) -> Draws:
+def _read_trials(truths: Mapping[Any, Any], var_name: Any, reading: dict[str, Any]) -> Draws:
     """Return the trial truths of the studied variable, read as the draws of a trace would be."""
     draws = read_draws(dict(truths), var_name, **reading)
     # This checks each truth, and explains one that is no probability vector.
@@ -186,14 +202,47 @@ def _read_trials(truths: Mapping[str, Any], var_name: Any, reading: dict[str, An
     return draws
 
 
-def _guessed_name(source: _ModelCopy, truths: Truths, reading: dict[str, Any]) -> Hashable:
-    """Return the name of the one variable whose truths are probabilities."""
-    candidates, _ = Simulator(source.model, truths, var_name=None).trials()
+def _guessed_name(source: _ModelCopy, truths: Truths, reading: dict[str, Any]) -> Hashable | None:
+    """Return the name of the one variable whose truths are probabilities.
+
+    If there is none, and the likelihood has probabilities that can be predicted, return None.
+    """
+    trials, _ = Simulator(source.model, truths, var_name=None).trials()
+    # A coefficient is no probability, even if its truth lies between 0 and 1.
     if source.bambi is not None:
-        # A coefficient is no probability, even if its truth lies between 0 and 1.
-        names = bambi_models.possible_probabilities(source.bambi)
-        candidates = {name: candidates[name] for name in names if name in candidates}
-    return _read_trials(candidates, None, reading).name
+        possible = bambi_models.possible_probabilities(source.bambi)
+        trials = {name: trials[name] for name in possible if name in trials}
+    observed = source.model.observed_RVs
+    if len(observed) > 1 or not has_probabilities(observed[0]):
+        return _read_trials(trials, None, reading).name
+    if not reading["normalize"]:
+        coefficients = [rv.name for rv in source.model.free_RVs if pymc_internals.is_unbounded(rv)]
+        trials = {name: values for name, values in trials.items() if name not in coefficients}
+
+    has_several = False
+    try:
+        names, _ = candidates(open_group(trials, "posterior"), reading)
+        has_several = len(names) > 1
+        return _read_trials(trials, None, reading).name
+    except InputError:
+        if has_several:
+            raise
+        return None
+
+
+def _is_of_prediction(model: pm.Model, var_name: Hashable | None, at: Any) -> bool:
+    """Return whether a prediction is to be studied, and not a variable that the model has."""
+    return at is not None or var_name in (None, *(rv.name for rv in model.observed_RVs))
+
+
+def _labelled_trials(
+    source: _ModelCopy, truths: xr.DataArray, var_name: Hashable, reading: dict[str, Any]
+) -> Draws:
+    """Return the trial truths of the studied variable as draws. A prediction brings its labels."""
+    if source.prediction is None:
+        return _read_trials({var_name: truths}, var_name, reading)
+    labelled = source.prediction.axes.label(truths.values, truths.dims[:2], SHOWN_NAME)
+    return _read_trials({SHOWN_NAME: labelled}, SHOWN_NAME, reading)
 
 
 # Checks
@@ -251,6 +300,20 @@ def _check_same_meaning(
         )
 
 
+def _check_same_axes(fitted: _ModelCopy, source: _ModelCopy) -> None:
+    """Raise if the two models label their predictions differently."""
+    if fitted.prediction is None or source.prediction is None:
+        return
+    fitted_labels = fitted.prediction.axes.indexes
+    source_labels = source.prediction.axes.indexes
+    for ours, theirs in zip(fitted_labels, source_labels, strict=False):
+        if not (is_numbered(ours) or is_numbered(theirs) or ours.equals(theirs)):
+            raise InputError(
+                f"The prediction has the labels {listing(ours)} in the model, and "
+                f"{listing(theirs)} in data_from. Give both the same coords."
+            )
+
+
 def _check_estimator(
     design: Design, name: str, estimator: UserEstimator, data_sets: list[Values]
 ) -> None:
@@ -303,6 +366,7 @@ def prepare_design(
     data_from: Any,
     var_name: Hashable | None,
     truth: Any,
+    at: Any,
     user_estimators: Mapping[str, UserEstimator],
     reading: dict[str, Any],
     fixed_inputs: bool,
@@ -320,12 +384,18 @@ def prepare_design(
     _refuse_weights(source)
 
     with uncompiled(), quiet_about_blas():
-        observed_by_model = {copy.model: observations(copy.model) for copy in (fitted, source)}
-        observed = observed_by_model[fitted.model]
+        observed = observations(fitted.model)
+        source_observed = observations(source.model)
         truths = read_truths(truth, source.model, var_name, source.bambi)
-        if var_name is None:
+        if var_name is None and at is None:
             var_name = _guessed_name(source, truths, reading)
+        if _is_of_prediction(fitted.model, var_name, at):
+            is_own_source = source is fitted
+            fitted, model_name = _with_prediction(fitted, var_name, at)
+            source = fitted if is_own_source else _with_prediction(source, var_name, at)[0]
+            var_name = model_name
         name = str(var_name)
+        observed_by_model = {fitted.model: observed, source.model: source_observed}
         for copied_model, observed_values in observed_by_model.items():
             check_name(var_name, copied_model, "var_name")
             if not fixed_inputs:
@@ -336,6 +406,7 @@ def prepare_design(
         if source is not fitted:
             truth_shape = trial_truths[name].shape[2:]
             _check_same_meaning(fitted.model, source.model, name, truth_shape)
+            _check_same_axes(fitted, source)
         constants = _constants(fitted.model)
 
     has_gradients = pymc_internals.has_gradients(fitted.model)
@@ -350,7 +421,7 @@ def prepare_design(
     design = Design(
         simulator=simulator,
         recipe=recipe,
-        trials=_read_trials(trial_truths, var_name, reading),
+        trials=_labelled_trials(source, trial_truths[name], name, reading),
         constants=constants,
         facts=_facts(fitted.model, simulator),
         has_mode=has_gradients,
@@ -358,4 +429,6 @@ def prepare_design(
     )
     for estimator_name, estimator in user_estimators.items():
         _check_estimator(design, estimator_name, estimator, trial_data)
+    if fitted.prediction is not None:
+        fitted.prediction.warn()
     return design

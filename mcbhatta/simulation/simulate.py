@@ -283,6 +283,7 @@ def simulate(
     var_name: Hashable | None = None,
     *,
     truth: Any = None,
+    at: Any = None,
     replications: int = 200,
     estimators: Any = None,
     loss: str | Sequence[str] = SQUARED,
@@ -311,10 +312,16 @@ def simulate(
     model : pm.Model or bambi.Model, or dict of them
         The model to fit. Every observed variable is simulated, so only the shapes of its data
         matter. The keys of a dict, such as sample sizes, become the dim ``design``.
+    var_name : str, optional
+        The variable to estimate. An observed variable stands for its probabilities, as in
+        `mb.predict`. By default it is the model's only probability vector, or else those.
     truth : trace or dict, optional
         By default each replication draws its truth from the prior, which gives the Bayes risk.
         With a trace, it takes a posterior draw. A dict of values by name fixes those variables,
         which gives the pointwise risk. Parameters that are not given come from their priors.
+    at : dict or DataFrame, optional
+        Score the predictions at these data, given as ``data`` is to `mb.predict`. A key that names
+        a dim gives its labels, as ``coords`` does there. The model is still fitted to its own rows.
     replications : int
         How many data sets to simulate, for each design.
     estimators : str, dict or list, optional
@@ -404,6 +411,7 @@ def simulate(
         prepare_design,
         var_name=var_name,
         truth=truth,
+        at=at,
         user_estimators=user_estimators,
         reading={"dim": dim, "binary": binary, "normalize": normalize},
         fixed_inputs=fixed_inputs,

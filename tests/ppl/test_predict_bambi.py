@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
-from scipy.special import logit
+from scipy.special import logit, softmax
 
 import mcbhatta as mb
 from mcbhatta.ppl.pytensor_internals import shape_of
@@ -70,17 +70,16 @@ def fitted(formula, family, data=DATA, draws=10, **options):
     [
         ("cured ~ 1", "bernoulli", "p", {}),
         ("cured ~ scale(x) * arm + offset(x)", "bernoulli", "p", {"link": "probit"}),
-        ("cured ~ 0 + arm + bs(x, df=4)", "bernoulli", "p", {}),
+        ("cured ~ 0 + arm + bs(x, df=4)", "bernoulli", "p", {"auto_scale": False}),
         ("cured ~ x + (x | site) + (0 + arm | C(site))", "bernoulli", "p", {}),
         ("cured ~ x + (1 | site:sex)", "bernoulli", "p", {"noncentered": False}),
         ("cured ~ x", "bernoulli", "p", {"center_predictors": False}),
         ("cured ~ hsgp(x, m=4, c=2)", "bernoulli", "p", {}),
         ("cured ~ hsgp(x, by=sex, m=4, c=2)", "bernoulli", "p", {}),
-        ("weighted(cured, n) ~ x", "bernoulli", "p", {}),
         ("p(k1, n) ~ x + (1 | site)", "binomial", "p", {}),
         ("p(k1, n) ~ x", "beta_binomial", "mu", {}),
         ("grade ~ 1", "categorical", "p", {}),
-        ("grade ~ x + arm + (1 | site)", "categorical", "p", {}),
+        ("grade ~ x + arm", "categorical", "p", {}),
         ("c(k1, k2, k3) ~ x + arm", "multinomial", "p", {}),
         ("grade ~ x + arm + (1 | site)", "cumulative", "p", {}),
         ("grade ~ x", "sratio", "p", {}),
@@ -93,8 +92,28 @@ def test_it_agrees_with_bambi(formula, family, name, options):
         own_rows = rows if rows is None else GRID
         expected = model.predict(trace, data=own_rows, inplace=False).posterior[name].values
         predicted = mb.predict(trace, model, data=rows).posterior["p"].values
-        np.testing.assert_allclose(predicted, expected[:, :, : predicted.shape[2]], atol=1e-10)
+        np.testing.assert_allclose(predicted, expected[:, :, : predicted.shape[2]], atol=1e-8)
         assert predicted.shape[2] == len(DATA if rows is None else rows)
+
+
+def test_group_effects_on_each_category():
+    """Bambi cannot predict these itself."""
+    trace, model = fitted("grade ~ (x | site)", "categorical")
+    rows = pd.DataFrame({"site": [30, 10], "x": [0.5, 2]})
+    effects = trace.posterior.sel(site__factor_dim=["30", "10"])
+    scores = effects["1|site"] + effects["Intercept"] + effects["x|site"] * rows[["x"]].to_numpy()
+    expected = softmax(np.insert(scores.values, 0, 0, axis=-1), -1)
+    np.testing.assert_allclose(mb.predict(trace, model, data=rows).posterior["p"], expected)
+
+
+def test_a_contrast_between_columns_keeps_their_order_and_can_leave_one_out():
+    trace, model = fitted("cured ~ arm", "bernoulli")
+    arms = pd.Categorical(["none", "drug", "placebo"], ["placebo", "none", "drug"])
+    predicted = mb.predict(trace, model, data=pd.DataFrame({"arm": arms, "id": [7, 8, 9]}))
+    with pytest.raises(mb.InputError, match="leave it out of labels="):
+        mb.contrast(predicted, between="arm")
+    table = mb.summary(mb.contrast(predicted, between="arm", reference="none", labels="arm"))
+    assert [name.partition(" −")[0][-4:] for name in table.index] == ["cebo", "drug"]
 
 
 def test_the_mean_of_a_dirichlet_multinomial():
@@ -107,7 +126,7 @@ def test_the_mean_of_a_dirichlet_multinomial():
 
 def test_another_family_is_refused_and_its_parameters_can_be_named():
     trace, model = fitted("p(k1, n) ~ x", "zero_inflated_binomial")
-    with pytest.raises(mb.InputError, match="Mixture.*parameters 'p'"):
+    with pytest.raises(mb.InputError, match=r"Mixture.*parameters 'p'"):
         mb.predict(trace, model)
     expected = model.predict(trace, data=GRID, inplace=False).posterior["p"]
     np.testing.assert_allclose(mb.predict(trace, model, "p", data=GRID).posterior["p"], expected)

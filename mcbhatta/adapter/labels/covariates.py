@@ -23,6 +23,7 @@ from mcbhatta.adapter.labels.alignment import (
 )
 from mcbhatta.adapter.labels.count_containers import as_labelled
 from mcbhatta.adapter.labels.labels import ROW_LABEL, Labelled, column_as_coord
+from mcbhatta.adapter.labels.placement import without_private_marks
 
 _PLAIN_ARRAY_REMEDY = " To match by position, pass a plain array."
 
@@ -129,7 +130,7 @@ def with_labels(array: Labelled, labels: Any, dims: Sequence[Hashable]) -> Label
     """Return the array with the user's `labels` as coords that name its rows.
 
     `labels` is a table with a row for each vector, or names some coords. `dims` are those that they
-    may lie along.
+    may lie along. They take the place of the labels that a prediction brings.
     """
     if labels is None:
         return array
@@ -143,7 +144,7 @@ def with_labels(array: Labelled, labels: Any, dims: Sequence[Hashable]) -> Label
     # Assigning an index anew would break up a stacked dim, so those coords are only marked. The
     # shallow copy keeps the marks off the user's own object.
     unindexed = {name: coord for name, coord in coords.items() if name not in array.xindexes}
-    array = array.assign_coords(unindexed).copy(deep=False)
+    array = without_private_marks(array).assign_coords(unindexed).copy(deep=False)
     for name, coord in coords.items():
         array.coords.variables[name].attrs = coord.attrs | {ROW_LABEL: 1}
     return array

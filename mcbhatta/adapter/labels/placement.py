@@ -17,7 +17,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from mcbhatta.adapter.labels.labels import ROW_LABEL
+from mcbhatta.adapter.labels.labels import ROW_LABEL, Labelled
 
 ORIGINAL_SUFFIX = "_original"
 
@@ -32,6 +32,15 @@ _SHOWN_NAME = "mcbhatta_label_name"
 def private_attrs(owner: Hashable, name: Hashable) -> dict[str, Any]:
     """Return the attrs of a coord that names the rows of one variable alone."""
     return {ROW_LABEL: 1, _OWNER: str(owner), _SHOWN_NAME: str(name)}
+
+
+def without_private_marks(array: Labelled) -> Labelled:
+    """Return a shallow copy of the array, whose private coords no longer name its rows."""
+    array = array.copy(deep=False)
+    for coord in array.coords.variables.values():
+        if _OWNER in coord.attrs:
+            coord.attrs = {key: value for key, value in coord.attrs.items() if key != ROW_LABEL}
+    return array
 
 
 def with_own_labels(array: Any) -> Any:
@@ -62,7 +71,7 @@ def _with_stored_labels(array: xr.DataArray, others: xr.Dataset) -> xr.DataArray
         while stored_name in others.variables or stored_name in array.coords:
             stored_name += "_"
         stored = coord.copy(deep=False)
-        stored.attrs = private_attrs(array.name, name)
+        stored.attrs = coord.attrs | private_attrs(array.name, name)
         array = array.drop_vars([name]).assign_coords({stored_name: stored})
     return array
 

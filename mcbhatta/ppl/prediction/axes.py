@@ -11,7 +11,7 @@ Categorical's categories. An axis without a name takes the first of these that a
 Lengths alone would not do in step 1: three covariates would then name three categories.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,11 @@ class Axes(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         """The length of each dim."""
         return tuple(self.coords[dim].size for dim in self.dims)
+
+    @property
+    def indexes(self) -> list[pd.Index]:
+        """The labels of each dim."""
+        return [self.coords[dim].to_index() for dim in self.dims]
 
     def label(self, values: Any, sample_dims: tuple[Hashable, ...], name: str) -> xr.DataArray:
         """Return the values ``(*sample dims, *dims)`` as a variable that states its categories."""
@@ -135,14 +140,16 @@ def _name_axes(
     return dims, []
 
 
-def _category_axis(target: Target, value: np.ndarray) -> int | None:
-    """Return the axis that holds the categories, or None if there is none."""
+def category_of(target: Target, value: np.ndarray, dims: tuple[str, ...]) -> str | None:
+    """Return `Axes.category`. For a deterministic, its `value` at one draw decides."""
     if target.has_categories is not None:
-        return value.ndim - 1 if target.has_categories else None
+        return dims[-1] if target.has_categories else COINS
+    if not ((value >= 0) & (value <= 1)).all():
+        return None
     for axis in reversed(range(value.ndim)):
         if value.shape[axis] > 1 and is_near_one(value.sum(axis)).all():
-            return axis
-    return None
+            return dims[axis]
+    return COINS
 
 
 # Their labels
@@ -178,14 +185,19 @@ def _labels_of(model: pm.Model, target: Target, new: NewData, dim: str, length: 
     return fitted
 
 
-def _check_coords_have_effect(model: pm.Model, new: NewData, dims: Mapping[str, bool]) -> None:
+def _check_coords_have_effect(
+    model: pm.Model, new: NewData, dims: tuple[str, ...], category: str | None
+) -> None:
     """Raise for labels in `coords` that would be ignored, or be put on unchanged values.
 
-    `dims` are those of the result, each with whether it holds the categories.
+    `dims` are those of the result.
     """
     group_dims = [choice.dim for choice in new.groups]
     given_lengths = {length for values in new.given.values() for length in values.shape}
-    row_dims = _dims_of_sources(model, [*model.observed_RVs, *pymc_internals.data_variables(model)])
+    data_dims = _dims_of_sources(
+        model, [*model.observed_RVs, *pymc_internals.data_variables(model)]
+    )
+    row_dims = {*dims, *data_dims} - {category}
     for dim, labels in new.labels.items():
         if dim not in model.coords and dim not in dims:
             raise InputError(
@@ -194,7 +206,7 @@ def _check_coords_have_effect(model: pm.Model, new: NewData, dims: Mapping[str, 
                 f"{suggestion(str(dim), model.coords)}"
             )
         is_unchanged = model.coords.get(dim) is None or labels.equals(fitted_labels(model, dim))
-        names_new_rows = len(labels) in given_lengths and not dims.get(dim, dim not in row_dims)
+        names_new_rows = dim in row_dims and len(labels) in given_lengths
         if not (is_unchanged or dim in group_dims or names_new_rows):
             raise InputError(
                 f"coords gives {dim!r} other labels than the model does, but neither a parameter "
@@ -213,19 +225,11 @@ def find_axes(
     """
     found_dims, caveats = _name_axes(model, target, new, value.shape, draw)
     dims = tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(found_dims))
-    category_axis = _category_axis(target, value)
-    _check_coords_have_effect(
-        model, new, {dim: axis == category_axis for axis, dim in enumerate(dims)}
-    )
+    category = category_of(target, value, dims)
+    _check_coords_have_effect(model, new, dims, category)
     coords: dict[Hashable, xr.Variable] = {}
-    for axis, (dim, length) in enumerate(zip(dims, value.shape, strict=True)):
+    for dim, length in zip(dims, value.shape, strict=True):
         # New data never change what the categories are.
-        changes = new._replace(given={}) if axis == category_axis else new
+        changes = new._replace(given={}) if dim == category else new
         coords[dim] = labels_as_coord(dim, _labels_of(model, target, changes, dim, length))
-
-    category = None
-    if category_axis is not None:
-        category = dims[category_axis]
-    elif target.has_categories is False or ((value >= 0) & (value <= 1)).all():
-        category = COINS
     return Axes(dims, coords, category), caveats

@@ -124,7 +124,7 @@ class OpenGraph(NamedTuple):
 def _resizable(variable: Any, dtype: str) -> Any:
     """Return a placeholder for a variable, whose axes may have any length unless they broadcast."""
     shape = [1 if length == 1 else None for length in variable.type.shape]
-    return pt.tensor(name=variable.name, dtype=dtype, shape=shape)
+    return pt.TensorType(dtype, shape)(variable.name)
 
 
 class Copier:

@@ -21,7 +21,13 @@ from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.alignment import find_each_label
 from mcbhatta.ppl import pymc_internals, pytensor_internals
-from mcbhatta.ppl.prediction.graphs import EVALUATION_ERRORS, Copier, Draw, length_values, sources_of
+from mcbhatta.ppl.prediction.graphs import (
+    EVALUATION_ERRORS,
+    Copier,
+    Draw,
+    length_values,
+    sources_of,
+)
 from mcbhatta.ppl.prediction.targets import dims_of
 from mcbhatta.ppl.pytensor_internals import distribution_parameters, inputs_of, is_shared, upstream
 
@@ -271,7 +277,7 @@ class Regrouper:
             entry_names.append(f"{rv.name}[{','.join(labels)}]")
         name = f"new {rv.name}"
         self.noise[name] = entry_names
-        flat_noise = copier.parameter(name, pt.vector(name=name))
+        flat_noise = copier.parameter(name, pt.TensorType("float64", (None,))(name))
         # A known entry takes the noise of some new one, and its fresh effect is then left unused.
         slots = np.cumsum(is_new).reshape(is_new.shape) - 1
         return flat_noise[copier.array(slots)]

@@ -13,9 +13,10 @@ import pymc as pm
 import xarray as xr
 
 from mcbhatta._errors import InputError, ModelWarning, listing, warn_user
+from mcbhatta.adapter.labels.labels import column_as_coord
 from mcbhatta.adapter.labels.placement import private_attrs
 from mcbhatta.ppl import bambi_models, bambi_rows
-from mcbhatta.ppl.prediction.axes import COINS, Axes, find_axes, labels_as_coord
+from mcbhatta.ppl.prediction.axes import Axes, category_of, find_axes, labels_as_coord
 from mcbhatta.ppl.prediction.graphs import EVALUATION_ERRORS, Copier, Draw, OpenGraph, length_values
 from mcbhatta.ppl.prediction.groups import (
     Regrouper,
@@ -104,13 +105,9 @@ def _bambi_target(model: Any, observed: Any) -> Target:
             f"The Bambi model has the response {response.name!r}, with formulas for "
             f"{listing(parameter_names)}, and no {observed!r}. Pass one of those, or leave it out."
         )
-    direct_name = bambi_rows.name_of_probabilities(model)
-    if observed in (None, response.name) and direct_name is not None:
-        observed = direct_name
     if observed in parameter_names and not bambi_rows.is_of_thresholds(model, observed):
         variable = inner[observed]
-        has_categories = variable.ndim > 1 if observed == direct_name else None
-        return Target(variable, (None,) * variable.ndim, has_categories)
+        return Target(variable, (None,) * variable.ndim, has_categories=None)
     if not has_probabilities(response):
         remedy = (
             f"If one of its parameters {listing(parameter_names)} is the probability that you "
@@ -120,33 +117,31 @@ def _bambi_target(model: Any, observed: Any) -> Target:
     return probabilities_of(response)
 
 
-def _column_as_coord(column: pd.Series, dim: str, owner: str) -> xr.Variable:
-    """Return a column of the new data as a coord that names the rows, and that can be saved."""
-    values = column.to_numpy(copy=True)
+def _row_label(column: pd.Series, dim: str, owner: str) -> xr.Variable:
+    """Return a column of the new data as a private coord of the prediction, which can be saved."""
+    coord = column_as_coord(column, dim)
+    values = coord.values.copy()
     if values.dtype.kind == "O":
         values = np.array([str(value) for value in values])
-    return xr.Variable([dim], values, attrs=private_attrs(owner, column.name))
+    return xr.Variable([dim], values, attrs=coord.attrs | private_attrs(owner, column.name))
 
 
 def _bambi_axes(
     model: Any, frame: pd.DataFrame, target: Target, value: np.ndarray, name: str
 ) -> Axes:
     """Return the axes of a prediction from a Bambi model, whose `value` at one draw is given."""
-    rows = bambi_rows.ROW_DIM
-    dims = [rows]
-    coords: dict[Hashable, xr.Variable] = {rows: xr.Variable([rows], np.arange(len(frame)))}
-    is_probability = ((value >= 0) & (value <= 1)).all()
-    category = COINS if target.has_categories is False or is_probability else None
+    labels_by_dim: dict[str, pd.Index] = {bambi_rows.ROW_DIM: pd.RangeIndex(len(frame))}
     if value.ndim > 1:
         levels_dim = bambi_rows.category_dim(model)
-        dims.append(levels_dim)
-        levels = fitted_labels(bambi_models.pymc_model(model), levels_dim)
-        coords[levels_dim] = labels_as_coord(levels_dim, levels)
-        category = levels_dim if target.has_categories else None
+        labels_by_dim[levels_dim] = fitted_labels(bambi_models.pymc_model(model), levels_dim)
+    coords: dict[Hashable, xr.Variable] = {}
+    for dim, labels in labels_by_dim.items():
+        coords[dim] = labels_as_coord(dim, labels)
     for column_name, column in frame.rename(columns=str).items():
         if column_name not in coords:
-            coords[column_name] = _column_as_coord(column, rows, name)
-    return Axes(tuple(dims), coords, category)
+            coords[column_name] = _row_label(column, bambi_rows.ROW_DIM, name)
+    dims = tuple(labels_by_dim)
+    return Axes(dims, coords, category_of(target, value, dims))
 
 
 def _plan_for_bambi(
