@@ -277,7 +277,7 @@ class Regrouper:
             entry_names.append(f"{rv.name}[{','.join(labels)}]")
         name = f"new {rv.name}"
         self.noise[name] = entry_names
-        flat_noise = copier.parameter(name, pt.vector(name=name))
+        flat_noise = copier.parameter(name, pt.TensorType("float64", (None,))(name))
         # A known entry takes the noise of some new one, and its fresh effect is then left unused.
         slots = np.cumsum(is_new).reshape(is_new.shape) - 1
         return flat_noise[copier.array(slots)]
