@@ -137,7 +137,7 @@ def noise_rows(runs: int) -> Iterator[list[str]]:
             trace = {"p": p, "lprior": unrelated[..., 0], "log_lik": unrelated[..., 1:]}
             table = mb.summary(mb.sensitivity(trace, "p"), round_to="none")
             rows = table[table.index.str.match("without|prior")]
-            seem_clear.append((rows["note"] == "").any())
+            seem_clear.append(not rows["note"].str.startswith("within").all())
             largest.append(rows["share"].max())
         yield [f"{correlation:g}", percent(np.array(seem_clear)), f"{100 * np.mean(largest):.2f}"]
 

@@ -176,7 +176,7 @@ def is_standardised(rv: Any) -> bool:
     """Return whether a variable with fixed parameters is bell-shaped about 0, with a scale of 1."""
     if is_made_by(rv, pm.Normal.rv_type | pm.StudentT.rv_type):
         *_, location, scale = distribution_parameters(rv)
-        departures = [location, scale - 1]
+        departures = [abs(location), scale - 1]
     elif is_made_by(rv, pm.ZeroSumNormal.rv_type):
         scale, _support_shape = distribution_parameters(rv)
         departures = [scale - 1]

@@ -106,7 +106,7 @@ def sensitivity(
     >>> trace = {"p": p, "lprior": 20 * np.log(p * (1 - p)), "log_lik": log_lik}
     >>> result = mb.sensitivity(trace, "p")
     >>> mb.summary(result).index[0]
-    'prior of lprior'
+    'prior in lprior'
     >>> round(result["prior_shift"].item(), 2)
     0.04
     """

@@ -160,7 +160,7 @@ def test_noise_is_not_reported_as_influence(rng):
     assert result["observation_share"].mean() < 0.5 * np.nanmean(plain) / result["risk"]
     table = mb.summary(result)
     notes = table["note"][table.index.str.match("without|prior")]
-    assert set(notes) == {"within MC noise"}
+    assert notes.str.startswith("within MC noise").all()
     assert result.attrs["verdict"].startswith("Nothing that was measured matters much")
 
 
@@ -216,7 +216,7 @@ def test_a_vector_that_few_rows_or_mostly_its_prior_inform_has_no_robust_risk(rn
     log_lik = [np.log(draws) @ rows.T for draws, (rows, _) in zip(p, parts, strict=True)]
     result = mb.sensitivity({"p": np.stack(p, 2), "log_lik": np.concatenate(log_lik, -1)}, "p")
     assert result["robust_risk"].isnull().values.tolist() == [False, True, True]
-    assert f"{SCATTER} in 2 of 3 vectors (too few" in result.attrs["verdict"]
+    assert f"{SCATTER} in 2 of 3 vectors (they rest on few" in result.attrs["verdict"]
 
 
 # Weights, gradients and the other sources
@@ -316,7 +316,7 @@ def test_many_vectors_give_the_overall_share_and_the_worst(rng):
     assert result["prior_share"].dims == ("prior", "observation_original")
     estimate, risk = exact(counts + 4), mb.exact.dirichlet(counts + 4)["risk"].values
     losses = loss_between(estimate, estimate + exact_shift(counts, 4))
-    row = mb.summary(result).loc["prior of lprior"]
+    row = mb.summary(result).loc["prior in lprior"]
     assert row["share"] == pytest.approx(losses.sum() / risk.sum(), abs=3 * row["mcse"])
     assert row["worst"] == "p[tiny]"
     assert row["worst_share"] == pytest.approx(losses[1] / risk[1], abs=3 * row["worst_mcse"])

@@ -56,9 +56,9 @@ def test_every_format_has_the_same_shares(run, tmp_path):
 
     share = result["prior_share"].item()
     frame = pd.read_csv(io.StringIO(run("--loss 1-B --format csv").stdout), index_col="source")
-    assert frame.loc["prior of lprior", "share"] == pytest.approx(share)
+    assert frame.loc["prior in lprior", "share"] == pytest.approx(share)
     document = json.loads(run("--loss 1-B --format json").stdout)
     assert document["verdict"] == result.attrs["verdict"]
     assert document["rows"][0]["share"] is None
-    line = next(line for line in run("--loss 1-B").stdout.splitlines() if "of lprior " in line)
+    line = next(line for line in run("--loss 1-B").stdout.splitlines() if "in lprior " in line)
     assert float(line.split()[3]) == pytest.approx(100 * share, rel=0.02)

@@ -20,8 +20,10 @@ from mcbhatta.adapter.read.sample_dims import find_sample_dims, name_axes
 from mcbhatta.adapter.read.trace import Group, open_group
 from mcbhatta.core.execution.parallel import cover_batch
 
+STAN_PRIOR = "lprior"
+
 # ArviZ's group, and Stan's variable, for each kind of term.
-_PRIOR_NAMES = ("log_prior", "lprior")
+_PRIOR_NAMES = ("log_prior", STAN_PRIOR)
 _LIKELIHOOD_NAMES = ("log_likelihood", "log_lik")
 
 _NOTHING_STORED = (

@@ -16,6 +16,7 @@ import xarray as xr
 from scipy.special import ndtr, ndtri
 
 from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.adapter.read.log_terms import STAN_PRIOR
 from mcbhatta.analysis.results import LEAST_DIVISOR, Z_95, is_result
 
 # So many observations are listed, and as many of those that cannot be measured. More would bury
@@ -32,7 +33,7 @@ CAVEAT = "caveat"
 
 SCATTER = "scatter beyond the model"
 TOO_INFLUENTIAL = "too influential to measure"
-_FEW_INFORM = "too few observations inform"
+_ON_FEW = "on few observations, or on a prior"
 
 
 class Kind(Enum):
@@ -76,10 +77,12 @@ class Source(NamedTuple):
     @property
     def title(self) -> str:
         """What the table calls it."""
+        # Stan's lprior is no parameter, but holds the priors of them all.
+        preposition = "in" if self.name == STAN_PRIOR else "of"
         titles = {
             Kind.MONTE_CARLO: "Monte Carlo error",
             Kind.MEAN: "the mean instead",
-            Kind.PRIOR: f"prior of {self.name}",
+            Kind.PRIOR: f"prior {preposition} {self.name}",
             Kind.OBSERVATION: f"without {self.name}",
             Kind.SCATTER: SCATTER,
         }
@@ -128,13 +131,13 @@ def left_out(result: xr.Dataset) -> dict[str, str]:
 
     is_unjudged = result["robust_risk"].isnull()
     if is_unjudged.all() and "the observations" in reasons:
-        reasons[SCATTER] = "it needs the observations"
+        reasons[SCATTER] = reasons["the observations"]
     elif is_unjudged.all():
-        vectors = "any one vector" if is_unjudged.size > 1 else result.attrs["var_name"]
-        reasons[SCATTER] = f"{_FEW_INFORM} {vectors}"
+        vectors = "each vector" if is_unjudged.size > 1 else result.attrs["var_name"]
+        reasons[SCATTER] = f"{vectors} rests {_ON_FEW}"
     elif is_unjudged.any():
         subject = f"{SCATTER} in {int(is_unjudged.sum())} of {is_unjudged.size} vectors"
-        reasons[subject] = f"{_FEW_INFORM} them"
+        reasons[subject] = f"they rest {_ON_FEW}"
     return reasons
 
 
@@ -240,8 +243,18 @@ def _measured_observations(result: xr.Dataset, risks: np.ndarray) -> list[Source
         name = str(result["observation"].values[position])
         widened_errors = widening * shares.mcse[position]
         own = _Shares(shares.value[position], widened_errors, shares.is_reliable[position])
-        sources.append(_source(Kind.OBSERVATION, name, own, risks)._replace(position=int(position)))
+        source = _source(Kind.OBSERVATION, name, own, risks)
+        note = "" if own.is_reliable.any() else "may be too low"
+        sources.append(source._replace(position=int(position), note=note))
     return sources
+
+
+def observations_over(result: xr.Dataset, limit: float) -> set[int]:
+    """Return the positions of the observations whose share in some vector is clear and so large."""
+    shares = _stored_shares(result, "observation", "observation")
+    errors_needed = _errors_for_largest(max(shares.value.size, 1))
+    is_over = (shares.value >= limit) & (shares.value > errors_needed * shares.mcse)
+    return set(np.flatnonzero(is_over.any(1)).tolist())
 
 
 def unmeasured_observations(result: xr.Dataset) -> list[str]:

@@ -39,8 +39,8 @@ def _row_of(result: xr.Dataset, source: Source) -> dict[str, Any]:
         row["worst"] = vector_name(result, source.worst_vector)
         row["worst_share"] = source.worst.share
         row["worst_mcse"] = source.worst.mcse
-    elif not source.note:
-        row["note"] = "within MC noise"
+    elif source.worst_vector is not None:
+        row["note"] = ", but ".join(filter(None, ["within MC noise", source.note]))
     return row
 
 

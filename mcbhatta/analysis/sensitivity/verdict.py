@@ -18,6 +18,7 @@ from mcbhatta.analysis.sensitivity.sources import (
     Source,
     left_out,
     measured_sources,
+    observations_over,
     unmeasured_observations,
     variable_of,
     vector_name,
@@ -58,7 +59,7 @@ def _subject(source: Source) -> str:
     subjects = {
         Kind.MONTE_CARLO: "the Monte Carlo error",
         Kind.MEAN: "reporting the mean instead",
-        Kind.PRIOR: f"the prior of {source.name}",
+        Kind.PRIOR: f"the {source.title}",
         Kind.OBSERVATION: f"the observation {source.name}",
         Kind.SCATTER: "scatter beyond what the model allows",
     }
@@ -161,8 +162,8 @@ def _main_sentence(
     return f"{opening}; the largest source is {_subject(largest)}, at {_finding(result, largest)}."
 
 
-def _clause_on_others(others: list[Source]) -> str:
-    """Return the clause that names the other sources that matter."""
+def _clause_on_others(others: list[Source], total: int) -> str:
+    """Return the clause that names some other sources that matter, of which there are `total`."""
     phrases = []
     for source in others[:_MOST_NAMED]:
         size = percent(source.overall.share)
@@ -170,17 +171,20 @@ def _clause_on_others(others: list[Source]) -> str:
             size = f"{percent(source.worst.share)} for one vector"
         subject = source.name if source.kind is Kind.OBSERVATION else _subject(source)
         phrases.append(f"{subject} ({size})")
-    verb = "matters" if len(others) == 1 else "matter"
-    return f"{_joined(phrases, len(others))} also {verb}"
+    verb = "matters" if total == 1 else "matter"
+    return f"{_joined(phrases, total)} also {verb}"
 
 
 def _sentence_on_the_rest(
-    sources: list[Source], notable: list[Source], unmeasured: list[str]
+    result: xr.Dataset, sources: list[Source], notable: list[Source], unmeasured: list[str]
 ) -> list[str]:
     """Return the sentence on what else matters or may, and on priors that do not, if any."""
     clauses = []
-    if len(notable) > 1:
-        clauses.append(_clause_on_others(notable[1:]))
+    others = notable[1:]
+    if others:
+        listed = {source.position for source in notable if source.kind is Kind.OBSERVATION}
+        unlisted = observations_over(result, NOTABLE_SHARE) - listed
+        clauses.append(_clause_on_others(others, len(others) + len(unlisted)))
     priors = [source for source in sources if source.kind is Kind.PRIOR]
     if notable and priors and all(_is_surely_small(prior) for prior in priors):
         largest = max(prior.worst.share for prior in priors)
@@ -222,7 +226,7 @@ def verdict(result: xr.Dataset) -> str:
     is_all_measured = not unmeasured and not reasons
     sentences = [
         _main_sentence(result, sources, leader, is_all_measured=is_all_measured),
-        *_sentence_on_the_rest(sources, notable, unmeasured),
+        *_sentence_on_the_rest(result, sources, notable, unmeasured),
         *_sentence_on_left_out(reasons),
     ]
     if CAVEAT in result.attrs:
