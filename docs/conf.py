@@ -45,6 +45,7 @@ SECTIONS = {
         [
             "guide",
             "gradients",
+            "sensitivity",
             "simulation",
             "inputs",
             "sparse",

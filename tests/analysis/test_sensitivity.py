@@ -377,6 +377,7 @@ def test_the_terms_are_matched_with_the_draws(groups, monkeypatch, form):
         cut = {name: group.chunk(draw=100) for name, group in cut.items()}
     elif form == "in blocks":
         monkeypatch.setattr("mcbhatta.analysis.sensitivity.result._BLOCK_VALUES", 5000)
+        monkeypatch.setattr("mcbhatta.analysis.sensitivity.result._FEWEST_IN_BLOCK", 1)
     else:
         arrays = {"p": cut["posterior"]["p"], "lprior": cut["log_prior"]["p"]}
         arrays["log_lik"] = cut["log_likelihood"]["eaten"]

@@ -61,6 +61,22 @@ def test_pymc_describes_its_variables(model):
     assert isinstance(pymc_internals.oldest_nutpie(), tuple)
 
 
+def test_pymc_shows_which_distributions_are_improper_or_standardised():
+    standard = [pm.Normal.dist(), pm.StudentT.dist(3), pm.ZeroSumNormal.dist(shape=3)]
+    others = [pm.Normal.dist(1), pm.StudentT.dist(1, sigma=2), pm.ZeroSumNormal.dist(2, shape=3)]
+    assert all(map(pymc_internals.is_standardised, standard))
+    assert not any(map(pymc_internals.is_standardised, others))
+    assert all(map(pymc_internals.is_improper, [pm.Flat.dist(), pm.HalfFlat.dist()]))
+    assert not pymc_internals.is_improper(pm.Uniform.dist())
+
+
+def test_pytensor_shows_what_an_array_was_rearranged_from():
+    x = pt.matrix("x")
+    rearranged = pt.specify_shape(x.T[[0, 1]][1:].cumsum(0).reshape((-1,)), 3).copy()
+    assert pytensor_internals.rearranged_from(rearranged) is x
+    assert pytensor_internals.rearranged_from(pt.exp(x)[0]) is not x
+
+
 def test_pymc_gives_what_a_trace_holds(model):
     coords, dims = pymc_internals.trace_coords_and_dims(model)
     assert list(coords["side"]) == ["a", "b"]

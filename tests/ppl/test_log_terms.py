@@ -79,6 +79,7 @@ def test_a_selection_of_draws_in_any_order_through_a_file(model, groups, stored,
     monkeypatch.setattr(spool, "_BYTES_IN_MEMORY", 1000)
     monkeypatch.setattr(spool, "_STRIPE_VALUES", 3500)
     monkeypatch.setattr("mcbhatta.analysis.sensitivity.result._BLOCK_VALUES", 10_000)
+    monkeypatch.setattr("mcbhatta.analysis.sensitivity.result._FEWEST_IN_BLOCK", 1)
     groups["posterior"] = groups["posterior"].isel(draw=slice(None, None, -1)).copy(deep=True)
     groups["posterior"]["p"][2] = np.nan
     coords = {"chain": [3, 0]}

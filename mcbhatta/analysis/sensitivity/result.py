@@ -7,6 +7,7 @@ is a difference between two plain estimates from the same draws, so gradients do
 import math
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,13 +42,17 @@ from mcbhatta.core.records import map_arrays
 from mcbhatta.core.regret import SMALLEST_RISK, compare_block
 from mcbhatta.core.sensitivity.batches import BATCHES
 from mcbhatta.core.sensitivity.observations import LeftOut, leave_out
-from mcbhatta.core.sensitivity.priors import influence_block, prior_block
+from mcbhatta.core.sensitivity.priors import prior_block
 from mcbhatta.core.sensitivity.scatter import RobustRisk, Scatter
-from mcbhatta.core.sensitivity.shares import Risk, Share, share_of
+from mcbhatta.core.sensitivity.shares import Risk, Share, influence_block, share_of
 
 # The arrays of a block of observations hold about this many values each, which is 16 MB. Larger
 # blocks leave the cache, and smaller ones spend more time in Python.
 _BLOCK_VALUES = 2_000_000
+
+# Each block reads all the influence series, so with many vectors it has this many observations even
+# so. Its arrays are then as large as the series of 640 draws.
+_FEWEST_IN_BLOCK = 32
 
 # The influence series are held twice while their blocks are put together.
 _COPIES_OF_INFLUENCE = 2
@@ -229,19 +234,20 @@ def _sweep_observations(
     flat_risk = map_arrays(flattened, risk)
     scatter = Scatter(influence, draws.weights)
     values_per_observation = max(influence.series.shape[-1], BATCHES * vectors * categories)
+    block_size = max(_BLOCK_VALUES // values_per_observation, _FEWEST_IN_BLOCK)
     done = 0
     with progress("Leaving out observations") as report:
-        for block in terms.likelihood_blocks(max(_BLOCK_VALUES // values_per_observation, 1)):
+        for block in terms.likelihood_blocks(block_size):
             rows = slice(done, done + len(block))
             of_block = leave_out(block, influence, draws.weights, flat_risk, loss)
-            map_arrays(lambda whole, part, rows=rows: _store(whole, rows, part), effects, of_block)
+            map_arrays(partial(_store, rows), effects, of_block)
             scatter.add(block)
             done = rows.stop
             report(done, count)
     return effects, scatter.robust_risk(loss)
 
 
-def _store(whole: np.ndarray, rows: slice, part: np.ndarray) -> np.ndarray:
+def _store(rows: slice, whole: np.ndarray, part: np.ndarray) -> np.ndarray:
     """Write `part` into some rows of `whole`, and return that."""
     whole[rows] = part
     return whole

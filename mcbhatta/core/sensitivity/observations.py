@@ -14,8 +14,7 @@ from mcbhatta.core.mcse import checks
 from mcbhatta.core.mcse.series import average
 from mcbhatta.core.roots import TINY
 from mcbhatta.core.sensitivity.batches import batch_means, squared_error
-from mcbhatta.core.sensitivity.priors import Influence
-from mcbhatta.core.sensitivity.shares import Risk, Share, Step, share_of
+from mcbhatta.core.sensitivity.shares import Influence, Risk, Share, Step, share_of
 
 # The weights are trusted if they keep this part of the draws' worth. With less, the smoothing and
 # the tail that was not met leave the share too low by more than its error bar allows.

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbhatta.core.estimator.error_bars import Linearised
 from mcbhatta.core.estimator.posterior import Posterior
 from mcbhatta.core.execution.job import Job
 from mcbhatta.core.mcse.series import SeriesStats, cautious_variance
@@ -37,45 +36,30 @@ class PriorEffect(NamedTuple):
     step: Step
 
 
-class Influence(NamedTuple):
-    """The plain estimate of each vector, and its series."""
-
-    direction: np.ndarray
-    """``(vector, category)``."""
-    series: np.ndarray
-    """φ, as ``(vector, category, sample)``. Its weighted mean is zero."""
-    losses: np.ndarray
-    """``(vector, sample)``."""
-
-
-def influence_block(block: Posterior, job: Job, positions: np.ndarray) -> Influence:
-    """Return the estimate of each vector with its whole series, which no gradients correct."""
-    fit = block.fit(job)
-    return Influence(direction=fit.solution.direction, series=fit.influence, losses=fit.losses)
-
-
-def _weighted_series(fit: Linearised, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the series whose plain means have the errors of the direction and of the estimate."""
-    of_direction = fit.influence * weights
-    return of_direction, 2 * fit.solution.direction[..., None] * of_direction
-
-
 def prior_block(
     block: Posterior, job: Job, positions: np.ndarray, *, log_prior: np.ndarray
 ) -> PriorEffect:
     """Return the effect of one prior on each vector. `log_prior` is ``(sample,)``, and varies."""
     fit = block.fit(job)
+    direction = fit.solution.direction
+    weights = np.ones(len(log_prior)) if job.weights is None else job.weights
     change = LOG_OF_DOUBLING * (log_prior - job.average(log_prior))
-    step = job.average(fit.influence * change)
+    step = fit.influence @ (weights * change) / len(change)
 
-    weights = np.ones(len(change)) if job.weights is None else job.weights
     tilt = LARGEST_TILT / np.abs(change).max()
     tilted_weights = weights * (1 + tilt * change)
     tilted_fit = block.fit(job._replace(weights=tilted_weights))
-    direction_before, estimate_before = _weighted_series(fit, weights)
-    direction_after, estimate_after = _weighted_series(tilted_fit, tilted_weights)
-    step_series = (direction_after - direction_before) / tilt
-    shift_series = (estimate_after - estimate_before) / tilt
+    tilted_direction = tilted_fit.solution.direction
+
+    # The series of the direction is wφ, and that of the estimate is 2a·wφ. Their derivatives are
+    # written over the two influences, which are each as large as the draws.
+    weighted_influence = np.multiply(fit.influence, weights, out=fit.influence)
+    step_series = np.multiply(tilted_fit.influence, tilted_weights, out=tilted_fit.influence)
+    step_series -= weighted_influence
+    step_series /= tilt
+    shift_series = weighted_influence
+    shift_series *= 2 * (tilted_direction - direction)[..., None] / tilt
+    shift_series += 2 * tilted_direction[..., None] * step_series
     square_series = 2 * np.einsum("vk,vkn->vn", step, step_series)
 
     # The weights are in the series already.
@@ -83,7 +67,7 @@ def prior_block(
     shift_stats = unweighted.stats(shift_series)
     # A product with a log density has a long tail, so the bars get a margin.
     return PriorEffect(
-        shift=2 * fit.solution.direction * step,
+        shift=2 * direction * step,
         shift_mcse=np.sqrt(cautious_variance(shift_stats)),
         shift_stats=shift_stats,
         step=Step(

@@ -19,8 +19,7 @@ from mcbhatta.core.mcse.series import average
 from mcbhatta.core.regret import SMALLEST_RISK
 from mcbhatta.core.roots import TINY
 from mcbhatta.core.sensitivity.batches import batch_means, squared_error
-from mcbhatta.core.sensitivity.priors import Influence
-from mcbhatta.core.sensitivity.shares import loss_of_step
+from mcbhatta.core.sensitivity.shares import Influence, loss_of_step
 
 # The leverage must be spread as over this many equal observations. A variance from fewer is
 # uncertain by more than half of itself.

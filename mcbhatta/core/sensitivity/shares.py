@@ -1,11 +1,30 @@
-"""From a noisy step of the direction to its share of the risk."""
+"""The influence series from which steps are found, and the share of the risk of a noisy step."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from mcbhatta.core.estimator.posterior import Posterior
+from mcbhatta.core.execution.job import Job
 from mcbhatta.core.losses import Loss
 from mcbhatta.core.regret import SMALLEST_RISK
+
+
+class Influence(NamedTuple):
+    """The plain estimate of each vector, and its series."""
+
+    direction: np.ndarray
+    """``(vector, category)``."""
+    series: np.ndarray
+    """φ, as ``(vector, category, sample)``. Its weighted mean is zero."""
+    losses: np.ndarray
+    """``(vector, sample)``."""
+
+
+def influence_block(block: Posterior, job: Job, positions: np.ndarray) -> Influence:
+    """Return the estimate of each vector with its whole series, which no gradients correct."""
+    fit = block.fit(job)
+    return Influence(direction=fit.solution.direction, series=fit.influence, losses=fit.losses)
 
 
 class Step(NamedTuple):
