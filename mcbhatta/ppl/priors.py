@@ -22,7 +22,7 @@ from mcbhatta.ppl.pytensor_internals import (
 )
 
 _IMPROPER = "it is improper"
-_OFFSET = "it only standardises the effects of a hierarchy"
+_OFFSET = "it is a hierarchy's standard offset"
 
 
 def _parameters_behind(model: pm.Model, variables: list[Any]) -> set[Any]:

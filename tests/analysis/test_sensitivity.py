@@ -330,7 +330,7 @@ def test_what_cannot_be_judged_is_named(groups):
     assert list(result["prior"]) == ["p"]
     assert result.sizes["observation"] == 0
     assert "the prior of uniform (it is flat)" in result.attrs["verdict"]
-    assert f"observations and {SCATTER} (the likelihood is the one term eaten)" in result.attrs["verdict"]
+    assert f"observations and {SCATTER} (the likelihood is one joint term)" in result.attrs["verdict"]
     assert mb.summary(result).loc["prior of uniform", "note"] == "not judged: it is flat"
 
 

@@ -101,7 +101,7 @@ def _with_what_can_be_judged(terms: LogTerms) -> LogTerms:
             left_out[f"the prior of {name}"] = "it is flat"
     observations = terms.observations
     if len(observations) == 1:
-        left_out["the observations"] = f"the likelihood is the one term {observations[0]}"
+        left_out["the observations"] = "the likelihood is one joint term"
         observations = []
     return terms._replace(priors=priors, observations=observations, left_out=left_out)
 

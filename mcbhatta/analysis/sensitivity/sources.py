@@ -287,7 +287,7 @@ def _scatter(result: xr.Dataset, risks: np.ndarray) -> list[Source]:
     shares = _Shares(excesses, errors, _flat(result, "risk_reliable")[judged])
     source = _source(Kind.SCATTER, "", shares, risks)
 
-    note = f"the robust risk is {parts @ ratios:.2f} times the risk"
+    note = f"robust risk {parts @ ratios:.2f} times the risk"
     if not excesses.any():
         overall = Amount(0.0, source.overall.mcse)
         note += ", within chance" if parts @ ratios > 1 else ""
