@@ -19,6 +19,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from scipy.special import softmax
 
 import mcbhatta as mb
 from benchmarks import real_models
@@ -29,6 +30,9 @@ REFIT_DRAWS = 10_000
 
 # So many observations are refitted for their measured shares, and as many for their Pareto k.
 TOP = 3
+
+# The true effects of simulated choices, ``(column of the design, choice)``.
+EFFECTS = np.array([[0.3, -0.8, 0.5], [0.2, 0.2, -0.4], [0.9, 0.7, -1.6]])
 
 
 def cbpp(folder: Path) -> pm.Model:
@@ -43,7 +47,7 @@ def cbpp(folder: Path) -> pm.Model:
     return model
 
 
-def work_model(covariates: np.ndarray, outcomes: np.ndarray) -> pm.Model:
+def work_model(covariates: np.ndarray, outcomes: Any) -> pm.Model:
     """A choice among three by income, in tens from 15, and children. p is for a grid of 24."""
     incomes = (np.linspace(1, 45, 12) - 15) / 10
     grid = np.array([[income, children] for children in (0, 1) for income in incomes])
@@ -60,6 +64,15 @@ def womenlf(folder: Path) -> pm.Model:
     table = pd.read_csv(next(folder.rglob("womenlf.csv")))
     covariates = np.column_stack([(table["hincome"] - 15) / 10, table["children"] == "present"])
     return work_model(covariates, pd.factorize(table["partic"])[0])
+
+
+def simulated_design(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Return a constant and two covariates that are spread about as those of Womenlf are."""
+    return np.column_stack([np.ones(count), rng.normal(0, 0.7, count), rng.random(count) < 0.7])
+
+
+def simulated_choices(rng: np.random.Generator, design: np.ndarray) -> np.ndarray:
+    return rng.multinomial(1, softmax(design @ EFFECTS, axis=1)).argmax(1)
 
 
 def sample(compiled: Any, seed: int, draws: int = 1000) -> Any:
@@ -145,6 +158,25 @@ def nuts_coverage_rows(runs: int) -> Iterator[list[str]]:
         yield [prior, *(f"{100 * share:.0f}" for share in shares)]
 
 
+def false_alarm_rows(runs: int) -> Iterator[list[str]]:
+    """Yield how often a regression that is right is said to have scatter beyond the model."""
+    rng = np.random.default_rng(1)
+    design = simulated_design(rng, 100)
+    outcomes = pytensor.shared(simulated_choices(rng, design), "outcomes")
+    model = work_model(design[:, 1:], outcomes)
+    compiled = nutpie.compile_pymc_model(model)
+    ratios = []
+    is_reported = []
+    for seed in range(runs):
+        outcomes.set_value(simulated_choices(rng, design))
+        trace = sample(compiled.with_data(outcomes=outcomes.get_value()), seed, 500)
+        result = mb.sensitivity(trace, "p", model=model)
+        ratios.append((result["robust_risk"] / result["risk"]).values)
+        is_reported.append((mb.summary(result).filter(regex="^scatter", axis=0)["share"] > 0).any())
+    shares = np.isnan(ratios).mean(), np.mean(is_reported)
+    yield [f"{np.nanmean(ratios):.2f}", *(f"{100 * share:.1f}" for share in shares)]
+
+
 def psense_rows() -> Iterator[list[str]]:
     """Yield both measures of each normal prior of a logistic regression, for one prediction."""
     rng = np.random.default_rng(1)
@@ -165,7 +197,7 @@ def psense_rows() -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["refits", "coverage", "psense"])
+    parser.add_argument("tables", nargs="*", default=["refits", "coverage", "scatter", "psense"])
     parser.add_argument("--data", type=Path, help="a folder with cbpp.csv and womenlf.csv")
     parser.add_argument("--runs", type=int, default=200)
     arguments = parser.parse_args()
@@ -182,6 +214,8 @@ def main() -> None:
     if "coverage" in arguments.tables:
         header = ["Prior", "Covered", "Flagged", "Covered, if reliable"]
         print_table(header, nuts_coverage_rows(arguments.runs))
+    if "scatter" in arguments.tables:
+        print_table(["Robust", "Not judged", "Scatter reported"], false_alarm_rows(arguments.runs))
     if "psense" in arguments.tables:
         print_table(["Prior", "Share", "az.psense"], psense_rows())
 

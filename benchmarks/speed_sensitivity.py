@@ -16,7 +16,6 @@ import mcbhatta as mb
 from benchmarks.timing import Row, described, measured
 
 SIZES = (25_000, 50_000, 100_000)
-EFFECTS = np.array([[0.3, -0.8, 0.5], [0.2, 0.2, -0.4], [0.9, 0.7, -1.6]])
 
 
 def cpu_seconds(function: Callable[[], object], repeats: int = 1) -> float:
@@ -31,12 +30,11 @@ def cpu_seconds(function: Callable[[], object], repeats: int = 1) -> float:
 
 def simulated_work(count: int) -> tuple[Any, np.ndarray]:
     """Return a model like that of Womenlf for simulated choices, and its design matrix."""
-    from benchmarks.sensitivity_refits import work_model
+    from benchmarks.sensitivity_refits import simulated_choices, simulated_design, work_model
 
     rng = np.random.default_rng(1)
-    design = np.column_stack([np.ones(count), rng.normal(0, 0.7, count), rng.random(count) < 0.7])
-    outcomes = rng.multinomial(1, softmax(design @ EFFECTS, axis=1)).argmax(1)
-    return work_model(design[:, 1:], outcomes), design
+    design = simulated_design(rng, count)
+    return work_model(design[:, 1:], simulated_choices(rng, design)), design
 
 
 def against_reweighting(folder: Path | None) -> Iterator[Row]:
@@ -66,6 +64,8 @@ def against_reweighting(folder: Path | None) -> Iterator[Row]:
 
 def run_large(count: int) -> None:
     """Print the seconds and the peak bytes of a call, whose draws are normal about the truth."""
+    from benchmarks.sensitivity_refits import EFFECTS
+
     model, design = simulated_work(count)
     effects = EFFECTS + np.random.default_rng(2).normal(0, 2 / count**0.5, (4, 1000, 3, 3))
     effects -= effects.mean(-1, keepdims=True)

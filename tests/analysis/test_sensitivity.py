@@ -2,6 +2,7 @@
 
 import pickle
 
+import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 import mcbhatta as mb
 from benchmarks.chains import autoregressive, dirichlet_chains
 from tests.helpers import (
+    OLD_ARVIZ,
     allow_unreliable,
     dirichlet_with_gradients,
     native_trace,
@@ -138,14 +140,30 @@ def test_an_observation_that_cannot_be_measured_is_named_and_has_no_share(rng):
 
 
 @allow_unreliable
-def test_the_weights_are_smoothed_as_arviz_does_for_its_loo(rng):
-    import arviz as az
+def test_under_the_linear_loss_a_shift_is_that_of_the_weights_that_arviz_smooths(rng):
+    groups = pooled_groups(rng, rng.multinomial(10, SHARES, 5), prior=2)
+    result = mb.sensitivity(groups, loss="1-B")
+    log_likelihood = groups["log_likelihood"]["eaten"].values.reshape(4000, 5).T
+    if OLD_ARVIZ:
+        log_weights, shapes = az.psislw(-log_likelihood)
+    else:
+        loo = az.loo(native_trace(**groups), pointwise=True, reff=1)
+        log_weights = loo.log_weights.transpose("site", "chain", "draw").values.reshape(5, 4000)
+        shapes = loo.pareto_k
+    roots = np.sqrt(groups["posterior"]["p"].values.reshape(4000, 4))
+    without = np.square(np.exp(log_weights) @ roots)
+    without /= without.sum(1, keepdims=True)
+    assert_allclose(result["pareto_k"], shapes)
+    assert_allclose(result["observation_shift"], without - result["estimate"].values, atol=1e-12)
 
-    groups = pooled_groups(rng, rng.multinomial(10, SHARES, 5), prior=1)
-    result = mb.sensitivity(groups)
-    assert_allclose(
-        result["pareto_k"], az.loo(native_trace(**groups), pointwise=True, reff=1).pareto_k
-    )
+
+def test_weights_that_cost_over_half_of_the_draws_are_unreliable_though_they_are_bounded(rng):
+    p = rng.beta(20, 20, (4, 1000))
+    log_lik = np.stack([-2.5 * (p > np.quantile(p, 0.8)), 0.1 * p], -1)
+    with pytest.warns(mb.ReliabilityWarning, match=r"'log_lik\[0\]': the weights .* very uneven"):
+        result = mb.sensitivity({"p": p, "log_lik": log_lik}, "p")
+    assert result["observation_reliable"].values.tolist() == [False, True]
+    assert mb.summary(result).loc["without log_lik[0]", "note"] == "may be too low"
 
 
 @allow_unreliable
@@ -196,6 +214,16 @@ def test_the_robust_risk_is_that_of_the_spread_between_rows(rng, loss, kappa):
     else:
         assert share == 0
         assert "catter" not in result.attrs["verdict"]
+
+
+def test_the_robust_risk_is_the_variance_of_the_pulls_about_their_mean(groups):
+    """The prior is strong, so all the rows pull one way."""
+    roots = np.sqrt(groups["posterior"]["p"].values.reshape(4000, 4))
+    log_likelihood = groups["log_likelihood"]["eaten"].values.reshape(4000, 24)
+    pulls = np.cov(log_likelihood.T, roots.T)[:24, 24:]
+    expected = 24 * pulls.var(0, ddof=1).sum() / 2
+    result = mb.sensitivity(groups, loss="1-B")
+    assert result["robust_risk"] == pytest.approx(expected, rel=0.015)
 
 
 @allow_unreliable
@@ -330,7 +358,9 @@ def test_what_cannot_be_judged_is_named(groups):
     assert list(result["prior"]) == ["p"]
     assert result.sizes["observation"] == 0
     assert "the prior of uniform (it is flat)" in result.attrs["verdict"]
-    assert f"observations and {SCATTER} (the likelihood is one joint term)" in result.attrs["verdict"]
+    assert (
+        f"observations and {SCATTER} (the likelihood is one joint term)" in result.attrs["verdict"]
+    )
     assert mb.summary(result).loc["prior of uniform", "note"] == "not judged: it is flat"
 
 
