@@ -192,7 +192,7 @@ def psense_rows() -> Iterator[list[str]]:
     pm.stats.compute_log_prior(trace, model=model, progressbar=False)
     for name in result["prior"].sortby(-result["prior_share"]).values:
         theirs = az.psense(trace, var_names=["p"], group_var_names=[name])["p"].item()
-        yield [name, f"{100 * result['prior_share'].sel(prior=name).item():.2g}", f"{theirs:.3f}"]
+        yield [name, f"{100 * result['prior_share'].sel(prior=name).item():.2g}", f"{theirs:.2g}"]
 
 
 def main() -> None:

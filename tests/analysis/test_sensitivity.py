@@ -330,6 +330,15 @@ def test_it_says_when_nothing_matters(rng):
     assert result.attrs["verdict"].startswith("Nothing matters much; the largest source is the obs")
 
 
+@allow_unreliable
+def test_an_unmeasured_observation_leads_a_verdict_in_which_nothing_else_matters(rng):
+    p = rng.beta(2, 200, (4, 1000))
+    log_lik = np.stack([1.9 * np.log(p), np.log1p(-p)], -1)
+    verdict = mb.sensitivity({"p": p, "log_lik": log_lik}, "p").attrs["verdict"]
+    assert verdict.startswith("The observation log_lik[0] is too influential to measure")
+    assert "Nothing else that was measured matters much" in verdict
+
+
 def test_many_vectors_give_the_overall_share_and_the_worst(rng):
     counts = np.array([[300, 100], [4, 0], [60, 20]])
     p = rng.beta(*(counts + 4).T, (4, 1000, 3))

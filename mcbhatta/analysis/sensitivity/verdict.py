@@ -95,7 +95,7 @@ def _named_entry(result: xr.Dataset, entry: int) -> str:
 def _move_text(result: xr.Dataset, shifts: xr.DataArray, vector: int) -> str:
     """Return "p[fish] from 0.31 to 0.35", for the entry of a vector that adds most to the loss."""
     estimate = result["estimate"]
-    # The loss of a small shift is its square over four times the share.
+    # The loss of a small shift goes as its square over the probability.
     losses = shifts**2 / np.maximum(estimate, LEAST_DIVISOR)
     entry = _entry_of_largest(result, losses, vector)
     before = estimate.values.ravel()[entry]
@@ -137,29 +137,21 @@ def _finding(result: xr.Dataset, source: Source) -> str:
     return f"{share} of the risk overall{error} and {worst}: {consequence}"
 
 
-def _main_sentence(
-    result: xr.Dataset, sources: list[Source], leader: Source | None, *, is_all_measured: bool
-) -> str:
-    """Return the sentence on the source that matters most, or on the largest if none does."""
-    if leader is not None:
-        finding = f"{_subject(leader)} matters most, at {_finding(result, leader)}."
-        if is_all_measured:
-            return finding[0].upper() + finding[1:]
-        return f"Of what could be measured, {finding}"
-
-    largest = next((source for source in sources if source.overall.is_clear), sources[0])
-    opening = (
-        "Nothing matters much" if is_all_measured else "Nothing that was measured matters much"
-    )
-    could_matter = any(
+def _could_hide_much(result: xr.Dataset, sources: list[Source]) -> bool:
+    """Return whether a source that matters could be lost in noise, or in unreliable draws."""
+    is_mostly_flagged = result["risk_reliable"].values.mean() <= 1 / 2
+    return is_mostly_flagged or any(
         source.overall.share + Z_95 * source.overall.mcse >= NOTABLE_SHARE
         for source in sources
         if not source.overall.is_clear and source.kind is not Kind.SCATTER
     )
-    is_mostly_flagged = result["risk_reliable"].values.mean() <= 1 / 2
-    if could_matter or is_mostly_flagged:
-        opening = "These draws cannot tell whether anything matters"
-    return f"{opening}; the largest source is {_subject(largest)}, at {_finding(result, largest)}."
+
+
+def _clause_on_unmeasured(unmeasured: list[str]) -> str:
+    """Return the clause that names the observations that are too influential to measure."""
+    names = _joined(unmeasured[:_MOST_NAMED], len(unmeasured))
+    verb = "is" if len(unmeasured) == 1 else "are"
+    return f"{names} {verb} {TOO_INFLUENTIAL}"
 
 
 def _clause_on_others(others: list[Source], total: int) -> str:
@@ -175,27 +167,54 @@ def _clause_on_others(others: list[Source], total: int) -> str:
     return f"{_joined(phrases, total)} also {verb}"
 
 
-def _sentence_on_the_rest(
-    result: xr.Dataset, sources: list[Source], notable: list[Source], unmeasured: list[str]
+def _sentences_on_what_matters(
+    result: xr.Dataset, sources: list[Source], notable: list[Source], *, is_all_judged: bool
 ) -> list[str]:
-    """Return the sentence on what else matters or may, and on priors that do not, if any."""
+    """Return a sentence on the first of the notable sources, and any on the rest."""
+    leader, *others = notable
+    unmeasured = unmeasured_observations(result)
+    finding = f"{_subject(leader)} matters most, at {_finding(result, leader)}."
+    if unmeasured or not is_all_judged:
+        finding = f"of what could be measured, {finding}"
+    sentences = [finding[0].upper() + finding[1:]]
+
     clauses = []
-    others = notable[1:]
     if others:
         listed = {source.position for source in notable if source.kind is Kind.OBSERVATION}
         unlisted = observations_over(result, NOTABLE_SHARE) - listed
         clauses.append(_clause_on_others(others, len(others) + len(unlisted)))
     priors = [source for source in sources if source.kind is Kind.PRIOR]
-    if notable and priors and all(_is_surely_small(prior) for prior in priors):
+    if priors and all(_is_surely_small(prior) for prior in priors):
         largest = max(prior.worst.share for prior in priors)
         clauses.append(f"no prior matters much (at most {percent(largest)})")
     if unmeasured:
-        names = _joined(unmeasured[:_MOST_NAMED], len(unmeasured))
-        verb = "is" if len(unmeasured) == 1 else "are"
-        clauses.append(f"{names} {verb} {TOO_INFLUENTIAL}, and may matter more")
-    if not clauses:
-        return []
-    return [f"Of the rest, {'; '.join(clauses)}."]
+        clauses.append(f"{_clause_on_unmeasured(unmeasured)}, and may matter more")
+    if clauses:
+        sentences.append(f"Of the rest, {'; '.join(clauses)}.")
+    return sentences
+
+
+def _sentences_on_small_sources(
+    result: xr.Dataset, sources: list[Source], *, is_all_judged: bool
+) -> list[str]:
+    """Return the sentences for a result in which no measured source is seen to matter."""
+    sentences = []
+    unmeasured = unmeasured_observations(result)
+    if unmeasured:
+        plural = "" if len(unmeasured) == 1 else "s"
+        clause = _clause_on_unmeasured(unmeasured)
+        sentences.append(f"The observation{plural} {clause}, and may matter most.")
+
+    other = " else" if unmeasured else ""
+    if _could_hide_much(result, sources):
+        opening = f"These draws cannot tell whether anything{other} matters"
+    elif is_all_judged:
+        opening = f"Nothing{other} matters much"
+    else:
+        opening = f"Nothing{other} that was measured matters much"
+    largest = next((source for source in sources if source.overall.is_clear), sources[0])
+    finding = f"{_subject(largest)}, at {_finding(result, largest)}"
+    return [*sentences, f"{opening}; the largest source is {finding}."]
 
 
 def _sentence_on_left_out(reasons: dict[str, str]) -> list[str]:
@@ -215,20 +234,15 @@ def _sentence_on_left_out(reasons: dict[str, str]) -> list[str]:
 def verdict(result: xr.Dataset) -> str:
     """Return the verdict on a result of `mb.sensitivity`."""
     sources = measured_sources(result)
-    unmeasured = unmeasured_observations(result)
     reasons = left_out(result)
-
     notable = [
         source for source in sources if _is_notable(source.overall) or _is_notable(source.worst)
     ]
-    leader = notable[0] if notable else None
-
-    is_all_measured = not unmeasured and not reasons
-    sentences = [
-        _main_sentence(result, sources, leader, is_all_measured=is_all_measured),
-        *_sentence_on_the_rest(result, sources, notable, unmeasured),
-        *_sentence_on_left_out(reasons),
-    ]
+    if notable:
+        sentences = _sentences_on_what_matters(result, sources, notable, is_all_judged=not reasons)
+    else:
+        sentences = _sentences_on_small_sources(result, sources, is_all_judged=not reasons)
+    sentences += _sentence_on_left_out(reasons)
     if CAVEAT in result.attrs:
         sentences.append(result.attrs[CAVEAT])
     return " ".join(sentences)
