@@ -24,7 +24,7 @@ from mcbhatta._public import public
 from mcbhatta.adapter.direct.compact import FACTOR_DIM
 from mcbhatta.adapter.direct.selection import values_of
 from mcbhatta.adapter.labels.covariates import with_labels
-from mcbhatta.adapter.labels.placement import with_own_labels, with_variable
+from mcbhatta.adapter.labels.placement import private_coords, with_own_labels, with_variable
 from mcbhatta.adapter.pairs.regrouping import Regrouping, read_regrouping
 from mcbhatta.adapter.read.average import Model, average_tree, in_model, models_of
 from mcbhatta.adapter.read.draws import Draws
@@ -153,7 +153,7 @@ def aggregate(
         )
 
     container = group_container(data, group)
-    array = with_labels(_variable_as_given(draws), labels, draws.labels.batch)
+    array = with_labels(_variable_as_given(draws, container), labels, draws.labels.batch)
     regrouping = read_regrouping(data, draws, array, random_seed=random_seed, **merging)
     aggregation = _aggregation_for(regrouping, normalize=normalize)
     ordered = array.transpose(*regrouping.old_dims)
@@ -191,9 +191,9 @@ def _aggregate_each_model(
     return average_tree(aggregated_models)
 
 
-def _variable_as_given(draws: Draws) -> xr.DataArray:
+def _variable_as_given(draws: Draws, container: Any) -> xr.DataArray:
     """Return the variable as the user gave it, since reading may have reordered its draws."""
-    array = with_own_labels(draws.siblings.get(draws.source.name))
+    array = with_own_labels(draws.siblings.get(draws.source.name), private_coords(container))
     if not isinstance(array, xr.DataArray):
         array = draws.source
     return array.rename(draws.source.name)

@@ -4,7 +4,10 @@ Bambi builds its design matrices into that model as constants. So for new rows w
 predictor again, from the same coefficients. The formula's own terms give the new design, and the
 family's own functions take the linear predictor to the response's parameters.
 
-Like `bambi_models`, whose words it uses, this module relies on Bambi's insides, and
+A component or a term is Bambi's description of a part of the formula. A term's own `term` is that
+of formulae, the library that parses formulas, and `built` is the backend's record of a component.
+
+Like `bambi_models`, whose other words it uses, this module relies on Bambi's insides, and
 ``tests/ppl/test_predict_bambi.py`` fails if they change.
 """
 
@@ -26,6 +29,10 @@ AsInput = Callable[[np.ndarray], Any]
 
 # Bambi's name for the dim of the rows.
 ROW_DIM = "__obs__"
+
+
+# A few rows show as well as many whether a term depends on the other rows.
+_MOST_TRIED_ROWS = 20
 
 
 # Names
@@ -106,7 +113,30 @@ def checked_rows(model: Any, data: Any) -> pd.DataFrame:
             f"The new data are incomplete: {listing(with_gaps)} has missing values. Fill them in, "
             "or drop those rows."
         )
+    _check_terms_are_of_one_row(model)
     return data
+
+
+def _check_terms_are_of_one_row(model: Any) -> None:
+    """Raise if a term takes something from all the rows, as ``I(x - np.mean(x))`` does.
+
+    It would take that from the new rows. The sign is that half of the fitted rows, by themselves,
+    get another design than they had in the fit.
+    """
+    fitted_rows = _fitted_rows(model)
+    some_rows = fitted_rows.iloc[: min(len(fitted_rows) // 2, _MOST_TRIED_ROWS)]
+    for component in _components(model):
+        terms = [*component.common_terms.values(), *component.offset_terms.values()]
+        formula_terms = [term.term for term in terms]
+        formula_terms += [term.term.expr for term in component.group_specific_terms.values()]
+        for term in formula_terms:
+            fitted_design = np.asarray(term.data, float).reshape(len(fitted_rows), -1)
+            if not np.allclose(_design_of(term, some_rows), fitted_design[: len(some_rows)]):
+                raise InputError(
+                    f"The term {term.name!r} depends on all the rows of the data, so it would mean "
+                    "something else for new rows. Write it with center() or scale(), which keep "
+                    "the fitted mean, or compute it as a column of the data."
+                )
 
 
 def _design_of(term: Any, frame: pd.DataFrame) -> np.ndarray:
@@ -181,6 +211,7 @@ def _common_part(inner: Any, built: Any, frame: pd.DataFrame, as_input: AsInput)
         # A term with a single column has no dim for its columns.
         slopes.append(slope if term.coords else slope[None])
     design = np.hstack(designs)
+    # The backend keeps this matrix just if it centred the covariates.
     if built.design_matrix_without_intercept is not None:
         design -= built.design_matrix_without_intercept.mean(0)
     return pt.dot(as_input(design), pt.concatenate(slopes))

@@ -148,7 +148,7 @@ def total_sizes(rv: Any) -> tuple[Any, list[Any]] | None:
     return unscaled, [total if hasattr(total, "dtype") else None for total in totals]
 
 
-def unscaled(rv: Any) -> Any:
+def without_total_size(rv: Any) -> Any:
     """Return the variable inside one that was given ``total_size=``, and any other as it is."""
     scaling = total_sizes(rv)
     return rv if scaling is None else scaling[0]
@@ -159,7 +159,7 @@ def unscaled(rv: Any) -> Any:
 
 def distribution_name(rv: Any) -> str:
     """Return the name of a variable's distribution, as in ``pm.Binomial``."""
-    op = unscaled(rv).owner.op
+    op = without_total_size(rv).owner.op
     for name in _KNOWN_DISTRIBUTIONS:
         if isinstance(op, getattr(pm, name).rv_type):
             return name

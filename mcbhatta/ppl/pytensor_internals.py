@@ -202,7 +202,7 @@ def structure_of(outputs: list[Any]) -> Hashable:
     return tuple(key)
 
 
-def without_padding(variable: Any) -> Any:
+def without_added_axes(variable: Any) -> Any:
     """Return the variable from which this one was made by adding axes of length one, or itself."""
     while is_made_by(variable, DimShuffle):
         (parent,) = inputs_of(variable)
@@ -274,12 +274,29 @@ def is_reduction(variable: Any) -> bool:
     return is_made_by(variable, CAReduce)
 
 
+def reduces_first_axis(variable: Any) -> bool:
+    """Return whether the variable is a reduction along axes of another that include the first."""
+    if not is_reduction(variable):
+        return False
+    axes = variable.owner.op.axis
+    return axes is None or 0 in axes
+
+
 def is_matrix_product(variable: Any) -> bool:
     """Return whether the variable is a product of matrices or vectors, or of stacks of them."""
     if variable.owner is None:
         return False
     op = variable.owner.op
     return isinstance(getattr(op, "core_op", op), Dot | Einsum)
+
+
+def is_cholesky(variable: Any) -> bool:
+    """Return whether the variable is the Cholesky factor of a matrix, or of a stack of them."""
+    if variable.owner is None:
+        return False
+    op = variable.owner.op
+    # The class has moved between versions.
+    return type(getattr(op, "core_op", op)).__name__ == "Cholesky"
 
 
 def is_product(variable: Any) -> bool:

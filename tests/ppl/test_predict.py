@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.sparse import csr_matrix
 from scipy.special import expit, log_softmax, ndtr, softmax
 
 import mcbhatta as mb
@@ -289,12 +291,96 @@ def test_columns_are_matched_by_name(voting):
         np.testing.assert_allclose(values_of(predicted), softmax(GRID @ SLOPES, -1))
 
 
+def test_columns_that_match_only_in_part_are_refused(voting):
+    with pytest.raises(mb.InputError, match="labels 'c', 'a', 'B', where the model needs"):
+        mb.predict(*voting, data={"X": pd.DataFrame(GRID, columns=list("caB"))})
+
+
+def test_columns_follow_the_slopes_though_the_data_have_no_dims():
+    shuffled = pd.DataFrame(GRID, columns=list("abc"))[["c", "a", "b"]]
+    predicted = mb.predict(*padded_model(), data={"X": shuffled})
+    np.testing.assert_allclose(values_of(predicted), softmax(GRID @ (SLOPES * [0, 1, 1]), -1))
+
+
+def test_wholly_new_rows_keep_the_users_order(voting):
+    _, model = voting
+    backwards = pd.DataFrame(X, model.coords["row"], list("abc"))[::-1]
+    predicted = mb.predict(*voting, data={"X": backwards})
+    np.testing.assert_allclose(values_of(predicted), softmax(X[::-1] @ SLOPES, -1))
+
+
+def test_labels_do_not_land_on_rows_that_are_as_many_as_the_categories():
+    trace, model = padded_model(region=list("NSW"), party=PARTIES)
+    coords = {"site": list("uvw"), "party": PARTIES}
+    predicted = mb.predict(trace, model, data={"X": GRID[:3]}, coords=coords)
+    assert predicted.posterior["p"].dims[2:] == ("site", "party")
+    with pytest.raises(mb.InputError, match="2 axes of that length"):
+        mb.predict(trace, model, data={"X": GRID[:3]}, coords={"site": list("uvw")})
+
+
+def test_fewer_alternatives_in_a_conditional_logit():
+    with pm.Model(coords={"party": PARTIES}) as model:
+        scores = pm.Normal("slope") * pm.Data("cost", X, dims=("row", "party"))
+        pm.Categorical("y", logit_p=scores, observed=VOTES, dims="row")
+    slope = normal_draws()
+    options = {"data": {"cost": GRID[:, 1:]}, "coords": {"party": PARTIES[1:]}}
+    predicted = mb.predict({"slope": slope}, model, **options).posterior["p"]
+    assert list(predicted["party"]) == PARTIES[1:]
+    np.testing.assert_allclose(predicted, softmax(slope[..., None, None] * GRID[:, 1:], -1))
+
+
+def test_a_sparse_design():
+    with pm.Model() as model:
+        design = pm.Data("X", csr_matrix(X))
+        scores = pytensor.sparse.structured_dot(design, pm.Normal("slopes", shape=(3, 3)))
+        pm.Categorical("y", logit_p=scores, observed=VOTES)
+    for grid in GRID, csr_matrix(GRID):
+        predicted = mb.predict({"slopes": SLOPES}, model, data={"X": grid})
+        np.testing.assert_allclose(values_of(predicted), softmax(GRID @ SLOPES, -1))
+
+
+def test_a_latent_gaussian_process_is_refused_new_inputs():
+    with pm.Model() as model:
+        process = pm.gp.Latent(cov_func=pm.gp.cov.ExpQuad(3, 1.0))
+        pm.Bernoulli("y", logit_p=process.prior("f", X=pm.Data("X", X)), observed=VOTES % 2)
+    trace = {"f_rotated_": normal_draws(ROWS)}
+    assert values_of(mb.predict(trace, model)).shape == (2, 50, ROWS)
+    with pytest.raises(mb.InputError, match="'X' enters a covariance"):
+        mb.predict(trace, model, data={"X": X[::-1]})
+
+
+def test_a_model_in_named_dims_is_refused_plainly():
+    dims = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"party": PARTIES}) as model:
+        pm.Categorical("y", logit_p=dims.Normal("a", dims="party").values, observed=VOTES)
+    with pytest.raises(mb.InputError, match=r"pymc\.dims"):
+        mb.predict(trace_of(model, a=SLOPES[:, :, 0]), model)
+
+
 def test_a_covariate_of_whole_numbers_may_get_fractions():
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=pm.Normal("slope") * pm.Data("age", SICK), observed=VOTES % 2)
     slope = normal_draws()
     predicted = mb.predict({"slope": slope}, model, data={"age": [0.5, 2.5]})
     np.testing.assert_allclose(values_of(predicted), expit(slope[..., None] * [0.5, 2.5]))
+
+
+def test_a_scaling_in_the_graph_keeps_the_fitted_mean_and_deviation():
+    with pm.Model() as model:
+        covariates = pm.Data("X", X)
+        scaled = (covariates - covariates.mean(0)) / covariates.std(0)
+        chances = pt.sigmoid(pm.Normal("slope") * scaled.sum(1))
+        pm.Bernoulli("y", chances, observed=VOTES % 2)
+        weights = pm.Data("weights", np.ones(ROWS))
+        pm.Deterministic("average", (weights * chances).sum() / weights.sum())
+    trace = {"slope": normal_draws()}
+    expected = expit(trace["slope"][..., None] * ((GRID - X.mean(0)) / X.std(0)).sum(1))
+    with pytest.warns(UserWarning, match="kept at its fitted value"):
+        predicted = mb.predict(trace, model, data={"X": GRID})
+    np.testing.assert_allclose(values_of(predicted), expected)
+    with pytest.warns(UserWarning, match="kept at its fitted value"):
+        average = mb.predict(trace, model, "average", data={"X": GRID, "weights": range(5)})
+    np.testing.assert_allclose(values_of(average), np.average(expected, -1, range(5)))
 
 
 # What is left as it was, and what is kept
@@ -316,7 +402,8 @@ def test_nothing_is_changed_and_the_faults_are_kept(voting):
     np.testing.assert_array_equal(model["X"].get_value(), X)
     assert len(model.coords["row"]) == model.dim_lengths["row"].get_value() == ROWS
     assert predicted.posterior["scores"].dims[2] == "row_original"
-    assert len(az.summary(predicted, var_names=["p"], kind="stats")) == GRID.size
+    means = az.summary(predicted, var_names=["p"], kind="stats", round_to=6)["mean"]
+    assert means["p[1, red]"] == pytest.approx(values_of(predicted)[..., 1, 0].mean(), abs=1e-5)
     with pytest.warns(mb.ReliabilityWarning, match="diverg"):
         mb.estimate(predicted)
 
@@ -419,7 +506,9 @@ def test_without_a_log_density_the_data_and_the_shapes_must_agree(voting):
         (None, {"herds": ["elm"]}, "Did you mean 'herd'"),
         (None, {"herd": "elm"}, "list of its labels"),
         (None, {"herd": ["elm", "elm"]}, "more than once"),
-        (None, {"row": range(ROWS, 0, -1)}, "would not follow their labels"),
+        (None, {"row": range(20, 20 + ROWS)}, "would not follow their labels"),
+        ({"dose": X[::-1, 0]}, {"row": range(ROWS)[::-1]}, "'herd_index' is still in the old one"),
+        ({"dose": pd.Series(X[:, 0])[::-1]}, None, "fitted rows in another order"),
     ],
 )
 def test_bad_data(herds, data, coords, message):

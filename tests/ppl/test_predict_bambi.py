@@ -1,5 +1,6 @@
 """`predict` from Bambi models, against Bambi's own predictions. `make peers` runs these."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,6 +117,13 @@ def test_a_contrast_between_columns_keeps_their_order_and_can_leave_one_out():
     assert [name.partition(" −")[0][-4:] for name in table.index] == ["cebo", "drug"]
 
 
+def test_a_pair_of_predictions_is_named_by_both_values_of_what_differs():
+    trace, model = fitted("cured ~ x + arm", "bernoulli")
+    rows = pd.DataFrame({"x": [1, 2]})
+    drug, none = (mb.predict(trace, model, data=rows.assign(arm=arm)) for arm in ("drug", "none"))
+    assert mb.summary(mb.contrast(drug, to=none)).index[1] == "x=2, arm=drug, arm_other=none"
+
+
 def test_the_mean_of_a_dirichlet_multinomial():
     trace, model = fitted("c(k1, k2, k3) ~ x", "dirichlet_multinomial")
     concentration = model.predict(trace, data=GRID, inplace=False).posterior["a"].values
@@ -145,6 +153,9 @@ def test_columns_label_each_prediction_though_slopes_have_their_names(tmp_path):
         assert len(mb.summary(source, "p", coords={"arm": "none"})) == 4
     xr.testing.assert_equal(predicted.posterior["x"], trace.posterior["x"])
 
+    assert "p[1, b]" in az.summary(predicted, kind="stats").index
+    assert mb.summary(predicted.posterior.isel(__obs__=[1]), "q").index[0].startswith("q[x=2.5")
+
     merged = mb.aggregate(predicted, "p", categories=dict(zip("abcd", "llhh", strict=True)))
     assert mb.summary(merged, "p").index[0] == "p[x=1.5, arm=drug, l]"
     by_arm = mb.aggregate(predicted, "p", over="__obs__", by="arm")
@@ -162,6 +173,13 @@ def test_new_groups_come_from_the_hierarchy_and_differ_from_each_other():
     np.testing.assert_array_equal(effects[..., 0], effects[..., 3])
     differences = (effects[..., 0] - effects[..., 2]) / posterior["1|site_sigma"].values
     assert stats.kstest(differences.ravel(), stats.norm(0, np.sqrt(2)).cdf).pvalue > 1e-3
+
+
+def test_a_term_that_takes_the_mean_of_the_rows_is_refused_new_ones():
+    trace, model = fitted("cured ~ I(x - np.mean(x))", "bernoulli")
+    assert mb.predict(trace, model).posterior["p"].shape[2] == ROWS
+    with pytest.raises(mb.InputError, match="depends on all the rows"):
+        mb.predict(trace, model, data=GRID)
 
 
 def test_rows_that_the_fit_dropped_stay_out():

@@ -1,6 +1,7 @@
 """`predict` for chosen groups and for new ones."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -170,6 +171,47 @@ def test_new_herds_in_a_known_and_in_a_new_region():
         mb.predict(trace, model, data={"height": [0]}, coords={"herd": ["a"]})
 
 
+def test_a_groups_covariate_is_matched_by_its_labels_also_if_they_are_numbers():
+    trace, model, draws = nested_model()
+    years = [2001, 2002, 2003, 2004]
+    model.set_dim("herd", 4, years)
+    data = {"height": pd.Series([1.0, 2, 3, 4], years)}
+    trace = trace_of(model, **draws)
+    predicted = mb.predict(trace, model, data=data, coords={"herd": years[::-1]})
+    expected = expit(draws["effect"] + [1, 2, 3, 4])[..., ::-1]
+    np.testing.assert_allclose(predicted.posterior["p"], expected)
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [
+        lambda scale: pm.Normal("effect", np.array([0, 0, 3, 3]), scale, dims="herd"),
+        lambda scale: non_centred(scale) + np.arange(4),
+    ],
+)
+def test_a_new_group_inherits_nothing_from_its_position(effect):
+    with pytest.raises(mb.InputError, match="plain array with an entry for each group"):
+        effects_for(["ash", "elm", "oak", "new"], effect)
+
+
+def test_a_new_groups_prior_keeps_the_fitted_mean_of_its_covariate():
+    def effect(scale):
+        height = pm.Data("height", [1.0, 2, 3, 6], dims="herd")
+        return pm.Normal("effect", height - height.mean(), scale, dims="herd")
+
+    model = herd_model(effect)
+    data = {"height": [4], "herd_index": [0], "dose": [0]}
+    with pytest.warns(UserWarning, match="kept at its fitted value"):
+        predicted = mb.predict(trace_of(model, **DRAWS), model, data=data, coords={"herd": ["new"]})
+    effects = logit(predicted.posterior["p"].values[..., 0])
+    assert follows((effects - 1) / DRAWS["scale"], stats.norm())
+
+
+def test_a_label_that_is_nearly_a_known_one_gets_a_warning():
+    with pytest.warns(UserWarning, match="'Elm ' was taken for a new group.*has 'elm'"):
+        effects_for(["Elm "])
+
+
 def test_a_design_matrix_may_pick_the_groups():
     with pm.Model(coords={"herd": HERDS}) as model:
         design = pm.Data("Z", np.eye(4)[HERD_OF_ROW], dims=("row", "herd"))
@@ -208,8 +250,8 @@ def test_a_new_group_without_meaning_is_refused_but_known_ones_serve(effect, rea
 
 
 def test_an_effect_without_a_hierarchy_is_said_to_come_from_its_prior():
-    with pytest.warns(mb.ModelWarning, match="no 'Elm' along 'herd'.*no hierarchy"):
-        effects = effects_for(["Elm"], lambda scale: pm.Normal("effect", 1, 2, dims="herd"))
+    with pytest.warns(mb.ModelWarning, match="no 'elk' along 'herd'.*no hierarchy"):
+        effects = effects_for(["elk"], lambda scale: pm.Normal("effect", 1, 2, dims="herd"))
     assert follows(effects, stats.norm(1, 2))
 
 
@@ -237,7 +279,7 @@ def test_effects_without_the_dim_cannot_be_matched():
     def effect(scale):
         return pm.Deterministic("scaled", scale * pm.Normal("effect", shape=4), dims="herd")
 
-    with pytest.raises(mb.InputError, match="dims='herd' on their free variables"):
+    with pytest.raises(mb.InputError, match="'effect' has an axis of that length without a dim"):
         effects_for(HERDS[::-1], effect)
 
 

@@ -8,30 +8,44 @@ All the variables of a Dataset share its dims and its coords, which causes two k
   covariate, and two predictions have different values of the same covariate. Such a coord is
   *private*: it is stored under another name, and only its own variable gets it back when read.
 
+A private coord lies along a dim of its own, whose labels repeat those of the rows. That is because
+the summary of ArviZ 1.3 fails on a variable that has any other coord than its dims' labels.
+
 The suffix and the attrs of private coords are a stored format.
 """
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from mcbhatta.adapter.labels.alignment import find_labels
 from mcbhatta.adapter.labels.labels import ROW_LABEL, Labelled
 
 ORIGINAL_SUFFIX = "_original"
 
-# The attrs of a private coord: the variable that it belongs to, and the name that it is read under.
+# The attrs of a private coord: the variable that it belongs to, the name that it is read under, and
+# the dim of the rows that it names.
 _OWNER = "mcbhatta_label_of"
 _SHOWN_NAME = "mcbhatta_label_name"
+_ROW_DIM = "mcbhatta_label_dim"
 
 
 # Private coords
 
 
-def private_attrs(owner: Hashable, name: Hashable) -> dict[str, Any]:
+def private_attrs(owner: Hashable) -> dict[str, Any]:
     """Return the attrs of a coord that names the rows of one variable alone."""
-    return {ROW_LABEL: 1, _OWNER: str(owner), _SHOWN_NAME: str(name)}
+    return {ROW_LABEL: 1, _OWNER: str(owner)}
+
+
+def private_coords(container: Any) -> dict[Hashable, xr.DataArray]:
+    """Return the private coords that a group stores. Only a Dataset can have any."""
+    if not isinstance(container, xr.Dataset):
+        return {}
+    variables = container.coords.variables
+    return {name: container[name] for name, coord in variables.items() if _ROW_DIM in coord.attrs}
 
 
 def without_private_marks(array: Labelled) -> Labelled:
@@ -43,37 +57,55 @@ def without_private_marks(array: Labelled) -> Labelled:
     return array
 
 
-def with_own_labels(array: Any) -> Any:
-    """Return a variable with its private coords under their own names, and without any other's."""
-    if not isinstance(array, xr.DataArray):
-        return array
-    private = {
-        name: coord for name, coord in array.coords.variables.items() if _OWNER in coord.attrs
-    }
-    if not private:
-        return array
-    own = {
-        coord.attrs[_SHOWN_NAME]: coord
-        for coord in private.values()
-        if coord.attrs[_OWNER] == str(array.name) and coord.attrs[_SHOWN_NAME] not in array.dims
-    }
-    return array.drop_vars(list(private)).assign_coords(own)
+def with_own_labels(array: Any, private: Mapping[Hashable, xr.DataArray]) -> Any:
+    """Return a variable with its own among a group's `private_coords`, under their plain names."""
+    for coord in private.values():
+        attrs = dict(coord.attrs)
+        if attrs[_OWNER] != str(getattr(array, "name", None)):
+            continue
+        name = attrs.pop(_SHOWN_NAME)
+        stored_dim = attrs.pop(_ROW_DIM)
+        # The rows may since have been selected from, and their dim renamed.
+        dims = [dim for dim in array.dims if stored_dim in (dim, *_former_names(dim))]
+        if not dims or name in array.dims:
+            continue
+        places = find_labels(coord.get_index(coord.dims[0]), array.get_index(dims[0]))
+        if places is not None:
+            array = array.assign_coords({name: (dims[0], coord.values[places], attrs)})
+    return array
 
 
-def _with_stored_labels(array: xr.DataArray, others: xr.Dataset) -> xr.DataArray:
-    """Return the array with each coord that is private, or must become so, ready to be stored."""
+def _unused_name(name: str, group: xr.Dataset) -> str:
+    """Return the name, changed until the group does not have it and a file can hold it."""
+    # A slash would separate groups in a file.
+    name = name.replace("/", "_")
+    while name in group.variables or name in group.dims:
+        name += "_"
+    return name
+
+
+def _store_private_coords(
+    array: xr.DataArray, group: xr.Dataset
+) -> tuple[xr.DataArray, xr.Dataset]:
+    """Move to the group each of the array's coords that is private, or whose name is taken."""
+    own_dims: dict[Hashable, str] = {}
     for name, coord in dict(array.coords.variables).items():
-        is_taken = name in others.data_vars and name not in array.xindexes
+        is_taken = name in group.data_vars and name not in array.xindexes
         if _OWNER not in coord.attrs and not is_taken:
             continue
-        # A slash would separate groups in a file.
-        stored_name = f"{array.name}_label_{name}".replace("/", "_")
-        while stored_name in others.variables or stored_name in array.coords:
-            stored_name += "_"
-        stored = coord.copy(deep=False)
-        stored.attrs = coord.attrs | private_attrs(array.name, name)
-        array = array.drop_vars([name]).assign_coords({stored_name: stored})
-    return array
+        array = array.drop_vars([name])
+        if coord.ndim != 1:
+            continue
+        (dim,) = coord.dims
+        if dim not in own_dims:
+            own_dims[dim] = _unused_name(f"{array.name}_labelled_row", group)
+            group = group.assign_coords({own_dims[dim]: array.get_index(dim).to_numpy()})
+        attrs = (
+            coord.attrs | private_attrs(array.name) | {_SHOWN_NAME: str(name), _ROW_DIM: str(dim)}
+        )
+        stored_name = _unused_name(f"{array.name}_label_{name}", group)
+        group = group.assign_coords({stored_name: (own_dims[dim], coord.values, attrs)})
+    return array, group
 
 
 # Dims
@@ -85,8 +117,9 @@ def _without_variable(group: xr.Dataset, array: xr.DataArray) -> xr.Dataset:
     That is its private coords, and any dim of the old or the new variable that no other has.
     """
     name = array.name
-    own_coords = [key for key in group.coords if group[key].attrs.get(_OWNER) == str(name)]
-    others = group.drop_vars([name, *own_coords], errors="ignore")
+    own_coords = [coord for coord in private_coords(group).values() if coord.attrs[_OWNER] == name]
+    others = group.drop_vars([name], errors="ignore")
+    others = others.drop_dims({coord.dims[0] for coord in own_coords})
     old_dims = group[name].dims if name in group else ()
     used_dims = {dim for variable in others.data_vars.values() for dim in variable.dims}
     unused_dims = {*old_dims, *array.dims} - used_dims
@@ -129,7 +162,7 @@ def with_variable(
         else:
             renamed[dim] = _name_for_original(dim, others)
     others = others.rename(renamed)
-    array = _with_stored_labels(array, others)
+    array, others = _store_private_coords(array, others)
     new_coords = array.coords.to_dataset().drop_vars(list(others.coords), errors="ignore")
     return others.assign_coords(new_coords.coords).assign({array.name: array.variable})
 
@@ -156,11 +189,10 @@ def with_original_dims(array: xr.DataArray, wanted_dims: Collection[Any]) -> xr.
     return array
 
 
-def with_original_names(group: xr.Dataset) -> xr.Dataset:
-    """Return the group with its old name for each variable that gave way to a new dim.
+def without_displacing_dims(group: xr.Dataset) -> xr.Dataset:
+    """Return the group without any dim that took a variable's name, which gets it back.
 
-    Averaging by a covariate does that to Bambi's slope of the same name. The new dim is dropped,
-    with the variables along it.
+    Averaging by a covariate takes the name of Bambi's slope. The averages are dropped with the dim.
     """
     for name in list(group.data_vars):
         dims = [former for former in _former_names(name) if former in group.dims]

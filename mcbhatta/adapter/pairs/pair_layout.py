@@ -18,7 +18,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.alignment import find_labels, match_axis
-from mcbhatta.adapter.labels.labels import Labels, brief_labels, positions_of_label
+from mcbhatta.adapter.labels.labels import Labels, brief_labels, positions_of_label, row_coords
 from mcbhatta.adapter.pairs.grid import Grid, column_names, grid_of
 
 OTHER_SUFFIX = "_other"
@@ -174,6 +174,7 @@ def layout_against(
     for dim in _shared_dims(left, right):
         remedy = f" To compare every row with every row, pass between={dim!r} (--between)."
         right = _matched_along(dim, right, left, remedy)
+        left = left.assign_coords(_differing_row_labels(dim, right, left))
     layout = _layout_of(left, right, category_order=category_order, between=between)
     if reference is None:
         return layout
@@ -192,6 +193,20 @@ def _matched_along(
     given = _axis_of(right, dim)
     wanted = _axis_of(left, dim)
     return right.isel({dim: match_axis(given, wanted, dim, "to", extra=True, remedy=remedy)})
+
+
+def _differing_row_labels(
+    dim: Hashable, right: xr.DataArray, left: xr.DataArray
+) -> dict[Hashable, xr.Variable]:
+    """Return, as ``<name>_other``, the row labels in which matched rows differ.
+
+    Two predictions mostly differ in a covariate, and the first's value alone would misname a pair.
+    """
+    twins: dict[Hashable, xr.Variable] = {}
+    for name in row_coords(right, dim):
+        if name in row_coords(left, dim) and not right[name].variable.equals(left[name].variable):
+            twins[f"{name}{OTHER_SUFFIX}"] = right[name].variable.to_base_variable()
+    return twins
 
 
 def _arranged_like_left(right: xr.DataArray, left: xr.DataArray, grid: Grid) -> xr.DataArray:

@@ -19,7 +19,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._version import __version__
 from mcbhatta.adapter.direct import compact, computed
 from mcbhatta.adapter.labels.labels import ESTIMATE_MARK
-from mcbhatta.adapter.labels.placement import with_own_labels
+from mcbhatta.adapter.labels.placement import private_coords, with_own_labels
 from mcbhatta.adapter.read.frames.assembly import ROLE, frame_columns, table_trace
 from mcbhatta.adapter.read.provenance import (
     GRADIENTS,
@@ -59,6 +59,8 @@ class Group(NamedTuple):
     """The dims of each variable of the trace's observed data."""
     other_groups: Mapping[str, Mapping[Hashable, Any]] = MappingProxyType({})
     """The rest of the trace, so that a message can say where a variable is."""
+    private_labels: Mapping[Hashable, xr.DataArray] = MappingProxyType({})
+    """The coords that name the rows of just one variable, which `find_variable` gives to it."""
 
     def doubting(self, doubts: tuple[str, ...]) -> "Group":
         """Return this group with further doubts about how it is read."""
@@ -185,6 +187,7 @@ def _open_variables(container: Mapping[Hashable, Any], provenance: Provenance) -
         provenance=provenance,
         sample_dims=attrs_of(container).get("sample_dims"),
         compact=container if compact.is_compact(container) else None,
+        private_labels=private_coords(container),
     )
 
 
@@ -252,13 +255,13 @@ def _with_distinct_dims(array: Any) -> Any:
 def find_variable(group: Group, var_name: Hashable) -> Any:
     """Return a variable of the group. A bare array answers to any name."""
     if group.bare:
-        return with_own_labels(group.variables[UNNAMED])
+        return group.variables[UNNAMED]
     if isinstance(var_name, str) and var_name in compact.left_out(group.compact):
         # The variable could not be restored. Trying again raises the error that says why.
         computed.computed_variables(group.compact, [var_name])
     if not _has_variable(group, var_name):
         raise _missing_variable_error(group, var_name)
-    return with_own_labels(group.variables[var_name])
+    return with_own_labels(group.variables[var_name], group.private_labels)
 
 
 def _has_variable(group: Group, var_name: Any) -> bool:
@@ -277,7 +280,7 @@ def coords_of(group: Group, var_name: Hashable) -> tuple[Hashable, ...]:
     """Return the names of a variable's coords that can select along a dim."""
     if not dims_of(group, var_name):
         return ()
-    coords = with_own_labels(group.variables[var_name]).coords
+    coords = with_own_labels(group.variables[var_name], group.private_labels).coords
     return tuple(name for name, coord in coords.items() if coord.ndim == 1)
 
 

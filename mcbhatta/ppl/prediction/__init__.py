@@ -9,7 +9,11 @@ written twice: that part of the graph is copied, given the new data, and run on 
 | `plan` | Puts a `Prediction` together, for `predict` and for `simulate` |
 | `targets` | Finds the probabilities in the model's graph |
 | `new_data` | Reads and checks the arguments `data` and `coords` |
-| `groups` | Gives known groups their draws, and new ones fresh effects |
+| `faults` | Explains why a graph fails on new data, and refuses what would silently mislead |
+| `summaries` | Keeps a covariate's mean, and the like, as they were in the fit |
+| `groups` | Matches groups by label, and gives the known ones their draws |
+| `fresh_effects` | Draws the effects of new groups |
+| `moves` | Finds out by trial what lies along a dim, and whether the model mixes its groups |
 | `axes` | Finds the dims and the labels of the result |
 | `graphs` | Copies a graph with placeholders, and runs it at one draw |
 | `over_draws` | Runs it at all the draws, in memory or on Dask |

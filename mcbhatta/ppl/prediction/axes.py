@@ -3,9 +3,9 @@
 The observed variable names the axes of the rows, if it has dims. It never names that of a
 Categorical's categories. An axis without a name takes the first of these that applies:
 
-1. a dim of the parameters or the data, if moving their entries along it moves the axis too;
-2. a dim in the user's `coords` that has its length, and that nothing else has taken;
-3. for the categories, the model's only dim of that length that nothing lies along;
+1. a dim of the parameters or the data, if the axis follows when they are moved along it;
+2. a dim in the user's `coords` that has its length, and along which nothing lies;
+3. for the categories, the model's only such dim;
 4. ArviZ's default name, such as ``p_dim_1``.
 
 Lengths alone would not do in step 1: three covariates would then name three categories.
@@ -23,13 +23,13 @@ from mcbhatta._errors import InputError, listing, suggestion
 from mcbhatta.adapter.read.categories import STATED_CATEGORY
 from mcbhatta.adapter.read.vector_sets import is_near_one
 from mcbhatta.ppl import pymc_internals
-from mcbhatta.ppl.prediction.graphs import EVALUATION_ERRORS, Copier, Draw, sources_of
-from mcbhatta.ppl.prediction.groups import are_same, fitted_labels, following_axes, taken_along
-from mcbhatta.ppl.prediction.new_data import NewData
+from mcbhatta.ppl.prediction.graphs import sources_of
+from mcbhatta.ppl.prediction.groups import fitted_labels, group_dims
+from mcbhatta.ppl.prediction.moves import Mover
+from mcbhatta.ppl.prediction.new_data import NewData, data_along
 from mcbhatta.ppl.prediction.targets import Target, dims_of
-from mcbhatta.ppl.pytensor_internals import is_shape, is_shared
 
-# In place of a category dim, this says that each entry is a coin.
+# In place of a category dim, this says that each entry is a coin, which is a probability by itself.
 COINS = ""
 
 
@@ -67,69 +67,100 @@ def labels_as_coord(dim: str, labels: pd.Index) -> xr.Variable:
     return xr.Variable([dim], values)
 
 
+def category_axis(target: Target, value: np.ndarray) -> int | None:
+    """Return the axis of the categories, if any. For a deterministic, its `value` decides."""
+    if target.has_categories is not None:
+        return value.ndim - 1 if target.has_categories else None
+    for axis in reversed(range(value.ndim)):
+        if value.shape[axis] > 1 and (value >= 0).all() and is_near_one(value.sum(axis)).all():
+            return axis
+    return None
+
+
+def category_of(target: Target, value: np.ndarray, dims: tuple[str, ...]) -> str | None:
+    """Return `Axes.category`, for a target with this `value` at one draw."""
+    axis = category_axis(target, value)
+    if axis is not None:
+        return dims[axis]
+    if target.has_categories is False or ((value >= 0) & (value <= 1)).all():
+        return COINS
+    return None
+
+
 # Naming the axes
 
 
-def _dims_of_sources(model: pm.Model, sources: list[Any]) -> list[str]:
+def _dims_of_all(model: pm.Model, variables: list[Any]) -> list[str]:
     """Return each dim along which some of these variables lie, once."""
-    dims = [dim for source in sources for dim in dims_of(model, source) if dim is not None]
+    dims = [dim for variable in variables for dim in dims_of(model, variable) if dim is not None]
     return list(dict.fromkeys(dims))
 
 
-def _dims_that_move_axes(model: pm.Model, target: Target, draw: Draw) -> dict[int, str]:
-    """Return, for some axes, the dim along which moving the inputs moves just that axis."""
-    sources = sources_of(model, [target.variable])
-    (before,) = Copier(model).graph([target.variable]).at(draw)
+def _dims_that_axes_follow(mover: Mover, target: Target) -> dict[int, str]:
+    """Return, for some axes, the dim along which a move changes just that axis."""
     dims_by_axis = {}
-    for dim in _dims_of_sources(model, sources):
-        count = len(fitted_labels(model, dim))
-        if dim in target.dims or count not in before.shape:
+    for dim in _dims_of_all(mover.model, sources_of(mover.model, [target.variable])):
+        if dim in target.dims:
             continue
-        places = np.roll(np.arange(count), 1)
-        data, moved_draw = taken_along(model, sources, draw, dim, places)
-        try:
-            (after,) = Copier(model, data).graph([target.variable]).at(moved_draw)
-        except EVALUATION_ERRORS:
-            continue
-        axes = following_axes(before, after, places, count)
-        if len(axes) == 1 and not are_same(before, after):
-            dims_by_axis[axes[0]] = dim
+        for response in mover.responses([target.variable], dim, mover.shift_by_one(dim)) or []:
+            if len(response.following_axes) == 1 and not response.is_unchanged:
+                dims_by_axis[response.following_axes[0]] = dim
     return dims_by_axis
 
 
-def _spare_dims(model: pm.Model, length: int) -> list[str]:
-    """Return the model's labelled dims of this length that no parameter and no data lie along."""
-    variables = [*model.basic_RVs, *pymc_internals.data_variables(model)]
-    used_dims = _dims_of_sources(model, variables)
-    return [
-        dim
-        for dim, labels in model.coords.items()
-        if dim not in used_dims and labels is not None and len(labels) == length
-    ]
+def _repeats_model(model: pm.Model, dim: str, labels: pd.Index) -> bool:
+    """Return whether `coords` gives a dim just the labels that the model gave it."""
+    return model.coords.get(dim) is not None and labels.equals(fitted_labels(model, dim))
+
+
+def _axis_for_coord(
+    model: pm.Model, dim: str, labels: pd.Index, unnamed_axes: list[int], categories: int | None
+) -> int | None:
+    """Return which of some unnamed axes, all as long as `labels`, a dim in `coords` names."""
+    if _repeats_model(model, dim, labels):
+        # New rows would have new labels.
+        return categories if categories in unnamed_axes else None
+    if len(unnamed_axes) > 1:
+        raise InputError(
+            f"coords gives {len(labels)} labels for {dim!r}, and the prediction has "
+            f"{len(unnamed_axes)} axes of that length without a name. Build the model with dims on "
+            "its observed variable and its data; or leave it out, and name the rows with labels=."
+        )
+    return unnamed_axes[0] if unnamed_axes else None
 
 
 def _name_axes(
-    model: pm.Model, target: Target, new: NewData, shape: tuple[int, ...], draw: Draw
+    mover: Mover, target: Target, new: NewData, value: np.ndarray
 ) -> tuple[list[str | None], list[str]]:
     """Return the dim of each axis that can be given one, and any caveat."""
+    model = mover.model
     # PyMC lets a variable have one dim twice, and xarray does not. The last axis keeps it.
     dims = [None if dim in target.dims[axis + 1 :] else dim for axis, dim in enumerate(target.dims)]
     if None in dims:
-        for axis, moving_dim in _dims_that_move_axes(model, target, draw).items():
-            dims[axis] = dims[axis] or moving_dim
+        for axis, followed_dim in _dims_that_axes_follow(mover, target).items():
+            dims[axis] = dims[axis] or followed_dim
 
-    input_dims = _dims_of_sources(model, sources_of(model, [target.variable]))
-    for dim, labels in new.labels.items():
-        is_free = dim not in dims and dim not in input_dims
-        axes = [axis for axis, each in enumerate(dims) if not each and shape[axis] == len(labels)]
-        if is_free and axes:
-            dims[axes[0]] = dim
+    used_dims = _dims_of_all(model, [*model.basic_RVs, *pymc_internals.data_variables(model)])
+    categories = category_axis(target, value)
+    # The model's own labels go first, since they can only be the categories'.
+    for dim in sorted(new.labels, key=lambda dim: not _repeats_model(model, dim, new.labels[dim])):
+        labels = new.labels[dim]
+        if dim in dims or dim in group_dims(model):
+            continue
+        unnamed = [
+            i for i, length in enumerate(value.shape) if not dims[i] and length == len(labels)
+        ]
+        named_axis = _axis_for_coord(model, dim, labels, unnamed, categories)
+        if named_axis is not None:
+            dims[named_axis] = dim
 
-    if not target.has_categories or dims[-1] is not None:
+    if categories is None or dims[categories] is not None:
         return dims, []
-    spare_dims = [dim for dim in _spare_dims(model, shape[-1]) if dim not in dims]
-    if len(spare_dims) == 1:
-        dims[-1] = spare_dims[0]
+    spare_dims = [
+        dim
+        for dim, labels in model.coords.items()
+        if dim not in (*used_dims, *dims) and len(labels or ()) == value.shape[categories]
+    ]
     if len(spare_dims) > 1:
         caveat = (
             f"The categories are only numbered, because any of the dims {listing(spare_dims)} "
@@ -137,38 +168,15 @@ def _name_axes(
             f"model.coords[{spare_dims[0]!r}]}}."
         )
         return dims, [caveat]
+    if spare_dims:
+        dims[categories] = spare_dims[0]
     return dims, []
-
-
-def category_of(target: Target, value: np.ndarray, dims: tuple[str, ...]) -> str | None:
-    """Return `Axes.category`. For a deterministic, its `value` at one draw decides."""
-    if target.has_categories is not None:
-        return dims[-1] if target.has_categories else COINS
-    if not ((value >= 0) & (value <= 1)).all():
-        return None
-    for axis in reversed(range(value.ndim)):
-        if value.shape[axis] > 1 and is_near_one(value.sum(axis)).all():
-            return dims[axis]
-    return COINS
 
 
 # Their labels
 
 
-def _has_only_new_rows(model: pm.Model, target: Target, new: NewData, dim: str) -> bool:
-    """Return whether all that differs along a dim was given anew, so its old labels are void."""
-    length = len(fitted_labels(model, dim))
-    is_given = []
-    for source in sources_of(model, [target.variable], stop=is_shape):
-        lies_along = dim in dims_of(model, source)
-        if is_shared(source) and not any(dims_of(model, source)):
-            lies_along = np.shape(source.get_value(borrow=True))[:1] == (length,)
-        if lies_along:
-            is_given.append(source in new.given)
-    return bool(is_given) and all(is_given)
-
-
-def _labels_of(model: pm.Model, target: Target, new: NewData, dim: str, length: int) -> pd.Index:
+def _labels_of(model: pm.Model, new: NewData, dim: str, length: int, *, of_rows: bool) -> pd.Index:
     """Return the labels of one dim of the result, which has this length."""
     if dim in new.labels:
         if len(new.labels[dim]) != length:
@@ -177,12 +185,14 @@ def _labels_of(model: pm.Model, target: Target, new: NewData, dim: str, length: 
                 f"length {length} there. Give a label for each row of the new data."
             )
         return new.labels[dim]
-    if dim not in model.coords:
+    if dim not in model.coords or len(fitted_labels(model, dim)) != length:
         return pd.RangeIndex(length)
-    fitted = fitted_labels(model, dim)
-    if len(fitted) != length or _has_only_new_rows(model, target, new, dim):
+    # If all the data of the rows are new, they are other rows, though they be as many.
+    data = data_along(model, new.used, dim)
+    has_other_rows = bool(data) and all(variable in new.given for variable in data)
+    if of_rows and has_other_rows and dim not in group_dims(model):
         return pd.RangeIndex(length)
-    return fitted
+    return fitted_labels(model, dim)
 
 
 def _check_coords_have_effect(
@@ -192,12 +202,11 @@ def _check_coords_have_effect(
 
     `dims` are those of the result.
     """
-    group_dims = [choice.dim for choice in new.groups]
-    given_lengths = {length for values in new.given.values() for length in values.shape}
-    data_dims = _dims_of_sources(
-        model, [*model.observed_RVs, *pymc_internals.data_variables(model)]
-    )
-    row_dims = {*dims, *data_dims} - {category}
+    chosen_dims = [choice.dim for choice in new.choices]
+    dims_of_new_data = _dims_of_all(model, list(new.given))
+    lengths_of_new_data = {length for values in new.given.values() for length in values.shape}
+    # These may come along with the data of another observed variable, which are not used.
+    other_row_dims = _dims_of_all(model, model.observed_RVs)
     for dim, labels in new.labels.items():
         if dim not in model.coords and dim not in dims:
             raise InputError(
@@ -205,31 +214,33 @@ def _check_coords_have_effect(
                 f"unnamed axis of the prediction has {len(labels)} entries."
                 f"{suggestion(str(dim), model.coords)}"
             )
-        is_unchanged = model.coords.get(dim) is None or labels.equals(fitted_labels(model, dim))
-        names_new_rows = dim in row_dims and len(labels) in given_lengths
-        if not (is_unchanged or dim in group_dims or names_new_rows):
+        replaces_labels = model.coords.get(dim) is not None and not _repeats_model(
+            model, dim, labels
+        )
+        if not replaces_labels or dim in chosen_dims or dim in dims_of_new_data:
+            continue
+        is_of_rows = dim != category and dim in (*dims, *other_row_dims)
+        if not (is_of_rows and len(labels) in lengths_of_new_data):
             raise InputError(
                 f"coords gives {dim!r} other labels than the model does, but neither a parameter "
                 "of the prediction nor the new data lie along it. So the values would not follow "
-                f"their labels. If these are groups, build the model with dims={dim!r} on their "
-                "free variables. Otherwise give the new rows in data, or select from the result."
+                "their labels. Give the new rows in data, or select from the result."
             )
 
 
 def find_axes(
-    model: pm.Model, target: Target, new: NewData, value: np.ndarray, draw: Draw, name: str
+    mover: Mover, target: Target, new: NewData, value: np.ndarray, name: str
 ) -> tuple[Axes, list[str]]:
     """Return the axes of a prediction called `name`, and any caveat about them.
 
-    `value` is the prediction at `draw`.
+    `value` is the prediction at one draw.
     """
-    found_dims, caveats = _name_axes(model, target, new, value.shape, draw)
+    found_dims, caveats = _name_axes(mover, target, new, value)
     dims = tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(found_dims))
     category = category_of(target, value, dims)
-    _check_coords_have_effect(model, new, dims, category)
+    _check_coords_have_effect(mover.model, new, dims, category)
     coords: dict[Hashable, xr.Variable] = {}
     for dim, length in zip(dims, value.shape, strict=True):
-        # New data never change what the categories are.
-        changes = new._replace(given={}) if dim == category else new
-        coords[dim] = labels_as_coord(dim, _labels_of(model, target, changes, dim, length))
+        labels = _labels_of(mover.model, new, dim, length, of_rows=dim != category)
+        coords[dim] = labels_as_coord(dim, labels)
     return Axes(dims, coords, category), caveats

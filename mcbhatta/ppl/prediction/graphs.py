@@ -29,11 +29,24 @@ Draw = Mapping[str, np.ndarray]
 # These are the errors by which a graph refuses its inputs.
 EVALUATION_ERRORS = (ValueError, IndexError, TypeError, AssertionError)
 
+# Sums that are taken in another order agree to this relative error, even in single precision.
+_SAME_RELATIVE = 1e-5
+
+# A difference of two numbers near one, as an ordinal model takes, is only exact to about this.
+_SAME_ABSOLUTE = 1e-10
+
 # PyTensor changes its global settings while it makes a function, so threads must take turns.
 _MAKING_FUNCTIONS = threading.Lock()
 
 # An operation that holds a graph of its own, such as a loop, keeps its work in itself.
 _RUNNING_INNER_GRAPHS = threading.Lock()
+
+
+def are_same(first: np.ndarray, second: np.ndarray) -> bool:
+    """Return whether two outputs have the same shape, and values that differ only by rounding."""
+    if first.shape != second.shape:
+        return False
+    return np.allclose(first, second, rtol=_SAME_RELATIVE, atol=_SAME_ABSOLUTE, equal_nan=True)
 
 
 @pickled_by_kind
@@ -69,7 +82,7 @@ class NumpyFunction:
             return self._by_thread.function(*arguments)
 
 
-class OpenGraph(NamedTuple):
+class CopiedGraph(NamedTuple):
     """A copy of a part of a model's graph, with the placeholders that it uses."""
 
     model: pm.Model
@@ -122,7 +135,11 @@ class OpenGraph(NamedTuple):
 
 
 def _resizable(variable: Any, dtype: str) -> Any:
-    """Return a placeholder for a variable, whose axes may have any length unless they broadcast."""
+    """Return a placeholder for a variable, whose axes may have any length unless they broadcast.
+
+    An axis broadcasts only if its type says that it has length one, which that of a ``pm.Data``
+    does not, even if it has a single row.
+    """
     shape = [1 if length == 1 else None for length in variable.type.shape]
     return pt.TensorType(dtype, shape)(variable.name)
 
@@ -130,8 +147,9 @@ def _resizable(variable: Any, dtype: str) -> Any:
 class Copier:
     """Copies parts of a model's graph, all with the same placeholders.
 
-    `data` has new values for some of the model's shared variables. `regroup` gives what stands for
-    a free variable in the copies, from that variable and its placeholder; by default, the latter.
+    `data` has values for some of the model's shared variables, or for variables that are computed
+    from those. `regroup` gives what stands for a free variable in the copies, from that variable
+    and its placeholder; by default, the latter.
     """
 
     def __init__(
@@ -150,27 +168,27 @@ class Copier:
         self.stand_ins: dict[Any, Any] = {}
         """What takes the place of a variable of the model, in every copy."""
 
-    def parameter(self, name: str, placeholder: Any) -> Any:
+    def add_parameter(self, name: str, placeholder: Any) -> Any:
         """Return the placeholder, noted as one whose value is `name` in each draw."""
         self._parameters[placeholder] = name
         return placeholder
 
-    def array(self, values: np.ndarray) -> Any:
-        """Return a placeholder for these values."""
+    def add_array(self, values: np.ndarray) -> Any:
+        """Return a new placeholder, noted as one that has these values in every draw."""
         placeholder = pt.tensor(dtype=values.dtype.name, shape=(None,) * values.ndim)
         self._arrays[placeholder] = values
         return placeholder
 
     def copy(self, variable: Any) -> Any:
         """Return the copy of one variable of the model's graph."""
-        for source in list(upstream([variable], stop=self._is_source)):
-            if self._is_source(source) and source not in self.stand_ins:
+        for source in list(upstream([variable], stop=self._has_stand_in)):
+            if self._has_stand_in(source) and source not in self.stand_ins:
                 self.stand_ins[source] = self._stand_in_for(source)
         if variable in self.stand_ins:
             return self.stand_ins[variable]
         return clone_replace(variable, self.stand_ins, rebuild_strict=False)
 
-    def graph(self, variables: Sequence[Any]) -> OpenGraph:
+    def graph(self, variables: Sequence[Any]) -> CopiedGraph:
         """Return the copies of some variables, with the placeholders that they use."""
         outputs = [self.copy(variable) for variable in variables]
         parameters = {}
@@ -181,18 +199,18 @@ class Copier:
                 parameters[self._parameters[variable]] = variable
             elif variable in self._arrays:
                 arrays[variable] = self._arrays[variable]
-        return OpenGraph(self.model, outputs, parameters, arrays)
+        return CopiedGraph(self.model, outputs, parameters, arrays)
 
-    def _is_source(self, variable: Any) -> bool:
+    def _has_stand_in(self, variable: Any) -> bool:
         """Return whether something else takes the variable's place in a copy."""
         if variable in self.stand_ins or variable in self._free or variable in self._observed:
             return True
-        return is_shared(variable)
+        return is_shared(variable) or variable in self._data
 
     def _stand_in_for(self, source: Any) -> Any:
-        """Return what takes the place of a free, an observed or a shared variable."""
+        """Return what takes the place of a free or an observed variable, or of data."""
         if source in self._free:
-            placeholder = self.parameter(source.name, _resizable(source, source.dtype))
+            placeholder = self.add_parameter(source.name, _resizable(source, source.dtype))
             if self._regroup is None:
                 return placeholder
             return self._regroup(self, source, placeholder)

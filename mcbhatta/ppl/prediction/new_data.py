@@ -13,17 +13,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+import scipy.sparse
 import xarray as xr
 
 from mcbhatta._checks import real_array, refuse_where
 from mcbhatta._errors import InputError, listing, suggestion
-from mcbhatta.adapter.labels.alignment import find_labels, has_integers
-from mcbhatta.ppl import pymc_internals, pytensor_internals
-from mcbhatta.ppl.density import LONGEST_QUOTE
-from mcbhatta.ppl.prediction.graphs import Copier, Draw, length_values, sources_of
-from mcbhatta.ppl.prediction.groups import Groups, choose_groups, fitted_labels, sources_with_priors
+from mcbhatta.adapter.labels.alignment import find_each_label, is_numbered
+from mcbhatta.ppl import pymc_internals
+from mcbhatta.ppl.prediction.graphs import length_values
+from mcbhatta.ppl.prediction.groups import (
+    GroupChoice,
+    choose_groups,
+    fitted_labels,
+    group_dims,
+    sources_with_priors,
+)
 from mcbhatta.ppl.prediction.targets import Target, dims_of
-from mcbhatta.ppl.pytensor_internals import is_constant, is_shape, is_shared, upstream
+from mcbhatta.ppl.pytensor_internals import is_shape, is_shared
 
 
 class NewData(NamedTuple):
@@ -32,14 +38,35 @@ class NewData(NamedTuple):
     given: dict[Any, np.ndarray]
     """The user's values for the ``pm.Data`` that enter the prediction."""
     values: dict[Any, np.ndarray]
-    """Those, and the values of the other shared variables that must change along with them."""
+    """All that a `Copier` is to replace: those, the dims' lengths, and the data that go along."""
     labels: dict[str, pd.Index]
     """The labels in `coords`, by dim."""
-    groups: list[Groups]
+    choices: list[GroupChoice]
     """The choice along each group dim whose labels differ from the model's."""
+    used: list[Any]
+    """The ``pm.Data`` whose values enter the prediction, and not only their shapes."""
 
 
-# The arguments, each by itself
+def _fitted_shape(variable: Any) -> tuple[int, ...]:
+    """Return the shape that a ``pm.Data`` has in the model."""
+    return tuple(variable.get_value(borrow=True).shape)
+
+
+def data_along(model: pm.Model, variables: list[Any], dim: str) -> list[Any]:
+    """Return those of some ``pm.Data`` that lie along a dim.
+
+    One without dims is taken to, if its first axis has that length, since the rows come first.
+    """
+    length = len(fitted_labels(model, dim))
+    return [
+        variable
+        for variable in variables
+        if dim in dims_of(model, variable)
+        or (not any(dims_of(model, variable)) and _fitted_shape(variable)[:1] == (length,))
+    ]
+
+
+# The labels
 
 
 def _read_coords(coords: Any) -> dict[str, pd.Index]:
@@ -54,57 +81,131 @@ def _read_coords(coords: Any) -> dict[str, pd.Index]:
             raise InputError(f"coords gives {given!r} for {dim!r}. Give a list of its labels.")
         if isinstance(given, xr.DataArray):
             given = given.values
-        labels[dim] = pd.Index(list(given), tupleize_cols=False)
+        hashable = [tuple(label) if isinstance(label, list) else label for label in given]
+        labels[dim] = pd.Index(hashable, tupleize_cols=False)
     return labels
 
 
+def _moves_labels(known: pd.Index, given: pd.Index) -> bool:
+    """Return whether `given` has some of the known labels at another position than theirs."""
+    if not known.is_unique:
+        return False
+    places = find_each_label(known, given)
+    return bool(((places >= 0) & (places != np.arange(len(given)))).any())
+
+
+def _check_groups_have_dims(
+    model: pm.Model, parameters: list[Any], labels: Mapping[str, pd.Index], draw: Any
+) -> None:
+    """Raise if `coords` changes a dim along which a parameter may lie without saying so."""
+    for dim, wanted in labels.items():
+        if model.coords.get(dim) is None or wanted.equals(fitted_labels(model, dim)):
+            continue
+        for rv in parameters:
+            axes = zip(dims_of(model, rv), np.shape(draw[rv.name]), strict=True)
+            if (None, len(model.coords[dim])) in axes:
+                raise InputError(
+                    f"coords changes the labels of {dim!r}, and {rv.name!r} has an axis of that "
+                    "length without a dim, so it would not follow them. Build the model with dims "
+                    f"on that variable, as in dims={dim!r}. There is no need to sample again."
+                )
+
+
+# One array of data
+
+
 def _data_variable(model: pm.Model, name: Any) -> Any:
-    """Return the model's ``pm.Data`` of this name."""
-    variables = {variable.name: variable for variable in pymc_internals.data_variables(model)}
-    if name in variables and is_shared(variables[name]):
+    """Return the model's ``pm.Data`` of this name. Those of a frozen model do not count."""
+    changeable = filter(is_shared, pymc_internals.data_variables(model))
+    variables = {variable.name: variable for variable in changeable}
+    if name in variables:
         return variables[name]
     raise InputError(
-        f"data names {name!r}, but the model's pm.Data are {listing(variables)}."
-        f"{suggestion(str(name), variables)} To change a covariate that is a plain array, build "
-        "the model again with it in a pm.Data. There is no need to sample again."
+        f"data names {name!r}, but the model's pm.Data that can change are {listing(variables)}."
+        f"{suggestion(str(name), variables)} To change a covariate that is a plain array or is "
+        "frozen, build the model again with it in a pm.Data. There is no need to sample again."
     )
 
 
-def _in_order_of_labels(given: Any, dims: tuple[Any, ...], labels: Mapping[str, pd.Index]) -> Any:
-    """Return a pandas or xarray object in the order of the dims and of their labels.
+class _Aligner(NamedTuple):
+    """Puts a pandas or xarray object in the order of the labels that the prediction will have."""
 
-    An axis is put in order only if it has just the dim's labels. Integers are left alone, since
-    they are mostly the row numbers of a table whose other columns come as plain arrays.
-    """
-    if isinstance(given, xr.DataArray):
-        if set(given.dims) == set(dims):
-            given = given.transpose(*dims)
-        indexes = [given.get_index(dim) for dim in given.dims]
-    elif isinstance(given, pd.Series | pd.DataFrame):
-        indexes = given.axes
-    else:
-        return given
-    values = np.asarray(given)
-    for axis, (dim, index) in enumerate(zip(dims, indexes, strict=False)):
-        if dim not in labels or has_integers(index) or len(index) != len(labels[dim]):
-            continue
-        order = find_labels(index, labels[dim])
-        if order is not None:
+    model: pm.Model
+    labels: Mapping[str, pd.Index]
+    """Those in `coords`."""
+    kept: list[Any]
+    """The ``pm.Data`` that are used, and are not given anew."""
+
+    def values_of(self, variable: Any, given: Any) -> Any:
+        """Return the user's values for a ``pm.Data``. Those without labels stay as they are."""
+        dims = dims_of(self.model, variable)
+        if isinstance(given, xr.DataArray):
+            if set(given.dims) == set(dims):
+                given = given.transpose(*dims)
+            indexes = [given.get_index(dim) for dim in given.dims]
+        elif isinstance(given, pd.Series | pd.DataFrame):
+            indexes = given.axes
+        else:
+            return given
+        values = np.asarray(given)
+        for axis, (dim, index) in enumerate(zip(dims, indexes, strict=False)):
+            wanted = self._wanted_labels(variable, axis, dim, index)
+            if wanted is None or is_numbered(index) or not _moves_labels(wanted, index):
+                continue
+            order = find_each_label(index, wanted) if index.is_unique else np.array([-1])
+            if len(index) != len(wanted) or (order < 0).any():
+                raise InputError(
+                    f"data[{variable.name!r}] has the labels {listing(index, 6)}, where the model "
+                    f"needs {listing(wanted, 6)}. Use just those, in any order, or pass a plain "
+                    "array."
+                )
             values = values.take(order, axis)
-    return values
+        return values
+
+    def _wanted_labels(self, variable: Any, axis: int, dim: Any, index: pd.Index) -> Any:
+        """Return the labels that an axis must follow, or None if its order is the user's own."""
+        if dim is None:
+            return self._labels_of_namesakes(index) if axis > 0 else None
+        if dim in self.labels:
+            return self.labels[dim]
+        fitted = fitted_labels(self.model, dim)
+        if axis > 0 or dim in group_dims(self.model):
+            return fitted
+        # These are rows. They may be any rows, unless they go beside data of the fit.
+        is_beside_fit = len(index) == len(fitted) and data_along(self.model, self.kept, dim)
+        if is_beside_fit and set(index) == set(fitted) and _moves_labels(fitted, index):
+            raise InputError(
+                f"data[{variable.name!r}] has the fitted rows in another order, and goes beside "
+                f"{listing(kept.name for kept in self.kept)} of the fit. Sort it as they were, or "
+                "give those in data too."
+            )
+        return None
+
+    def _labels_of_namesakes(self, columns: pd.Index) -> pd.Index | None:
+        """Return the labels of a group dim that has just these columns, if there is one."""
+        for dim in sorted(group_dims(self.model)):
+            labels = self.labels.get(dim, fitted_labels(self.model, dim))
+            if set(labels) == set(columns):
+                return labels
+        return None
 
 
-def _read_array(model: pm.Model, variable: Any, given: Any, labels: Any) -> np.ndarray:
+def _read_array(variable: Any, given: Any) -> Any:
     """Return our own copy of the user's values for one ``pm.Data``."""
     subject = f"data[{variable.name!r}]"
     fitted = variable.get_value(borrow=True)
-    given = _in_order_of_labels(given, dims_of(model, variable), labels)
+    if scipy.sparse.issparse(given):
+        if scipy.sparse.issparse(fitted):
+            return type(fitted)(given, dtype=fitted.dtype, copy=True)
+        given = given.toarray()
     values = real_array(given, subject)
     if values.ndim != fitted.ndim or values.size == 0:
         raise InputError(
             f"{subject} has the shape {values.shape}, and the fitted data had {fitted.shape}. Give "
             "it as many axes, and at least one row."
         )
+    if scipy.sparse.issparse(fitted):
+        return type(fitted)(values, dtype=fitted.dtype)
     if np.isfinite(fitted).all():
         refuse_where(~np.isfinite(values), values, subject, "new data must be complete. Fill it in")
     with np.errstate(invalid="ignore"):
@@ -123,7 +224,7 @@ def _new_lengths(
 ) -> dict[str, int]:
     """Return the length of each dim that the new data or `coords` have, on which all must agree."""
     lengths = {dim: len(index) for dim, index in labels.items()}
-    witnesses = dict.fromkeys(labels, "coords")
+    first_argument = dict.fromkeys(labels, "coords")
     for variable, values in given.items():
         for dim, length in zip(dims_of(model, variable), values.shape, strict=True):
             if dim is None:
@@ -131,9 +232,9 @@ def _new_lengths(
             if lengths.setdefault(dim, length) != length:
                 raise InputError(
                     f"Along {dim!r}, data[{variable.name!r}] has the length {length}, and "
-                    f"{witnesses[dim]} has {lengths[dim]}. Give them the same length."
+                    f"{first_argument[dim]} has {lengths[dim]}. Give them the same length."
                 )
-            witnesses.setdefault(dim, f"data[{variable.name!r}]")
+            first_argument.setdefault(dim, f"data[{variable.name!r}]")
     return lengths
 
 
@@ -155,17 +256,31 @@ def _check_parameters_keep_lengths(
                 )
 
 
-def _following_values(
-    model: pm.Model, variable: Any, lengths: Mapping[str, int], groups: list[Groups]
-) -> np.ndarray:
-    """Return the values of a ``pm.Data`` that was not given anew, for the chosen groups."""
+def resized_lengths(given: Mapping[Any, np.ndarray]) -> dict[int, int]:
+    """Return the new length of the axes that the new data resize, by their old length.
+
+    It stands in for dims where the data have none. If two axes had one length, the last holds.
+    """
+    resized = {}
+    for variable, values in given.items():
+        for old, new in zip(_fitted_shape(variable), values.shape, strict=True):
+            if old != new:
+                resized[old] = new
+    return resized
+
+
+# The data that were not given
+
+
+def _kept_values(model: pm.Model, variable: Any, new: NewData, lengths: Mapping[str, int]) -> Any:
+    """Return the fitted values of a ``pm.Data`` that was not given anew, for the chosen groups."""
     values = variable.get_value()
-    groups_by_dim = {choice.dim: choice for choice in groups}
+    choice_by_dim = {choice.dim: choice for choice in new.choices}
     for axis, dim in enumerate(dims_of(model, variable)):
-        if dim is None:
+        if dim is None or dim not in lengths:
             continue
-        if dim in groups_by_dim:
-            choice = groups_by_dim[dim]
+        if dim in choice_by_dim:
+            choice = choice_by_dim[dim]
             if choice.is_new.any():
                 raise InputError(
                     f"The new data are incomplete: {variable.name!r} has no values for the new "
@@ -173,42 +288,38 @@ def _following_values(
                     f"value for each label of {dim!r}."
                 )
             values = values.take(choice.places, axis)
-        elif dim in lengths and lengths[dim] != values.shape[axis]:
+        elif lengths[dim] != values.shape[axis]:
             raise InputError(
                 f"The new data are incomplete: {dim!r} now has the length {lengths[dim]}, and "
                 f"{variable.name!r} still has {values.shape[axis]}. Give it in data too."
             )
+        elif dim in new.labels and _moves_labels(fitted_labels(model, dim), new.labels[dim]):
+            raise InputError(
+                f"The new data are incomplete: coords puts {dim!r} in another order, and "
+                f"{variable.name!r} is still in the old one. Give it in data too."
+            )
     return values
-
-
-def _resized_lengths(given: Mapping[Any, np.ndarray]) -> dict[int, int]:
-    """Return the new length of the axes that the new data resize, by their old length."""
-    resized = {}
-    for variable, values in given.items():
-        fitted_shape = variable.get_value(borrow=True).shape
-        for old, new in zip(fitted_shape, values.shape, strict=True):
-            if old != new:
-                resized[old] = new
-    return resized
 
 
 def _dummy_values(
     model: pm.Model, variable: Any, lengths: Mapping[str, int], given: Mapping[Any, np.ndarray]
 ) -> np.ndarray:
     """Return zeros for a ``pm.Data`` of which only the shape is used, such as the response."""
-    fitted = variable.get_value(borrow=True)
-    resized = _resized_lengths(given)
+    resized = resized_lengths(given)
     shape = []
-    for dim, length in zip(dims_of(model, variable), fitted.shape, strict=True):
+    for dim, length in zip(dims_of(model, variable), _fitted_shape(variable), strict=True):
         if dim is None:
             shape.append(resized.get(length, length))
         else:
             shape.append(lengths.get(dim, length))
-    return np.zeros(shape, fitted.dtype)
+    return np.zeros(shape, variable.dtype)
 
 
-def read_new_data(model: pm.Model, target: Target, data: Any, coords: Any) -> NewData:
-    """Return what `data` and `coords` change for this target, or refuse them."""
+def read_new_data(model: pm.Model, target: Target, data: Any, coords: Any, draw: Any) -> NewData:
+    """Return what `data` and `coords` change for this target, or refuse them.
+
+    `draw` has a value of each parameter.
+    """
     labels = _read_coords(coords)
     if data is None:
         data = {}
@@ -217,136 +328,33 @@ def read_new_data(model: pm.Model, target: Target, data: Any, coords: Any) -> Ne
             f"data is a {type(data).__name__}. For a PyMC model it is a dict with new values for "
             "some of its pm.Data, as in data={'X': grid}."
         )
-    groups = choose_groups(model, target.variable, labels)
-    sources = sources_with_priors(model, target.variable, groups)
-    model_labels = {dim: fitted_labels(model, dim) for dim in model.coords}
-    given = {}
-    for name, array in data.items():
-        variable = _data_variable(model, name)
-        if variable in sources:
-            given[variable] = _read_array(model, variable, array, model_labels | labels)
-    if len(data.keys()) and not given:
-        used = [source.name for source in sources if source in pymc_internals.data_variables(model)]
+    arrays = {_data_variable(model, name): array for name, array in data.items()}
+    choices = choose_groups(model, target.variable, labels)
+    sources = sources_with_priors(model, target.variable, choices)
+    parameters = [source for source in sources if not is_shared(source)]
+    needed = [variable for variable in pymc_internals.data_variables(model) if variable in sources]
+    by_value = sources_with_priors(model, target.variable, choices, stop=is_shape)
+    used = [variable for variable in needed if variable in by_value]
+    if arrays and not any(variable in arrays for variable in needed):
         raise InputError(
             f"The probabilities do not depend on {listing(data)}, so the new data would change "
-            f"nothing. Of the model's pm.Data, they use {listing(used)}."
+            f"nothing. Of the model's pm.Data, they use {listing(each.name for each in used)}."
         )
 
+    kept = [variable for variable in used if variable not in arrays]
+    aligner = _Aligner(model, labels, kept)
+    given = {}
+    for variable, array in arrays.items():
+        if variable in needed:
+            given[variable] = _read_array(variable, aligner.values_of(variable, array))
     lengths = _new_lengths(model, given, labels)
-    parameters = [source for source in sources if not is_shared(source)]
     _check_parameters_keep_lengths(model, parameters, lengths, labels)
+    _check_groups_have_dims(model, parameters, labels, draw)
 
-    values = given | length_values(model, lengths)
-    used_by_value = sources_with_priors(model, target.variable, groups, stop=is_shape)
-    for variable in pymc_internals.data_variables(model):
-        if variable in given or variable not in sources:
-            continue
-        if variable in used_by_value:
-            values[variable] = _following_values(model, variable, lengths, groups)
-        else:
-            values[variable] = _dummy_values(model, variable, lengths, given)
-    return NewData(given=given, values=values, labels=labels, groups=groups)
-
-
-# Indexes, and other faults that only running the graph shows
-
-
-def _indexes_from(model: pm.Model, target: Target, new: NewData) -> list[Any]:
-    """Return the graph's indexes that are computed from the new data, and from no parameter."""
-    priors = [rv for choice in new.groups for rv in choice.parameters_with_new_entries]
-    indexes = []
-    for variable in upstream([target.variable, *priors]):
-        for index in pytensor_internals.indexes_of(variable):
-            sources = sources_of(model, [index], stop=is_shape)
-            if all(map(is_shared, sources)) and any(source in new.given for source in sources):
-                indexes.append(index)
-    return indexes
-
-
-def _names_behind(model: pm.Model, indexes: list[Any], new: NewData) -> str:
-    """Return the names of the new data that some indexes are computed from."""
-    sources = sources_of(model, indexes, stop=is_shape)
-    return listing(source.name for source in sources if source in new.given)
-
-
-def _index_remedy(new: NewData) -> str:
-    """Return the advice for an index that points at no group."""
-    counts = "".join(
-        f" coords gives {choice.dim!r} {len(choice.labels)} labels." for choice in new.groups
-    )
-    return (
-        f"An index counts from 0 among the labels of its dim.{counts} For a new group, add its "
-        "label to those of the dim in coords=; the effects must have been given that dim."
-    )
-
-
-def check_indexes(model: pm.Model, target: Target, new: NewData) -> None:
-    """Raise if the new data give an index that is a fraction, or negative.
-
-    NumPy would count a negative one from the end, and pandas gives −1 to a level that it lacks.
-    """
-    for index in _indexes_from(model, target, new):
-        (values,) = Copier(model, new.values).graph([index]).at({})
-        (fitted,) = Copier(model).graph([index]).at({})
-        names = _names_behind(model, [index], new)
-        if values.dtype.kind == "f":
-            raise InputError(f"{names} is used as an index, so it must hold whole numbers.")
-        if values.min() < 0 <= fitted.min():
-            raise InputError(
-                f"{names} gives the index {values.min()}, which is no group's; pandas gives −1 to "
-                f"a level that it does not know. {_index_remedy(new)}"
-            )
-
-
-def _stale_arrays(model: pm.Model, target: Target, new: NewData, draw: Draw) -> str:
-    """Return sentences on what still has an old length, or "" if nothing has."""
-    old_lengths = set(_resized_lengths(new.given))
-    stale_data = []
-    stale_parameters = []
-    for source in sources_of(model, [target.variable], stop=is_shape):
-        if not is_shared(source):
-            if old_lengths.intersection(draw[source.name].shape):
-                stale_parameters.append(source.name)
-        elif source not in new.given and old_lengths.intersection(source.get_value().shape):
-            stale_data.append(source.name)
-    if stale_data:
-        return f"They are incomplete: give {listing(stale_data)} in data too."
-    if stale_parameters:
-        return (
-            f"The parameters {listing(stale_parameters)} were fitted for the old length, so keep "
-            "that axis as it was."
-        )
-    free = set(model.free_RVs)
-    for variable in upstream([target.variable], stop=lambda variable: variable in free):
-        if is_constant(variable) and pytensor_internals.has_any_length(variable, old_lengths):
-            return (
-                "The model has the old number of rows built in, in an array that is no pm.Data or "
-                "in a fixed shape. Build it again with every covariate in a pm.Data, and take "
-                "shapes from those, as in X.shape[0]. There is no need to sample again."
-            )
-    return ""
-
-
-def failure_error(
-    error: Exception, model: pm.Model, target: Target, new: NewData, draw: Draw
-) -> InputError:
-    """Return the error that explains why the graph could not be run on the new data."""
-    cause = str(error).strip().partition("\n")[0][:LONGEST_QUOTE]
-    indexes = _indexes_from(model, target, new)
-    if isinstance(error, IndexError) and "out of bounds" in cause and indexes:
-        names = _names_behind(model, indexes, new)
-        return InputError(
-            f"An index in {names} lies beyond the groups ({cause}). {_index_remedy(new)}"
-        )
-    shapes = [
-        f"{variable.name!r} has the shape {values.shape}, and had "
-        f"{variable.get_value(borrow=True).shape}"
-        for variable, values in new.given.items()
-    ]
-    remedy = _stale_arrays(model, target, new, draw)
-    if not remedy:
-        remedy = "Give the arrays the same number of rows, and the columns that they had."
-    return InputError(
-        f"The new data do not fit the model: {'; '.join(shapes) or 'coords changes a length'}. "
-        f"{remedy} (PyTensor says: {cause})"
-    )
+    new = NewData(given, given | length_values(model, lengths), labels, choices, used)
+    for variable in needed:
+        if variable in kept:
+            new.values[variable] = _kept_values(model, variable, new, lengths)
+        elif variable not in given:
+            new.values[variable] = _dummy_values(model, variable, lengths, given)
+    return new

@@ -15,8 +15,7 @@ import numpy as np
 from mcbhatta._checks import check_memory
 from mcbhatta._pickles import pickled_by_kind
 from mcbhatta._progress import progress
-from mcbhatta.ppl.prediction.graphs import NumpyFunction, OpenGraph
-from mcbhatta.ppl.prediction.groups import are_same
+from mcbhatta.ppl.prediction.graphs import CopiedGraph, NumpyFunction, are_same
 
 # A block gives about this many values. A much larger one would leave the processor's cache, and a
 # much smaller one would spend its time in Python.
@@ -73,7 +72,10 @@ class Predictor(NamedTuple):
 
 
 def _fastest_predictor(
-    graph: OpenGraph, shapes: tuple[tuple[int, ...], ...], shape: tuple[int, ...], rows: np.ndarray
+    graph: CopiedGraph,
+    shapes: tuple[tuple[int, ...], ...],
+    shape: tuple[int, ...],
+    rows: np.ndarray,
 ) -> Predictor:
     """Return the predictor that takes a block at once, if that is right at these rows of the table.
 
@@ -115,7 +117,7 @@ def _lazily(predictor: Predictor, table: Any) -> Any:
 
 
 def predicted_values(
-    graph: OpenGraph,
+    graph: CopiedGraph,
     draws: Mapping[str, Any],
     sample_shape: tuple[int, ...],
     shape: tuple[int, ...],

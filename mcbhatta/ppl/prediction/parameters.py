@@ -23,7 +23,7 @@ from mcbhatta.ppl.density import (
     confirm_same_model,
     in_model_order,
 )
-from mcbhatta.ppl.prediction.graphs import EVALUATION_ERRORS, Copier, Draw, OpenGraph
+from mcbhatta.ppl.prediction.graphs import EVALUATION_ERRORS, CopiedGraph, Copier, Draw
 from mcbhatta.ppl.pytensor_internals import shape_function
 
 # The densities of two models differ at almost every draw, so more would only take longer.
@@ -69,7 +69,7 @@ def draws_at(arrays: Mapping[str, Any], draws: xr.DataArray, samples: np.ndarray
     return [{name: values[i] for name, values in picked.items()} for i in range(len(samples))]
 
 
-def _log_density_graph(model: pm.Model) -> OpenGraph:
+def _log_density_graph(model: pm.Model) -> CopiedGraph:
     """Return the log density on the unconstrained space, from the variables' own values."""
 
     def build() -> Any:

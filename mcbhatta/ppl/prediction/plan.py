@@ -17,15 +17,24 @@ from mcbhatta.adapter.labels.labels import column_as_coord
 from mcbhatta.adapter.labels.placement import private_attrs
 from mcbhatta.ppl import bambi_models, bambi_rows
 from mcbhatta.ppl.prediction.axes import Axes, category_of, find_axes, labels_as_coord
-from mcbhatta.ppl.prediction.graphs import EVALUATION_ERRORS, Copier, Draw, OpenGraph, length_values
+from mcbhatta.ppl.prediction.faults import check_indexes, check_no_new_covariance, failure_error
+from mcbhatta.ppl.prediction.graphs import (
+    EVALUATION_ERRORS,
+    CopiedGraph,
+    Copier,
+    Draw,
+    length_values,
+)
 from mcbhatta.ppl.prediction.groups import (
     Regrouper,
-    check_groups_stay_apart,
+    choice_along,
     fitted_labels,
-    groups_along,
     hierarchy_caveats,
+    spelling_caveats,
 )
-from mcbhatta.ppl.prediction.new_data import check_indexes, failure_error, read_new_data
+from mcbhatta.ppl.prediction.moves import Mover, check_groups_stay_apart
+from mcbhatta.ppl.prediction.new_data import read_new_data
+from mcbhatta.ppl.prediction.summaries import KEPT_SUMMARIES, fitted_summaries
 from mcbhatta.ppl.prediction.targets import (
     Target,
     find_target,
@@ -40,7 +49,7 @@ Caveat = tuple[str, type[Warning]]
 class Prediction(NamedTuple):
     """A model's probabilities at some data, as a function of its parameters."""
 
-    graph: OpenGraph
+    graph: CopiedGraph
     """Its one output is the prediction. Its parameters are free variables, and the noise."""
     noise: Mapping[str, list[str]]
     """The names of the entries of each noise parameter, from which new groups get their effects."""
@@ -71,13 +80,16 @@ def _plan_for_pymc(
 ) -> Prediction:
     """Return the prediction of a PyMC model."""
     target = find_target(model, observed)
-    new = read_new_data(model, target, data, coords)
-    regrouper = Regrouper(new.groups, draw)
+    new = read_new_data(model, target, data, coords, draw)
+    check_no_new_covariance(model, target, new)
+    summaries = fitted_summaries(model, target.variable, new.values)
+    mover = Mover(model, draw, summaries)
+    regrouper = Regrouper(new.choices, draw)
+    copier = Copier(model, new.values | summaries, regrouper)
     try:
         check_indexes(model, target, new)
-        graph = Copier(model, new.values, regrouper).graph([target.variable])
-        for choice in new.groups:
-            check_groups_stay_apart(model, target.variable, choice, new.given, draw)
+        graph = copier.graph([target.variable])
+        check_groups_stay_apart(mover, target.variable, new.choices, new.given)
         (value,) = graph.at(_with_zero_noise(draw, regrouper.noise))
     except InputError:
         # This is a ValueError too, and its own message says more.
@@ -85,9 +97,11 @@ def _plan_for_pymc(
     except EVALUATION_ERRORS as error:
         raise failure_error(error, model, target, new, draw) from None
 
-    axes, caveats_of_axes = find_axes(model, target, new, value, draw, name)
-    caveats = _caveats_of(target, *caveats_of_axes)
-    for message in hierarchy_caveats(model, target.variable, new.groups):
+    axes, caveats_of_axes = find_axes(mover, target, new, value, name)
+    caveats = _caveats_of(target, *caveats_of_axes, *spelling_caveats(model, new.choices))
+    if any(summary in copier.stand_ins for summary in summaries):
+        caveats.append((KEPT_SUMMARIES, UserWarning))
+    for message in hierarchy_caveats(model, target.variable, new.choices):
         caveats.append((message, ModelWarning))
     return Prediction(graph, regrouper.noise, axes, caveats)
 
@@ -123,7 +137,7 @@ def _row_label(column: pd.Series, dim: str, owner: str) -> xr.Variable:
     values = coord.values.copy()
     if values.dtype.kind == "O":
         values = np.array([str(value) for value in values])
-    return xr.Variable([dim], values, attrs=coord.attrs | private_attrs(owner, column.name))
+    return xr.Variable([dim], values, attrs=coord.attrs | private_attrs(owner))
 
 
 def _bambi_axes(
@@ -157,18 +171,22 @@ def _plan_for_bambi(
     target = _bambi_target(model, observed)
     frame = bambi_rows.checked_rows(model, data)
     memberships = bambi_rows.memberships(model, frame)
-    groups = [groups_along(inner, dim, rows.unique()) for dim, rows in memberships.items()]
-    indexes = {choice.dim: choice.labels.get_indexer(memberships[choice.dim]) for choice in groups}
+    choices = [choice_along(inner, dim, labels.unique()) for dim, labels in memberships.items()]
+    indexes = {}
+    for choice in choices:
+        indexes[choice.dim] = choice.labels.get_indexer(memberships[choice.dim])
 
-    regrouper = Regrouper(groups, draw)
-    group_counts = {choice.dim: len(choice.labels) for choice in groups}
+    regrouper = Regrouper(choices, draw)
+    group_counts = {choice.dim: len(choice.labels) for choice in choices}
     copier = Copier(inner, length_values(inner, group_counts), regrouper)
-    for fitted, at_rows in bambi_rows.parameters_at(model, frame, indexes, copier.array).items():
-        copier.stand_ins[fitted] = copier.copy(at_rows)
+    at_rows = bambi_rows.parameters_at(model, frame, indexes, copier.add_array)
+    for parameter, at_new_rows in at_rows.items():
+        copier.stand_ins[parameter] = copier.copy(at_new_rows)
     graph = copier.graph([target.variable])
     (value,) = graph.at(_with_zero_noise(draw, regrouper.noise))
     axes = _bambi_axes(model, frame, target, value, name)
-    return Prediction(graph, regrouper.noise, axes, _caveats_of(target))
+    caveats = _caveats_of(target, *spelling_caveats(inner, choices))
+    return Prediction(graph, regrouper.noise, axes, caveats)
 
 
 def plan_prediction(

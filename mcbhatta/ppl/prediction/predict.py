@@ -14,25 +14,21 @@ import xarray as xr
 from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError
 from mcbhatta._public import public
-from mcbhatta.adapter.labels.placement import with_original_names, with_variable
+from mcbhatta.adapter.labels.placement import with_variable, without_displacing_dims
 from mcbhatta.adapter.read.average import as_groups
 from mcbhatta.adapter.read.gradients import with_normal_coordinates
 from mcbhatta.adapter.read.provenance import GRADIENTS
 from mcbhatta.adapter.read.trace import as_tree, groups_of, like_trace
 from mcbhatta.ppl import bambi_models
 from mcbhatta.ppl.gradients import _with_draw_labels
+from mcbhatta.ppl.prediction.fresh_effects import draw_noise
 from mcbhatta.ppl.prediction.graphs import Draw
-from mcbhatta.ppl.prediction.groups import draw_noise
 from mcbhatta.ppl.prediction.over_draws import predicted_values
 from mcbhatta.ppl.prediction.parameters import check_trace_is_of_model, draws_at, parameter_arrays
 from mcbhatta.ppl.prediction.plan import Prediction, plan_prediction
 
 # A seed that we choose is below this, so that it fits a 32-bit integer in a saved file's attrs.
 _SEED_LIMIT = 2**31
-
-# Each coordinate takes terms from a budget that the fitted parameters need too. The noise of so
-# many new groups mostly averages out anyway, so it is then left out of the gradients.
-MOST_NOISE_COORDINATES = 200
 
 
 def _as_sampled(model: Any, posterior: xr.Dataset, draws: xr.DataArray) -> tuple[Any, Any]:
@@ -80,8 +76,6 @@ def _with_noise_gradients(
 ) -> xr.Dataset:
     """Return the group of gradients, with the new groups' noise among its coordinates."""
     names = [f"{entry} (seed {seed})" for entries in prediction.noise.values() for entry in entries]
-    if len(names) > MOST_NOISE_COORDINATES:
-        return group
     return with_normal_coordinates(group, draws, np.concatenate(list(noise.values()), -1), names)
 
 
@@ -164,7 +158,7 @@ def predict(
         raise InputError(f"name is {name!r}. Give the new variable's name as text.")
     groups = dict(as_groups(trace))
     posterior, draws = _with_draw_labels(groups["posterior"])
-    inner_model, variables = _as_sampled(model, with_original_names(posterior), draws)
+    inner_model, variables = _as_sampled(model, without_displacing_dims(posterior), draws)
     parameters = parameter_arrays(inner_model, variables, draws.dims)
     check_trace_is_of_model(inner_model, groups, draws, parameters)
 

@@ -6,7 +6,7 @@ import pymc as pm
 
 from mcbhatta._errors import InputError, listing, suggestion
 from mcbhatta.ppl import pymc_internals
-from mcbhatta.ppl.pytensor_internals import distribution_parameters, without_padding
+from mcbhatta.ppl.pytensor_internals import distribution_parameters, is_dense, without_added_axes
 
 Dims = tuple[str | None, ...]
 """The dim of each axis of a variable, or None where it has none."""
@@ -50,22 +50,22 @@ def has_probabilities(rv: Any) -> bool:
 def probabilities_of(rv: Any) -> Target:
     """Return the probabilities of a variable that `has_probabilities`, without their dims."""
     likelihood = pymc_internals.distribution_name(rv)
-    parameters = distribution_parameters(pymc_internals.unscaled(rv))
-    probabilities = parameters[-1]
+    parameters = distribution_parameters(pymc_internals.without_total_size(rv))
+    caveat = None
+    if likelihood in ("BetaBinomial", "DirichletMultinomial"):
+        caveat = (
+            f"{rv.name!r} is a {likelihood}, in which each row has probabilities of its own around "
+            "a mean. The prediction is that mean, so its intervals leave out the scatter of the "
+            "rows."
+        )
     if likelihood == "BetaBinomial":
         _trials, alpha, beta = parameters
         probabilities = alpha / (alpha + beta)
     elif likelihood == "DirichletMultinomial":
         _trials, concentration = parameters
         probabilities = concentration / concentration.sum(-1, keepdims=True)
-
-    caveat = None
-    if probabilities is not parameters[-1]:
-        caveat = (
-            f"{rv.name!r} is a {likelihood}, in which each row has probabilities of its own around "
-            "a mean. The prediction is that mean, so its intervals leave out the scatter of the "
-            "rows."
-        )
+    else:
+        probabilities = parameters[-1]
     dims = (None,) * probabilities.ndim
     return Target(probabilities, dims, likelihood in _LIKELIHOODS_OF_VECTORS, caveat)
 
@@ -80,15 +80,16 @@ def _target_in_likelihood(model: pm.Model, rv: Any) -> Target:
     variable = target.variable
     dims = dims[len(dims) - variable.ndim :]
 
-    # Along these axes, one value serves all the observations.
-    shared_axes = [axis for axis, length in enumerate(variable.type.shape) if length == 1]
-    dims = [dim for axis, dim in enumerate(dims) if axis not in shared_axes]
-    unpadded = without_padding(variable)
-    if unpadded.ndim != len(dims):
-        return target._replace(variable=variable.squeeze(shared_axes), dims=tuple(dims))
-    own_dims = dims_of(model, unpadded)
+    # Along an axis of length one, a single value serves all the observations, so it is dropped.
+    single_axes = [axis for axis, length in enumerate(variable.type.shape) if length == 1]
+    dims = [dim for axis, dim in enumerate(dims) if axis not in single_axes]
+    users_variable = without_added_axes(variable)
+    if users_variable.ndim != len(dims):
+        return target._replace(variable=variable.squeeze(single_axes), dims=tuple(dims))
+    # PyMC added all those axes itself. What the user passed may be named, and have dims of its own.
+    own_dims = dims_of(model, users_variable)
     merged_dims = [own or dim for own, dim in zip(own_dims, dims, strict=True)]
-    return target._replace(variable=unpadded, dims=tuple(merged_dims))
+    return target._replace(variable=users_variable, dims=tuple(merged_dims))
 
 
 def _deterministics_remedy(model: pm.Model) -> str:
@@ -123,6 +124,11 @@ def _only_observed_name(model: pm.Model) -> str:
 
 def find_target(model: pm.Model, name: Any) -> Target:
     """Return the target that a name stands for; by default, the only observed variable's."""
+    if not all(map(is_dense, model.free_RVs)):
+        raise InputError(
+            "The model is written with pymc.dims, which predict cannot read. Put the probabilities "
+            "in a Deterministic, and add them to the trace by pm.compute_deterministics."
+        )
     if name is None:
         name = _only_observed_name(model)
     choices = [variable.name for variable in (*model.observed_RVs, *model.deterministics)]
