@@ -22,7 +22,7 @@ from mcbhatta._checks import check_memory
 from mcbhatta._errors import InputError, listing
 from mcbhatta._progress import progress, waiting
 from mcbhatta.adapter.labels.alignment import find_labels, is_reordering
-from mcbhatta.adapter.labels.placement import with_original_dims, with_original_names
+from mcbhatta.adapter.labels.placement import with_original_dims, without_displacing_dims
 from mcbhatta.adapter.read.gradients import Unusable, at_draws
 from mcbhatta.adapter.read.provenance import provenance_of
 from mcbhatta.ppl import bambi_models, pymc_internals
@@ -84,7 +84,7 @@ def pymc_model_of(model: Any) -> pm.Model:
 
 def as_sampled(model: Any, posterior: xr.Dataset, sample_dims: tuple[Any, ...]) -> Variables:
     """Return the posterior's variables as the sampler of the user's model saw them."""
-    posterior = with_original_names(posterior)
+    posterior = without_displacing_dims(posterior)
     if bambi_models.is_bambi(model):
         return bambi_models.as_sampled(model, posterior, sample_dims)
     if bambi_models.is_marked(posterior.attrs):

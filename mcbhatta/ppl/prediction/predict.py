@@ -21,18 +21,14 @@ from mcbhatta.adapter.read.provenance import GRADIENTS
 from mcbhatta.adapter.read.trace import as_tree, groups_of, like_trace
 from mcbhatta.ppl.context import with_draw_labels
 from mcbhatta.ppl.density import as_sampled, parameter_arrays, pymc_model_of
+from mcbhatta.ppl.prediction.fresh_effects import draw_noise
 from mcbhatta.ppl.prediction.graphs import Draw
-from mcbhatta.ppl.prediction.groups import draw_noise
 from mcbhatta.ppl.prediction.over_draws import predicted_values
 from mcbhatta.ppl.prediction.parameters import check_trace_is_of_model, draws_at
 from mcbhatta.ppl.prediction.plan import Prediction, plan_prediction
 
 # A seed that we choose is below this, so that it fits a 32-bit integer in a saved file's attrs.
 _SEED_LIMIT = 2**31
-
-# Each coordinate takes terms from a budget that the fitted parameters need too. The noise of so
-# many new groups mostly averages out anyway, so it is then left out of the gradients.
-MOST_NOISE_COORDINATES = 200
 
 
 def _check_name(
@@ -67,8 +63,6 @@ def _with_noise_gradients(
 ) -> xr.Dataset:
     """Return the group of gradients, with the new groups' noise among its coordinates."""
     names = [f"{entry} (seed {seed})" for entries in prediction.noise.values() for entry in entries]
-    if len(names) > MOST_NOISE_COORDINATES:
-        return group
     return with_normal_coordinates(group, draws, np.concatenate(list(noise.values()), -1), names)
 
 
