@@ -57,6 +57,6 @@ if __name__ == "__main__":
         "sample_stats": trace.sample_stats["diverging"].to_dataset(),
     }
     xr.DataTree.from_dict(kept).to_netcdf(ROOT / "models/data/alligators.nc", engine="h5netcdf")
-    refresh(ROOT / "docs" / "tomography.md")
+    refresh(ROOT / "docs" / "quantum.md")
     refresh(ROOT / "README.md")
     plt.savefig(ROOT / "docs" / "readme.png", dpi=90)

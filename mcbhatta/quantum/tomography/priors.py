@@ -4,8 +4,8 @@ Under ``"purity"`` the log variance steps down from each column of A to the next
 columns may dominate and make the state nearly pure. Under ``"target"`` it also steps down within
 the first column, from its component along the target to those *off the target*, which are
 orthogonal to it. A step is either slight or large, and a large one is a *gap*; that has nothing to
-do with the solver's gap. docs/tomography.md describes the priors, and docs/calibration.md compares
-them.
+do with the solver's gap. docs/quantum.md describes the priors, docs/samplers.md states them in
+full, and docs/calibration.md compares them.
 """
 
 from typing import NamedTuple
