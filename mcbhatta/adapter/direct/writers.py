@@ -25,7 +25,7 @@ from mcbhatta._errors import InputError, listing, warn_user
 from mcbhatta.adapter.direct.compact import is_compact, without_computed
 from mcbhatta.adapter.direct.selection import checked_internals, unread_selection
 
-# A larger p is left out of files, as "Saving" in docs/direct-traces.md promises. A higher limit
+# A larger p is left out of files, as "Saving" in docs/sparse.md promises. A higher limit
 # would let other programs read more traces, at the price of larger files and more memory.
 MOST_BYTES_OF_P = 2_000_000_000
 
