@@ -37,26 +37,23 @@ SECTIONS = {
     "start": (
         "Start",
         "From your own model to a result, and whether it is worth it.",
-        ["getting-started", "when-it-matters"],
+        ["getting-started", "guide", "when-it-matters"],
     ),
-    "user-guide": (
-        "Guide",
-        "One topic a page.",
+    "how-to": (
+        "How to",
+        "One task a page. The first four are for any PyMC or Bambi model.",
         [
-            "guide",
+            "regression",
             "gradients",
             "sensitivity",
             "simulation",
+            "relabelling",
+            "contrasts",
+            "distances",
             "inputs",
             "sparse",
-            "distances",
-            "contrasts",
-            "regression",
-            "relabelling",
-            "tomography",
             "quantum",
             "minimax",
-            "upgrading",
         ],
     ),
     "examples": (
@@ -64,24 +61,23 @@ SECTIONS = {
         "Real data, worked through.",
         ["gallery", "notebooks/?_*", "notebooks/??_*", "data", "scripts"],
     ),
-    "reference": (
-        "Reference",
-        "Every public name and flag.",
-        ["api", "command-line", "warnings", "formats", "direct-traces"],
-    ),
-    "inside": (
-        "Inside",
+    "explanation": (
+        "Explanation",
         "How it works, how well, and how to add to it.",
         [
             "method",
             "samplers",
             "calibration",
             "benchmarks",
-            "paper",
             "architecture",
             "glossary",
             "contributing",
         ],
+    ),
+    "reference": (
+        "Reference",
+        "Every public name, flag and format.",
+        ["api", "command-line", "warnings", "formats", "upgrading"],
     ),
 }
 # Links that work in the repository, and where they lead on the site.

@@ -567,6 +567,24 @@ def test_a_lazy_prediction_can_be_averaged_pickled_and_run_by_threads(voting, mo
         np.testing.assert_allclose(pickle.loads(pickled), expected)
 
 
+def test_draws_that_are_not_aligned_as_those_from_a_cluster_may_be(voting):
+    buffer = bytearray(1 + SLOPES.nbytes)
+    slopes = np.ndarray(SLOPES.shape, float, buffer, offset=1)
+    slopes[:] = SLOPES
+    assert not slopes.flags.aligned
+    graph = graphs.Copier(voting[1]).graph([voting[1]["X"] @ voting[1]["slopes"]])
+    np.testing.assert_allclose(graph.at({"slopes": slopes[0, 0]})[0], X @ SLOPES[0, 0])
+
+
+def test_many_lazy_draws_with_a_new_group():
+    model = herd_model(non_centred)
+    trace = trace_of(model, **herd_draws(2000))
+    options = {"data": {"herd_index": [0], "dose": [1]}, "coords": {"herd": ["new"]}}
+    lazy = mb.predict(trace.chunk({"draw": 100}), model, **options).posterior["p"]
+    assert lazy.chunks
+    np.testing.assert_allclose(lazy, values_of(mb.predict(trace, model, **options)))
+
+
 def test_dead_ends_point_to_predict(voting):
     trace, _ = voting
     with pytest.raises(mb.InputError, match=r"mb\.predict\(trace, model\)"):

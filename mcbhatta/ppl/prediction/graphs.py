@@ -73,8 +73,9 @@ class NumpyFunction:
             with _MAKING_FUNCTIONS:
                 function = pytensor_internals.numpy_function(self._inputs, self._outputs)
             self._by_thread.function = function
+        # An array that came from another process may not be aligned, which PyTensor refuses.
         arguments = [
-            np.asarray(value, placeholder.dtype)
+            np.require(value, placeholder.dtype, ["ALIGNED", "ENSUREARRAY"])
             for value, placeholder in zip(values, self._inputs, strict=True)
         ]
         turn = _RUNNING_INNER_GRAPHS if self._has_inner_graph else nullcontext()

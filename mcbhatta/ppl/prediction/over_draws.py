@@ -137,9 +137,10 @@ def predicted_values(
         )
     parameters = [draws[name] for name in graph.parameters]
     shapes = tuple(values.shape[len(sample_shape) :] for values in parameters)
-    # The first part keeps the table's shape even where the prediction has no parameter.
-    columns = [np.empty((*sample_shape, 0))]
-    columns += [values.reshape(*sample_shape, -1) for values in parameters]
+    columns = [values.reshape(*sample_shape, -1) for values in parameters]
+    if not columns:
+        # A prediction that no parameter enters still needs a row for each draw.
+        columns = [np.zeros((*sample_shape, 1))]
     if lazy:
         import dask.array
 
