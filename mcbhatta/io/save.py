@@ -8,7 +8,9 @@ import functools
 import io
 import json
 import os
+import sys
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -107,8 +109,19 @@ def _storable_group(group: xr.Dataset) -> xr.Dataset:
         variable.attrs = _storable_attrs(variable.attrs)
         if unread_selection(group.variables[name]) is not None:
             variable.data = values_of(group.variables[name])
+        elif variable.chunks:
+            # The workers of a Dask cluster could not write to a file in this process's memory.
+            variable.load()
     storable.attrs = _storable_attrs(storable.attrs)
     return storable
+
+
+def _without_cluster() -> AbstractContextManager[Any]:
+    """Return a context that hides any Dask cluster, whose locks need a file with a name."""
+    dask = sys.modules.get("dask")
+    if dask is None:
+        return nullcontext()
+    return dask.config.set(scheduler="synchronous")
 
 
 def _write_netcdf(groups: Groups, path: Path) -> None:
@@ -119,10 +132,12 @@ def _write_netcdf(groups: Groups, path: Path) -> None:
     # The file is made in memory, because HDF5 can crash the process when its own write fails.
     image = io.BytesIO()
     try:
-        xr.DataTree.from_dict(storable).to_netcdf(image, engine="h5netcdf")
+        with _without_cluster():
+            xr.DataTree.from_dict(storable).to_netcdf(image, engine="h5netcdf")
     except (TypeError, ValueError) as error:
         reason = str(error).splitlines()[0][:_LONGEST_QUOTED_ERROR]
         raise InputError(f"netCDF cannot hold this ({reason}). Drop or rename it.") from None
+    del storable
     # With `getbuffer`, a view that is left in a traceback crashes Python 3.12 at exit.
     path.write_bytes(image.getvalue())
 

@@ -27,7 +27,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbhatta.ppl.pytensor_internals import inputs_of, upstream
+from mcbhatta.ppl.priors import parameters_behind
+from mcbhatta.ppl.pytensor_internals import inputs_of
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A function from one position to the log density and its gradient."""
@@ -179,8 +180,7 @@ class Funnel(NamedTuple):
 
 def _parents(variable: Any, model: Any) -> list[Any]:
     """Return the free variables on which the prior of a free variable depends directly."""
-    random_variables = set(model.basic_RVs)
-    reached = set(upstream(inputs_of(variable), stop=lambda other: other in random_variables))
+    reached = parameters_behind(model, inputs_of(variable))
     return [parent for parent in model.free_RVs if parent in reached]
 
 

@@ -29,7 +29,7 @@ from mcbhatta.adapter.read.gradients import (
 )
 from mcbhatta.adapter.read.provenance import GRADIENTS, provenance_of, read_attrs
 from mcbhatta.adapter.read.sample_dims import sample_layout
-from mcbhatta.adapter.read.trace import as_tree, groups_of, like_trace
+from mcbhatta.adapter.read.trace import as_whole_trace
 from mcbhatta.core.control_variates.error_model import Geometry, contradicts
 from mcbhatta.core.control_variates.regression import Gradients
 from mcbhatta.ppl.context import open_model, with_draw_labels
@@ -310,6 +310,4 @@ def add_gradients(
     groups[GRADIENTS], caveats = _checked_group(gradients, draws)
     for caveat in caveats:
         warn_user(caveat, UserWarning)
-    if groups_of(trace) is None or isinstance(trace, dict):
-        return as_tree(groups)
-    return like_trace(trace, groups)
+    return as_whole_trace(trace, groups)

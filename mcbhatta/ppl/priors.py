@@ -25,7 +25,7 @@ _IMPROPER = "it is improper"
 _OFFSET = "it is a hierarchy's standard offset"
 
 
-def _parameters_behind(model: pm.Model, variables: list[Any]) -> set[Any]:
+def parameters_behind(model: pm.Model, variables: list[Any]) -> set[Any]:
     """Return the free variables from whose values these are directly computed."""
     random_variables = set(model.basic_RVs)
     reached = upstream(variables, lambda node: node in random_variables or is_shape(node))
@@ -39,7 +39,7 @@ def _is_scale(model: pm.Model, factor: Any, offset: Any) -> bool:
         if pymc_internals.is_on_simplex(model, source) or pymc_internals.is_coin(model, source):
             return False
         return source is not offset and pymc_internals.has_transform(model, source)
-    parameters = _parameters_behind(model, [factor])
+    parameters = parameters_behind(model, [factor])
     return bool(parameters) and offset not in parameters
 
 
@@ -64,7 +64,7 @@ def scalable_priors(model: pm.Model) -> tuple[list[Any], dict[str, str]]:
     scalable = []
     reasons = {}
     for rv in model.free_RVs:
-        if _parameters_behind(model, inputs_of(rv)):
+        if parameters_behind(model, inputs_of(rv)):
             continue
         if pymc_internals.is_improper(rv):
             reasons[rv.name] = _IMPROPER

@@ -85,6 +85,8 @@ def test_on_a_cluster_that_loses_a_worker(draws, tmp_path, monkeypatch):
             assert marker.exists()
             with pytest.raises(mb.InputError, match="draw 0, a=5"):
                 mb.estimate(draws.where(draws.a < 5).chunk(a=1))
+            mb.save(draws.chunk(a=1), tmp_path / "lazy.nc")
+            np.testing.assert_array_equal(xr.load_dataarray(tmp_path / "lazy.nc"), draws)
 
         monkeypatch.setattr(stores, "CHUNK_BYTES", 20_000)
         xr.DataTree.from_dict({"posterior": draws.chunk(chain=1, draw=25).to_dataset()}).to_zarr(

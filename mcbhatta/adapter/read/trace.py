@@ -377,6 +377,13 @@ def like_trace(trace: Any, groups: Mapping[str, Any]) -> Any:
     return dict(groups)
 
 
+def as_whole_trace(given: Any, groups: Mapping[str, Any]) -> Any:
+    """Return these groups in the `given` container if it is ArviZ's, or else as a DataTree."""
+    if groups_of(given) is None or isinstance(given, dict):
+        return as_tree(groups)
+    return like_trace(given, groups)
+
+
 def group_container(data: Any, group: str) -> Mapping[Hashable, Any] | None:
     """Return the Dataset or dict of the variables that `open_group` finds; None for one array."""
     if isinstance(data, pd.DataFrame):

@@ -6,6 +6,7 @@ written twice: that part of the graph is copied, given the new data, and run on 
 | Module | Job |
 |---|---|
 | `predict` | The public function: from a trace and a model to a trace |
+| `parameters` | Checks at a few draws that the trace is the model's |
 | `plan` | Puts a `Prediction` together, for `predict` and for `simulate` |
 | `targets` | Finds the probabilities in the model's graph |
 | `new_data` | Reads and checks the arguments `data` and `coords` |

@@ -18,7 +18,8 @@ from mcbhatta._errors import InputError
 from mcbhatta.ppl import pymc_internals, pytensor_internals
 from mcbhatta.ppl.prediction.graphs import sources_of
 from mcbhatta.ppl.prediction.targets import dims_of
-from mcbhatta.ppl.pytensor_internals import distribution_parameters, inputs_of, is_shared, upstream
+from mcbhatta.ppl.priors import parameters_behind
+from mcbhatta.ppl.pytensor_internals import distribution_parameters, inputs_of, upstream
 
 # The noise is held as itself, and twice more in the group of gradients.
 _NOISE_COPIES = 3
@@ -136,21 +137,16 @@ def check_can_be_drawn(model: pm.Model, rv: Any, dim: str, opening: str) -> None
         )
 
 
-def _parameters_behind(model: pm.Model, variables: list[Any]) -> set[Any]:
-    """Return the free variables that some variables are computed from."""
-    return {source for source in sources_of(model, variables) if not is_shared(source)}
-
-
 def has_hierarchy(model: pm.Model, rv: Any, variable: Any) -> bool:
     """Return whether the data have a say in how a fresh effect enters `variable`.
 
     They have if its prior has parameters. They also have if it is multiplied by another parameter,
     as a non-centred offset is by its scale, and an ability by an item's discrimination.
     """
-    if _parameters_behind(model, distribution_parameters(rv)):
+    if parameters_behind(model, distribution_parameters(rv)):
         return True
     for product in filter(pytensor_internals.is_product, upstream([variable])):
-        by_factor = [_parameters_behind(model, [factor]) for factor in inputs_of(product)]
+        by_factor = [parameters_behind(model, [factor]) for factor in inputs_of(product)]
         has_effect = any(rv in parameters for parameters in by_factor)
         has_scale = any(parameters and rv not in parameters for parameters in by_factor)
         if has_effect and has_scale:

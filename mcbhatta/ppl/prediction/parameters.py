@@ -1,4 +1,4 @@
-"""A trace's draws of a model's parameters, once a few of them have shown that it is the model's.
+"""Picking a few draws of a model's parameters, and checking by them that a trace is the model's.
 
 The check is that of `add_gradients`, but at a few draws and without compiling, so that it adds
 little to a prediction.
@@ -68,5 +68,7 @@ def check_trace_is_of_model(
             computed = computed[is_finite]
             recorded = recorded[samples][is_finite]
         except (*EVALUATION_ERRORS, NotImplementedError):
+            # The density cannot be computed, as with a minibatch or after data were resized. The
+            # comparison of the data then decides.
             recorded = None
     confirm_same_model(model, groups, computed, recorded)

@@ -18,7 +18,7 @@ from mcbhatta.adapter.labels.placement import with_variable
 from mcbhatta.adapter.read.average import as_groups
 from mcbhatta.adapter.read.gradients import with_normal_coordinates
 from mcbhatta.adapter.read.provenance import GRADIENTS
-from mcbhatta.adapter.read.trace import as_tree, groups_of, like_trace
+from mcbhatta.adapter.read.trace import as_whole_trace
 from mcbhatta.ppl.context import with_draw_labels
 from mcbhatta.ppl.density import as_sampled, parameter_arrays, pymc_model_of
 from mcbhatta.ppl.prediction.fresh_effects import draw_noise
@@ -27,7 +27,7 @@ from mcbhatta.ppl.prediction.over_draws import predicted_values
 from mcbhatta.ppl.prediction.parameters import check_trace_is_of_model, draws_at
 from mcbhatta.ppl.prediction.plan import Prediction, plan_prediction
 
-# A seed that we choose is below this, so that it fits a 32-bit integer in a saved file's attrs.
+# A seed that we choose is below this, which keeps it short in the names of the gradients.
 _SEED_LIMIT = 2**31
 
 
@@ -36,6 +36,7 @@ def _check_name(
 ) -> None:
     """Raise if the prediction cannot have this name without harm to the trace."""
     graph = prediction.graph
+    # A likelihood's probabilities may be a parameter as it stands, which then replaces itself.
     is_that_parameter = graph.outputs[0] is graph.parameters.get(name)
     if name in parameters and not is_that_parameter:
         raise InputError(
@@ -168,6 +169,4 @@ def predict(
     if noise and GRADIENTS in groups:
         groups[GRADIENTS] = _with_noise_gradients(groups[GRADIENTS], draws, prediction, noise, seed)
     prediction.warn()
-    if groups_of(trace) is None or isinstance(trace, dict):
-        return as_tree(groups)
-    return like_trace(trace, groups)
+    return as_whole_trace(trace, groups)
