@@ -12,11 +12,20 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError
-from mcbhatta.adapter.labels.labels import labels_with_name, row_coords, with_plain_labels
+from mcbhatta.adapter.labels.labels import (
+    OWN_LABELS,
+    join_columns,
+    naming_columns,
+    with_plain_labels,
+)
+from mcbhatta.adapter.labels.words import dim_in_words, dim_title, labels_in_words, worded_column
 from mcbhatta.adapter.pairs.pair_layout import OTHER_SUFFIX
 
 # The variable that holds the means of each kind of result, and what joins the names of its sides.
 _JOINT_OF_SIDES = {"difference": " − ", "distance": " vs "}
+
+_Columns = dict[Hashable, list[str]]
+"""Columns of texts with an entry for each row, by their covariates, as in `naming_columns`."""
 
 
 def is_pair_result(data: Any) -> bool:
@@ -137,21 +146,90 @@ def variable_pair_name(result: xr.Dataset) -> str:
     return f"{left_name}{_JOINT_OF_SIDES[str(means_of(result).name)]}{right_name}"
 
 
+def sides_title(result: xr.Dataset) -> str:
+    """Return a text such as "by contact" if the sides' labels do not say what they are, else ""."""
+    sides = side_names(result)
+    if sides is None:
+        return ""
+    title = dim_title(means_of(result), sides[0])
+    return f"by {title}" if title else ""
+
+
 def name_parts(result: xr.Dataset, rows: np.ndarray) -> list[list[str]]:
-    """Return the rows' texts along each dim. The two sides become one, as in "present − absent"."""
+    """Return the rows' texts for each dim or covariate.
+
+    What has two sides becomes one text, as in "present − absent" or "contact: yes − no".
+    """
     means = means_of(with_plain_labels(result))
-    sides = side_names(result) or ()
+    joint = _JOINT_OF_SIDES[str(means.name)]
+    left_dim, right_dim = side_names(result) or (None, None)
     places_by_dim = np.unravel_index(rows, means.shape) if means.ndim else ()
-    texts_by_dim = {}
-    for dim, places in zip(means.dims, places_by_dim, strict=True):
-        texts = _side_texts(means, dim) if dim in sides else labels_with_name(means, dim, dim)
-        texts_by_dim[dim] = [texts[place] for place in places]
-    if sides:
-        left_dim, right_dim = sides
-        joint = _JOINT_OF_SIDES[str(means.name)]
-        pairs = zip(texts_by_dim[left_dim], texts_by_dim.pop(right_dim), strict=True)
-        texts_by_dim[left_dim] = [joint.join(pair) for pair in pairs]
-    return list(texts_by_dim.values())
+    places = dict(zip(means.dims, places_by_dim, strict=True))
+    parts = []
+    for dim in means.dims:
+        if dim == left_dim:
+            left, right = _columns_of_sides(means, left_dim, right_dim)
+            left = _at_places(left, places[left_dim])
+            right = _at_places(right, places[right_dim])
+        elif dim != right_dim:
+            left, right = _split_off_twins(_at_places(naming_columns(means, dim), places[dim]))
+        else:
+            continue
+        dim_words = dim_in_words(dim, result.attrs.get("category_dim"))
+        parts += _joined_sides(left, right, joint, dim_words)
+    return parts
+
+
+def _at_places(columns: _Columns, places: np.ndarray) -> _Columns:
+    """Return the columns with their texts at these places."""
+    return {name: [texts[place] for place in places] for name, texts in columns.items()}
+
+
+def _columns_of_sides(
+    means: xr.DataArray, left_dim: Hashable, right_dim: Hashable
+) -> list[_Columns]:
+    """Return the columns that name the vectors of the left side, and the same for the right."""
+    sides = [without_suffix(means, dim) for dim in (left_dim, right_dim)]
+    left, right = (naming_columns(side, left_dim) for side in sides)
+    if left.keys() == right.keys():
+        return [left, right]
+    # Sides that are named by different covariates can only be set against each other whole.
+    whole_names = [labels_in_words(side, left_dim, dim_in_words(left_dim)) for side in sides]
+    return [{OWN_LABELS: [f"({name})" for name in names]} for names in whole_names]
+
+
+def _split_off_twins(columns: _Columns) -> tuple[_Columns, _Columns]:
+    """Return the columns of a dim that both sides share, and apart from them the right side's.
+
+    Two predictions share their rows, and a covariate in which they differ has a twin.
+    """
+    left = dict(columns)
+    right = {}
+    for name in columns:
+        twin = f"{name}{OTHER_SUFFIX}"
+        if twin in left:
+            right[name] = left.pop(twin)
+    return left, right
+
+
+def _joined_sides(left: _Columns, right: _Columns, joint: str, dim_words: str) -> list[list[str]]:
+    """Return the left side's columns in words, each joined with the right side's if it has one."""
+    parts = []
+    for name, texts in left.items():
+        worded_texts = worded_column(name, texts, dim_words)
+        if name not in right:
+            parts.append(worded_texts)
+        elif name is OWN_LABELS:
+            pairs = zip(worded_texts, worded_column(name, right[name], dim_words), strict=True)
+            parts.append([joint.join(pair) for pair in pairs])
+        else:
+            parts.append(
+                [
+                    worded if text == other else f"{name}: {text}{joint}{other}"
+                    for worded, text, other in zip(worded_texts, texts, right[name], strict=True)
+                ]
+            )
+    return parts
 
 
 def varied_and_shared_names(result: xr.Dataset, rows: np.ndarray) -> tuple[list[str], str]:
@@ -165,18 +243,8 @@ def varied_and_shared_names(result: xr.Dataset, rows: np.ndarray) -> tuple[list[
             varied.append(texts)
     names = [""] * len(rows)
     if varied:
-        names = [", ".join(parts) for parts in zip(*varied, strict=True)]
+        names = join_columns(varied)
     return names, ", ".join(shared)
-
-
-def _side_texts(means: xr.DataArray, dim: Hashable) -> list[str]:
-    """Return the name of each vector along a side, which is the same on either side."""
-    side = without_suffix(means, dim)
-    (plain_dim,) = side.dims
-    texts = labels_with_name(side, plain_dim, plain_dim)
-    if len(row_coords(side, plain_dim)) > 1:
-        return [f"({text})" for text in texts]
-    return texts
 
 
 def without_suffix(means: xr.DataArray, dim: Hashable) -> xr.DataArray:

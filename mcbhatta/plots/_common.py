@@ -7,7 +7,8 @@ Figures follow the active Matplotlib style. They draw in `ink` on `paper`, and n
 white, so that a dark style works too. A marker is *hollow* if its error bar is unreliable.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
@@ -21,6 +22,7 @@ from matplotlib.lines import Line2D
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.covariates import group_classes
 from mcbhatta.adapter.labels.labels import entry_labels
+from mcbhatta.adapter.labels.words import name_in_words
 from mcbhatta.adapter.read.draws import Draws
 from mcbhatta.plots._texts import PLAIN, named_labels, shortened, width_in_inches
 
@@ -109,11 +111,17 @@ def mask_at(like: xr.DataArray, positions: np.ndarray) -> xr.DataArray:
     return xr.DataArray(mask, dims=like.dims)
 
 
-def row_labels(array: xr.DataArray, fallback: str, rows: np.ndarray | None = None) -> list[str]:
+def row_labels(
+    array: xr.DataArray,
+    fallback: str,
+    rows: np.ndarray | None = None,
+    category_dim: Hashable | None = None,
+) -> list[str]:
     """Return the labels at the flat positions `rows`, or at all. `fallback` stands in for none."""
     if not array.dims:
         return [fallback]
-    return [label or fallback for label in entry_labels(array, rows, named_labels)]
+    labels_along = partial(named_labels, category_dim=category_dim)
+    return [label or fallback for label in entry_labels(array, rows, labels_along)]
 
 
 def _scaled_to_font(inches: float) -> float:
@@ -206,6 +214,7 @@ def legend(owner: Any, handles: Mapping[str, Any], **options: Any) -> None:
     options.setdefault("fontsize", "small")
     placeholders = ["-"] * len(handles)
     drawn_legend = owner.legend(list(handles.values()), placeholders, **options)
+    drawn_legend.get_title().set(**PLAIN)
     # Set afterwards, because Matplotlib hides labels that start with an underscore.
     for text, label in zip(drawn_legend.get_texts(), handles, strict=True):
         text.set(text=shortened(label), **PLAIN)
@@ -216,9 +225,17 @@ def legend_beside(ax: Axes, handles: Mapping[str, Any], **options: Any) -> None:
     legend(ax, handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, **options)
 
 
-def legend_above(ax: Axes, handles: Mapping[str, Any], columns: int) -> None:
+def legend_above(ax: Axes, handles: Mapping[str, Any], columns: int, **options: Any) -> None:
     """Draw a legend above a panel."""
-    legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
+    legend(
+        ax,
+        handles,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=columns,
+        frameon=False,
+        **options,
+    )
 
 
 def legend_columns(handles: Mapping[str, Any], inches: float, symbol_inches: float) -> int:
@@ -327,5 +344,5 @@ def colouring_for(color: Any, groups: xr.DataArray, *, markers: bool = True) -> 
         rgba=scale.to_rgba(labels[class_of_group]),
         colour_classes=one_class,
         colour_scale=scale,
-        scale_title=str(name) if name else "",
+        scale_title=name_in_words(groups, name) if name else "",
     )

@@ -38,7 +38,14 @@ from mcbhatta.plots._common import (
     row_labels,
     spanning_rows,
 )
-from mcbhatta.plots._texts import PLAIN, shortened
+from mcbhatta.plots._texts import PLAIN
+from mcbhatta.plots._titles import (
+    estimate_title,
+    estimator_title,
+    heading,
+    loss_title,
+    subject_title,
+)
 
 # Regrets under the posterior
 
@@ -130,7 +137,7 @@ def _draw_regrets(ax: Axes, regrets: _Regrets, shown: np.ndarray) -> tuple[Handl
         hollow = regrets.is_unreliable[i].values.ravel()[shown]
         hollow_handles |= mark_unreliable(ax, x[hollow], y[hollow], marker, colour, MARKER_SIZE)
         if regrets.has_batch:
-            handles[name] = bars
+            handles[estimator_title(name)] = bars
     return handles, hollow_handles
 
 
@@ -146,14 +153,16 @@ def _scale_regret_axis(ax: Axes, regrets: _Regrets, tolerance: float) -> None:
 
 def _label_comparison(ax: Axes, result: xr.Dataset, rows: list[str], vector_count: int) -> None:
     """Write the title and label both axes."""
-    title = shortened(result.attrs.get("var_name", ""))
+    risk = result["risk"].drop_vars("estimator", errors="ignore")
+    lines = [subject_title(result.attrs.get("var_name", ""), risk)]
     if vector_count > MOST_ROWS:
-        title += f": {len(rows)} of {vector_count:,} vectors, from the most regret to the least"
-    ax.set_title(title, fontsize="medium", **PLAIN)
+        lines.append(f"{len(rows)} of {vector_count:,} vectors, from most regret to least")
+    ax.set_title(heading(*lines), fontsize="medium", **PLAIN)
     label_rows(ax, rows)
     label_scale(ax, len(rows))
+    loss = loss_title(result.attrs["loss"])
     ax.set_xlabel(
-        f"extra {result.attrs['loss']} risk over the optimum, in % (bars: 95% MC error)",
+        f"extra {loss} risk over the optimum, in % (bars: 95% MC error)",
         fontsize="medium",
         **PLAIN,
     )
@@ -194,11 +203,12 @@ def comparison(
         result = compare(result, var_name, loss=loss, **options)
     regrets = _gather_regrets(result)
     shown = _choose_vectors(regrets)
-    rows = regrets.estimator_names
+    estimators = [estimator_title(name) for name in regrets.estimator_names]
+    rows = estimators
     if regrets.has_batch:
         rows = row_labels(regrets.percent[0], "", shown)
 
-    ax = _comparison_axes(ax, rows, regrets.estimator_names)
+    ax = _comparison_axes(ax, rows, estimators)
     tolerance = 100 * result.attrs["tolerance"]
     handles, hollow_handles = _draw_regrets(ax, regrets, shown)
     handles[f"{tolerance:g}% tolerance"] = ax.axvline(tolerance, **guide_line_style())
@@ -211,11 +221,6 @@ def comparison(
 
 # Losses on held-out counts
 
-ESTIMATOR_TITLES = {
-    "raw": "raw shares",
-    "mean": "posterior mean",
-    **{loss: f"{loss} estimate" for loss in LOSSES},
-}
 MODEL_BASED_ESTIMATORS = ("mean", *LOSSES)
 
 # Groups are thinned to about this many dots in a row. More would only merge.
@@ -248,11 +253,11 @@ def _scores_of_one_model(result: xr.Dataset) -> _HeldOutScores:
     rows = {}
     for name in result["estimator"].values.tolist():
         if name != loss:
-            rows[ESTIMATOR_TITLES.get(name, name)] = result.sel(estimator=name, drop=True)
+            rows[estimator_title(name)] = result.sel(estimator=name, drop=True)
     return _HeldOutScores(
         rows=rows,
         baseline=result.sel(estimator=loss, drop=True),
-        baseline_title=f"the {loss} estimate",
+        baseline_title=f"the {estimate_title(loss)}",
     )
 
 
@@ -267,11 +272,11 @@ def _scores_of_several_models(result: xr.Dataset) -> _HeldOutScores:
     rows = {}
     for name in result["estimator"].values.tolist():
         if name != loss and name not in MODEL_BASED_ESTIMATORS:
-            rows[ESTIMATOR_TITLES.get(name, name)] = best_scores.sel(estimator=name, drop=True)
+            rows[estimator_title(name)] = best_scores.sel(estimator=name, drop=True)
     for model in result["model"].values.tolist():
         names = ["mean"] if model == best_model else ["mean", loss]
         for name in names:
-            rows[f"{model}: {ESTIMATOR_TITLES[name]}"] = result.sel(
+            rows[f"{model}: {estimator_title(name)}"] = result.sel(
                 model=model, estimator=name, drop=True
             )
 
@@ -279,7 +284,7 @@ def _scores_of_several_models(result: xr.Dataset) -> _HeldOutScores:
     return _HeldOutScores(
         rows={title: rows[title] for title in titles},
         baseline=best_scores.sel(estimator=loss, drop=True),
-        baseline_title=f"{best_model} model's {loss} estimate",
+        baseline_title=f"{best_model} model's {estimate_title(loss)}",
     )
 
 

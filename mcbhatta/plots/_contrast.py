@@ -8,10 +8,12 @@ from pandas.api.types import is_any_real_numeric_dtype
 from mcbhatta._checks import whole_number
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import row_coords
+from mcbhatta.adapter.labels.words import selection_in_words
 from mcbhatta.analysis.pair_rows import (
     distinct_pairs,
     largest_contrasts,
     side_names,
+    sides_title,
     variable_pair_name,
     varied_and_shared_names,
     with_both_sides,
@@ -31,7 +33,8 @@ from mcbhatta.plots._common import (
     paper,
     unreliable_handle,
 )
-from mcbhatta.plots._texts import PLAIN, shortened
+from mcbhatta.plots._texts import LONGEST_DIM_NAME, PLAIN, shortened
+from mcbhatta.plots._titles import chosen_name, heading, listed
 
 # The inches to the right of the rows' labels, which the legend shares.
 DATA_WIDTH = 6.4
@@ -42,8 +45,8 @@ MARKER_AREA = 22
 # Small differences have many digits, so few ticks fit.
 MOST_TICK_INTERVALS = 4
 
-# The variable's name shares the x axis with the name of the metric.
-LONGEST_VARIABLE_NAME = 20
+# The variables' names share the x axis with the name of the metric.
+LONGEST_VARIABLE_NAMES = 32
 
 
 def _with_trends_last(result: xr.Dataset) -> xr.Dataset:
@@ -98,24 +101,25 @@ def _draw_intervals(ax: Axes, result: xr.Dataset, rows: np.ndarray) -> Handles:
 
 def _title(result: xr.Dataset, shared_name: str, row_count: int, pairs: np.ndarray) -> str:
     """Return what the rows share, and a count of the `pairs` if some are left out."""
-    lines = []
-    if shared_name:
-        lines.append(shortened(shared_name))
+    selection = selection_in_words(result["difference"], result.attrs.get("category_dim"))
+    lines = [listed(shared_name, selection)]
     if row_count < len(pairs):
         clear_count = _excludes_zero(result)[pairs].sum()
         lines.append(f"{row_count} of {len(pairs):,} shown; {clear_count:,} exclude 0")
-    return "\n".join(lines)
+    return heading(*lines)
 
 
 def _label_x_axis(ax: Axes, result: xr.Dataset) -> None:
     """Say what was contrasted, and how."""
     ax.locator_params("x", nbins=MOST_TICK_INTERVALS)
-    metric_title = CONTRASTS[result.attrs["metric"]]
-    variables = variable_pair_name(result)
+    metric = result.attrs["metric"]
+    quantity = CONTRASTS[metric]
+    if metric != "log_odds_ratio":
+        quantity += " of probabilities"
+    label = listed(quantity, shortened(sides_title(result), LONGEST_DIM_NAME))
+    variables = variable_pair_name(result) or chosen_name(result.attrs["var_name"])
     if variables:
-        label = f"{metric_title}: {shortened(variables, 2 * LONGEST_VARIABLE_NAME)}"
-    else:
-        label = f"{metric_title} of {shortened(result.attrs['var_name'], LONGEST_VARIABLE_NAME)}"
+        label += f": {shortened(variables, LONGEST_VARIABLE_NAMES)}"
     ax.set_xlabel(label, **PLAIN)
 
 

@@ -22,6 +22,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.alignment import is_numbered
 from mcbhatta.adapter.labels.labels import brief_labels
+from mcbhatta.adapter.labels.words import name_in_words
 from mcbhatta.analysis.advice import warn_of_problems
 from mcbhatta.analysis.results import is_estimate, select_from_result
 from mcbhatta.analysis.summary import summarise
@@ -30,12 +31,13 @@ from mcbhatta.plots._common import UNRELIABLE, Handles, ink, largest_first, lege
 from mcbhatta.plots._texts import (
     LONGEST_DIM_NAME,
     PLAIN,
+    category_labels,
     label_columns,
-    named_labels,
     shortened,
     width_in_inches,
     wrapped,
 )
+from mcbhatta.plots._titles import estimate_title, probability_title
 
 # A grid of this many panels, in this many columns, fills about a page.
 MOST_PANELS = 12
@@ -77,9 +79,8 @@ GRID_AXIS_WIDTH = 2.6
 DATE_TICKS_PER_INCH = 1.7
 NUMBER_TICKS_PER_INCH = 1.6
 
-# The characters that fit above a panel, and in the variable's name beside it.
+# The characters that fit above a panel.
 TITLE_WIDTH = 32
-LONGEST_VARIABLE_NAME = 12
 
 Columns = dict[str, np.ndarray]
 """Variables of a result by name, each as ``(vector, category)``."""
@@ -174,7 +175,7 @@ def _panel_covariates(table: pd.DataFrame, x: Hashable, estimates: np.ndarray) -
 
 
 def _split_into_panels(
-    table: pd.DataFrame, x: Hashable, estimates: np.ndarray
+    table: pd.DataFrame, x: Hashable, estimates: np.ndarray, result: xr.Dataset
 ) -> dict[str, np.ndarray]:
     """Return each panel's title, with the positions of its vectors in the order of x."""
     covariates = _panel_covariates(table, x, estimates)
@@ -190,10 +191,11 @@ def _split_into_panels(
         )
 
     labels = {name: brief_labels(table[name].to_numpy()) for name in covariates}
+    words = {name: name_in_words(result, name) for name in covariates}
     panels = {}
     for _, rows in table.groupby(panel_of_vector):
         first_vector = rows.index[0]
-        title = ", ".join(f"{name} = {labels[name][first_vector]}" for name in covariates)
+        title = ", ".join(f"{words[name]} = {labels[name][first_vector]}" for name in covariates)
         if _is_quantity(table[x]):
             rows = rows.sort_values(x)  # type: ignore[call-overload]
         panels[title] = rows.drop_duplicates(x).index.to_numpy()
@@ -201,11 +203,11 @@ def _split_into_panels(
 
 
 def _category_names(result: xr.Dataset) -> list[str]:
-    """Return the name of each category, or that of the variable if it has no dim of categories."""
+    """Return the name of each category, or that of the estimate if there is just one curve."""
     for dim in result["estimate"].dims:
         if dim not in result["risk"].dims:
-            return named_labels(result["estimate"], dim)
-    return [result.attrs.get("var_name", "p")]
+            return category_labels(result["estimate"], dim)
+    return [estimate_title(result.attrs["loss"])]
 
 
 def _new_grid(panel_count: int, x_values: pd.Series, curve_names: list[str]) -> Any:
@@ -268,7 +270,8 @@ def _label_panel(ax: Axes, title: str, x_values: pd.Series, panel_count: int) ->
         locator = AutoDateLocator(minticks=2, maxticks=int(DATE_TICKS_PER_INCH * axis_width) + 1)
         ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     elif _is_quantity(x_values):
-        ax.locator_params(axis="x", nbins=int(NUMBER_TICKS_PER_INCH * axis_width))
+        is_whole = x_values.dtype.kind in "iu"
+        ax.locator_params(axis="x", nbins=int(NUMBER_TICKS_PER_INCH * axis_width), integer=is_whole)
     else:
         label_columns(ax, _places(x_values), x_values.tolist(), axis_width)
     ax.set_title(wrapped(title, TITLE_WIDTH), fontsize="medium", **PLAIN)
@@ -292,12 +295,6 @@ def _draw_panels(
         handles |= _draw_curves(ax, panel_x, panel_columns, curve_names)
         _label_panel(ax, title, panel_x, len(panels))
     return handles
-
-
-def _label_y_axis(ax: Axes, result: xr.Dataset) -> None:
-    """Name the variable and the loss."""
-    variable = shortened(result.attrs.get("var_name", "p"), LONGEST_VARIABLE_NAME)
-    ax.set_ylabel(f"{variable} (probability),\n{result.attrs['loss']} estimate", **PLAIN)
 
 
 def _posterior_handles(ci_prob: float) -> Handles:
@@ -361,7 +358,8 @@ def curves(
     x = _choose_x(table, x, result)
     table = _without_row_names(table, x, result)
     columns = _gather_columns(result)
-    panels = _split_into_panels(table, x, columns["estimate"])
+    panels = _split_into_panels(table, x, columns["estimate"], result)
+    x_values = table[x].rename(name_in_words(result, x))
 
     categories = _category_names(result)
     shown = np.sort(largest_first(columns["estimate"].mean(axis=0))[:MOST_CURVES])
@@ -373,11 +371,13 @@ def curves(
 
     is_new_figure = ax is None
     if is_new_figure:
-        ax = _new_grid(len(panels), table[x], curve_names)
+        ax = _new_grid(len(panels), x_values, curve_names)
     axes = np.ravel(ax)
-    handles = _draw_panels(axes, panels, table[x], columns, curve_names)
+    handles = _draw_panels(axes, panels, x_values, columns, curve_names)
 
-    _label_y_axis(axes[0], result)
+    axes[0].set_ylabel(probability_title(result.attrs.get("var_name", "p")), **PLAIN)
+    # The only curve of a single probability has this entry already.
+    handles.setdefault(estimate_title(result.attrs["loss"]), Line2D([], [], color=ink(0.7)))
     if "mean" in columns:
         handles |= _posterior_handles(result.attrs["ci_prob"])
     heading = None

@@ -21,10 +21,11 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 import mcbhatta.analysis.ordination
 from mcbhatta._errors import InputError
 from mcbhatta._public import DrawOptions, public
-from mcbhatta.adapter.labels.labels import dim_labels
+from mcbhatta.adapter.labels.words import dim_title, selection_in_words
 from mcbhatta.analysis.pair_rows import (
     distinct_pairs,
     side_names,
+    sides_title,
     variable_pair_name,
     varied_and_shared_names,
     with_both_sides,
@@ -54,7 +55,15 @@ from mcbhatta.plots._common import (
     spanning_rows,
     unreliable_handle,
 )
-from mcbhatta.plots._texts import PLAIN, name_points, shortened, width_in_inches
+from mcbhatta.plots._texts import (
+    LONGEST_DIM_NAME,
+    PLAIN,
+    name_points,
+    named_labels,
+    shortened,
+    width_in_inches,
+)
+from mcbhatta.plots._titles import chosen_name, heading, listed
 
 # A matrix or a list of distances
 
@@ -132,7 +141,7 @@ def _matrix_cells(means: np.ndarray) -> np.ndarray:
 def _group_texts(means: xr.DataArray, dim: Hashable) -> list[str]:
     """Return the labels along one side of the matrix."""
     side = without_suffix(means, dim)
-    return [shortened(label, LONGEST_GROUP_LABEL) for label in dim_labels(side, side.dims[0])]
+    return [shortened(label, LONGEST_GROUP_LABEL) for label in named_labels(side, side.dims[0])]
 
 
 def _matrix_size(
@@ -161,11 +170,12 @@ def _draw_cells(
 
 def _side_titles(result: xr.Dataset, dim: Hashable) -> tuple[str, str]:
     """Return the titles of the rows and of the columns, which both run along the user's `dim`."""
+    title = dim_title(result["distance"], dim)
     if "between" in result.attrs:
-        return str(dim), str(dim)
+        return title, title
     if variable_pair_name(result):
-        return f"{dim}, {result.attrs['var_name']}", f"{dim}, {result.attrs['to_var_name']}"
-    return str(dim), f"{dim}, other side"
+        return listed(title, result.attrs["var_name"]), listed(title, result.attrs["to_var_name"])
+    return listed(title, "first side"), listed(title, "second side")
 
 
 def _label_side(axis: Axis, title: str, texts: list[str], order: np.ndarray, rotation: int) -> None:
@@ -265,18 +275,20 @@ def _draw_intervals(
 def _label_list(ax: Axes, result: xr.Dataset, metric: Metric, rows: list[str]) -> None:
     """Label both axes of a list."""
     label_rows(ax, rows)
-    quantity = f"{metric.title}: posterior mean"
+    subject = listed(metric.title, shortened(sides_title(result), LONGEST_DIM_NAME))
+    quantity = f"{subject}: posterior mean"
     if "lower" in result:
         quantity += f" and {100 * result.attrs['ci_prob']:g}% interval"
-    ax.set_xlabel(quantity)
+    ax.set_xlabel(quantity, **PLAIN)
 
 
 def _list_title(result: xr.Dataset, shared_name: str, row_count: int, pair_count: int) -> str:
     """Return what the rows of a list share, and a count of the pairs if some are left out."""
-    lines = [shortened(variable_pair_name(result)), shortened(shared_name)]
+    selection = selection_in_words(result["distance"])
+    lines = [variable_pair_name(result), listed(shared_name, selection)]
     if row_count < pair_count:
-        lines.append(f"{row_count} of {pair_count:,} pairs, spanning the least to the greatest")
-    return "\n".join(line for line in lines if line)
+        lines.append(f"{row_count} of {pair_count:,} pairs, from the least to the greatest")
+    return heading(*lines)
 
 
 def _list_figure(
@@ -290,7 +302,7 @@ def _list_figure(
     rows, shared_name = varied_and_shared_names(result, pairs)
     if len(rows) == 1:
         # A single row has no others to share its name with.
-        rows = [shared_name or str(result.attrs.get("var_name", ""))]
+        rows = [shared_name or chosen_name(result.attrs.get("var_name", ""))]
         shared_name = ""
 
     titles = colouring.class_titles()
@@ -300,7 +312,9 @@ def _list_figure(
 
     handles = _draw_intervals(ax, result, pairs, colouring)
     _label_list(ax, result, metric, rows)
-    ax.set_title(_list_title(result, shared_name, len(rows), len(all_pairs)), **PLAIN)
+    ax.set_title(
+        _list_title(result, shared_name, len(rows), len(all_pairs)), fontsize="medium", **PLAIN
+    )
     colouring.draw_colour_bar(ax)
     if handles:
         legend_beside(ax, handles)

@@ -20,6 +20,7 @@ from mcbhatta._errors import InputError
 from mcbhatta._fitted import Fit
 from mcbhatta._public import DrawOptions, as_dataset, public
 from mcbhatta.adapter.labels.alignment import matched_dims
+from mcbhatta.adapter.labels.words import dim_title
 from mcbhatta.adapter.read.average import in_model
 from mcbhatta.adapter.read.candidates import candidates
 from mcbhatta.adapter.read.trace import open_group
@@ -47,7 +48,14 @@ from mcbhatta.plots._common import (
     row_labels,
     spanning_rows,
 )
-from mcbhatta.plots._texts import LONGEST_DIM_NAME, PLAIN, named_labels, shortened, wrapped
+from mcbhatta.plots._texts import LONGEST_DIM_NAME, PLAIN, category_labels, shortened, wrapped
+from mcbhatta.plots._titles import (
+    chosen_name,
+    estimate_title,
+    listed,
+    probability_title,
+    subject_title,
+)
 
 DRAWN_VARIABLES = ("estimate", "mcse", "reliable", "mean", "ci_lower", "ci_upper")
 
@@ -80,9 +88,6 @@ TICK_INTERVALS_OF_MANY_PANELS = 3
 # The characters that fit in a line of a title, by the number of panels.
 TITLE_WIDTHS = {1: 50, 2: 26}
 NARROWEST_TITLE = 22
-
-# The variable's name has to fit under the narrowest panel.
-LONGEST_VARIABLE_NAME = 12
 
 Results = dict[str, xr.Dataset]
 """Each model's result, by its name. The first is the *leading* one."""
@@ -191,7 +196,7 @@ class _Selection(NamedTuple):
 
 
 def _choose_panels(
-    shares: xr.DataArray, category_dim: Hashable, name: str, ax: Any, *, sums_to_one: bool
+    shares: xr.DataArray, category_dim: Hashable, title: str, ax: Any, *, sums_to_one: bool
 ) -> tuple[Panels, list[str]]:
     """Return the panels for several vectors, and a remark if some categories are left out."""
     kept = np.arange(shares.sizes[category_dim])
@@ -201,14 +206,14 @@ def _choose_panels(
         batch_dims = [dim for dim in shares.dims if dim != category_dim]
         kept = largest_first(shares.mean(batch_dims).values)[:MOST_PANELS]
 
-    labels = named_labels(shares, category_dim)
+    labels = category_labels(shares, category_dim)
     has_one_axes = isinstance(ax, Axes)
     # The second of two categories only mirrors the first, unless they were chosen from more.
     is_coin = len(kept) == 2 and sums_to_one
     if is_coin and (ax is None or has_one_axes):
         return {labels[0]: {category_dim: 0}}, remarks
     if has_one_axes or len(kept) > MOST_PANELS:
-        return {name: {category_dim: kept}}, remarks
+        return {title: {category_dim: kept}}, remarks
     return {labels[index]: {category_dim: index} for index in kept}, remarks
 
 
@@ -234,12 +239,17 @@ def _select(results: Results, ax: Any) -> _Selection:
     shares = estimates[0].copy(data=np.max([estimate.values for estimate in estimates], axis=0))
     category_dim = next((dim for dim in shares.dims if dim not in leading["risk"].dims), None)
 
-    panels: Panels = {name: {}}
+    # A selected category is no longer a dim, but the result still records its name.
+    recorded_dim = leading.attrs.get("category_dim")
+    subjects = {subject_title(name, estimate, recorded_dim) for estimate in estimates}
+    # The models may be different selections from one result.
+    title = subjects.pop() if len(subjects) == 1 else chosen_name(name)
+    panels: Panels = {title: {}}
     panel_remarks: list[str] = []
     if category_dim is not None and leading["risk"].size > 1:
         sums_to_one = np.allclose(estimates[0].sum([category_dim]), 1)
         panels, panel_remarks = _choose_panels(
-            shares, category_dim, name, ax, sums_to_one=sums_to_one
+            shares, category_dim, title, ax, sums_to_one=sums_to_one
         )
     first_panel = next(iter(panels.values()))
     rows, row_remarks = _choose_rows(shares.isel(first_panel), category_dim)
@@ -337,7 +347,7 @@ def _draw_model(ax: Axes, entries: xr.Dataset, rows: np.ndarray, strip: _Strip) 
         linewidth=0.4,
         zorder=2,
     )
-    (handles[f"estimate ({entries.attrs['loss']})"],) = ax.plot(
+    (handles[estimate_title(entries.attrs["loss"])],) = ax.plot(
         estimate, y - point_offset, "v", color=strip.estimate_colour, markersize=5.5, zorder=4
     )
     if half_width.any():
@@ -402,7 +412,6 @@ def _draw_panels(axes: np.ndarray, results: Results, selection: _Selection) -> H
 def _label_panels(axes: np.ndarray, selection: _Selection, rows: list[str]) -> None:
     """Title each panel, label its axes, and set its vectors apart if it shows whole ones."""
     first_panel = selection.first_panel()
-    variable = shortened(selection.variable_name, LONGEST_VARIABLE_NAME)
     title_width = TITLE_WIDTHS.get(len(axes), NARROWEST_TITLE)
     intervals = TICK_INTERVALS_OF_ONE_PANEL if len(axes) == 1 else TICK_INTERVALS_OF_MANY_PANELS
     for ax, title in zip(axes, selection.panels, strict=True):
@@ -413,14 +422,12 @@ def _label_panels(axes: np.ndarray, selection: _Selection, rows: list[str]) -> N
         ax.locator_params(axis="x", nbins=intervals)
         ax.tick_params(labelleft=ax is axes[0])
         ax.set_title(wrapped(title, title_width), fontsize="medium", **PLAIN)
-        ax.set_xlabel(f"{variable} (probability)", fontsize="medium", **PLAIN)
+        ax.set_xlabel(probability_title(selection.variable_name), fontsize="medium", **PLAIN)
 
-    # Numbered rows carry the names of their dims already.
-    first_row = rows[0] if rows else ""
-    dims = [str(dim) for dim in first_panel.dims if f"{dim} " not in first_row]
+    dim_titles = [dim_title(first_panel, dim, selection.category_dim) for dim in first_panel.dims]
     # The label runs along the y axis, where each row makes room for a character or more.
     room = LONGEST_DIM_NAME + len(rows)
-    axes[0].set_ylabel(shortened(", ".join(dims), room), fontsize="medium", **PLAIN)
+    axes[0].set_ylabel(shortened(listed(*dim_titles), room), fontsize="medium", **PLAIN)
 
 
 def _write_remarks(ax: Axes, remarks: list[str], *, is_new_figure: bool) -> None:
@@ -441,7 +448,8 @@ def _figure_size(rows: list[str], panel_count: int, model_count: int) -> tuple[f
 
 def _draw(results: Results, selection: _Selection, ax: Any) -> Any:
     """Draw the selected entries of aligned results, and return what was drawn on."""
-    rows = row_labels(selection.first_panel(), selection.variable_name, selection.rows)
+    name = chosen_name(selection.variable_name)
+    rows = row_labels(selection.first_panel(), name, selection.rows, selection.category_dim)
     panel_count = len(selection.panels)
 
     is_new_figure = ax is None

@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.adapter.labels.words import is_unnamed, labels_in_words
 from mcbhatta.adapter.read.provenance import PERMUTATION, RELABELLING
 from mcbhatta.adapter.read.trace import Group, find_variable, groups_of, open_group
 from mcbhatta.plots._common import figure_width, ink, legend_beside, panels_for
@@ -87,6 +88,15 @@ def _gather_draws(
     return draws.compute().transpose(*sample_dims, dim), title
 
 
+def _component_names(draws: xr.DataArray, dim: Hashable) -> list[str]:
+    """Return the legend's name for each component, or none if they are too many."""
+    if draws.sizes[dim] > MOST_NAMED:
+        return []
+    if is_unnamed(dim):
+        return labels_in_words(draws, dim, "component")
+    return named_labels(draws, dim)
+
+
 def _draw_stage(ax: Axes, draws: xr.DataArray, title: str) -> list[Line2D]:
     """Draw ``(*sample, component)`` chain after chain, and return each component's dots."""
     *_, chain_length, component_count = draws.shape
@@ -139,7 +149,7 @@ def relabelling(data: Any, var_name: Hashable | None = None, *, ax: Any = None) 
     dim = after.dims[-1]
     inverses = xr.DataArray(permutations.values.argsort(axis=-1), dims=permutations.dims)
     before = take_along(after, dim, inverses)
-    names = named_labels(after, dim) if after.sizes[dim] <= MOST_NAMED else []
+    names = _component_names(after, dim)
 
     width = figure_width(DATA_WIDTH, legend_texts=names)
     ax = panels_for(ax, 2, (width, FIGURE_HEIGHT), sharey=True)

@@ -37,6 +37,7 @@ from mcbhatta.plots._common import (
     row_labels,
 )
 from mcbhatta.plots._texts import PLAIN, wrapped
+from mcbhatta.plots._titles import estimate_title, heading, probability_title, subject_title
 
 # More steps make a smoother line, and each costs an estimate.
 STEPS = 40
@@ -154,7 +155,7 @@ def _draw_category(
     band = panel.fill_between(
         x, estimate - half_width, estimate + half_width, color="C0", alpha=0.25, linewidth=0
     )
-    handles = {f"estimate ({loss})": line, "95% MC error": band}
+    handles = {estimate_title(loss): line, "95% MC error": band}
     if exact_values is not None:
         handles["exact"] = panel.axhline(
             exact_values[category], color=ink(), linestyle="--", linewidth=0.9
@@ -220,12 +221,15 @@ def running(
 
     exact_values = None if exact is None else _exact_values(exact, estimate, loss)
     history = _gather_history(draws, loss, longest_chain)
-    names = row_labels(estimate, draws.name)
+    one_vector = estimate.squeeze(draws.labels.batch)
+    names = row_labels(
+        one_vector, probability_title(draws.name), category_dim=draws.labels.category
+    )
 
     frame = _lay_out_frame(ax, len(shown), history.sample_counts)
     for place, category in enumerate(shown):
         panel = _add_panel(frame, place, len(shown))
         handles = _draw_category(panel, history, category, loss, exact_values)
         _label_panel(panel, names[category])
-    legend_above(frame, handles, columns=3)
+    legend_above(frame, handles, columns=3, title=heading(subject_title(draws.name, one_vector)))
     return frame

@@ -35,7 +35,8 @@ from mcbhatta.plots._common import (
     paper,
     row_labels,
 )
-from mcbhatta.plots._texts import PLAIN, name_points, named_labels, wrapped
+from mcbhatta.plots._texts import PLAIN, category_labels, name_points, wrapped
+from mcbhatta.plots._titles import estimate_title, heading, loss_title, subject_title
 
 CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 OUTLINE = CORNERS[[0, 1, 2, 0]]
@@ -144,7 +145,7 @@ def _draw_contours(
     levels = max(least_risk, RISK_FLOOR) * np.array(CONTOUR_LEVELS)
     ax.tricontour(x, y, risk, levels, colors=CONTOUR_COLOUR, linewidths=0.9)
     multiples = ", ".join(map(str, CONTOUR_LEVELS))
-    return {f"{loss} risk: {multiples} × least": Line2D([], [], color=CONTOUR_COLOUR)}
+    return {f"{loss_title(loss)} risk: {multiples} × least": Line2D([], [], color=CONTOUR_COLOUR)}
 
 
 def _shown_samples(sample_count: int, weights: np.ndarray | None) -> np.ndarray:
@@ -173,7 +174,7 @@ def _draw_marks(
     handles: Handles = {}
     (handles["posterior mean"],) = ax.plot(*mean, "^", color=ink(), mfc=paper(), **style)
     for (loss, point), marker in zip(estimates.items(), itertools.cycle(ESTIMATE_FORMATS)):
-        (handles[f"estimate ({loss})"],) = ax.plot(*point, marker, markeredgewidth=1.5, **style)
+        (handles[estimate_title(loss)],) = ax.plot(*point, marker, markeredgewidth=1.5, **style)
     return handles
 
 
@@ -201,7 +202,9 @@ def _figure_of_draws(draws: Draws, loss: str, ax: Axes | None) -> Axes:
     check_one_vector(draws)
     _check_three(draws.shape[-1])
     by_loss = {name: run(estimate_block, draws, name) for name in LOSSES}
-    warn_of_problems(label_estimate(by_loss[loss], draws, loss).entry_problems())
+    labelled = label_estimate(by_loss[loss], draws, loss)
+    warn_of_problems(labelled.entry_problems())
+    one_vector = labelled.result["risk"].squeeze()
     roots = draws.posterior.drawn().as_block().roots(Job(normalize=draws.normalize))
     mean = average(roots[0] ** 2, draws.weights) @ CORNERS
     estimates = {name: by_loss[name].direction.ravel() ** 2 @ CORNERS for name in LOSSES}
@@ -210,7 +213,8 @@ def _figure_of_draws(draws: Draws, loss: str, ax: Axes | None) -> Axes:
     contour_handles = _draw_contours(ax, roots, draws.weights, loss, by_loss[loss].risk.item())
     cloud_handles = _draw_cloud(ax, roots, draws.weights)
     _draw_marks(ax, mean, estimates, size=6)
-    _draw_triangle(ax, named_labels(draws.source, draws.labels.category))
+    _draw_triangle(ax, category_labels(draws.source, draws.labels.category))
+    ax.set_title(heading(subject_title(draws.name, one_vector)), fontsize="medium", **PLAIN)
     mark_handles = _draw_inset(ax, mean, estimates)
 
     # The legend starts below the name of the top corner.
@@ -228,9 +232,9 @@ def _figure_of_result(result: xr.Dataset, ax: Axes | None) -> Axes:
 
     ax = axes_for(ax, FIGURE_SIZE)
     (dots,) = ax.plot(*points.T, "C0o", zorder=4)
-    _draw_triangle(ax, named_labels(estimate, estimate.dims[-1]))
+    _draw_triangle(ax, category_labels(estimate, estimate.dims[-1]))
 
-    legend(ax, {f"estimate ({result.attrs['loss']})": dots}, loc="upper left", frameon=False)
+    legend(ax, {estimate_title(result.attrs["loss"]): dots}, loc="upper left", frameon=False)
     if 1 < len(points) <= MOST_NAMED:
         name_points(ax, row_labels(risk, ""), points, ink(GUIDE_STRENGTH))
     return ax

@@ -20,7 +20,7 @@ from matplotlib.text import Annotation
 from matplotlib.textpath import TextToPath
 from matplotlib.transforms import Bbox
 
-from mcbhatta.adapter.labels.labels import labels_with_name
+from mcbhatta.adapter.labels.words import dim_in_words, labels_in_words
 
 # Users' labels are text: a dollar sign must not start mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -130,9 +130,17 @@ def width_in_inches(labels: Sequence[str], font_size: str = "small") -> float:
     return widest / POINTS_PER_INCH
 
 
-def named_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
-    """Return the labels along a dim. Bare numbers say nothing, so they get the name of the dim."""
-    return labels_with_name(array, dim, shortened(dim, LONGEST_DIM_NAME))
+def named_labels(
+    array: xr.DataArray, dim: Hashable, category_dim: Hashable | None = None
+) -> list[str]:
+    """Return the labels along a dim. Bare numbers say nothing, so they get the dim's name."""
+    dim_words = shortened(dim_in_words(dim, category_dim), LONGEST_DIM_NAME)
+    return labels_in_words(array, dim, dim_words)
+
+
+def category_labels(array: xr.DataArray, category_dim: Hashable) -> list[str]:
+    """Return the `named_labels` of the categories."""
+    return named_labels(array, category_dim, category_dim)
 
 
 def label_columns(ax: Axes, places: Any, labels: Sequence[object], axis_inches: float) -> None:

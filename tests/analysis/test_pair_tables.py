@@ -78,7 +78,7 @@ def test_a_selection_loses_only_diagonals_and_mirror_images(periods):
 
 def test_sides_are_named_by_covariates_or_variables(p):
     table = mb.summary(mb.distance(p, labels=GRID, reference=3))
-    assert table.index[0] == "(income=30, children=present) vs (income=10, children=absent)"
+    assert table.index[0] == "income: 30 vs 10, children: present vs absent"
     trace = xr.Dataset({"after": p[:, :, 0], "before": p[:, :, 1]})
     assert mb.summary(mb.contrast(trace, "after", to="before")).index[0] == "after − before, no"
     assert list(mb.summary(mb.distance(trace, "after", to="before")).index) == ["after vs before"]
@@ -169,7 +169,8 @@ def test_figures_use_the_users_words(periods):
     ax = mb.plots.contrast(mb.contrast(trace, "present", to="absent", metric="log_odds_ratio"))
     assert ax.get_xlabel() == "log odds ratio: present − absent"
     ax = mb.plots.distances(mb.distance(trace, "present", to="absent", between="period"))
-    assert (ax.get_ylabel(), ax.get_xlabel()) == ("period, present", "period, absent")
+    assert (ax.get_ylabel(), ax.get_xlabel()) == ("present", "absent")
+    assert row_texts(ax)[0].startswith("period ")
 
 
 def test_distances_at_each_value_of_a_covariate_are_listed(p):

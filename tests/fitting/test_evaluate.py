@@ -142,7 +142,7 @@ def test_models_and_own_estimators_share_one_thinning():
         zip((t.get_text() for t in ax.get_yticklabels()), ax.lines[0].get_xdata(), strict=True)
     )
     assert len(drawn) == 7
-    assert_allclose(drawn["dirichlet: 1-B^2 estimate"], 100 * gaps.mean() / bayes.loss[1])
+    assert_allclose(drawn["dirichlet: 1−B² estimate"], 100 * gaps.mean() / bayes.loss[1])
 
 
 @allow_unreliable

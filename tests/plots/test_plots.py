@@ -69,7 +69,7 @@ def test_results_and_draws_alike(ax, shares, rng):
     result = mb.estimate(shares, loss="1-B")
     one = mb.plots.forest(result, coords={"lake": "George"}, ax=ax)
     assert_allclose(one.lines[0].get_xdata(), result.estimate[0])
-    assert one.get_legend().get_texts()[0].get_text() == "estimate (1-B)"
+    assert one.get_legend().get_texts()[0].get_text() == "1−B estimate"
     exact = mb.exact.dirichlet([1, 3, 6])
     assert_allclose(mb.plots.forest(exact).lines[0].get_xdata(), exact.estimate)
     assert_allclose(

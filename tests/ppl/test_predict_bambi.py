@@ -121,7 +121,7 @@ def test_a_pair_of_predictions_is_named_by_both_values_of_what_differs():
     trace, model = fitted("cured ~ x + arm", "bernoulli")
     rows = pd.DataFrame({"x": [1, 2]})
     drug, none = (mb.predict(trace, model, data=rows.assign(arm=arm)) for arm in ("drug", "none"))
-    assert mb.summary(mb.contrast(drug, to=none)).index[1] == "x=2, arm=drug, arm_other=none"
+    assert mb.summary(mb.contrast(drug, to=none)).index[1] == "x=2, arm: drug − none"
 
 
 def test_the_mean_of_a_dirichlet_multinomial():

@@ -5,7 +5,6 @@ spelled. A key of ``coords`` may name a dim, a level of a stacked dim, or any co
 """
 
 import json
-import re
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -32,8 +31,8 @@ ROW_LABEL = "mcbhatta_label"
 # order, as JSON, which every file format can hold.
 _LEVEL_ORDER = "mcbhatta_levels"
 
-# A label of this form means nothing without the name of its dim.
-_BARE_VALUE = re.compile(r"-?\d+(\.\d+)?|True|False")
+# Among the columns that name the rows of a dim, the key of the dim's own labels.
+OWN_LABELS = None
 
 # A float label of up to this many characters is shown in full. Longer ones crowd a table.
 _LONGEST_FULL_LABEL = 8
@@ -254,30 +253,26 @@ def row_coords(array: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Hashable
     ]
 
 
-def dim_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
-    """Return a text for each position along a dim.
+def naming_columns(array: xr.DataArray, dim: Hashable) -> dict[Hashable, list[str]]:
+    """Return the columns of texts that name the positions along a dim, by their covariates.
 
-    It is made of the `row_coords`, as in "age=3, sex=f". The dim's own label is used where there
-    are none, and is put in front where they do not tell the rows apart.
+    They are the `row_coords`. The dim's own labels come first, under `OWN_LABELS`, where there are
+    no such coords or where those do not tell the rows apart.
     """
+    columns = {name: brief_labels(array[name].to_index()) for name in row_coords(array, dim)}
+    distinct_rows = set(zip(*columns.values(), strict=True))
+    if columns and len(distinct_rows) == array.sizes[dim]:
+        return columns
+    return {OWN_LABELS: brief_labels(array.get_index(dim)), **columns}
+
+
+def dim_labels(array: xr.DataArray, dim: Hashable) -> list[str]:
+    """Return a text for each position along a dim, such as "George" or "age=3, sex=f"."""
     columns = []
-    for name in row_coords(array, dim):
-        columns.append([f"{name}={text}" for text in brief_labels(array[name].to_index())])
-    row_texts = _join_columns(columns)
-    if row_texts and len(set(row_texts)) == len(row_texts):
-        return row_texts
-    index_texts = brief_labels(array.get_index(dim))
-    if not row_texts:
-        return index_texts
-    return _join_columns([index_texts, row_texts])
-
-
-def labels_with_name(array: xr.DataArray, dim: Hashable, name: object) -> list[str]:
-    """Return the `dim_labels`. Bare numbers and truth values say nothing, so they get `name`."""
-    labels = dim_labels(array, dim)
-    if not all(_BARE_VALUE.fullmatch(label) for label in labels):
-        return labels
-    return [f"{name} {label}" for label in labels]
+    for name, texts in naming_columns(array, dim).items():
+        prefix = "" if name is OWN_LABELS else f"{name}="
+        columns.append([prefix + text for text in texts])
+    return join_columns(columns)
 
 
 def entry_labels(
@@ -296,7 +291,7 @@ def entry_labels(
     for dim, positions_along_dim in zip(array.dims, positions_by_dim, strict=True):
         texts = np.array(of_dim(array, dim), dtype=object)
         columns.append(texts[positions_along_dim])
-    return _join_columns(columns)
+    return join_columns(columns)
 
 
 def entry_names(name: Hashable, array: xr.DataArray, positions: Any = None) -> list[str]:
@@ -306,7 +301,7 @@ def entry_names(name: Hashable, array: xr.DataArray, positions: Any = None) -> l
     return [f"{name}[{label}]" for label in entry_labels(array, positions)]
 
 
-def _join_columns(columns: list[Any]) -> list[str]:
+def join_columns(columns: list[Any]) -> list[str]:
     """Return one text for each row of these columns of texts, joined by commas."""
     return [", ".join(row) for row in zip(*columns, strict=True)]
 
@@ -317,7 +312,7 @@ def _join_columns(columns: list[Any]) -> list[str]:
 _FLOAT_TOLERANCE = 1e-9
 
 # The coords that carry weights and divergences through a selection are no choice for the user.
-_INTERNAL_PREFIX = "_mcbhatta"
+INTERNAL_PREFIX = "_mcbhatta"
 
 
 def checked_coords(coords: Any) -> Mapping[Any, Any]:
@@ -366,7 +361,7 @@ def _check_can_select_by(array: xr.DataArray | xr.Dataset, name: Hashable) -> No
         return
     coord_names = [other for other, coord in array.coords.items() if coord.ndim == 1]
     known_names = dict.fromkeys([*array.dims, *coord_names])
-    choices = [other for other in known_names if not str(other).startswith(_INTERNAL_PREFIX)]
+    choices = [other for other in known_names if not str(other).startswith(INTERNAL_PREFIX)]
     owner = getattr(array, "name", "the result")
     raise InputError(f"coords names the dim {name!r}, but {owner!r} has {listing(choices)}.")
 
