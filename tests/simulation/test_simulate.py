@@ -285,12 +285,15 @@ def test_categories_on_the_first_axis():
 
 def test_the_figure(exact):
     result = study({10: die(), 80: die(80)}, estimators=["1-B^2", "mean"])
-    lines = mb.plots.simulation(result).containers
+    lines = mb.plots.simulation(result, show="risk").containers
     np.testing.assert_allclose([it[0].get_ydata() for it in lines], result["overall_risk"].T)
     np.testing.assert_array_equal(lines[0][0].get_xdata(), [10, 80])
     one = result.sel(design=10)
     ax = mb.plots.simulation(one, show="regret")
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["1-B^2", "mean"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == [
+        "1−B² estimate",
+        "posterior mean",
+    ]
     for drawn, name in zip(ax.containers, ["", "stated_"], strict=True):
         value, error = (100 * one[f"{name}relative_regret{end}"][1] for end in ("", "_mcse"))
         ends = drawn[2][0].get_segments()[1][:, 0]
