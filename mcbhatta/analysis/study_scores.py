@@ -229,7 +229,7 @@ def study_verdict(study: xr.Dataset) -> tuple[str, list[str]]:
     """Return a paragraph for each design, as one text, and the sentences to warn of."""
     paragraphs = []
     problems = []
-    kind = _most_precise_kind(study)
+    kind = most_precise_kind(study)
     designs = _split_along(study, "design")
     for design in designs:
         opening = f"In {_design_title(design)}: " if "design" in study.dims else ""
@@ -253,7 +253,7 @@ def _split_along(study: xr.Dataset, dim: str) -> list[xr.Dataset]:
 # Stated or realised losses?
 
 
-def _most_precise_kind(study: xr.Dataset) -> str:
+def most_precise_kind(study: xr.Dataset) -> str:
     """Return `STATED` if those losses can stand for the realised ones throughout the study.
 
     With truths from the model's own prior the two have the same mean, and the stated vary less.
@@ -324,7 +324,7 @@ def _sentences_on_risks(case: xr.Dataset, baseline: xr.Dataset | None, kind: str
             f"That is {_score_text(ratio, as_percent=True)} of its risk in "
             f"{_design_title(baseline)}."
         )
-    competitors = _ranked_competitors(case, bayes, kind)
+    competitors = ranked_competitors(case, bayes, kind)
     if competitors:
         clauses = [_clause_on_regret(case.sel(estimator=name), kind) for name in competitors]
         subject = "The stated risk" if kind == STATED else "The risk"
@@ -332,7 +332,7 @@ def _sentences_on_risks(case: xr.Dataset, baseline: xr.Dataset | None, kind: str
     return sentences
 
 
-def _ranked_competitors(case: xr.Dataset, bayes: str, kind: str) -> list[str]:
+def ranked_competitors(case: xr.Dataset, bayes: str, kind: str) -> list[str]:
     """Return the estimators to hold against the Bayes estimate, from the best to the worst."""
     regrets = case[f"overall_{kind}relative_regret"]
     ranked = regrets.dropna("estimator").to_series().sort_values().index

@@ -36,7 +36,8 @@ from mcbhatta.plots._common import (
     nth_marker,
     row_labels,
 )
-from mcbhatta.plots._texts import PLAIN, shortened
+from mcbhatta.plots._texts import PLAIN
+from mcbhatta.plots._titles import probability_title
 
 # Rows have several lanes each, so this many fill about a page.
 DEFAULT_ROWS = 10
@@ -179,7 +180,7 @@ def sensitivity(result: xr.Dataset, *, most: int = DEFAULT_ROWS, ax: Axes | None
     sources = _shown_sources(result)
     rows = _choose_rows(result, sources, whole_number(most, "most"))
     name = result.attrs["var_name"]
-    labels = row_labels(result["estimate"], name, rows)
+    labels = row_labels(result["estimate"], name, rows, result.attrs["category_dim"])
 
     lane_count = len(sources) + 1
     legend_texts = ["estimate, 95% interval", *map(_legend_text, sources)]
@@ -200,7 +201,7 @@ def sensitivity(result: xr.Dataset, *, most: int = DEFAULT_ROWS, ax: Axes | None
 
     label_rows(ax, labels)
     ax.locator_params("x", nbins=MOST_TICK_INTERVALS)
-    ax.set_xlabel(shortened(name), **PLAIN)
+    ax.set_xlabel(probability_title(name), **PLAIN)
     ax.set_title(_title(result, len(rows)), fontsize="small", **PLAIN)
     legend_beside(ax, handles)
     return ax

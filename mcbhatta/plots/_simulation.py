@@ -15,7 +15,7 @@ from mcbhatta._errors import InputError, listing
 from mcbhatta._public import public
 from mcbhatta.adapter.labels.labels import brief_labels
 from mcbhatta.analysis.results import Z_95
-from mcbhatta.analysis.study_scores import REALISED, STATED, _most_precise_kind, _ranked_competitors
+from mcbhatta.analysis.study_scores import REALISED, STATED, most_precise_kind, ranked_competitors
 from mcbhatta.core.losses import find_score
 from mcbhatta.plots._common import (
     Handles,
@@ -99,10 +99,10 @@ def _view_of_verdict(study: xr.Dataset, bayes_estimator: str) -> _View:
     """
     kind = REALISED
     if {"from_own_prior", "replication_loss"} <= set(study):
-        kind = _most_precise_kind(study)
+        kind = most_precise_kind(study)
     if f"overall_{kind}relative_regret" in study:
         first_design = study.isel(design=0, missing_dims="ignore")
-        if _ranked_competitors(first_design, bayes_estimator, kind):
+        if ranked_competitors(first_design, bayes_estimator, kind):
             return _View(show="regret", kinds=(kind,))
     return _View(show="risk", kinds=tuple(KIND_TITLES))
 

@@ -105,16 +105,29 @@ _NUMPY_EQUIVALENTS: dict[type, Callable[..., Any]] = {
 }
 
 
+def _on_numpy(node: Any) -> list[Any] | None:
+    """Return a node's outputs in operations that run well on NumPy, or None if they already are."""
+    if isinstance(node.op, OpFromGraph):
+        # PyTensor would compile a compound's own graph, whatever the mode. A softmax is one.
+        return _written_out(node)
+    if isinstance(node.op, Elemwise) and type(node.op.scalar_op) in _NUMPY_EQUIVALENTS:
+        equivalent = _NUMPY_EQUIVALENTS[type(node.op.scalar_op)](*node.inputs)
+        return [equivalent.astype(node.outputs[0].dtype)]
+    return None
+
+
 def with_numpy_operations(outputs: list[Any]) -> list[Any]:
-    """Return a copy of the outputs, in whose graph NumPy does what Python would have done."""
+    """Return a copy of the outputs, whose graph needs neither a compiler nor loops in Python."""
     graph = FunctionGraph(outputs=clone_replace(outputs), clone=False)
-    for node in graph.toposort():
-        equivalent = _NUMPY_EQUIVALENTS.get(type(getattr(node.op, "scalar_op", None)))
-        if equivalent is not None and isinstance(node.op, Elemwise):
-            (output,) = node.outputs
-            graph.replace(
-                output, equivalent(*node.inputs).astype(output.dtype), import_missing=True
-            )
+    has_changed = True
+    # A compound may hold further ones.
+    while has_changed:
+        has_changed = False
+        for node in graph.toposort():
+            new_outputs = _on_numpy(node)
+            if new_outputs is not None:
+                graph.replace_all(zip(node.outputs, new_outputs, strict=True), import_missing=True)
+                has_changed = True
     return clone_replace(graph.outputs)
 
 

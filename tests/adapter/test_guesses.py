@@ -78,13 +78,11 @@ def test_every_result_records_its_dim(shares):
 def test_a_scalar_among_other_parameters(rng):
     trace = {"1|state_sigma": rng.beta(9, 20, (4, 250)), "Intercept": rng.normal(size=(4, 250))}
     for function in mb.summary, mb.estimate, mb.compare:
-        with pytest.warns(
-            mb.ReliabilityWarning, match=r"'1\|state_sigma' was taken.*model.predict"
-        ):
+        with pytest.warns(mb.ReliabilityWarning, match=r"'1\|state_sigma' was taken.*mb.predict"):
             function(trace)
     assert "for 1|state_sigma," in mb.compare(trace, "1|state_sigma").attrs["verdict"]
     assert mb.estimate({"p": trace["1|state_sigma"], "p_logodds__": trace["Intercept"]}).reliable
-    with pytest.raises(mb.InputError, match=r"model\.predict.*pm\.Deterministic"):
+    with pytest.raises(mb.InputError, match=r"mb\.predict\(trace, model\)"):
         mb.estimate({"a": trace["Intercept"], "b": trace["Intercept"]})
 
 

@@ -204,6 +204,17 @@ def test_a_graph_that_is_vectorised_wrongly_or_not_at_all_runs_draw_by_draw(monk
         np.testing.assert_allclose(values_of(predicted), softmax(X @ SLOPES, -1))
 
 
+def test_nothing_is_compiled(monkeypatch):
+    def refuse(*arguments, **options):
+        raise AssertionError("compiled")
+
+    model = softmax_model()
+    trace = with_log_density(model, 1)
+    monkeypatch.setattr(pytensor.link.c.basic.CLinker, "make_thunk", refuse)
+    monkeypatch.setattr(pytensor.link.basic.JITLinker, "make_all", refuse)
+    np.testing.assert_allclose(values_of(mb.predict(trace, model)), softmax(X @ SLOPES, -1))
+
+
 def test_a_second_prediction_makes_no_function(herds, monkeypatch):
     def for_herds(labels):
         rows = {"herd_index": np.arange(len(labels)), "dose": np.ones(len(labels))}

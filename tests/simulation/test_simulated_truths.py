@@ -20,7 +20,7 @@ SHARES = xr.DataArray(
 
 def draws_of(model, truth=None, count=1):
     """Return the truths of `p` in so many replications, and the data by name."""
-    simulator = prepare_design(model, None, "p", truth, {}, {}, False, None).simulator
+    simulator = prepare_design(model, None, "p", truth, None, {}, {}, False, None).simulator
     truths, data_sets = zip(*map(simulator, range(count)), strict=True)
     data = {name: np.array([values[name] for values in data_sets]) for name in data_sets[0]}
     return np.array([values["p"] for values in truths]), data
