@@ -93,6 +93,7 @@ def distinct_pairs(result: xr.Dataset) -> np.ndarray:
     """
     means = means_of(result)
     sides = side_names(result)
+    # That attr is set only if both sides are the same vectors.
     if sides is None or "between" not in result.attrs:
         return np.arange(means.size)
     left_places = np.arange(means.sizes[sides[0]])[:, None]
@@ -189,7 +190,7 @@ def _columns_of_sides(
     means: xr.DataArray, left_dim: Hashable, right_dim: Hashable
 ) -> list[_Columns]:
     """Return the columns that name the vectors of the left side, and the same for the right."""
-    sides = [without_suffix(means, dim) for dim in (left_dim, right_dim)]
+    sides = [side_labels(means, dim) for dim in (left_dim, right_dim)]
     left, right = (naming_columns(side, left_dim) for side in sides)
     if left.keys() == right.keys():
         return [left, right]
@@ -247,7 +248,7 @@ def varied_and_shared_names(result: xr.Dataset, rows: np.ndarray) -> tuple[list[
     return names, ", ".join(shared)
 
 
-def without_suffix(means: xr.DataArray, dim: Hashable) -> xr.DataArray:
+def side_labels(means: xr.DataArray, dim: Hashable) -> xr.DataArray:
     """Return an array along one side, whose dim and coords have the names that the user gave."""
     other_dims = [other for other in means.dims if other != dim]
     side = means.isel(dict.fromkeys(other_dims, 0))

@@ -24,12 +24,12 @@ from mcbhatta._public import DrawOptions, public
 from mcbhatta.adapter.labels.words import dim_title, selection_in_words
 from mcbhatta.analysis.pair_rows import (
     distinct_pairs,
+    side_labels,
     side_names,
     sides_title,
     variable_pair_name,
     varied_and_shared_names,
     with_both_sides,
-    without_suffix,
 )
 from mcbhatta.analysis.results import DEFAULT_CI_PROB, LEAST_DIVISOR
 from mcbhatta.core.distances import Metric, find_metric
@@ -140,7 +140,7 @@ def _matrix_cells(means: np.ndarray) -> np.ndarray:
 
 def _group_texts(means: xr.DataArray, dim: Hashable) -> list[str]:
     """Return the labels along one side of the matrix."""
-    side = without_suffix(means, dim)
+    side = side_labels(means, dim)
     return [shortened(label, LONGEST_GROUP_LABEL) for label in named_labels(side, side.dims[0])]
 
 

@@ -51,7 +51,7 @@ class _CompiledTerms(NamedTuple):
     """Those of the function's inputs."""
     prior_names: list[str]
     observed_names: list[str]
-    left_out: dict[str, str]
+    not_judged: dict[str, str]
 
 
 class _Evaluated(NamedTuple):
@@ -67,17 +67,17 @@ class _Evaluated(NamedTuple):
 def _compile(model: pm.Model) -> _CompiledTerms:
     """Return the model's terms, and what cannot be judged among them."""
     priors, reasons = scalable_priors(model)
-    left_out = {f"the prior of {name}": reason for name, reason in reasons.items()}
+    not_judged = {f"the prior of {name}": reason for name, reason in reasons.items()}
     for potential in model.potentials:
-        left_out[f"the Potential {potential.name}"] = "it is neither a prior nor an observation"
+        not_judged[f"the Potential {potential.name}"] = "it is neither a prior nor an observation"
     observed = []
     for rv in model.observed_RVs:
         if pymc_internals.total_sizes(rv) is None:
             observed.append(rv)
         else:
-            left_out[f"the observations of {rv.name}"] = "they are a minibatch"
+            not_judged[f"the observations of {rv.name}"] = "they are a minibatch"
     if not observed:
-        left_out["the observations"] = "the model gives them no terms of their own"
+        not_judged["the observations"] = "the model gives them no terms of their own"
 
     variables = [*model.basic_RVs, *model.potentials]
     with waiting("Compiling the model's densities"), quiet_about_blas():
@@ -96,7 +96,7 @@ def _compile(model: pm.Model) -> _CompiledTerms:
         dtypes=[value.dtype for value in model.value_vars],
         prior_names=[rv.name for rv in priors],
         observed_names=[rv.name for rv in observed],
-        left_out=left_out,
+        not_judged=not_judged,
     )
 
 
@@ -194,11 +194,11 @@ def model_terms(
         warn_user(_UNCONFIRMED, UserWarning)
     compiled, log_priors, shapes = checked.evaluation
 
-    left_out = dict(compiled.left_out)
+    not_judged = dict(compiled.not_judged)
     observations = []
     if can_be_collapsed(draws) and draws.name not in inner_model.named_vars:
         # No reweighting of the other parameters takes a group's counts out of such a p.
-        left_out["the observations"] = _COLLAPSED
+        not_judged["the observations"] = _COLLAPSED
     else:
         for name, shape in zip(compiled.observed_names, shapes, strict=True):
             observations += _names_of_observations(inner_model, name, shape)
@@ -206,5 +206,5 @@ def model_terms(
         priors=dict(zip(compiled.prior_names, log_priors, strict=True)),
         observations=observations,
         likelihood_blocks=spool.blocks,
-        left_out=left_out,
+        not_judged=not_judged,
     )

@@ -15,6 +15,7 @@ import pymc as pm
 from mcbhatta.ppl import pymc_internals
 from mcbhatta.ppl.pytensor_internals import (
     inputs_of,
+    is_exponential,
     is_product,
     is_shape,
     rearranged_from,
@@ -32,15 +33,20 @@ def parameters_behind(model: pm.Model, variables: list[Any]) -> set[Any]:
     return set(reached) & set(model.free_RVs)
 
 
+def _may_be_spread(model: pm.Model, rv: Any) -> bool:
+    """Return whether a free variable is constrained, as a scale is, and is no probability."""
+    is_probability = pymc_internals.is_on_simplex(model, rv) or pymc_internals.is_coin(model, rv)
+    return pymc_internals.has_transform(model, rv) and not is_probability
+
+
 def _is_scale(model: pm.Model, factor: Any, offset: Any) -> bool:
     """Return whether a factor of `offset` is learnt, and is no mere effect or mixture weight."""
-    source = rearranged_from(factor)
-    if source in model.free_RVs:
-        if pymc_internals.is_on_simplex(model, source) or pymc_internals.is_coin(model, source):
-            return False
-        return source is not offset and pymc_internals.has_transform(model, source)
     parameters = parameters_behind(model, [factor])
-    return bool(parameters) and offset not in parameters
+    if not parameters or offset in parameters:
+        return False
+    # Without a positive parameter or an exponential, it may be an imputed or a learnt covariate.
+    has_exponential = any(map(is_exponential, upstream([factor], lambda node: node in parameters)))
+    return has_exponential or any(_may_be_spread(model, rv) for rv in parameters)
 
 
 def _is_offset(model: pm.Model, rv: Any) -> bool:

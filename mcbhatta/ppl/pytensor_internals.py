@@ -20,7 +20,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.scalar.basic import Clip, Identity, Mul, Second, TrueDiv
+from pytensor.scalar.basic import Clip, Exp, Identity, Mul, Second, TrueDiv
 from pytensor.scalar.math import Softplus
 from pytensor.scan.op import Scan
 from pytensor.tensor.einsum import Einsum
@@ -315,6 +315,11 @@ def is_matrix_product(variable: Any) -> bool:
         return False
     op = variable.owner.op
     return isinstance(getattr(op, "core_op", op), Dot | Einsum)
+
+
+def is_exponential(variable: Any) -> bool:
+    """Return whether the variable is the exponential of another."""
+    return is_made_by(variable, Elemwise) and isinstance(variable.owner.op.scalar_op, Exp)
 
 
 def is_cholesky(variable: Any) -> bool:

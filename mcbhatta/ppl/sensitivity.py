@@ -97,7 +97,8 @@ def sensitivity(
 
     Examples
     --------
-    Here a coin with a Beta(20, 20) prior came up heads in 10 of 40 tosses.
+    Here a coin with a Beta(20, 20) prior came up heads in 10 of 40 tosses. Its log prior is that of
+    the log-odds, as it would be taken from a model.
 
     >>> import numpy as np, mcbhatta as mb
     >>> p = np.random.default_rng(1).beta(30, 50, size=(4, 1000))

@@ -27,7 +27,10 @@ _STORED_TYPE = np.dtype(np.float32)
 
 
 class Spool:
-    """Holds each row up to a constant. All columns must be appended before any row is read."""
+    """A matrix whose rows come back less their first value, since only differences are needed.
+
+    All columns must be appended before any row is read.
+    """
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file

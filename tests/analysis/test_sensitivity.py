@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import mcbhatta as mb
 from benchmarks.chains import autoregressive, dirichlet_chains
+from mcbhatta.analysis.sensitivity.verdict import verdict as verdict_of
 from tests.helpers import (
     OLD_ARVIZ,
     allow_unreliable,
@@ -328,6 +329,23 @@ def test_the_table_lists_the_largest_first_and_the_verdict_gives_its_shift(resul
 def test_it_says_when_nothing_matters(rng):
     result = mb.sensitivity(pooled_groups(rng, rng.multinomial(10, SHARES, 200), prior=0.5))
     assert result.attrs["verdict"].startswith("Nothing matters much; the largest source is the obs")
+
+
+def test_a_share_just_under_the_limit_is_not_called_nothing(result):
+    result = result.isel(observation=[0]).copy(deep=True)
+    result["observation_share"][:] = 0.001
+    result["robust_risk"] = result["risk"]
+    result["prior_share"][:] = 0.09
+    for error, opening in (0.03, "These draws cannot tell"), (0.001, "Nothing matters much"):
+        result["prior_share_mcse"][:] = error
+        assert verdict_of(result).startswith(opening)
+
+
+def test_scatter_in_one_vector_is_a_part_of_the_whole_risk(result):
+    scattered = result.assign(robust_risk=3 * result["risk"])
+    unjudged = result.assign(robust_risk=np.nan)
+    both = xr.concat([scattered, unjudged], "site").assign(pareto_k=result["pareto_k"])
+    assert mb.summary(both, round_to="none").loc[SCATTER, "share"] == pytest.approx(1)
 
 
 @allow_unreliable

@@ -203,7 +203,7 @@ def test_the_terms_of_a_model_with_some_of_everything(rng):
 @allow_unreliable
 @unconfirmed
 @pytest.mark.usefixtures("without_compiling")
-def test_observations_are_left_out_where_p_was_drawn_given_its_own_counts(rng):
+def test_observations_are_not_judged_where_p_was_drawn_given_its_own_counts(rng):
     mu, kappa = rng.dirichlet([50, 30, 20], (2, 50)), rng.lognormal(3, 0.2, (2, 50))
     alpha = (kappa[..., None] * mu)[:, :, None] + ROWS
     gammas = rng.gamma(alpha)
@@ -229,6 +229,7 @@ def test_only_the_priors_that_the_user_chose_are_scaled():
             (factor @ pm.Normal("correlated_offset", shape=(2, 4)))[0],
             (pt.exp(log_scale) * pm.StudentT("heavy_offset", 4, shape=3))[group],
             pm.Normal("walk_offset", shape=4).cumsum() * scale,
+            pt.tanh(pm.Normal("hidden", 0, 2, shape=(4, 2))) @ pm.Normal("readout", shape=2),
             pm.Normal("centred", 0, scale, shape=4),
             np.ones((4, 2)) @ pm.Normal("slopes", shape=2),
             pm.Normal("wide", 0, 3, shape=4) * scale,

@@ -1,6 +1,7 @@
 """`predict` from PyMC models: likelihoods, labels, new data, and what is done with the result."""
 
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
@@ -307,6 +308,11 @@ def test_columns_that_match_only_in_part_are_refused(voting):
         mb.predict(*voting, data={"X": pd.DataFrame(GRID, columns=list("caB"))})
 
 
+def test_columns_of_other_names_are_said_to_go_by_position(voting):
+    with pytest.warns(UserWarning, match="labels 'C', 'A', 'B'.*matched by position"):
+        mb.predict(*voting, data={"X": pd.DataFrame(GRID, columns=list("CAB"))})
+
+
 def test_columns_follow_the_slopes_though_the_data_have_no_dims():
     shuffled = pd.DataFrame(GRID, columns=list("abc"))[["c", "a", "b"]]
     predicted = mb.predict(*padded_model(), data={"X": shuffled})
@@ -385,6 +391,9 @@ def test_a_scaling_in_the_graph_keeps_the_fitted_mean_and_deviation():
         weights = pm.Data("weights", np.ones(ROWS))
         pm.Deterministic("average", (weights * chances).sum() / weights.sum())
     trace = {"slope": normal_draws()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        mb.predict(trace, model)
     expected = expit(trace["slope"][..., None] * ((GRID - X.mean(0)) / X.std(0)).sum(1))
     with pytest.warns(UserWarning, match="kept at its fitted value"):
         predicted = mb.predict(trace, model, data={"X": GRID})

@@ -182,6 +182,19 @@ def test_a_groups_covariate_is_matched_by_its_labels_also_if_they_are_numbers():
     np.testing.assert_allclose(predicted.posterior["p"], expected)
 
 
+def test_groups_that_are_numbered_from_zero():
+    _, model, draws = nested_model()
+    model.set_dim("herd", 4, range(4))
+    trace = trace_of(model, **draws)
+    heights = pd.Series([1.0, 2, 3, 4])
+    coords = {"herd": [2, 0, 3, 1]}
+    with pytest.raises(mb.InputError, match=r"counts from 0.*rename_axis"):
+        mb.predict(trace, model, data={"height": heights}, coords=coords)
+    predicted = mb.predict(trace, model, data={"height": heights.rename_axis("id")}, coords=coords)
+    expected = expit(draws["effect"] + [1, 2, 3, 4])[..., [2, 0, 3, 1]]
+    np.testing.assert_allclose(predicted.posterior["p"], expected)
+
+
 @pytest.mark.parametrize(
     "effect",
     [

@@ -129,7 +129,7 @@ def _refuse_repeated_rows(
     raise InputError(
         f"{count} rows have {labels}, so between={compared.name!r} cannot tell which to pair. Keep "
         "one of them, or add the column that tells them apart to labels= (--labels). To compare "
-        f"the levels' averages, first call mb.aggregate with over={dim!r} and by= that column."
+        f"the levels' averages, first call mb.aggregate with over={dim!r}, by={compared.name!r}."
     )
 
 

@@ -46,7 +46,7 @@ class LogTerms(NamedTuple):
     """The name of each observation."""
     likelihood_blocks: Callable[[int], Iterator[np.ndarray]]
     """Yields the log likelihoods in order, as ``(observation, sample)``, at most so many a time."""
-    left_out: dict[str, str]
+    not_judged: dict[str, str]
     """What cannot be judged, each with the reason."""
     caveat: str = ""
     """A sentence on what these terms cannot show."""
@@ -165,11 +165,11 @@ def stored_terms(data: Any, draws: Draws, options: Mapping[str, Any]) -> LogTerm
     if not priors and not likelihoods:
         raise InputError(_NOTHING_STORED)
 
-    left_out = {}
+    not_judged = {}
     if not priors:
-        left_out["the priors"] = "the trace holds no log_prior or lprior"
+        not_judged["the priors"] = "the trace holds no log_prior or lprior"
     if not likelihoods:
-        left_out["the observations"] = "the trace holds no log_likelihood or log_lik"
+        not_judged["the observations"] = "the trace holds no log_likelihood or log_lik"
     log_priors = {}
     for prior in priors:
         (all_terms,) = prior.blocks(prior.terms.size)
@@ -181,6 +181,6 @@ def stored_terms(data: Any, draws: Draws, options: Mapping[str, Any]) -> LogTerm
         priors=log_priors,
         observations=observations,
         likelihood_blocks=partial(_blocks_of_all, likelihoods),
-        left_out=left_out,
+        not_judged=not_judged,
         caveat=_PRIORS_AS_STORED if priors else "",
     )

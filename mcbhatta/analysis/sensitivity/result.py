@@ -31,7 +31,7 @@ from mcbhatta.analysis.engine import run
 from mcbhatta.analysis.estimate import LabelledEstimate, label_estimate
 from mcbhatta.analysis.gradients import with_control_variates
 from mcbhatta.analysis.results import BYTES_PER_VALUE, DEFAULT_CI_PROB
-from mcbhatta.analysis.sensitivity.sources import left_out_attrs
+from mcbhatta.analysis.sensitivity.sources import not_judged_attrs
 from mcbhatta.analysis.sensitivity.verdict import verdict
 from mcbhatta.core.estimator.posterior import marginals_block
 from mcbhatta.core.losses import Loss, find_loss
@@ -92,18 +92,18 @@ def _without_own_dims(draws: Draws) -> Draws:
 
 def _with_what_can_be_judged(terms: LogTerms) -> LogTerms:
     """Return the terms without any flat prior, and without a likelihood that has just one term."""
-    left_out = dict(terms.left_out)
+    not_judged = dict(terms.not_judged)
     priors = {}
     for name, log_prior in terms.priors.items():
         if np.ptp(log_prior) > _FLAT_RANGE:
             priors[name] = log_prior
         else:
-            left_out[f"the prior of {name}"] = "it is flat"
+            not_judged[f"the prior of {name}"] = "it is flat"
     observations = terms.observations
     if len(observations) == 1:
-        left_out["the observations"] = "the likelihood is one joint term"
+        not_judged["the observations"] = "the likelihood is one joint term"
         observations = []
-    return terms._replace(priors=priors, observations=observations, left_out=left_out)
+    return terms._replace(priors=priors, observations=observations, not_judged=not_judged)
 
 
 # The estimate and the mean
@@ -321,7 +321,7 @@ def sensitivity_result(draws: Draws, terms: LogTerms, loss_name: str) -> xr.Data
         variables |= part.variables
         problems += part.problems
 
-    attrs = optimum.result.attrs | left_out_attrs(terms.left_out, terms.caveat)
+    attrs = optimum.result.attrs | not_judged_attrs(terms.not_judged, terms.caveat)
     result = draws.labels.dataset(variables, ci_prob=DEFAULT_CI_PROB, **attrs)
     result = result.assign_coords(
         prior=np.array(list(terms.priors), str), observation=np.array(terms.observations, str)

@@ -28,7 +28,7 @@ MOST_OBSERVATIONS = 3
 _MOST_FLAGGED_RISK = 0.1
 
 # The attrs that name what was not judged, and that say what the terms cannot show. They are stored.
-_LEFT_OUT = "left_out"
+_NOT_JUDGED = "not_judged"
 CAVEAT = "caveat"
 
 SCATTER = "scatter beyond the model"
@@ -112,20 +112,20 @@ def vector_name(result: xr.Dataset, position: int) -> str:
     return name
 
 
-# What was left out
+# What was not judged
 
 
-def left_out_attrs(left_out: Mapping[str, str], caveat: str) -> dict[str, str]:
+def not_judged_attrs(not_judged: Mapping[str, str], caveat: str) -> dict[str, str]:
     """Return the attrs that record what was not judged, with the reasons, and any caveat."""
-    lines = [f"{subject} ({reason})" for subject, reason in left_out.items()]
-    attrs = {_LEFT_OUT: "\n".join(lines), CAVEAT: caveat}
+    lines = [f"{subject} ({reason})" for subject, reason in not_judged.items()]
+    attrs = {_NOT_JUDGED: "\n".join(lines), CAVEAT: caveat}
     return {name: text for name, text in attrs.items() if text}
 
 
-def left_out(result: xr.Dataset) -> dict[str, str]:
+def not_judged(result: xr.Dataset) -> dict[str, str]:
     """Return what was not judged, each with the reason."""
     reasons = {}
-    for line in result.attrs.get(_LEFT_OUT, "").splitlines():
+    for line in result.attrs.get(_NOT_JUDGED, "").splitlines():
         subject, _, reason = line.removesuffix(")").rpartition(" (")
         reasons[subject] = reason
 
@@ -163,7 +163,7 @@ def _parts_of_risk(risks: np.ndarray) -> np.ndarray:
     return risks / max(risks.sum(), LEAST_DIVISOR)
 
 
-def _errors_for_largest(count: int) -> float:
+def _bonferroni_z(count: int) -> float:
     """Return how many errors hold all of so many numbers, as surely as 1.96 hold one."""
     return float(-ndtri(ndtr(-Z_95) / count))
 
@@ -175,7 +175,7 @@ def _widening(values: np.ndarray, errors: np.ndarray) -> float:
     """
     margins = Z_95 * np.nan_to_num(errors)
     contenders = np.count_nonzero(values + margins >= (values - margins).max())
-    return _errors_for_largest(int(contenders)) / Z_95
+    return _bonferroni_z(int(contenders)) / Z_95
 
 
 def _source(kind: Kind, name: str, shares: _Shares, risks: np.ndarray) -> Source:
@@ -252,7 +252,7 @@ def _measured_observations(result: xr.Dataset, risks: np.ndarray) -> list[Source
 def observations_over(result: xr.Dataset, limit: float) -> set[int]:
     """Return the positions of the observations whose share in some vector is clear and so large."""
     shares = _stored_shares(result, "observation", "observation")
-    errors_needed = _errors_for_largest(max(shares.value.size, 1))
+    errors_needed = _bonferroni_z(max(shares.value.size, 1))
     is_over = (shares.value >= limit) & (shares.value > errors_needed * shares.mcse)
     return set(np.flatnonzero(is_over.any(1)).tolist())
 
@@ -274,6 +274,7 @@ def _scatter(result: xr.Dataset, risks: np.ndarray) -> list[Source]:
     judged = np.flatnonzero(~np.isnan(_flat(result, "robust_risk")))
     if not len(judged):
         return []
+    judged_part = float(_parts_of_risk(risks)[judged].sum())
     risks = np.maximum(risks[judged], LEAST_DIVISOR)
     ratios = _flat(result, "robust_risk")[judged] / risks
     risk_errors = ratios * _flat(result, "risk_mcse")[judged]
@@ -281,11 +282,14 @@ def _scatter(result: xr.Dataset, risks: np.ndarray) -> list[Source]:
     chance = np.hypot(_flat(result, "robust_risk_se")[judged] / risks, errors)
 
     parts = _parts_of_risk(risks)
-    is_excess = ratios - 1 > _errors_for_largest(len(judged)) * chance
+    is_excess = ratios - 1 > _bonferroni_z(len(judged)) * chance
     is_overall_excess = parts @ ratios - 1 > Z_95 * (parts @ chance)
     excesses = np.where(is_excess | is_overall_excess, np.maximum(ratios - 1, 0), 0)
     shares = _Shares(excesses, errors, _flat(result, "risk_reliable")[judged])
     source = _source(Kind.SCATTER, "", shares, risks)
+    # Like any other source's, the overall share is of the risk of all the vectors.
+    overall = Amount(judged_part * source.overall.share, judged_part * source.overall.mcse)
+    source = source._replace(overall=overall)
 
     note = f"robust risk {parts @ ratios:.2f} times the risk"
     if not excesses.any():

@@ -10,8 +10,8 @@ from mcbhatta.analysis.sensitivity.sources import (
     TOO_INFLUENTIAL,
     Kind,
     Source,
-    left_out,
     measured_sources,
+    not_judged,
     unmeasured_observations,
     vector_name,
     with_own_dims,
@@ -64,7 +64,7 @@ def sensitivity_table(result: xr.Dataset, *, split_labels: bool = False) -> pd.D
     rows = [_row_of(result, source) for source in sources]
     titles = [source.title for source in sources]
     levels = [(source.kind.value, source.name) for source in sources]
-    for subject, reason in left_out(result).items():
+    for subject, reason in not_judged(result).items():
         title = subject.removeprefix("the ")
         rows.append({"worst": "", "reliable": False, "note": f"{_NOT_JUDGED}: {reason}"})
         titles.append(title)

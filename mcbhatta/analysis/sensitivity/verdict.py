@@ -16,8 +16,8 @@ from mcbhatta.analysis.sensitivity.sources import (
     Amount,
     Kind,
     Source,
-    left_out,
     measured_sources,
+    not_judged,
     observations_over,
     unmeasured_observations,
     variable_of,
@@ -140,10 +140,9 @@ def _finding(result: xr.Dataset, source: Source) -> str:
 def _could_hide_much(result: xr.Dataset, sources: list[Source]) -> bool:
     """Return whether a source that matters could be lost in noise, or in unreliable draws."""
     is_mostly_flagged = result["risk_reliable"].values.mean() <= 1 / 2
-    return is_mostly_flagged or any(
-        source.overall.share + Z_95 * source.overall.mcse >= NOTABLE_SHARE
-        for source in sources
-        if not source.overall.is_clear and source.kind is not Kind.SCATTER
+    # Scatter has been held against chance already.
+    return is_mostly_flagged or not all(
+        _is_surely_small(source) for source in sources if source.kind is not Kind.SCATTER
     )
 
 
@@ -184,9 +183,10 @@ def _sentences_on_what_matters(
         unlisted = observations_over(result, NOTABLE_SHARE) - listed
         clauses.append(_clause_on_others(others, len(others) + len(unlisted)))
     priors = [source for source in sources if source.kind is Kind.PRIOR]
-    if priors and all(_is_surely_small(prior) for prior in priors):
+    if priors and all(prior.is_reliable and _is_surely_small(prior) for prior in priors):
         largest = max(prior.worst.share for prior in priors)
-        clauses.append(f"no prior matters much (at most {percent(largest)})")
+        subject = "no prior" if is_all_judged else "no prior that was judged"
+        clauses.append(f"{subject} matters much (at most {percent(largest)})")
     if unmeasured:
         clauses.append(f"{_clause_on_unmeasured(unmeasured)}, and may matter more")
     if clauses:
@@ -217,7 +217,7 @@ def _sentences_on_small_sources(
     return [*sentences, f"{opening}; the largest source is {finding}."]
 
 
-def _sentence_on_left_out(reasons: dict[str, str]) -> list[str]:
+def _sentence_on_not_judged(reasons: dict[str, str]) -> list[str]:
     """Return the sentence that names what was not judged, if anything was not."""
     subjects_by_reason: dict[str, list[str]] = {}
     for subject, reason in reasons.items():
@@ -234,7 +234,7 @@ def _sentence_on_left_out(reasons: dict[str, str]) -> list[str]:
 def verdict(result: xr.Dataset) -> str:
     """Return the verdict on a result of `mb.sensitivity`."""
     sources = measured_sources(result)
-    reasons = left_out(result)
+    reasons = not_judged(result)
     notable = [
         source for source in sources if _is_notable(source.overall) or _is_notable(source.worst)
     ]
@@ -242,7 +242,7 @@ def verdict(result: xr.Dataset) -> str:
         sentences = _sentences_on_what_matters(result, sources, notable, is_all_judged=not reasons)
     else:
         sentences = _sentences_on_small_sources(result, sources, is_all_judged=not reasons)
-    sentences += _sentence_on_left_out(reasons)
+    sentences += _sentence_on_not_judged(reasons)
     if CAVEAT in result.attrs:
         sentences.append(result.attrs[CAVEAT])
     return " ".join(sentences)

@@ -3,6 +3,9 @@
 Each pair of an observation and an entry has a series of its own, and there may be millions. So no
 such series is formed. The samples are cut into consecutive *batches*, one matrix product gives all
 the means of a batch, and the spread between the batches gives their errors.
+
+So in this package a batch is a stretch of draws, and not the dims of the vectors. In its einsums, g
+runs over the batches, o the observations, v the vectors and k the categories.
 """
 
 import itertools

@@ -46,17 +46,17 @@ class _Weights(NamedTuple):
     is_trusted: np.ndarray
 
 
-def _weights_without(log_likelihood: np.ndarray, given: np.ndarray | None) -> _Weights:
+def _weights_without(log_likelihood: np.ndarray, draw_weights: np.ndarray | None) -> _Weights:
     """Return the weights that leave out each row of `log_likelihood`, ``(observation, sample)``.
 
-    `given` are the weights that the draws have already.
+    `draw_weights` are the weights that the draws have already.
     """
     weights = np.exp(log_likelihood.min(1, keepdims=True) - log_likelihood)
-    if given is not None:
-        weights *= given
+    if draw_weights is not None:
+        weights *= draw_weights
     weights /= weights.mean(1, keepdims=True)
 
-    given_worth = weights.shape[1] if given is None else checks.weights_ess(given)
+    given_worth = weights.shape[1] if draw_weights is None else checks.weights_ess(draw_weights)
     pareto_k = np.full(len(weights), np.nan)
     is_measurable = np.ones(len(weights), bool)
     is_trusted = np.ones(len(weights), bool)
@@ -68,23 +68,23 @@ def _weights_without(log_likelihood: np.ndarray, given: np.ndarray | None) -> _W
         keeps_worth = stats.weights_ess >= LEAST_TRUSTED_WORTH * given_worth
         is_trusted[row] = keeps_worth and not checks.are_weights_degenerate(weights[row], stats)
         # Smoothing would change the given weights too, and that would pass for influence.
-        if given is None:
+        if draw_weights is None:
             weights[row] = smoothed
     return _Weights(weights, pareto_k, is_measurable, is_trusted)
 
 
-def _steps(weights: np.ndarray, given: np.ndarray | None, influence: Influence) -> Step:
+def _steps(weights: np.ndarray, draw_weights: np.ndarray | None, influence: Influence) -> Step:
     """Return the step under each row of `weights`, as ``(observation, vector, category)``.
 
     It is a difference on the same draws, so its error comes only from how far the weights are from
-    the `given` ones.
+    the `draw_weights` ones.
     """
     samples = weights.shape[1]
-    changes = weights - (1 if given is None else given)
+    changes = weights - (1 if draw_weights is None else draw_weights)
     deviations = batch_means(changes, influence.series)
 
     # The influence was divided by the mean of B^power, which the new weights change too.
-    mean_overlap = 1 - average(influence.losses, given)
+    mean_overlap = 1 - average(influence.losses, draw_weights)
     new_mean_overlap = 1 - weights @ influence.losses.T / samples
     deviations *= (mean_overlap / np.maximum(new_mean_overlap, TINY))[..., None]
 

@@ -52,7 +52,9 @@ def prior_block(
     tilted_direction = tilted_fit.solution.direction
 
     # The series of the direction is wφ, and that of the estimate is 2a·wφ. Their derivatives are
-    # written over the two influences, which are each as large as the draws.
+    # written over the two influences, which are each as large as the draws. With a prime for what
+    # is tilted, step_series = (w′φ′ − wφ)/tilt, and
+    # shift_series = 2(a′ − a)/tilt·wφ + 2a′·step_series.
     weighted_influence = np.multiply(fit.influence, weights, out=fit.influence)
     step_series = np.multiply(tilted_fit.influence, tilted_weights, out=tilted_fit.influence)
     step_series -= weighted_influence

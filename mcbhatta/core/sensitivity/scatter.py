@@ -50,7 +50,7 @@ class Scatter:
         self._weights = weights
         self._series = influence.series
         risk = average(influence.losses, weights)[:, None]
-        self._relative_gains = (risk - influence.losses) / np.maximum(risk, SMALLEST_RISK)
+        self._relative_loss_drops = (risk - influence.losses) / np.maximum(risk, SMALLEST_RISK)
 
         # Each of these becomes an array at the first addition.
         self._count = 0
@@ -81,7 +81,9 @@ class Scatter:
         self._square_deviations += 2 * np.einsum("ovk,govk->gv", pulls, pull_deviations)
         self._fourth_power += np.square(squares).sum(0)
 
-        leverages, deviations = _mean_and_deviations(batch_means(factors, self._relative_gains))
+        leverages, deviations = _mean_and_deviations(
+            batch_means(factors, self._relative_loss_drops)
+        )
         self._leverage += leverages.sum(0)
         self._squared_leverage += _unbiased_square(leverages, deviations).sum(0)
 

@@ -102,9 +102,9 @@ def _dims_that_axes_follow(mover: Mover, target: Target) -> dict[int, str]:
     for dim in _dims_of_all(mover.model, sources_of(mover.model, [target.variable])):
         if dim in target.dims:
             continue
-        for response in mover.responses([target.variable], dim, mover.shift_by_one(dim)) or []:
-            if len(response.following_axes) == 1 and not response.is_unchanged:
-                dims_by_axis[response.following_axes[0]] = dim
+        for effect in mover.effects([target.variable], dim, mover.shift_by_one(dim)) or []:
+            if len(effect.following_axes) == 1 and not effect.is_unchanged:
+                dims_by_axis[effect.following_axes[0]] = dim
     return dims_by_axis
 
 

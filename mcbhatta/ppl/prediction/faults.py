@@ -66,7 +66,7 @@ def check_indexes(model: pm.Model, target: Target, new: NewData) -> None:
     NumPy would count a negative one from the end, and pandas gives −1 to a level that it lacks.
     """
     for index in _indexes_from(model, target, new):
-        (values,) = Copier(model, new.values).graph([index]).at({})
+        (values,) = Copier(model, new.replacements).graph([index]).at({})
         (fitted,) = Copier(model).graph([index]).at({})
         names = _names_behind(model, [index], new)
         if values.dtype.kind == "f":

@@ -1,9 +1,10 @@
 """Finding out which variables of a graph lie along a dim, by trying it.
 
-Only a model's named variables have dims. For any other, we *move* the fitted data and one draw:
-their entries along the dim are taken in another order. An array *follows* if it comes out with its
-entries in that order too. This names the axes of a prediction, and shows whether a model treats
-each of its groups by itself.
+Only a model's named variables have dims. For any other, we *move* the fitted data and one draw,
+which here means to take their entries along the dim in another order. An array *follows* if it
+comes out with its entries in that order too.
+
+This names the axes of a prediction, and shows whether a model treats each of its groups by itself.
 """
 
 from collections.abc import Mapping, Sequence
@@ -33,7 +34,7 @@ from mcbhatta.ppl.pytensor_internals import (
 )
 
 
-class Response(NamedTuple):
+class MoveEffect(NamedTuple):
     """What a move does to one array."""
 
     is_unchanged: bool
@@ -52,8 +53,11 @@ class Mover(NamedTuple):
         """Return the places that move every entry along a dim."""
         return np.roll(np.arange(len(fitted_labels(self.model, dim))), 1)
 
-    def responses(self, arrays: list[Any], dim: str, places: np.ndarray) -> list[Response] | None:
-        """Return each array's response to taking these places, or None if the graph then fails."""
+    def effects(self, arrays: list[Any], dim: str, places: np.ndarray) -> list[MoveEffect] | None:
+        """Return what a move does to each array, or None if the graph then fails.
+
+        `places` are the positions to take along the dim. They may repeat, and −1 takes the last.
+        """
         data, draw = self._moved(sources_of(self.model, arrays), dim, places)
         try:
             before = Copier(self.model, self.summaries).graph(arrays).at(self.draw)
@@ -61,12 +65,12 @@ class Mover(NamedTuple):
         except EVALUATION_ERRORS:
             return None
         count = len(fitted_labels(self.model, dim))
-        responses = []
+        effects = []
         for old, new in zip(before, after, strict=True):
             axes = [axis for axis, length in enumerate(old.shape) if length == count]
             following_axes = [axis for axis in axes if are_same(old.take(places, axis), new)]
-            responses.append(Response(are_same(old, new), following_axes))
-        return responses
+            effects.append(MoveEffect(are_same(old, new), following_axes))
+        return effects
 
     def _moved(self, sources: list[Any], dim: str, places: np.ndarray) -> tuple[Any, Draw]:
         """Return the data and the draw, with the entries at `places` along a dim."""
@@ -135,17 +139,17 @@ def _prior_parameters(rvs: Sequence[Any]) -> list[Any]:
     return [parameter for rv in rvs for parameter in distribution_parameters(rv)]
 
 
-def _effects_follow(mover: Mover, arrays: list[Any], choice: GroupChoice) -> bool:
+def _arrays_follow(mover: Mover, arrays: list[Any], choice: GroupChoice) -> bool:
     """Return whether the arrays follow the groups, or do not depend on their order."""
     orders = [choice.places]
     if choice.is_new.any():
         # A new group may sit at the very place of the fitted one that stands in for it.
         orders.append(mover.shift_by_one(choice.dim))
     for places in orders:
-        responses = mover.responses(arrays, choice.dim, places)
-        if responses is None:
+        effects = mover.effects(arrays, choice.dim, places)
+        if effects is None:
             return False
-        if not all(each.is_unchanged or each.following_axes for each in responses):
+        if not all(each.is_unchanged or each.following_axes for each in effects):
             return False
     return True
 
@@ -159,8 +163,8 @@ def _priors_follow(mover: Mover, choice: GroupChoice) -> bool:
         parameters += [each for each in distribution_parameters(rv) if each.type.shape[axis] != 1]
     if not parameters:
         return True
-    responses = mover.responses(parameters, choice.dim, mover.shift_by_one(choice.dim))
-    return responses is not None and all(each.following_axes for each in responses)
+    effects = mover.effects(parameters, choice.dim, mover.shift_by_one(choice.dim))
+    return effects is not None and all(each.following_axes for each in effects)
 
 
 def check_groups_stay_apart(
@@ -176,7 +180,7 @@ def check_groups_stay_apart(
     for choice in choices:
         picking = _Picking(mover.model, choice, given)
         arrays = [array for output in outputs for array in picking.arrays_of_groups(output)]
-        if not (_effects_follow(mover, arrays, choice) and _priors_follow(mover, choice)):
+        if not (_arrays_follow(mover, arrays, choice) and _priors_follow(mover, choice)):
             raise InputError(
                 f"coords changes the groups along {choice.dim!r}, but not all of the model would "
                 "follow. If the rows point at their groups by an index, give that in data too, "

@@ -1,7 +1,7 @@
 """Reading the arguments `data` and `coords` of a prediction from a PyMC model, and checking them.
 
-They mean what they do in ``pm.set_data``, but the model stays as it is. Only the arrays that enter
-the probabilities are needed, so there is no dummy response to give.
+`data` is as for ``pm.set_data``, and so is `coords` for the rows, but the model stays as it is.
+Only the arrays that enter the probabilities are needed, so there is no dummy response to give.
 
 A *group dim* is one along which some parameter lies, such as that of the herds in a model with an
 effect for each. Its labels in `coords` choose among the fitted groups, and may add new ones.
@@ -17,8 +17,14 @@ import scipy.sparse
 import xarray as xr
 
 from mcbhatta._checks import real_array, refuse_where
-from mcbhatta._errors import InputError, listing, suggestion
-from mcbhatta.adapter.labels.alignment import find_each_label, is_numbered
+from mcbhatta._errors import InputError, listing, suggestion, warn_user
+from mcbhatta.adapter.labels.alignment import (
+    find_each_label,
+    find_labels,
+    has_integers,
+    is_numbered,
+    is_reordering,
+)
 from mcbhatta.ppl import pymc_internals
 from mcbhatta.ppl.prediction.graphs import length_values
 from mcbhatta.ppl.prediction.groups import (
@@ -37,7 +43,7 @@ class NewData(NamedTuple):
 
     given: dict[Any, np.ndarray]
     """The user's values for the ``pm.Data`` that enter the prediction."""
-    values: dict[Any, np.ndarray]
+    replacements: dict[Any, np.ndarray]
     """All that a `Copier` is to replace: those, the dims' lengths, and the data that go along."""
     labels: dict[str, pd.Index]
     """The labels in `coords`, by dim."""
@@ -64,6 +70,13 @@ def data_along(model: pm.Model, variables: list[Any], dim: str) -> list[Any]:
         if dim in dims_of(model, variable)
         or (not any(dims_of(model, variable)) and _fitted_shape(variable)[:1] == (length,))
     ]
+
+
+def changed_data(model: pm.Model, new: NewData) -> list[Any]:
+    """Return the ``pm.Data`` that were given anew, or that go along with a choice of groups."""
+    chosen_dims = {choice.dim for choice in new.choices}
+    regrouped = [variable for variable in new.used if chosen_dims & set(dims_of(model, variable))]
+    return [*new.given, *regrouped]
 
 
 # The labels
@@ -127,6 +140,33 @@ def _data_variable(model: pm.Model, name: Any) -> Any:
     )
 
 
+def _in_order(
+    values: np.ndarray, axis: int, index: pd.Index, wanted: pd.Index, subject: str
+) -> np.ndarray:
+    """Return the values with an axis, which `index` labels, in the order of the wanted labels."""
+    order = find_labels(index, wanted) if len(index) == len(wanted) else None
+    is_default_index = is_numbered(index) and index.name is None
+    if order is not None and is_default_index and is_reordering(order):
+        raise InputError(
+            f"The index of {subject} counts from 0, and the model needs those numbers in another "
+            "order. To match by label, name the index with .rename_axis(); to match by position, "
+            "pass a plain array."
+        )
+    if order is not None:
+        return values.take(order, axis)
+    mismatch = (
+        f"{subject} has the labels {listing(index, 6)}, where the model needs {listing(wanted, 6)}"
+    )
+    if _moves_labels(wanted, index) and not is_default_index:
+        raise InputError(f"{mismatch}. Use just those, in any order, or pass a plain array.")
+    if not has_integers(index) and not is_numbered(wanted) and len(index) == len(wanted):
+        warn_user(
+            f"{mismatch}, so they were matched by position. Use those, or pass a plain array.",
+            UserWarning,
+        )
+    return values
+
+
 class _Aligner(NamedTuple):
     """Puts a pandas or xarray object in the order of the labels that the prediction will have."""
 
@@ -150,22 +190,14 @@ class _Aligner(NamedTuple):
         values = np.asarray(given)
         for axis, (dim, index) in enumerate(zip(dims, indexes, strict=False)):
             wanted = self._wanted_labels(variable, axis, dim, index)
-            if wanted is None or is_numbered(index) or not _moves_labels(wanted, index):
-                continue
-            order = find_each_label(index, wanted) if index.is_unique else np.array([-1])
-            if len(index) != len(wanted) or (order < 0).any():
-                raise InputError(
-                    f"data[{variable.name!r}] has the labels {listing(index, 6)}, where the model "
-                    f"needs {listing(wanted, 6)}. Use just those, in any order, or pass a plain "
-                    "array."
-                )
-            values = values.take(order, axis)
+            if wanted is not None:
+                values = _in_order(values, axis, index, wanted, f"data[{variable.name!r}]")
         return values
 
     def _wanted_labels(self, variable: Any, axis: int, dim: Any, index: pd.Index) -> Any:
         """Return the labels that an axis must follow, or None if its order is the user's own."""
         if dim is None:
-            return self._labels_of_namesakes(index) if axis > 0 else None
+            return self._group_labels_matching(index) if axis > 0 else None
         if dim in self.labels:
             return self.labels[dim]
         fitted = fitted_labels(self.model, dim)
@@ -181,7 +213,7 @@ class _Aligner(NamedTuple):
             )
         return None
 
-    def _labels_of_namesakes(self, columns: pd.Index) -> pd.Index | None:
+    def _group_labels_matching(self, columns: pd.Index) -> pd.Index | None:
         """Return the labels of a group dim that has just these columns, if there is one."""
         for dim in sorted(group_dims(self.model)):
             labels = self.labels.get(dim, fitted_labels(self.model, dim))
@@ -332,10 +364,12 @@ def read_new_data(model: pm.Model, target: Target, data: Any, coords: Any, draw:
     choices = choose_groups(model, target.variable, labels)
     sources = sources_with_priors(model, target.variable, choices)
     parameters = [source for source in sources if not is_shared(source)]
-    needed = [variable for variable in pymc_internals.data_variables(model) if variable in sources]
+    in_graph = [
+        variable for variable in pymc_internals.data_variables(model) if variable in sources
+    ]
     by_value = sources_with_priors(model, target.variable, choices, stop=is_shape)
-    used = [variable for variable in needed if variable in by_value]
-    if arrays and not any(variable in arrays for variable in needed):
+    used = [variable for variable in in_graph if variable in by_value]
+    if arrays and not any(variable in arrays for variable in in_graph):
         raise InputError(
             f"The probabilities do not depend on {listing(data)}, so the new data would change "
             f"nothing. Of the model's pm.Data, they use {listing(each.name for each in used)}."
@@ -345,16 +379,16 @@ def read_new_data(model: pm.Model, target: Target, data: Any, coords: Any, draw:
     aligner = _Aligner(model, labels, kept)
     given = {}
     for variable, array in arrays.items():
-        if variable in needed:
+        if variable in in_graph:
             given[variable] = _read_array(variable, aligner.values_of(variable, array))
     lengths = _new_lengths(model, given, labels)
     _check_parameters_keep_lengths(model, parameters, lengths, labels)
     _check_groups_have_dims(model, parameters, labels, draw)
 
     new = NewData(given, given | length_values(model, lengths), labels, choices, used)
-    for variable in needed:
+    for variable in in_graph:
         if variable in kept:
-            new.values[variable] = _kept_values(model, variable, new, lengths)
+            new.replacements[variable] = _kept_values(model, variable, new, lengths)
         elif variable not in given:
-            new.values[variable] = _dummy_values(model, variable, lengths, given)
+            new.replacements[variable] = _dummy_values(model, variable, lengths, given)
     return new

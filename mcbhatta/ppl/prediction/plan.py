@@ -33,7 +33,7 @@ from mcbhatta.ppl.prediction.groups import (
     spelling_caveats,
 )
 from mcbhatta.ppl.prediction.moves import Mover, check_groups_stay_apart
-from mcbhatta.ppl.prediction.new_data import read_new_data
+from mcbhatta.ppl.prediction.new_data import changed_data, read_new_data
 from mcbhatta.ppl.prediction.summaries import KEPT_SUMMARIES, fitted_summaries
 from mcbhatta.ppl.prediction.targets import (
     Target,
@@ -82,10 +82,10 @@ def _plan_for_pymc(
     target = find_target(model, observed)
     new = read_new_data(model, target, data, coords, draw)
     check_no_new_covariance(model, target, new)
-    summaries = fitted_summaries(model, target.variable, new.values)
+    summaries = fitted_summaries(model, target.variable, changed_data(model, new))
     mover = Mover(model, draw, summaries)
     regrouper = Regrouper(new.choices, draw)
-    copier = Copier(model, new.values | summaries, regrouper)
+    copier = Copier(model, new.replacements | summaries, regrouper)
     try:
         check_indexes(model, target, new)
         graph = copier.graph([target.variable])
