@@ -14,6 +14,7 @@ import xarray as xr
 from mcbhatta._checks import check_memory, whole_number
 from mcbhatta.adapter.direct.compact import CLASS_DIM, FORMS, MEMBER
 from mcbhatta.adapter.direct.computed import direct_posterior
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS
 from mcbhatta.adapter.read.reading import read_draws
 from mcbhatta.adapter.read.trace import as_tree, sampler_attrs
 from mcbhatta.analysis.engine import run
@@ -38,8 +39,6 @@ if TYPE_CHECKING:
 
 # The keywords of ``pm.sample`` that mean the same in a direct fit.
 DIRECT_OPTIONS = frozenset({"draws", "tune", "chains", "cores", "progressbar"})
-
-SAMPLE_DIMS = ("chain", "draw")
 
 # The memory for each cell of the result, and of the arrays that it is assembled from.
 BYTES_PER_CELL = 200

@@ -26,6 +26,7 @@ import xarray as xr
 from mcbhatta._errors import InputError
 from mcbhatta._fitted import Fit
 from mcbhatta.adapter.direct.compact import COUNTS, FACTOR_DIM, FORMS, NEVER_SEEN
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS
 from mcbhatta.adapter.read.provenance import as_attrs, read_attrs
 from mcbhatta.adapter.read.trace import groups_of
 from mcbhatta.core.execution.parallel import expanding_threads
@@ -33,7 +34,6 @@ from mcbhatta.core.mcse.flags import Flag
 from mcbhatta.core.records import stacked
 from mcbhatta.fitting.direct_fits import (
     BYTES_PER_CELL,
-    SAMPLE_DIMS,
     TRACE_COPIES,
     DirectSampler,
     direct_trace,

@@ -16,6 +16,7 @@ from mcbhatta._errors import InputError, ModelWarning, warn_user
 from mcbhatta._fitted import Fit, seeded_generator
 from mcbhatta._progress import bars_shown
 from mcbhatta._public import public
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS
 from mcbhatta.adapter.read.trace import as_native, sampler_attrs
 from mcbhatta.core.density_matrices import ket_projector
 from mcbhatta.core.execution.parallel import thread_count
@@ -44,8 +45,6 @@ from mcbhatta.quantum.tomography.design import Measurements
 from mcbhatta.quantum.tomography.measurements import read_measurements
 from mcbhatta.quantum.tomography.priors import Prior, choose_prior
 from mcbhatta.quantum.tomography.samples import Samples
-
-SAMPLE_DIMS = ("chain", "draw")
 
 # The memory for each entry of each draw: the draws, their factors, and the solver's and the error
 # bars' arrays of the same size.

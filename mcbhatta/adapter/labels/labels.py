@@ -21,6 +21,9 @@ from mcbhatta._version import __version__
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
+# The dims that run over the draws, as ArviZ names them and as every trace of ours has them.
+SAMPLE_DIMS = ("chain", "draw")
+
 # The attr of an estimate that has a dim by which it could pass for draws.
 ESTIMATE_MARK = "mcbhatta_estimate"
 

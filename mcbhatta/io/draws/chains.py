@@ -14,6 +14,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.direct.compact import without_computed
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS
 from mcbhatta.adapter.read.categories import Reading, as_data_array
 from mcbhatta.adapter.read.frames.rows import trimming_note
 from mcbhatta.adapter.read.gradients import PARAMETER
@@ -25,8 +26,6 @@ from mcbhatta.adapter.read.weights import stored_weights
 FINISHED = "mcbhatta_finished"
 """The attr of a trace from a file that states its length, so that another length is another run."""
 
-_SAMPLE_DIMS = ("chain", "draw")
-
 
 def _posterior_node(trace: xr.DataTree) -> xr.DataTree:
     """Return a trace's posterior. A file without that group is taken to be one itself."""
@@ -34,7 +33,7 @@ def _posterior_node(trace: xr.DataTree) -> xr.DataTree:
 
 
 def _has_sample_dims(data: Any) -> bool:
-    return set(_SAMPLE_DIMS) <= set(data.dims)
+    return set(SAMPLE_DIMS) <= set(data.dims)
 
 
 def _with_draws_changed(
@@ -125,11 +124,11 @@ def _lengths_before_padding(posterior: xr.DataTree) -> np.ndarray | None:
     ]
     lengths = None
     for array in sorted(arrays, key=np.size):
-        first_entry = {dim: 0 for dim in array.dims if dim not in _SAMPLE_DIMS}
+        first_entry = {dim: 0 for dim in array.dims if dim not in SAMPLE_DIMS}
         series = array.variable[first_entry]
         if not np.isnan(series[{"draw": -1}].values).any():
             return None
-        is_drawn = ~np.isnan(series.transpose(*_SAMPLE_DIMS).values)
+        is_drawn = ~np.isnan(series.transpose(*SAMPLE_DIMS).values)
         draws_so_far = np.arange(1, is_drawn.shape[1] + 1)
         last_drawn = np.where(is_drawn, draws_so_far, 0).max(1)
         lengths = last_drawn if lengths is None else np.maximum(lengths, last_drawn)
@@ -229,8 +228,8 @@ def _are_of_one_model(first: xr.Dataset, other: xr.Dataset) -> bool:
         return False
     if _shapes_of_variables(first) != _shapes_of_variables(other):
         return False
-    first_labels = first.drop_dims(_SAMPLE_DIMS).coords
-    other_labels = other.drop_dims(_SAMPLE_DIMS).coords
+    first_labels = first.drop_dims(SAMPLE_DIMS).coords
+    other_labels = other.drop_dims(SAMPLE_DIMS).coords
     return first_labels.equals(other_labels)
 
 
@@ -277,9 +276,9 @@ def _joined_posterior(posteriors: list[xr.Dataset], provenances: list[Provenance
 
 def _divergences_at(posterior: xr.Dataset, diverging: xr.DataArray | None) -> xr.Dataset:
     """Return whether each of just the posterior's draws diverged. If nothing says so, none did."""
-    marks = xr.DataArray(False, [(dim, posterior[dim].values) for dim in _SAMPLE_DIMS])
+    marks = xr.DataArray(False, [(dim, posterior[dim].values) for dim in SAMPLE_DIMS])
     if diverging is not None:
-        per_draw = diverging.any([dim for dim in diverging.dims if dim not in _SAMPLE_DIMS])
+        per_draw = diverging.any([dim for dim in diverging.dims if dim not in SAMPLE_DIMS])
         marks = per_draw.reindex_like(marks, fill_value=False).broadcast_like(marks)
     return marks.to_dataset(name="diverging")
 
@@ -307,7 +306,7 @@ def _joined_gradients(
         if not gradients[PARAMETER].equals(groups[0][PARAMETER]):
             return None
     at_kept_draws = [
-        gradients.reindex({dim: posterior[dim].values for dim in _SAMPLE_DIMS})
+        gradients.reindex({dim: posterior[dim].values for dim in SAMPLE_DIMS})
         for gradients, posterior in zip(groups, posteriors, strict=True)
     ]
     return _stacked(at_kept_draws)

@@ -21,8 +21,9 @@ from scipy.optimize import minimize_scalar
 from scipy.special import betaincinv
 
 from mcbhatta.core.density_matrices import adjoint, ket_projector
+from mcbhatta.core.roots import TINY
 from mcbhatta.quantum.tomography.criticism import least_squares
-from mcbhatta.quantum.tomography.design import TINY, Design, misreadings
+from mcbhatta.quantum.tomography.design import Design, misreadings
 
 
 class _Tuning(NamedTuple):

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtri, xlogy
 
-from mcbhatta.quantum.tomography.design import TINY, Design
+from mcbhatta.core.roots import TINY
+from mcbhatta.quantum.tomography.design import Design
 from mcbhatta.quantum.tomography.samples import Samples
 
 # A direction of the state is unseen if no cell's share changes along it. A squared slope under this

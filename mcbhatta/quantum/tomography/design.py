@@ -25,6 +25,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcbhatta.core.roots import TINY
+
 AXES = "XYZ"
 
 # I, X, Y and Z.
@@ -32,9 +34,6 @@ PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1,
 
 # A qubit has two outcomes on each axis.
 QUBIT_OUTCOMES = 2 * len(AXES)
-
-# Keeps a weight or a count above zero, where it is divided by.
-TINY = 1e-300
 
 NO_CALIBRATION = np.zeros((0, 2, 2))
 

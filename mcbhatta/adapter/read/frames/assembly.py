@@ -18,6 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS
 from mcbhatta.adapter.read.frames.headings import (
     VECTOR_NAME,
     Headings,
@@ -71,8 +72,6 @@ _MOST_LISTED_OF_ROLE = 6
 
 # An error lists more, since the user must choose among them.
 _MOST_LISTED_CHOICES = 30
-
-_SAMPLE_DIMS = ("chain", "draw")
 
 
 class TableTrace(NamedTuple):
@@ -330,7 +329,7 @@ def _array_of(
     coords: dict[str, list[Any]] = {}
     for dim, labels in zip([*leading_dims, *unnamed_dims], axes, strict=True):
         coords[dim] = [int(label) for label in labels] if _is_numbered(labels) else labels
-    return xr.DataArray(values, coords=coords, dims=(*_SAMPLE_DIMS, *coords))
+    return xr.DataArray(values, coords=coords, dims=(*SAMPLE_DIMS, *coords))
 
 
 def _entries_of(parameters: _Parameters, headings: Headings) -> dict[Index, np.ndarray]:
@@ -358,13 +357,13 @@ def _parameter_arrays(
             if is_set_aside:
                 continue
             raise
-        is_scalar = array.ndim == len(_SAMPLE_DIMS)
+        is_scalar = array.ndim == len(SAMPLE_DIMS)
         if is_set_aside:
             array.attrs[ROLE] = PART
         elif is_scalar and WEIGHT_LIKE.fullmatch(name) and not written_by_stan:
             array.attrs[ROLE] = WEIGHT_OR_PARAMETER
         # A Stan program may call a variable "draw", and a category may be called so.
-        is_name_of_dim = name in (*_SAMPLE_DIMS, *parameters.entry_dims)
+        is_name_of_dim = name in (*SAMPLE_DIMS, *parameters.entry_dims)
         arrays[f"{name}_" if is_name_of_dim else name] = array
     return arrays
 
@@ -404,7 +403,7 @@ def _sampler_arrays(columns: Columns, roles: Roles, grid: Grid) -> dict[str, xr.
     return {
         heading: xr.DataArray(
             grid.per_draw(columns[heading]),
-            dims=_SAMPLE_DIMS,
+            dims=SAMPLE_DIMS,
             attrs={ROLE: roles.by_heading[heading].name},
         )
         for heading in roles.headings_of(*SAMPLER_ROLES)
@@ -440,7 +439,7 @@ def _groups_of(
     diverging = roles.preferred_column(Role.DIVERGING, columns)
     if diverging is not None:
         diverged = grid.per_draw(np.asarray(as_booleans(diverging)))
-        groups["sample_stats"] = xr.Dataset({"diverging": (_SAMPLE_DIMS, diverged)}, grid.coords)
+        groups["sample_stats"] = xr.Dataset({"diverging": (SAMPLE_DIMS, diverged)}, grid.coords)
     return groups
 
 
