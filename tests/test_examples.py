@@ -22,7 +22,8 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def without_numbers(text):
-    return re.sub(r"\d+(\.\d*)?(e-\d+)?", "#", text).split()
+    """The sign goes too, since other draws can put a number near zero on its other side."""
+    return re.sub(r"-?\d+(\.\d*)?(e-\d+)?", "#", text).split()
 
 
 def leading_source(verdict):
