@@ -49,7 +49,8 @@ if __name__ == "__main__":
     import matplotlib.pyplot as plt
     import xarray as xr
 
-    trace = refresh(ROOT / "docs" / "getting-started.md")["trace"]
+    first_page = ROOT / "docs" / "getting-started.md"
+    trace = refresh(first_page)["trace"]
     plt.savefig(ROOT / "docs" / "ternary.png", dpi=100)
     mb.plots.forest(trace, "p")[0].figure.savefig(ROOT / "docs" / "forest.png", dpi=90)
     kept = {
@@ -57,6 +58,8 @@ if __name__ == "__main__":
         "sample_stats": trace.sample_stats["diverging"].to_dataset(),
     }
     xr.DataTree.from_dict(kept).to_netcdf(ROOT / "models/data/alligators.nc", engine="h5netcdf")
-    refresh(ROOT / "docs" / "quantum.md")
     refresh(ROOT / "README.md")
     plt.savefig(ROOT / "docs" / "readme.png", dpi=90)
+    for page in sorted((ROOT / "docs").glob("*.md")):
+        if page != first_page and "```text" in page.read_text("utf-8"):
+            refresh(page)
