@@ -45,6 +45,9 @@ MARKER_AREA = 22
 # Small differences have many digits, so few ticks fit.
 MOST_TICK_INTERVALS = 4
 
+# With only two ticks, one of them is zero, and one side of it has no scale.
+FEWEST_TICKS = 3
+
 # The variables' names share the x axis with the name of the metric.
 LONGEST_VARIABLE_NAMES = 32
 
@@ -111,7 +114,7 @@ def _title(result: xr.Dataset, shared_name: str, row_count: int, pairs: np.ndarr
 
 def _label_x_axis(ax: Axes, result: xr.Dataset) -> None:
     """Say what was contrasted, and how."""
-    ax.locator_params("x", nbins=MOST_TICK_INTERVALS)
+    ax.locator_params("x", nbins=MOST_TICK_INTERVALS, min_n_ticks=FEWEST_TICKS)
     metric = result.attrs["metric"]
     quantity = CONTRASTS[metric]
     if metric != "log_odds_ratio":

@@ -13,6 +13,7 @@ from mcbhatta.minimax import pointwise_risk
 from mcbhatta.minimax._coin import DEFAULTS, estimate_table, recorded_settings
 from mcbhatta.plots._common import Handles, axes_for, check_result, legend, nth_marker
 from mcbhatta.plots._texts import PLAIN
+from mcbhatta.plots._titles import loss_title
 
 # Estimators often nearly coincide, and dashes let one show through another.
 LINE_STYLES = ("-", "--", "-.", ":")
@@ -140,9 +141,9 @@ def risk_curves(
         risk = pointwise_risk(table, p, **settings[i])
         (handles[labels[i]],) = ax.plot(p, risk, linestyle=_nth_line_style(i))
 
-    losses = sorted({setting["loss"] for setting in settings})
+    losses = sorted({loss_title(setting["loss"]) for setting in settings})
     ax.set_xlabel("true p")
-    ax.set_ylabel(f"risk ({' or '.join(losses)})", **PLAIN)
+    ax.set_ylabel(f"{' or '.join(losses)} risk", **PLAIN)
     legend(ax, handles)
     return ax
 

@@ -95,7 +95,7 @@ def _choose_rows(result: xr.Dataset, sources: list[Source], most: int) -> np.nda
 def _legend_text(source: Source) -> str:
     """Return what the legend calls a source."""
     if source.kind is Kind.PRIOR:
-        return f"{source.title} doubled"
+        return f"{source.title} twice as strong"
     return source.title
 
 

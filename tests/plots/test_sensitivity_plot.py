@@ -19,7 +19,7 @@ def test_markers_stand_where_each_source_would_move_the_estimate(rng):
     ax = mb.plots.sensitivity(result)
     top = result["observation_share"].idxmax().item()
     texts = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert texts[:3] == ["estimate, 95% interval", "prior of p doubled", f"without {top}"]
+    assert texts[:3] == ["estimate, 95% interval", "prior of p twice as strong", f"without {top}"]
 
     (prior,) = markers(ax, "C0")
     (observation,) = markers(ax, "C1")

@@ -158,9 +158,9 @@ MANY_CHAINS = "many_chains"
 
 # What a result says about these bars, in its attrs.
 PROMISE = (
-    "The MC error comes from the spread of independent chains, and says how far a new run, up to "
-    "five times as long, would differ. It does not cover modes that the chains miss or weigh "
-    "wrongly. r_hat compares the chains' first halves with their second."
+    "The MC error comes from the spread of independent chains, and says how far a new run, even "
+    "one several times as long, would differ. It does not cover modes that the chains miss or "
+    "weigh wrongly. r_hat compares the chains' first halves with their second."
 )
 
 # The spread of fewer chains is too uncertain to serve as an error bar.
