@@ -186,3 +186,4 @@ def test_a_minimax_result_is_scored_as_it_was_made(ax):
         {"a": result, "b": mb.minimax.binomial(2, loss="1-B")}
     ).get_legend()
     assert legend.get_texts()[0].get_text() == "a, false positive 0.1"
+    assert legend.axes.get_ylabel() == "1−B risk"

@@ -114,3 +114,11 @@ def test_a_contrast_says_whose_levels_it_compares_and_what_was_selected(p):
     ax = mb.plots.contrast(mb.contrast(p, labels=GRID, between="temp").sel(rating_dim="2"))
     assert ax.get_xlabel() == "difference of probabilities, by temp"
     assert "rating=2" in ax.get_title()
+
+
+def test_a_contrast_has_a_scale_on_both_sides_of_zero(rng):
+    lakes = [rng.dirichlet(alpha, (4, 500)) for alpha in ([35, 35, 30], [88, 6, 6])]
+    ax = mb.plots.contrast(mb.contrast(np.stack(lakes, axis=2), reference=1))
+    left, right = ax.get_xlim()
+    ticks = [tick for tick in ax.get_xticks() if left <= tick <= right]
+    assert min(ticks) < 0 < max(ticks)
