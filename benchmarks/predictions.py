@@ -4,7 +4,6 @@
 ``python -m benchmarks.predictions`` the last. Times are CPU times.
 """
 
-import time
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -15,22 +14,12 @@ from scipy.special import expit, log_softmax, softmax
 
 import mcbhatta as mb
 from benchmarks.report import print_table
-from benchmarks.timing import Row, described, measured, peak_bytes
+from benchmarks.timing import Row, cpu_seconds, described, measured, peak_bytes
 
 RUN = (4, 1000)
 COVARIATES = 4
 CATEGORIES = 5
 FITTED_ROWS = 300
-
-
-def cpu_seconds(function: Callable[[], object], repeats: int = 1) -> float:
-    """Return the least CPU time of some calls."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def softmax_fit(rng: np.random.Generator) -> tuple[xr.DataTree, pm.Model]:
@@ -72,7 +61,8 @@ def speed() -> Iterator[Row]:
     result_bytes = np.prod(RUN) * len(fewer_rows) * CATEGORIES * 8
     peak = peak_bytes(predict(fewer_rows))
     yield measured("predict, 5000 rows: peak, of the result", peak / result_bytes, "")
-    yield measured("predict, 50,000 rows: of that time", cpu_seconds(predict(rows)) / ours, "")
+    for_all_rows = cpu_seconds(predict(rows), repeats=2)
+    yield measured("predict, 50,000 rows: of that time", for_all_rows / ours, "")
 
 
 def large() -> Iterator[Row]:

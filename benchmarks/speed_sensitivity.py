@@ -2,30 +2,18 @@
 
 import subprocess
 import sys
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import softmax
-from threadpoolctl import threadpool_limits
 
 import mcbhatta as mb
-from benchmarks.timing import Row, described, measured
+from benchmarks.timing import Row, cpu_seconds, described, measured
 
 SIZES = (25_000, 50_000, 100_000)
-
-
-def cpu_seconds(function: Callable[[], object], repeats: int = 1) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        with threadpool_limits(1):
-            function()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def simulated_work(count: int) -> tuple[Any, np.ndarray]:

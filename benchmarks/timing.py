@@ -4,6 +4,8 @@ import time
 import tracemalloc
 from collections.abc import Callable
 
+from threadpoolctl import threadpool_limits
+
 Row = tuple[str, str]
 """The work, and what was measured."""
 
@@ -17,6 +19,20 @@ def best_times(*functions: Callable[[], object], repeats: int = 5) -> list[float
             function()
             times[i] = min(times[i], time.perf_counter() - start)
     return times
+
+
+def cpu_seconds(function: Callable[[], object], repeats: int = 1) -> float:
+    """Return the least CPU time of some calls, with BLAS on one thread.
+
+    Idle BLAS threads spin, and their time would be counted too.
+    """
+    times = []
+    with threadpool_limits(1):
+        for _ in range(repeats):
+            start = time.process_time()
+            function()
+            times.append(time.process_time() - start)
+    return min(times)
 
 
 def peak_bytes(function: Callable[[], object]) -> int:
