@@ -208,8 +208,9 @@ def test_bambi(family):
     data["y"] = pd.cut(data["x"] + rng.logistic(size=200), [-99, -1, 1, 99], labels=list("abc"))
     model = bambi.Model("y ~ x", data, family=family)
     trace = model.fit(500, 500, chains=4, cores=1, random_seed=1, progressbar=False)
-    with pytest.raises(mb.InputError, match=r"model\.predict"):
+    with pytest.raises(mb.InputError, match=r"mb\.predict\(trace, model\)"):
         mb.estimate(trace)
+    assert mb.estimate(mb.predict(trace, model))["estimate"].shape == (200, 3)
     grid = pd.DataFrame({"x": [-1.0, 0.0, 2.0]})
     trace = model.predict(trace, data=grid, inplace=False)
     result = mb.estimate(trace, labels=grid, loss="1-B")
@@ -274,7 +275,7 @@ def _truth_of(model, var_name, truth, **reading):
     """Return the first truth of a study, without refitting anything."""
     from mcbhatta.simulation.design import prepare_design
 
-    design = prepare_design(model, None, var_name, truth, {}, reading, False, None)
+    design = prepare_design(model, None, var_name, truth, None, {}, reading, False, None)
     return design.simulator(1)[0][var_name]
 
 
