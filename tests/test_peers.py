@@ -210,7 +210,7 @@ def test_bambi(family):
     trace = model.fit(500, 500, chains=4, cores=1, random_seed=1, progressbar=False)
     with pytest.raises(mb.InputError, match=r"mb\.predict\(trace, model\)"):
         mb.estimate(trace)
-    assert mb.estimate(mb.predict(trace, model))["estimate"].shape == (200, 3)
+    assert len(mb.summary(mb.predict(trace, model))) == 200 * 3
     grid = pd.DataFrame({"x": [-1.0, 0.0, 2.0]})
     trace = model.predict(trace, data=grid, inplace=False)
     result = mb.estimate(trace, labels=grid, loss="1-B")

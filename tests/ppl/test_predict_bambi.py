@@ -39,7 +39,13 @@ GRID = DATA.iloc[[40, 3, 17, 4, 30]].assign(x=np.linspace(1, 3, 5))
 def fitted(formula, family, data=DATA, draws=10, **options):
     """A model, and made-up draws in the form in which Bambi reports them."""
     model = bmb.Model(formula, data, family=family, **options)
-    model.build()
+    try:
+        model.build()
+    except TypeError as error:
+        # Bambi 0.21 passes pm.gp.HSGP an argument that PyMC 6.5 does not take.
+        if "drop_first" not in str(error):
+            raise
+        pytest.skip("this Bambi cannot build an hsgp term on this PyMC")
     inner = model.backend.model
     rng = np.random.default_rng(2)
     values = {}
