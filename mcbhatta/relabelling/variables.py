@@ -19,6 +19,7 @@ import numpy as np
 import xarray as xr
 
 from mcbhatta._errors import InputError, listing
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS
 from mcbhatta.adapter.read.categories import Reading, as_data_array, simplex_dim
 from mcbhatta.adapter.read.provenance import PERMUTATION
 from mcbhatta.adapter.read.sample_dims import SampleDims, with_sample_dims
@@ -124,7 +125,7 @@ def labelled_variables(
         arrays[name] = array
 
     all_dims = dict.fromkeys(dim for array in arrays.values() for dim in array.dims)
-    excluded_dims = sample_dims if sample_dims else ("chain", "draw")
+    excluded_dims = sample_dims if sample_dims else SAMPLE_DIMS
     choices = [dim for dim in all_dims if dim not in excluded_dims]
     if sample_dims is None or not component_dims or not set(component_dims) <= set(choices):
         raise InputError(

@@ -28,6 +28,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.direct.selection import Selection, unread_selection
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS
 from mcbhatta.core.conditional.sources import Blend, Conditional, KnownPrior, SharedMean
 from mcbhatta.core.mcse.error_models import MANY_CHAINS
 
@@ -224,7 +225,7 @@ def laid_out(drawn: xr.Dataset, form: str, counts: xr.DataArray, seed: int) -> x
         "left_out": " ".join(COMPUTED),
     }
     posterior = drawn.assign_coords({COUNTS: xr.Variable(counts.dims, counts.values, attrs)})
-    dims = {SAMPLE: ("chain", "draw"), GROUP: counts.dims[:-1], CATEGORY: counts.dims[-1:]}
+    dims = {SAMPLE: SAMPLE_DIMS, GROUP: counts.dims[:-1], CATEGORY: counts.dims[-1:]}
     return _with_record(posterior, dims, seed)
 
 

@@ -20,6 +20,7 @@ import pandas as pd
 import xarray as xr
 
 from mcbhatta._checks import check_memory
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS
 from mcbhatta.adapter.read.provenance import attrs_of
 from mcbhatta.core.control_variates.error_model import Geometry
 
@@ -194,8 +195,8 @@ def _has_gaps(numbers: np.ndarray, chains: np.ndarray) -> bool:
 def _draw_labels(array: xr.DataArray, sample_dims: Dims) -> pd.MultiIndex:
     """Return the chain and the draw of each sample, however those are stacked."""
     names = sample_dims
-    if {"chain", "draw"} <= {*array.coords, *array.dims}:
-        names = ("chain", "draw")
+    if set(SAMPLE_DIMS) <= {*array.coords, *array.dims}:
+        names = SAMPLE_DIMS
     sizes = {dim: array.sizes[dim] for dim in sample_dims}
     levels = []
     for name in names:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from mcbhatta._errors import InputError, listing
 from mcbhatta.adapter.labels.alignment import is_reordering
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS
 from mcbhatta.adapter.read.trace import Group
 from mcbhatta.core.mcse import checks
 
@@ -26,8 +27,6 @@ _MOST_CHAINS_PER_DRAW = 2
 # Whether chains move in step is judged from the widest-ranging of this many categories. More would
 # take longer to read.
 _PROBED_CATEGORIES = 16
-
-_CHAIN_AND_DRAW = {"chain", "draw"}
 
 
 class NamedAxes(NamedTuple):
@@ -86,9 +85,9 @@ def name_axes(array: xr.DataArray, asked: SampleDims) -> NamedAxes:
     draws = array.sizes.get("draw", 1)
     has_too_many_chains = chains >= _MANY_CHAINS and chains > _MOST_CHAINS_PER_DRAW * draws
 
-    if has_too_many_chains and sample_axes and set(sample_axes) <= _CHAIN_AND_DRAW:
+    if has_too_many_chains and sample_axes and set(sample_axes) <= set(SAMPLE_DIMS):
         # The default names are in doubt, so the user's names stand for the first axes, in order.
-        if set(sample_axes) == _CHAIN_AND_DRAW:
+        if set(sample_axes) == set(SAMPLE_DIMS):
             sample_axes = (sample_axes.index("chain"), sample_axes.index("draw"))
         else:
             sample_axes = (0,)
@@ -181,7 +180,7 @@ def find_sample_dims(
 def _checked_sample_dims(array: xr.DataArray, asked: SampleDims) -> tuple[Hashable, ...]:
     """Return the sample dims that the user asked for. Chain and draw may come in either order."""
     dims = _as_tuple(asked)
-    is_chain_and_draw = set(dims) == _CHAIN_AND_DRAW
+    is_chain_and_draw = set(dims) == set(SAMPLE_DIMS)
     stacked_dim = _stacked_dim(array)
     if is_chain_and_draw and stacked_dim is not None:
         return (stacked_dim,)
@@ -192,7 +191,7 @@ def _checked_sample_dims(array: xr.DataArray, asked: SampleDims) -> tuple[Hashab
             f"Choose from {listing(array.dims)}."
         )
     if is_chain_and_draw:
-        return ("chain", "draw")
+        return SAMPLE_DIMS
     return dims
 
 

@@ -17,7 +17,7 @@ from mcbhatta._checks import whole_number
 from mcbhatta._errors import InputError
 from mcbhatta._log import show_reading
 from mcbhatta._public import public
-from mcbhatta.adapter.labels.labels import entry_names
+from mcbhatta.adapter.labels.labels import SAMPLE_DIMS, entry_names
 from mcbhatta.adapter.read.frames.assembly import ROLE, frame_columns, table_trace
 from mcbhatta.adapter.read.frames.roles import Columns
 from mcbhatta.adapter.read.frames.rows import TRIMMED_WORDS
@@ -189,7 +189,7 @@ def _outline(posterior: xr.Dataset) -> list[str]:
     names = [name for name, array in posterior.items() if ROLE not in array.attrs]
     if not names:
         return []
-    all_means = posterior[names].mean(("chain", "draw")).real
+    all_means = posterior[names].mean(SAMPLE_DIMS).real
     means_of_variables = [all_means[name] for name in names]
     means_of_vectors = [means for means in means_of_variables if _could_be_vectors(means)]
     lines = [_entries_line(means) for means in means_of_vectors[:_MOST_OUTLINED]]
