@@ -61,8 +61,8 @@ def speed() -> Iterator[Row]:
     result_bytes = np.prod(RUN) * len(fewer_rows) * CATEGORIES * 8
     peak = peak_bytes(predict(fewer_rows))
     yield measured("predict, 5000 rows: peak, of the result", peak / result_bytes, "")
-    for_all_rows = cpu_seconds(predict(rows), repeats=2)
-    yield measured("predict, 50,000 rows: of that time", for_all_rows / ours, "")
+    seconds_for_all_rows = cpu_seconds(predict(rows), repeats=2)
+    yield measured("predict, 50,000 rows: of that time", seconds_for_all_rows / ours, "")
 
 
 def large() -> Iterator[Row]:

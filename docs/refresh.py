@@ -61,5 +61,6 @@ if __name__ == "__main__":
     refresh(ROOT / "README.md")
     plt.savefig(ROOT / "docs" / "readme.png", dpi=90)
     for page in sorted((ROOT / "docs").glob("*.md")):
-        if page != first_page and "```text" in page.read_text("utf-8"):
+        shows_output = "```text" in page.read_text("utf-8")
+        if shows_output and page != first_page:
             refresh(page)

@@ -22,7 +22,10 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def without_numbers(text):
-    """The sign goes too, since other draws can put a number near zero on its other side."""
+    """Return the words of the text, with "#" for each number.
+
+    The sign counts as part of the number, since other draws can move a number across zero.
+    """
     return re.sub(r"-?\d+(\.\d*)?(e-\d+)?", "#", text).split()
 
 

@@ -275,7 +275,17 @@ def _truth_of(model, var_name, truth, **reading):
     """Return the first truth of a study, without refitting anything."""
     from mcbhatta.simulation.design import prepare_design
 
-    design = prepare_design(model, None, var_name, truth, None, {}, reading, False, None)
+    design = prepare_design(
+        model,
+        data_from=None,
+        var_name=var_name,
+        truth=truth,
+        at=None,
+        user_estimators={},
+        reading=reading,
+        fixed_inputs=False,
+        nuts_sampler=None,
+    )
     return design.simulator(1)[0][var_name]
 
 

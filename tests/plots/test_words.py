@@ -117,6 +117,7 @@ def test_a_contrast_says_whose_levels_it_compares_and_what_was_selected(p):
 
 
 def test_a_contrast_has_a_scale_on_both_sides_of_zero(rng):
+    """The intervals span about -0.6 to 0.4, where steps of 0.5 would leave no positive tick."""
     lakes = [rng.dirichlet(alpha, (4, 500)) for alpha in ([35, 35, 30], [88, 6, 6])]
     ax = mb.plots.contrast(mb.contrast(np.stack(lakes, axis=2), reference=1))
     left, right = ax.get_xlim()
